@@ -1,0 +1,59 @@
+PYTHON ?= python3
+BIN := .venv/bin
+TESTBED := $(BIN)/python -m tests.testbed
+PYTEST := $(BIN)/pytest -q
+
+.PHONY: help run test test-fast lint format generate lock cluster cluster-down demo bench
+
+help: ## List these commands
+	@awk -F ':.*## ' '/^[a-z-]+:.*## / { printf "  make %-13s %s\n", $$1, $$2 }' Makefile
+
+run: .venv/.cli ## Run the example without a cluster
+	$(BIN)/kubedag start examples/sales-report/dag.yaml
+
+test: test-fast ## Run every check, also on the test cluster
+	$(TESTBED) test
+
+test-fast: lint ## Run every check that needs no cluster
+	$(PYTEST) -n 2 -m "not cluster"
+
+lint: .venv/.dev ## Check style, types and the direction of imports
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+	$(BIN)/lint-imports
+
+format: .venv/.dev ## Format the code
+	$(BIN)/ruff check --fix-only --quiet .
+	$(BIN)/ruff format --quiet .
+
+generate: .venv/.cli ## Write the CRDs from the models
+	$(BIN)/python -m kubedag.resources.crds .
+
+COMPILE := $(BIN)/uv pip compile --quiet --universal --python-version 3.11 --generate-hashes \
+	--no-header --no-annotate pyproject.toml
+lock: .venv/.dev ## Pin the dependencies of pyproject.toml in locks/
+	$(COMPILE) --all-extras --group dev -o locks/dev.txt
+	$(COMPILE) --extra server -c locks/dev.txt -o locks/server.txt
+	$(COMPILE) -c locks/dev.txt -o locks/cli.txt
+
+cluster: .venv/.dev ## Start the test cluster, or bring it up to this checkout
+	$(TESTBED) up
+
+cluster-down: .venv/.cli ## Remove the test cluster
+	$(TESTBED) down
+
+demo: cluster ## Run the example on the test cluster
+	$(TESTBED) demo
+
+bench: .venv/.dev ## Measure speed and memory against baselines. ONLY=word picks some
+	$(BIN)/python -m tests.bench $(ONLY)
+
+$(BIN)/python:
+	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "kubedag needs Python 3.11 or later. Name one with PYTHON=...")'
+	$(PYTHON) -m venv .venv
+
+.venv/.%: locks/%.txt pyproject.toml | $(BIN)/python
+	$(BIN)/python -m pip install --quiet --disable-pip-version-check --require-hashes -r $<
+	$(BIN)/python -m pip install --quiet --disable-pip-version-check --no-deps --editable .
+	@touch $@

@@ -1,0 +1,1 @@
+"""The `kubedag` command. Each command imports what it needs when it runs."""

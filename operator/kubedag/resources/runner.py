@@ -1,0 +1,174 @@
+"""`runner`: the pod settings that a workflow may choose.
+
+This is an allow-list of leaf fields. Nothing from a workflow is copied into a pod unless it is
+named here, so host paths and privileges have no way in.
+"""
+
+import posixpath
+import re
+from collections.abc import Iterator
+from typing import Annotated, Any, Literal, Self
+
+from pydantic import AfterValidator, ConfigDict, Field, ValidationError, model_validator
+
+from kubedag.resources.base import Shape
+from kubedag_runner.loading.definition import Definition
+from kubedag_runner.pod.layout import RESERVED
+from kubedag_runner.workflow.dag import Workflow
+from kubedag_runner.workflow.fields import Text, matching
+from kubedag_runner.workflow.problems import Problem, explain
+
+_LABEL_VALUE = r"([A-Za-z0-9]([-\w.]{0,61}[A-Za-z0-9])?)?"
+_LABEL_KEY = r"([a-z0-9][-a-z0-9.]{0,252}/)?[A-Za-z0-9]([-\w.]{0,61}[A-Za-z0-9])?"
+
+ObjectName = Annotated[
+    str, AfterValidator(matching(r"[a-z0-9]([-a-z0-9.]{0,251}[a-z0-9])?", "a Kubernetes name"))
+]
+Quantity = Annotated[
+    Text, AfterValidator(matching(r"\d+(\.\d+)?([eE]\d+|[mkMGTP]|[KMGTP]i)?", "a quantity"))
+]
+
+
+class _Setting(Shape):
+    model_config = ConfigDict(extra="forbid")
+
+
+class Resources(_Setting):
+    requests: dict[str, Quantity] = Field({}, description="What the pod is sure to get.")
+    limits: dict[str, Quantity] = Field({}, description="What it may use at most.")
+
+
+class Claim(_Setting):
+    claim_name: ObjectName = Field(description="A PersistentVolumeClaim in the namespace.")
+
+
+class ConfigMapSource(_Setting):
+    name: ObjectName = Field(description="A ConfigMap in the namespace.")
+
+
+class SecretSource(_Setting):
+    secret_name: ObjectName = Field(description="A Secret in the namespace.")
+
+
+class Scratch(_Setting):
+    medium: Literal["", "Memory"] = Field("", description="`Memory` makes it a tmpfs.")
+    size_limit: Quantity | None = Field(None, description="The pod is evicted beyond this size.")
+
+
+def _mount_path(path: str) -> str:
+    if not path.startswith("/") or ":" in path:
+        raise ValueError('must be an absolute path without ":"')
+    path = "/" + posixpath.normpath(path).lstrip("/")
+    for own in RESERVED:
+        if f"{own}/".startswith(path.rstrip("/") + "/") or path.startswith(f"{own}/"):
+            raise ValueError(f"would cover or lie in {own}, which the runner needs")
+    return path
+
+
+def _sub_path(path: str) -> str:
+    if path.startswith("/") or ".." in path.split("/"):
+        raise ValueError('must be a relative path without ".."')
+    return path
+
+
+class Volume(_Setting):
+    name: str = Field("", description="A name for readers. Nothing refers to it.")
+    mount_path: Annotated[str, AfterValidator(_mount_path)] = Field(
+        description="Where steps see it."
+    )
+    sub_path: Annotated[str, AfterValidator(_sub_path)] = Field("", description="A folder in it.")
+    read_only: bool = Field(False, description="Steps cannot write to it.")
+    persistent_volume_claim: Claim | None = Field(
+        None, description="Storage that outlives the run."
+    )
+    config_map: ConfigMapSource | None = Field(None, description="A ConfigMap's keys as files.")
+    secret: SecretSource | None = Field(None, description="A Secret's keys as files, not masked.")
+    empty_dir: Scratch | None = Field(None, description="Scratch space for this run.")
+
+    @model_validator(mode="before")
+    @classmethod
+    def _is_not_the_host(cls, value: Any) -> Any:
+        if isinstance(value, dict) and "hostPath" in value:
+            raise ValueError("a host path is refused. Use a persistentVolumeClaim")
+        return value
+
+    @model_validator(mode="after")
+    def _has_one_source(self) -> Self:
+        if len(self.source()) != 1:
+            raise ValueError("give one of persistentVolumeClaim, configMap, secret and emptyDir")
+        return self
+
+    def source(self) -> dict[str, Any]:
+        kinds = ("persistentVolumeClaim", "configMap", "secret", "emptyDir")
+        return {key: value for key, value in self.manifest().items() if key in kinds}
+
+
+def _not_the_control_plane(key: str) -> str:
+    if key.startswith("node-role.kubernetes.io/") or key == "CriticalAddonsOnly":
+        raise ValueError("runs are kept off the nodes that Kubernetes reserves for itself")
+    return matching(_LABEL_KEY, "a taint's key")(key)
+
+
+class Toleration(_Setting):
+    key: Annotated[str, AfterValidator(_not_the_control_plane)] = Field(
+        description="The taint's key."
+    )
+    operator: Literal["Equal", "Exists"] = Field("Equal", description="Whether `value` must match.")
+    value: Text = Field("", description="The taint's value.")
+    effect: Literal["", "NoSchedule", "PreferNoSchedule", "NoExecute"] = Field(
+        "", description="The taint's effect. The default is any."
+    )
+
+
+class PullSecret(_Setting):
+    name: ObjectName = Field(description="A Secret in the namespace.")
+
+
+class Runner(_Setting):
+    image: Annotated[str, AfterValidator(matching(r"\S{0,512}", "an image"))] = Field(
+        "", description="An image built from the runner's, with further tools."
+    )
+    image_pull_policy: Literal["", "Always", "IfNotPresent", "Never"] = Field(
+        "", description="When the node pulls the image."
+    )
+    image_pull_secrets: list[PullSecret] = Field([], description="Credentials for its registry.")
+    resources: Resources | None = Field(None, description="CPU and memory for all steps together.")
+    volumes: list[Volume] = Field([], max_length=32, description="Storage to mount.")
+    service_account_name: ObjectName | None = Field(
+        None, description="One of the Namespace's `allowedServiceAccounts`."
+    )
+    node_selector: dict[str, Text] = Field({}, description="Labels that the node must have.")
+    tolerations: list[Toleration] = Field([], description="Taints that the pod accepts.")
+    start_timeout_seconds: int = Field(
+        0,
+        ge=0,
+        le=86400,
+        description="How long the pod may take to start. The chart has the default.",
+    )
+
+
+def settings_problems(workflow: Workflow) -> Iterator[Problem]:
+    """What Kubernetes would refuse in a workflow's pod settings."""
+    selectors: dict[tuple[str, ...], dict[str, str]] = {
+        ("worker_selector",): workflow.worker_selector
+    }
+    try:
+        if workflow.runner:
+            selectors["runner", "nodeSelector"] = Runner.model_validate(
+                workflow.runner
+            ).node_selector
+    except ValidationError as error:
+        yield from (problem.under("runner") for problem in explain(error, Runner))
+    for path, labels in selectors.items():
+        for key, value in labels.items():
+            is_label = re.fullmatch(_LABEL_KEY, key) and re.fullmatch(_LABEL_VALUE, value)
+            if not is_label and "$" not in key + value:
+                yield Problem((*path, key), f'"{key}={value}" cannot be the label of a node.')
+
+
+def runner_problems(definition: Definition) -> list[Problem]:
+    return [
+        definition.placed(document, problem)
+        for document, workflow in definition.workflows()
+        for problem in settings_problems(workflow)
+    ]

@@ -1,0 +1,1 @@
+"""Runs a plan: its graph, its steps, its handlers and its sub-DAGs."""

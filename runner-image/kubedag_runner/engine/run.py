@@ -1,0 +1,251 @@
+"""One run of one DAG, from its setup to its last handler. A sub-DAG is a run inside a run.
+
+A run is stopped by cancelling it. It then ends its steps, runs its abort and exit handlers, and
+lets the cancellation go on to its caller.
+"""
+
+import asyncio
+import os
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import Any
+
+from kubedag_runner.engine import calls
+from kubedag_runner.engine.conditions import Evaluator
+from kubedag_runner.engine.graph import Graph, Node
+from kubedag_runner.engine.ledger import Ledger
+from kubedag_runner.engine.session import Session, Target
+from kubedag_runner.engine.setup import Prepared, Setup
+from kubedag_runner.engine.stage import with_context
+from kubedag_runner.engine.step import execute
+from kubedag_runner.errors import KubedagError, explain_os_error
+from kubedag_runner.names import digest
+from kubedag_runner.records.folder import RunFolder
+from kubedag_runner.records.record import Outcome, Phase, RunRecord, StepRecord, now
+from kubedag_runner.steps.contract import BodyResult, SubRun
+from kubedag_runner.system.files import make_directory
+from kubedag_runner.system.processes import Launch, discard
+from kubedag_runner.values.arguments import Arguments
+from kubedag_runner.values.scope import Scope
+from kubedag_runner.workflow.directories import DAG_MODE, Candidates, Directory
+from kubedag_runner.workflow.inheritance import inherit
+from kubedag_runner.workflow.step import Step
+
+
+@dataclass(frozen=True, slots=True)
+class Request:
+    """What to run, and for whom."""
+
+    target: Target
+    run_id: str
+    folder: RunFolder
+    arguments: Arguments
+    attempt: int = 1
+    inherited: Directory | None = None
+    item: str | None = None
+    label: str = ""
+    callers: tuple["Request", ...] = ()
+
+    @property
+    def call(self) -> calls.Call:
+        return calls.Call(self.target, self.arguments)
+
+
+def root_request(session: Session, run_id: str, folder: RunFolder, attempt: int) -> Request:
+    plan = session.plan
+    inherited = Directory(Path(plan.inherited_dir), "--default-working-dir")
+    arguments = Arguments(plan.params, plan.params_json)
+    target = Target(plan.root, plan.document)
+    return Request(
+        target, run_id, folder, arguments, attempt, inherited if plan.inherited_dir else None
+    )
+
+
+class Run:
+    """Implements `Stage` for its steps."""
+
+    prepared: Prepared
+
+    def __init__(self, session: Session, request: Request) -> None:
+        self.session, self.request, self.label = session, request, request.label
+        plan, is_root = session.plan, not request.callers
+        self.workflow = inherit(request.target.workflow, plan.base_workflow, is_root=is_root)
+        trigger = "subdag" if not is_root else "retry" if request.attempt > 1 else plan.trigger
+        self.record = RunRecord(
+            plan.namespace, request.target.name, request.run_id, request.attempt
+        )
+        self.record.trigger, self.record.started_by = trigger, plan.started_by
+        self.record.steps = [StepRecord(s.name, depends=s.depends) for s in self.workflow.steps]
+        self._ledger = Ledger(session, request.folder, self.record, request.label)
+        self._graph: Graph | None = None
+        self._published: dict[str, Any] = {}
+
+    def setup(self, is_dry: bool = False) -> Setup:
+        plan, request = self.session.plan, self.request
+        candidates = Candidates(
+            self.workflow.working_dir,
+            request.inherited,
+            plan.base_workflow.working_dir if plan.base_workflow else "",
+            plan.default_working_dir,
+            self.session.host.file_directory(request.target.definition),
+        )
+        context, env = self._ledger.context(self.workflow, candidates.file_directory)
+        if request.callers:
+            root = request.callers[0]
+            context |= {"run.root_name": root.target.name, "run.root_id": root.run_id}
+        env |= {} if request.item is None else {"ITEM": request.item}
+        given = Scope(env=env, context=context)
+        return Setup(self.session, self.workflow, candidates, request.arguments, given, is_dry)
+
+    async def execute(self) -> RunRecord:
+        """The record, with its outputs not masked."""
+        self.record.started_at = now()
+        stopped: asyncio.CancelledError | None = None
+        try:
+            try:
+                self._end(*await self._main())
+            except (KubedagError, OSError) as error:
+                cause = explain_os_error(error) if isinstance(error, OSError) else str(error)
+                self._end(Phase.FAILED, Outcome.SETUP_FAILED, cause)
+            except asyncio.CancelledError as cancellation:
+                stopped = cancellation
+                self._end(Phase.ABORTED, Outcome.STOPPED, "")
+            await self._closing_handlers()
+        finally:
+            variables = self._graph.variables() if self._graph else {}
+            self._ledger.close(self._result, variables, self._published)
+        if stopped:
+            raise stopped
+        return replace(self.record, outputs=variables, published=self._published)
+
+    def _end(self, phase: Phase, reason: Outcome, message: str) -> None:
+        self._result = (phase, reason, message)
+
+    async def _main(self) -> tuple[Phase, Outcome, str]:
+        self._end(Phase.FAILED, Outcome.SETUP_FAILED, "the runner failed")
+        self._ledger.open()
+        self.prepared = prepared = await self.setup().prepare()
+        self.make_directory(prepared.directory, DAG_MODE)
+        self._ledger.begin(prepared)
+        nodes = [Node(*pair) for pair in zip(self.workflow.steps, self.record.steps, strict=True)]
+        self._graph = Graph(nodes, prepared.scope, self.changed)
+        try:
+            async with asyncio.timeout(self.workflow.timeout_sec or None):
+                return await self._steps(self._graph)
+        except TimeoutError:
+            return Phase.FAILED, Outcome.TIMED_OUT, f"timed out after {self.workflow.timeout_sec} s"
+
+    async def _steps(self, graph: Graph) -> tuple[Phase, Outcome, str]:
+        prepared, process_env = self.prepared, self.session.host.process_env
+        launch = Launch(prepared.directory.path, prepared.scope.env, discard, discard)
+        evaluator = Evaluator(prepared.scope, prepared.shell, launch, process_env)
+        if unmet := await evaluator.first_unmet(self.workflow.preconditions):
+            return Phase.ABORTED, Outcome.PRECONDITION_NOT_MET, unmet
+        await asyncio.sleep(self.workflow.delay_sec)
+        if failure := await self._handler(self.workflow.handler_on.init, Phase.RUNNING):
+            return Phase.FAILED, Outcome.STEP_FAILED, failure
+        await graph.run(self._execute_or_reuse, self.workflow.max_active_steps)
+        phase, message = graph.result()
+        return phase, Outcome.COMPLETED if phase.is_success else Outcome.STEP_FAILED, message
+
+    async def _execute_or_reuse(self, node: Node, scope: Scope) -> None:
+        if not self._ledger.reuse(node):
+            await execute(self, node, scope, self.prepared.directory)
+        self._published |= node.values.published if node.values else {}
+
+    async def _closing_handlers(self) -> None:
+        handlers, phase = self.workflow.handler_on, self._result[0]
+        for_phase = {Phase.FAILED: handlers.failure, Phase.ABORTED: handlers.abort}
+        for handler in (for_phase.get(phase, handlers.success), handlers.exit):
+            failure = await self._handler(handler, self._result[0])
+            if failure and self._result[0].is_success:
+                self._end(Phase.FAILED, Outcome.STEP_FAILED, failure)
+
+    async def _handler(self, step: Step | None, phase: Phase) -> str | None:
+        """Why it failed, if it did. A run that could not be set up has nothing to give to one."""
+        if not step or not self._graph:
+            return None
+        node = self._add(step, step.name)
+        scope = self.prepared.scope.with_env(self._graph.variables())
+        scope = with_context(scope, {"run.status": phase.word}, {"DAG_RUN_STATUS": phase.word})
+        await execute(self, node, scope, self.prepared.directory)
+        if node.record.phase is Phase.FAILED and not node.lets_others_run:
+            return f'handler "{step.name}" failed: {node.record.message}'
+        return None
+
+    def _add(self, step: Step, name: str) -> Node:
+        self.record.steps.append(StepRecord(name))
+        return Node(step, self.record.steps[-1])
+
+    def changed(self, node: Node) -> None:
+        self._ledger.changed(node.record)
+
+    def log_of(self, node: Node) -> str:
+        return self._ledger.log_of(node.record)
+
+    def artifact(self, relative: str) -> Path:
+        if not self.workflow.artifacts.enabled:
+            raise KubedagError("The step writes an artifact, but artifacts.enabled is false.")
+        return self._ledger.artifact(relative)
+
+    def make_directory(self, directory: Directory, mode: int) -> None:
+        try:
+            make_directory(directory.path, mode)
+            if not os.access(directory.path, os.X_OK):
+                raise PermissionError(13, "Permission denied")
+        except OSError as error:
+            raise KubedagError(
+                f"The working directory {directory.path}, from {directory.rule}, cannot be made: "
+                f"{error.strerror}. {self.session.host.directory_advice}"
+            ) from None
+
+    async def can_call(self, dag: str) -> bool:
+        return await calls.find(self.session, dag, self.request.target) is not None
+
+    async def call(self, node: Node, request: SubRun, directory: Directory) -> RunRecord:
+        target = await calls.require(self.session, request.dag, self.request.target)
+        callers = (*self.request.callers, self.request)
+        calls.admit(
+            self.session, [each.call for each in callers], calls.Call(target, request.arguments)
+        )
+        run_id = self._child_id(node, request)
+        node.record.sub_runs.append(run_id)
+        folder = self.request.folder.child(run_id)
+        number = "" if request.item is None else f"[{len(node.record.sub_runs) - 1}]"
+        child = Request(
+            target,
+            run_id,
+            folder,
+            request.arguments,
+            attempt=max(folder.attempts(), default=0) + 1,
+            inherited=Directory(directory.path, "the calling step's directory"),
+            item=request.item,
+            label=f"{self.label}{node.record.name}{number}/",
+            callers=callers,
+        )
+        return await Run(self.session, child).execute()
+
+    async def enqueue(self, node: Node, request: SubRun, queue: str) -> dict[str, Any]:
+        target = await calls.require(self.session, request.dag, self.request.target)
+        if self.session.masker.value(request.arguments.values) != request.arguments.values:
+            raise KubedagError(
+                "A queued run's parameters are stored, so they cannot hold a secret."
+            )
+        run_id = self._child_id(node, request)
+        queued = await self.session.host.enqueue(target, request.arguments, run_id, queue)
+        queue = queue or target.workflow.queue or target.name
+        about = {"name": target.name, "params": str(request.arguments), "queue": queue}
+        return about | {"status": "queued"} | queued
+
+    def _child_id(self, node: Node, request: SubRun) -> str:
+        """The same in each attempt, so that a retry takes a sub-DAG up where it failed."""
+        call = (request.dag, str(request.arguments))
+        return digest(self.request.run_id, node.record.name, str(node.record.tries), *call)[:16]
+
+    async def run_body(
+        self, node: Node, steps: list[Step], key: str, scope: Scope, directory: Directory
+    ) -> BodyResult:
+        nodes = [self._add(step, f"{node.record.name}[{key}]/{step.name}") for step in steps]
+        body = Graph(nodes, scope, self.changed)
+        await body.run(lambda inner, seen: execute(self, inner, seen, directory), 0)
+        return BodyResult(*body.result(), body.final_scope())

@@ -1,0 +1,225 @@
+"""Works out a run's parameters, variables, secrets and directory before its first step.
+
+These can read each other: `env` reads parameters and `.env`, a parameter's `eval` reads `env`, and
+`.env` lies in a directory that may name variables. So `env` and the directory are worked out twice,
+first from what is known without running anything, and then from everything.
+"""
+
+import io
+import shutil
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import Any
+
+from kubedag_runner.engine.conditions import Evaluator
+from kubedag_runner.engine.session import Session
+from kubedag_runner.errors import KubedagError
+from kubedag_runner.system.files import read_bytes, read_text
+from kubedag_runner.system.processes import Launch, discard
+from kubedag_runner.system.shells import Shell, words_of
+from kubedag_runner.values.arguments import Arguments
+from kubedag_runner.values.references import expand, expand_all
+from kubedag_runner.values.scope import Scope
+from kubedag_runner.values.text import MISSING, as_text
+from kubedag_runner.workflow import directories
+from kubedag_runner.workflow.dag import Secret, Workflow
+from kubedag_runner.workflow.directories import Candidates, Directory
+from kubedag_runner.workflow.params import typed
+
+_MAX_FILE = 1024 * 1024
+
+
+@dataclass(frozen=True, slots=True)
+class Prepared:
+    scope: Scope
+    directory: Directory
+    shell: Shell
+
+
+@dataclass(frozen=True, slots=True)
+class Setup:
+    session: Session
+    workflow: Workflow
+    candidates: Candidates
+    arguments: Arguments
+    given: Scope
+    """The run's context, and in `env` the variables that the runner sets."""
+    is_dry: bool = False
+    """A dry run runs no `eval` and reads no secret."""
+
+    @property
+    def _process(self) -> Mapping[str, str]:
+        return self.session.host.process_env
+
+    async def prepare(self) -> Prepared:
+        defaults = {
+            p.name: p.default for p in self.workflow.params.declared if p.default is not None
+        }
+        params = defaults | self.arguments.values
+        draft = await self._scope(params, {}, None)
+        directory = directories.for_dag(self.candidates, draft, self._process)
+        loaded = self._dotenv(directory.path, draft)
+        if not self.is_dry:
+            loaded |= self._secrets(directory.path, draft.with_env(loaded))
+        draft = await self._scope(params, loaded, None)
+        where = next(path for path in (directory.path, *directory.path.parents) if path.is_dir())
+        params = self._by_schema(await self._params(draft, where), directory.path, draft)
+        scope = await self._scope(params, loaded, where)
+        directory = directories.for_dag(self.candidates, scope, self._process)
+        return Prepared(scope, directory, self._shell(scope))
+
+    async def _scope(
+        self, params: dict[str, str], loaded: dict[str, str], where: Path | None
+    ) -> Scope:
+        """Without a directory to run commands in, `eval` entries of `env` are left out."""
+        managed = dict(self.given.env)
+        if params:
+            managed["DAG_PARAMS_JSON"] = self.arguments.json or as_text(params)
+        env = {**self.session.host.inherited_env, **params, **loaded, **managed}
+        scope = replace(self.given, env=env, params=params, consts=self.workflow.const_values())
+        for variable in self.workflow.env:
+            if variable.eval is None:
+                env[variable.name] = expand(variable.value, scope, self._process)
+            elif where and not self.is_dry:
+                env[variable.name] = await self._evaluator(scope, where).evaluate(variable.eval)
+        return scope.with_env(loaded | managed)
+
+    def _evaluator(self, scope: Scope, where: Path) -> Evaluator:
+        launch = Launch(where, scope.env, discard, discard)
+        return Evaluator(scope, self._shell(scope), launch, self._process)
+
+    def _shell(self, scope: Scope) -> Shell:
+        default = self._process.get("DAGU_DEFAULT_SHELL") or self._process.get("SHELL") or ""
+        if not default or not shutil.which(default.split()[0]):
+            default = "sh"
+        words = words_of(expand_all(self.workflow.shell or default, scope))
+        return Shell((*words, *expand_all(self.workflow.shell_args, scope)))
+
+    async def _params(self, draft: Scope, where: Path) -> dict[str, str]:
+        values = dict(self.arguments.values)
+        for param in self.workflow.params.declared:
+            value = values.get(param.name)
+            if value is None and param.eval and self.is_dry:
+                continue
+            if value is None and param.eval:
+                scope = replace(draft.with_env(values), params=values)
+                try:
+                    value = await self._evaluator(scope, where).evaluate(param.eval)
+                except KubedagError as error:
+                    if param.default is None:
+                        raise KubedagError(f"params.{param.name}: {error}") from None
+            value = param.default if value is None else value
+            if value is not None:
+                param.check(value)
+                values[param.name] = value
+            elif param.required:
+                raise KubedagError(f"params.{param.name}: is required, and was not given.")
+        declared = [param.name for param in self.workflow.params.declared]
+        return {name: values[name] for name in (*declared, *values) if name in values}
+
+    def _by_schema(self, params: dict[str, str], directory: Path, scope: Scope) -> dict[str, str]:
+        schema = self.workflow.params.json_schema
+        if schema is None:
+            return params
+        from kubedag_runner.workflow.schemas import enforce
+
+        if any(name.isdigit() for name in params):
+            raise KubedagError("params: a schema needs named parameters. Write NAME=value.")
+        if isinstance(schema, str):
+            schema = self._schema_file(expand(schema, scope, self._process), directory)
+        listed = schema.get("properties") if isinstance(schema, dict) else None
+        rules = (
+            {k: v for k, v in listed.items() if isinstance(v, dict)}
+            if isinstance(listed, dict)
+            else {}
+        )
+        params = {
+            k: as_text(rule["default"]) for k, rule in rules.items() if "default" in rule
+        } | params
+        values = {name: _as_schema_type(text, rules.get(name, {})) for name, text in params.items()}
+        enforce(schema, values, "params")
+        return params
+
+    def _schema_file(self, name: str, directory: Path) -> Any:
+        from kubedag_runner.workflow.parsing import parse
+
+        path = self._search(name, Path(), directory)
+        if not path:
+            raise KubedagError(
+                f'params.schema: "{name}" is not in the current directory, the working directory '
+                "or the DAG file's directory."
+            )
+        text = read_text(path, _MAX_FILE)
+        if (schema := typed(text, "object")) is not MISSING:
+            return schema
+        return next((document.data for document in parse(text, str(path))), None)
+
+    def _search(self, name: str, *first: Path) -> Path | None:
+        """A file in the first of these directories that has it, or else beside the DAG file."""
+        for start in filter(None, (*first, self.candidates.file_directory)):
+            path = directories.join(start, name, self._process)
+            if path.is_file():
+                return path
+        return None
+
+    def _dotenv(self, directory: Path, scope: Scope) -> dict[str, str]:
+        names = [] if self.workflow.dotenv == [] else [".env", *(self.workflow.dotenv or [])]
+        paths = [self._search(expand(name, scope, self._process), directory) for name in names]
+        values: dict[str, str] = {}
+        for path in dict.fromkeys(filter(None, paths)):
+            values |= _read_dotenv(path, scope.with_env(values), self._process)
+        return values
+
+    def _secrets(self, directory: Path, scope: Scope) -> dict[str, str]:
+        values = {}
+        for secret in self.workflow.secrets:
+            try:
+                values[secret.name] = self._secret(secret, directory, scope)
+            except KubedagError as error:
+                raise KubedagError(f"The secret {secret.name} cannot be read: {error}") from None
+            self.session.masker.add(values[secret.name])
+        return values
+
+    def _secret(self, secret: Secret, directory: Path, scope: Scope) -> str:
+        if secret.provider == "kubernetes":
+            if (
+                secret.options.get("namespace", self.session.plan.namespace)
+                != self.session.plan.namespace
+            ):
+                raise KubedagError("a run reads Secrets of its own namespace only.")
+            return self.session.host.kubernetes_secret(secret)
+        if secret.provider == "file":
+            path = self._search(secret.key, directory) or directory / secret.key
+            return read_bytes(path, _MAX_FILE).decode(errors="surrogateescape")
+        if (value := scope.env.get(secret.key, self._process.get(secret.key))) is None:
+            raise KubedagError(f"the variable {secret.key} is not set.")
+        return "".join(value)
+
+
+def _as_schema_type(text: str, rule: dict[str, Any]) -> Any:
+    kinds = rule.get("type", [])
+    values = (typed(text, kind) for kind in (kinds if isinstance(kinds, list) else [kinds]))
+    return next((value for value in values if value is not MISSING), text)
+
+
+def _read_dotenv(path: Path, scope: Scope, process: Mapping[str, str]) -> dict[str, str]:
+    from dotenv.parser import parse_stream
+
+    values: dict[str, str] = {}
+    for binding in parse_stream(io.StringIO(read_text(path, _MAX_FILE))):
+        written = binding.original.string
+        if binding.error or (binding.key and binding.value is None):
+            line = binding.original.line + written[: len(written) - len(written.lstrip())].count(
+                "\n"
+            )
+            raise KubedagError(f"{path}:{line}: is not NAME=value. Is a quote left open?")
+        if binding.key and binding.value is not None:
+            is_literal = written.partition("=")[2].lstrip().startswith("'")
+            value = (
+                binding.value
+                if is_literal
+                else expand(binding.value, scope.with_env(values), process)
+            )
+            values[binding.key] = value
+    return values

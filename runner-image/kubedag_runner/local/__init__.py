@@ -1,0 +1,1 @@
+"""Runs a workflow on this machine, and keeps its history."""

@@ -1,0 +1,60 @@
+"""The socket on which a local run says that it is alive, and can be stopped."""
+
+import asyncio
+import os
+import socket
+from collections.abc import AsyncIterator, Callable
+from contextlib import asynccontextmanager, suppress
+from pathlib import Path
+
+from kubedag_runner.errors import KubedagError
+from kubedag_runner.local.home import data_directory
+from kubedag_runner.names import digest, file_name
+
+_STOP = b"stop\n"
+
+
+def address(namespace: str, dag: str, run_id: str) -> Path:
+    """Under /tmp, because a socket's path may have only about 100 bytes."""
+    directory = Path(f"/tmp/kubedag-{os.getuid()}")
+    directory.mkdir(mode=0o700, exist_ok=True)
+    if directory.lstat().st_uid != os.getuid():
+        raise KubedagError(f"{directory} belongs to another user. Remove it.")
+    key = digest(str(data_directory()), namespace, dag, run_id)[:16]
+    return directory / f"{file_name(dag)[:32]}_{key}.sock"
+
+
+@asynccontextmanager
+async def listening(path: Path, stop: Callable[[], None]) -> AsyncIterator[None]:
+    async def serve(reader: asyncio.StreamReader, writer: asyncio.StreamWriter) -> None:
+        with suppress(OSError, ValueError, asyncio.CancelledError):
+            if await reader.readline() == _STOP:
+                stop()
+        writer.close()
+
+    if is_alive(path):
+        raise KubedagError("That run is still going. Stop it first.")
+    server = await asyncio.start_unix_server(serve, path)
+    try:
+        yield
+    finally:
+        server.close()
+        path.unlink(missing_ok=True)
+
+
+def is_alive(path: Path) -> bool:
+    return _send(path, b"")
+
+
+def request_stop(path: Path) -> bool:
+    return _send(path, _STOP)
+
+
+def _send(path: Path, message: bytes) -> bool:
+    with socket.socket(socket.AF_UNIX) as connection:
+        try:
+            connection.connect(str(path))
+            connection.sendall(message)
+        except OSError:
+            return False
+    return True

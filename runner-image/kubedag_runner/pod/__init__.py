@@ -1,0 +1,1 @@
+"""The runner as the entrypoint of a run's pod."""

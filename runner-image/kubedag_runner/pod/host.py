@@ -1,0 +1,81 @@
+"""A pod as the place of a run: the DAGs of its namespace are resources."""
+
+import os
+from pathlib import Path
+from typing import Any
+
+from kubedag_runner.engine.session import Target
+from kubedag_runner.engine.workspace import Workspace
+from kubedag_runner.errors import KubedagError
+from kubedag_runner.loading.definition import Definition, Source, define
+from kubedag_runner.loading.plan import Plan
+from kubedag_runner.names import MAX_NAME, resource_name, shorten
+from kubedag_runner.pod import layout
+from kubedag_runner.pod.api import Api
+from kubedag_runner.values.arguments import Arguments
+from kubedag_runner.workflow.dag import Secret
+
+
+class PodHost:
+    has_pods = True
+    directory_advice = "Mount storage there with runner.volumes."
+
+    def __init__(self, plan: Plan, api: Api) -> None:
+        self._plan, self._api = plan, api
+        self._workspace = Workspace(Path(layout.WORKSPACE))
+        self._fetched: dict[str, Definition | None] = {}
+        # Whatever the image sets is meant for the steps.
+        self.process_env = self.inherited_env = dict(os.environ)
+
+    async def find(self, name: str, caller: Definition) -> Definition | None:
+        """A DAG named outright is frozen in the plan. Any other is read when first called."""
+        name = resource_name(name)
+        if frozen := self._plan.definition(name):
+            return frozen
+        if name not in self._fetched:
+            reply = await self._api.call("GET", "dags", name)
+            if not reply.is_ok and reply.code != 404:
+                raise KubedagError(f'The DAG "{name}" cannot be read: {reply.cause}')
+            found = define(Source(name, reply.body["spec"])) if reply.is_ok else None
+            self._fetched.setdefault(name, found)
+        return self._fetched[name]
+
+    def file_directory(self, definition: Definition) -> Path | None:
+        return self._workspace.directory_of(definition)
+
+    def kubernetes_secret(self, secret: Secret) -> str:
+        name, key = secret.location
+        if not Path(layout.SECRETS, name).exists():
+            raise KubedagError(
+                f'the pod was not given the Secret "{name}", '
+                "because this DAG's name was not known "
+                "when the run was admitted. List the secret in the calling DAG too."
+            )
+        try:
+            return Path(layout.SECRETS, name, key).read_bytes().decode(errors="surrogateescape")
+        except FileNotFoundError:
+            raise KubedagError(
+                f'the namespace "{self._plan.namespace}" has no Secret "{name}" with the '
+                f'key "{key}".'
+            ) from None
+
+    async def enqueue(
+        self, target: Target, arguments: Arguments, run_id: str, queue: str
+    ) -> dict[str, Any]:
+        dag = target.definition.name
+        name = f"{shorten(dag, MAX_NAME - len(run_id) - 1)}-{run_id}"
+        spec = {"dag": dag, "params": arguments.values, "queue": queue, "document": target.document}
+        run = {
+            "apiVersion": "kubedag.dev/v1alpha1",
+            "kind": "DAGRun",
+            "metadata": {
+                "name": name,
+                "generateName": f"{dag}-",
+                "labels": {"kubedag.dev/dag": dag},
+            },
+            "spec": {key: value for key, value in spec.items() if value},
+        }
+        reply = await self._api.call("POST", "dagruns", body=run)
+        if not reply.is_ok and reply.code != 409:
+            raise KubedagError(f'"{target.name}" cannot be enqueued: {reply.cause}')
+        return {"dagRunId": name, "alreadyExists": reply.code == 409}

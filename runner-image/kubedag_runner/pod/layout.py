@@ -1,0 +1,21 @@
+"""Where things are in a run's pod. The operator builds the pod, and the runner relies on it."""
+
+WORKSPACE = "/workspace"
+HOME = "/home/runner"
+STATE = "/var/lib/kubedag"
+PLAN = "/etc/kubedag/plan"
+PLAN_KEY = "plan.json.gz"
+SECRETS = "/etc/kubedag/secrets"
+SEEDING = "/etc/kubedag/scratch"
+SERVICE_ACCOUNT = "/var/run/secrets/kubernetes.io/serviceaccount"
+TERMINATION_LOG = "/dev/termination-log"
+
+RESERVED = (
+    "/etc/kubedag",
+    "/opt/kubedag",
+    STATE,
+    "/var/run/secrets/kubernetes.io",
+    "/proc",
+    "/sys",
+)
+"""No volume of a workflow may cover these."""

@@ -1,0 +1,93 @@
+"""Writes the run's progress and result to its DAGRun, in batches."""
+
+import asyncio
+import json
+import re
+from contextlib import suppress
+from pathlib import Path
+from typing import Any
+
+from kubedag_runner.errors import KubedagError
+from kubedag_runner.pod import layout, report
+from kubedag_runner.pod.api import Api, Reply
+from kubedag_runner.records.record import Phase, RunRecord, now
+
+_FIRST_PAUSE = 1.0
+_LONGEST_PAUSE = 10.0
+_PATIENCE_AT_START = 3600
+_PATIENCE_AT_END = 300
+_PATIENCE_WHEN_STOPPED = 5
+_OOM_COUNTERS = ("/sys/fs/cgroup/memory.events", "/sys/fs/cgroup/memory/memory.oom_control")
+
+
+class Reporter:
+    def __init__(self, api: Api, record: RunRecord) -> None:
+        self._api, self._record = api, record
+        self._sent: dict[str, Any] = {}
+        self._over = asyncio.Event()
+
+    async def claim(self) -> None:
+        """No step starts before this write is accepted.
+
+        Only the pod that the run's status names may write it. So even if a crash of the operator
+        ever led to two pods, just one of them would run steps.
+        """
+        self._sent = report.progress(self._record)
+        status = self._sent | report.result(Phase.RUNNING, "Running", "", now())
+        status["startedAt"] = report.whole_seconds(now())
+        reply = await self._patch(status, _PATIENCE_AT_START, also=403)
+        if not reply.is_ok:
+            raise KubedagError(f"The run cannot be claimed: {reply.cause}")
+
+    async def follow(self) -> None:
+        """Until `stop_following`. A long run is reported less often."""
+        pause = _FIRST_PAUSE
+        while not self._over.is_set():
+            with suppress(TimeoutError):
+                await asyncio.wait_for(self._over.wait(), pause)
+                return
+            status = report.progress(self._record)
+            if status != self._sent and (await self._patch(status, 0)).is_ok:
+                self._sent, pause = status, min(pause * 1.1, _LONGEST_PAUSE)
+
+    def stop_following(self) -> None:
+        self._over.set()
+
+    async def finish(self, *, was_signalled: bool, will_be_retried: bool) -> Reply:
+        """The operator settles a run that was signalled, as only it knows why, and one to retry."""
+        record = self._record
+        reason, message = record.reason, record.message
+        if record.phase is Phase.FAILED and _memory_ran_out():
+            reason, message = (
+                report.OUT_OF_MEMORY,
+                f"{message}. Raise runner.resources.limits.memory.",
+            )
+        status = report.progress(record)
+        if not was_signalled:
+            leave_result(record.phase, reason, message)
+            if not (will_be_retried and record.phase is Phase.FAILED):
+                status |= report.result(record.phase, reason, message, record.finished_at)
+        return await self._patch(
+            status, _PATIENCE_WHEN_STOPPED if was_signalled else _PATIENCE_AT_END
+        )
+
+    async def _patch(self, status: dict[str, Any], patience: float, also: int = 0) -> Reply:
+        path = ("dagruns", self._record.run_id, "status")
+        return await self._api.call(
+            "PATCH", *path, body={"status": status}, patience=patience, also=also
+        )
+
+
+def leave_result(phase: Phase, reason: str, message: str) -> None:
+    """The kubelet copies this to the pod's status, so the result survives a failed API call."""
+    result = {"phase": phase, "reason": reason, "message": message[:600]}
+    with suppress(OSError), open(layout.TERMINATION_LOG, "r+") as log:
+        json.dump(result, log)
+
+
+def _memory_ran_out() -> bool:
+    """Where the kernel kills a step and spares the runner, Kubernetes does not notice."""
+    for path in _OOM_COUNTERS:
+        with suppress(OSError):
+            return bool(re.search(r"^oom_kill [1-9]", Path(path).read_text(), re.MULTILINE))
+    return False

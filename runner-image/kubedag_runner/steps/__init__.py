@@ -1,0 +1,26 @@
+"""The step types. Each is a class in its own module, imported when a workflow first names it."""
+
+from functools import cache
+from importlib import import_module
+
+from kubedag_runner.steps.contract import Action
+
+STEP_TYPES = {
+    "run": "shell:Run",
+    "foreach": "foreach:Foreach",
+    "exec": "direct:Exec",
+    "dag.run": "subdag:Call",
+    "dag.enqueue": "subdag:Enqueue",
+    "outputs.write": "outputs:Write",
+    "file.write": "file:Write",
+    "sqlite.query": "sqlite:Query",
+    "noop": "noop:Noop",
+}
+ACTIONS = sorted(STEP_TYPES.keys() - {"run", "foreach"})
+
+
+@cache
+def step_type(name: str) -> type[Action]:
+    module, _, attribute = STEP_TYPES[name].partition(":")
+    found: type[Action] = getattr(import_module(f"{__name__}.{module}"), attribute)
+    return found

@@ -1,0 +1,8 @@
+"""`noop`: a step that only joins branches or holds a place."""
+
+from kubedag_runner.steps.contract import Action, Running
+
+
+class Noop(Action):
+    async def run(self, running: Running) -> None:
+        pass

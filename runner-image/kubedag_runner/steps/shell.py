@@ -1,0 +1,49 @@
+"""`run`: a command, a script, or commands in a row."""
+
+from dataclasses import replace
+from typing import Self
+
+from pydantic import Field, model_validator
+
+from kubedag_runner.errors import StepFailed
+from kubedag_runner.steps.contract import Action, Running
+from kubedag_runner.system.commands import is_command, run_text
+from kubedag_runner.system.shells import Shell, words_of
+from kubedag_runner.workflow.dag import ShellCommand
+from kubedag_runner.workflow.fields import Text
+from kubedag_runner.workflow.spellings import BARE_WORD
+
+
+class Run(Action):
+    shell: ShellCommand | None = Field(None, description="Overrides the DAG's shell.")
+    shell_args: list[Text] = Field([], description="Arguments for that shell.")
+    shell_packages: list[Text] = Field([], description="Packages for nix-shell.")
+
+    @model_validator(mode="after")
+    def _arguments_have_a_shell(self) -> Self:
+        if self.shell_args and not self.shell:
+            raise ValueError("shell_args needs shell")
+        return self
+
+    def select(self, default: Shell) -> Shell:
+        if not self.shell:
+            return replace(default, packages=self.shell_packages)
+        return Shell((*words_of(self.shell), *self.shell_args), True, self.shell_packages)
+
+    async def run(self, running: Running) -> None:
+        for text in running.step.run:
+            if await _names_a_dag(text, running):
+                from kubedag_runner.steps.subdag import Call
+
+                await Call(dag=text).run(running)
+            elif code := await run_text(text, running.shell, running.scope, running.launch):
+                raise StepFailed(f"exit code {code}", code)
+
+
+async def _names_a_dag(text: str, running: Running) -> bool:
+    """A command always wins, so that a new DAG cannot take over an existing step."""
+    return (
+        bool(BARE_WORD.fullmatch(text))
+        and not await is_command(text, running.shell, running.launch)
+        and await running.can_call(text)
+    )

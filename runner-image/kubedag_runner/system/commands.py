@@ -1,0 +1,71 @@
+"""Runs the text of a `run` field, with its values kept as data."""
+
+import shlex
+import shutil
+import tempfile
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager, suppress
+from dataclasses import replace
+from pathlib import Path
+
+from kubedag_runner.errors import KubedagError
+from kubedag_runner.system.processes import Launch, oversized, run_process
+from kubedag_runner.system.shells import Shell, for_text
+from kubedag_runner.values.binding import Bound, bind
+from kubedag_runner.values.references import pieces
+from kubedag_runner.values.scope import Scope
+
+_LONGEST_ARGUMENT = 30_000
+
+
+async def run_text(text: str, shell: Shell, scope: Scope, launch: Launch) -> int:
+    """One line is a command. Several lines are a script, which runs from a temporary file."""
+    is_script = "\n" in text
+    shell = for_text(shell, text)
+    parts = pieces(text, scope)
+    bound = bind(parts) if shell.is_posix else Bound("".join(parts), {})
+    if not is_script and "\n" in bound.script:
+        raise KubedagError(
+            "A reference put a line break into a one-line command. Write `run` as a script."
+        )
+    if bound.variables:
+        launch = replace(launch, env={**launch.env, **bound.variables})
+    positional = [value for name, value in scope.params.items() if name.isdigit()]
+    if not shell.takes_arguments:
+        positional = []
+    with ExitStack() as files:
+        code = bound.script
+        if shell.is_posix and (large := oversized(launch.env)):
+            # The kernel will not pass these on, but a shell can hold them itself.
+            assignments = "".join(f"{name}={shlex.quote(launch.env[name])}\n" for name in large)
+            values = files.enter_context(_temporary(assignments, None, ""))
+            code = f". {shlex.quote(values)}; {code}"
+        if is_script or (shell.is_posix and len(code) > _LONGEST_ARGUMENT):
+            script = _temporary(shell.prelude() + code, launch.directory, shell.script_suffix)
+            argv = [*shell.for_script(files.enter_context(script)), *positional]
+        else:
+            argv = shell.for_command(code) + ([shell.name, *positional] if positional else [])
+        return await run_process(argv, launch)
+
+
+async def is_command(word: str, shell: Shell, launch: Launch) -> bool:
+    """Whether the shell knows a word, as a program or as one of its own."""
+    if shutil.which(word, path=launch.env.get("PATH")) or not shell.is_posix:
+        return True
+    return await run_process(shell.for_command(f"command -v {word}"), launch.silent()) == 0
+
+
+@contextmanager
+def _temporary(text: str, directory: Path | None, suffix: str) -> Iterator[str]:
+    """A private file in a directory or, where that is read-only, in the system's."""
+    try:
+        descriptor, path = tempfile.mkstemp(suffix, ".kubedag-script-", directory)
+    except OSError:
+        descriptor, path = tempfile.mkstemp(suffix, ".kubedag-script-")
+    try:
+        with open(descriptor, "w", encoding="utf-8", errors="surrogateescape") as file:
+            file.write(text)
+        yield path
+    finally:
+        with suppress(OSError):
+            Path(path).unlink()

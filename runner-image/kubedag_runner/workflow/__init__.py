@@ -1,0 +1,1 @@
+"""The workflow format: its model, its old spellings and its rules. No I/O."""

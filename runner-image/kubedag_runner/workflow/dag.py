@@ -1,0 +1,207 @@
+"""A whole workflow. A base config is the same model without steps."""
+
+import math
+import re
+from collections.abc import Iterator
+from typing import Annotated, Any, Literal, Self
+
+from pydantic import AfterValidator, BeforeValidator, Field, model_validator
+
+from kubedag_runner.errors import KubedagError
+from kubedag_runner.values.references import pieces
+from kubedag_runner.values.scope import NAME, Scope
+from kubedag_runner.values.text import Authored, as_text
+from kubedag_runner.workflow.fields import (
+    Filled,
+    Model,
+    Seconds,
+    Text,
+    Texts,
+    VariableName,
+    Variables,
+    written_as,
+)
+from kubedag_runner.workflow.params import Parameters, Params
+from kubedag_runner.workflow.policies import Conditions, RunRetryPolicy
+from kubedag_runner.workflow.schedule import Duration, Schedules
+from kubedag_runner.workflow.step import LogOutput, Step, StepDefaults
+
+_SET_BY_THE_RUNNER = re.compile(
+    r"DAG_(NAME|NAMESPACE|PARAMS_JSON|WAITING_STEPS|PUSHBACK\w*"
+    r"|RUN_(ID|LOG_FILE|STATUS|WORK_DIR|ARTIFACTS_DIR|STEP_\w+))"
+)
+_DNS_NAME = r"[a-z0-9]([a-z0-9.-]{0,251}[a-z0-9])?"
+
+
+class Const(Model):
+    name: str
+    value: str
+
+    @model_validator(mode="before")
+    @classmethod
+    def _from_entry(cls, entry: Any) -> Any:
+        if not isinstance(entry, dict):
+            raise ValueError("consts are single-entry mappings, such as `- region: eu`")
+        if len(entry) != 1:
+            raise ValueError('an entry has exactly one key. Begin each const with "- "')
+        [(name, value)] = entry.items()
+        if not re.fullmatch(NAME, name):
+            raise ValueError(f'the consts key "{name}" is invalid: it must match {NAME}')
+        if not isinstance(value, str | int | float):
+            raise ValueError(f"{name} must be a literal string, number, or boolean")
+        if isinstance(value, float) and not math.isfinite(value):
+            raise ValueError(f"{name} must be a finite number")
+        return {"name": name, "value": as_text(value)}
+
+
+def _ordered(value: Any) -> Any:
+    if not isinstance(value, list):
+        raise ValueError('must be a list, because order counts. Begin each const with "- "')
+    return value
+
+
+class Secret(Model):
+    name: VariableName = Field(description="The variable that steps read it from.")
+    provider: Literal["env", "file", "kubernetes"] = Field(description="Where it is kept.")
+    key: Filled = Field(description="A variable, a path, or `secret-name/key`.")
+    options: dict[str, Text] = Field({}, description="`secret_name` or `field`, for kubernetes.")
+
+    @model_validator(mode="after")
+    def _is_allowed(self) -> Self:
+        if self.name.startswith("DAGU_"):
+            raise ValueError(f'"{self.name}": the name of a secret must not start with DAGU_')
+        if _SET_BY_THE_RUNNER.fullmatch(self.name):
+            raise ValueError(f'"{self.name}" collides with a variable that the runner sets')
+        if self.provider == "kubernetes":
+            if other := set(self.options) - {"secret_name", "field", "namespace"}:
+                raise ValueError(f"options.{min(other)} is refused: a run reads its own cluster")
+            secret, key = self.location
+            if not (re.fullmatch(_DNS_NAME, secret) and re.fullmatch(r"(?!\.\.|\.$)[-.\w]+", key)):
+                raise ValueError(
+                    "key must be `secret-name/key`, for a Secret in the run's namespace"
+                )
+        return self
+
+    @property
+    def location(self) -> tuple[str, str]:
+        """The Kubernetes Secret's name and key."""
+        if "secret_name" in self.options:
+            return self.options["secret_name"], self.options.get("field", self.key)
+        name, _, key = self.key.partition("/")
+        return name, self.options.get("field", key)
+
+
+class Handlers(Model):
+    init: Step | None = Field(None, description="Runs before the first step.")
+    success: Step | None = Field(None, description="Runs after a success, also a partial one.")
+    failure: Step | None = Field(None, description="Runs after a failure or a timeout.")
+    abort: Step | None = Field(None, description="Runs after a stop or an unmet precondition.")
+    exit: Step | None = Field(None, description="Runs last, whatever happened.")
+
+
+class Artifacts(Model):
+    enabled: bool = Field(True, description="With `false`, a step that writes one fails.")
+    dir: str = Field("", description="Keeps artifacts here, and not with the run's record.")
+
+
+def _not_direct(shell: Any) -> Any:
+    if shell in ("direct", ["direct"]):
+        raise ValueError('"direct" is not a shell. Use `action: exec` to run without one')
+    return shell
+
+
+ShellCommand = Annotated[Filled | list[Text], AfterValidator(_not_direct)]
+Labels = Annotated[Any, written_as("string", "array", "object")]
+
+
+class Workflow(Model):
+    name: Text = Field("", description="The name in `$DAG_NAME` and in sub-DAG calls.")
+    description: Text = Field("", description="What the workflow is for.")
+    group: Text = Field("", description="A heading to list the workflow under.")
+    labels: Labels = Field(None, description="Words or `key=value` pairs to find the workflow by.")
+    type: Literal["graph", "chain"] = Field(
+        "graph", description="`graph` follows `depends`. `chain` runs the steps in order."
+    )
+    steps: list[Step] = Field([], description="The work.")
+    handler_on: Handlers = Field(
+        Handlers.model_construct(), description="Steps for the start and the end of a run."
+    )
+    defaults: StepDefaults | None = Field(None, description="Settings for every step and handler.")
+
+    consts: Annotated[list[Const], BeforeValidator(_ordered), written_as("array")] = Field(
+        [], description="Fixed values, read as `${consts.name}`."
+    )
+    params: Parameters = Field(
+        Params.model_construct(), description="A run's inputs, read as `${params.name}`."
+    )
+    env: Variables = Field([], description="Variables for all steps, evaluated in order.")
+    dotenv: Texts | None = Field(None, description="Files to load after `.env`. `[]` loads none.")
+    secrets: list[Secret] = Field([], description="Variables whose values are masked everywhere.")
+    working_dir: Text = Field("", description="Where steps run, from the DAG file's directory.")
+    shell: ShellCommand | None = Field(None, description="The shell for `run`.")
+    shell_args: list[Text] = Field([], description="Further arguments for that shell.")
+
+    preconditions: Conditions = Field([], description="The run is aborted unless all hold.")
+    delay_sec: Seconds = Field(0, description="Seconds to wait before the first step.")
+    timeout_sec: Seconds = Field(0, description="Seconds that a run may take. 0 is no limit.")
+    max_active_steps: int = Field(0, ge=0, description="How many steps run at once. 0 is all.")
+    max_clean_up_time_sec: Seconds = Field(
+        5, description="Seconds from the stop signal to SIGKILL."
+    )
+    max_output_size: int = Field(
+        1024 * 1024, ge=1, le=16 * 1024 * 1024, description="Bytes that a step's output may hold."
+    )
+    log_dir: Text = Field("", description="Keeps log files here, and not with the run's record.")
+    log_output: LogOutput = Field("separate", description="`merged` keeps one log for each step.")
+    artifacts: Artifacts = Field(Artifacts.model_construct(), description="Files that a run keeps.")
+
+    schedule: Schedules | None = Field(None, description="Cron expressions, or `at` times.")
+    skip_if_successful: bool = Field(
+        False, description="Skips a slot when a run has succeeded since the slot before."
+    )
+    overlap_policy: Literal["skip", "all", "latest"] = Field(
+        "skip", description="Which slots are kept while a run is still active."
+    )
+    catchup_window: Duration = Field("", description="How far back missed slots are run, as `6h`.")
+    restart_wait_sec: Seconds = Field(0, description="The pause in a scheduled restart.")
+    queue: Text = Field("", description="The namespace's queue that runs wait in.")
+    max_active_runs: int = Field(0, description="How many runs may be active at once. 0 is all.")
+    retry_policy: RunRetryPolicy | None = Field(None, description="Tries a failed run again.")
+    hist_retention_days: int = Field(
+        30, le=36500, description="Days that finished runs are kept. A negative number is for ever."
+    )
+    hist_retention_runs: int = Field(
+        0, ge=0, description="Keeps this many runs, whatever their age."
+    )
+    worker_selector: Annotated[
+        dict[str, Text],
+        BeforeValidator(lambda value: {} if value == "local" else value),
+        written_as("object", "string"),
+    ] = Field({}, description="Labels that the run's node must have.")
+    runner: dict[str, Any] = Field({}, description="Settings for the run's pod.")
+
+    @model_validator(mode="after")
+    def _is_consistent(self) -> Self:
+        names = [secret.name for secret in self.secrets]
+        if len(set(names)) < len(names):
+            raise ValueError("two secrets have the same name")
+        if self.hist_retention_runs and "hist_retention_days" in self.model_fields_set:
+            raise ValueError("give hist_retention_days or hist_retention_runs, not both")
+        return self
+
+    def all_steps(self) -> Iterator[Step]:
+        """Every step: also handlers, and those inside `foreach`."""
+        pending = [*self.steps, *(step for _, step in self.handler_on if step)]
+        for step in pending:
+            yield step
+            pending += step.foreach.steps if step.foreach else []
+
+    def const_values(self) -> dict[str, str]:
+        values: dict[str, str] = {}
+        size = 0
+        for const in self.consts:
+            parts = list(pieces(const.value, Scope(consts=values)))
+            if (size := size + sum(map(len, parts))) > 1024 * 1024:
+                raise KubedagError("consts: grow beyond 1 MiB when their references are expanded.")
+            values[const.name] = Authored("".join(parts))
+        return values

@@ -1,0 +1,168 @@
+"""Finds references that will stay as they are written. None of this makes a workflow invalid."""
+
+import re
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Any
+
+from kubedag_runner.values.references import paths_in, variables_in
+from kubedag_runner.values.scope import CONTEXT_FIELDS, NAME, STEP_OUTPUT, VARIABLE
+from kubedag_runner.workflow.dag import Workflow
+from kubedag_runner.workflow.fields import Model, Variable
+from kubedag_runner.workflow.problems import FieldPath, Problem
+from kubedag_runner.workflow.step import Step
+
+_LITERAL = frozenset(
+    [
+        "name",
+        "id",
+        "description",
+        "depends",
+        "consts",
+        "params",
+        "secrets",
+        "steps",
+        "handler_on",
+        "defaults",
+        "env",
+        "expected",
+        "output_schema",
+        "runner",
+        "labels",
+    ]
+)
+_WRAPPERS = ("declared", "file")
+
+
+@dataclass(frozen=True, slots=True)
+class Notice:
+    problem: Problem
+    certain: bool
+    """Whether no run can give the reference a value. Otherwise a run may still supply one."""
+
+
+@dataclass(frozen=True, slots=True)
+class _Place:
+    consts: frozenset[str]
+    params: frozenset[str] = frozenset()
+    env: frozenset[str] = frozenset()
+    steps: dict[str, Step] | None = None
+    """By name and by id. None where no step has finished yet."""
+    readers: tuple[Step, ...] = ()
+    """The step that reads, after the `foreach` steps around it."""
+
+
+def find(workflow: Workflow, effective: Workflow) -> Iterator[Notice]:
+    """`effective` is the workflow with its base config, which may define what it reads."""
+    known = {const.name for const in effective.consts} - {const.name for const in workflow.consts}
+    for const in workflow.consts:
+        yield from _text(const.value, ("consts", const.name), _Place(frozenset(known)))
+        known.add(const.name)
+    params = frozenset(p.name for p in effective.params.declared if p.default is not None or p.eval)
+    inherited = {v.name for v in effective.env} - {v.name for v in workflow.env}
+    place = _Place(frozenset(known), params, params | inherited)
+    yield from _env(workflow.env, ("env",), place)
+    place = _Place(place.consts, params, place.env | {v.name for v in workflow.env})
+    yield from _value(workflow, (), place)
+    for event, handler in workflow.handler_on:
+        if handler:
+            yield from _step(handler, ("handler_on", event), place)
+    yield from _steps(workflow.steps, ("steps",), place)
+
+
+def _steps(steps: list[Step], path: FieldPath, place: _Place) -> Iterator[Notice]:
+    visible = {**(place.steps or {}), **{key: s for s in steps for key in (s.name, s.id) if key}}
+    for index, step in enumerate(steps):
+        inner = _Place(place.consts, place.params, place.env, visible, (*place.readers, step))
+        yield from _step(step, (*path, index), inner)
+
+
+def _step(step: Step, path: FieldPath, place: _Place) -> Iterator[Notice]:
+    if step.env:
+        yield from _env(step.env, (*path, "env"), place)
+        env = place.env | {variable.name for variable in step.env}
+        place = _Place(place.consts, place.params, env, place.steps, place.readers)
+    yield from _value(step, path, place)
+    if step.foreach:
+        yield from _steps(step.foreach.steps, (*path, "foreach", "steps"), place)
+
+
+def _env(variables: list[Variable], path: FieldPath, place: _Place) -> Iterator[Notice]:
+    env = set(place.env)
+    for index, variable in enumerate(variables):
+        for name, written in variables_in(variable.value):
+            if name not in env and ("." not in written or written.startswith("${env.")):
+                yield _notice((*path, index), written, "no earlier entry sets it", "unknown_env")
+        yield from _text(variable.value, (*path, index), place, with_env=False)
+        if variable.value.count("`") >= 2:
+            message = f"backticks are not run here. Write `- {{name: {variable.name}, eval: ...}}`."
+            yield Notice(Problem((*path, index), message), certain=True)
+        env.add(variable.name)
+
+
+def _value(value: Any, path: FieldPath, place: _Place) -> Iterator[Notice]:
+    if isinstance(value, str):
+        yield from _text(value, path, place) if "${" in value else ()
+    elif isinstance(value, Model):
+        for name in sorted(value.model_fields_set - _LITERAL - {"collect"}):
+            key = () if name in _WRAPPERS else (type(value).model_fields[name].alias or name,)
+            yield from _value(getattr(value, name), (*path, *key), place)
+    elif isinstance(value, dict):
+        for name, item in value.items():
+            yield from _value(item, (*path, name), place)
+    elif isinstance(value, list):
+        single_command = path[-1:] == ("run",) and len(value) == 1
+        for index, item in enumerate(value):
+            yield from _value(item, path if single_command else (*path, index), place)
+
+
+def _text(text: str, path: FieldPath, place: _Place, with_env: bool = True) -> Iterator[Notice]:
+    for reference in dict.fromkeys(paths_in(text)):
+        root, _, name = reference.partition(".")
+        found: tuple[str, str] | None = None
+        if root == "consts" and re.fullmatch(NAME, name) and name not in place.consts:
+            found = "no earlier const has that name", "unknown_const"
+        elif reference == "params" and not place.params:
+            found = "no parameter has a default", "unknown_param"
+        elif root == "params" and re.fullmatch(NAME, name) and name not in place.params:
+            found = "the parameter has no default", "unknown_param"
+        elif root == "env" and with_env and re.fullmatch(VARIABLE, name) and name not in place.env:
+            found = "the workflow does not set it", "unknown_env"
+        elif root == "context" and name not in CONTEXT_FIELDS:
+            found = "there is no such field", "unknown_context_field"
+        elif root == "context":
+            cause = ("only a run has it", "namespace_unavailable")
+            yield _notice(path, f"${{{reference}}}", *cause, certain=False)
+        elif output := STEP_OUTPUT.fullmatch(reference):
+            found = _step_output(output[1], output[2], place)
+        if found:
+            yield _notice(path, f"${{{reference}}}", *found)
+
+
+def _step_output(step_id: str, name: str, place: _Place) -> tuple[str, str] | None:
+    if place.steps is None:
+        return "only steps can read the outputs of steps", "namespace_unavailable"
+    producer = place.steps.get(step_id)
+    if not producer or producer.id != step_id:
+        return "no step has that id", "unknown_step_id"
+    if producer is place.readers[-1]:
+        return "a step cannot read its own outputs", "self_reference"
+    if not producer.action and name not in [output.name for output in producer.outputs]:
+        return "that step's `outputs` does not list it", "unknown_output_name"
+    pending = [earlier for reader in place.readers for earlier in reader.depends]
+    seen = set(pending)
+    for earlier in pending:
+        if earlier == producer.name:
+            return None
+        fresh = [other for other in place.steps[earlier].depends if other not in seen]
+        seen.update(fresh)
+        pending += fresh
+    return f'add "{step_id}" to `depends`', "missing_dependency"
+
+
+def _notice(
+    path: FieldPath, written: str, cause: str, reason: str, certain: bool | None = None
+) -> Notice:
+    message = f"{written} was left unchanged: {cause} (reason={reason})."
+    depends_on_run = reason in ("unknown_env", "unknown_param")
+    return Notice(Problem(path, message), not depends_on_run if certain is None else certain)

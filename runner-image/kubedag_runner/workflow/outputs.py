@@ -1,0 +1,110 @@
+"""Where a step's output goes, and which values are taken from it."""
+
+from typing import Annotated, Any, Literal, Self
+
+from pydantic import AfterValidator, BeforeValidator, Field, model_validator
+
+from kubedag_runner.workflow.fields import Filled, Model, Name, VariableName, written_as
+
+_SOURCE_KEYS = frozenset({"value", "from", "path", "decode", "select"})
+
+
+class Extraction(Model):
+    """One value: a literal, or a part of a stream or a file."""
+
+    value: Any = Field(None, description="The value itself.")
+    source: Literal["stdout", "stderr", "file"] = Field("stdout", alias="from")
+    path: str | None = Field(None, description="The file, with `from: file`.")
+    decode: Literal["text", "json", "yaml"] = "text"
+    select: str | None = Field(None, description="A path such as `.items[0].id`.")
+
+    @model_validator(mode="before")
+    @classmethod
+    def _from_literal(cls, value: Any) -> Any:
+        is_source = isinstance(value, dict) and _SOURCE_KEYS & set(value)
+        return value if is_source else {"value": value}
+
+    @model_validator(mode="after")
+    def _is_complete(self) -> Self:
+        if self.is_literal and len(self.model_fields_set) > 1:
+            raise ValueError("value stands alone. Remove it, or the other fields")
+        if (self.source == "file") != (self.path is not None):
+            raise ValueError("`from: file` and `path` go together")
+        if self.select and self.decode == "text":
+            raise ValueError("select needs `decode: json` or `decode: yaml`")
+        return self
+
+    @property
+    def is_literal(self) -> bool:
+        return "value" in self.model_fields_set
+
+
+class Capture(Model):
+    """The `output` field: a variable for all of stdout, or named values."""
+
+    variable: VariableName | None = None
+    declared: dict[str, Extraction] = {}
+
+
+def _capture(value: Any) -> Any:
+    if isinstance(value, str):
+        return {"variable": value.strip().removeprefix("$")}
+    return {"declared": value}
+
+
+class Publication(Model):
+    """`stdout.outputs`: what becomes an output of the run."""
+
+    field: str | None = Field(None, description="Publish the result under this name.")
+    decode: Literal["text", "json", "yaml"] | None = None
+    select: str | None = None
+    fields: dict[str, Extraction] = {}
+
+    @model_validator(mode="before")
+    @classmethod
+    def _from_name(cls, value: Any) -> Any:
+        return {"field": value} if isinstance(value, str) else value
+
+
+def _relative(path: str) -> str:
+    if path.startswith("/") or ".." in path.split("/"):
+        raise ValueError('must be a relative path without ".."')
+    return path
+
+
+class Stream(Model):
+    file: Filled | None = Field(None, description="A file to append to.")
+    artifact: Annotated[Filled, AfterValidator(_relative)] | None = Field(
+        None, description="A file in the run's artifacts."
+    )
+    outputs: Publication | None = Field(None, description="Publishes outputs from stdout.")
+
+    @model_validator(mode="before")
+    @classmethod
+    def _from_path(cls, value: Any) -> Any:
+        return {"file": value} if isinstance(value, str) else value
+
+
+class DeclaredOutput(Model):
+    name: Name
+    type: Literal["string", "json"] = "string"
+
+
+def _some(value: Any) -> Any:
+    if not value or not isinstance(value, list):
+        raise ValueError("must be a non-empty sequence of names, such as `- name: version`")
+    return value
+
+
+def _distinct(outputs: list[DeclaredOutput]) -> list[DeclaredOutput]:
+    seen = set()
+    for output in outputs:
+        if output.name in seen:
+            raise ValueError(f'duplicate output name "{output.name}". Remove one of the two')
+        seen.add(output.name)
+    return outputs
+
+
+Output = Annotated[Capture, BeforeValidator(_capture), written_as("string", "object")]
+Redirect = Annotated[Stream, written_as("string", "object")]
+DeclaredOutputs = Annotated[list[DeclaredOutput], BeforeValidator(_some), AfterValidator(_distinct)]

@@ -1,0 +1,113 @@
+"""A value in `run` stays data, checked with real shells."""
+
+import subprocess
+
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+from kubedag_runner.errors import KubedagError
+from kubedag_runner.values.binding import bind
+from kubedag_runner.values.references import pieces
+from kubedag_runner.values.scope import Scope
+
+FRAGMENTS = [
+    *"'\"`\\$(){};&|<>#!*\n\t aé",
+    "$(touch pwned)",
+    "`touch pwned`",
+    "; touch pwned;",
+    "'; touch pwned; '",
+    '"; touch pwned; "',
+    "\nEOF\ntouch pwned\n",
+    "${params.v}",
+    "$HOME",
+]
+HOSTILE = st.lists(st.sampled_from(FRAGMENTS), max_size=6).map("".join)
+EXACT = {
+    "double quotes": 'printf %s "<@>"',
+    "single quotes": "printf %s '<@>'",
+    "assignment": 'x=@; printf %s "<$x>"',
+    "here-document": "cat <<EOF\n<@>\nEOF",
+    "quoted here-document": "cat <<'EOF'\n<@>\nEOF",
+    "indented here-document": 'cat <<-"EOF"\n\t<@>\n\tEOF',
+    "second here-document": "cat <<A >/dev/null; cat <<\\B\nit's\nA\n<@>\nB",
+    "substitution in quotes": "printf %s \"$(printf %s '<@>')\"",
+    "backticks": "printf %s \"`printf %s '<@>'`\"",
+    "substitution in a here-document": "cat <<EOF\n$(printf %s '<@>')\nEOF",
+    "default of a variable": 'printf %s "${unset:-<@>}"',
+    "after a comment": "# it's @\nprintf %s '<@>'",
+    "case in a substitution": "printf %s \"$(case a in a) printf %s '<@>';; esac)\"",
+    "after arithmetic": "x=$((1 << 2)); printf %s '<@>'",
+}
+SHELLS = ["dash", "bash"]
+
+
+def run(shell, template, value, directory):
+    bound = bind(pieces(template.replace("@", "${params.v}"), Scope(params={"v": value})))
+    env = {"PATH": "/usr/bin:/bin", **bound.variables}
+    return subprocess.run(
+        [shell, "-c", bound.script], env=env, cwd=directory, capture_output=True, text=True
+    )
+
+
+@pytest.mark.parametrize("shell", SHELLS)
+@pytest.mark.parametrize("context", EXACT)
+@settings(max_examples=25)
+@given(value=HOSTILE)
+def test_a_value_arrives_unchanged_and_runs_nothing(shell, context, tmp_path, value):
+    result = run(shell, EXACT[context], value, tmp_path)
+    assert result.stdout.removesuffix("\n") == f"<{value}>"
+    assert not list(tmp_path.iterdir())
+
+
+@pytest.mark.parametrize("shell", SHELLS)
+@given(value=HOSTILE)
+def test_an_unquoted_value_is_split_into_words_and_runs_nothing(shell, tmp_path, value):
+    result = run(shell, "set -f; printf '[%s]' @", value, tmp_path)
+    assert result.stdout == ("".join(f"[{word}]" for word in value.split()) or "[]")
+    assert not list(tmp_path.iterdir())
+
+
+@given(value=HOSTILE)
+def test_a_value_in_ansi_quotes_is_not_read_for_escapes(tmp_path, value):
+    assert run("bash", r"printf %s $'it\'s\t@\t'", value, tmp_path).stdout == f"it's\t{value}\t"
+
+
+def test_a_quoted_here_document_stays_literal_around_a_value(tmp_path):
+    script = "cat <<'EOF'\n$HOME `id` \\n KUBEDAG_END @\nEOF\necho after"
+    assert run("dash", script, "x", tmp_path).stdout == "$HOME `id` \\n KUBEDAG_END x\nafter\n"
+
+
+ARITHMETIC = [
+    "echo $((@ + 1))",
+    "(( @ > 0 ))",
+    "[[ @ -eq 1 ]]",
+    '[[ 1 -le "@" ]]',
+    "let x=@",
+    "a=(1 2); echo ${a[@]}",
+    "x=abc; echo ${x:@}",
+    "a[@]=1",
+    "declare -i n=@",
+]
+
+
+@pytest.mark.parametrize("script", ARITHMETIC)
+def test_arithmetic_takes_only_whole_numbers(script, tmp_path):
+    assert run("bash", script, "1", tmp_path).returncode == 0
+    with pytest.raises(KubedagError, match="whole number"):
+        run("bash", script, "a[$(touch pwned)]", tmp_path)
+
+
+@given(
+    text=st.lists(st.sampled_from([*"'\"`\\$(){}[]<#\n @", "<<", "EOF", "case "]), max_size=25).map(
+        "".join
+    )
+)
+def test_no_script_however_broken_gets_the_value_in_its_text(text):
+    bound = bind(pieces(text.replace("@", "${params.v}"), Scope(params={"v": "4711"})))
+    assert "4711" not in bound.script
+    assert "\0" not in bound.script
+
+
+def test_an_author_who_wants_code_writes_eval(tmp_path):
+    assert run("dash", 'eval "@"', "echo a; echo b", tmp_path).stdout == "a\nb\n"
