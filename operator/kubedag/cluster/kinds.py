@@ -1,0 +1,52 @@
+"""Where each kind of object lives in the Kubernetes API."""
+
+from dataclasses import dataclass
+from urllib.parse import quote
+
+from kubedag.resources.base import API_VERSION
+
+_RBAC = "rbac.authorization.k8s.io/v1"
+
+
+@dataclass(frozen=True, slots=True)
+class Kind:
+    api_version: str
+    name: str
+    plural: str
+
+    @property
+    def group(self) -> str:
+        return self.api_version.rpartition("/")[0]
+
+    @property
+    def version(self) -> str:
+        return self.api_version.rpartition("/")[2]
+
+    def path(self, namespace: str = "", name: str = "", subresource: str = "") -> str:
+        parts = [*(["namespaces", namespace] if namespace else []), self.plural, name, subresource]
+        root = "apis" if self.group else "api"
+        return "/".join(["", root, self.api_version, *(quote(p, safe="") for p in parts if p)])
+
+
+DAGS = Kind(API_VERSION, "DAG", "dags")
+RUNS = Kind(API_VERSION, "DAGRun", "dagruns")
+NAMESPACES = Kind(API_VERSION, "Namespace", "dagnamespaces")
+
+CORE_NAMESPACES = Kind("v1", "Namespace", "namespaces")
+PODS = Kind("v1", "Pod", "pods")
+CONFIG_MAPS = Kind("v1", "ConfigMap", "configmaps")
+EVENTS = Kind("v1", "Event", "events")
+WEBHOOKS = Kind(
+    "admissionregistration.k8s.io/v1",
+    "ValidatingWebhookConfiguration",
+    "validatingwebhookconfigurations",
+)
+ACCESS = {
+    kind.name: kind
+    for kind in (
+        Kind("v1", "ServiceAccount", "serviceaccounts"),
+        Kind(_RBAC, "RoleBinding", "rolebindings"),
+        Kind(_RBAC, "ClusterRole", "clusterroles"),
+        Kind(_RBAC, "ClusterRoleBinding", "clusterrolebindings"),
+    )
+}

@@ -1,0 +1,82 @@
+"""What `kubectl apply` and `kubectl delete` are told at once.
+
+Only errors and conveniences are here, because these checks are skipped while the operator is down.
+What keeps teams apart is in the chart's admission policies, which the API server runs itself.
+"""
+
+import asyncio
+import time
+from itertools import islice
+
+from kubedag.cluster import kinds
+from kubedag.controllers.context import Context
+from kubedag.resources.base import Manifest
+from kubedag.resources.namespace import Namespace
+from kubedag.tenancy import naming
+from kubedag.tenancy.config import check_base, check_dag, how_to_enable
+from kubedag_runner.errors import KubedagError
+from kubedag_runner.loading.definition import Source
+from kubedag_runner.loading.warnings import warnings
+from kubedag_runner.workflow.problems import Invalid
+
+_MAX_WARNINGS = 10
+_RESERVATION_SECONDS = 10
+
+
+class Admission:
+    """Each check raises KubedagError to refuse."""
+
+    def __init__(self, context: Context) -> None:
+        self._context = context
+        self._reserved: dict[str, float] = {}
+
+    async def check_dag(self, namespace: str, name: str, spec: Manifest) -> list[str]:
+        """Returns warnings."""
+        tenant = self._context.tenant(namespace)
+        base = tenant.base if tenant else None
+
+        def check() -> list[str]:
+            definition = check_dag(Source(name, spec))
+            if tenant and (refusals := tenant.refusals(definition, base)):
+                raise Invalid(refusals)
+            return [str(each) for each in islice(warnings(definition, base, False), _MAX_WARNINGS)]
+
+        found = await asyncio.to_thread(check)
+        is_known = self._context.world.namespaces.get("", namespace) or namespace in self._reserved
+        return found if is_known else [*found, how_to_enable(namespace)]
+
+    def check_namespace(self, manifest: Manifest, *, is_new: bool, is_dry: bool) -> None:
+        namespace = Namespace.model_validate(manifest)
+        check_base(namespace.spec.base_config, "spec", "baseConfig")
+        if not is_new:
+            return
+        # A name is held from here until its object shows up, so two that collide cannot both pass.
+        moment = time.monotonic()
+        self._reserved = {name: until for name, until in self._reserved.items() if until > moment}
+        existing = [each.name for each in self._context.world.namespaces.within("")]
+        naming.check_name(namespace.name, self._context.settings, [*existing, *self._reserved])
+        if not is_dry:
+            self._reserved[namespace.name] = moment + _RESERVATION_SECONDS
+
+    async def check_namespace_deletion(self, name: str) -> None:
+        for kind, what in ((kinds.DAGS, "DAGs"), (kinds.RUNS, "run history")):
+            if self._owns_its_namespace(name) and await self._context.cluster.has_any(kind, name):
+                raise KubedagError(
+                    f'The namespace "{name}" still has {what}. Delete that first: '
+                    f"kubectl delete dags,dagruns --all -n {name}"
+                )
+
+    def _owns_its_namespace(self, name: str) -> bool:
+        namespace = self._context.world.namespaces.get("", name)
+        ready = namespace.status.condition("Ready") if namespace else None
+        return not ready or ready.reason != "InvalidName"
+
+    async def check_core_namespace_deletion(self, name: str) -> None:
+        if await self._context.cluster.has_any(kinds.DAGS, name):
+            raise KubedagError(
+                f'The Kubernetes namespace "{name}" still holds DAGs, '
+                "which would go with it. If you "
+                f"mean that, first run: kubectl delete dags --all -n {name}. "
+                "The Namespace resource "
+                f"is `dagns/{name}`."
+            )

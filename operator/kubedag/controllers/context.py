@@ -1,0 +1,111 @@
+"""What the three controllers share."""
+
+import logging
+from collections import OrderedDict
+from contextlib import suppress
+from datetime import UTC, datetime
+from typing import Any
+
+from kubedag.cluster import kinds
+from kubedag.cluster.client import ApiError, Cluster, merge_patch
+from kubedag.cluster.kinds import Kind
+from kubedag.controllers.agenda import Agenda
+from kubedag.controllers.world import Table, World
+from kubedag.resources.base import Resource, Status, rfc3339
+from kubedag.resources.dag import DAG
+from kubedag.settings import Settings
+from kubedag.tenancy.config import Tenant, check_dag, how_to_enable, tenant_of
+from kubedag_runner.loading.definition import Definition
+from kubedag_runner.names import digest, shorten
+from kubedag_runner.workflow.problems import Invalid
+
+_DEFINITIONS_KEPT = 500
+_log = logging.getLogger("kubedag")
+
+
+def now() -> datetime:
+    return datetime.now(UTC)
+
+
+class Context:
+    def __init__(self, cluster: Cluster, settings: Settings) -> None:
+        self.cluster, self.settings = cluster, settings
+        self.world, self.agenda = World(), Agenda()
+        self._definitions: OrderedDict[tuple[str, int], Definition] = OrderedDict()
+        self._tenants: dict[str, Tenant] = {}
+
+    def definition(self, dag: DAG) -> Definition:
+        """Raises Invalid."""
+        key = dag.metadata.uid, dag.metadata.generation
+        if key not in self._definitions:
+            self._definitions[key] = check_dag(dag.source)
+        self._definitions.move_to_end(key)
+        if len(self._definitions) > _DEFINITIONS_KEPT:
+            self._definitions.popitem(last=False)
+        return self._definitions[key]
+
+    def tenant(self, name: str) -> Tenant | None:
+        """The namespace, if runs may start in it."""
+        namespace = self.world.namespaces.get("", name)
+        if not namespace or not namespace.status.holds("Ready"):
+            return None
+        if name not in self._tenants or self._tenants[name].resource is not namespace:
+            try:
+                self._tenants[name] = tenant_of(namespace, self.settings)
+            except Invalid:
+                return None
+        return self._tenants[name]
+
+    def namespace_problem(self, name: str) -> str | None:
+        if self.tenant(name):
+            return None
+        if not self.world.namespaces.get("", name):
+            return how_to_enable(name)
+        return f"The namespace is not ready. `kubectl describe dagns {name}` says why."
+
+    async def write_status(
+        self, table: Table[Any], resource: Resource, old: Status, new: Status
+    ) -> None:
+        """Fails with a conflict if the object has changed since it was read."""
+        if patch := merge_patch(old.manifest(), new.manifest()):
+            body = {
+                "metadata": {"resourceVersion": resource.metadata.resource_version},
+                "status": patch,
+            }
+            table.put(
+                await self.cluster.patch(
+                    table.kind, resource.namespace, resource.name, body, "status"
+                )
+            )
+
+    async def announce(
+        self,
+        kind: Kind,
+        resource: Resource,
+        reason: str,
+        message: str,
+        *,
+        once: str,
+        is_warning: bool,
+    ) -> None:
+        """An Event is named after its occasion, `once`, so a second try makes no second one."""
+        metadata, time = resource.metadata, rfc3339(now())
+        _log.info("%s %s/%s: %s", kind.name, resource.namespace, resource.name, reason)
+        subject = {"apiVersion": kind.api_version, "kind": kind.name, "name": metadata.name}
+        event = {
+            "metadata": {
+                "name": f"{shorten(metadata.name, 63)}.{digest(metadata.uid, reason, once)[:16]}",
+                "namespace": metadata.namespace or "default",
+            },
+            "involvedObject": subject | {"namespace": metadata.namespace, "uid": metadata.uid},
+            "type": "Warning" if is_warning else "Normal",
+            "reason": reason,
+            "message": message[:1000],
+            "source": {"component": "kubedag"},
+            "firstTimestamp": time,
+            "lastTimestamp": time,
+            "count": 1,
+        }
+        # A namespace that is being deleted takes no Events, and the status says the same.
+        with suppress(ApiError):
+            await self.cluster.create(kinds.EVENTS, event)

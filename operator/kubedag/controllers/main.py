@@ -1,0 +1,69 @@
+"""The operator's entrypoint."""
+
+import asyncio
+import logging
+import sys
+import tempfile
+from pathlib import Path
+
+import kopf
+
+from kubedag.cluster.client import connect
+from kubedag.controllers.certificate import Certificate
+from kubedag.controllers.context import Context
+from kubedag.controllers.handlers import register
+from kubedag.controllers.operator import Operator
+from kubedag.settings import Settings
+from kubedag.tenancy.config import check_base
+from kubedag_runner.errors import KubedagError
+
+_SETTINGS = Path("/etc/kubedag/settings.json")
+_WEBHOOK_PORT = 9443
+_HEALTH = "http://0.0.0.0:8080/healthz"
+
+
+async def _operate(settings: Settings, private: Path) -> None:
+    async with connect() as cluster:
+        operator = Operator(Context(cluster, settings))
+        certificate = Certificate(cluster, settings.namespace, private)
+        await operator.start()
+        operator.context.agenda.add(certificate.publish, "/certificate")
+
+        options = kopf.OperatorSettings()
+        options.posting.enabled = False
+        options.scanning.disabled = True
+        options.watching.server_timeout = 600
+        options.watching.client_timeout = 660
+        options.admission.server = kopf.WebhookServer(
+            port=_WEBHOOK_PORT, certfile=certificate.file, pkeyfile=certificate.key_file
+        )
+        await kopf.operator(
+            registry=register(operator, options),
+            settings=options,
+            clusterwide=True,
+            standalone=True,
+            liveness_endpoint=_HEALTH,
+        )
+
+
+def main() -> None:
+    logging.basicConfig(level=logging.INFO, format="%(asctime)s %(levelname)s %(message)s")
+    logging.getLogger("aiohttp.access").setLevel(logging.WARNING)
+    # Kopf logs each event that it has handled, and each refused apply as an error of its own.
+    logging.getLogger("kopf.objects").addFilter(_is_news)
+    try:
+        settings = Settings.read(_SETTINGS)
+        check_base(settings.base_config, "baseConfig")
+        logging.info("Schedules without CRON_TZ run in %s.", settings.zone)
+    except (KubedagError, ValueError) as error:
+        sys.exit(f"The chart's values are not valid:\n{error}")
+    with tempfile.TemporaryDirectory() as private:
+        asyncio.run(_operate(settings, Path(private)))
+
+
+def _is_news(record: logging.LogRecord) -> bool:
+    return record.levelno >= logging.WARNING and "failed permanently" not in record.getMessage()
+
+
+if __name__ == "__main__":
+    main()

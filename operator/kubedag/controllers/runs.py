@@ -1,0 +1,181 @@
+"""The DAGRun controller."""
+
+from datetime import datetime, timedelta
+
+from kubedag.cluster import kinds
+from kubedag.cluster.client import ApiError
+from kubedag.controllers.context import Context, now
+from kubedag.resources.dagrun import DAGRun, Reason
+from kubedag.resources.pod import Pod
+from kubedag.runs import freezing, lifecycle, pods
+from kubedag.runs.endings import failure
+from kubedag.runs.lifecycle import Effect, Move, View
+from kubedag.scheduling import queues
+from kubedag.scheduling.queues import Wait
+from kubedag_runner.errors import KubedagError
+from kubedag_runner.loading.plan import Plan
+from kubedag_runner.workflow.problems import Invalid
+
+_REFUSALS = (400, 403, 422)
+
+
+class Runs:
+    def __init__(self, context: Context) -> None:
+        self._context, self._world, self._cluster = context, context.world, context.cluster
+        self._settings = context.settings.runner
+
+    async def reconcile(self, namespace: str, name: str) -> datetime | None:
+        """Small steps, then one write of the status."""
+        run = self._world.runs.get(namespace, name)
+        if not run or run.metadata.deletion_timestamp:
+            return None
+        pod = await self._pod(run)
+        move, plan = self._decide(run, pod), None
+        try:
+            if move.effect is Effect.FREEZE:
+                plan = await self._freeze(run, exists=pod is not None)
+                tenant = self._context.tenant(namespace)
+                queue = tenant.resource.spec.defaults.queue if tenant else ""
+                status = lifecycle.frozen(run.having(status=move.status), plan, queue)
+                move = self._decide(run.having(status=status), pod)
+            if move.effect is Effect.CREATE_POD:
+                move = await self._start(run.having(status=move.status), plan, pod)
+        except KubedagError as error:
+            reason = Reason.DEFINITION_LOST if run.status.attempt else Reason.INVALID_DAG
+            move = lifecycle.finish(run, move.status, failure(reason, str(error)), now())
+        except ApiError as error:
+            if error.code not in _REFUSALS:
+                raise
+            move = self._refused(run.having(status=move.status), error)
+        await self._context.write_status(self._world.runs, run, run.status, move.status)
+        if result := move.event:
+            await self._context.announce(
+                kinds.RUNS,
+                run,
+                result.reason,
+                result.message or "The run succeeded.",
+                once=str(run.status.attempt),
+                is_warning=not result.phase.is_success,
+            )
+        if pod:
+            await self._affect(pod, move.effect)
+        return move.wake_at
+
+    def _decide(self, run: DAGRun, pod: Pod | None) -> Move:
+        dag_exists = self._world.dags.get(run.namespace, run.spec.dag) is not None
+        view = View(
+            run, pod, dag_exists, self._context.namespace_problem(run.namespace), self._wait
+        )
+        return lifecycle.next_move(view, self._settings, now())
+
+    def _refused(self, run: DAGRun, error: ApiError) -> Move:
+        deadline = now() + timedelta(seconds=self._settings.start_timeout_seconds)
+        status = run.status.having(start_deadline=run.status.start_deadline or deadline)
+        return lifecycle.refused(run.having(status=status), error.code, error.message, now())
+
+    async def _pod(self, run: DAGRun) -> Pod | None:
+        name = freezing.child_name(run, str(run.status.attempt or 1))
+        pods_seen = self._world.pods
+        # A run is not failed on the word of a cache.
+        is_missed = (
+            run.status.pod_uid and not run.is_finished and not pods_seen.get(run.namespace, name)
+        )
+        if is_missed and (manifest := await self._cluster.get(kinds.PODS, run.namespace, name)):
+            return Pod.from_manifest(manifest)
+        pod = pods_seen.get(run.namespace, name)
+        return pod if pod and pod.run_uid == run.metadata.uid else None
+
+    def _wait(self, run: DAGRun) -> Wait | None:
+        if not (run.status.queue or run.status.max_active_runs or run.status.attempt > 1):
+            return None
+        others = [each for each in self._world.runs.within(run.namespace) if each.name != run.name]
+        return self._turns(run.namespace, [*others, run]).get(run.name)
+
+    def _turns(self, namespace: str, runs: list[DAGRun]) -> dict[str, Wait | None]:
+        tenant = self._context.tenant(namespace)
+        living = self._world.pods.within(namespace)
+        return queues.turns(runs, living, tenant.resource.spec, now()) if tenant else {}
+
+    async def advance_queues(self, namespace: str, _name: str) -> None:
+        """Wakes only those whose wait has changed."""
+        for name, wait in self._turns(namespace, self._world.runs.within(namespace)).items():
+            run = self._world.runs.get(namespace, name)
+            if run and (not wait or wait.message != run.status.message):
+                self._context.agenda.add(self.reconcile, namespace, name)
+
+    async def _freeze(self, run: DAGRun, exists: bool) -> Plan:
+        tenant = self._context.tenant(run.namespace)
+        if exists or not tenant:
+            return await self._thaw(run)
+        plan = freezing.freeze(
+            run,
+            tenant,
+            lambda name: self._world.dags.get(run.namespace, name),
+            self._context.definition,
+        )
+        wanted = freezing.to_config_map(run, plan)
+        stored = await self._cluster.ensure(kinds.CONFIG_MAPS, wanted)
+        return (
+            plan
+            if stored.get("binaryData") == wanted["binaryData"]
+            else freezing.from_config_map(stored)
+        )
+
+    async def _thaw(self, run: DAGRun) -> Plan:
+        name = freezing.child_name(run, "plan")
+        if not (stored := await self._cluster.get(kinds.CONFIG_MAPS, run.namespace, name)):
+            raise KubedagError(f"The ConfigMap {name}, which held the frozen definition, is gone.")
+        return freezing.from_config_map(stored)
+
+    async def _start(self, run: DAGRun, plan: Plan | None, pod: Pod | None) -> Move:
+        plan = plan or await self._thaw(run)
+        timeout = pods.start_timeout(plan, self._settings)
+        run = run.having(status=lifecycle.about_to_start(run.status, plan, timeout, now()))
+        if not pod:
+            # Checked for each attempt, so that narrowing an allow-list holds for retries too.
+            tenant = self._context.tenant(run.namespace)
+            if not tenant:
+                return Move(run.status, wake_at=now())
+            problems = [
+                p for d in plan.definitions() for p in tenant.refusals(d, plan.base_workflow)
+            ]
+            if problems:
+                result = failure(Reason.NOT_ALLOWED, str(Invalid(problems)))
+                return lifecycle.finish(run, run.status, result, now())
+            try:
+                manifest = await self._cluster.ensure(
+                    kinds.PODS, pods.build_pod(run, plan, self._settings)
+                )
+            except ApiError as error:
+                if error.code not in _REFUSALS:
+                    raise
+                return self._refused(run, error)
+            self._world.pods.put(manifest)
+            pod = Pod.from_manifest(manifest)
+        return Move(lifecycle.started(run.status, pod, now()), wake_at=run.status.start_deadline)
+
+    async def reconcile_pod(self, namespace: str, name: str) -> datetime | None:
+        """A pod that its run no longer looks after: of an earlier attempt, or of a deleted run."""
+        pod = self._world.pods.get(namespace, name)
+        if not pod or not pod.run_uid or pod.metadata.deletion_timestamp:
+            return None
+        run = self._world.runs.get(namespace, pod.run)
+        if not run or run.metadata.uid != pod.run_uid:
+            # The garbage collector would too, but it takes a while to learn of a new kind.
+            await self._affect(pod, Effect.DELETE_POD)
+        elif pod.name != freezing.child_name(run, str(run.status.attempt or 1)):
+            effect, again = lifecycle.leftover(
+                pod, pod.metadata.creation_timestamp, self._settings, now()
+            )
+            await self._affect(pod, effect)
+            return again
+        return None
+
+    async def _affect(self, pod: Pod, effect: Effect | None) -> None:
+        namespace = pod.metadata.namespace
+        if effect is Effect.DELETE_POD:
+            await self._cluster.delete(kinds.PODS, namespace, pod.name, uid=pod.metadata.uid)
+        elif effect is Effect.END_POD:
+            # The kubelet then sends SIGTERM, as for a deletion, but the pod and its log stay.
+            patch = {"spec": {"activeDeadlineSeconds": 1}}
+            self._world.pods.put(await self._cluster.patch(kinds.PODS, namespace, pod.name, patch))

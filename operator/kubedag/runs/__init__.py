@@ -1,0 +1,1 @@
+"""Decides what happens to a DAGRun. No I/O."""

@@ -1,0 +1,226 @@
+"""The life of a DAGRun, as one pure function from what is so to what should happen next.
+
+    not frozen -> waiting its turn -> starting -> running -> finished
+                        ^-------------- retry -----------------'
+
+The stage is read from fields that only the operator writes (`attempt`, `podUID`, `finishedAt`),
+never from the phase, which a step can forge.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from datetime import datetime, timedelta
+from enum import Enum, auto
+
+from kubedag.resources.dagrun import (
+    NOT_BEFORE,
+    RETRY,
+    SCHEDULED_AT,
+    STOP,
+    DAGRun,
+    DAGRunStatus,
+    Reason,
+    StepStatus,
+)
+from kubedag.resources.pod import Pod
+from kubedag.runs import endings
+from kubedag.runs.endings import Result
+from kubedag.scheduling.queues import Wait
+from kubedag.settings import RunnerSettings
+from kubedag_runner.loading.plan import Plan
+from kubedag_runner.records.record import Phase
+from kubedag_runner.workflow.policies import delay
+
+# How long a pod may go on after its run has ended: a sidecar, or a step that forged the result.
+LINGER = timedelta(seconds=15)
+_NOT_WORTH_RETRYING = (Reason.INVALID_DAG, Reason.NOT_ALLOWED, Reason.DEFINITION_LOST)
+_ASK_AGAIN = timedelta(seconds=3)
+
+
+class Effect(Enum):
+    FREEZE = auto()
+    CREATE_POD = auto()
+    END_POD = auto()
+    DELETE_POD = auto()
+
+
+@dataclass(frozen=True, slots=True)
+class Move:
+    status: DAGRunStatus
+    effect: Effect | None = None
+    wake_at: datetime | None = None
+    event: Result | None = None
+
+
+@dataclass(frozen=True, slots=True)
+class View:
+    run: DAGRun
+    pod: Pod | None
+    """The pod of the current attempt."""
+    dag_exists: bool
+    namespace_problem: str | None
+    wait: Callable[[DAGRun], Wait | None]
+
+
+def next_move(view: View, settings: RunnerSettings, now: datetime) -> Move:
+    run, pod = view.run, view.pod
+    status = run.status.having(observed_generation=run.metadata.generation)
+    stop, retry = (run.metadata.annotations.get(name, "") for name in (STOP, RETRY))
+    if stop and stop != status.last_handled_stop:
+        status = status.having(last_handled_stop=stop, stop_requested=not run.is_finished)
+    if retry and retry != status.last_handled_retry:
+        status = status.having(last_handled_retry=retry)
+        if run.is_finished:
+            return Move(
+                _next_attempt(run, status.having(automatic_retries=0), "", now), wake_at=now
+            )
+    if run.is_finished:
+        return _tidy(status, pod, settings, now)
+    if status.pod_uid:
+        return _follow(
+            run, status, pod if pod and pod.metadata.uid == status.pod_uid else None, settings, now
+        )
+    if status.stop_requested:
+        return finish(run, status, endings.STOPPED, now)
+    if not pod and view.namespace_problem:
+        return _queued(status, Reason.NAMESPACE_NOT_READY, view.namespace_problem, now)
+    if not status.attempt:
+        if pod or view.dag_exists:
+            return Move(status, Effect.FREEZE)
+        message = f'Waiting for the DAG "{run.spec.dag}" to be created in this namespace.'
+        return _queued(status, Reason.DAG_NOT_FOUND, message, now)
+    if not pod and status.not_before and now < status.not_before:
+        message = status.message if status.reason == Reason.DELAYED else "Waiting to restart."
+        return Move(
+            status.now_in(Phase.QUEUED, Reason.DELAYED, message, now), wake_at=status.not_before
+        )
+    if not pod and (wait := view.wait(run)):
+        return _queued(status.having(start_deadline=None), wait.reason, wait.message, now)
+    return Move(status, Effect.CREATE_POD)
+
+
+def _queued(status: DAGRunStatus, reason: str, message: str, now: datetime) -> Move:
+    return Move(status.now_in(Phase.QUEUED, reason, message, now))
+
+
+def frozen(run: DAGRun, plan: Plan, default_queue: str) -> DAGRunStatus:
+    """A schedule's runs go one at a time unless the DAG allows more."""
+    limit = max(plan.workflow.max_active_runs, 0)
+    is_scheduled = SCHEDULED_AT in run.metadata.annotations and not plan.workflow.max_active_runs
+    return run.status.having(
+        attempt=1,
+        ticket=run.status.ticket or int(run.metadata.resource_version),
+        queue=run.spec.queue or plan.workflow.queue or default_queue,
+        max_active_runs=1 if is_scheduled else limit,
+        not_before=run.time(NOT_BEFORE),
+    )
+
+
+def about_to_start(status: DAGRunStatus, plan: Plan, timeout: int, now: datetime) -> DAGRunStatus:
+    policy, used, pause = plan.workflow.retry_policy, status.automatic_retries, None
+    if policy and used < policy.limit:
+        pause = round(delay(policy.interval_sec, policy.backoff, policy.max_interval_sec, used))
+    deadline = status.start_deadline or (now + timedelta(seconds=timeout + 1)).replace(
+        microsecond=0
+    )
+    return status.having(start_deadline=deadline, retry_delay_seconds=pause)
+
+
+def started(status: DAGRunStatus, pod: Pod, now: datetime) -> DAGRunStatus:
+    status = status.having(pod_name=pod.name, pod_uid=pod.metadata.uid)
+    return status.now_in(Phase.QUEUED, Reason.STARTING, f"The pod {pod.name} is starting.", now)
+
+
+def refused(run: DAGRun, code: int, message: str, now: datetime) -> Move:
+    """A quota frees up and a service account appears, but an invalid pod stays invalid."""
+    status = run.status
+    reason = Reason.QUOTA_EXCEEDED if "quota" in message else Reason.POD_REFUSED
+    may_pass = code == 403 and not any(word in message for word in ("PodSecurity", "must specify"))
+    if may_pass and status.start_deadline and now < status.start_deadline:
+        return Move(status.now_in(Phase.QUEUED, reason, message, now), wake_at=now + _ASK_AGAIN)
+    return finish(run, status, endings.failure(reason, message), now)
+
+
+def _follow(
+    run: DAGRun, status: DAGRunStatus, pod: Pod | None, settings: RunnerSettings, now: datetime
+) -> Move:
+    if status.has_result:
+        said = status.condition("Succeeded")
+        ended = (
+            min(now, max(said.last_transition_time, run.metadata.creation_timestamp))
+            if said
+            else now
+        )
+        result = Result(Phase(status.phase or ""), status.reason or "Unknown", status.message)
+        return finish(run, status, result, ended)
+    if result_now := endings.result_of(pod, status.stop_requested):
+        return finish(run, status, result_now, now)
+    assert pod is not None
+    has_started = pod.has_started or status.started_at is not None
+    if status.stop_requested:
+        if not has_started:
+            return finish(run, status, endings.STOPPED, now)
+        stopping = status.now_in(Phase.RUNNING, Reason.STOPPING, "Running the handlers.", now)
+        return Move(stopping, None if pod.is_being_ended else Effect.END_POD)
+    if has_started:
+        return Move(status)
+    obstacle, deadline = endings.obstacle(pod, status.start_deadline or now, settings)
+    if now >= deadline:
+        return finish(run, status, obstacle, now)
+    if pod.trouble:
+        status = status.now_in(Phase.QUEUED, obstacle.reason, obstacle.message, now)
+    return Move(status, wake_at=deadline)
+
+
+def finish(run: DAGRun, status: DAGRunStatus, result: Result, now: datetime) -> Move:
+    pause = status.retry_delay_seconds
+    may_retry = not status.stop_requested and result.reason not in _NOT_WORTH_RETRYING
+    if result.phase is Phase.FAILED and pause is not None and may_retry:
+        status = status.having(automatic_retries=status.automatic_retries + 1)
+        cause = f"Attempt {status.attempt} failed with {result.reason}: {result.message}"
+        status = _next_attempt(run, status, cause, now)
+        not_before = (now + timedelta(seconds=pause)).replace(microsecond=0)
+        return Move(status.having(not_before=not_before), wake_at=now, event=result)
+    status = status.now_in(result.phase, result.reason, result.message, now).having(
+        finished_at=now.replace(microsecond=0), steps=[_cut_short(step) for step in status.steps]
+    )
+    return Move(status, wake_at=now, event=result)
+
+
+def _cut_short(step: StepStatus) -> StepStatus:
+    after = {Phase.RUNNING.value: Phase.ABORTED, Phase.PENDING.value: Phase.SKIPPED}
+    return step.having(phase=after[step.phase].value) if step.phase in after else step
+
+
+def _next_attempt(run: DAGRun, status: DAGRunStatus, cause: str, now: datetime) -> DAGRunStatus:
+    """It goes to the back of the line. A run that was never frozen is admitted afresh."""
+    kept = ("observed_generation", "queue", "max_active_runs", "automatic_retries")
+    fresh = DAGRunStatus.model_construct().having(
+        **{
+            name: getattr(status, name)
+            for name in (*kept, "last_handled_stop", "last_handled_retry")
+        },
+        attempt=status.attempt and status.attempt + 1,
+        ticket=int(run.metadata.resource_version),
+    )
+    return fresh.now_in(Phase.QUEUED, Reason.DELAYED, cause or "A retry was asked for.", now)
+
+
+def _tidy(status: DAGRunStatus, pod: Pod | None, settings: RunnerSettings, now: datetime) -> Move:
+    assert status.finished_at is not None
+    effect, wake_at = leftover(pod, status.finished_at, settings, now) if pod else (None, None)
+    return Move(status, effect, wake_at)
+
+
+def leftover(
+    pod: Pod, since: datetime, settings: RunnerSettings, now: datetime
+) -> tuple[Effect | None, datetime | None]:
+    """What to do with a pod whose attempt is over. It is kept for its log, but not alive."""
+    expiry = since + timedelta(seconds=settings.finished_pod_seconds)
+    if pod.metadata.deletion_timestamp:
+        return None, None
+    if pod.has_living_containers and not pod.has_started and (pod.trouble or now >= since + LINGER):
+        return Effect.DELETE_POD, None
+    if pod.has_living_containers and not pod.is_being_ended:
+        return (Effect.END_POD, None) if now >= since + LINGER else (None, since + LINGER)
+    return (Effect.DELETE_POD, None) if now >= expiry else (None, expiry)

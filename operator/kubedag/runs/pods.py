@@ -1,0 +1,166 @@
+"""Builds a run's pod. It passes the `restricted` Pod Security level, whatever the workflow says."""
+
+from collections import defaultdict
+from typing import Any
+
+from kubedag.resources.base import MANAGED_BY, NAMESPACE_LABEL, Manifest
+from kubedag.resources.dagrun import DAGRun
+from kubedag.resources.namespace import RUNNER_ACCOUNT
+from kubedag.resources.pod import CONTAINER, QUEUE
+from kubedag.resources.runner import Runner
+from kubedag.runs.directories import scratch_directories
+from kubedag.runs.freezing import child_metadata, child_name
+from kubedag.settings import RunnerSettings
+from kubedag_runner.loading.needs import known_values
+from kubedag_runner.loading.plan import Plan
+from kubedag_runner.pod import layout
+from kubedag_runner.values.references import expand
+from kubedag_runner.workflow.dag import Workflow
+from kubedag_runner.workflow.inheritance import inherit
+
+_HANDLER_SECONDS = 30
+_REPORTING_SECONDS = 10
+_CONTAINER_SECURITY = {
+    "allowPrivilegeEscalation": False,
+    "readOnlyRootFilesystem": True,
+    "capabilities": {"drop": ["ALL"]},
+}
+_POD_SECURITY = {"runAsNonRoot": True, "seccompProfile": {"type": "RuntimeDefault"}}
+
+
+def start_timeout(plan: Plan, settings: RunnerSettings) -> int:
+    own = Runner.model_validate(plan.workflow.runner).start_timeout_seconds
+    return own or settings.start_timeout_seconds
+
+
+def build_pod(run: DAGRun, plan: Plan, settings: RunnerSettings) -> Manifest:
+    workflow, status = plan.workflow, run.status
+    runner = Runner.model_validate(workflow.runner)
+    storage = _Storage(run, plan, runner)
+    container = {
+        "image": runner.image or settings.image,
+        "imagePullPolicy": runner.image_pull_policy or settings.image_pull_policy,
+        "resources": runner.resources.manifest() if runner.resources else settings.resources,
+        "securityContext": _CONTAINER_SECURITY,
+        "terminationMessagePolicy": "FallbackToLogsOnError",
+    }
+    arguments = [f"--namespace={run.namespace}", f"--run={run.name}", f"--attempt={status.attempt}"]
+    arguments += [] if status.retry_delay_seconds is None else ["--will-be-retried"]
+    main = {
+        "name": CONTAINER,
+        "args": arguments,
+        "env": [{"name": "HOME", "value": layout.HOME}],
+        "workingDir": layout.WORKSPACE,
+        "volumeMounts": storage.mounts,
+    }
+    grace = _grace(workflow)
+    spec = {
+        "restartPolicy": "Never",
+        "serviceAccountName": runner.service_account_name or RUNNER_ACCOUNT,
+        "automountServiceAccountToken": True,
+        "enableServiceLinks": False,
+        "terminationGracePeriodSeconds": grace,
+        "securityContext": _POD_SECURITY | settings.pod_security_context,
+        "imagePullSecrets": settings.image_pull_secrets
+        + [s.manifest() for s in runner.image_pull_secrets],
+        "initContainers": [container | storage.seeder] if storage.seeder else [],
+        "containers": [container | main],
+        "volumes": storage.volumes,
+        "tolerations": [each.manifest() for each in runner.tolerations],
+        **_placement(plan, runner),
+    }
+    if workflow.timeout_sec:
+        # The runner keeps the time itself. This is for a runner that a step has frozen.
+        spec["activeDeadlineSeconds"] = workflow.timeout_sec + grace + start_timeout(plan, settings)
+    metadata = child_metadata(run, str(status.attempt))
+    metadata["labels"] |= MANAGED_BY | {"app.kubernetes.io/component": "runner"}
+    metadata["annotations"] = {
+        QUEUE: status.queue,
+        "kubectl.kubernetes.io/default-container": CONTAINER,
+        "cluster-autoscaler.kubernetes.io/safe-to-evict": "false",
+    }
+    return {"apiVersion": "v1", "kind": "Pod", "metadata": metadata, "spec": spec}
+
+
+def _grace(workflow: Workflow) -> int:
+    """Long enough to end the steps, run the handlers and report."""
+    handlers = filter(None, (workflow.handler_on.abort, workflow.handler_on.exit))
+    handling = sum(handler.timeout_sec or _HANDLER_SECONDS for handler in handlers)
+    return min(workflow.max_clean_up_time_sec + handling + _REPORTING_SECONDS, 86400)
+
+
+def _placement(plan: Plan, runner: Runner) -> Manifest:
+    """Selectors can only narrow the choice: the affinity applies on top of them."""
+    scope = known_values(plan.workflow, plan.params)
+    selector = {
+        expand(k, scope): expand(v, scope) for k, v in plan.workflow.worker_selector.items()
+    }
+    terms = [
+        {"matchExpressions": [{"key": NAMESPACE_LABEL, "operator": "DoesNotExist"}]},
+        {
+            "matchExpressions": [
+                {"key": NAMESPACE_LABEL, "operator": "In", "values": [plan.namespace]}
+            ]
+        },
+    ]
+    required = {"requiredDuringSchedulingIgnoredDuringExecution": {"nodeSelectorTerms": terms}}
+    return {"nodeSelector": runner.node_selector | selector, "affinity": {"nodeAffinity": required}}
+
+
+class _Storage:
+    def __init__(self, run: DAGRun, plan: Plan, runner: Runner) -> None:
+        self.volumes: list[Manifest] = []
+        self.mounts: list[Manifest] = []
+        self.seeder: Manifest = {}
+        chosen = [volume.mount_path for volume in runner.volumes]
+        for path in (layout.WORKSPACE, layout.HOME, "/tmp", layout.STATE):
+            if path not in chosen:
+                self._mount(path, {"emptyDir": {}})
+        self._mount(layout.PLAN, {"configMap": {"name": child_name(run, "plan")}})
+        for name, keys in _secret_keys(plan).items():
+            items = [{"key": key, "path": key} for key in sorted(keys)]
+            # Optional, so that the runner can name what is missing and the pod does not hang.
+            secret = {"secretName": name, "items": items, "optional": True}
+            self._mount(f"{layout.SECRETS}/{name}", {"secret": secret})
+        for volume in runner.volumes:
+            self._mount(
+                volume.mount_path,
+                volume.source(),
+                subPath=volume.sub_path,
+                readOnly=volume.read_only,
+            )
+        if scratch := scratch_directories(plan, chosen):
+            self.volumes.append({"name": "scratch", "emptyDir": {}})
+            for index, path in enumerate(scratch):
+                self.mounts.append({"name": "scratch", "mountPath": path, "subPath": str(index)})
+            self.seeder = {
+                "name": "scratch",
+                # Kubernetes would expand $(NAME) in an argument.
+                "args": ["--seed", *(path.replace("$", "$$") for path in scratch)],
+                "volumeMounts": [{"name": "scratch", "mountPath": layout.SEEDING}],
+            }
+
+    def _mount(self, path: str, source: Manifest, **options: Any) -> None:
+        """A claim that is mounted twice must still be one volume, or the pod never starts."""
+        same = (
+            v["name"]
+            for v in self.volumes
+            if "persistentVolumeClaim" in source and source.items() <= v.items()
+        )
+        name = next(same, None)
+        if not name:
+            name = f"volume-{len(self.volumes)}"
+            self.volumes.append({"name": name} | source)
+        self.mounts.append(
+            {"name": name, "mountPath": path} | {k: v for k, v in options.items() if v}
+        )
+
+
+def _secret_keys(plan: Plan) -> dict[str, set[str]]:
+    keys = defaultdict(set)
+    for definition in plan.definitions():
+        for _, workflow in definition.workflows():
+            for secret in inherit(workflow, plan.base_workflow, is_root=False).secrets:
+                if secret.provider == "kubernetes":
+                    keys[secret.location[0]].add(secret.location[1])
+    return keys

@@ -1,0 +1,1 @@
+"""Decides when runs start and how long they are kept. No I/O."""

@@ -1,0 +1,1 @@
+"""Decides what a namespace has and what it allows. No I/O."""

@@ -1,0 +1,104 @@
+"""The moments between two writes, which a real cluster passes too quickly to test."""
+
+from datetime import UTC, datetime, timedelta
+
+import pytest
+
+from kubedag.controllers.world import World
+from kubedag.resources.dagrun import DAGRun
+from kubedag.resources.pod import Pod
+from kubedag.runs.lifecycle import Effect, View, next_move
+from kubedag.settings import RunnerSettings
+from kubedag_runner.errors import KubedagError
+from kubedag_runner.loading.plan import Plan
+
+NOW = datetime(2030, 1, 31, tzinfo=UTC)
+STARTED = {
+    "attempt": 1,
+    "podUID": "p",
+    "phase": "Running",
+    "startDeadline": NOW + timedelta(minutes=5),
+}
+
+
+def pod(state=None, uid="p", **status):
+    containers = [{"name": "runner", "state": state or {"running": {}}}]
+    metadata = {"name": "p", "uid": uid, "creationTimestamp": NOW}
+    return Pod.from_manifest(
+        {"metadata": metadata, "spec": {}, "status": {"containerStatuses": containers, **status}}
+    )
+
+
+def move(status, pod, later=0, annotations=None, dag_exists=True):
+    metadata = {"name": "r", "resourceVersion": "7", "annotations": annotations or {}}
+    run = DAGRun.model_validate({"metadata": metadata, "spec": {"dag": "d"}, "status": status})
+    view = View(run, pod, dag_exists, None, lambda _: None)
+    return next_move(view, RunnerSettings(image="i"), NOW + timedelta(seconds=later))
+
+
+def test_a_pod_that_was_made_before_a_crash_is_adopted_even_if_the_dag_is_gone():
+    assert move({}, pod(), dag_exists=False).effect is Effect.FREEZE
+
+
+@pytest.mark.parametrize("other", [None, pod(uid="another")])
+def test_a_step_that_forges_queued_gets_no_second_pod(other):
+    result = move(STARTED | {"phase": "Queued"}, other)
+    assert (result.effect, result.status.reason) == (None, "PodDeleted")
+
+
+def test_the_result_is_taken_from_the_pod_when_the_runner_could_not_write_it():
+    message = '{"phase": "Succeeded", "reason": "Completed", "message": ""}'
+    assert (
+        move(STARTED, pod({"terminated": {"exitCode": 0, "message": message}})).status.phase
+        == "Succeeded"
+    )
+
+
+def test_a_failing_pull_gets_less_time_than_a_pod_that_waits_for_a_node():
+    pulling = pod({"waiting": {"reason": "ImagePullBackOff"}})
+    unplaced = pod(
+        {"waiting": {}}, conditions=[{"type": "PodScheduled", "reason": "Unschedulable"}]
+    )
+    assert [move(STARTED, each, later=59).status.phase for each in (pulling, unplaced)] == [
+        "Queued",
+        "Queued",
+    ]
+    assert [move(STARTED, each, later=61).status.phase for each in (pulling, unplaced)] == [
+        "Failed",
+        "Queued",
+    ]
+
+
+def test_a_retry_is_never_final_in_between_and_waits_its_interval():
+    status = move(STARTED | {"retryDelaySeconds": 60}, None).status
+    assert (status.phase, status.attempt, status.pod_uid) == ("Queued", 2, "")
+    assert move(status.manifest(), None, later=59).effect is None
+    assert move(status.manifest(), None, later=60).effect is Effect.CREATE_POD
+
+
+def test_a_stop_is_not_retried_and_a_retry_of_a_running_run_does_nothing():
+    stopped = move(STARTED | {"retryDelaySeconds": 0}, None, annotations={"kubedag.dev/stop": "x"})
+    assert (stopped.status.phase, stopped.status.attempt) == ("Aborted", 1)
+    running = move(STARTED, pod(), annotations={"kubedag.dev/retry": "x"})
+    assert (running.status.attempt, running.status.last_handled_retry) == (1, "x")
+
+
+def test_the_copy_of_the_cluster_never_goes_back_in_time():
+    runs = World().runs
+
+    def version(number, **status):
+        metadata = {"name": "r", "namespace": "a", "uid": "u", "resourceVersion": str(number)}
+        return {"metadata": metadata, "spec": {"dag": "d"}, "status": status}
+
+    runs.put(version(10, attempt=2, startedAt="0000-01-01T00:00:00Z"))
+    runs.put(version(9, attempt=1))
+    runs.keep_only(set(), as_of=9)
+    assert runs.get("a", "r").status.attempt == 2
+    runs.remove(version(12))
+    runs.put(version(11))
+    assert runs.get("a", "r") is None
+
+
+def test_a_runner_without_a_namespace_refuses_to_start():
+    with pytest.raises(KubedagError, match="no namespace"):
+        Plan("", [])

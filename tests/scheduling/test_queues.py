@@ -1,0 +1,68 @@
+from datetime import UTC, datetime, timedelta
+
+from hypothesis import given
+from hypothesis import strategies as st
+
+from kubedag.resources.dagrun import DAGRun
+from kubedag.resources.namespace import NamespaceSpec
+from kubedag.resources.pod import Pod
+from kubedag.scheduling.queues import turns
+from kubedag.scheduling.retention import expired
+from kubedag_runner.workflow.dag import Workflow
+
+NOW = datetime(2030, 1, 31, tzinfo=UTC)
+SPEC = NamespaceSpec.model_validate({"queues": [{"name": "two", "maxConcurrency": 2}]})
+LIMITS = {"two": 2, "undefined": 1}
+
+
+def run(name, dag="d", generated=True, **status):
+    metadata = {"name": name, "uid": name, "generateName": "x-" if generated else ""}
+    return DAGRun.model_validate(
+        {"metadata": metadata, "spec": {"dag": dag}, "status": {"attempt": 1, **status}}
+    )
+
+
+def pod(queue, dag="d"):
+    metadata = {
+        "name": "p",
+        "labels": {"kubedag.dev/dag": dag},
+        "annotations": {"kubedag.dev/queue": queue},
+    }
+    return Pod.from_manifest({"metadata": metadata, "spec": {}})
+
+
+@given(
+    waiting=st.lists(st.sampled_from(list(LIMITS)), max_size=8),
+    active=st.lists(st.sampled_from(list(LIMITS)), max_size=3),
+    data=st.data(),
+)
+def test_each_queue_fills_its_free_slots_from_the_front(waiting, active, data):
+    runs = [run(f"r{n}", queue=queue, ticket=n) for n, queue in enumerate(waiting)]
+    result = turns(data.draw(st.permutations(runs)), map(pod, active), SPEC, NOW)
+    for queue, limit in LIMITS.items():
+        line = [each.name for each in runs if each.status.queue == queue]
+        assert [name for name in line if not result[name]] == line[
+            : max(0, limit - active.count(queue))
+        ]
+
+
+def test_a_run_held_by_its_own_dag_does_not_block_its_queue():
+    runs = [
+        run("held", queue="two", ticket=1, maxActiveRuns=1),
+        run("free", "e", queue="two", ticket=2),
+    ]
+    result = turns(runs, [pod("two")], SPEC, NOW)
+    assert (result["held"].reason, result["free"]) == ("WaitingForActiveRuns", None)
+
+
+def test_retention_by_age_spares_fixed_names_and_unfinished_runs():
+    old, recent = NOW - timedelta(days=8), NOW - timedelta(days=6)
+    runs = [
+        run("old", finishedAt=old),
+        run("fixed", generated=False, finishedAt=old),
+        run("recent", finishedAt=recent),
+        run("going"),
+    ]
+    gone, again = expired(runs, Workflow(hist_retention_days=7), NOW)
+    assert ([each.name for each in gone], again) == (["old"], NOW + timedelta(days=1))
+    assert expired(runs, Workflow(hist_retention_days=-1), NOW) == ([], None)

@@ -1,0 +1,219 @@
+"""The scheduler on a virtual clock."""
+
+from datetime import UTC, datetime, timedelta
+from zoneinfo import ZoneInfo
+
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+from kubedag.resources.dag import DAG
+from kubedag.resources.dagrun import NOT_BEFORE, SCHEDULED_AT, TRIGGER, DAGRun
+from kubedag.scheduling import slots
+from kubedag.tenancy.config import check_dag
+
+MINUTE = timedelta(minutes=1)
+NOON = datetime(2030, 1, 7, 12, tzinfo=UTC)
+
+
+class Bench:
+    """A DAG, its runs and a clock. Only what the cluster would store outlives a tick."""
+
+    def __init__(self, now=NOON, lasting=timedelta(0), **spec):
+        metadata = {"name": "etl", "namespace": "a", "uid": "u", "creationTimestamp": now}
+        self.dag = DAG.model_validate({"metadata": metadata, "spec": {"steps": ["true"], **spec}})
+        self.workflow = check_dag(self.dag.source).main
+        self.now, self.lasting = now, lasting
+        self.runs, self.skipped = [], []
+
+    def add(self, manifest):
+        assert manifest["metadata"]["name"] not in [run.name for run in self.runs]
+        manifest["metadata"]["creationTimestamp"] = self.now
+        self.runs.append(DAGRun.model_validate(manifest))
+
+    def start_by_hand(self):
+        self.add({"metadata": {"name": f"manual-{len(self.runs)}"}, "spec": {"dag": "etl"}})
+
+    def end(self, run, phase):
+        ended = run.having(status=run.status.having(phase=phase, finished_at=self.now))
+        self.runs[self.runs.index(run)] = ended
+
+    def tick(self, crash_after=None):
+        for run in list(self.runs):
+            if not run.is_finished and self.now >= run.metadata.creation_timestamp + self.lasting:
+                self.end(run, "Succeeded")
+        decision = slots.decide(self.dag, self.workflow, self.runs, UTC, self.now)
+        for run in decision.stop:
+            self.end(run, "Aborted")
+        for manifest in decision.create[:crash_after]:
+            self.add(manifest)
+        if crash_after is None:
+            self.skipped += [(f"{slot.time:%H:%M}", slot.reason) for slot in decision.skipped]
+            status = self.dag.status.having(schedule=decision.status, observed_generation=1)
+            self.dag = self.dag.having(status=status)
+        return decision.wake_at
+
+    def run_until(self, end):
+        while (wake := self.tick()) and wake <= end:
+            self.now = wake
+        self.now = end
+        self.tick()
+
+    def edit(self, **spec):
+        self.dag = self.dag.having(spec=self.dag.spec | spec)
+        self.workflow = check_dag(self.dag.source).main
+
+    @property
+    def fired(self):
+        return [run.time(SCHEDULED_AT) for run in self.runs if run.time(SCHEDULED_AT)]
+
+    @property
+    def times(self):
+        return [f"{slot:%H:%M}" for slot in self.fired]
+
+
+CLOCK_CHANGES = [
+    ("America/New_York", "2030-03-10"),
+    ("America/New_York", "2030-11-03"),
+    ("Europe/Berlin", "2030-03-31"),
+    ("Europe/Berlin", "2030-10-27"),
+    ("Australia/Lord_Howe", "2030-04-07"),
+    ("Australia/Lord_Howe", "2030-10-06"),
+    ("Asia/Kathmandu", "2030-06-01"),
+]
+OUTAGES = st.lists(
+    st.tuples(st.integers(0, 2000), st.integers(0, 300), st.none() | st.integers(0, 2)), max_size=5
+)
+
+
+def suffer(bench, outages, end):
+    """Work for a while, crash partway through a tick, and stay down for a while."""
+    for working, down, crash_after in outages:
+        bench.run_until(min(end, bench.now + working * MINUTE))
+        bench.now = min(end, bench.now + down * MINUTE)
+        bench.tick(crash_after)
+    bench.run_until(end)
+
+
+@given(
+    change=st.sampled_from(CLOCK_CHANGES),
+    hour=st.integers(0, 4),
+    minute=st.sampled_from([0, 15, 30]),
+    outages=OUTAGES,
+)
+def test_a_daily_slot_fires_once_a_day_across_restarts_and_clock_changes(
+    change, hour, minute, outages
+):
+    zone, day = ZoneInfo(change[0]), datetime.fromisoformat(change[1])
+    start, end = (
+        (day + timedelta(days=n, hours=12)).replace(tzinfo=zone).astimezone(UTC) for n in (-2, 1)
+    )
+    bench = Bench(start, schedule=f"CRON_TZ={zone} {minute} {hour} * * *", catchup_window="12h")
+    suffer(bench, outages, end)
+    local = [slot.astimezone(zone) for slot in bench.fired]
+    assert [time.date() for time in local] == [(day + timedelta(days=n)).date() for n in (-1, 0, 1)]
+    assert [(time.hour, time.minute) for time in (local[0], local[2])] == [(hour, minute)] * 2
+    assert bench.skipped == []
+
+
+@settings(max_examples=40)
+@given(change=st.sampled_from(CLOCK_CHANGES), outages=OUTAGES)
+def test_a_frequent_slot_follows_real_time_across_restarts_and_clock_changes(change, outages):
+    start = datetime.fromisoformat(change[1]).replace(tzinfo=ZoneInfo(change[0])).astimezone(UTC)
+    bench = Bench(
+        start,
+        schedule=f"CRON_TZ={change[0]} */15 * * * *",
+        catchup_window="6h",
+        overlap_policy="all",
+    )
+    suffer(
+        bench,
+        [(working // 20, down, crash) for working, down, crash in outages],
+        start + 360 * MINUTE,
+    )
+    assert bench.fired == [start + 15 * n * MINUTE for n in range(1, 25)]
+
+
+def test_without_a_window_a_short_outage_is_covered_and_a_long_one_is_reported():
+    bench = Bench(schedule="0 * * * *")
+    bench.tick()
+    bench.now = NOON + 63 * MINUTE
+    bench.tick()
+    bench.now = NOON + 200 * MINUTE
+    bench.tick()
+    assert (bench.times, bench.skipped) == (["13:00"], [("14:00", "Missed")])
+    assert bench.dag.status.schedule.next_run == NOON + 240 * MINUTE
+
+
+def test_catching_up_is_marked_and_bounded():
+    bench = Bench(schedule="* * * * *", catchup_window="2d")
+    bench.tick()
+    bench.now += timedelta(days=1)
+    bench.tick()
+    assert len(bench.fired) == 1000
+    assert [run.metadata.annotations[TRIGGER] for run in (bench.runs[0], bench.runs[-1])] == [
+        "catchup",
+        "scheduler",
+    ]
+    assert bench.skipped == [("12:01", "Missed")]
+
+
+@pytest.mark.parametrize(
+    ("policy", "times", "skipped"),
+    [
+        ("skip", ["12:10"], [("12:20", "Overlap"), ("12:30", "Overlap")]),
+        ("all", ["12:10", "12:20", "12:30"], []),
+        ("latest", ["12:10", "12:30"], [("12:20", "Superseded")]),
+    ],
+)
+def test_overlap(policy, times, skipped):
+    bench = Bench(schedule="*/10 * * * *", overlap_policy=policy, lasting=25 * MINUTE)
+    bench.run_until(NOON + 36 * MINUTE)
+    assert (bench.times, bench.skipped) == (times, skipped)
+
+
+def test_skip_if_successful_skips_the_slot_after_a_run_by_hand():
+    bench = Bench(schedule="0 * * * *", skip_if_successful=True)
+    bench.run_until(NOON + 90 * MINUTE)
+    bench.start_by_hand()
+    bench.run_until(NOON + 240 * MINUTE)
+    assert (bench.times, bench.skipped) == (
+        ["13:00", "15:00", "16:00"],
+        [("14:00", "AlreadySucceeded")],
+    )
+
+
+def test_a_resumed_or_changed_schedule_owes_nothing():
+    bench = Bench(schedule="0 * * * *", catchup_window="1d", suspend=True)
+    bench.run_until(NOON + 150 * MINUTE)
+    bench.edit(suspend=False)
+    bench.run_until(NOON + 220 * MINUTE)
+    bench.edit(schedule=["10 * * * *", {"at": "2030-01-07T17:45:00+01:00"}])
+    bench.run_until(NOON + 290 * MINUTE)
+    assert (bench.times, bench.skipped) == (["15:00", "16:10", "16:45"], [])
+
+
+def test_start_restart_and_stop():
+    schedule = {"start": "0 13 * * *", "restart": "0 14 * * *", "stop": "0 15 * * *"}
+    bench = Bench(schedule=schedule, restart_wait_sec=60, lasting=timedelta(days=1))
+    bench.run_until(NOON + 300 * MINUTE)
+    assert bench.times == ["13:00", "14:00"]
+    assert [(r.status.phase, f"{r.status.finished_at:%H:%M}") for r in bench.runs] == [
+        ("Aborted", "14:00"),
+        ("Aborted", "15:00"),
+    ]
+    assert bench.runs[1].time(NOT_BEFORE) == NOON + 121 * MINUTE
+
+
+def test_an_idle_schedule_changes_no_status():
+    bench = Bench(schedule="0 0 * * *")
+    bench.tick()
+    before = bench.dag.status
+    bench.run_until(NOON + 600 * MINUTE)
+    assert bench.dag.status == before
+
+
+@given(st.text("abc-", min_size=1, max_size=63).map(lambda name: f"a{name}a"[:63]))
+def test_a_slots_name_fits_a_label(dag):
+    assert len(slots.run_name(dag, NOON)) <= 63
+    assert slots.run_name(dag, NOON) != slots.run_name(dag + "b", NOON)
