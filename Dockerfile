@@ -1,0 +1,23 @@
+# The control plane's image. Build it from the root of the repository.
+ARG BASE_IMAGE=python:3.13-slim
+FROM ${BASE_IMAGE}
+
+RUN apt-get update \
+ && apt-get install -y --no-install-recommends ca-certificates tini \
+ && rm -rf /var/lib/apt/lists/* \
+ && useradd --uid 65532 --user-group --no-log-init kubedag
+
+# The root file system is read-only in the pod, so all bytecode is compiled here.
+COPY locks/server.txt /src/requirements.txt
+RUN python3 -m venv /opt/kubedag \
+ && /opt/kubedag/bin/pip install --no-cache-dir --require-hashes -r /src/requirements.txt \
+ && python3 -c "import compileall, sysconfig; compileall.compile_dir(sysconfig.get_path('stdlib'), quiet=2)"
+
+COPY pyproject.toml README.md /src/
+COPY operator /src/operator
+COPY runner-image/kubedag_runner /src/runner-image/kubedag_runner
+RUN /opt/kubedag/bin/pip install --no-cache-dir --no-deps /src && rm -rf /src
+
+USER 65532:65532
+ENTRYPOINT ["tini", "--", "/opt/kubedag/bin/python", "-m"]
+CMD ["kubedag.controllers.main"]

@@ -1,0 +1,196 @@
+# Generated from the models in kubedag.resources by `make generate`. Do not edit.
+apiVersion: apiextensions.k8s.io/v1
+kind: CustomResourceDefinition
+metadata:
+  name: dagnamespaces.kubedag.dev
+  annotations:
+    helm.sh/resource-policy: keep
+    argocd.argoproj.io/sync-options: Delete=false,Prune=false
+spec:
+  group: kubedag.dev
+  scope: Cluster
+  names:
+    kind: Namespace
+    plural: dagnamespaces
+    singular: dagnamespace
+    shortNames:
+      - dagns
+    categories:
+      - kubedag
+  versions:
+    - name: v1alpha1
+      served: true
+      storage: true
+      subresources:
+        status: {}
+      additionalPrinterColumns:
+        - name: Ready
+          type: string
+          jsonPath: ".status.conditions[?(@.type==\"Ready\")].status"
+        - name: Reason
+          type: string
+          jsonPath: ".status.conditions[?(@.type==\"Ready\")].reason"
+        - name: Description
+          type: string
+          jsonPath: ".spec.description"
+        - name: Age
+          type: date
+          jsonPath: ".metadata.creationTimestamp"
+      schema:
+        openAPIV3Schema:
+          type: object
+          description: Enables the Kubernetes namespace of the same name for workflows, and configures it.
+          properties:
+            apiVersion:
+              type: string
+            kind:
+              type: string
+            metadata:
+              type: object
+              properties:
+                name:
+                  type: string
+                  maxLength: 63
+                  pattern: ^[a-z0-9][a-z0-9-]*[a-z0-9]$
+            spec:
+              type: object
+              properties:
+                description:
+                  description: Whose namespace this is.
+                  type: string
+                  maxLength: 1000
+                defaults:
+                  description: What applies where a DAG is silent.
+                  type: object
+                  properties:
+                    queue:
+                      description: The queue of a DAG that names none.
+                      type: string
+                      maxLength: 253
+                    workingDir:
+                      description: The directory of a DAG that sets none.
+                      type: string
+                queues:
+                  description: Limits on runs at once.
+                  type: array
+                  maxItems: 200
+                  items:
+                    type: object
+                    required:
+                      - name
+                    properties:
+                      name:
+                        description: What DAGs write in `queue`.
+                        type: string
+                        minLength: 1
+                        maxLength: 253
+                      maxConcurrency:
+                        description: How many of its runs may be active at once.
+                        type: integer
+                        minimum: 1
+                        format: int64
+                  x-kubernetes-list-type: map
+                  x-kubernetes-list-map-keys:
+                    - name
+                baseConfig:
+                  description: Settings that every DAG inherits. It replaces the global base config.
+                  type: object
+                  x-kubernetes-preserve-unknown-fields: true
+                roleBindings:
+                  description: Who may do what here.
+                  type: array
+                  maxItems: 200
+                  items:
+                    type: object
+                    required:
+                      - role
+                    properties:
+                      role:
+                        description: What they may do. `editor` is another name for `manager`.
+                        type: string
+                        enum:
+                          - admin
+                          - manager
+                          - editor
+                          - operator
+                          - viewer
+                      users:
+                        description: Kubernetes user names.
+                        type: array
+                        items:
+                          type: string
+                          minLength: 1
+                          maxLength: 512
+                      groups:
+                        description: Kubernetes group names.
+                        type: array
+                        items:
+                          type: string
+                          minLength: 1
+                          maxLength: 512
+                      serviceAccounts:
+                        description: '`name` for one in this namespace, or `namespace/name`.'
+                        type: array
+                        items:
+                          type: string
+                          pattern: ^([a-z0-9][-a-z0-9]*/)?[a-z0-9]([-a-z0-9.]*[a-z0-9])?$
+                          maxLength: 317
+                allowedServiceAccounts:
+                  description: Accounts that runs may use. Only a global admin adds one.
+                  type: array
+                  maxItems: 200
+                  items:
+                    type: string
+                    pattern: ^[a-z0-9]([-a-z0-9.]*[a-z0-9])?$
+                    maxLength: 253
+                allowedSecrets:
+                  description: Secrets that runs may use, or all if absent. Only a global admin adds one.
+                  type: array
+                  maxItems: 1000
+                  items:
+                    type: string
+                    pattern: ^[a-z0-9]([-a-z0-9.]*[a-z0-9])?$
+                    maxLength: 253
+              description: The team's settings.
+            status:
+              type: object
+              properties:
+                observedGeneration:
+                  description: The generation that this status describes.
+                  type: integer
+                  format: int64
+                conditions:
+                  description: In the style of kstatus.
+                  type: array
+                  maxItems: 8
+                  items:
+                    type: object
+                    required:
+                      - type
+                      - status
+                      - reason
+                      - lastTransitionTime
+                    properties:
+                      type:
+                        description: What the condition is about.
+                        type: string
+                      status:
+                        description: Whether it holds.
+                        type: string
+                        enum:
+                          - 'True'
+                          - 'False'
+                          - Unknown
+                      reason:
+                        description: The cause, in one word for programs.
+                        type: string
+                        maxLength: 64
+                      message:
+                        description: The cause, for people.
+                        type: string
+                        maxLength: 32768
+                      lastTransitionTime:
+                        description: When `status` last changed.
+                        type: string
+                        format: date-time
+              description: What kubedag has observed. Users do not write it.

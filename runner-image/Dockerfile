@@ -1,0 +1,26 @@
+# The image that runs steps. Build it from the root of the repository.
+ARG BASE_IMAGE=python:3.13-slim
+FROM ${BASE_IMAGE}
+
+RUN apt-get update \
+ && apt-get install -y --no-install-recommends bash ca-certificates curl git jq openssh-client tini \
+ && rm -rf /var/lib/apt/lists/* \
+ && useradd --uid 65532 --user-group --no-log-init --create-home --shell /bin/bash runner
+
+# The root file system is read-only in the pod, and every run pays for start-up, so all bytecode is
+# compiled here.
+COPY locks/cli.txt /src/requirements.txt
+RUN python3 -m venv /opt/kubedag \
+ && /opt/kubedag/bin/pip install --no-cache-dir --require-hashes -r /src/requirements.txt \
+ && python3 -c "import compileall, sysconfig; compileall.compile_dir(sysconfig.get_path('stdlib'), quiet=2)"
+
+COPY pyproject.toml README.md /src/
+COPY operator /src/operator
+COPY runner-image/kubedag_runner /src/runner-image/kubedag_runner
+RUN /opt/kubedag/bin/pip install --no-cache-dir --no-deps /src && rm -rf /src \
+ && ln -s /opt/kubedag/bin/kubedag /usr/local/bin/kubedag
+
+ENV LANG=C.UTF-8 SHELL=/bin/bash
+USER 65532:65532
+# tini reaps the processes that steps leave behind.
+ENTRYPOINT ["tini", "--", "/opt/kubedag/bin/kubedag-runner"]

@@ -1,0 +1,53 @@
+from contextlib import contextmanager
+from pathlib import Path
+
+import pytest
+
+from tests.cluster import kit
+from tests.testbed.machine import environment
+
+
+def pytest_collection_modifyitems(items):
+    for item in items:
+        if Path(__file__).parent in item.path.parents:
+            item.add_marker(pytest.mark.cluster)
+
+
+@pytest.fixture(scope="session", autouse=True)
+def _cluster_is_there():
+    if not Path(environment()["KUBECONFIG"]).exists():
+        pytest.fail("There is no test cluster. Run `make cluster` first.", pytrace=False)
+
+
+@pytest.fixture
+def new_team():
+    teams = []
+
+    def make(**spec):
+        teams.append(kit.Team(**spec))
+        return teams[-1]
+
+    yield make
+    for team in teams:
+        team.remove()
+
+
+@pytest.fixture(scope="session")
+def team():
+    """Shared by the tests that change nothing about a namespace."""
+    team = kit.Team()
+    yield team
+    team.remove()
+
+
+@pytest.fixture
+def down():
+    @contextmanager
+    def without(component):
+        kit.scale(component, 0)
+        try:
+            yield
+        finally:
+            kit.scale(component, 1)
+
+    return without

@@ -1,0 +1,312 @@
+"""Drives the test cluster: through `kubectl` as users do, and through the API to watch."""
+
+import json
+import subprocess
+import textwrap
+import uuid
+from dataclasses import dataclass
+from functools import cache
+
+import yaml
+
+from kubedag.cluster import kinds
+from kubedag.cluster.kinds import Kind
+from kubedag.resources.base import API_VERSION
+from tests.conftest import eventually
+from tests.testbed import release
+from tests.testbed.machine import ROOT, environment
+
+DEPLOYMENTS = Kind("apps/v1", "Deployment", "deployments")
+
+
+def kubectl(*words, stdin=None, who=None, check=True):
+    """`who` is a token, and otherwise the cluster's admin acts."""
+    identity = [f"--kubeconfig={kubeconfig_of(who)}"] if who else []
+    text = stdin if stdin is None or isinstance(stdin, str) else json.dumps(stdin)
+    command = ["kubectl", *identity, *map(str, words)]
+    result = subprocess.run(
+        command, input=text, env=environment(), cwd=ROOT, capture_output=True, text=True
+    )
+    if check:
+        assert result.returncode == 0, f"kubectl {' '.join(command[1:])}: {result.stderr}"
+    return result
+
+
+def refusal(*words, **options):
+    result = kubectl(*words, check=False, **options)
+    assert result.returncode, f"kubectl {' '.join(words)} passed"
+    return result.stderr
+
+
+@cache
+def _scratch():
+    import tempfile
+
+    return tempfile.TemporaryDirectory()
+
+
+@cache
+def _admin_config():
+    return kubectl("config", "view", "--raw", "--flatten", "--minify", "-o", "json").stdout
+
+
+@cache
+def kubeconfig_of(token):
+    """One that holds only the token. A client certificate beside it would win."""
+    config = json.loads(_admin_config())
+    config["users"][0]["user"] = {"token": token}
+    path = f"{_scratch().name}/{uuid.uuid4().hex}"
+    with open(path, "w") as file:
+        json.dump(config, file)
+    return path
+
+
+@cache
+def client_for(token):
+    from kubernetes import config
+
+    return config.new_client_from_config(
+        kubeconfig_of(token) if token else environment()["KUBECONFIG"]
+    )
+
+
+def api(method, path, body=None, who=None):
+    """The status code and the answer."""
+    client = client_for(who)
+    content = "application/merge-patch+json" if method == "PATCH" else "application/json"
+    path, _, query = path.partition("?")
+    _, url, headers, *_ = client.param_serialize(
+        method, path, header_params={"Content-Type": content}, auth_settings=["BearerToken"]
+    )
+    pool = client.rest_client.pool_manager
+    response = pool.request(
+        method, f"{url}?{query}", headers=headers, body=None if body is None else json.dumps(body)
+    )
+    is_json = response.headers.get("Content-Type", "").startswith("application/json")
+    return response.status, json.loads(response.data) if is_json else response.data.decode()
+
+
+def get(kind, namespace, name):
+    code, answer = api("GET", kind.path(namespace, name))
+    assert code in (200, 404), answer
+    return answer if code == 200 else None
+
+
+def listed(kind, namespace, labels=""):
+    return api("GET", f"{kind.path(namespace)}?labelSelector={labels}")[1]["items"]
+
+
+def create(kind, manifest, who=None):
+    code, answer = api("POST", kind.path(manifest["metadata"].get("namespace", "")), manifest, who)
+    assert code == 201, answer
+    return answer
+
+
+def condition(resource, kind):
+    found = [
+        c for c in (resource or {}).get("status", {}).get("conditions", []) if c["type"] == kind
+    ]
+    return found[0] if found else {"status": None, "reason": None}
+
+
+def unique(prefix):
+    return f"{prefix}-{uuid.uuid4().hex[:6]}"
+
+
+def manifest(kind, name, namespace=None, spec=None):
+    metadata = {"name": name} | ({"namespace": namespace} if namespace else {})
+    spec = yaml.safe_load(textwrap.dedent(spec)) if isinstance(spec, str) else spec
+    return {"apiVersion": API_VERSION, "kind": kind, "metadata": metadata, "spec": spec or {}}
+
+
+@dataclass(frozen=True)
+class Run:
+    namespace: str
+    name: str
+
+    @property
+    def resource(self):
+        return get(kinds.RUNS, self.namespace, self.name)
+
+    @property
+    def status(self):
+        return (self.resource or {}).get("status", {})
+
+    @property
+    def reason(self):
+        return condition(self.resource, "Succeeded")["reason"]
+
+    @property
+    def message(self):
+        return condition(self.resource, "Succeeded").get("message", "")
+
+    @property
+    def pods(self):
+        return listed(kinds.PODS, self.namespace, f"kubedag.dev/run={self.name}")
+
+    @property
+    def log(self):
+        return api("GET", kinds.PODS.path(self.namespace, self.status["podName"], "log"))[1]
+
+    @property
+    def events(self):
+        events = listed(kinds.EVENTS, self.namespace)
+        return [
+            e["reason"]
+            for e in events
+            if (e["involvedObject"]["kind"], e["involvedObject"]["name"]) == ("DAGRun", self.name)
+        ]
+
+    def until(self, check, timeout=120):
+        def holds():
+            status = self.status
+            assert check(status), status
+            return status
+
+        return eventually(holds, timeout, pause=0.2)
+
+    def waits_for(self, reason):
+        self.until(lambda status: condition({"status": status}, "Succeeded")["reason"] == reason)
+        return self
+
+    def prints(self, text):
+        self.until(lambda status: "startedAt" in status and text in self.log)
+        return self
+
+    def ends(self, phase="Succeeded", reason=None, attempt=None):
+        status = self.until(lambda s: "finishedAt" in s and attempt in (None, s.get("attempt")))
+        assert status["phase"] == phase, status
+        if reason:
+            assert self.reason == reason, status
+            assert eventually(lambda: reason in self.events)
+        return status
+
+    def annotate(self, request, value="1"):
+        kubectl(
+            "annotate",
+            "--overwrite",
+            "-n",
+            self.namespace,
+            f"dagrun/{self.name}",
+            f"kubedag.dev/{request}={value}",
+        )
+
+    def release(self):
+        """Lets a step go on that waits with HOLD."""
+        self.prints("holding")
+        kubectl("exec", "-n", self.namespace, self.status["podName"], "--", "touch", "/tmp/go")
+
+
+HOLD = "echo holding; until [ -e /tmp/go ]; do sleep 0.1; done"
+
+
+class Team:
+    """An enabled namespace under the `restricted` Pod Security level."""
+
+    def __init__(self, **spec):
+        self.name = unique("t")
+        # Two of many generated names can share a short ID.
+        while api("POST", kinds.NAMESPACES.path(), manifest("Namespace", self.name, spec=spec))[
+            0
+        ] == 400 and not spec.get("baseConfig"):
+            self.name = unique("t")
+        self.settled()
+        label, _, value = release.RESTRICTED.partition("=")
+        api(
+            "PATCH",
+            kinds.CORE_NAMESPACES.path("", self.name),
+            {"metadata": {"labels": {label: value}}},
+        )
+
+    def settled(self):
+        def is_ready():
+            namespace = get(kinds.NAMESPACES, "", self.name)
+            assert condition(namespace, "Ready")["status"] == "True", namespace
+            return namespace["status"]["observedGeneration"] == namespace["metadata"]["generation"]
+
+        eventually(is_ready)
+
+    def configure(self, **spec):
+        code, answer = api("PATCH", kinds.NAMESPACES.path("", self.name), {"spec": spec})
+        assert code == 200, answer
+        self.settled()
+
+    def apply(self, resource, **options):
+        return kubectl("apply", "-n", self.name, "-f", "-", stdin=resource, **options)
+
+    def dag(self, spec, name=None):
+        """Returns when the operator has seen this version."""
+        name = name or unique("d")
+        self.apply(manifest("DAG", name, spec=spec))
+        self.dag_status(name)
+        return name
+
+    def dag_status(self, name):
+        def current():
+            dag = get(kinds.DAGS, self.name, name)
+            return (
+                dag.get("status", {}).get("observedGeneration") == dag["metadata"]["generation"]
+                and dag
+            )
+
+        return eventually(current)
+
+    def start(self, dag, name=None, **spec):
+        resource = manifest("DAGRun", name, self.name, {"dag": dag, **spec})
+        if not name:
+            resource["metadata"] = {"generateName": f"{dag}-", "namespace": self.name}
+        return Run(self.name, create(kinds.RUNS, resource)["metadata"]["name"])
+
+    def run(self, spec, **run_spec):
+        return self.start(self.dag(spec), **run_spec)
+
+    def runs(self, dag):
+        return [
+            Run(self.name, r["metadata"]["name"])
+            for r in listed(kinds.RUNS, self.name)
+            if r["spec"]["dag"] == dag
+        ]
+
+    def secret(self, name, **values):
+        self.apply(
+            {"apiVersion": "v1", "kind": "Secret", "metadata": {"name": name}, "stringData": values}
+        )
+
+    def account(self, name):
+        """The token of a new service account."""
+        kubectl("create", "serviceaccount", name, "-n", self.name)
+        return kubectl("create", "token", name, "-n", self.name).stdout.strip()
+
+    def remove(self):
+        for kind in (kinds.DAGS, kinds.RUNS):
+            api("DELETE", kind.path(self.name))
+        eventually(
+            lambda: api("DELETE", kinds.NAMESPACES.path("", self.name))[0] in (200, 404), pause=0.5
+        )
+        api("DELETE", kinds.CORE_NAMESPACES.path("", self.name))
+
+
+def scale(component, replicas):
+    kubectl(
+        "scale",
+        "-n",
+        release.NAMESPACE,
+        f"deployment/kubedag-{component}",
+        f"--replicas={replicas}",
+    )
+    if replicas:
+        kubectl(
+            "rollout",
+            "status",
+            "-n",
+            release.NAMESPACE,
+            f"deployment/kubedag-{component}",
+            "--timeout=120s",
+        )
+        release.wait_for_webhook()
+    else:
+        eventually(lambda: not control_plane_pods(component), pause=0.3)
+
+
+def control_plane_pods(component):
+    return listed(kinds.PODS, release.NAMESPACE, f"app.kubernetes.io/component={component}")

@@ -1,0 +1,146 @@
+"""What holds when the control plane is killed, changed or removed. These tests run alone."""
+
+import json
+import shutil
+
+import pytest
+
+from kubedag.cluster import kinds
+from tests.cluster import kit
+from tests.cluster.kit import HOLD, api, condition, get, kubectl, manifest, refusal
+from tests.cluster.test_tenancy import colliding_names
+from tests.conftest import eventually
+from tests.testbed import release
+from tests.testbed.machine import run as command
+
+pytestmark = pytest.mark.disruptive
+
+WAITING = f"steps: [{{run: '{HOLD}', output: OUT}}]\n"
+SIMPLE = "steps: [{run: 'true'}]\n"
+
+
+def kill_operator():
+    [pod] = kit.control_plane_pods("operator")
+    api(
+        "DELETE",
+        kinds.PODS.path(release.NAMESPACE, pod["metadata"]["name"]),
+        {"gracePeriodSeconds": 0},
+    )
+
+
+def test_the_operator_is_killed_during_a_run_and_just_after_a_run_is_created(new_team):
+    team = new_team()
+    during, simple = team.run(WAITING).prints("holding"), team.dag(SIMPLE)
+    kill_operator()
+    during.release()
+    during.ends()
+    just_created = [team.start(simple) for _ in range(4)]
+    kill_operator()
+    for run in (during, *just_created):
+        run.ends(reason="Completed")
+        assert len(run.pods) == 1
+    release.wait_for_webhook()
+
+
+def test_while_the_operator_is_down(new_team, down):
+    team = new_team(defaults={"queue": "q"})
+    dag = team.dag(WAITING)
+    holder, behind = team.start(dag).prints("holding"), team.start(dag).waits_for("WaitingForQueue")
+    finishing, lost = (team.start(dag, queue=queue).prints("holding") for queue in "ab")
+    older, younger = colliding_names()
+    with down("operator"):
+        finishing.release()
+        assert finishing.until(lambda status: status["phase"] == "Succeeded")["outputs"] == {
+            "OUT": "holding"
+        }
+        kubectl("delete", "pod", lost.status["podName"], "-n", team.name)
+        team.apply(manifest("DAG", "broken", spec="steps: [{run: x, depends: nothing}]"))
+        team.apply(manifest("DAG", "sound", spec=SIMPLE + "queue: c"))
+        of_broken, of_sound = team.start("broken"), team.start("sound")
+        for name in (older, younger):
+            kit.create(kinds.NAMESPACES, manifest("Namespace", name))
+
+    stalled = condition(team.dag_status("broken"), "Stalled")
+    assert (stalled["status"], stalled["reason"]) == ("True", "Invalid")
+    assert stalled["message"].startswith("spec.steps[0].depends: ")
+    of_broken.ends("Failed", "InvalidDAG")
+    of_sound.ends()
+    finishing.ends(reason="Completed")
+    lost.ends("Failed", "PodDeleted")
+    assert lost.pods == behind.pods == []
+    holder.release()
+    behind.prints("holding")
+    reasons = [
+        condition(get(kinds.NAMESPACES, "", name), "Ready")["reason"] for name in (older, younger)
+    ]
+    assert sorted(reasons) == ["Active", "InvalidName"]
+    kubectl("delete", "dagns", older, younger)
+
+
+def test_a_reserved_node_takes_only_its_namespaces_runs(new_team):
+    owner, other = new_team(), new_team()
+    nodes = kubectl("get", "nodes", "-o", "name").stdout.split()
+    impatient = SIMPLE + "runner: {startTimeoutSeconds: 3, %s}\n"
+    kubectl("label", *nodes, f"kubedag.dev/namespace={owner.name}", "disk=fast")
+    try:
+        allowed = owner.run(SIMPLE + "worker_selector: {disk: fast}")
+        refused = [
+            owner.run(impatient % "" + "worker_selector: {disk: slow}"),
+            other.run(impatient % ""),
+            other.run(impatient % f"nodeSelector: {{kubedag.dev/namespace: {owner.name}}}"),
+        ]
+        allowed.ends()
+        for run in refused:
+            run.ends("Failed", "Unschedulable")
+    finally:
+        kubectl("label", *nodes, "kubedag.dev/namespace-", "disk-")
+
+
+def test_an_upgrade_changes_the_crds_and_the_values_and_an_uninstall_leaves_resources(
+    new_team, tmp_path
+):
+    plain, configured = new_team(), new_team(baseConfig={"env": {"OWN": "own"}})
+    token = plain.account("platform")
+    chart = shutil.copytree(release.CHART, tmp_path / "chart")
+    crd = chart / "templates/crds/dags.yaml"
+    crd.write_text(crd.read_text().replace("What the workflow is for.", "Changed by an upgrade."))
+    values = {
+        "baseConfig": {"env": {"GLOBAL": "global"}},
+        "protectNamespaces": False,
+        "globalRoleBindings": [{"role": "admin", "serviceAccounts": [f"{plain.name}/platform"]}],
+        "runner": {"finishedPodSeconds": 5},
+    }
+    try:
+        release.install(f"--set-json={json.dumps(values)}", chart=chart)
+        assert (
+            "Changed by an upgrade."
+            in kubectl("get", "crd", "dags.kubedag.dev", "-o", "json").stdout
+        )
+        runs = [
+            team.run("steps: [{run: echo $GLOBAL $OWN, output: O}]") for team in (plain, configured)
+        ]
+        assert [run.ends()["outputs"]["O"] for run in runs] == ["global", "own"]
+        assert eventually(lambda: not runs[0].pods)
+        kubectl("delete", "namespace", plain.name, "--dry-run=server")
+
+        kubectl(
+            "create", "--dry-run=server", "-f", "-", stdin=manifest("Namespace", "new"), who=token
+        )
+        kubectl(
+            "patch",
+            "dagns",
+            configured.name,
+            "--type=merge",
+            "-p",
+            '{"spec": {"allowedServiceAccounts": ["a"]}}',
+            who=token,
+        )
+        kubectl("get", "dags,pods", "-n", configured.name, who=token)
+        assert "forbidden" in refusal("get", "pods", "-n", "kube-system", who=token)
+
+        command("helm", "uninstall", "kubedag", "-n", release.NAMESPACE, "--wait", "--timeout=60s")
+        assert [run.status["phase"] for run in runs] == ["Succeeded", "Succeeded"]
+        kubectl("delete", "namespace", configured.name, "--timeout=60s")
+    finally:
+        release.install()
+    plain.run(SIMPLE).ends()

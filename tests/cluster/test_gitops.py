@@ -1,0 +1,141 @@
+"""What Argo CD relies on. Its health checks run here in Lua, on statuses from the cluster."""
+
+import copy
+import subprocess
+
+import pytest
+import yaml
+from lupa.lua51 import LuaRuntime
+
+from kubedag.cluster import kinds
+from tests.cluster.kit import HOLD, condition, get, kubectl
+from tests.conftest import eventually
+from tests.testbed import release
+from tests.testbed.machine import ROOT, environment, run
+
+CHECKS = yaml.safe_load((ROOT / "examples/argocd/health-checks.yaml").read_text())["data"]
+
+
+def health(resource):
+    """As Argo CD runs a check: Lua 5.1, without the string, math, io and os libraries."""
+    lua = LuaRuntime()
+    lua.execute("string, math, io, os = nil")
+    lua.globals().obj = lua.table_from(resource, recursive=True)
+    result = lua.execute(CHECKS[f"resource.customizations.health.kubedag.dev_{resource['kind']}"])
+    assert isinstance(result.message, str)
+    return result.status
+
+
+def test_health_of_runs(team):
+    waiting = team.start("absent").waits_for("DAGNotFound")
+    running, stopped = (team.run(f"steps: [{{run: '{HOLD}'}}]") for _ in range(2))
+    partial = team.run("steps: [{run: exit 1, continue_on: failed}]")
+    failed = team.run("steps: [{run: exit 1}]")
+    stopped.annotate("stop")
+    stopped.ends("Aborted")
+    partial.ends("PartiallySucceeded")
+    failed.ends("Failed")
+    runs = (waiting, running.prints("holding"), partial, failed, stopped)
+    assert [health(run.resource) for run in runs] == [
+        "Progressing",
+        "Progressing",
+        "Healthy",
+        "Degraded",
+        "Degraded",
+    ]
+    running.release()
+    running.ends()
+    assert health(running.resource) == "Healthy"
+    assert health(get(kinds.DAGS, team.name, failed.resource["spec"]["dag"])) == "Healthy"
+
+
+def test_health_of_dags_and_namespaces(new_team):
+    team = new_team(allowedServiceAccounts=["a"])
+    dag = team.dag("suspend: true\nrunner: {serviceAccountName: a}\nsteps: [{run: x}]")
+    for resource in (get(kinds.DAGS, team.name, dag), get(kinds.NAMESPACES, "", team.name)):
+        behind = copy.deepcopy(resource)
+        behind["metadata"]["generation"] += 1
+        new = {key: value for key, value in resource.items() if key != "status"}
+        assert [health(each) for each in (resource, behind, new)] == [
+            "Healthy",
+            "Progressing",
+            "Progressing",
+        ]
+    team.configure(allowedServiceAccounts=[])
+    eventually(lambda: condition(get(kinds.DAGS, team.name, dag), "Stalled")["status"])
+    assert health(get(kinds.DAGS, team.name, dag)) == "Degraded"
+
+
+def test_a_pod_does_not_carry_its_runs_tracking_label(team):
+    dag = team.dag("steps: [{run: 'true'}]")
+    tracked = {"name": f"{dag}-r", "labels": {"app.kubernetes.io/instance": "app"}}
+    team.apply(
+        {
+            "apiVersion": "kubedag.dev/v1alpha1",
+            "kind": "DAGRun",
+            "metadata": tracked,
+            "spec": {"dag": dag},
+        }
+    )
+    [run] = team.runs(dag)
+    run.ends()
+    labels = run.pods[0]["metadata"]["labels"]
+    assert "app.kubernetes.io/instance" not in labels
+    assert (labels["kubedag.dev/run"], labels["kubedag.dev/dag"]) == (run.name, dag)
+
+
+def template(*options):
+    return run("helm", "template", "kubedag", release.CHART, "-n", release.NAMESPACE, *options)
+
+
+def test_the_chart_renders_the_same_bytes_twice_and_the_cluster_does_not_drift_from_them():
+    values = f"--values={ROOT / '.cluster/values.json'}"
+    assert template(values) == template(values)
+    diff = kubectl(
+        "diff",
+        "--server-side",
+        "--field-manager=helm",
+        "-f",
+        "-",
+        stdin=template(values),
+        check=False,
+    )
+    changed = [line for line in diff.stdout.splitlines() if line[:2] in ("+ ", "- ")]
+    # Helm adds its own marks at install, which `helm template` does not render.
+    assert [
+        line
+        for line in changed
+        if "helm" not in line.lower()
+        and "generation:" not in line
+        and line[1:].strip() not in ("annotations:", "labels:")
+    ] == []
+    assert diff.stderr == ""
+
+
+@pytest.mark.parametrize(
+    "setting", ["imgae.tag=1", "runner.startTimeoutSeconds=0", "globalRoleBindings[0].role=boss"]
+)
+def test_the_values_schema_refuses_mistakes(setting):
+    result = subprocess.run(
+        ["helm", "template", release.CHART, "--set", setting],
+        env=environment(),
+        capture_output=True,
+        text=True,
+    )
+    assert "schema" in result.stderr
+    assert result.returncode
+
+
+def test_the_example_applications_point_at_what_exists():
+    for application in yaml.safe_load_all((ROOT / "examples/argocd/applications.yaml").read_text()):
+        source = application["spec"]["source"]
+        assert (ROOT / source["path"]).is_dir()
+        if helm := source.get("helm"):
+            assert "registry.example.com/kubedag-runner" in run(
+                "helm",
+                "template",
+                ROOT / source["path"],
+                "-f",
+                "-",
+                input=yaml.dump(helm["valuesObject"]),
+            )

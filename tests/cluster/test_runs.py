@@ -1,0 +1,296 @@
+"""A run's pod, and every way in which a run can end."""
+
+import json
+
+import pytest
+
+from kubedag.cluster import kinds
+from tests.cluster.kit import HOLD, Run, condition, get, kubectl, manifest, refusal, unique
+from tests.conftest import eventually
+from tests.testbed.release import image
+
+EXAMPLE = "examples/sales-report"
+WAITING = f"steps: [{{id: wait, run: '{HOLD}'}}]\n"
+
+
+def test_the_example_reports_its_outputs_and_its_lines_and_never_drifts():
+    kubectl("apply", "-f", f"{EXAMPLE}/namespace.yaml")
+    kubectl("wait", "--for=condition=Ready", "dagns/team-alpha")
+    kubectl("delete", "--ignore-not-found", "--cascade=foreground", "-f", f"{EXAMPLE}/run.yaml")
+    kubectl("apply", "-f", EXAMPLE)
+    run = Run("team-alpha", "sales-report-first")
+    status = run.ends(reason="Completed")
+    summary = "2026-03-03: 4 orders, 4500 EUR"
+    assert status["outputs"] == {"ORDER_COUNT": "4", "REVENUE": "4500", "SUMMARY": summary}
+    assert [(s["name"], s["phase"]) for s in status["steps"]] == [
+        (name, "Succeeded") for name in ("extract", "count", "revenue", "report", "publish")
+    ]
+    lines = kubectl(
+        "logs", "-n", "team-alpha", "-l", "kubedag.dev/run=sales-report-first", "--tail=-1"
+    ).stdout
+    assert "[report/write] wrote 2026-03-03.txt for team-alpha\n" in lines
+    assert f"[publish] {summary}\n" in lines
+    assert kubectl("diff", "-f", EXAMPLE).stdout == ""
+    for kind, name in ((kinds.RUNS, run.name), (kinds.DAGS, "sales-report")):
+        metadata = get(kind, "team-alpha", name)["metadata"]
+        assert "finalizers" not in metadata
+        assert [
+            m.get("subresource") for m in metadata["managedFields"] if m["manager"] == "kubedag"
+        ] == ["status"]
+
+
+def test_a_run_waits_for_a_dag_that_is_applied_after_it(team):
+    dag = unique("late")
+    run = team.start(dag).waits_for("DAGNotFound")
+    assert (run.status["phase"], run.pods) == ("Queued", [])
+    team.dag("steps: [{run: 'true'}]", dag)
+    run.ends()
+
+
+def test_kubectl_can_list_select_and_explain(team):
+    run = team.run("steps: [{run: 'true'}]")
+    run.ends()
+    dag = run.resource["spec"]["dag"]
+    table = kubectl("get", "dr", "-n", team.name, f"--field-selector=spec.dag={dag}").stdout
+    assert [line.split()[:5] for line in table.splitlines()[1:]] == [
+        [run.name, dag, "Succeeded", "Completed", "1/1"]
+    ]
+    assert eventually(lambda: "Succeeded" in kubectl("get", "dag", dag, "-n", team.name).stdout)
+    assert "Where the step runs" in kubectl("explain", "dag.spec.steps.working_dir").stdout
+    assert "Limits on runs at once" in kubectl("explain", "dagns.spec.queues").stdout
+    for patch in ({"dag": "other"}, {"params": {"A": "1"}}):
+        assert "cannot be changed" in refusal(
+            "patch",
+            "dagrun",
+            run.name,
+            "-n",
+            team.name,
+            "--type=merge",
+            "-p",
+            json.dumps({"spec": patch}),
+        )
+
+
+def test_a_failed_step_fails_the_run(team):
+    run = team.run("steps: [{id: bad, run: echo no disk >&2; exit 3}, {depends: bad, run: 'true'}]")
+    status = run.ends("Failed", "StepFailed")
+    assert run.message == 'step "bad" failed: exit code 3: no disk'
+    assert [step["phase"] for step in status["steps"]] == ["Failed", "Skipped"]
+
+
+def test_params_may_be_numbers_and_bad_ones_are_named(team):
+    dag = team.dag(
+        "params: [{name: COUNT, type: integer, required: true}]\nsteps: [{run: echo $COUNT, output: OUT}]"
+    )
+    good, bad = team.start(dag, params={"COUNT": 3}), team.start(dag, params={"COUNT": "x"})
+    assert good.ends()["outputs"] == {"OUT": "3"}
+    bad.ends("Failed", "SetupFailed")
+    assert bad.message == 'params.COUNT: "x" is not of type integer.'
+
+
+def test_an_image_that_cannot_be_pulled(team):
+    run = team.run(WAITING + "runner: {image: 'localhost/absent:1', startTimeoutSeconds: 12}")
+    run.ends("Failed", "ImagePullFailed")
+    assert "localhost/absent:1" in run.message
+    assert eventually(lambda: not run.pods)
+
+
+def test_a_pod_that_cannot_be_scheduled(team):
+    run = team.run(WAITING + "runner: {resources: {requests: {cpu: 1000}}, startTimeoutSeconds: 4}")
+    run.ends("Failed", "Unschedulable")
+    assert "Insufficient cpu" in run.message
+    assert eventually(lambda: not run.pods)
+
+
+def test_a_quota_fails_a_run_that_waits_too_long_and_lets_a_patient_one_through(new_team):
+    team = new_team()
+    kubectl("create", "quota", "none", "--hard=pods=0", "-n", team.name)
+    patient = team.run("steps: [{run: 'true'}]").waits_for("QuotaExceeded")
+    team.run(WAITING + "runner: {startTimeoutSeconds: 1}").ends("Failed", "QuotaExceeded")
+    kubectl("delete", "quota", "none", "-n", team.name)
+    patient.ends()
+
+
+def test_out_of_memory(team):
+    run = team.run("""
+        runner: {resources: {limits: {memory: 100Mi}}}
+        steps: [{run: "python3 -c 'x = bytearray(b\\"x\\") * 10**9'"}]
+    """)
+    run.ends("Failed", "OutOfMemory")
+
+
+def test_a_deleted_pod_fails_its_run_and_is_not_replaced(team):
+    run = team.run(WAITING).prints("holding")
+    kubectl("delete", "pod", run.status["podName"], "-n", team.name)
+    assert run.ends("Failed", "PodDeleted")["steps"][0]["phase"] == "Aborted"
+    assert run.pods == []
+
+
+def test_an_evicted_pod_has_its_own_reason(team):
+    run = team.run(WAITING).prints("holding")
+    pod = run.status["podName"]
+    eviction = {"apiVersion": "policy/v1", "kind": "Eviction", "metadata": {"name": pod}}
+    kubectl(
+        "create", "--raw", kinds.PODS.path(team.name, pod, "eviction"), "-f", "-", stdin=eviction
+    )
+    run.ends("Failed", "PodEvicted")
+
+
+def test_a_runner_that_dies_without_a_result(team):
+    team.run("steps: [{run: kill -9 $PPID}]").ends("Failed", "RunnerFailed")
+
+
+def test_deleting_a_run_stops_its_pod(team):
+    run = team.run(WAITING).prints("holding")
+    kubectl("delete", "dagrun", run.name, "-n", team.name)
+    assert eventually(lambda: not run.pods)
+
+
+def test_a_stop_runs_the_handlers_and_a_retry_uses_the_frozen_definition(team):
+    dag = team.dag(
+        WAITING + "handler_on: {abort: {run: echo undoing}, exit: {run: echo bye $DAG_RUN_STATUS}}"
+    )
+    run = team.start(dag).prints("holding")
+    team.dag("steps: [{run: echo edited}]", dag)
+    run.annotate("stop")
+    assert run.ends("Aborted", "Stopped")["lastHandledStop"] == "1"
+    assert "[on_abort] undoing\n" in run.log
+    assert "[on_exit] bye aborted\n" in run.log
+    run.annotate("retry")
+    run.until(lambda status: status["attempt"] == 2 and "startedAt" in status)
+    run.release()
+    assert run.ends(attempt=2)["lastHandledRetry"] == "1"
+    assert "edited" not in run.log
+    assert len(run.pods) == 2
+
+
+def test_the_dags_retry_policy_makes_further_attempts(team):
+    run = team.run("""
+        retry_policy: {limit: 3, interval_sec: 1}
+        steps: [{run: "test ${context.attempt.id} = 2"}]
+    """)
+    assert run.ends()["attempt"] == 2
+    assert sorted(eventually(lambda: len(run.events) == 2 and run.events)) == [
+        "Completed",
+        "StepFailed",
+    ]
+
+
+def test_the_dags_timeout(team):
+    team.run(WAITING + "timeout_sec: 1").ends("Failed", "TimedOut")
+
+
+def test_status_stays_small_whatever_the_run_does(team):
+    steps = [
+        {"run": "head -c 100000 /dev/zero | tr '\\0' x", "output": "BIG"},
+        *[{"run": ":"}] * 300,
+    ]
+    status = team.run({"type": "chain", "steps": [*steps, {"id": "bad", "run": "exit 1"}]}).ends(
+        "Failed"
+    )
+    assert len(json.dumps(status)) < 64 * 1024
+    assert (status["progress"], status["steps"][-1]["name"]) == ("302/302", "bad")
+    assert status["outputs"] == {"BIG": "<100000 characters, too large for status>"}
+
+
+def test_the_runner_image_has_its_tools_is_not_root_and_reaps_orphans(team):
+    status = team.run("""
+        type: chain
+        steps:
+          - run: command -v bash git curl jq ssh && test -s /etc/ssl/certs/ca-certificates.crt
+          - run: (sleep 0.05 &); sleep 0.5; ! grep -l 'State:.Z' /proc/*/status
+          - run: ls /opt/kubedag/lib/*/site-packages/kubedag_runner/engine/__pycache__/run.*.pyc
+          - {run: id -u, output: USER_ID}
+    """).ends()
+    assert status["outputs"] == {"USER_ID": "65532"}
+
+
+def test_a_map_of_variables_is_resolved_although_kubernetes_sorts_it(team):
+    status = team.run(
+        "env: {Z: z, M: $Z-m, A: '${env.M}-a'}\nsteps: [{run: echo $A, output: OUT}]"
+    ).ends()
+    assert status["outputs"] == {"OUT": "z-m-a"}
+
+
+def test_a_secret_comes_from_the_kubelet_and_is_masked(team):
+    secret = unique("db")
+    team.secret(secret, password="hunter2-é")
+    spec = "secrets: [{name: PW, provider: kubernetes, key: %s}]\nsteps: [{run: 'echo $PW ${#PW}', output: OUT}]"
+    run, missing = team.run(spec % f"{secret}/password"), team.run(spec % "absent/key")
+    assert run.ends()["outputs"] == {"OUT": "******* 9"}
+    assert "hunter2" not in run.log + json.dumps(run.pods)
+    missing.ends("Failed", "SetupFailed")
+    assert 'has no Secret "absent" with the key "key"' in missing.message
+
+
+def test_sub_dags_of_the_namespace_are_frozen_or_fetched_or_enqueued(team):
+    child = team.dag('files: {c.sh: "#!/bin/sh\\necho v1"}\nsteps: [{run: ./c.sh, output: V}]')
+    dynamic = team.dag("steps: [{run: echo fetched}]")
+    run = team.run(f"""
+        type: chain
+        steps:
+          - run: '{HOLD}'
+          - {{id: frozen, run: {child}}}
+          - {{run: echo {dynamic}, output: NAME}}
+          - {{id: late, action: dag.run, with: {{dag: $NAME}}}}
+          - {{action: dag.enqueue, with: {{dag: {child}}}}}
+    """).prints("holding")
+    team.dag("steps: [{run: echo v2, output: V}]", child)
+    run.release()
+    run.ends()
+    assert "[frozen/step_1] v1\n" in run.log
+    assert "[late/step_1] fetched\n" in run.log
+    [enqueued] = team.runs(child)
+    assert enqueued.ends()["outputs"] == {"V": "v2"}
+
+
+def test_a_teams_own_image(team):
+    run = team.run(
+        f"runner: {{image: '{image('extended-runner')}'}}\nsteps: [{{run: cat /app/config/greeting.txt, output: O}}]"
+    )
+    assert run.ends()["outputs"] == {"O": "from the image"}
+
+
+@pytest.mark.parametrize(
+    ("spec", "message"),
+    [
+        (
+            "steps: [{id: extract, run: x}, {run: x, depends: extrct}]",
+            'spec.steps[1].depends: depends on non-existent step "extrct". Did you mean "extract"?',
+        ),
+        (
+            "steps: [{run: x}]\nrunner: {volumes: [{mountPath: /h, hostPath: {path: /}}]}",
+            "spec.runner.volumes[0]: a host path is refused",
+        ),
+        (
+            "steps: [{run: x}]\nrunner: {securityContext: {privileged: true}}",
+            "spec.runner.securityContext: unknown field",
+        ),
+    ],
+)
+def test_an_invalid_dag_is_refused_at_apply_with_its_path(team, spec, message):
+    assert message in refusal(
+        "apply", "-n", team.name, "-f", "-", stdin=manifest("DAG", "bad", spec=spec)
+    )
+
+
+def test_a_key_that_kubectl_reads_as_a_boolean_is_refused(team):
+    text = "apiVersion: kubedag.dev/v1alpha1\nkind: DAG\nmetadata: {name: bad}\nspec: {params: {n: 1}, steps: [echo]}"
+    assert "Put the key in quotes" in refusal("apply", "-n", team.name, "-f", "-", stdin=text)
+
+
+def test_a_dag_in_a_namespace_that_is_not_enabled_says_how_to_enable_it():
+    name = unique("plain")
+    kubectl("create", "namespace", name)
+    applied = kubectl(
+        "apply", "-f", "-", stdin=manifest("DAG", "d", name, "steps: [{run: 'true'}]")
+    )
+    kubectl("apply", "-f", "-", stdin=manifest("DAGRun", "r", name, {"dag": "d"}))
+    run = Run(name, "r").waits_for("NamespaceNotReady")
+    ready = eventually(lambda: condition(get(kinds.DAGS, name, "d"), "Ready").get("message"))
+    assert "kind: Namespace" in ready
+    assert "is not enabled" in applied.stderr
+    assert run.pods == []
+    kubectl("apply", "-f", "-", stdin=manifest("Namespace", name))
+    run.ends()
+    kubectl("delete", "dags,dagruns", "--all", "-n", name)

@@ -1,0 +1,68 @@
+"""The commands behind `make cluster`, `make cluster-down`, `make demo` and `make test`."""
+
+import os
+import subprocess
+import sys
+
+from tests.testbed import node
+from tests.testbed.machine import ROOT, Unavailable, environment, own_kubeconfig
+
+_EXAMPLE = "examples/sales-report"
+_DEMO = f"""
+kubectl apply -f {_EXAMPLE}/namespace.yaml
+kubectl wait --for=condition=Ready dagns/team-alpha
+kubectl delete --ignore-not-found -f {_EXAMPLE}/run.yaml --cascade=foreground
+kubectl apply -f {_EXAMPLE}/dag.yaml -f {_EXAMPLE}/run.yaml
+kubectl wait -n team-alpha --for=condition=Succeeded dagrun/sales-report-first --timeout=60s
+kubectl get -n team-alpha dagruns
+kubectl logs -n team-alpha -l kubedag.dev/run=sales-report-first --tail=-1
+kubectl get -n team-alpha dagrun/sales-report-first -o jsonpath='{{.status.outputs}}{{"\\n"}}'
+"""
+
+
+def up():
+    from tests.testbed.release import bring_up
+
+    bring_up()
+    if not own_kubeconfig():
+        print(
+            "The cluster is up. To use it:\n"
+            '  export KUBECONFIG="$PWD/.cluster/kubeconfig" PATH="$PWD/.cluster/bin:$PATH"'
+        )
+
+
+def demo():
+    for line in _DEMO.strip().splitlines():
+        print(f"\n$ {line}", flush=True)
+        subprocess.run(line, shell=True, check=True, cwd=ROOT, env=environment())
+
+
+def test():
+    """A cluster that was started for the tests is removed after they pass."""
+    from tests.testbed.release import bring_up
+
+    was_running = node.pid() or own_kubeconfig()
+    try:
+        bring_up()
+    except Unavailable as reason:
+        print(f"The cluster tests did NOT run: {reason}. See docs/development.md.", file=sys.stderr)
+        sys.exit(os.environ.get("CI") == "true")
+    for selection in (["-n", "4", "-m", "cluster and not disruptive"], ["-m", "disruptive"]):
+        if code := subprocess.run(
+            [sys.executable, "-m", "pytest", "-q", *selection], cwd=ROOT
+        ).returncode:
+            print(
+                "The cluster is still up, for a look. `make cluster-down` removes it.",
+                file=sys.stderr,
+            )
+            sys.exit(code)
+    if not was_running:
+        node.stop()
+
+
+try:
+    {"up": up, "down": node.stop, "demo": demo, "test": test}[sys.argv[1]]()
+except Unavailable as reason:
+    sys.exit(f"This machine cannot have a test cluster: {reason}. See docs/development.md.")
+except (RuntimeError, subprocess.CalledProcessError) as error:
+    sys.exit(str(error))

@@ -1,0 +1,95 @@
+"""Starts and stops the node, and puts images on it."""
+
+import os
+import shutil
+import signal
+import socket
+import subprocess
+import time
+from pathlib import Path
+
+from tests.testbed import images
+from tests.testbed.machine import BIN, STATE, environment, run, stage
+
+_SCRIPT = Path(__file__).parent / "node.sh"
+_PID = STATE / "pid"
+
+
+def pid():
+    """The process that this checkout started, if it is still there."""
+    try:
+        number = int(_PID.read_text())
+        words = Path(f"/proc/{number}/cmdline").read_text().split("\0")
+    except (OSError, ValueError):
+        return None
+    return number if str(STATE) in words else None
+
+
+def _children(parent):
+    return [
+        int(child) for child in Path(f"/proc/{parent}/task/{parent}/children").read_text().split()
+    ]
+
+
+def inside():
+    """The start of a command line that runs in the node's namespaces."""
+    unshare = next(
+        c for c in _children(pid()) if Path(f"/proc/{c}/comm").read_text() == "unshare\n"
+    )
+    return ["nsenter", f"--target={_children(unshare)[0]}", "--net", "--mount", "--pid"]
+
+
+def start(programs):
+    stop()
+    (STATE / "logs").mkdir(parents=True)
+    BIN.mkdir()
+    for name in ("kubectl", "helm"):
+        (BIN / name).symlink_to(programs / name)
+    with socket.socket() as probe:
+        probe.bind(("127.0.0.1", 0))
+        port = probe.getsockname()[1]
+    with stage("Starting the node"), (STATE / "logs/node.log").open("w") as log:
+        command = [_SCRIPT, programs, STATE, str(port)]
+        streams = {"stdin": subprocess.DEVNULL, "stdout": log, "stderr": log}
+        process = subprocess.Popen(command, env=environment(), start_new_session=True, **streams)
+        _PID.write_text(str(process.pid))
+        _wait_until_ready(process)
+
+
+def _wait_until_ready(process):
+    deadline = time.monotonic() + 180
+    while process.poll() is None and time.monotonic() < deadline:
+        try:
+            # Without its kubeconfig, kubectl would try a default address.
+            if (STATE / "kubeconfig").exists():
+                run("kubectl", "wait", "--for=condition=Ready", "node/node1", "--timeout=5s")
+                run("kubectl", "get", "serviceaccount", "default")
+                return
+        except RuntimeError:
+            pass
+        time.sleep(0.5)
+    log = (STATE / "logs/node.log").read_text()
+    raise RuntimeError(f"The node did not start. Its logs are in {STATE / 'logs'}.\n{log}")
+
+
+def load(programs, names):
+    record = STATE / "images"
+    record.mkdir(exist_ok=True)
+    for image in names:
+        if not (mark := record / f"{images.identity(image)}-{image.rpartition(':')[2]}").exists():
+            with stage(f"Loading {image}"):
+                archive = STATE / "image.tar"
+                images.export(image, STATE / "layout", archive)
+                ctr = [*inside(), programs / "ctr", "--namespace=k8s.io"]
+                run(*ctr, "images", "import", "--local", archive)
+                archive.unlink()
+                mark.touch()
+
+
+def stop():
+    if number := pid():
+        os.kill(number, signal.SIGTERM)
+        while pid():
+            time.sleep(0.1)
+        time.sleep(1)
+    shutil.rmtree(STATE, ignore_errors=True)

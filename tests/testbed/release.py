@@ -1,0 +1,94 @@
+"""Installs the chart on the cluster under test."""
+
+import json
+import os
+import time
+
+from tests.testbed import images, node, programs
+from tests.testbed.machine import ROOT, STATE, cache_lock, own_kubeconfig, prepare, run, stage
+
+CHART = ROOT / "charts/kubedag"
+NAMESPACE = "kubedag-system"
+RESTRICTED = "pod-security.kubernetes.io/enforce=restricted"
+
+
+def image(name):
+    """On a cluster of the user's own, the images are theirs to build and load."""
+    if own_kubeconfig():
+        return f"{os.environ.get('KUBEDAG_TEST_REGISTRY', 'localhost')}/{name}:test"
+    return f"localhost/{name}:{images.tag() if name.startswith('kubedag-') else 'test'}"
+
+
+def _image_values(name):
+    repository, _, tag = image(name).rpartition(":")
+    return {"repository": repository, "tag": tag}
+
+
+def values():
+    return {
+        "image": _image_values("kubedag-operator"),
+        "runner": {"image": _image_values("kubedag-runner")},
+    }
+
+
+def install(*options, chart=CHART):
+    run(
+        "kubectl",
+        "apply",
+        "-f",
+        "-",
+        input=run("kubectl", "create", "namespace", NAMESPACE, "--dry-run=client", "-o", "yaml"),
+    )
+    run("kubectl", "label", "--overwrite", "namespace", NAMESPACE, RESTRICTED)
+    settings = [
+        "--namespace",
+        NAMESPACE,
+        "--values",
+        STATE / "values.json",
+        "--reset-values",
+        *options,
+    ]
+    run("helm", "upgrade", "--install", "kubedag", chart, *settings, "--wait", "--timeout=180s")
+    wait_for_webhook()
+
+
+def wait_for_webhook():
+    """A Service takes a moment to reach a pod that is ready."""
+    broken = {
+        "apiVersion": "kubedag.dev/v1alpha1",
+        "kind": "DAG",
+        "metadata": {"name": "probe"},
+        "spec": {},
+    }
+    for _ in range(240):
+        try:
+            run(
+                "kubectl",
+                "create",
+                "--dry-run=server",
+                "-n",
+                "default",
+                "-f",
+                "-",
+                input=json.dumps(broken),
+            )
+        except RuntimeError as error:
+            if "denied the request" in str(error):
+                return
+        time.sleep(0.5)
+    raise RuntimeError("The webhook did not come up.")
+
+
+def bring_up():
+    if not own_kubeconfig():
+        prepare()
+        with cache_lock():
+            built = programs.build()
+            names = images.build()
+            if not node.pid():
+                node.start(built)
+            node.load(built, names)
+    STATE.mkdir(exist_ok=True)
+    (STATE / "values.json").write_text(json.dumps(values()))
+    with stage("Installing the chart"):
+        install()
