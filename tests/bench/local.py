@@ -11,6 +11,12 @@ from tests.bench.figures import Figure, medians, timed
 
 KUBEDAG = Path(sys.executable).with_name("kubedag")
 QUIET = {"stdout": subprocess.DEVNULL, "stderr": subprocess.DEVNULL}
+LOUD = """
+type: chain
+steps:
+  - run: yes 'a line of some eighty characters, as a talkative program would print it ...' | head -c %d
+  - run: grep VmHWM /proc/$PPID/status > peak
+"""
 
 
 @contextmanager
@@ -42,14 +48,10 @@ def local_memory():
     with scratch() as (folder, env):
         peaks = []
         for size in (1, 10**9):
-            line = (
-                "a line of some eighty characters, as a talkative program would print it .........."
-            )
-            (folder / "loud.yaml").write_text(f"steps:\n  - run: yes '{line}' | head -c {size}\n")
-            process = subprocess.Popen([KUBEDAG, "start", folder / "loud.yaml"], env=env, **QUIET)
-            _, status, usage = os.wait4(process.pid, 0)
-            assert status == 0
-            peaks.append(usage.ru_maxrss * 1024 / 1e6)
+            (folder / "loud.yaml").write_text(LOUD % size)
+            command = [KUBEDAG, "start", "loud.yaml"]
+            subprocess.run(command, env=env, cwd=folder, check=True, **QUIET)
+            peaks.append(int((folder / "peak").read_text().split()[1]) * 1024 / 1e6)
         assert max(log.stat().st_size for log in folder.rglob("*.out")) == 10**9
     work = "Memory while a step prints 1 GB (at most 80 MB)"
     yield Figure(work, peaks[1], "a quiet run", peaks[0], round(80 / peaks[0], 2), "MB")

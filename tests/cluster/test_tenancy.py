@@ -133,6 +133,10 @@ def test_every_role_against_every_action_in_its_own_and_another_namespace(new_te
 def test_nothing_in_a_dagrun_carries_code(team):
     resource = manifest("DAGRun", "r", team.name, {"dag": "d", "steps": [{"run": "id"}]})
     assert 'unknown field "spec.steps"' in refusal("create", "-f", "-", stdin=resource)
+    run = team.run("steps: [{run: echo stepped}]", params={"BASH_ENV": "$(echo injected >&2)"})
+    run.ends("Failed", "SetupFailed")
+    assert run.message.startswith("params.BASH_ENV: the DAG has no such parameter.")
+    assert "injected" not in run.log
 
 
 def test_bindings_cover_users_and_groups_are_repaired_and_go_when_removed(new_team):

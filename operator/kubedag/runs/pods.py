@@ -50,7 +50,7 @@ def build_pod(run: DAGRun, plan: Plan, settings: RunnerSettings) -> Manifest:
         "name": CONTAINER,
         "args": arguments,
         "env": [{"name": "HOME", "value": layout.HOME}],
-        "workingDir": layout.WORKSPACE,
+        "workingDir": "/",
         "volumeMounts": storage.mounts,
     }
     grace = _grace(workflow)

@@ -95,7 +95,10 @@ class Run:
             context |= {"run.root_name": root.target.name, "run.root_id": root.run_id}
         env |= {} if request.item is None else {"ITEM": request.item}
         given = Scope(env=env, context=context)
-        return Setup(self.session, self.workflow, candidates, request.arguments, given, is_dry)
+        distrusts = self.session.host.has_pods and not request.callers
+        return Setup(
+            self.session, self.workflow, candidates, request.arguments, given, is_dry, distrusts
+        )
 
     async def execute(self) -> RunRecord:
         """The record, with its outputs not masked."""

@@ -26,6 +26,7 @@ from kubedag_runner.workflow import directories
 from kubedag_runner.workflow.dag import Secret, Workflow
 from kubedag_runner.workflow.directories import Candidates, Directory
 from kubedag_runner.workflow.params import typed
+from kubedag_runner.workflow.problems import suggest
 
 _MAX_FILE = 1024 * 1024
 
@@ -47,6 +48,9 @@ class Setup:
     """The run's context, and in `env` the variables that the runner sets."""
     is_dry: bool = False
     """A dry run runs no `eval` and reads no secret."""
+    distrusts_caller: bool = False
+    """Parameters become variables, and one such as BASH_ENV would run code. So a caller who may
+    only start the run can give none that the workflow does not declare."""
 
     @property
     def _process(self) -> Mapping[str, str]:
@@ -56,7 +60,12 @@ class Setup:
         defaults = {
             p.name: p.default for p in self.workflow.params.declared if p.default is not None
         }
-        params = defaults | self.arguments.values
+        declared = {param.name for param in self.workflow.params.declared}
+        given = self.arguments.values
+        unknown = [
+            n for n in given if self.distrusts_caller and n not in declared and not n.isdigit()
+        ]
+        params = defaults | {name: value for name, value in given.items() if name not in unknown}
         draft = await self._scope(params, {}, None)
         directory = directories.for_dag(self.candidates, draft, self._process)
         loaded = self._dotenv(directory.path, draft)
@@ -64,7 +73,13 @@ class Setup:
             loaded |= self._secrets(directory.path, draft.with_env(loaded))
         draft = await self._scope(params, loaded, None)
         where = next(path for path in (directory.path, *directory.path.parents) if path.is_dir())
-        params = self._by_schema(await self._params(draft, where), directory.path, draft)
+        schema = self._schema(directory.path, draft)
+        declared |= _properties(schema).keys()
+        for name in unknown:
+            if name not in declared:
+                hint = suggest(name, declared) or " Add it to the DAG's `params`."
+                raise KubedagError(f"params.{name}: the DAG has no such parameter.{hint}")
+        params = _by_schema(schema, await self._params(draft, where))
         scope = await self._scope(params, loaded, where)
         directory = directories.for_dag(self.candidates, scope, self._process)
         return Prepared(scope, directory, self._shell(scope))
@@ -118,32 +133,13 @@ class Setup:
         declared = [param.name for param in self.workflow.params.declared]
         return {name: values[name] for name in (*declared, *values) if name in values}
 
-    def _by_schema(self, params: dict[str, str], directory: Path, scope: Scope) -> dict[str, str]:
+    def _schema(self, directory: Path, scope: Scope) -> Any:
         schema = self.workflow.params.json_schema
-        if schema is None:
-            return params
-        from kubedag_runner.workflow.schemas import enforce
-
-        if any(name.isdigit() for name in params):
-            raise KubedagError("params: a schema needs named parameters. Write NAME=value.")
-        if isinstance(schema, str):
-            schema = self._schema_file(expand(schema, scope, self._process), directory)
-        listed = schema.get("properties") if isinstance(schema, dict) else None
-        rules = (
-            {k: v for k, v in listed.items() if isinstance(v, dict)}
-            if isinstance(listed, dict)
-            else {}
-        )
-        params = {
-            k: as_text(rule["default"]) for k, rule in rules.items() if "default" in rule
-        } | params
-        values = {name: _as_schema_type(text, rules.get(name, {})) for name, text in params.items()}
-        enforce(schema, values, "params")
-        return params
-
-    def _schema_file(self, name: str, directory: Path) -> Any:
+        if not isinstance(schema, str):
+            return schema
         from kubedag_runner.workflow.parsing import parse
 
+        name = expand(schema, scope, self._process)
         path = self._search(name, Path(), directory)
         if not path:
             raise KubedagError(
@@ -195,6 +191,27 @@ class Setup:
         if (value := scope.env.get(secret.key, self._process.get(secret.key))) is None:
             raise KubedagError(f"the variable {secret.key} is not set.")
         return "".join(value)
+
+
+def _properties(schema: Any) -> dict[str, dict[str, Any]]:
+    listed = schema.get("properties") if isinstance(schema, dict) else None
+    rules = listed.items() if isinstance(listed, dict) else ()
+    return {name: rule if isinstance(rule, dict) else {} for name, rule in rules}
+
+
+def _by_schema(schema: Any, params: dict[str, str]) -> dict[str, str]:
+    """The parameters with the schema's defaults, once they meet it."""
+    if schema is None:
+        return params
+    from kubedag_runner.workflow.schemas import enforce
+
+    if any(name.isdigit() for name in params):
+        raise KubedagError("params: a schema needs named parameters. Write NAME=value.")
+    rules = _properties(schema)
+    params = {name: as_text(r["default"]) for name, r in rules.items() if "default" in r} | params
+    values = {name: _as_schema_type(text, rules.get(name, {})) for name, text in params.items()}
+    enforce(schema, values, "params")
+    return params
 
 
 def _as_schema_type(text: str, rule: dict[str, Any]) -> Any:
