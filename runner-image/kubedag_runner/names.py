@@ -42,9 +42,17 @@ def digest(*parts: str) -> str:
     return hashlib.sha256("\0".join(parts).encode(errors="replace")).hexdigest()
 
 
+def is_file_name(name: str) -> bool:
+    return name.lower().endswith((".yaml", ".yml"))
+
+
+def without_suffix(name: str) -> str:
+    return name.rpartition(".")[0] if is_file_name(name) else name
+
+
 def resource_name(name: str) -> str:
     """The name that a workflow has on the cluster: `jobs/Daily_ETL.yaml` is `daily-etl`."""
-    stem = re.sub(r"\.ya?ml$", "", name.rpartition("/")[2])
+    stem = without_suffix(name.rpartition("/")[2])
     plain = re.sub(r"[^a-z0-9]+", "-", stem.lower()).strip("-")
     if re.fullmatch(r"[a-z0-9]+([.-]+[a-z0-9]+)*", stem):
         plain = stem

@@ -1,7 +1,9 @@
 """Files as people save them just work, and anything else gets an error that names its cause."""
 
 import json
+import os
 import re
+import subprocess
 
 import pytest
 from hypothesis import given, settings
@@ -14,6 +16,7 @@ from kubedag_runner.loading.warnings import warnings
 from kubedag_runner.workflow import spellings, unsupported
 from kubedag_runner.workflow.dag import Workflow
 from kubedag_runner.workflow.step import Step
+from tests.conftest import KUBEDAG
 from tests.testbed.machine import ROOT
 
 GOOD = "env:\n  WORD: café\nsteps:\n  - run: |\n      x=$WORD\n      echo $x\n    output: OUT\n"
@@ -188,3 +191,28 @@ def test_validate_runs_nothing_and_warns_of_references_that_no_run_can_fill(proj
     )
     assert "${params.a} is inserted as text into code for python3" in second
     assert "${env.LATER}" in project.cli("validate", "--show-unresolved", "dag.yaml").err
+
+
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [
+        (
+            "steps:\n\xa0\xa0- run: a\n\xa0\xa0\xa0\xa0id: b\n",
+            "dag.yaml:2: the line has no-break spaces",
+        ),
+        ("```yaml\nsteps:\n  - run: a\n```\n", "dag.yaml:1: the line is a Markdown code fence"),
+    ],
+)
+def test_what_comes_along_with_a_paste_is_named(project, text, message):
+    assert message in project.validate(text).err
+
+
+def test_a_suffix_in_capitals_is_a_workflow_file(project):
+    assert project.start("steps: [{run: 'true'}]", file="ETL.YAML").record["dag"] == "ETL"
+
+
+def test_text_reaches_a_step_under_an_ascii_locale(project):
+    project.write("dag.yaml", "env: {CITY: Zürich}\nsteps: [{run: echo é $CITY > out}]")
+    ascii_only = {"LC_ALL": "C", "PYTHONUTF8": "0", "PYTHONCOERCECLOCALE": "0"}
+    subprocess.run([KUBEDAG, "start", "dag.yaml"], env=os.environ | ascii_only, check=True)
+    assert project.read("out") == "é Zürich\n"

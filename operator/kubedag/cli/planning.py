@@ -6,16 +6,16 @@ from pathlib import Path
 from typing import Any
 
 from kubedag_runner.errors import KubedagError
-from kubedag_runner.loading.files import SUFFIXES, load_base, load_file
+from kubedag_runner.loading.files import load_base, load_file
 from kubedag_runner.loading.plan import Plan
 from kubedag_runner.local.home import base_config_path
-from kubedag_runner.names import check_namespace
+from kubedag_runner.names import check_namespace, is_file_name
 from kubedag_runner.values.arguments import Arguments, from_command_line, from_value
 from kubedag_runner.workflow.dag import Workflow
 
 
 def file_of(target: str) -> Path:
-    if not target.endswith(SUFFIXES):
+    if not is_file_name(target):
         raise KubedagError(
             f'"{target}" is not a workflow file: its name must end in .yaml or .yml.'
         )

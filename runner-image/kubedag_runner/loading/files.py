@@ -12,6 +12,7 @@ from kubedag_runner.loading.definition import (
     define,
     define_base,
 )
+from kubedag_runner.names import is_file_name, without_suffix
 from kubedag_runner.system.files import read_text
 from kubedag_runner.values.text import as_text
 from kubedag_runner.workflow.dag import Workflow
@@ -21,7 +22,6 @@ from kubedag_runner.workflow.problems import FieldPath, Invalid, Problem
 from kubedag_runner.workflow.spellings import snake
 
 MAX_FILE_SIZE = 4 * 1024 * 1024
-SUFFIXES = (".yaml", ".yml")
 
 _WRITTEN_AS = {"working_dir": ["dir"], "run": ["command", "script"], "action": ["executor", "type"]}
 
@@ -35,8 +35,8 @@ def load_beside(directory: Path, name: str) -> Definition | None:
     """The DAG that a name means in a folder: by its file's name, with or without the suffix."""
     if not name or "\0" in name or len(name) > 250:
         return None
-    paths = [directory / name] if name.endswith(SUFFIXES) else []
-    paths += [directory / f"{name}{suffix}" for suffix in SUFFIXES]
+    paths = [directory / name] if is_file_name(name) else []
+    paths += [directory / f"{name}{suffix}" for suffix in (".yaml", ".yml")]
     path = next((path for path in paths if path.is_file()), None)
     return load_file(path)[0] if path else None
 
@@ -83,7 +83,7 @@ def _workflow(documents: list[Document], file: str, directory: Path) -> Definiti
 
     others = [document.data for document in documents[1:]]
     spec = first | ({"dags": others} if others else {})
-    name = Path(file).name.removesuffix(".yaml").removesuffix(".yml")
+    name = without_suffix(Path(file).name)
     return define(Source(name, spec, str(directory)), locate)
 
 

@@ -7,6 +7,7 @@ from typing import Annotated, Any, ClassVar
 from pydantic import AfterValidator, Field
 
 from kubedag_runner.errors import KubedagError, StepFailed
+from kubedag_runner.names import is_file_name
 from kubedag_runner.records.record import Phase, RunRecord
 from kubedag_runner.steps.contract import Action, Running, SubRun
 from kubedag_runner.steps.fanout import check_size, fan_out
@@ -21,7 +22,7 @@ _ONE_REFERENCE = re.compile(r"\$\{[^{}]*\}|\$\w+")
 
 
 def _same_namespace(name: str) -> str:
-    if "/" in name and not name.endswith((".yaml", ".yml")):
+    if "/" in name and not is_file_name(name):
         raise ValueError(
             f'"{name}" names another namespace, and a sub-DAG must be in its caller\'s. '
             "For a file in a folder, end the name with .yaml"

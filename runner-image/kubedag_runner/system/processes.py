@@ -120,11 +120,11 @@ class _Pipe:
 
 def _start(argv: Sequence[str], launch: Launch) -> tuple["subprocess.Popen[bytes]", list[_Pipe]]:
     left_out = oversized(launch.env)
-    env = {k: v for k, v in launch.env.items() if k not in left_out} if left_out else launch.env
+    env = {_encoded(k): _encoded(v) for k, v in launch.env.items() if k not in left_out}
     (out_read, out_write), (err_read, err_write) = os.pipe(), os.pipe()
     try:
         process = subprocess.Popen(
-            argv,
+            list(map(_encoded, argv)),
             cwd=launch.directory,
             env=env,
             stdin=subprocess.DEVNULL,
@@ -142,6 +142,11 @@ def _start(argv: Sequence[str], launch: Launch) -> tuple["subprocess.Popen[bytes
         os.close(out_write)
         os.close(err_write)
     return process, [_Pipe(out_read, launch.stdout), _Pipe(err_read, launch.stderr)]
+
+
+def _encoded(text: str) -> bytes:
+    """As the workflow's file has it, whatever the locale."""
+    return text.encode(errors="surrogateescape")
 
 
 async def _exited(process: "subprocess.Popen[bytes]") -> None:

@@ -26,6 +26,7 @@ _NUMBER = re.compile(r"[-+]?(?:\d{1,30}(?:\.\d{0,30})?|\.\d{1,30})(?:[eE][-+]?\d
 _NOT_FINITE = re.compile(r"[-+]?\.(?:inf|Inf|INF)|\.(?:nan|NaN|NAN)")
 _SCHEMA_KEYS = frozenset({"properties", "schema", "input_schema", "output_schema"})
 _NO_KEY: Any = object()
+_NO_BREAK_SPACE = "the line has no-break spaces, as web pages do. Replace them with plain spaces."
 
 
 @dataclass(slots=True)
@@ -46,7 +47,7 @@ def parse(text: str, file: str) -> list[Document]:
         for event in yaml.parse(text, _LOADER):
             builder.take(event)
     except yaml.YAMLError as error:
-        builder.problems.append(_syntax_problem(error, text, file))
+        builder.problems.append(_pasted(text, file) or _syntax_problem(error, text, file))
     if builder.problems:
         raise Invalid(builder.problems)
     return builder.documents
@@ -165,10 +166,24 @@ class _Builder:
         else:
             top.key = value
             path = self.mark()
+            if value.startswith("\xa0"):
+                raise self.refuse(_NO_BREAK_SPACE)
             if value in top.value:
                 first = self.documents[-1].lines[path]
                 message = f"duplicate key, already defined on line {first}. Remove one of the two."
                 self.problems.append(Problem(path, message, f"{self.file}:{self.line}"))
+
+
+def _pasted(text: str, file: str) -> Problem | None:
+    """What comes along when a workflow is copied from a web page or a chat."""
+    for pattern, message in (
+        (r"^ *-?\xa0", _NO_BREAK_SPACE),
+        (r"^```", "the line is a Markdown code fence. Remove it."),
+    ):
+        if found := re.search(pattern, text, re.MULTILINE):
+            line = text.count("\n", 0, found.start()) + 1
+            return Problem((), message, f"{file}:{line}")
+    return None
 
 
 def _syntax_problem(error: yaml.YAMLError, text: str, file: str) -> Problem:
