@@ -36,6 +36,7 @@ lock: .venv/.dev ## Pin the dependencies of pyproject.toml in locks/
 	$(COMPILE) --all-extras --group dev -o locks/dev.txt
 	$(COMPILE) --extra server -c locks/dev.txt -o locks/server.txt
 	$(COMPILE) -c locks/dev.txt -o locks/cli.txt
+	echo kubernetes | $(COMPILE) -c locks/dev.txt --excludes - -o locks/runner.txt
 
 cluster: .venv/.dev ## Start the test cluster, or bring it up to this checkout
 	$(TESTBED) up

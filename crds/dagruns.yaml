@@ -44,6 +44,14 @@ spec:
           type: string
           jsonPath: ".status.podName"
           priority: 1
+        - name: Started by
+          type: string
+          jsonPath: ".metadata.annotations.kubedag\\.dev/started-by"
+          priority: 1
+        - name: Store
+          type: string
+          jsonPath: ".status.store.state"
+          priority: 1
         - name: Message
           type: string
           jsonPath: ".status.conditions[?(@.type==\"Succeeded\")].message"
@@ -199,6 +207,30 @@ spec:
                   additionalProperties:
                     type: string
                     maxLength: 4096
+                store:
+                  description: Whether its record, logs and artifacts have reached the run store.
+                  type: object
+                  required:
+                    - state
+                  properties:
+                    state:
+                      description: '`Waiting` is for the server, after the run. `Incomplete` has a note.'
+                      type: string
+                      enum:
+                        - Streaming
+                        - Waiting
+                        - Complete
+                        - Incomplete
+                    notes:
+                      description: What was not stored, kept or found.
+                      type: array
+                      maxItems: 8
+                      items:
+                        type: string
+                        maxLength: 512
+                planDigest:
+                  description: The SHA-256 of the frozen definition.
+                  type: string
                 attempt:
                   description: Counts from 1. It is absent until the DAG is frozen.
                   type: integer

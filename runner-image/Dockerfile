@@ -9,7 +9,7 @@ RUN apt-get update \
 
 # The root file system is read-only in the pod, and every run pays for start-up, so all bytecode is
 # compiled here.
-COPY locks/cli.txt /src/requirements.txt
+COPY locks/runner.txt /src/requirements.txt
 RUN python3 -m venv /opt/kubedag \
  && /opt/kubedag/bin/pip install --no-cache-dir --require-hashes -r /src/requirements.txt \
  && python3 -c "import compileall, sysconfig; compileall.compile_dir(sysconfig.get_path('stdlib'), quiet=2)"

@@ -25,6 +25,52 @@ operator:
   podAnnotations: {}
   priorityClassName: ""
 
+server:
+  resources:
+    requests: {cpu: 50m, memory: 192Mi}
+    limits: {memory: 1Gi}
+  nodeSelector: {}
+  tolerations: []
+  affinity: {}
+  podAnnotations: {}
+  priorityClassName: ""
+  # For a cloud's workload identity, in place of store.s3.credentialsSecret.
+  serviceAccountAnnotations: {}
+  # With a Secret of type kubernetes.io/tls, the Service has port 443 in place of 80. The certificate
+  # must name kubedag.<release namespace>.svc, and `ca` is the PEM that pods check it against.
+  tls:
+    secretName: ""
+    ca: ""
+  # For webhooks and other programs outside the cluster. The command line needs none.
+  ingress:
+    enabled: false
+    host: ""
+    className: ""
+    annotations: {}
+    tlsSecretName: ""
+
+# Where history, logs and artifacts are kept: on a volume, or in a bucket if one is named.
+store:
+  volume:
+    size: 10Gi
+    # The default is the cluster's.
+    storageClass: ""
+    existingClaim: ""
+  s3:
+    bucket: ""
+    prefix: ""
+    # For storage other than Amazon's, such as https://minio.example.com.
+    endpoint: ""
+    region: ""
+    # A Secret in the release's namespace with AWS_ACCESS_KEY_ID and AWS_SECRET_ACCESS_KEY.
+    credentialsSecret: ""
+  # The logs and artifacts of one attempt. What lies beyond is reported on the run.
+  maxRunSize: 2Gi
+  # The files that a failed run keeps for its retry, or that a sub-DAG takes to its own pod.
+  maxWorkspaceSize: 256Mi
+  # How long a finished run's pod waits for a server that is down.
+  deliverySeconds: 600
+
 runner:
   image:
     repository: kubedag-runner
@@ -40,7 +86,7 @@ runner:
   # How long a failing image pull is tried again.
   imagePullTimeoutSeconds: 60
   # How long a finished run's pod is kept, for `kubectl logs`.
-  finishedPodSeconds: 86400
+  finishedPodSeconds: 3600
 
 # Settings that every DAG inherits, as in Dagu's base.yaml. A Namespace's own replaces it.
 baseConfig: {}

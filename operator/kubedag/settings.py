@@ -1,13 +1,52 @@
 """The installation's settings, which the chart writes from its values."""
 
+import re
 from datetime import tzinfo
 from functools import cached_property
 from pathlib import Path
-from typing import Any, Self
+from typing import Annotated, Any, Self
+
+from pydantic import BeforeValidator
 
 from kubedag.resources.base import Shape
 from kubedag.resources.namespace import RoleBinding
+from kubedag_runner.pod.store import StoreSettings
 from kubedag_runner.workflow.schedule import time_zone
+
+PATH = Path("/etc/kubedag/settings.json")
+API_AUDIENCE = "kubedag"
+"""A token made for this audience opens the REST API, and not Kubernetes."""
+
+_UNITS = {"": 1, "Ki": 2**10, "Mi": 2**20, "Gi": 2**30, "Ti": 2**40}
+
+
+def _bytes(size: Any) -> Any:
+    found = re.fullmatch(r"(\d+)([KMGT]i|)", str(size))
+    return int(found[1]) * _UNITS[found[2]] if found else size
+
+
+Size = Annotated[int, BeforeValidator(_bytes)]
+
+
+class StoreAccess(Shape):
+    """How pods reach the run store, and what they may put there."""
+
+    url: str = "http://kubedag.kubedag-system.svc"
+    ca: str = ""
+    max_run_size: Size = StoreSettings.max_run_bytes
+    max_workspace_size: Size = StoreSettings.max_workspace_bytes
+    delivery_seconds: int = StoreSettings.delivery_seconds
+
+    def for_runner(self) -> StoreSettings:
+        sizes = self.max_run_size, self.max_workspace_size
+        return StoreSettings(self.url, self.ca, *sizes, self.delivery_seconds)
+
+
+class Bucket(Shape):
+    bucket: str = ""
+    prefix: str = ""
+    endpoint: str = ""
+    region: str = ""
 
 
 class RunnerSettings(Shape):
@@ -18,7 +57,8 @@ class RunnerSettings(Shape):
     pod_security_context: dict[str, Any] = {}
     start_timeout_seconds: int = 300
     image_pull_timeout_seconds: int = 60
-    finished_pod_seconds: int = 86400
+    finished_pod_seconds: int = 3600
+    store: StoreAccess = StoreAccess()
 
 
 class Settings(Shape):
@@ -28,10 +68,11 @@ class Settings(Shape):
     base_config: dict[str, Any] = {}
     global_role_bindings: list[RoleBinding] = []
     time_zone: str = "UTC"
+    s3: Bucket = Bucket()
 
     @classmethod
-    def read(cls, path: Path) -> Self:
-        return cls.model_validate_json(path.read_bytes())
+    def read(cls) -> Self:
+        return cls.model_validate_json(PATH.read_bytes())
 
     @cached_property
     def zone(self) -> tzinfo:

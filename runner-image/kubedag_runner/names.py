@@ -66,6 +66,11 @@ def shorten(name: str, length: int) -> str:
     return f"{name[: length - 7].rstrip('-.')}-{digest(name)[:6]}"
 
 
+def derived_name(dag: str, *cause: str) -> str:
+    """The name of the one run that a cause leads to, however often it is asked for."""
+    return f"{shorten(dag, MAX_NAME - 17)}-{digest(*cause)[:16]}"
+
+
 def file_name(name: str) -> str:
     """Any text as one harmless path segment."""
     return re.sub(r"[^A-Za-z0-9_-]+", "_", name)[:40] or "_"

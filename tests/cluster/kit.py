@@ -1,18 +1,21 @@
 """Drives the test cluster: through `kubectl` as users do, and through the API to watch."""
 
+import io
 import json
 import subprocess
 import textwrap
 import uuid
+from contextlib import redirect_stdout
 from dataclasses import dataclass
 from functools import cache
 
 import yaml
 
+from kubedag.cli.main import main
 from kubedag.cluster import kinds
 from kubedag.cluster.kinds import Kind
 from kubedag.resources.base import API_VERSION
-from tests.conftest import eventually
+from tests.conftest import KUBEDAG, eventually
 from tests.testbed import release
 from tests.testbed.machine import ROOT, environment
 
@@ -29,6 +32,16 @@ def kubectl(*words, stdin=None, who=None, check=True):
     )
     if check:
         assert result.returncode == 0, f"kubectl {' '.join(command[1:])}: {result.stderr}"
+    return result
+
+
+def kubedag(*words, who=None, code=0, **options):
+    """The command line, with nothing but a kubeconfig."""
+    env = environment() | ({"KUBECONFIG": kubeconfig_of(who)} if who else {})
+    result = subprocess.run(
+        [KUBEDAG, *map(str, words)], env=env, capture_output=True, text=True, timeout=180, **options
+    )
+    assert result.returncode == code, result.stdout + result.stderr
     return result
 
 
@@ -181,6 +194,19 @@ class Run:
             assert eventually(lambda: reason in self.events)
         return status
 
+    @property
+    def path(self):
+        """In the REST API. The DAGRun must still be there."""
+        return f"/namespaces/{self.namespace}/dag-runs/{self.resource['spec']['dag']}/{self.name}"
+
+    def is_stored(self, state="Complete"):
+        """Returns the notes."""
+        status = self.until(
+            lambda s: "finishedAt" in s and s["store"]["state"] not in ("Streaming", "Waiting")
+        )
+        assert status["store"]["state"] == state, status
+        return " ".join(status["store"].get("notes", []))
+
     def annotate(self, request, value="1"):
         kubectl(
             "annotate",
@@ -277,12 +303,34 @@ class Team:
         kubectl("create", "serviceaccount", name, "-n", self.name)
         return kubectl("create", "token", name, "-n", self.name).stdout.strip()
 
+    def member(self, role):
+        """The token of a new account that has this role here."""
+        token = self.account(name := unique(role))
+        bindings = get(kinds.NAMESPACES, "", self.name)["spec"].get("roleBindings", [])
+        self.configure(roleBindings=[*bindings, {"role": role, "serviceAccounts": [name]}])
+        assert eventually(lambda: api("GET", kinds.DAGS.path(self.name), who=token)[0] == 200)
+        return token
+
     def remove(self):
         for kind in (kinds.DAGS, kinds.RUNS):
             api("DELETE", kind.path(self.name))
-        eventually(
-            lambda: api("DELETE", kinds.NAMESPACES.path("", self.name))[0] in (200, 404), pause=0.5
-        )
+
+        def is_gone():
+            with redirect_stdout(io.StringIO()):
+                main(
+                    [
+                        "history",
+                        "delete",
+                        "--all",
+                        "-n",
+                        self.name,
+                        "--kubeconfig",
+                        environment()["KUBECONFIG"],
+                    ]
+                )
+            return api("DELETE", kinds.NAMESPACES.path("", self.name))[0] in (200, 404)
+
+        eventually(is_gone, pause=0.5)
         api("DELETE", kinds.CORE_NAMESPACES.path("", self.name))
 
 
@@ -303,7 +351,7 @@ def scale(component, replicas):
             f"deployment/kubedag-{component}",
             "--timeout=120s",
         )
-        release.wait_for_webhook()
+        release.wait_until_served()
     else:
         eventually(lambda: not control_plane_pods(component), pause=0.3)
 

@@ -7,7 +7,7 @@ import pytest
 
 from kubedag.cluster import kinds
 from tests.cluster import kit
-from tests.cluster.kit import HOLD, api, condition, get, kubectl, manifest, refusal
+from tests.cluster.kit import HOLD, api, condition, get, kubectl, kubedag, manifest, refusal
 from tests.cluster.test_tenancy import colliding_names
 from tests.conftest import eventually
 from tests.testbed import release
@@ -39,7 +39,7 @@ def test_the_operator_is_killed_during_a_run_and_just_after_a_run_is_created(new
     for run in (during, *just_created):
         run.ends(reason="Completed")
         assert len(run.pods) == 1
-    release.wait_for_webhook()
+    release.wait_until_served()
 
 
 def test_while_the_operator_is_down(new_team, down):
@@ -140,7 +140,9 @@ def test_an_upgrade_changes_the_crds_and_the_values_and_an_uninstall_leaves_reso
 
         command("helm", "uninstall", "kubedag", "-n", release.NAMESPACE, "--wait", "--timeout=60s")
         assert [run.status["phase"] for run in runs] == ["Succeeded", "Succeeded"]
+        assert kubedag("list", code=1).stderr.startswith("kubedag is not installed")
         kubectl("delete", "namespace", configured.name, "--timeout=60s")
     finally:
         release.install()
     plain.run(SIMPLE).ends()
+    assert runs[0].name in kubedag("history", "-n", plain.name).stdout

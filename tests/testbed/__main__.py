@@ -16,6 +16,7 @@ kubectl apply -f {_EXAMPLE}/dag.yaml -f {_EXAMPLE}/run.yaml
 kubectl wait -n team-alpha --for=condition=Succeeded dagrun/sales-report-first --timeout=60s
 kubectl get -n team-alpha dagruns
 kubectl logs -n team-alpha -l kubedag.dev/run=sales-report-first --tail=-1
+.venv/bin/kubedag history -n team-alpha
 kubectl get -n team-alpha dagrun/sales-report-first -o jsonpath='{{.status.outputs}}{{"\\n"}}'
 """
 

@@ -1,5 +1,6 @@
 """Starts and stops the node, and puts images on it."""
 
+import json
 import os
 import shutil
 import signal
@@ -31,12 +32,16 @@ def _children(parent):
     ]
 
 
-def inside():
+def inside(*kinds):
     """The start of a command line that runs in the node's namespaces."""
     unshare = next(
         c for c in _children(pid()) if Path(f"/proc/{c}/comm").read_text() == "unshare\n"
     )
-    return ["nsenter", f"--target={_children(unshare)[0]}", "--net", "--mount", "--pid"]
+    return [
+        "nsenter",
+        f"--target={_children(unshare)[0]}",
+        *(kinds or ("--net", "--mount", "--pid")),
+    ]
 
 
 def start(programs):
@@ -84,6 +89,31 @@ def load(programs, names):
                 run(*ctr, "images", "import", "--local", archive)
                 archive.unlink()
                 mark.touch()
+
+
+def offer_volumes():
+    """The node has no provisioner, so a few volumes are made by hand."""
+    where = {"key": "kubernetes.io/hostname", "operator": "In", "values": ["node1"]}
+    volumes = []
+    for number in range(4):
+        (folder := STATE / f"volumes/{number}").mkdir(parents=True, exist_ok=True)
+        spec = {
+            "capacity": {"storage": "100Gi"},
+            "accessModes": ["ReadWriteOnce"],
+            "local": {"path": str(folder)},
+            "nodeAffinity": {"required": {"nodeSelectorTerms": [{"matchExpressions": [where]}]}},
+        }
+        metadata = {"name": f"local-{number}"}
+        volumes.append(
+            {"apiVersion": "v1", "kind": "PersistentVolume", "metadata": metadata, "spec": spec}
+        )
+    run(
+        "kubectl",
+        "apply",
+        "-f",
+        "-",
+        input=json.dumps({"apiVersion": "v1", "kind": "List", "items": volumes}),
+    )
 
 
 def stop():

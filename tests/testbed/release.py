@@ -3,6 +3,7 @@
 import json
 import os
 import time
+from contextlib import suppress
 
 from tests.testbed import images, node, programs
 from tests.testbed.machine import ROOT, STATE, cache_lock, own_kubeconfig, prepare, run, stage
@@ -49,11 +50,24 @@ def install(*options, chart=CHART):
         *options,
     ]
     run("helm", "upgrade", "--install", "kubedag", chart, *settings, "--wait", "--timeout=180s")
-    wait_for_webhook()
+    wait_until_served()
 
 
-def wait_for_webhook():
+def wait_until_served():
     """A Service takes a moment to reach a pod that is ready."""
+    _wait_for_webhook()
+    port = json.loads(run("kubectl", "get", "service", "kubedag", "-n", NAMESPACE, "-o", "json"))[
+        "spec"
+    ]["ports"][0]
+    proxy = f"/api/v1/namespaces/{NAMESPACE}/services/{port['name']}:kubedag:{port['port']}/proxy"
+    for _ in range(240):
+        with suppress(RuntimeError):
+            return run("kubectl", "get", "--raw", f"{proxy}/api/v1/health")
+        time.sleep(0.5)
+    raise RuntimeError("The server did not come up.")
+
+
+def _wait_for_webhook():
     broken = {
         "apiVersion": "kubedag.dev/v1alpha1",
         "kind": "DAG",
@@ -88,6 +102,7 @@ def bring_up():
             if not node.pid():
                 node.start(built)
             node.load(built, names)
+        node.offer_volumes()
     STATE.mkdir(exist_ok=True)
     (STATE / "values.json").write_text(json.dumps(values()))
     with stage("Installing the chart"):

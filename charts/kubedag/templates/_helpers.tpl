@@ -29,8 +29,74 @@ app.kubernetes.io/component: {{ . }}
 {{- $_ := set $runner "image" (include "kubedag.image" (list . .Values.runner.image)) -}}
 {{- $_ = set $runner "imagePullPolicy" .Values.runner.image.pullPolicy -}}
 {{- $_ = set $runner "podSecurityContext" (.Values.podSecurityContext | default dict) -}}
+{{- $store := omit .Values.store "volume" "s3" -}}
+{{- $_ = set $store "url" (printf "%s://kubedag.%s.svc" (include "kubedag.scheme" .) .Release.Namespace) -}}
+{{- $_ = set $store "ca" .Values.server.tls.ca -}}
+{{- $_ = set $runner "store" $store -}}
 {{- $settings := pick .Values "baseConfig" "globalRoleBindings" "timeZone" -}}
 {{- $_ = set $settings "namespace" .Release.Namespace -}}
 {{- $_ = set $settings "runner" $runner -}}
+{{- $_ = set $settings "s3" (omit .Values.store.s3 "credentialsSecret") -}}
 {{- toPrettyJson $settings -}}
+{{- end }}
+
+{{/* The start of a ValidatingAdmissionPolicy, with its binding. Takes the root context and a name. */}}
+{{- define "kubedag.policy" }}
+{{- $root := first . }}{{ $name := last . }}
+---
+apiVersion: admissionregistration.k8s.io/v1
+kind: ValidatingAdmissionPolicyBinding
+metadata:
+  name: {{ $name }}
+  labels: {{- include "kubedag.labels" $root | nindent 4 }}
+spec:
+  policyName: {{ $name }}
+  validationActions: [Deny]
+---
+apiVersion: admissionregistration.k8s.io/v1
+kind: ValidatingAdmissionPolicy
+metadata:
+  name: {{ $name }}
+  labels: {{- include "kubedag.labels" $root | nindent 4 }}
+{{- end }}
+
+{{- define "kubedag.isNotControlPlane" -}}
+"!(request.userInfo.username in [{{ include "kubedag.operatorUser" . }}, 'system:serviceaccount:{{ .Release.Namespace }}:kubedag-server'])"
+{{- end }}
+
+{{- define "kubedag.scheme" }}{{ ternary "http" "https" (empty .Values.server.tls.secretName) }}{{ end }}
+{{- define "kubedag.port" }}{{ ternary "80" "443" (empty .Values.server.tls.secretName) }}{{ end }}
+
+{{/* A control-plane pod, as far as its container's own settings. Takes the root context and a component. */}}
+{{- define "kubedag.pod" }}
+{{- $root := first . }}{{ $name := last . }}{{ $own := get $root.Values $name -}}
+metadata:
+  labels: {{- include "kubedag.selector" $name | nindent 4 }}
+  annotations:
+    checksum/settings: {{ include "kubedag.settings" $root | sha256sum }}
+    {{- with $own.podAnnotations }}{{ toYaml . | nindent 4 }}{{ end }}
+spec:
+  serviceAccountName: kubedag-{{ $name }}
+  enableServiceLinks: false
+  terminationGracePeriodSeconds: 10
+  {{- with $root.Values.imagePullSecrets }}
+  imagePullSecrets: {{- toYaml . | nindent 4 }}
+  {{- end }}
+  {{- range $key, $value := pick $own "nodeSelector" "tolerations" "affinity" "priorityClassName" }}
+  {{- if $value }}{{ toYaml (dict $key $value) | nindent 2 }}{{ end }}
+  {{- end }}
+  securityContext:
+    runAsNonRoot: true
+    seccompProfile: {type: RuntimeDefault}
+    {{- with $root.Values.podSecurityContext }}{{ toYaml . | nindent 4 }}{{ end }}
+  containers:
+    - name: {{ $name }}
+      image: {{ include "kubedag.image" (list $root $root.Values.image) | quote }}
+      imagePullPolicy: {{ $root.Values.image.pullPolicy }}
+      resources: {{- toYaml $own.resources | nindent 8 }}
+      terminationMessagePolicy: FallbackToLogsOnError
+      securityContext:
+        allowPrivilegeEscalation: false
+        readOnlyRootFilesystem: true
+        capabilities: {drop: [ALL]}
 {{- end }}

@@ -53,7 +53,7 @@ rules:
       [kubedag-runner, kubedag-logs, kubedag-viewer, kubedag-operator, kubedag-manager, kubedag-admin]
     verbs: [bind]
   - apiGroups: [admissionregistration.k8s.io]
-    resources: [validatingwebhookconfigurations]
+    resources: [validatingwebhookconfigurations, mutatingwebhookconfigurations]
     resourceNames: [kubedag]
     verbs: [get, patch]
 ---

@@ -20,29 +20,7 @@ spec:
   selector:
     matchLabels: {{- include "kubedag.selector" "operator" | nindent 6 }}
   template:
-    metadata:
-      labels: {{- include "kubedag.selector" "operator" | nindent 8 }}
-      annotations:
-        checksum/settings: {{ include "kubedag.settings" . | sha256sum }}
-        {{- with .Values.operator.podAnnotations }}{{ toYaml . | nindent 8 }}{{ end }}
-    spec:
-      serviceAccountName: kubedag-operator
-      enableServiceLinks: false
-      terminationGracePeriodSeconds: 10
-      {{- with .Values.imagePullSecrets }}
-      imagePullSecrets: {{- toYaml . | nindent 8 }}
-      {{- end }}
-      {{- range $key, $value := pick .Values.operator "nodeSelector" "tolerations" "affinity" "priorityClassName" }}
-      {{- if $value }}{{ toYaml (dict $key $value) | nindent 6 }}{{ end }}
-      {{- end }}
-      securityContext:
-        runAsNonRoot: true
-        seccompProfile: {type: RuntimeDefault}
-        {{- with .Values.podSecurityContext }}{{ toYaml . | nindent 8 }}{{ end }}
-      containers:
-        - name: operator
-          image: {{ include "kubedag.image" (list . .Values.image) | quote }}
-          imagePullPolicy: {{ .Values.image.pullPolicy }}
+    {{- include "kubedag.pod" (list . "operator") | nindent 4 }}
           ports:
             - {name: webhook, containerPort: 9443}
             - {name: health, containerPort: 8080}
@@ -58,17 +36,15 @@ spec:
             httpGet: {path: /healthz, port: health}
             periodSeconds: 20
             timeoutSeconds: 10
-          resources: {{- toYaml .Values.operator.resources | nindent 12 }}
-          terminationMessagePolicy: FallbackToLogsOnError
-          securityContext:
-            allowPrivilegeEscalation: false
-            readOnlyRootFilesystem: true
-            capabilities: {drop: [ALL]}
           volumeMounts:
             - {name: settings, mountPath: /etc/kubedag, readOnly: true}
             - {name: tmp, mountPath: /tmp}
+            - {name: server-token, mountPath: /var/run/secrets/kubedag, readOnly: true}
       volumes:
         - name: settings
           configMap: {name: kubedag}
         - name: tmp
           emptyDir: {medium: Memory}
+        - name: server-token
+          projected:
+            sources: [{serviceAccountToken: {path: token, audience: kubedag}}]

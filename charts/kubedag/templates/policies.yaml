@@ -1,23 +1,4 @@
 {{/* The API server enforces these itself, so they hold while the operator is down. */}}
-{{- define "kubedag.policy" }}
-{{- $root := first . }}{{ $name := last . }}
----
-apiVersion: admissionregistration.k8s.io/v1
-kind: ValidatingAdmissionPolicyBinding
-metadata:
-  name: {{ $name }}
-  labels: {{- include "kubedag.labels" $root | nindent 4 }}
-spec:
-  policyName: {{ $name }}
-  validationActions: [Deny]
----
-apiVersion: admissionregistration.k8s.io/v1
-kind: ValidatingAdmissionPolicy
-metadata:
-  name: {{ $name }}
-  labels: {{- include "kubedag.labels" $root | nindent 4 }}
-{{- end }}
-
 {{- include "kubedag.policy" (list . "kubedag-run-status") }}
 spec:
   failurePolicy: Fail
@@ -38,7 +19,7 @@ spec:
     - name: after
       expression: "has(object.status) ? dyn(object.status) : dyn({})"
     - name: own
-      expression: "['phase', 'conditions', 'startedAt', 'progress', 'steps', 'outputs']"
+      expression: "['phase', 'conditions', 'startedAt', 'progress', 'steps', 'outputs', 'store']"
   validations:
     - expression: >-
         'podUID' in variables.before
@@ -46,7 +27,10 @@ spec:
            == [variables.before.podUID]
       reason: Forbidden
       message: only the run's own pod may write its status
-    - expression: "!('finishedAt' in variables.before)"
+    - expression: >-
+        !('finishedAt' in variables.before)
+        || ('store' in variables.before && variables.before.store.state in ['Streaming', 'Waiting']
+            && variables.own.all(key, key == 'store' || variables.after[?key] == variables.before[?key]))
       reason: Invalid
       message: the run has finished
     - expression: >-
@@ -66,8 +50,8 @@ spec:
         resources: [dagruns]
         operations: [CREATE, UPDATE]
   matchConditions:
-    - name: not-the-operator
-      expression: request.userInfo.username != {{ include "kubedag.operatorUser" . }}
+    - name: not-the-control-plane
+      expression: {{ include "kubedag.isNotControlPlane" . }}
   variables:
     - name: before
       expression: "oldObject == null ? {} : oldObject.metadata.?annotations.orValue({})"
@@ -75,11 +59,18 @@ spec:
       expression: object.metadata.?annotations.orValue({})
   validations:
     - expression: >-
-        ['kubedag.dev/trigger', 'kubedag.dev/scheduled-at', 'kubedag.dev/not-before']
+        ['kubedag.dev/trigger', 'kubedag.dev/scheduled-at', 'kubedag.dev/not-before',
+         'kubedag.dev/call', 'kubedag.dev/stored-at', 'kubedag.dev/resumes']
           .all(key, variables.after[?key].orValue('') == variables.before[?key].orValue(''))
         || authorizer.group('kubedag.dev').resource('dagnamespaces').check('create').allowed()
       reason: Forbidden
       message: only kubedag sets the annotations that say how a run was started
+    - expression: >-
+        variables.after[?'kubedag.dev/started-by'].orValue('') in (oldObject == null
+          ? ['', request.userInfo.username]
+          : [variables.before[?'kubedag.dev/started-by'].orValue('')])
+      reason: Forbidden
+      message: kubedag.dev/started-by names who created the run, and cannot be changed or removed
 
 {{- include "kubedag.policy" (list . "kubedag-namespace") }}
 spec:
@@ -130,8 +121,8 @@ spec:
         resources: [rolebindings, clusterroles, clusterrolebindings]
         operations: [CREATE, UPDATE, DELETE]
   matchConditions:
-    - name: the-operator
-      expression: request.userInfo.username == {{ include "kubedag.operatorUser" . }}
+    - name: the-control-plane
+      expression: {{ include "kubedag.isNotControlPlane" . | replace "!" "" }}
   variables:
     - name: metadata
       expression: "(oldObject == null ? object : oldObject).metadata"
@@ -140,10 +131,10 @@ spec:
   validations:
     - expression: "!variables.place.startsWith('kube-') && variables.place != '{{ .Release.Namespace }}'"
       reason: Forbidden
-      message: the operator writes nothing in kube-* or in its own namespace
+      message: kubedag writes nothing in kube-* or in its own namespace
     - expression: >-
         request.resource.resource in ['pods', 'configmaps']
           ? 'kubedag.dev/run' in variables.metadata.?labels.orValue({})
           : variables.metadata.name.startsWith(variables.place == '' ? 'kubedag-namespace:' : 'kubedag-')
       reason: Forbidden
-      message: the operator touches only kubedag's own objects
+      message: kubedag touches only its own objects

@@ -9,6 +9,7 @@ from collections import deque
 from pathlib import Path
 
 from kubedag.cli import views
+from kubedag.cli.grammar import build_parser
 from kubedag.cli.planning import base_config, file_of, local_plan
 from kubedag.resources.conversion import convert_file
 from kubedag.resources.editor_schema import editor_schema
@@ -77,3 +78,9 @@ def convert(arguments: Namespace) -> None:
 
 def schema(_arguments: Namespace) -> None:
     print(json.dumps(editor_schema(), indent=2))
+
+
+def completion(arguments: Namespace) -> None:
+    import shtab
+
+    print(shtab.complete(build_parser(), arguments.shell))

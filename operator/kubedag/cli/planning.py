@@ -2,6 +2,7 @@
 
 import os
 from argparse import Namespace
+from datetime import UTC, datetime
 from pathlib import Path
 from typing import Any
 
@@ -12,6 +13,7 @@ from kubedag_runner.local.home import base_config_path
 from kubedag_runner.names import check_namespace, is_file_name
 from kubedag_runner.values.arguments import Arguments, from_command_line, from_value
 from kubedag_runner.workflow.dag import Workflow
+from kubedag_runner.workflow.schedule import duration
 
 
 def file_of(target: str) -> Path:
@@ -47,3 +49,12 @@ def local_plan(arguments: Namespace) -> Plan:
         inherited_dir=os.path.abspath(os.path.expanduser(inherited)) if inherited else "",
     )
     return plan.remember(*definitions)
+
+
+def created_before(arguments: Namespace) -> datetime | None:
+    if not arguments.older_than:
+        return None
+    try:
+        return datetime.now(UTC) - duration(arguments.older_than)
+    except (ValueError, OverflowError):
+        raise KubedagError("--older-than takes an age such as 12h or 7d.") from None

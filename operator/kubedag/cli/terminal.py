@@ -20,13 +20,14 @@ _CLEAR_LINE = b"\r\x1b[K"
 _FRAME = 0.1
 
 
-def console_for_this_terminal() -> Console:
-    return LiveConsole() if os.isatty(2) and os.environ.get("TERM") != "dumb" else Console()
+def console_for_this_terminal(*, keeps_stdout_free: bool) -> Console:
+    kind = LiveConsole if os.isatty(2) and os.environ.get("TERM") != "dumb" else Console
+    return kind(stdout=2 if keeps_stdout_free else 1)
 
 
 class LiveConsole(Console):
-    def __init__(self) -> None:
-        super().__init__()
+    def __init__(self, stdout: int) -> None:
+        super().__init__(stdout)
         self._run: RunRecord | None = None
         self._running: dict[str, None] = {}
         self._started = 0.0
@@ -62,7 +63,8 @@ class LiveConsole(Console):
         seconds = time.monotonic() - self._started
         done = sum(step.phase.is_final for step in run.steps)
         spinner = _SPINNER[int(seconds / _FRAME) % len(_SPINNER)]
-        line = f"{spinner} {done}/{len(run.steps)}  {seconds:.0f}s  {', '.join(self._running)}"
+        count = f"{done}/{len(run.steps)}  " if run.steps else ""
+        line = f"{spinner} {count}{seconds:.0f}s  {', '.join(self._running)}"
         line = printable(line[: shutil.get_terminal_size().columns - 1])
         self.write(paint(line, Phase.RUNNING).encode(errors="replace"), is_error=True)
         self._is_drawn = True

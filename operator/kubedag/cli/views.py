@@ -58,6 +58,30 @@ def local_time(stamp: str) -> str:
     return f"{datetime.fromisoformat(stamp).astimezone():%Y-%m-%d %H:%M:%S}" if stamp else ""
 
 
+def show_facts(facts: dict[str, str]) -> None:
+    width = max(map(len, facts)) + 2
+    for name, value in facts.items():
+        if value:
+            print(f"{name + ':':<{width}}{printable(value)}")
+
+
+def show_list(
+    data: Any, output: str, headings: Sequence[str], rows: Sequence[Sequence[object]], empty: str
+) -> None:
+    if output != "table":
+        dump(data, output)
+    elif rows:
+        table(headings, rows)
+    else:
+        print(empty, file=sys.stderr)
+
+
+def show_deletion(deleted: int, active: int) -> None:
+    print(f"Deleted {deleted} run{'s' * (deleted != 1)}.")
+    if active:
+        print(f"{active} not yet ended, and so kept.", file=sys.stderr)
+
+
 def show_run(record: RunRecord, output: str) -> None:
     if output != "table":
         dump(record.to_data(), output)
@@ -72,9 +96,9 @@ def show_run(record: RunRecord, output: str) -> None:
         "Directory": record.working_dir,
         "Params": " ".join(f"{name}={value}" for name, value in record.params.items()),
     }
-    for name, value in facts.items():
-        if value:
-            print(f"{name + ':':<12}{printable(value)}")
+    show_facts(facts)
+    for note in record.notes:
+        print(f"{'Note:':<12}{printable(note)}")
     print()
     steps = [
         (s.name, s.phase, elapsed(s.started_at, s.finished_at), s.message) for s in record.steps
@@ -86,21 +110,16 @@ def show_run(record: RunRecord, output: str) -> None:
 
 
 def show_history(records: Sequence[RunRecord], output: str) -> None:
-    if output != "table":
-        dump(
-            [{k: v for k, v in each.to_data().items() if k != "steps"} for each in records], output
+    rows = [
+        (
+            r.dag,
+            r.run_id,
+            r.phase,
+            local_time(r.started_at),
+            elapsed(r.started_at, r.finished_at),
+            r.started_by or r.trigger,
         )
-    elif records:
-        rows = [
-            (
-                r.dag,
-                r.run_id,
-                r.phase,
-                local_time(r.started_at),
-                elapsed(r.started_at, r.finished_at),
-            )
-            for r in records
-        ]
-        table(("DAG", "RUN", "PHASE", "STARTED", "DURATION"), rows)
-    else:
-        print("No runs yet.", file=sys.stderr)
+        for r in records
+    ]
+    data = [{k: v for k, v in each.to_data().items() if k != "steps"} for each in records]
+    show_list(data, output, ("DAG", "RUN", "PHASE", "STARTED", "DURATION", "BY"), rows, "No runs.")

@@ -2,35 +2,57 @@
 
 import json
 import os
-from collections.abc import AsyncIterator
+from collections.abc import AsyncIterator, Mapping
 from contextlib import asynccontextmanager
 from typing import Any
+from urllib.parse import urlencode
 
+import aiohttp
 from kubernetes.aio import client, config
+from yaml import YAMLError
 
 from kubedag.cluster.kinds import Kind
 from kubedag.resources.base import Manifest
+from kubedag_runner.errors import KubedagError
+from kubedag_runner.values.text import parse_json
 
 _FIELD_MANAGER = "kubedag"
 _TIMEOUT = 30
+_CONNECT_TIMEOUT = 10
+_WATCH_SECONDS = 300
 _PAGE = 500
+
+Query = Mapping[str, Any]
 
 
 class ApiError(Exception):
-    def __init__(self, code: int, message: str) -> None:
+    """The code is 0 where the API server did not answer."""
+
+    def __init__(self, code: int, message: str, body: Manifest | None = None) -> None:
         super().__init__(message)
-        self.code, self.message = code, message
+        self.code, self.message, self.body = code, message, body or {}
 
 
 @asynccontextmanager
-async def connect() -> AsyncIterator["Cluster"]:
-    """As the pod's service account, or else through the kubeconfig."""
+async def connect(
+    kubeconfig: str | None = None, context: str | None = None
+) -> AsyncIterator["Cluster"]:
+    """Through the kubeconfig, or in a pod that has none as its service account."""
     configuration = client.Configuration()
-    if "KUBERNETES_SERVICE_HOST" in os.environ:
-        config.load_incluster_config(client_configuration=configuration)
-    else:
-        await config.load_kube_config(client_configuration=configuration)
-    async with client.ApiClient(configuration) as api:
+    paths = kubeconfig or os.environ.get("KUBECONFIG") or "~/.kube/config"
+    has_file = any(os.path.isfile(os.path.expanduser(each)) for each in paths.split(os.pathsep))
+    try:
+        if has_file:
+            await config.load_kube_config(paths, context, configuration, persist_config=False)
+        elif "KUBERNETES_SERVICE_HOST" in os.environ and not kubeconfig:
+            config.load_incluster_config(client_configuration=configuration)
+        else:
+            raise FileNotFoundError("there is no such file")
+        api = client.ApiClient(configuration)
+    except (config.ConfigException, OSError, ValueError, TypeError, YAMLError) as error:
+        cause = " ".join(str(error).split()).rstrip(".")
+        raise KubedagError(f"The kubeconfig {paths} cannot be used: {cause}.") from None
+    async with api:
         yield Cluster(api)
 
 
@@ -38,25 +60,74 @@ class Cluster:
     def __init__(self, api: Any) -> None:
         self._api = api
 
+    @property
+    def address(self) -> str:
+        return str(self._api.configuration.host)
+
+    @asynccontextmanager
+    async def _open(
+        self, method: str, path: str, body: Any, headers: dict[str, str], query: Query, wait: int
+    ) -> AsyncIterator[aiohttp.ClientResponse]:
+        listed = {k: v if isinstance(v, list) else [v] for k, v in query.items() if v}
+        request = await self._api.param_serialize(
+            method,
+            f"{path}?{urlencode(listed, doseq=True)}" if listed else path,
+            header_params={"Accept": "application/json", "Content-Type": "application/json"}
+            | headers,
+            auth_settings=["BearerToken"],
+        )
+        timeout = aiohttp.ClientTimeout(sock_connect=_CONNECT_TIMEOUT, sock_read=wait)
+        try:
+            wrapped = await self._api.call_api(*request[:3], body, _request_timeout=timeout)
+            async with wrapped.response as response:
+                if response.status >= 300:
+                    raise _refusal(response.status, await response.read())
+                yield response
+        except (aiohttp.ClientError, TimeoutError) as error:
+            raise ApiError(0, str(error) or "it timed out") from None
+
     async def request(
         self, method: str, path: str, body: Any = None, content: str = "json", **query: Any
     ) -> Manifest:
-        request = await self._api.param_serialize(
-            method,
-            path,
-            query_params=[(name, value) for name, value in query.items() if value],
-            header_params={"Accept": "application/json", "Content-Type": f"application/{content}"},
-            auth_settings=["BearerToken"],
+        return await self.send(
+            method, path, body, {"Content-Type": f"application/{content}"}, query
         )
-        response = await self._api.call_api(*request[:3], body, _request_timeout=_TIMEOUT)
-        data = await response.read()
+
+    async def send(
+        self, method: str, path: str, body: Any, headers: dict[str, str], query: Query
+    ) -> Manifest:
+        async with self._open(method, path, body, headers, query, _TIMEOUT) as response:
+            data = await response.read()
         try:
-            answer: Manifest = json.loads(data)
+            answer: Manifest = json.loads(data or "{}")
         except ValueError:
-            raise ApiError(response.status, data[:200].decode(errors="replace")) from None
-        if response.status >= 300:
-            raise ApiError(response.status, answer.get("message", ""))
+            raise _refusal(0, data) from None
         return answer
+
+    async def chunks(
+        self, path: str, headers: dict[str, str], query: Query
+    ) -> AsyncIterator[bytes]:
+        async with self._open("GET", path, None, headers, query, _WATCH_SECONDS + 30) as response:
+            async for chunk in response.content.iter_any():
+                yield chunk
+
+    async def lines(
+        self, path: str, headers: dict[str, str], query: Query
+    ) -> AsyncIterator[Manifest]:
+        """A stream with one JSON document on each line."""
+        held = b""
+        async for chunk in self.chunks(path, headers, query):
+            *whole, held = (held + chunk).split(b"\n")
+            for line in filter(None, whole):
+                yield json.loads(line)
+
+    async def changes(self, kind: Kind, version: int) -> AsyncIterator[tuple[str, Manifest]]:
+        """One watch, for a few minutes."""
+        query = {"watch": 1, "resourceVersion": version, "allowWatchBookmarks": "true"}
+        async for event in self.lines(kind.path(), {}, query | {"timeoutSeconds": _WATCH_SECONDS}):
+            if event["type"] == "ERROR":
+                raise ApiError(event["object"]["code"], event["object"]["message"])
+            yield event["type"], event["object"]
 
     async def get(self, kind: Kind, namespace: str, name: str) -> Manifest | None:
         try:
@@ -117,6 +188,13 @@ class Cluster:
         except ApiError as error:
             if error.code != 404:
                 raise
+
+
+def _refusal(code: int, data: bytes) -> ApiError:
+    body = parse_json(text := data.decode(errors="replace"))
+    if isinstance(body, dict):
+        return ApiError(code, str(body.get("message", code)), body)
+    return ApiError(code, " ".join(text[:200].split()))
 
 
 def merge_patch(before: Manifest, after: Manifest) -> Manifest:

@@ -31,16 +31,19 @@ class Kind:
 DAGS = Kind(API_VERSION, "DAG", "dags")
 RUNS = Kind(API_VERSION, "DAGRun", "dagruns")
 NAMESPACES = Kind(API_VERSION, "Namespace", "dagnamespaces")
+SESSIONS = Kind(API_VERSION, "Session", "dagsessions")
 
+TOKEN_REVIEWS = Kind("authentication.k8s.io/v1", "TokenReview", "tokenreviews")
+SELF_REVIEWS = Kind("authentication.k8s.io/v1", "SelfSubjectReview", "selfsubjectreviews")
+ACCESS_REVIEWS = Kind("authorization.k8s.io/v1", "SubjectAccessReview", "subjectaccessreviews")
 CORE_NAMESPACES = Kind("v1", "Namespace", "namespaces")
 PODS = Kind("v1", "Pod", "pods")
 CONFIG_MAPS = Kind("v1", "ConfigMap", "configmaps")
 EVENTS = Kind("v1", "Event", "events")
-WEBHOOKS = Kind(
-    "admissionregistration.k8s.io/v1",
-    "ValidatingWebhookConfiguration",
-    "validatingwebhookconfigurations",
-)
+WEBHOOKS = [
+    Kind("admissionregistration.k8s.io/v1", name, f"{name.lower()}s")
+    for name in ("ValidatingWebhookConfiguration", "MutatingWebhookConfiguration")
+]
 ACCESS = {
     kind.name: kind
     for kind in (

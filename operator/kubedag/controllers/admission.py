@@ -59,12 +59,19 @@ class Admission:
             self._reserved[namespace.name] = moment + _RESERVATION_SECONDS
 
     async def check_namespace_deletion(self, name: str) -> None:
-        for kind, what in ((kinds.DAGS, "DAGs"), (kinds.RUNS, "run history")):
-            if self._owns_its_namespace(name) and await self._context.cluster.has_any(kind, name):
-                raise KubedagError(
-                    f'The namespace "{name}" still has {what}. Delete that first: '
-                    f"kubectl delete dags,dagruns --all -n {name}"
-                )
+        if not self._owns_its_namespace(name):
+            return
+        if await self._context.cluster.has_any(kinds.DAGS, name):
+            raise KubedagError(
+                f'The namespace "{name}" still has DAGs. Delete them first: '
+                f"kubectl delete dags --all -n {name}"
+            )
+        has_runs = await self._context.cluster.has_any(kinds.RUNS, name)
+        if has_runs or await self._context.server.has_history(name):
+            raise KubedagError(
+                f'The namespace "{name}" still has run history. Delete that first: '
+                f"kubedag history delete --all -n {name}"
+            )
 
     def _owns_its_namespace(self, name: str) -> bool:
         namespace = self._context.world.namespaces.get("", name)

@@ -39,12 +39,16 @@ class Certificate:
     async def publish(self, _lane: str, _name: str) -> datetime:
         """Tells the API server to trust it, and again if the configuration is ever replaced."""
         bundle = base64.b64encode(self.file.read_bytes()).decode()
-        configuration = await self._cluster.request("GET", kinds.WEBHOOKS.path("", _CONFIGURATION))
+        for kind in kinds.WEBHOOKS:
+            await self._trust(kind, bundle)
+        return now() + _CHECK_INTERVAL
+
+    async def _trust(self, kind: kinds.Kind, bundle: str) -> None:
+        configuration = await self._cluster.request("GET", kind.path("", _CONFIGURATION))
         patch = [
             {"op": "add", "path": f"/webhooks/{index}/clientConfig/caBundle", "value": bundle}
             for index, webhook in enumerate(configuration["webhooks"])
             if webhook["clientConfig"].get("caBundle") != bundle
         ]
         if patch:
-            await self._cluster.patch(kinds.WEBHOOKS, "", _CONFIGURATION, patch)
-        return now() + _CHECK_INTERVAL
+            await self._cluster.patch(kind, "", _CONFIGURATION, patch)

@@ -1,25 +1,23 @@
 """What the three controllers share."""
 
 import logging
-from collections import OrderedDict
 from contextlib import suppress
 from datetime import UTC, datetime
 from typing import Any
 
 from kubedag.cluster import kinds
+from kubedag.cluster.agenda import Agenda
 from kubedag.cluster.client import ApiError, Cluster, merge_patch
 from kubedag.cluster.kinds import Kind
-from kubedag.controllers.agenda import Agenda
-from kubedag.controllers.world import Table, World
+from kubedag.cluster.table import Table
+from kubedag.controllers.server import Server
+from kubedag.controllers.world import World
 from kubedag.resources.base import Resource, Status, rfc3339
-from kubedag.resources.dag import DAG
 from kubedag.settings import Settings
-from kubedag.tenancy.config import Tenant, check_dag, how_to_enable, tenant_of
-from kubedag_runner.loading.definition import Definition
+from kubedag.tenancy.config import Definitions, Tenant, how_to_enable, tenant_of
 from kubedag_runner.names import digest, shorten
 from kubedag_runner.workflow.problems import Invalid
 
-_DEFINITIONS_KEPT = 500
 _log = logging.getLogger("kubedag")
 
 
@@ -30,19 +28,9 @@ def now() -> datetime:
 class Context:
     def __init__(self, cluster: Cluster, settings: Settings) -> None:
         self.cluster, self.settings = cluster, settings
-        self.world, self.agenda = World(), Agenda()
-        self._definitions: OrderedDict[tuple[str, int], Definition] = OrderedDict()
+        self.world, self.agenda, self.server = World(), Agenda(), Server(settings.runner.store)
+        self.definition = Definitions().of
         self._tenants: dict[str, Tenant] = {}
-
-    def definition(self, dag: DAG) -> Definition:
-        """Raises Invalid."""
-        key = dag.metadata.uid, dag.metadata.generation
-        if key not in self._definitions:
-            self._definitions[key] = check_dag(dag.source)
-        self._definitions.move_to_end(key)
-        if len(self._definitions) > _DEFINITIONS_KEPT:
-            self._definitions.popitem(last=False)
-        return self._definitions[key]
 
     def tenant(self, name: str) -> Tenant | None:
         """The namespace, if runs may start in it."""

@@ -21,7 +21,7 @@ class DAGs:
 
     async def reconcile(self, namespace: str, name: str) -> datetime | None:
         dag = self._world.dags.get(namespace, name)
-        runs = [run for run in self._world.runs.within(namespace) if run.spec.dag == name]
+        runs = [r for r in self._world.runs.within(namespace) if r.spec.dag == name and not r.call]
         if not dag or dag.metadata.deletion_timestamp:
             return await self._expire(runs, None)
         status, workflow = self._readiness(dag)

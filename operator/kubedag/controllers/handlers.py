@@ -13,9 +13,10 @@ import kopf
 
 from kubedag.cluster import kinds
 from kubedag.cluster.kinds import Kind
+from kubedag.cluster.table import Table
 from kubedag.controllers.admission import Admission
 from kubedag.controllers.operator import Operator
-from kubedag.controllers.world import Table
+from kubedag.resources.dagrun import STARTED_BY
 from kubedag_runner.errors import KubedagError
 
 _RELIST_DELAY = 5
@@ -106,3 +107,9 @@ def _admit(admission: Admission, registry: kopf.OperatorRegistry) -> None:
     async def core_namespace_deletion(name: str, **_: Any) -> None:
         with _refusing(409):
             await admission.check_core_namespace_deletion(name)
+
+    @kopf.on.mutate(
+        *_selector(kinds.RUNS), id="started-by", operations=["CREATE"], registry=registry
+    )
+    async def started_by(userinfo: Any, patch: kopf.Patch, **_: Any) -> None:
+        patch.metadata.annotations[STARTED_BY] = userinfo["username"]

@@ -17,7 +17,6 @@ from kubedag.settings import Settings
 from kubedag.tenancy.config import check_base
 from kubedag_runner.errors import KubedagError
 
-_SETTINGS = Path("/etc/kubedag/settings.json")
 _WEBHOOK_PORT = 9443
 _HEALTH = "http://0.0.0.0:8080/healthz"
 
@@ -52,7 +51,7 @@ def main() -> None:
     # Kopf logs each event that it has handled, and each refused apply as an error of its own.
     logging.getLogger("kopf.objects").addFilter(_is_news)
     try:
-        settings = Settings.read(_SETTINGS)
+        settings = Settings.read()
         check_base(settings.base_config, "baseConfig")
         logging.info("Schedules without CRON_TZ run in %s.", settings.zone)
     except (KubedagError, ValueError) as error:

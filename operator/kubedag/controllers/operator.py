@@ -8,7 +8,7 @@ from kubedag.controllers.namespaces import Namespaces
 from kubedag.controllers.runs import Runs
 from kubedag.resources.base import Manifest
 from kubedag.resources.dag import DAG
-from kubedag.resources.dagrun import DAGRun
+from kubedag.resources.dagrun import CALL, DAGRun
 from kubedag.resources.namespace import Namespace
 from kubedag.resources.pod import Pod
 from kubedag_runner.names import DEFAULT_NAMESPACE, short_id
@@ -36,13 +36,7 @@ class Operator:
 
     async def relist(self, _lane: str, _name: str) -> datetime:
         for table in self._world.tables():
-            uids, as_of = set(), 0
-            async for page in self.context.cluster.pages(table.kind, labels=table.labels):
-                as_of = int(page["metadata"]["resourceVersion"])
-                for manifest in page["items"] or []:
-                    uids.add(manifest["metadata"]["uid"])
-                    table.put(manifest)
-            table.keep_only(uids, as_of)
+            await table.relist(self.context.cluster)
         return now() + _RELIST_INTERVAL
 
     def _namespace_changed(
@@ -85,6 +79,16 @@ class Operator:
         if not new or new.is_finished != bool(old and old.is_finished):
             self._add(self._dags.reconcile, namespace, run.spec.dag)
             self._add(self._runs.advance_queues, namespace)
+        if new and new.status.awaits_store:
+            self._add(self._runs.watch_store, "/store")
+        if (
+            old
+            and not old.is_finished
+            and (not new or new.is_finished or new.status.attempt > old.status.attempt > 0)
+        ):
+            for child in self._world.runs.within(namespace):
+                if not child.is_finished and CALL in child.metadata.annotations:
+                    self._add(self._runs.reconcile, namespace, child.name)
         if old and (
             not new
             or (new.metadata.uid, new.status.attempt) != (old.metadata.uid, old.status.attempt)

@@ -13,16 +13,20 @@ from kubedag.runs.lifecycle import Effect, Move, View
 from kubedag.scheduling import queues
 from kubedag.scheduling.queues import Wait
 from kubedag_runner.errors import KubedagError
+from kubedag_runner.loading.definition import Definition
 from kubedag_runner.loading.plan import Plan
 from kubedag_runner.workflow.problems import Invalid
 
 _REFUSALS = (400, 403, 422)
+_PLAN_FOLLOWS = timedelta(seconds=30)
+_SERVER_CHECK = timedelta(seconds=3)
 
 
 class Runs:
     def __init__(self, context: Context) -> None:
         self._context, self._world, self._cluster = context, context.world, context.cluster
         self._settings = context.settings.runner
+        self._store_is_down = False
 
     async def reconcile(self, namespace: str, name: str) -> datetime | None:
         """Small steps, then one write of the status."""
@@ -33,10 +37,11 @@ class Runs:
         move, plan = self._decide(run, pod), None
         try:
             if move.effect is Effect.FREEZE:
-                plan = await self._freeze(run, exists=pod is not None)
+                plan, text = await self._freeze(run, exists=pod is not None)
                 tenant = self._context.tenant(namespace)
                 queue = tenant.resource.spec.defaults.queue if tenant else ""
                 status = lifecycle.frozen(run.having(status=move.status), plan, queue)
+                status = status.having(plan_digest=freezing.plan_digest(text))
                 move = self._decide(run.having(status=status), pod)
             if move.effect is Effect.CREATE_POD:
                 move = await self._start(run.having(status=move.status), plan, pod)
@@ -63,9 +68,8 @@ class Runs:
 
     def _decide(self, run: DAGRun, pod: Pod | None) -> Move:
         dag_exists = self._world.dags.get(run.namespace, run.spec.dag) is not None
-        view = View(
-            run, pod, dag_exists, self._context.namespace_problem(run.namespace), self._wait
-        )
+        problem = self._context.namespace_problem(run.namespace)
+        view = View(run, pod, dag_exists, problem, self._wait, self._parent(run))
         return lifecycle.next_move(view, self._settings, now())
 
     def _refused(self, run: DAGRun, error: ApiError) -> Move:
@@ -93,8 +97,19 @@ class Runs:
 
     def _turns(self, namespace: str, runs: list[DAGRun]) -> dict[str, Wait | None]:
         tenant = self._context.tenant(namespace)
-        living = self._world.pods.within(namespace)
+        # A step can claim to wait for the store, so that frees a slot only while it is so.
+        excused = {run.metadata.uid for run in runs if self._store_is_down and _only_delivers(run)}
+        living = [pod for pod in self._world.pods.within(namespace) if pod.run_uid not in excused]
         return queues.turns(runs, living, tenant.resource.spec, now()) if tenant else {}
+
+    async def watch_store(self, _lane: str, _name: str) -> datetime | None:
+        """An outage of the server must not stall the queues."""
+        table = self._world.runs
+        waiting = [n for n in table.namespaces() if any(map(_only_delivers, table.within(n)))]
+        self._store_is_down = bool(waiting) and not await self._context.server.is_healthy()
+        for namespace in waiting if self._store_is_down else ():
+            self._context.agenda.add(self.advance_queues, namespace)
+        return now() + _SERVER_CHECK if waiting else None
 
     async def advance_queues(self, namespace: str, _name: str) -> None:
         """Wakes only those whose wait has changed."""
@@ -103,32 +118,38 @@ class Runs:
             if run and (not wait or wait.message != run.status.message):
                 self._context.agenda.add(self.reconcile, namespace, name)
 
-    async def _freeze(self, run: DAGRun, exists: bool) -> Plan:
+    async def _freeze(self, run: DAGRun, exists: bool) -> tuple[Plan, bytes]:
         tenant = self._context.tenant(run.namespace)
-        if exists or not tenant:
+        if exists or not tenant or run.earlier_attempts:
             return await self._thaw(run)
-        plan = freezing.freeze(
-            run,
-            tenant,
-            lambda name: self._world.dags.get(run.namespace, name),
-            self._context.definition,
-        )
-        wanted = freezing.to_config_map(run, plan)
-        stored = await self._cluster.ensure(kinds.CONFIG_MAPS, wanted)
-        return (
-            plan
-            if stored.get("binaryData") == wanted["binaryData"]
-            else freezing.from_config_map(stored)
-        )
 
-    async def _thaw(self, run: DAGRun) -> Plan:
+        def find(name: str) -> Definition | None:
+            dag = self._world.dags.get(run.namespace, name)
+            return self._context.definition(dag) if dag else None
+
+        parent = self._parent(run)
+        plan = freezing.freeze(run, tenant, find, (await self._thaw(parent))[0] if parent else None)
+        wanted = freezing.to_config_map(run, plan.to_json())
+        text = freezing.from_config_map(
+            stored := await self._cluster.ensure(kinds.CONFIG_MAPS, wanted)
+        )
+        return plan if stored["binaryData"] == wanted["binaryData"] else Plan.from_json(text), text
+
+    async def _thaw(self, run: DAGRun) -> tuple[Plan, bytes]:
         name = freezing.child_name(run, "plan")
         if not (stored := await self._cluster.get(kinds.CONFIG_MAPS, run.namespace, name)):
+            if run.earlier_attempts and now() < run.metadata.creation_timestamp + _PLAN_FOLLOWS:
+                raise ApiError(404, "the server has yet to restore the frozen definition")
             raise KubedagError(f"The ConfigMap {name}, which held the frozen definition, is gone.")
-        return freezing.from_config_map(stored)
+        return Plan.from_json(text := freezing.from_config_map(stored)), text
+
+    def _parent(self, run: DAGRun) -> DAGRun | None:
+        call = run.call
+        parent = self._world.runs.get(run.namespace, call.parent) if call else None
+        return parent if call and parent and parent.metadata.uid == call.parent_uid else None
 
     async def _start(self, run: DAGRun, plan: Plan | None, pod: Pod | None) -> Move:
-        plan = plan or await self._thaw(run)
+        plan = plan or (await self._thaw(run))[0]
         timeout = pods.start_timeout(plan, self._settings)
         run = run.having(status=lifecycle.about_to_start(run.status, plan, timeout, now()))
         if not pod:
@@ -179,3 +200,7 @@ class Runs:
             # The kubelet then sends SIGTERM, as for a deletion, but the pod and its log stay.
             patch = {"spec": {"activeDeadlineSeconds": 1}}
             self._world.pods.put(await self._cluster.patch(kinds.PODS, namespace, pod.name, patch))
+
+
+def _only_delivers(run: DAGRun) -> bool:
+    return run.is_finished and run.status.awaits_store

@@ -9,7 +9,7 @@ from typing import Any
 
 from kubedag.resources.base import API_VERSION, Manifest
 from kubedag_runner.errors import KubedagError
-from kubedag_runner.loading.definition import Definition
+from kubedag_runner.loading.definition import Definition, Source
 from kubedag_runner.loading.files import load_beside, load_file
 from kubedag_runner.loading.needs import called_names, known_values
 from kubedag_runner.names import resource_name
@@ -26,49 +26,76 @@ _PATH_LIKE = re.compile(r"[\w.@+-]+(?:/[\w.@+-]+)*")
 class Conversion:
     resources: list[Manifest] = field(default_factory=list)
     notes: list[str] = field(default_factory=list)
+    errors: list[str] = field(default_factory=list)
+    sources: dict[str, Source] = field(default_factory=dict)
 
 
 def convert_file(path: Path, namespace: str | None) -> Conversion:
     """The file's DAG first, then those that it calls from the files beside it."""
-    conversion, pending = Conversion(), load_file(path)[:1]
-    if pending[0].source.directory is None:
+    conversion, definition = Conversion(), load_file(path)[0]
+    if definition.source.directory is None:
         raise KubedagError(f"{path}: is a resource already.")
-    taken = {resource_name(pending[0].name): pending[0].source}
-    for definition in pending:
-        conversion.resources.append(to_resource(definition, namespace, conversion.notes))
-        for name in called_names(definition):
-            if called := load_beside(Path(definition.source.directory or ""), name):
-                known = taken.setdefault(resource_name(called.name), called.source)
-                if known is called.source:
-                    pending.append(called)
-                elif known != called.source:
-                    raise KubedagError(f'Two files would both be the DAG "{resource_name(name)}".')
+    _add_with_calls(conversion, definition, namespace)
     return conversion
+
+
+def convert_files(paths: list[Path]) -> Conversion:
+    """Dagu files and DAG resources alike. A file that is bad is noted, and the rest go on."""
+    conversion = Conversion()
+    for path in paths:
+        try:
+            for definition in load_file(path):
+                if definition.source.directory:
+                    _add_with_calls(conversion, definition, None)
+                else:
+                    metadata = {"name": definition.name, "namespace": definition.namespace}
+                    spec = storable(definition.source.spec, keeps_order=False)
+                    conversion.resources.append({"metadata": metadata, "spec": spec})
+        except KubedagError as error:
+            conversion.errors.append(str(error))
+    return conversion
+
+
+def _add_with_calls(conversion: Conversion, first: Definition, namespace: str | None) -> None:
+    pending = [first]
+    for definition in pending:
+        name, source = resource_name(definition.name), definition.source
+        if (known := conversion.sources.get(name)) and known != source:
+            raise KubedagError(
+                f'"{known.name}" and "{source.name}" would both be the DAG "{name}".'
+            )
+        if not known:
+            conversion.resources.append(to_resource(definition, namespace, conversion.notes))
+            conversion.sources[name] = source
+            called = (
+                load_beside(Path(source.directory or ""), each) for each in called_names(definition)
+            )
+            pending += filter(None, called)
 
 
 def to_resource(definition: Definition, namespace: str | None, notes: list[str]) -> Manifest:
     name = resource_name(definition.name)
-    spec = _in_order(definition.source.spec)
+    spec = storable(definition.source.spec)
     if name != definition.name and "name" not in spec:
         spec = {"name": definition.name} | spec
     if files := _Bundle(definition, notes).files():
         spec["files"] = files
     if len(str(spec)) > _CLIENT_SIDE_APPLY_LIMIT:
-        notes.append(f"{name} is too large for a plain apply. Use `kubectl apply --server-side`.")
+        notes.append(f"{name} is so large that `kubectl apply` needs --server-side for it.")
     metadata = {"name": name} | ({"namespace": namespace} if namespace else {})
     return {"apiVersion": API_VERSION, "kind": "DAG", "metadata": metadata, "spec": spec}
 
 
-def _in_order(value: Any, key: str = "") -> Any:
+def storable(value: Any, key: str = "", *, keeps_order: bool = True) -> Any:
     """Kubernetes sorts keys and drops nulls. A list of pairs keeps its order, and "" its place."""
     if isinstance(value, list):
-        return [_in_order(item, key) for item in value]
+        return [storable(item, key, keeps_order=keeps_order) for item in value]
     if not isinstance(value, dict):
         return value
     if key in ("env", "params"):
         return {name: "" if item is None else item for name, item in value.items()}
-    result = {name: _in_order(item, name) for name, item in value.items() if item is not None}
-    if key != "with" and isinstance(env := result.get("env"), dict):
+    result = {k: storable(v, k, keeps_order=keeps_order) for k, v in value.items() if v is not None}
+    if keeps_order and key != "with" and isinstance(env := result.get("env"), dict):
         result["env"] = [{name: item} for name, item in env.items()]
     return result
 

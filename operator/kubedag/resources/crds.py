@@ -167,6 +167,8 @@ def _dagrun() -> Manifest:
         _column("Steps", ".status.progress"),
         _column("Attempt", ".status.attempt", "integer", wide=True),
         _column("Pod", ".status.podName", wide=True),
+        _column("Started by", ".metadata.annotations.kubedag\\.dev/started-by", wide=True),
+        _column("Store", ".status.store.state", wide=True),
         _column("Message", _condition("Succeeded", "message"), wide=True),
     ]
     names = {"plural": "dagruns", "singular": "dagrun", "shortNames": ["dr"]}

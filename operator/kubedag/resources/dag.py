@@ -1,10 +1,10 @@
 """The DAG kind. Its spec is a workflow, which `kubedag_runner` checks."""
 
-from typing import Any
+from typing import Any, Self
 
 from pydantic import Field
 
-from kubedag.resources.base import Resource, Shape, Status, Time
+from kubedag.resources.base import Manifest, Resource, Shape, Status, Time
 from kubedag_runner.loading.definition import Source
 
 
@@ -51,6 +51,13 @@ class DAG(Resource):
 
     spec: dict[str, Any] = {}
     status: DAGStatus = DAGStatus.model_construct()
+
+    @classmethod
+    def slimmed(cls, manifest: Manifest) -> Self:
+        """Without its annotations: that of a client-side apply holds a second copy of the spec."""
+        return cls.model_validate(
+            manifest | {"metadata": manifest["metadata"] | {"annotations": {}}}
+        )
 
     @property
     def source(self) -> Source:

@@ -1,23 +1,30 @@
 """The DAGRun kind."""
 
+import re
 from datetime import datetime
 from enum import StrEnum
 from typing import Annotated, Any, Literal, Self
 
-from pydantic import Field
+from pydantic import Field, ValidationError
 
-from kubedag.resources.base import GROUP, Resource, Shape, Status, Time
+from kubedag.resources.base import GROUP, Manifest, Resource, Shape, Status, Time
 from kubedag_runner.pod import report
 from kubedag_runner.records.record import Phase
 
 STOP = f"{GROUP}/stop"
 RETRY = f"{GROUP}/retry"
-# Only the control plane may set these three. The chart's admission policy sees to that.
+# Only the control plane may set these. The chart's admission policy sees to that.
 TRIGGER = f"{GROUP}/trigger"
 SCHEDULED_AT = f"{GROUP}/scheduled-at"
 NOT_BEFORE = f"{GROUP}/not-before"
+STARTED_BY = f"{GROUP}/started-by"
+CALL = f"{GROUP}/call"
+STORED_AT = f"{GROUP}/stored-at"
+"""The run's folder in the store, where that does not follow from the DAGRun."""
+RESUMES = f"{GROUP}/resumes"
+"""The last attempt of a run that was retried after its DAGRun had gone."""
 
-RUNNER_FIELDS = ("phase", "conditions", "startedAt", "progress", "steps", "outputs")
+RUNNER_FIELDS = ("phase", "conditions", "startedAt", "progress", "steps", "outputs", "store")
 """What a run's own pod may write in its status. No decision about another run rests on these."""
 
 
@@ -71,6 +78,32 @@ class StepStatus(Shape):
     )
 
 
+class StoreStatus(Shape):
+    state: Literal["Streaming", "Waiting", "Complete", "Incomplete"] = Field(
+        description="`Waiting` is for the server, after the run. `Incomplete` has a note."
+    )
+    notes: list[Annotated[str, Field(max_length=report.MAX_NOTE)]] = Field(
+        [], max_length=report.MAX_NOTES, description="What was not stored, kept or found."
+    )
+
+
+class Call(Shape):
+    """How a run's step called this one, which is a sub-DAG in a pod of its own."""
+
+    parent: str
+    parent_uid: str
+    parent_attempt: int
+    callers: list[str]
+    """The DAGs above it that have a pod, outermost first."""
+    files: str
+    """The caller's folder in the store."""
+    bundle: str
+    directory: str
+    selector: dict[str, str] = {}
+    item: str | None = None
+    params_json: str | None = None
+
+
 class DAGRunStatus(Status):
     phase: (
         Literal["Queued", "Running", "Succeeded", "PartiallySucceeded", "Failed", "Aborted"] | None
@@ -90,7 +123,11 @@ class DAGRunStatus(Status):
         max_length=report.MAX_OUTPUTS,
         description="Each `output` variable and published output.",
     )
+    store: StoreStatus | None = Field(
+        None, description="Whether its record, logs and artifacts have reached the run store."
+    )
 
+    plan_digest: str = Field("", description="The SHA-256 of the frozen definition.")
     attempt: int = Field(0, description="Counts from 1. It is absent until the DAG is frozen.")
     pod_name: str = Field("", description="This attempt's pod.")
     pod_uid: str = Field("", alias="podUID", description="The one pod that may report on this run.")
@@ -116,6 +153,14 @@ class DAGRunStatus(Status):
         return self.phase is not None and Phase(self.phase).is_final
 
     @property
+    def is_delivering(self) -> bool:
+        return self.store is not None and self.store.state in ("Streaming", "Waiting")
+
+    @property
+    def awaits_store(self) -> bool:
+        return self.store is not None and self.store.state == "Waiting"
+
+    @property
     def reason(self) -> str:
         return condition.reason if (condition := self.condition("Succeeded")) else ""
 
@@ -136,6 +181,32 @@ class DAGRun(Resource):
     @property
     def is_finished(self) -> bool:
         return self.status.finished_at is not None
+
+    @property
+    def awaits_retry(self) -> bool:
+        return self.metadata.annotations.get(RETRY, "") not in ("", self.status.last_handled_retry)
+
+    @property
+    def call(self) -> Call | None:
+        try:
+            text = self.metadata.annotations.get(CALL)
+            return Call.model_validate_json(text) if text else None
+        except ValidationError:
+            return None
+
+    @property
+    def earlier_attempts(self) -> int:
+        text = self.metadata.annotations.get(RESUMES, "")
+        return int(text) if re.fullmatch("[0-9]{1,6}", text) else 0
+
+    @classmethod
+    def leniently(cls, manifest: Manifest) -> Self:
+        """What a step writes in its status cannot make its run unreadable."""
+        try:
+            return cls.model_validate(manifest)
+        except ValidationError:
+            status = {k: v for k, v in manifest.get("status", {}).items() if k not in RUNNER_FIELDS}
+            return cls.model_validate(manifest | {"status": status})
 
     def time(self, annotation: str) -> datetime | None:
         try:

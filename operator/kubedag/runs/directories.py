@@ -44,6 +44,7 @@ def scratch_directories(plan: Plan, volumes: Iterable[str]) -> list[str]:
 def _named(plan: Plan) -> Iterator[Path]:
     base = plan.base_workflow
     fallback = (base.working_dir if base else "") or plan.default_working_dir
+    fallback = plan.inherited_dir or fallback
     for definition in plan.definitions():
         for _, own in definition.workflows():
             is_root = own is plan.root_document

@@ -2,13 +2,13 @@
 
 import base64
 import gzip
+import hashlib
 import zlib
 from collections.abc import Callable
 from contextlib import suppress
 
 from kubedag.resources.base import DAG_LABEL, RUN_LABEL, Manifest, owned_by, rfc3339
-from kubedag.resources.dag import DAG
-from kubedag.resources.dagrun import SCHEDULED_AT, TRIGGER, DAGRun
+from kubedag.resources.dagrun import SCHEDULED_AT, STARTED_BY, TRIGGER, DAGRun
 from kubedag.tenancy.config import Tenant
 from kubedag_runner.errors import KubedagError
 from kubedag_runner.loading.definition import Definition
@@ -22,6 +22,9 @@ from kubedag_runner.workflow.problems import Invalid, suggest
 _MAX_PACKED = 1000 * 1024
 _MAX_UNPACKED = 16 * 1024 * 1024
 _MAX_DAGS = 100
+
+Find = Callable[[str], Definition | None]
+"""A DAG of the namespace. It raises Invalid for a broken one."""
 
 
 def child_name(run: DAGRun, suffix: str) -> str:
@@ -39,46 +42,50 @@ def child_metadata(run: DAGRun, suffix: str) -> Manifest:
     }
 
 
-def freeze(
-    run: DAGRun,
-    tenant: Tenant,
-    find: Callable[[str], DAG | None],
-    check: Callable[[DAG], Definition],
-) -> Plan:
-    dag = find(run.spec.dag)
-    if not dag:
+def freeze(run: DAGRun, tenant: Tenant, find: Find, caller: Plan | None = None) -> Plan:
+    """A sub-DAG is made of what was frozen for its caller, as it would be in the caller's pod."""
+
+    def definition_of(name: str) -> Definition | None:
+        return (caller and caller.definition(name)) or find(name)
+
+    if not (root := definition_of(run.spec.dag)):
         raise KubedagError(f'The DAG "{run.spec.dag}" was deleted while the run was admitted.')
+    if (document := run.spec.document) and document not in root.documents:
+        raise KubedagError(f'spec.dags has no "{document}".{suggest(document, root.documents)}')
     params = {name: as_text(value) for name, value in run.spec.params.items()}
-    definitions = [check(dag)]
-    if (document := run.spec.document) and document not in definitions[0].documents:
-        raise KubedagError(
-            f'spec.dags has no "{document}".{suggest(document, definitions[0].documents)}'
-        )
-    seen = {dag.name}
+    definitions, seen = [root], {root.name}
     for definition in definitions:
-        given = params if definition is definitions[0] else None
-        for name in map(resource_name, called_names(definition, given)):
-            if name not in seen and len(definitions) < _MAX_DAGS and (called := find(name)):
-                seen.add(name)
-                # A broken one fails the step that calls it, if any does.
-                with suppress(Invalid):
-                    definitions.append(check(called))
-    scheduled = run.time(SCHEDULED_AT)
+        for name in map(
+            resource_name, called_names(definition, params if definition is root else None)
+        ):
+            # A broken one fails the step that calls it, if any does.
+            with suppress(Invalid):
+                if name not in seen and len(definitions) < _MAX_DAGS:
+                    seen.add(name)
+                    definitions += filter(None, [definition_of(name)])
+    scheduled, annotations = run.time(SCHEDULED_AT), run.metadata.annotations
     plan = Plan(
         run.namespace,
         [definition.source for definition in definitions],
         document=run.spec.document,
         params=params,
-        base=tenant.base_data,
+        base=caller.base if caller else tenant.base_data,
         default_working_dir=tenant.resource.spec.defaults.working_dir,
-        trigger=run.metadata.annotations.get(TRIGGER, "manual"),
+        trigger=annotations.get(TRIGGER, "manual"),
+        started_by=annotations.get(STARTED_BY, ""),
         scheduled_at=rfc3339(scheduled) if scheduled else "",
     )
+    if call := run.call:
+        plan.parent, plan.inherited_dir, plan.item = call.parent, call.directory, call.item
+        plan.worker_selector, plan.params_json = call.selector, call.params_json
     return plan.remember(*definitions)
 
 
-def to_config_map(run: DAGRun, plan: Plan) -> Manifest:
-    text = plan.to_json()
+def plan_digest(text: bytes) -> str:
+    return hashlib.sha256(text).hexdigest()
+
+
+def to_config_map(run: DAGRun, text: bytes) -> Manifest:
     packed = gzip.compress(text, compresslevel=6, mtime=0)
     if len(packed) > _MAX_PACKED or len(text) > _MAX_UNPACKED:
         raise KubedagError("The DAG and its sub-DAGs pass the limit of 1,000 KiB, compressed.")
@@ -91,9 +98,9 @@ def to_config_map(run: DAGRun, plan: Plan) -> Manifest:
     }
 
 
-def from_config_map(manifest: Manifest) -> Plan:
+def from_config_map(manifest: Manifest) -> bytes:
     try:
         packed = base64.b64decode(manifest["binaryData"][PLAN_KEY])
-        return Plan.from_json(zlib.decompressobj(wbits=31).decompress(packed, _MAX_UNPACKED))
+        return zlib.decompressobj(wbits=31).decompress(packed, _MAX_UNPACKED)
     except (KeyError, zlib.error):
         raise KubedagError("The run's frozen definition is damaged.") from None

@@ -21,6 +21,7 @@ from kubedag.resources.dagrun import (
     DAGRunStatus,
     Reason,
     StepStatus,
+    StoreStatus,
 )
 from kubedag.resources.pod import Pod
 from kubedag.runs import endings
@@ -34,6 +35,9 @@ from kubedag_runner.workflow.policies import delay
 # How long a pod may go on after its run has ended: a sidecar, or a step that forged the result.
 LINGER = timedelta(seconds=15)
 _NOT_WORTH_RETRYING = (Reason.INVALID_DAG, Reason.NOT_ALLOWED, Reason.DEFINITION_LOST)
+_UNDELIVERED = (
+    "The pod ended before all was stored. `kubectl logs` has the rest while the pod is kept."
+)
 _ASK_AGAIN = timedelta(seconds=3)
 
 
@@ -60,6 +64,7 @@ class View:
     dag_exists: bool
     namespace_problem: str | None
     wait: Callable[[DAGRun], Wait | None]
+    parent: DAGRun | None = None
 
 
 def next_move(view: View, settings: RunnerSettings, now: datetime) -> Move:
@@ -68,7 +73,11 @@ def next_move(view: View, settings: RunnerSettings, now: datetime) -> Move:
     stop, retry = (run.metadata.annotations.get(name, "") for name in (STOP, RETRY))
     if stop and stop != status.last_handled_stop:
         status = status.having(last_handled_stop=stop, stop_requested=not run.is_finished)
-    if retry and retry != status.last_handled_retry:
+    if not run.is_finished and _is_abandoned(run, view.parent):
+        status = status.having(stop_requested=True)
+    # A retry needs the workspace, so it waits for a pod that is still delivering it.
+    is_delivering = run.is_finished and status.is_delivering and pod and not pod.ending
+    if retry and retry != status.last_handled_retry and not is_delivering:
         status = status.having(last_handled_retry=retry)
         if run.is_finished:
             return Move(
@@ -85,7 +94,7 @@ def next_move(view: View, settings: RunnerSettings, now: datetime) -> Move:
     if not pod and view.namespace_problem:
         return _queued(status, Reason.NAMESPACE_NOT_READY, view.namespace_problem, now)
     if not status.attempt:
-        if pod or view.dag_exists:
+        if pod or view.dag_exists or view.parent or run.earlier_attempts:
             return Move(status, Effect.FREEZE)
         message = f'Waiting for the DAG "{run.spec.dag}" to be created in this namespace.'
         return _queued(status, Reason.DAG_NOT_FOUND, message, now)
@@ -99,6 +108,12 @@ def next_move(view: View, settings: RunnerSettings, now: datetime) -> Move:
     return Move(status, Effect.CREATE_POD)
 
 
+def _is_abandoned(run: DAGRun, parent: DAGRun | None) -> bool:
+    if not (call := run.call):
+        return False
+    return not parent or parent.is_finished or parent.status.attempt != call.parent_attempt
+
+
 def _queued(status: DAGRunStatus, reason: str, message: str, now: datetime) -> Move:
     return Move(status.now_in(Phase.QUEUED, reason, message, now))
 
@@ -107,9 +122,12 @@ def frozen(run: DAGRun, plan: Plan, default_queue: str) -> DAGRunStatus:
     """A schedule's runs go one at a time unless the DAG allows more."""
     limit = max(plan.workflow.max_active_runs, 0)
     is_scheduled = SCHEDULED_AT in run.metadata.annotations and not plan.workflow.max_active_runs
-    return run.status.having(
-        attempt=1,
-        ticket=run.status.ticket or int(run.metadata.resource_version),
+    ticket = run.status.ticket or int(run.metadata.resource_version)
+    status = run.status.having(attempt=run.earlier_attempts + 1, ticket=ticket)
+    if run.call:
+        # It works in its caller's slot. Waiting for another could be waiting for ever.
+        return status
+    return status.having(
         queue=run.spec.queue or plan.workflow.queue or default_queue,
         max_active_runs=1 if is_scheduled else limit,
         not_before=run.time(NOT_BEFORE),
@@ -194,7 +212,7 @@ def _cut_short(step: StepStatus) -> StepStatus:
 
 def _next_attempt(run: DAGRun, status: DAGRunStatus, cause: str, now: datetime) -> DAGRunStatus:
     """It goes to the back of the line. A run that was never frozen is admitted afresh."""
-    kept = ("observed_generation", "queue", "max_active_runs", "automatic_retries")
+    kept = ("observed_generation", "plan_digest", "queue", "max_active_runs", "automatic_retries")
     fresh = DAGRunStatus.model_construct().having(
         **{
             name: getattr(status, name)
@@ -203,12 +221,20 @@ def _next_attempt(run: DAGRun, status: DAGRunStatus, cause: str, now: datetime) 
         attempt=status.attempt and status.attempt + 1,
         ticket=int(run.metadata.resource_version),
     )
-    return fresh.now_in(Phase.QUEUED, Reason.DELAYED, cause or "A retry was asked for.", now)
+    reason = Reason.DELAYED if cause else Reason.STARTING
+    return fresh.now_in(Phase.QUEUED, reason, cause or "A retry was asked for.", now)
 
 
 def _tidy(status: DAGRunStatus, pod: Pod | None, settings: RunnerSettings, now: datetime) -> Move:
-    assert status.finished_at is not None
-    effect, wake_at = leftover(pod, status.finished_at, settings, now) if pod else (None, None)
+    finished_at = status.finished_at
+    assert finished_at is not None
+    if status.store and status.is_delivering and (not pod or pod.ending):
+        notes = [*status.store.notes[:4], _UNDELIVERED]
+        status = status.having(store=StoreStatus(state="Incomplete", notes=notes))
+    since = finished_at + timedelta(
+        seconds=settings.store.delivery_seconds if status.awaits_store else 0
+    )
+    effect, wake_at = leftover(pod, since, settings, now) if pod else (None, None)
     return Move(status, effect, wake_at)
 
 

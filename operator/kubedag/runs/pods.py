@@ -1,6 +1,8 @@
 """Builds a run's pod. It passes the `restricted` Pod Security level, whatever the workflow says."""
 
+import json
 from collections import defaultdict
+from dataclasses import asdict
 from typing import Any
 
 from kubedag.resources.base import MANAGED_BY, NAMESPACE_LABEL, Manifest
@@ -14,12 +16,14 @@ from kubedag.settings import RunnerSettings
 from kubedag_runner.loading.needs import known_values
 from kubedag_runner.loading.plan import Plan
 from kubedag_runner.pod import layout
+from kubedag_runner.records.shipment import AUDIENCE
 from kubedag_runner.values.references import expand
 from kubedag_runner.workflow.dag import Workflow
 from kubedag_runner.workflow.inheritance import inherit
 
 _HANDLER_SECONDS = 30
-_REPORTING_SECONDS = 10
+_REPORTING_SECONDS = 30
+_TOKEN_SECONDS = 3600
 _CONTAINER_SECURITY = {
     "allowPrivilegeEscalation": False,
     "readOnlyRootFilesystem": True,
@@ -46,6 +50,8 @@ def build_pod(run: DAGRun, plan: Plan, settings: RunnerSettings) -> Manifest:
     }
     arguments = [f"--namespace={run.namespace}", f"--run={run.name}", f"--attempt={status.attempt}"]
     arguments += [] if status.retry_delay_seconds is None else ["--will-be-retried"]
+    arguments += [f"--store={json.dumps(asdict(settings.store.for_runner()))}"]
+    arguments += [f"--keep={_literal(path)}" for path in storage.short_lived]
     main = {
         "name": CONTAINER,
         "args": arguments,
@@ -82,8 +88,13 @@ def build_pod(run: DAGRun, plan: Plan, settings: RunnerSettings) -> Manifest:
     return {"apiVersion": "v1", "kind": "Pod", "metadata": metadata, "spec": spec}
 
 
+def _literal(argument: str) -> str:
+    """Kubernetes would expand $(NAME) in it."""
+    return argument.replace("$", "$$")
+
+
 def _grace(workflow: Workflow) -> int:
-    """Long enough to end the steps, run the handlers and report."""
+    """Long enough to end the steps, run the handlers, store the workspace and report."""
     handlers = filter(None, (workflow.handler_on.abort, workflow.handler_on.exit))
     handling = sum(handler.timeout_sec or _HANDLER_SECONDS for handler in handlers)
     return min(workflow.max_clean_up_time_sec + handling + _REPORTING_SECONDS, 86400)
@@ -104,7 +115,10 @@ def _placement(plan: Plan, runner: Runner) -> Manifest:
         },
     ]
     required = {"requiredDuringSchedulingIgnoredDuringExecution": {"nodeSelectorTerms": terms}}
-    return {"nodeSelector": runner.node_selector | selector, "affinity": {"nodeAffinity": required}}
+    return {
+        "nodeSelector": runner.node_selector | selector | plan.worker_selector,
+        "affinity": {"nodeAffinity": required},
+    }
 
 
 class _Storage:
@@ -112,11 +126,15 @@ class _Storage:
         self.volumes: list[Manifest] = []
         self.mounts: list[Manifest] = []
         self.seeder: Manifest = {}
+        self.short_lived: list[str] = []
+        """The directories that go with the pod."""
         chosen = [volume.mount_path for volume in runner.volumes]
         for path in (layout.WORKSPACE, layout.HOME, "/tmp", layout.STATE):
             if path not in chosen:
                 self._mount(path, {"emptyDir": {}})
         self._mount(layout.PLAN, {"configMap": {"name": child_name(run, "plan")}})
+        token = {"path": "token", "audience": AUDIENCE, "expirationSeconds": _TOKEN_SECONDS}
+        self._mount(layout.STORE, {"projected": {"sources": [{"serviceAccountToken": token}]}})
         for name, keys in _secret_keys(plan).items():
             items = [{"key": key, "path": key} for key in sorted(keys)]
             # Optional, so that the runner can name what is missing and the pod does not hang.
@@ -133,10 +151,10 @@ class _Storage:
             self.volumes.append({"name": "scratch", "emptyDir": {}})
             for index, path in enumerate(scratch):
                 self.mounts.append({"name": "scratch", "mountPath": path, "subPath": str(index)})
+            self.short_lived += scratch
             self.seeder = {
                 "name": "scratch",
-                # Kubernetes would expand $(NAME) in an argument.
-                "args": ["--seed", *(path.replace("$", "$$") for path in scratch)],
+                "args": ["--seed", *map(_literal, scratch)],
                 "volumeMounts": [{"name": "scratch", "mountPath": layout.SEEDING}],
             }
 
@@ -147,6 +165,7 @@ class _Storage:
             for v in self.volumes
             if "persistentVolumeClaim" in source and source.items() <= v.items()
         )
+        self.short_lived += [path] if "emptyDir" in source else []
         name = next(same, None)
         if not name:
             name = f"volume-{len(self.volumes)}"

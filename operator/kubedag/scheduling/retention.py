@@ -24,11 +24,19 @@ def expired(
         if run.status.finished_at and is_disposable(run)
     ]
     ends.sort(key=lambda pair: (pair[0], pair[1].status.ticket), reverse=True)
-    if workflow and workflow.hist_retention_runs:
-        return [run for _, run in ends[workflow.hist_retention_runs :]], None
-    days = (workflow and workflow.hist_retention_days) or _DEFAULT_DAYS
-    if days < 0:
+    kept = limit_of(workflow)
+    if isinstance(kept, int):
+        return [run for _, run in ends[kept:]], None
+    if kept is None:
         return [], None
-    deadlines = [(end + timedelta(days=days), run) for end, run in ends]
+    deadlines = [(end + kept, run) for end, run in ends]
     later = [deadline for deadline, _ in deadlines if deadline > now]
     return [run for deadline, run in deadlines if deadline <= now], min(later, default=None)
+
+
+def limit_of(workflow: Workflow | None) -> int | timedelta | None:
+    """How many runs are kept, or for how long. None is for ever."""
+    if workflow and workflow.hist_retention_runs:
+        return workflow.hist_retention_runs
+    days = (workflow and workflow.hist_retention_days) or _DEFAULT_DAYS
+    return timedelta(days=days) if days > 0 else None

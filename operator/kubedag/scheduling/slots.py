@@ -13,7 +13,7 @@ from itertools import groupby, takewhile
 
 from kubedag.resources.base import API_VERSION, DAG_LABEL, Manifest, owned_by, rfc3339
 from kubedag.resources.dag import DAG, ScheduleStatus, SkippedSlot
-from kubedag.resources.dagrun import NOT_BEFORE, SCHEDULED_AT, TRIGGER, DAGRun
+from kubedag.resources.dagrun import NOT_BEFORE, SCHEDULED_AT, STARTED_BY, TRIGGER, DAGRun
 from kubedag_runner.names import MAX_NAME, shorten
 from kubedag_runner.records.record import Phase
 from kubedag_runner.workflow.dag import Workflow
@@ -159,7 +159,11 @@ class _Round:
 
     def _run(self, slot: datetime, is_restart: bool) -> Manifest:
         trigger = "catchup" if self.now - slot > GRACE else "scheduler"
-        annotations = {SCHEDULED_AT: rfc3339(slot), TRIGGER: trigger}
+        annotations = {
+            SCHEDULED_AT: rfc3339(slot),
+            TRIGGER: trigger,
+            STARTED_BY: "kubedag:schedule",
+        }
         if is_restart and self.workflow.restart_wait_sec:
             annotations[NOT_BEFORE] = rfc3339(
                 self.now + timedelta(seconds=self.workflow.restart_wait_sec)

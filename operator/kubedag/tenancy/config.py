@@ -1,9 +1,11 @@
 """A namespace's configuration, and the check of a workflow against what it allows."""
 
+from collections import OrderedDict
 from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any
 
+from kubedag.resources.dag import DAG
 from kubedag.resources.namespace import RUNNER_ACCOUNT, Namespace
 from kubedag.resources.runner import Runner, runner_problems, settings_problems
 from kubedag.settings import Settings
@@ -12,6 +14,8 @@ from kubedag_runner.workflow.dag import Workflow
 from kubedag_runner.workflow.inheritance import inherit
 from kubedag_runner.workflow.problems import FieldPath, Invalid, Problem
 
+_DEFINITIONS_KEPT = 500
+
 
 def check_dag(source: Source) -> Definition:
     """Everything that does not depend on the namespace."""
@@ -19,6 +23,22 @@ def check_dag(source: Source) -> Definition:
     if problems := runner_problems(definition):
         raise Invalid(problems)
     return definition
+
+
+class Definitions:
+    """The DAGs that were checked last."""
+
+    def __init__(self) -> None:
+        self._known: OrderedDict[tuple[str, int], Definition] = OrderedDict()
+
+    def of(self, dag: DAG) -> Definition:
+        """Raises Invalid."""
+        key = dag.metadata.uid, dag.metadata.generation
+        definition = self._known[key] = self._known.get(key) or check_dag(dag.source)
+        self._known.move_to_end(key)
+        if len(self._known) > _DEFINITIONS_KEPT:
+            self._known.popitem(last=False)
+        return definition
 
 
 def check_base(data: dict[str, Any] | None, *path: str) -> Workflow | None:

@@ -16,7 +16,7 @@ from kubedag_runner.errors import KubedagError, StepFailed, explain_os_error
 from kubedag_runner.records.record import RunRecord
 from kubedag_runner.steps import step_type
 from kubedag_runner.steps.contract import BodyResult, SubRun
-from kubedag_runner.system.files import read_bytes
+from kubedag_runner.system.files import inside, read_bytes
 from kubedag_runner.system.shells import Shell
 from kubedag_runner.values.references import expand
 from kubedag_runner.values.scope import StepValues
@@ -112,7 +112,8 @@ class Attempt:
             files.append(path := self.path(expand(redirect.file, self.scope)))
             path.parent.mkdir(parents=True, exist_ok=True)
         if redirect.artifact:
-            files.append(self._stage.artifact(expand(redirect.artifact, self.scope)))
+            files.append(path := inside(self.artifacts, expand(redirect.artifact, self.scope)))
+            path.parent.mkdir(parents=True, exist_ok=True)
         for file in files:
             os.close(os.open(file, os.O_WRONLY | os.O_CREAT | os.O_APPEND, 0o666))
         session = self._stage.session
@@ -127,6 +128,10 @@ class Attempt:
     @property
     def process_env(self) -> Mapping[str, str]:
         return self._evaluator.process_env
+
+    @property
+    def artifacts(self) -> Path:
+        return self._stage.artifacts
 
     def path(self, text: str) -> Path:
         return directories.join(self._directory.path, text, self.process_env)

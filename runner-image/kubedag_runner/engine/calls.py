@@ -47,10 +47,13 @@ def admit(session: Session, callers: list[Call], call: Call) -> None:
     session.sub_runs += 1
     if session.sub_runs > MAX_SUB_RUNS:
         raise KubedagError(f"The run has started its limit of {MAX_SUB_RUNS:,} sub-DAG runs.")
-    root, wanted = callers[0].target.workflow, call.target.workflow
-    for field in ("runner", "worker_selector"):
-        if session.host.has_pods and getattr(wanted, field) not in ({}, getattr(root, field)):
-            raise KubedagError(
-                f'"{call.target.name}" has its own {field}, but a sub-DAG runs in its caller\'s '
-                "pod. Give the caller the same, or use dag.enqueue."
-            )
+
+
+def needs_own_pod(session: Session, target: Target, selector: dict[str, str]) -> bool:
+    """Whether a sub-DAG asks for anything that this pod was not made with."""
+    plan, wanted = session.plan, target.workflow
+    return not (
+        wanted.runner.items() <= plan.workflow.runner.items()
+        and (wanted.worker_selector | selector).items()
+        <= (plan.workflow.worker_selector | plan.worker_selector).items()
+    )

@@ -11,9 +11,8 @@ from kubedag_runner.engine.setup import Prepared
 from kubedag_runner.errors import explain_os_error
 from kubedag_runner.names import file_name
 from kubedag_runner.records.console import printable, summary
-from kubedag_runner.records.folder import RUN_LOG, RunFolder
-from kubedag_runner.records.record import Outcome, Phase, RunRecord, StepRecord, now
-from kubedag_runner.system.files import inside
+from kubedag_runner.records.folder import RUN_LOG, RunFolder, Trail
+from kubedag_runner.records.record import REUSED, Outcome, Phase, RunRecord, StepRecord, now
 from kubedag_runner.values.scope import Scope, StepValues
 from kubedag_runner.workflow import directories
 from kubedag_runner.workflow.dag import Workflow
@@ -24,8 +23,8 @@ _LONGEST_MESSAGE = 2000
 class Ledger:
     def __init__(self, session: Session, folder: RunFolder, record: RunRecord, label: str) -> None:
         self._session, self._folder, self._record, self._label = session, folder, record, label
-        self._attempt = self._logs = folder.attempt(record.attempt)
-        self._artifacts = folder.artifacts
+        self._attempt = folder.attempt(record.attempt)
+        self._trail = Trail(folder, record, self._attempt, folder.artifacts)
         self._finished: dict[str, StepRecord] = {}
         self._earlier = folder.attempt(0)
         self._logged = 0
@@ -36,18 +35,18 @@ class Ledger:
         """The `${context.*}` references and the `DAG_*` variables."""
         record, plan = self._record, self._session.plan
         if workflow.log_dir:
-            self._logs = self._elsewhere(workflow.log_dir, beside) / self._attempt.name
+            self._trail.logs = self._elsewhere(workflow.log_dir, beside) / self._attempt.name
         if workflow.artifacts.dir:
-            self._artifacts = self._elsewhere(workflow.artifacts.dir, beside)
+            self._trail.artifacts = self._elsewhere(workflow.artifacts.dir, beside)
         started = datetime.fromisoformat(record.started_at or now())
         shared = {
             ("dag.name", "DAG_NAME"): record.dag,
             ("dag.namespace", "DAG_NAMESPACE"): record.namespace,
             ("run.id", "DAG_RUN_ID"): record.run_id,
-            ("paths.log_file", "DAG_RUN_LOG_FILE"): str(self._logs / RUN_LOG),
+            ("paths.log_file", "DAG_RUN_LOG_FILE"): str(self._trail.logs / RUN_LOG),
             ("paths.work_dir", "DAG_RUN_WORK_DIR"): str(self._folder.work),
             ("paths.artifacts_dir", "DAG_RUN_ARTIFACTS_DIR"): (
-                str(self._artifacts) if workflow.artifacts.enabled else ""
+                str(self._trail.artifacts) if workflow.artifacts.enabled else ""
             ),
             ("attempt.id", ""): str(record.attempt),
             ("attempt.started_at", ""): f"{started:%Y-%m-%dT%H:%M:%SZ}",
@@ -70,14 +69,15 @@ class Ledger:
             done = [step for step in earlier.steps if step.phase is Phase.SUCCEEDED]
             self._finished = {step.name: step for step in done if not step.redacted}
         self._session.journal.write_now(self._folder, self._record)
+        self._session.on_trail(self._trail)
         if not self._label:
             self._session.console.run_changed(self._record)
 
     def begin(self, prepared: Prepared) -> None:
-        for folder in (self._logs / "steps", self._folder.work):
+        for folder in (self._trail.logs / "steps", self._folder.work):
             folder.mkdir(parents=True, exist_ok=True)
         if "DAG_RUN_ARTIFACTS_DIR" in prepared.scope.env:
-            self._artifacts.mkdir(parents=True, exist_ok=True)
+            self._trail.artifacts.mkdir(parents=True, exist_ok=True)
         masker = self._session.masker
         self._record.working_dir = masker.text(str(prepared.directory.path))
         self._record.params = masker.value(dict(prepared.scope.params))
@@ -89,7 +89,7 @@ class Ledger:
         if not earlier or not all(self._stands(before) for before in node.before):
             self._finished.pop(node.record.name, None)
             return False
-        vars(node.record).update(vars(earlier), message="in an earlier attempt")
+        vars(node.record).update(vars(earlier), message=REUSED)
         if not earlier.log.startswith(("/", "..")):
             node.record.log = f"../{self._earlier.name}/{earlier.log}"
         log = self._attempt / node.record.log
@@ -107,13 +107,12 @@ class Ledger:
         if not step.log:
             self._logged += 1
             name = f"steps/{self._logged}-{file_name(step.name)}"
-            step.log = name if self._logs == self._attempt else f"{self._logs}/{name}"
+            step.log = name if self._trail.logs == self._attempt else f"{self._trail.logs}/{name}"
         return step.log if step.log.startswith("/") else f"{self._attempt}/{step.log}"
 
-    def artifact(self, relative: str) -> Path:
-        path = inside(self._artifacts, relative)
-        path.parent.mkdir(parents=True, exist_ok=True)
-        return path
+    @property
+    def artifacts(self) -> Path:
+        return self._trail.artifacts
 
     def changed(self, step: StepRecord) -> None:
         step.name = self._session.masker.text(step.name)
@@ -122,7 +121,7 @@ class Ledger:
         self._write_log(f"{printable(step.name)} {summary(step)}")
 
     def _write_log(self, line: str) -> None:
-        with suppress(OSError), open(f"{self._logs}/{RUN_LOG}", "ab", buffering=0) as log:
+        with suppress(OSError), open(f"{self._trail.logs}/{RUN_LOG}", "ab", buffering=0) as log:
             log.write(f"{now()} {line}\n".encode(errors="replace"))
 
     def close(

@@ -14,7 +14,7 @@ from kubedag_runner.engine import calls
 from kubedag_runner.engine.conditions import Evaluator
 from kubedag_runner.engine.graph import Graph, Node
 from kubedag_runner.engine.ledger import Ledger
-from kubedag_runner.engine.session import Session, Target
+from kubedag_runner.engine.session import PodCall, Session, Target
 from kubedag_runner.engine.setup import Prepared, Setup
 from kubedag_runner.engine.stage import with_context
 from kubedag_runner.engine.step import execute
@@ -30,6 +30,8 @@ from kubedag_runner.values.scope import Scope
 from kubedag_runner.workflow.directories import DAG_MODE, Candidates, Directory
 from kubedag_runner.workflow.inheritance import inherit
 from kubedag_runner.workflow.step import Step
+
+_CALLERS_DIRECTORY = "the calling step's directory"
 
 
 @dataclass(frozen=True, slots=True)
@@ -53,12 +55,11 @@ class Request:
 
 def root_request(session: Session, run_id: str, folder: RunFolder, attempt: int) -> Request:
     plan = session.plan
-    inherited = Directory(Path(plan.inherited_dir), "--default-working-dir")
+    rule = _CALLERS_DIRECTORY if plan.parent else "--default-working-dir"
+    inherited = Directory(Path(plan.inherited_dir), rule) if plan.inherited_dir else None
     arguments = Arguments(plan.params, plan.params_json)
     target = Target(plan.root, plan.document)
-    return Request(
-        target, run_id, folder, arguments, attempt, inherited if plan.inherited_dir else None
-    )
+    return Request(target, run_id, folder, arguments, attempt, inherited, plan.item)
 
 
 class Run:
@@ -68,7 +69,7 @@ class Run:
 
     def __init__(self, session: Session, request: Request) -> None:
         self.session, self.request, self.label = session, request, request.label
-        plan, is_root = session.plan, not request.callers
+        plan, is_root = session.plan, not (request.callers or session.plan.parent)
         self.workflow = inherit(request.target.workflow, plan.base_workflow, is_root=is_root)
         trigger = "subdag" if not is_root else "retry" if request.attempt > 1 else plan.trigger
         self.record = RunRecord(
@@ -95,7 +96,7 @@ class Run:
             context |= {"run.root_name": root.target.name, "run.root_id": root.run_id}
         env |= {} if request.item is None else {"ITEM": request.item}
         given = Scope(env=env, context=context)
-        distrusts = self.session.host.has_pods and not request.callers
+        distrusts = bool(self.session.host.pods) and not (request.callers or plan.parent)
         return Setup(
             self.session, self.workflow, candidates, request.arguments, given, is_dry, distrusts
         )
@@ -186,10 +187,11 @@ class Run:
     def log_of(self, node: Node) -> str:
         return self._ledger.log_of(node.record)
 
-    def artifact(self, relative: str) -> Path:
+    @property
+    def artifacts(self) -> Path:
         if not self.workflow.artifacts.enabled:
-            raise KubedagError("The step writes an artifact, but artifacts.enabled is false.")
-        return self._ledger.artifact(relative)
+            raise KubedagError("The step uses an artifact, but artifacts.enabled is false.")
+        return self._ledger.artifacts
 
     def make_directory(self, directory: Directory, mode: int) -> None:
         try:
@@ -212,6 +214,13 @@ class Run:
             self.session, [each.call for each in callers], calls.Call(target, request.arguments)
         )
         run_id = self._child_id(node, request)
+        pods = self.session.host.pods
+        if pods and calls.needs_own_pod(self.session, target, request.selector):
+            self._refuse_secrets(request, "A sub-DAG in its own pod")
+            call = PodCall(
+                target, request.arguments, run_id, request.selector, directory.path, request.item
+            )
+            return await pods.run(call, node.record.sub_runs.append)
         node.record.sub_runs.append(run_id)
         folder = self.request.folder.child(run_id)
         number = "" if request.item is None else f"[{len(node.record.sub_runs) - 1}]"
@@ -220,8 +229,8 @@ class Run:
             run_id,
             folder,
             request.arguments,
-            attempt=max(folder.attempts(), default=0) + 1,
-            inherited=Directory(directory.path, "the calling step's directory"),
+            attempt=max(self.request.attempt, max(folder.attempts(), default=0) + 1),
+            inherited=Directory(directory.path, _CALLERS_DIRECTORY),
             item=request.item,
             label=f"{self.label}{node.record.name}{number}/",
             callers=callers,
@@ -230,15 +239,20 @@ class Run:
 
     async def enqueue(self, node: Node, request: SubRun, queue: str) -> dict[str, Any]:
         target = await calls.require(self.session, request.dag, self.request.target)
-        if self.session.masker.value(request.arguments.values) != request.arguments.values:
-            raise KubedagError(
-                "A queued run's parameters are stored, so they cannot hold a secret."
-            )
+        self._refuse_secrets(request, "A queued run")
         run_id = self._child_id(node, request)
         queued = await self.session.host.enqueue(target, request.arguments, run_id, queue)
         queue = queue or target.workflow.queue or target.name
         about = {"name": target.name, "params": str(request.arguments), "queue": queue}
         return about | {"status": "queued"} | queued
+
+    def _refuse_secrets(self, request: SubRun, subject: str) -> None:
+        given = [request.arguments.values, request.item, request.selector]
+        if self.session.masker.value(given) != given:
+            raise KubedagError(
+                f"{subject} has its parameters stored, so they cannot hold a secret. "
+                "List the secret in that DAG."
+            )
 
     def _child_id(self, node: Node, request: SubRun) -> str:
         """The same in each attempt, so that a retry takes a sub-DAG up where it failed."""

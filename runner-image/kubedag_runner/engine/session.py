@@ -1,5 +1,6 @@
 """What a run shares with all its sub-DAGs, and what differs between a laptop and a pod."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any, Protocol
@@ -7,7 +8,9 @@ from typing import Any, Protocol
 from kubedag_runner.loading.definition import Definition
 from kubedag_runner.loading.plan import Plan
 from kubedag_runner.records.console import Console
+from kubedag_runner.records.folder import Trail
 from kubedag_runner.records.journal import Journal
+from kubedag_runner.records.record import RunRecord
 from kubedag_runner.values.arguments import Arguments
 from kubedag_runner.values.masking import Masker
 from kubedag_runner.workflow.dag import Secret, Workflow
@@ -29,6 +32,23 @@ class Target:
         return self.workflow.name or self.definition.name
 
 
+@dataclass(frozen=True, slots=True)
+class PodCall:
+    """A call to a sub-DAG that needs a pod of its own."""
+
+    target: Target
+    arguments: Arguments
+    run_id: str
+    selector: dict[str, str]
+    directory: Path
+    item: str | None
+
+
+class Pods(Protocol):
+    async def run(self, call: PodCall, named: Callable[[str], None]) -> RunRecord:
+        """To its end. `named` is given the run's ID once it exists. Cancelling stops the run."""
+
+
 class Host(Protocol):
     """The place where a run happens."""
 
@@ -36,9 +56,12 @@ class Host(Protocol):
     """The runner's own variables, which `env` can import."""
     inherited_env: dict[str, str]
     """Those of them that every step gets."""
-    has_pods: bool
     directory_advice: str
     """What to do about a directory that cannot be made."""
+
+    @property
+    def pods(self) -> Pods | None:
+        """A laptop has none."""
 
     async def find(self, name: str, caller: Definition) -> Definition | None:
         """Another DAG of the namespace."""
@@ -61,4 +84,6 @@ class Session:
     console: Console
     masker: Masker = field(default_factory=Masker)
     journal: Journal = field(default_factory=Journal)
+    on_trail: Callable[[Trail], None] = lambda _: None
+    """Told of each run and sub-DAG run as it begins."""
     sub_runs: int = 0

@@ -18,7 +18,7 @@ from kubedag_runner.errors import KubedagError
 from kubedag_runner.system.files import read_bytes, read_text
 from kubedag_runner.system.processes import Launch, discard
 from kubedag_runner.system.shells import Shell, words_of
-from kubedag_runner.values.arguments import Arguments
+from kubedag_runner.values.arguments import WEBHOOK_PAYLOAD, Arguments
 from kubedag_runner.values.references import expand, expand_all
 from kubedag_runner.values.scope import Scope
 from kubedag_runner.values.text import MISSING, as_text
@@ -60,7 +60,7 @@ class Setup:
         defaults = {
             p.name: p.default for p in self.workflow.params.declared if p.default is not None
         }
-        declared = {param.name for param in self.workflow.params.declared}
+        declared = {WEBHOOK_PAYLOAD, *(param.name for param in self.workflow.params.declared)}
         given = self.arguments.values
         unknown = [
             n for n in given if self.distrusts_caller and n not in declared and not n.isdigit()

@@ -27,7 +27,8 @@ class Stage(Protocol):
     def log_of(self, node: Node) -> str:
         """The path of a step's logs, without a suffix."""
 
-    def artifact(self, relative: str) -> Path: ...
+    @property
+    def artifacts(self) -> Path: ...
 
     def make_directory(self, directory: Directory, mode: int) -> None: ...
 

@@ -41,6 +41,8 @@ class Definition:
     documents: dict[str, Workflow]
     locate: Locate
     origins: dict[FieldPath, Callable[[FieldPath], FieldPath]] = field(default_factory=dict)
+    namespace: str = ""
+    """What a manifest names. It tells `kubedag apply` where to send it, and no run reads it."""
 
     @property
     def name(self) -> str:

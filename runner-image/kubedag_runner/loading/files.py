@@ -41,7 +41,8 @@ def load_beside(directory: Path, name: str) -> Definition | None:
     return load_file(path)[0] if path else None
 
 
-def load_text(text: str, file: str, directory: Path) -> list[Definition]:
+def load_text(text: str, file: str, directory: Path | None) -> list[Definition]:
+    """Without a directory the text is a resource's spec, which holds its files itself."""
     documents = parse(text, file)
     if all(document.data is None for document in documents):
         raise Invalid([Problem((), "the file is empty. A workflow needs `steps`.", f"{file}:1")])
@@ -52,12 +53,16 @@ def load_text(text: str, file: str, directory: Path) -> list[Definition]:
 
 def load_base(path: Path) -> tuple[Workflow, dict[str, Any]]:
     """A base config, and the data that it was made from."""
-    documents = parse(read_text(path, MAX_FILE_SIZE), str(path)) or [Document()]
+    return load_base_text(read_text(path, MAX_FILE_SIZE), str(path))
+
+
+def load_base_text(text: str, file: str) -> tuple[Workflow, dict[str, Any]]:
+    documents = parse(text, file) or [Document()]
     data = documents[0].data or {}
-    return define_base(data, _at(documents[0], str(path), ()), sorted_keys=False), data
+    return define_base(data, _at(documents[0], file, ()), sorted_keys=False), data
 
 
-def _workflow(documents: list[Document], file: str, directory: Path) -> Definition:
+def _workflow(documents: list[Document], file: str, directory: Path | None) -> Definition:
     first = documents[0].data
     problems = [
         Problem((), f"document {number} is empty. Remove its `---`.", f"{file}:{each.line(())}")
@@ -68,23 +73,22 @@ def _workflow(documents: list[Document], file: str, directory: Path) -> Definiti
     if first is not None and not isinstance(first, dict):
         problems.append(locate_first(Problem((), "a workflow is a mapping with `steps`.")))
     for name in RESOURCE_FIELDS if isinstance(first, dict) else ():
-        if name in first:
+        if name in first and (directory or (name == "dags" and documents[1:])):
             message = "only a DAG resource has this field. `kubedag convert` makes one."
             problems.append(locate_first(Problem((name,), message)))
     if problems:
         raise Invalid(problems)
 
     def locate(problem: Problem) -> Problem:
-        if problem.path[:1] == ("dags",) and isinstance(
-            index := problem.path[1:2] and problem.path[1], int
-        ):
+        index = problem.path[1:2] and problem.path[1]
+        if documents[1:] and problem.path[:1] == ("dags",) and isinstance(index, int):
             return _at(documents[index + 1], file, ())(replace(problem, path=problem.path[2:]))
         return locate_first(problem)
 
     others = [document.data for document in documents[1:]]
     spec = first | ({"dags": others} if others else {})
     name = without_suffix(Path(file).name)
-    return define(Source(name, spec, str(directory)), locate)
+    return define(Source(name, spec, str(directory) if directory else None), locate)
 
 
 def _resources(documents: list[Document], file: str) -> list[Definition]:
@@ -94,13 +98,15 @@ def _resources(documents: list[Document], file: str) -> list[Definition]:
         if data.get("kind") != "DAG":
             continue
         metadata, spec = data.get("metadata"), data.get("spec")
-        name = as_text(metadata.get("name")) if isinstance(metadata, dict) else ""
+        metadata = metadata if isinstance(metadata, dict) else {}
+        name = as_text(metadata.get("name"))
         if not name or not isinstance(spec, dict):
             message = "a DAG resource needs `metadata.name` and `spec`."
             problems.append(_at(document, file, ())(Problem((), message)))
             continue
         try:
-            definitions.append(define(Source(name, spec), _at(document, file, ("spec",))))
+            definition = define(Source(name, spec), _at(document, file, ("spec",)))
+            definitions.append(replace(definition, namespace=as_text(metadata.get("namespace"))))
         except Invalid as invalid:
             problems += invalid.problems
     if problems or not definitions:

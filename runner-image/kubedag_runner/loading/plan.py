@@ -30,6 +30,11 @@ class Plan:
     trigger: str = "manual"
     started_by: str = ""
     scheduled_at: str = ""
+    parent: str = ""
+    """The run that called this one, which then is a sub-DAG in a pod of its own."""
+    worker_selector: dict[str, str] = field(default_factory=dict)
+    """From the calling step."""
+    item: str | None = None
 
     def __post_init__(self) -> None:
         if not self.namespace:
@@ -75,7 +80,7 @@ class Plan:
     @cached_property
     def workflow(self) -> Workflow:
         """What runs: the root document, with what it inherits."""
-        return inherit(self.root_document, self.base_workflow, is_root=True)
+        return inherit(self.root_document, self.base_workflow, is_root=not self.parent)
 
     def definitions(self) -> list[Definition]:
         return list(filter(None, (self.definition(source.name) for source in self.sources)))

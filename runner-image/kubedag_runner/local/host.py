@@ -45,7 +45,7 @@ Enqueued = deque[tuple[Target, Arguments, str]]
 
 
 class LocalHost:
-    has_pods = False
+    pods = None
     directory_advice = "Choose one that you can write to."
 
     def __init__(self, plan: Plan, workspace: Path, enqueued: Enqueued) -> None:

@@ -4,6 +4,7 @@ import asyncio
 import json
 import os
 import ssl
+from collections.abc import Callable
 from dataclasses import dataclass
 from http.client import HTTPException, HTTPSConnection
 from pathlib import Path
@@ -38,6 +39,18 @@ class Reply:
         )
 
 
+async def patiently(send: Callable[[], Reply], patience: float, also: int | None = None) -> Reply:
+    """Tries again for `patience` seconds while the fault may pass, or its code is `also`."""
+    loop, pause = asyncio.get_running_loop(), 0.05
+    deadline = loop.time() + patience
+    while True:
+        reply = await asyncio.to_thread(send)
+        if not (reply.may_pass or reply.code == also) or loop.time() + pause > deadline:
+            return reply
+        await asyncio.sleep(pause)
+        pause = min(pause * 2, 2)
+
+
 class Api:
     def __init__(self, namespace: str) -> None:
         self._prefix = f"/apis/kubedag.dev/v1alpha1/namespaces/{namespace}"
@@ -55,16 +68,8 @@ class Api:
     async def call(
         self, method: str, *path: str, body: Any = None, patience: float = 60, also: int = 0
     ) -> Reply:
-        """Tries again for `patience` seconds while the fault may pass, or its code is `also`."""
-        loop, pause = asyncio.get_running_loop(), 0.05
-        deadline = loop.time() + patience
         url = "/".join([self._prefix, *(quote(part, safe="") for part in path)])
-        while True:
-            reply = await asyncio.to_thread(self._send, method, url, body)
-            if not (reply.may_pass or reply.code == also) or loop.time() + pause > deadline:
-                return reply
-            await asyncio.sleep(pause)
-            pause = min(pause * 2, 2)
+        return await patiently(lambda: self._send(method, url, body), patience, also)
 
     def _send(self, method: str, url: str, body: Any) -> Reply:
         connection = HTTPSConnection(*self._address, timeout=_TIMEOUT, context=self._tls)

@@ -4,7 +4,7 @@ import os
 from pathlib import Path
 from typing import Any
 
-from kubedag_runner.engine.session import Target
+from kubedag_runner.engine.session import Pods, Target
 from kubedag_runner.engine.workspace import Workspace
 from kubedag_runner.errors import KubedagError
 from kubedag_runner.loading.definition import Definition, Source, define
@@ -17,11 +17,10 @@ from kubedag_runner.workflow.dag import Secret
 
 
 class PodHost:
-    has_pods = True
     directory_advice = "Mount storage there with runner.volumes."
 
-    def __init__(self, plan: Plan, api: Api) -> None:
-        self._plan, self._api = plan, api
+    def __init__(self, plan: Plan, api: Api, pods: Pods) -> None:
+        self._plan, self._api, self.pods = plan, api, pods
         self._workspace = Workspace(Path(layout.WORKSPACE))
         self._fetched: dict[str, Definition | None] = {}
         # Whatever the image sets is meant for the steps.

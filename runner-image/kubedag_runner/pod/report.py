@@ -1,6 +1,7 @@
 """A run's record as the status of its DAGRun, which stays small whatever the run does."""
 
 import json
+from enum import StrEnum
 from typing import Any
 
 from kubedag_runner.records.record import Phase, RunRecord, StepRecord
@@ -10,11 +11,28 @@ MAX_STEPS = 100
 MAX_TEXT = 256
 MAX_OUTPUTS = 64
 MAX_OUTPUT = 4096
+MAX_NOTES = 8
+MAX_NOTE = 512
 OUT_OF_MEMORY = "OutOfMemory"
 
 _STEPS_BUDGET = 32 * 1024
 _OUTPUTS_BUDGET = 24 * 1024
 _FIRST = {Phase.FAILED: 0, Phase.ABORTED: 1, Phase.RUNNING: 1}
+
+
+class Delivery(StrEnum):
+    """How far a run's record and logs are on their way to the run store."""
+
+    STREAMING = "Streaming"
+    WAITING = "Waiting"
+    """The run is over, and its pod waits for the server."""
+    COMPLETE = "Complete"
+    INCOMPLETE = "Incomplete"
+
+
+def storage(state: Delivery, notes: list[str]) -> dict[str, Any]:
+    listed = [_cut(note, MAX_NOTE) for note in notes[:MAX_NOTES]]
+    return {"store": {"state": state, "notes": listed or None}}
 
 
 def states(phase: Phase) -> dict[str, bool | None]:

@@ -35,6 +35,7 @@ class Reporter:
         self._sent = report.progress(self._record)
         status = self._sent | report.result(Phase.RUNNING, "Running", "", now())
         status["startedAt"] = report.whole_seconds(now())
+        status |= report.storage(report.Delivery.STREAMING, [])
         reply = await self._patch(status, _PATIENCE_AT_START, also=403)
         if not reply.is_ok:
             raise KubedagError(f"The run cannot be claimed: {reply.cause}")
@@ -53,7 +54,9 @@ class Reporter:
     def stop_following(self) -> None:
         self._over.set()
 
-    async def finish(self, *, was_signalled: bool, will_be_retried: bool) -> Reply:
+    async def finish(
+        self, storage: dict[str, Any], *, was_signalled: bool, will_be_retried: bool
+    ) -> Reply:
         """The operator settles a run that was signalled, as only it knows why, and one to retry."""
         record = self._record
         reason, message = record.reason, record.message
@@ -62,7 +65,7 @@ class Reporter:
                 report.OUT_OF_MEMORY,
                 f"{message}. Raise runner.resources.limits.memory.",
             )
-        status = report.progress(record)
+        status = report.progress(record) | storage
         if not was_signalled:
             leave_result(record.phase, reason, message)
             if not (will_be_retried and record.phase is Phase.FAILED):
@@ -70,6 +73,10 @@ class Reporter:
         return await self._patch(
             status, _PATIENCE_WHEN_STOPPED if was_signalled else _PATIENCE_AT_END
         )
+
+    async def amend(self, storage: dict[str, Any]) -> None:
+        """All that a pod may still write once its run has finished."""
+        await self._patch(storage, _PATIENCE_WHEN_STOPPED)
 
     async def _patch(self, status: dict[str, Any], patience: float, also: int = 0) -> Reply:
         path = ("dagruns", self._record.run_id, "status")

@@ -14,6 +14,8 @@ def elapsed(start: str, end: str) -> str:
     if not start:
         return ""
     seconds = max(0, seconds_between(start, end))
+    if seconds < 60 and "." not in start:  # Kubernetes keeps whole seconds.
+        return f"{seconds:.0f}s" if seconds >= 1 else "<1s"
     if seconds < 1:
         return f"{seconds * 1000:.0f}ms"
     if seconds < 60:
@@ -34,6 +36,11 @@ def summary(record: StepRecord | RunRecord) -> str:
 
 def printable(label: str) -> str:
     return label if label.isprintable() else "".join(c if c.isprintable() else " " for c in label)
+
+
+def is_within(label: str, step: str) -> bool:
+    """Whether a label is that step's, or that of a step in its sub-DAGs or its loop."""
+    return f"{label}/".startswith((f"{step}/", f"{step}["))
 
 
 class Lines:

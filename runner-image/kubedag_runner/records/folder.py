@@ -74,3 +74,13 @@ class RunFolder:
     def write(self, record: RunRecord) -> None:
         self.attempt(record.attempt).mkdir(parents=True, exist_ok=True)
         write_atomically(self.attempt(record.attempt) / RECORD, record.to_json())
+
+
+@dataclass(slots=True, eq=False)
+class Trail:
+    """Where one attempt leaves its files. A workflow can move its logs and its artifacts."""
+
+    folder: RunFolder
+    record: RunRecord
+    logs: Path
+    artifacts: Path

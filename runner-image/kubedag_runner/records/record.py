@@ -9,6 +9,8 @@ from typing import Any, Self
 from kubedag_runner.errors import KubedagError
 
 FORMAT_VERSION = 1
+REUSED = "in an earlier attempt"
+"""The message of a step that a retry did not run again."""
 
 
 class Phase(StrEnum):
@@ -97,6 +99,8 @@ class RunRecord:
     """Each `output` variable."""
     published: dict[str, Any] = field(default_factory=dict)
     """From `stdout.outputs` and `outputs.write`."""
+    notes: list[str] = field(default_factory=list)
+    """What was not kept or not found, and what followed from that."""
     steps: list[StepRecord] = field(default_factory=list)
 
     def to_data(self) -> dict[str, Any]:

@@ -2,7 +2,7 @@
 
 from abc import abstractmethod
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any, ClassVar, Protocol, Self
 
@@ -26,6 +26,7 @@ class SubRun:
     arguments: Arguments
     item: str | None = None
     """In a fan-out, the value of `$ITEM`."""
+    selector: dict[str, str] = field(default_factory=dict)
 
 
 @dataclass(frozen=True, slots=True)
@@ -49,6 +50,10 @@ class Running(Protocol):
 
     @property
     def process_env(self) -> Mapping[str, str]: ...
+
+    @property
+    def artifacts(self) -> Path:
+        """The folder of the run's artifacts."""
 
     def path(self, text: str) -> Path:
         """A path as the step means it: from its directory, with `~` for home."""

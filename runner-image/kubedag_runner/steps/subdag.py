@@ -2,6 +2,7 @@
 
 import json
 import re
+from dataclasses import replace
 from typing import Annotated, Any, ClassVar
 
 from pydantic import AfterValidator, Field
@@ -38,10 +39,13 @@ class _SubDAG(Action):
 
     def requests(self, running: Running) -> list[SubRun]:
         """Items that lead to the same call make one run."""
-        if not running.step.parallel:
-            return [self.request(running.scope, None)]
-        items = _items(running.step.parallel.items, running.scope)
-        requests = [self.request(running.scope, as_text(item)) for item in items]
+        step, scope = running.step, running.scope
+        items = map(as_text, _items(step.parallel.items, scope)) if step.parallel else [None]
+        requests = []
+        for item in items:
+            seen = scope if item is None else scope.with_env({"ITEM": item})
+            selector = {expand(k, seen): expand(v, seen) for k, v in step.worker_selector.items()}
+            requests.append(replace(self.request(scope, item), selector=selector))
         return list({(each.dag, str(each.arguments)): each for each in requests}.values())
 
     def request(self, scope: Scope, item: str | None) -> SubRun:
@@ -88,7 +92,7 @@ def _print(running: Running, value: Any) -> None:
     step = running.step
     if step.output.model_fields_set or step.stdout.model_fields_set or step.output_schema:
         running.launch.stdout(
-            json.dumps(value, indent=2, ensure_ascii=False).encode(errors="replace")
+            json.dumps(value, indent=2, ensure_ascii=False).encode(errors="replace") + b"\n"
         )
 
 

@@ -2,6 +2,7 @@
 
 import codecs
 import os
+from collections.abc import Callable, Iterator
 from pathlib import Path
 
 from kubedag_runner.errors import KubedagError
@@ -72,3 +73,13 @@ def write_atomically(path: Path, data: bytes) -> None:
     draft = path.with_name(f".{path.name}.{os.getpid()}")
     draft.write_bytes(data)
     draft.replace(path)
+
+
+def walk(root: Path, skips: Callable[[Path], bool] = lambda _: False) -> Iterator[Path]:
+    """All that lies below a folder, in a fixed order. No link is followed."""
+    pending = sorted(root.iterdir(), reverse=True)
+    while pending:
+        if not skips(path := pending.pop()):
+            yield path
+            if path.is_dir() and not path.is_symlink():
+                pending += sorted(path.iterdir(), reverse=True)

@@ -17,6 +17,9 @@ _WORD = re.compile(
 )
 _NAMED = re.compile(rf"({VARIABLE})=(.*)", re.DOTALL)
 
+WEBHOOK_PAYLOAD = "WEBHOOK_PAYLOAD"
+"""The one parameter that every DAG takes."""
+
 Pair = tuple[str | None, str]
 
 

@@ -54,3 +54,10 @@ def select(value: Any, path: str) -> Any:
         else:
             return MISSING
     return value
+
+
+def as_size(size: int) -> str:
+    for unit, shift in (("GiB", 30), ("MiB", 20), ("KiB", 10)):
+        if size >= 1 << shift:
+            return f"{size / (1 << shift):.4g} {unit}"
+    return f"{size} bytes"

@@ -15,6 +15,7 @@ from kubedag_runner.workflow.fields import (
     Filled,
     Model,
     Seconds,
+    Selector,
     Text,
     Texts,
     VariableName,
@@ -173,11 +174,7 @@ class Workflow(Model):
     hist_retention_runs: int = Field(
         0, ge=0, description="Keeps this many runs, whatever their age."
     )
-    worker_selector: Annotated[
-        dict[str, Text],
-        BeforeValidator(lambda value: {} if value == "local" else value),
-        written_as("object", "string"),
-    ] = Field({}, description="Labels that the run's node must have.")
+    worker_selector: Selector = Field({}, description="Labels that the run's node must have.")
     runner: dict[str, Any] = Field({}, description="Settings for the run's pod.")
 
     @model_validator(mode="after")

@@ -81,6 +81,11 @@ Integers = Annotated[list[int], BeforeValidator(listed), written_as("integer", "
 Seconds = Annotated[int, Field(ge=0, le=10**9)]
 Name = Annotated[str, AfterValidator(matching(NAME, "a name"))]
 VariableName = Annotated[str, AfterValidator(matching(VARIABLE, "a variable's name"))]
+Selector = Annotated[
+    dict[str, Text],
+    BeforeValidator(lambda value: {} if value == "local" else value),
+    written_as("object", "string"),
+]
 Expectation = Annotated[str, AfterValidator(_expectation)]
 
 

@@ -72,11 +72,12 @@ def _relative(path: str) -> str:
     return path
 
 
+ArtifactPath = Annotated[Filled, AfterValidator(_relative)]
+
+
 class Stream(Model):
     file: Filled | None = Field(None, description="A file to append to.")
-    artifact: Annotated[Filled, AfterValidator(_relative)] | None = Field(
-        None, description="A file in the run's artifacts."
-    )
+    artifact: ArtifactPath | None = Field(None, description="A file in the run's artifacts.")
     outputs: Publication | None = Field(None, description="Publishes outputs from stdout.")
 
     @model_validator(mode="before")

@@ -11,6 +11,7 @@ from kubedag_runner.workflow.fields import (
     Model,
     Name,
     Seconds,
+    Selector,
     Text,
     Texts,
     Variables,
@@ -141,6 +142,7 @@ class Step(StepDefaults):
     parallel: Annotated[Parallel, written_as("string", "array", "object")] | None = Field(
         None, description="Calls the sub-DAG once for each item."
     )
+    worker_selector: Selector = Field({}, description="Labels that the sub-DAG's node must have.")
     foreach: Foreach | None = Field(None, description="Runs inline steps once for each item.")
     dependencies: Annotated[
         list[Annotated[str, AfterValidator(_dependency)]],
@@ -157,6 +159,8 @@ class Step(StepDefaults):
             raise ValueError("does nothing. Give it `run`, `action` or `foreach`")
         if self.parallel and self.action not in ("dag.run", "dag.enqueue"):
             raise ValueError("parallel needs `action: dag.run`. For inline steps use foreach")
+        if self.worker_selector and self.action != "dag.run":
+            raise ValueError("worker_selector needs `action: dag.run`. Or set it on the DAG")
         if self.outputs and not self.id:
             raise ValueError("a step with outputs must define id, by which others read them")
         if self.stderr.outputs:

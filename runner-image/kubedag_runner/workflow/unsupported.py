@@ -42,19 +42,16 @@ STEP_FIELDS = frozenset(
         "messages",
         "routes",
         "value",
-        "worker_selector",
     ]
 )
 SECRET_PROVIDERS = frozenset({"alibaba", "aws", "azure", "gcp", "vault"})
 ACTION_FAMILIES = frozenset(
     [
         "archive",
-        "artifact",
         "chat",
         "container",
         "data",
         "docker",
-        "file",
         "git",
         "harness",
         "http",

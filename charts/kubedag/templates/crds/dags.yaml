@@ -153,6 +153,9 @@ spec:
                       parallel:
                         description: Calls the sub-DAG once for each item.
                         x-kubernetes-preserve-unknown-fields: true
+                      worker_selector:
+                        description: Labels that the sub-DAG's node must have.
+                        x-kubernetes-preserve-unknown-fields: true
                       foreach:
                         description: Runs inline steps once for each item.
                         x-kubernetes-preserve-unknown-fields: true

@@ -1,6 +1,7 @@
-"""The commands that start runs and look at them."""
+"""The commands that start runs on this machine and look at them."""
 
 import asyncio
+import shutil
 import sys
 import time
 from argparse import Namespace
@@ -9,7 +10,7 @@ from datetime import UTC, datetime
 from itertools import islice
 
 from kubedag.cli import views
-from kubedag.cli.planning import file_of, local_plan
+from kubedag.cli.planning import created_before, file_of, local_plan
 from kubedag.cli.terminal import console_for_this_terminal
 from kubedag_runner.engine.session import Target
 from kubedag_runner.errors import KubedagError
@@ -17,9 +18,9 @@ from kubedag_runner.loading.files import load_file
 from kubedag_runner.local import control
 from kubedag_runner.local.history import History
 from kubedag_runner.local.launch import Launcher
-from kubedag_runner.records.console import Console
+from kubedag_runner.records.console import Console, is_within
 from kubedag_runner.records.folder import RunFolder
-from kubedag_runner.records.record import Phase, RunRecord, StepRecord
+from kubedag_runner.records.record import Phase, RunRecord, StepRecord, timestamp
 from kubedag_runner.workflow.problems import suggest
 
 
@@ -43,10 +44,22 @@ def retry(arguments: Namespace) -> int:
 
 
 def _launch(arguments: Namespace, begin: Callable[[Launcher], Awaitable[RunRecord]]) -> int:
-    async def run() -> RunRecord:
-        return await begin(Launcher(arguments.namespace, console_for_this_terminal()))
+    _refuse(arguments, "detach", "queue")
 
-    return views.exit_code(asyncio.run(run()))
+    async def run() -> RunRecord:
+        console = console_for_this_terminal(keeps_stdout_free=arguments.output != "table")
+        return await begin(Launcher(arguments.namespace, console))
+
+    record = asyncio.run(run())
+    if arguments.output != "table":
+        views.show_run(record, arguments.output)
+    return views.exit_code(record)
+
+
+def _refuse(arguments: Namespace, *options: str) -> None:
+    for option in options:
+        if getattr(arguments, option, None):
+            raise KubedagError(f"--{option} is for a run on the cluster, and a file runs here.")
 
 
 def _dag_name(target: str) -> str:
@@ -59,37 +72,54 @@ def _dag_name(target: str) -> str:
 
 
 def _find(arguments: Namespace) -> tuple[RunFolder, RunRecord]:
-    return History(arguments.namespace).find(_dag_name(arguments.target), arguments.run_id)
+    runs = History(arguments.namespace)
+    folder, record = runs.find(_dag_name(arguments.target), arguments.run_id)
+    if not (chosen := runs.read(folder, arguments.attempt) if arguments.attempt else record):
+        raise KubedagError(f"The run has no attempt {arguments.attempt}.")
+    return folder, chosen
 
 
 def status(arguments: Namespace) -> None:
     views.show_run(_find(arguments)[1], arguments.output)
 
 
+def _listed(arguments: Namespace) -> Iterator[tuple[RunFolder, RunRecord]]:
+    runs, before = History(arguments.namespace), created_before(arguments)
+    for folder in runs.folders(arguments.target and _dag_name(arguments.target), arguments.run_id):
+        try:
+            record = runs.read(folder)
+        except KubedagError as error:
+            print(error, file=sys.stderr)
+            continue
+        is_old = record and (not before or record.started_at < timestamp(before))
+        if record and is_old and record.phase.word in (arguments.status or [record.phase.word]):
+            yield folder, record
+
+
 def history(arguments: Namespace) -> None:
-    runs = History(arguments.namespace)
-    dag = _dag_name(arguments.target) if arguments.target else None
+    found = islice(_listed(arguments), max(0, arguments.limit))
+    views.show_history([record for _, record in found], arguments.output)
 
-    def readable() -> Iterator[RunRecord]:
-        for folder in runs.folders(dag, arguments.run_id):
-            try:
-                yield from filter(None, [runs.read(folder)])
-            except KubedagError as error:
-                print(error, file=sys.stderr)
 
-    views.show_history(list(islice(readable(), max(0, arguments.limit))), arguments.output)
+def delete_history(arguments: Namespace) -> None:
+    if not (arguments.target or arguments.local):
+        raise KubedagError(
+            "There is no kubeconfig. To delete the runs on this machine, add --local."
+        )
+    found = list(_listed(arguments))
+    finished = [folder for folder, record in found if record.phase.is_final]
+    for folder in finished:
+        shutil.rmtree(folder.path)
+    views.show_deletion(len(finished), len(found) - len(finished))
 
 
 def logs(arguments: Namespace) -> None:
+    _refuse(arguments, "follow", "tail")
     folder, record = _find(arguments)
     steps = list(_logged_steps(folder, record, ""))
     if wanted := arguments.step:
         labels = [label for label, _ in steps] + [step.name for step in record.steps]
-        steps = [
-            (label, log)
-            for label, log in steps
-            if f"{label}/".startswith((f"{wanted}/", f"{wanted}["))
-        ]
+        steps = [(label, log) for label, log in steps if is_within(label, wanted)]
         if wanted not in labels:
             raise KubedagError(f'The run has no step "{wanted}".{suggest(wanted, labels)}')
     console = Console()

@@ -36,7 +36,7 @@ class Agenda:
         self._is_open = asyncio.Event()
 
     def open(self) -> None:
-        """Nothing is decided before the operator has seen the whole cluster."""
+        """Nothing is decided before the whole cluster has been seen."""
         self._is_open.set()
 
     def add(self, reconcile: Reconcile, namespace: str, name: str = "") -> None:

@@ -1,0 +1,42 @@
+apiVersion: v1
+kind: ServiceAccount
+metadata:
+  name: kubedag-server
+  namespace: {{ .Release.Namespace }}
+  labels: {{- include "kubedag.labels" . | nindent 4 }}
+  {{- with .Values.server.serviceAccountAnnotations }}
+  annotations: {{- toYaml . | nindent 4 }}
+  {{- end }}
+---
+# It acts for a caller only after Kubernetes has said that the caller may. It impersonates nobody.
+apiVersion: rbac.authorization.k8s.io/v1
+kind: ClusterRole
+metadata:
+  name: kubedag-server
+  labels: {{- include "kubedag.labels" . | nindent 4 }}
+rules:
+  - apiGroups: [authentication.k8s.io]
+    resources: [tokenreviews]
+    verbs: [create]
+  - apiGroups: [authorization.k8s.io]
+    resources: [subjectaccessreviews]
+    verbs: [create]
+  - apiGroups: [kubedag.dev]
+    resources: [dags, dagruns, dagnamespaces]
+    verbs: [get, list, watch, create, patch, delete]
+  - apiGroups: [kubedag.dev]
+    resources: [dagsessions]
+    verbs: [get, list, delete]
+  # To give a retried run its frozen definition back, after its DAGRun had gone.
+  - apiGroups: [""]
+    resources: [configmaps]
+    verbs: [create]
+---
+apiVersion: rbac.authorization.k8s.io/v1
+kind: ClusterRoleBinding
+metadata:
+  name: kubedag-server
+  labels: {{- include "kubedag.labels" . | nindent 4 }}
+roleRef: {apiGroup: rbac.authorization.k8s.io, kind: ClusterRole, name: kubedag-server}
+subjects:
+  - {kind: ServiceAccount, name: kubedag-server, namespace: {{ .Release.Namespace }}}

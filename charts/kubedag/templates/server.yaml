@@ -1,0 +1,117 @@
+{{- $tls := .Values.server.tls.secretName }}
+{{- $s3 := .Values.store.s3 }}
+apiVersion: v1
+kind: Service
+metadata:
+  name: kubedag
+  namespace: {{ .Release.Namespace }}
+  labels: {{- include "kubedag.labels" . | nindent 4 }}
+spec:
+  selector: {{- include "kubedag.selector" "server" | nindent 4 }}
+  ports:
+    - name: {{ include "kubedag.scheme" . }}
+      appProtocol: {{ include "kubedag.scheme" . }}
+      port: {{ include "kubedag.port" . }}
+      targetPort: api
+---
+apiVersion: apps/v1
+kind: Deployment
+metadata:
+  name: kubedag-server
+  namespace: {{ .Release.Namespace }}
+  labels: {{- include "kubedag.labels" . | nindent 4 }}
+spec:
+  replicas: 1
+  # The volume has one writer. Pods keep their logs through the gap.
+  strategy: {type: Recreate}
+  selector:
+    matchLabels: {{- include "kubedag.selector" "server" | nindent 6 }}
+  template:
+    {{- include "kubedag.pod" (list . "server") | nindent 4 }}
+          args: [kubedag.server.main]
+          ports:
+            - {name: api, containerPort: 8080}
+          {{- with $s3.credentialsSecret }}
+          envFrom:
+            - secretRef: {name: {{ . | quote }}}
+          {{- end }}
+          # Not by /api/v1/health: DAGs can be managed while the store is down.
+          startupProbe:
+            tcpSocket: {port: api}
+            periodSeconds: 1
+            failureThreshold: 300
+          livenessProbe:
+            httpGet: {path: /api/v1/openapi.json, port: api, scheme: {{ include "kubedag.scheme" . | upper }}}
+            periodSeconds: 30
+            timeoutSeconds: 20
+          volumeMounts:
+            - {name: settings, mountPath: /etc/kubedag, readOnly: true}
+            {{- if not $s3.bucket }}
+            - {name: store, mountPath: /var/lib/kubedag}
+            {{- end }}
+            {{- if $tls }}
+            - {name: tls, mountPath: /etc/kubedag-tls, readOnly: true}
+            {{- end }}
+      volumes:
+        - name: settings
+          configMap: {name: kubedag}
+        {{- if not $s3.bucket }}
+        - name: store
+          persistentVolumeClaim: {claimName: {{ .Values.store.volume.existingClaim | default "kubedag-store" | quote }}}
+        {{- end }}
+        {{- with $tls }}
+        - name: tls
+          secret: {secretName: {{ . | quote }}}
+        {{- end }}
+{{- if not (or $s3.bucket .Values.store.volume.existingClaim) }}
+---
+apiVersion: v1
+kind: PersistentVolumeClaim
+metadata:
+  name: kubedag-store
+  namespace: {{ .Release.Namespace }}
+  labels: {{- include "kubedag.labels" . | nindent 4 }}
+  annotations:
+    helm.sh/resource-policy: keep
+    argocd.argoproj.io/sync-options: Delete=false,Prune=false
+spec:
+  accessModes: [ReadWriteOnce]
+  {{- with .Values.store.volume.storageClass }}
+  storageClassName: {{ . | quote }}
+  {{- end }}
+  resources:
+    requests: {storage: {{ .Values.store.volume.size | quote }}}
+{{- end }}
+{{- with .Values.server.ingress }}
+{{- if .enabled }}
+---
+apiVersion: networking.k8s.io/v1
+kind: Ingress
+metadata:
+  name: kubedag
+  namespace: {{ $.Release.Namespace }}
+  labels: {{- include "kubedag.labels" $ | nindent 4 }}
+  {{- with .annotations }}
+  annotations: {{- toYaml . | nindent 4 }}
+  {{- end }}
+spec:
+  {{- with .className }}
+  ingressClassName: {{ . | quote }}
+  {{- end }}
+  {{- $host := required "server.ingress.host is needed for an Ingress" .host }}
+  {{- with .tlsSecretName }}
+  tls:
+    - {hosts: [{{ $host | quote }}], secretName: {{ . | quote }}}
+  {{- end }}
+  rules:
+    - host: {{ $host | quote }}
+      http:
+        paths:
+          - path: /api
+            pathType: Prefix
+            backend:
+              service:
+                name: kubedag
+                port: {name: {{ include "kubedag.scheme" $ }}}
+{{- end }}
+{{- end }}

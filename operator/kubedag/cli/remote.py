@@ -1,0 +1,147 @@
+"""Reaches the server with nothing but a kubeconfig: through the API server's proxy, in a
+Session."""
+
+import asyncio
+import logging
+import secrets
+from argparse import Namespace
+from collections.abc import AsyncIterator, Awaitable, Callable
+from contextlib import asynccontextmanager
+from typing import Any
+
+from kubedag.cluster import kinds
+from kubedag.cluster.client import ApiError, Cluster, connect
+from kubedag.resources import session
+from kubedag.resources.base import Manifest
+from kubedag_runner.errors import KubedagError
+from kubedag_runner.names import DEFAULT_NAMESPACE, check_namespace, is_file_name, resource_name
+
+
+class Refused(KubedagError):
+    """By the server, or on the way to it."""
+
+    def __init__(self, message: str, code: str) -> None:
+        super().__init__(message)
+        self.code = code
+
+    @property
+    def may_pass(self) -> bool:
+        return self.code == "unavailable"
+
+
+def run_on_cluster(
+    command: Callable[[Namespace, "Remote"], Awaitable[int | None]], arguments: Namespace
+) -> int | None:
+    # The Kubernetes client only logs why a credential plugin failed.
+    logging.basicConfig(format="%(message)s", level=logging.ERROR)
+
+    async def run() -> int | None:
+        async with connect(arguments.kubeconfig, arguments.context) as cluster:
+            return await command(arguments, Remote(cluster))
+
+    return asyncio.run(run())
+
+
+def namespace_of(arguments: Namespace) -> str:
+    return check_namespace(arguments.namespace or DEFAULT_NAMESPACE)
+
+
+def dag_of(arguments: Namespace) -> tuple[str, str]:
+    """The namespace and the DAG that the command names."""
+    target = arguments.target
+    if is_file_name(target):
+        raise KubedagError(
+            f"This command takes a DAG on the cluster, such as {resource_name(target)}, and not "
+            "a file."
+        )
+    namespace, slash, name = target.rpartition("/")
+    if slash and arguments.namespace not in (None, namespace):
+        raise KubedagError(
+            f'"{target}" and --namespace {arguments.namespace} contradict each other.'
+        )
+    if not name.strip("."):
+        raise KubedagError(f'"{target}" names no DAG. Write NAMESPACE/NAME or NAME.')
+    return check_namespace(namespace) if slash else namespace_of(arguments), resource_name(name)
+
+
+class Remote:
+    def __init__(self, cluster: Cluster) -> None:
+        self._cluster = cluster
+        self._root = ""
+        self._headers: dict[str, str] = {}
+
+    async def call(self, method: str, path: str, body: Any = None, **query: Any) -> Manifest:
+        while True:
+            async with self._signed_in():
+                return await self._cluster.send(
+                    method, self._root + path, body, self._headers, query
+                )
+
+    async def pages(self, path: str, field: str, **query: Any) -> list[Manifest]:
+        items: list[Manifest] = []
+        page = pages = 1
+        while page <= pages:
+            answer = await self.call("GET", path, page=page, perPage=500, **query)
+            items += answer[field]
+            page, pages = page + 1, answer["pagination"]["totalPages"]
+        return items
+
+    async def events(self, path: str, **query: Any) -> AsyncIterator[Manifest]:
+        while True:
+            async with self._signed_in():
+                async for event in self._cluster.lines(self._root + path, self._headers, query):
+                    yield event
+                return
+
+    async def download(self, path: str, query: Manifest) -> AsyncIterator[bytes]:
+        while True:
+            async with self._signed_in():
+                async for chunk in self._cluster.chunks(self._root + path, self._headers, query):
+                    yield chunk
+                return
+
+    @asynccontextmanager
+    async def _signed_in(self) -> AsyncIterator[None]:
+        """Where an old Session has expired, the block ends quietly and its loop tries again."""
+        is_fresh = not self._headers
+        try:
+            if is_fresh:
+                await self._sign_in()
+            yield
+        except ApiError as error:
+            if error.code != 401 or is_fresh:
+                raise self._explained(error) from None
+            self._headers = {}
+
+    async def _sign_in(self) -> None:
+        review = await self._cluster.create(kinds.SELF_REVIEWS, {"metadata": {}})
+        user, secret = (
+            session.User.model_validate(review["status"]["userInfo"]),
+            secrets.token_urlsafe(),
+        )
+        try:
+            created = await self._cluster.create(kinds.SESSIONS, session.session_for(user, secret))
+        except ApiError as error:
+            # Without the chart's role, someone who is not the cluster's admin gets 403 and not 404.
+            if error.code == 404 or (error.code == 403 and "cannot create" in error.message):
+                message = f"kubedag is not installed in the cluster at {self._cluster.address}."
+                raise Refused(message, "not_installed") from None
+            raise
+        self._root, self._headers = f"{created['spec']['server']}/api/v1", {session.HEADER: secret}
+
+    def _explained(self, error: ApiError) -> Refused:
+        address = self._cluster.address
+        if isinstance(code := error.body.get("code"), str):
+            return Refused(error.message, code)
+        if error.code == 0:
+            return Refused(
+                f"The cluster at {address} cannot be reached: {error.message}", "unavailable"
+            )
+        if error.code == 401 or '"system:anonymous"' in error.message:
+            return Refused(
+                f"The cluster at {address} does not accept the kubeconfig's credentials.",
+                "unauthorized",
+            )
+        if error.code >= 500:
+            return Refused(f"The kubedag server is not answering: {error.message}.", "unavailable")
+        return Refused(f"The cluster refused the request: {error.message}.", "refused")

@@ -1,0 +1,1 @@
+"""The server: the REST API, and the only door to the run store."""

@@ -1,0 +1,62 @@
+"""Puts the routes together."""
+
+import time
+from typing import Any
+
+from fastapi import FastAPI
+
+from kubedag.resources.base import Shape
+from kubedag.server.errors import answer_faults
+from kubedag.server.routes import dags, logs, namespaces, pods, queues, runs, webhooks
+from kubedag.server.routing import API, Access, Call, GuardedRoute, Routes
+from kubedag_runner import __version__
+
+route = Routes("server", API)
+
+_SECONDS_BETWEEN_PROBES = 2
+
+
+class Health(Shape):
+    status: str
+    version: str
+
+
+@route("GET", "/health", Access.ANYONE)
+async def get_health(call: Call) -> Health:
+    """503 while the run store takes no writes."""
+    state = call.request.app.state
+    if time.monotonic() > getattr(state, "healthy_until", 0):
+        await call.backend.objects.put("health", b"ok")
+        state.healthy_until = time.monotonic() + _SECONDS_BETWEEN_PROBES
+    return Health(status="healthy", version=__version__)
+
+
+@route("GET", "/openapi.json", Access.ANYONE)
+async def get_openapi(call: Call) -> dict[str, Any]:
+    """This document."""
+    return document(call.request.app)
+
+
+def document(app: FastAPI) -> dict[str, Any]:
+    """Bad input gets 400 here, so FastAPI's own 422 is left out."""
+    described = app.openapi()
+    for operation in (each for path in described["paths"].values() for each in path.values()):
+        operation["responses"].pop("422", None)
+    for unused in ("HTTPValidationError", "ValidationError"):
+        described["components"]["schemas"].pop(unused, None)
+    bearer = {"type": "http", "scheme": "bearer", "description": "A Kubernetes token."}
+    described["components"]["securitySchemes"] = {"bearer": bearer}
+    return described
+
+
+def create_app() -> FastAPI:
+    """Its `state.backend` must be set before it serves."""
+    app = FastAPI(title="kubedag", version=__version__, openapi_url=None, redirect_slashes=False)
+    app.router.route_class = GuardedRoute
+    answer_faults(app)
+    for routes in (
+        route,
+        *(each.route for each in (namespaces, dags, runs, logs, queues, webhooks, pods)),
+    ):
+        routes.add_to(app)
+    return app

@@ -1,0 +1,83 @@
+"""What the routes work with: the cluster, a copy of its objects, and the store."""
+
+import asyncio
+from datetime import timedelta
+from typing import Any
+
+from kubedag.cluster import kinds
+from kubedag.cluster.agenda import Agenda
+from kubedag.cluster.client import ApiError, Cluster
+from kubedag.cluster.table import Table
+from kubedag.resources.base import API_VERSION
+from kubedag.resources.dag import DAG
+from kubedag.resources.namespace import Namespace
+from kubedag.scheduling.retention import limit_of
+from kubedag.server.archive import Archive
+from kubedag.server.gate import Gate
+from kubedag.server.grants import Grants
+from kubedag.settings import Settings
+from kubedag.store.objects import Objects
+from kubedag.tenancy.config import Definitions, Tenant, tenant_of
+from kubedag_runner.names import DEFAULT_NAMESPACE
+from kubedag_runner.workflow.inheritance import inherit
+
+
+class Backend:
+    def __init__(self, cluster: Cluster, objects: Objects, settings: Settings) -> None:
+        self.cluster, self.objects, self.settings = cluster, objects, settings
+        self.gate, self.definitions, self._agenda = Gate(cluster), Definitions(), Agenda()
+        self.namespaces = Table(kinds.NAMESPACES, Namespace.model_validate)
+        self.dags = Table(kinds.DAGS, DAG.slimmed)
+        self.archive = Archive(cluster, objects, self._agenda, self._retention)
+        self.grants = Grants(self.gate, self.archive, settings.runner.store)
+        self.namespaces.on_change = self._namespace_changed
+        self._watches: list[asyncio.Task[None]] = []
+
+    async def start(self) -> None:
+        await self.gate.open()
+        await self._until_runs_are_taken()
+        tables: list[Table[Any]] = [self.namespaces, self.dags, self.archive.runs]
+        for table in tables:
+            version = await table.relist(self.cluster)
+            self._watches.append(asyncio.create_task(table.follow(self.cluster, version)))
+        self._agenda.add(self.gate.sweep, "/sessions")
+        self._agenda.add(self.grants.sweep, "/grants")
+        self._agenda.open()
+
+    async def _until_runs_are_taken(self) -> None:
+        """For some seconds after an install they are not. `helm --wait` should cover those."""
+        probe = {
+            "apiVersion": API_VERSION,
+            "kind": "DAGRun",
+            "metadata": {"generateName": "probe-"},
+            "spec": {"dag": "probe"},
+        }
+        while True:
+            try:
+                await self.cluster.request(
+                    "POST", kinds.RUNS.path(DEFAULT_NAMESPACE), probe, dryRun="All"
+                )
+                return
+            except ApiError as error:
+                if error.code != 503:
+                    return
+            await asyncio.sleep(0.5)
+
+    def _namespace_changed(
+        self, _: str, name: str, old: Namespace | None, _new: Namespace | None
+    ) -> None:
+        if not old:
+            self._agenda.add(self.archive.sweep, f"{name}/retention")
+
+    def tenant(self, name: str) -> Tenant | None:
+        """Raises Invalid."""
+        namespace = self.namespaces.get("", name)
+        return tenant_of(namespace, self.settings) if namespace else None
+
+    def _retention(self, namespace: str, name: str) -> int | timedelta | None:
+        """The history of a DAG that is gone follows the base config."""
+        if not (tenant := self.tenant(namespace)):
+            return None
+        dag = self.dags.get(namespace, name)
+        own = inherit(self.definitions.of(dag).main, tenant.base, is_root=True) if dag else None
+        return limit_of(own or tenant.base)

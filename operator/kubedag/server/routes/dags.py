@@ -1,0 +1,315 @@
+"""DAGs: listing, searching, writing and checking them."""
+
+import asyncio
+import json
+from contextlib import suppress
+from typing import Annotated, Any
+
+from fastapi import Query
+from pydantic import Field
+
+from kubedag.cluster import kinds
+from kubedag.resources.base import API_VERSION, Manifest, Shape, rfc3339
+from kubedag.resources.conversion import storable
+from kubedag.resources.dag import DAG
+from kubedag.resources.manifests import to_yaml
+from kubedag.resources.runner import runner_problems
+from kubedag.server.errors import Refusal
+from kubedag.server.routing import NAME, Call, Input, Routes
+from kubedag.server.updates import Version, replace_spec, version_of
+from kubedag.server.views import Page, Pagination, PerPage, RunSummary, paged
+from kubedag.store.history import Filter
+from kubedag.store.objects import StoreError, each
+from kubedag.tenancy.config import Tenant
+from kubedag.tenancy.permissions import Permission
+from kubedag_runner.loading.definition import Definition
+from kubedag_runner.loading.files import load_text
+from kubedag_runner.loading.warnings import warnings
+from kubedag_runner.values.text import as_text
+from kubedag_runner.workflow.problems import MAX_LISTED, Invalid, suggest
+
+route = Routes("dags")
+
+_MOST_MATCHES = 10
+SpecText = Annotated[
+    str, Field(description="YAML: a Dagu file, the spec of a DAG resource, or that resource.")
+]
+
+
+class Schedule(Shape):
+    expression: str
+
+
+class About(Shape):
+    name: str
+    description: str
+    group: str
+    labels: list[str]
+    queue: str
+    schedule: list[Schedule]
+
+
+class DAGFile(Shape):
+    file_name: str = Field(description="The resource's name.")
+    dag: About
+    suspended: bool
+    next_run: str
+    latest_dag_run: RunSummary | None = Field(alias="latestDAGRun")
+    errors: list[str] = Field(description="Why it cannot run.")
+    version: str
+
+
+class DAGDetails(DAGFile):
+    spec: str
+
+
+class DAGs(Shape):
+    dags: list[DAGFile]
+    pagination: Pagination
+
+
+class Match(Shape):
+    line: str
+    line_number: int
+
+
+class Found(Shape):
+    name: str
+    matches: list[Match]
+
+
+class SearchResults(Shape):
+    results: list[Found]
+    pagination: Pagination
+
+
+class NewDAG(Input):
+    name: str = Field(pattern=NAME)
+    spec: SpecText
+
+
+class ChangedDAG(Input):
+    spec: SpecText
+    version: Version = ""
+
+
+class Saved(Shape):
+    name: str
+    version: str
+    is_changed: bool
+    warnings: list[str]
+
+
+class Draft(Input):
+    spec: SpecText
+    name: str = Field("dag", pattern=NAME)
+
+
+class Verdict(Shape):
+    valid: bool
+    errors: list[str] = Field(description="Each as `NAME.yaml:LINE: FIELD: what is wrong`.")
+    warnings: list[str]
+
+
+class Suspension(Input):
+    suspend: bool
+
+
+@route("GET", "/dags", Permission.LIST_DAGS)
+async def list_dags(
+    call: Call,
+    name: Annotated[str, Query(description="A part of the name.")] = "",
+    labels: Annotated[str, Query(description="All of these, separated by commas.")] = "",
+    page: Page = 1,
+    per_page: PerPage = 50,
+) -> DAGs:
+    wanted = {label.strip().lower() for label in labels.split(",")} - {""}
+    found = [
+        dag
+        for dag in _all(call)
+        if name.lower() in dag.name and (not wanted or wanted <= _tags(dag))
+    ]
+    shown, pagination = paged(found, page, per_page)
+    return DAGs(dags=await each(lambda dag: _file(call, dag), shown), pagination=pagination)
+
+
+@route("GET", "/dags/search", Permission.LIST_DAGS)
+async def search_dags(
+    call: Call,
+    q: Annotated[str, Query(min_length=1, max_length=500, description="Text, in any case.")],
+    page: Page = 1,
+    per_page: PerPage = 50,
+) -> SearchResults:
+    """The DAGs whose name or definition holds a text."""
+    dags, text = _all(call), q.lower()
+
+    def search() -> SearchResults:
+        escaped = json.dumps(text, ensure_ascii=False)[1:-1]
+        found = [
+            d
+            for d in dags
+            if text in d.name or escaped in json.dumps(d.spec, ensure_ascii=False).lower()
+        ]
+        shown, pagination = paged(found, page, per_page)
+        return SearchResults(results=[_matches(dag, text) for dag in shown], pagination=pagination)
+
+    return await asyncio.to_thread(search)
+
+
+def _matches(dag: DAG, text: str) -> Found:
+    lines = enumerate(to_yaml(dag.spec).splitlines(), 1)
+    found = [Match(line=line[:500], line_number=n) for n, line in lines if text in line.lower()]
+    return Found(name=dag.name, matches=found[:_MOST_MATCHES])
+
+
+@route("POST", "/dags/validate", Permission.READ_DAGS)
+async def validate_dag(call: Call, body: Draft) -> Verdict:
+    """It stores nothing, runs nothing and fetches nothing."""
+    try:
+        return Verdict(
+            valid=True, errors=[], warnings=(await _checked(call, body.name, body.spec))[1]
+        )
+    except Invalid as invalid:
+        return Verdict(valid=False, errors=str(invalid).splitlines(), warnings=[])
+
+
+@route("POST", "/dags", Permission.CREATE_DAGS, status_code=201)
+async def create_dag(call: Call, body: NewDAG) -> Saved:
+    spec, remarks = await _checked(call, body.name, body.spec)
+    metadata = {"name": body.name, "namespace": call.namespace}
+    manifest = {"apiVersion": API_VERSION, "kind": "DAG", "metadata": metadata, "spec": spec}
+    return _saved(call, await call.backend.cluster.create(kinds.DAGS, manifest), 0, remarks)
+
+
+@route("GET", "/dags/{name}/spec", Permission.READ_DAGS)
+@route("GET", "/dags/{name}", Permission.READ_DAGS)
+async def get_dag(call: Call) -> DAGDetails:
+    dag = DAG.slimmed(await dag_manifest(call))
+    return DAGDetails(
+        **dict(await _file(call, dag)), spec=await asyncio.to_thread(to_yaml, dag.spec)
+    )
+
+
+@route("PUT", "/dags/{name}/spec", Permission.UPDATE_DAGS)
+@route("PUT", "/dags/{name}", Permission.UPDATE_DAGS)
+async def update_dag(call: Call, body: ChangedDAG) -> Saved:
+    """A suspended DAG stays so, unless the text has `suspend`."""
+    current = await dag_manifest(call)
+    spec, remarks = await _checked(call, call.path("name"), body.spec)
+    spec = {key: value for key, value in current["spec"].items() if key == "suspend"} | spec
+    saved = await replace_spec(call.backend.cluster, kinds.DAGS, current, spec, body.version)
+    return _saved(call, saved, current["metadata"]["generation"], remarks)
+
+
+@route("POST", "/dags/{name}/suspend", Permission.UPDATE_DAGS)
+async def suspend_dag(call: Call, body: Suspension) -> Saved:
+    """Pauses or resumes its schedule."""
+    before = (await dag_manifest(call))["metadata"]
+    patch = {"spec": {"suspend": body.suspend or None}}
+    saved = await call.backend.cluster.patch(kinds.DAGS, call.namespace, before["name"], patch)
+    return _saved(call, saved, before["generation"], [])
+
+
+@route("DELETE", "/dags/{name}", Permission.DELETE_DAGS, status_code=204)
+async def delete_dag(call: Call) -> None:
+    """Its history stays."""
+    manifest = await dag_manifest(call)
+    await call.backend.cluster.delete(kinds.DAGS, call.namespace, call.path("name"))
+    call.backend.dags.remove(manifest)
+
+
+async def dag_manifest(call: Call) -> Manifest:
+    name = call.path("name")
+    if not (manifest := await call.backend.cluster.get(kinds.DAGS, call.namespace, name)):
+        hint = (
+            suggest(name, (dag.name for dag in _all(call)))
+            if await call.allows(Permission.LIST_DAGS)
+            else ""
+        )
+        raise Refusal(404, f'The namespace "{call.namespace}" has no DAG "{name}".{hint}')
+    return manifest
+
+
+def _all(call: Call) -> list[DAG]:
+    return sorted(call.backend.dags.within(call.namespace), key=lambda dag: dag.name)
+
+
+def _labels(dag: DAG) -> list[str]:
+    written: Any = dag.spec.get("labels") or dag.spec.get("tags") or []
+    items = written.replace(",", " ").split() if isinstance(written, str) else written
+    labels = []
+    for item in items if isinstance(items, list) else [items]:
+        labels += (
+            [f"{k}={as_text(v)}" for k, v in item.items()]
+            if isinstance(item, dict)
+            else [as_text(item)]
+        )
+    return labels
+
+
+def _tags(dag: DAG) -> set[str]:
+    """`team=a` is found as that, and as `team`."""
+    return {each.lower() for label in _labels(dag) for each in (label, label.partition("=")[0])}
+
+
+async def _file(call: Call, dag: DAG) -> DAGFile:
+    schedule, ready, latest = dag.status.schedule, dag.status.condition("Ready"), None
+    # DAGs can be seen and repaired while the store is down.
+    with suppress(StoreError):
+        runs, _ = await call.backend.archive.history(call.namespace).page(Filter(dag.name), 1)
+        latest = RunSummary.of(runs[0]) if runs else None
+    texts = {name: as_text(dag.spec.get(name)) for name in ("description", "group", "queue")}
+    about = About(
+        name=as_text(dag.spec.get("name")) or dag.name,
+        labels=_labels(dag),
+        schedule=[
+            Schedule(expression=each)
+            for each in schedule.summary.removesuffix(" (suspended)").split(", ")
+        ]
+        if schedule
+        else [],
+        **texts,
+    )
+    return DAGFile(
+        file_name=dag.name,
+        dag=about,
+        suspended=dag.is_suspended,
+        next_run=rfc3339(schedule.next_run) if schedule and schedule.next_run else "",
+        latest_dag_run=latest,
+        errors=ready.message.splitlines() if ready and ready.status != "True" else [],
+        version=version_of(dag.metadata),
+    )
+
+
+async def _checked(call: Call, name: str, text: str) -> tuple[Manifest, list[str]]:
+    """The spec to store, and the warnings. Raises Invalid."""
+    tenant: Tenant | None = None
+    with suppress(Invalid):
+        tenant = call.backend.tenant(call.namespace)
+    base = tenant.base if tenant else None
+
+    def check() -> tuple[Manifest, list[str]]:
+        definition = _only(load_text(text.removeprefix("\ufeff"), f"{name}.yaml", None))
+        if problems := runner_problems(definition) or (
+            tenant and tenant.refusals(definition, base)
+        ):
+            raise Invalid(problems)
+        remarks = [str(each) for each in warnings(definition, base, False)]
+        return storable(definition.source.spec, keeps_order=False), remarks[:MAX_LISTED]
+
+    return await asyncio.to_thread(check)
+
+
+def _only(definitions: list[Definition]) -> Definition:
+    if len(definitions) > 1:
+        raise Refusal(400, "The text holds several DAG resources. Send one at a time.")
+    return definitions[0]
+
+
+def _saved(call: Call, manifest: Manifest, generation_before: int, remarks: list[str]) -> Saved:
+    call.backend.dags.put(manifest)
+    metadata = DAG.slimmed(manifest).metadata
+    is_changed = metadata.generation != generation_before
+    return Saved(
+        name=metadata.name, version=version_of(metadata), is_changed=is_changed, warnings=remarks
+    )

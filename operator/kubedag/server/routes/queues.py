@@ -1,0 +1,64 @@
+"""Queues, with the runs that hold their slots and those that wait."""
+
+from collections import defaultdict
+
+from pydantic import Field
+
+from kubedag.resources.base import Shape
+from kubedag.resources.dagrun import DAGRun
+from kubedag.resources.namespace import NamespaceSpec
+from kubedag.server.routing import Call, Routes
+from kubedag.server.views import Page, Pagination, PerPage, RunSummary, paged
+from kubedag.store.summary import Summary
+from kubedag.tenancy.permissions import Permission
+
+route = Routes("queues")
+
+_MOST_LISTED = 100
+
+
+class Queue(Shape):
+    name: str = Field(description="Empty for the runs that are in no queue.")
+    max_concurrency: int | None
+    running_count: int
+    queued_count: int
+    running: list[RunSummary] = Field(description=f"The first {_MOST_LISTED}.")
+    queued: list[RunSummary] = Field(
+        description="The same, in order. `message` says what each waits for."
+    )
+
+
+class Queues(Shape):
+    queues: list[Queue]
+    pagination: Pagination
+
+
+@route("GET", "/queues", Permission.LIST_RUNS)
+async def list_queues(call: Call, page: Page = 1, per_page: PerPage = 50) -> Queues:
+    namespace = call.backend.namespaces.get("", call.namespace)
+    spec = namespace.spec if namespace else NamespaceSpec()
+    members: dict[str, list[DAGRun]] = defaultdict(list, {each.name: [] for each in spec.queues})
+    for run in sorted(
+        call.backend.archive.runs.within(call.namespace), key=lambda r: r.status.ticket
+    ):
+        if not run.is_finished and not run.call:
+            members[run.status.queue or run.spec.queue].append(run)
+    shown, pagination = paged(sorted(members), page, per_page)
+    return Queues(
+        queues=[_queue(name, members[name], spec) for name in shown], pagination=pagination
+    )
+
+
+def _queue(name: str, runs: list[DAGRun], spec: NamespaceSpec) -> Queue:
+    running, queued = (
+        [r for r in runs if r.status.pod_uid],
+        [r for r in runs if not r.status.pod_uid],
+    )
+    return Queue(
+        name=name,
+        max_concurrency=spec.concurrency(name) if name else None,
+        running_count=len(running),
+        queued_count=len(queued),
+        running=[RunSummary.of(Summary.of(run)) for run in running[:_MOST_LISTED]],
+        queued=[RunSummary.of(Summary.of(run)) for run in queued[:_MOST_LISTED]],
+    )

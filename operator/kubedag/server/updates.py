@@ -1,0 +1,47 @@
+"""Changes a resource's spec without losing anyone's edit.
+
+A resourceVersion also moves when the operator writes a status, which is no conflict. So the version
+that callers hold is the spec's own: the generation.
+"""
+
+from typing import Annotated
+
+from pydantic import Field
+
+from kubedag.cluster.client import ApiError, Cluster
+from kubedag.cluster.kinds import Kind
+from kubedag.resources.base import Manifest, Metadata
+from kubedag.server.errors import Refusal
+
+Version = Annotated[
+    str, Field(max_length=64, description="As it was read. If it is stale the answer is 409.")
+]
+
+
+def version_of(metadata: Metadata) -> str:
+    return f"{metadata.uid[:8]}.{metadata.generation}"
+
+
+async def replace_spec(
+    cluster: Cluster, kind: Kind, current: Manifest, spec: Manifest, version: str
+) -> Manifest:
+    metadata = Metadata.model_validate(current["metadata"])
+    stale = Refusal(409, "It has changed since you read it. Read it again, and redo your change.")
+    if version not in ("", version_of(metadata)):
+        raise stale
+    patch = [
+        {"op": "test", "path": "/metadata/uid", "value": metadata.uid},
+        {"op": "test", "path": "/metadata/generation", "value": metadata.generation},
+        {"op": "add", "path": "/spec", "value": spec},
+    ]
+    try:
+        return await cluster.patch(kind, metadata.namespace, metadata.name, patch)
+    except ApiError as error:
+        now = (
+            await cluster.get(kind, metadata.namespace, metadata.name)
+            if error.code == 422
+            else None
+        )
+        if now and version_of(Metadata.model_validate(now["metadata"])) != version_of(metadata):
+            raise stale from None
+        raise

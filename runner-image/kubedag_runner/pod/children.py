@@ -1,0 +1,82 @@
+"""Runs a sub-DAG in a pod of its own. The server makes its DAGRun, as only it may vouch for one."""
+
+import asyncio
+import json
+from collections.abc import Callable
+from contextlib import suppress
+from pathlib import Path
+from typing import Any
+
+from kubedag_runner.engine.session import PodCall
+from kubedag_runner.errors import KubedagError
+from kubedag_runner.pod.api import Reply, patiently
+from kubedag_runner.pod.luggage import Luggage
+from kubedag_runner.pod.outbox import Outbox, Undelivered
+from kubedag_runner.pod.store import Store
+from kubedag_runner.records.console import Console
+from kubedag_runner.records.record import RunRecord
+
+_STOP_TIMEOUT = 3
+
+
+class Children:
+    def __init__(self, store: Store, luggage: Luggage, console: Console) -> None:
+        self._store, self._luggage, self._console = store, luggage, console
+        self._outbox, self._packing = Outbox(store), asyncio.Lock()
+
+    async def run(self, call: PodCall, named: Callable[[str], None]) -> RunRecord:
+        request = {
+            "dag": call.target.definition.name,
+            "document": call.target.document,
+            "params": call.arguments.values,
+            "paramsJson": call.arguments.json,
+            "item": call.item,
+            "selector": call.selector,
+            "directory": str(call.directory),
+            "bundle": await self._send_files(call.directory),
+            "mayReuse": self._luggage.was_resumed,
+        }
+        path = f"children/{call.run_id}"
+        try:
+            name = (await self._ask("PUT", path, request))["name"]
+            named(name)
+            self._console.say(f"--- {call.target.name} runs in its own pod, as dagrun/{name}")
+            while not (record := (await self._ask("GET", f"children/{name}"))["record"]):
+                pass
+        except asyncio.CancelledError:
+            # The operator stops it too, once this run has ended.
+            with suppress(TimeoutError):
+                await asyncio.wait_for(
+                    self._store.call("PUT", f"{path}/stop", request), _STOP_TIMEOUT
+                )
+            raise
+        return RunRecord.from_json(json.dumps(record).encode())
+
+    async def _ask(self, method: str, path: str, body: Any = None) -> Any:
+        reply = await self._store.call(method, path, body)
+        if not reply.is_ok:
+            raise KubedagError(f"The sub-DAG cannot run in its own pod: {reply.cause}")
+        return reply.body
+
+    async def _send_files(self, directory: Path) -> str:
+        """The items of a fan-out pack the same bytes, and those are sent once."""
+        async with self._packing:
+            archive, digest, left_out = await self._luggage.for_sub_dag(directory)
+
+            def send() -> Reply:
+                try:
+                    self._outbox.add_file(f"bundles/{digest}", archive, archive.stat().st_size)
+                    self._outbox.flush()
+                except Undelivered as failure:
+                    return failure.reply
+                return Reply(200, None)
+
+            try:
+                reply = await patiently(send, self._store.settings.delivery_seconds)
+            finally:
+                archive.unlink()
+        if not reply.is_ok:
+            raise KubedagError(f"The sub-DAG's files cannot be stored: {reply.cause}")
+        if left_out:
+            self._console.say(f"--- {len(left_out)} file(s) hold a secret, and stay in this pod")
+        return digest

@@ -1,0 +1,127 @@
+"""A pod's work, in order: claim the run, fetch its files, run it, store it, report it."""
+
+import asyncio
+import gzip
+import re
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from kubedag_runner.engine.run import Run, root_request
+from kubedag_runner.engine.session import Session
+from kubedag_runner.engine.signals import Stopper
+from kubedag_runner.errors import KubedagError
+from kubedag_runner.loading.plan import Plan
+from kubedag_runner.pod import layout, report
+from kubedag_runner.pod.api import Api
+from kubedag_runner.pod.children import Children
+from kubedag_runner.pod.courier import Courier
+from kubedag_runner.pod.host import PodHost
+from kubedag_runner.pod.luggage import Luggage
+from kubedag_runner.pod.outbox import Undelivered
+from kubedag_runner.pod.report import Delivery
+from kubedag_runner.pod.reporter import Reporter
+from kubedag_runner.pod.store import Store, StoreSettings
+from kubedag_runner.records import shipment
+from kubedag_runner.records.console import Console
+from kubedag_runner.records.folder import RunFolder
+from kubedag_runner.records.record import Outcome, RunRecord
+from kubedag_runner.values.masking import Masker
+
+_PATIENCE_WHEN_STOPPED = 10
+_PAUSE = 1
+
+
+@dataclass(frozen=True, slots=True)
+class Assignment:
+    namespace: str
+    run: str
+    attempt: int
+    will_be_retried: bool
+    store: StoreSettings
+    kept_directories: list[str]
+
+
+class Shift:
+    def __init__(self, assignment: Assignment) -> None:
+        self._assignment, api = assignment, Api(assignment.namespace)
+        self._frozen = gzip.decompress(Path(layout.PLAN, layout.PLAN_KEY).read_bytes())
+        self._plan = plan = Plan.from_json(self._frozen)
+        if plan.namespace != assignment.namespace:
+            raise KubedagError(f'The plan was made for the namespace "{plan.namespace}".')
+        store, masker = Store(assignment.store, assignment.run), Masker()
+        self._console = Console(stdout=1, stderr=1)
+        self._luggage = Luggage(store, masker, assignment.kept_directories)
+        self._host = PodHost(plan, api, Children(store, self._luggage, self._console))
+        session = Session(plan, self._host, self._console, masker)
+        folder = RunFolder(Path(layout.STATE, assignment.run))
+        self._run = Run(session, root_request(session, assignment.run, folder, assignment.attempt))
+        self._record = self._run.record
+        self._reporter = Reporter(api, self._record)
+        self._courier = Courier(store, masker, self._record)
+        session.on_trail = self._courier.follow
+
+    async def work(self) -> RunRecord:
+        await self._reporter.claim()
+        await self._fetch_files()
+        self._courier.enclose(lambda outbox: outbox.add_document(shipment.PLAN, self._frozen))
+        stopper = Stopper()
+        following = asyncio.gather(self._reporter.follow(), self._courier.keep_up())
+        await stopper.supervise(self._run)
+        self._reporter.stop_following()
+        self._courier.slow_down()
+        await following
+        await self._finish(stopper)
+        return self._record
+
+    async def _fetch_files(self) -> None:
+        if self._assignment.attempt > 1:
+            self._note(await self._luggage.resume())
+        if self._plan.parent:
+            # Another DAG's own files win over its caller's. A document has its caller's files.
+            if not self._plan.document:
+                self._host.file_directory(self._plan.root)
+            await self._luggage.inherit()
+
+    def _note(self, note: str) -> None:
+        if note:
+            self._record.notes.append(note)
+            self._console.say(f"=== {note}")
+
+    async def _finish(self, stopper: Stopper) -> None:
+        """The store comes first, so that whoever sees the result finds the logs."""
+        reads_logs = bool(re.search(rb"\.std(out|err)\b", self._frozen))
+        parcel, note = await self._luggage.keep(self._record, with_logs=reads_logs)
+        self._courier.enclose(parcel)
+        self._note(note)
+        failure = await self._courier.deliver()
+        may_pass = bool(failure and failure.reply.may_pass)
+        reply = await self._reporter.finish(
+            self._storage(failure, may_pass),
+            was_signalled=self._record.reason == Outcome.STOPPED,
+            will_be_retried=self._assignment.will_be_retried,
+        )
+        if not reply.is_ok and reply.code != 404:
+            self._console.say(f"The result could not be written to the DAGRun: {reply.cause}")
+        if may_pass:
+            self._console.say(f"=== Waiting to store the logs: {failure}")
+            await self._reporter.amend(self._storage(await self._deliver_late(stopper), False))
+
+    async def _deliver_late(self, stopper: Stopper) -> Undelivered | None:
+        clock = asyncio.get_running_loop().time
+        deadline = clock() + self._assignment.store.delivery_seconds
+        while True:
+            await asyncio.sleep(_PAUSE)
+            if stopper.requested:
+                deadline = min(deadline, clock() + _PATIENCE_WHEN_STOPPED)
+            failure = await self._courier.deliver()
+            if not failure or not failure.reply.may_pass or clock() >= deadline:
+                return failure
+
+    def _storage(self, failure: Undelivered | None, may_pass: bool) -> dict[str, Any]:
+        losses = list(self._courier.losses)
+        if may_pass:
+            return report.storage(Delivery.WAITING, self._record.notes)
+        losses += [f"Not all could be stored: {failure}"] if failure else []
+        state = Delivery.INCOMPLETE if losses else Delivery.COMPLETE
+        return report.storage(state, [*self._record.notes, *losses])

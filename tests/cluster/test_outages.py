@@ -1,0 +1,147 @@
+"""The run store while the server is down or set up otherwise. These tests run alone."""
+
+import json
+import subprocess
+
+import pytest
+
+from tests.cluster import kit, test_store
+from tests.cluster.kit import HOLD, kubectl, kubedag
+from tests.conftest import KUBEDAG, eventually
+from tests.testbed import bucket, node, release
+from tests.testbed.machine import environment, own_kubeconfig
+from tests.testbed.machine import run as command
+
+pytestmark = pytest.mark.disruptive
+
+
+def test_while_the_server_is_down_runs_and_queues_go_on_and_logs_arrive_later(new_team, down):
+    team = new_team(defaults={"queue": "one"})
+    across = team.start(
+        dag := team.dag(f"steps: [{{id: a, run: 'seq 1 3; {HOLD}; seq 4 300000'}}]")
+    )
+    behind = team.start(other := team.dag("steps: [{id: a, run: echo behind}]"))
+    expected = "1\n2\n3\nholding\n" + "".join(f"{n}\n" for n in range(4, 300_001))
+    follow = [KUBEDAG, "logs", f"{team.name}/{dag}", "-f", "--step", "a"]
+    with subprocess.Popen(follow, env=environment(), stdout=subprocess.PIPE, text=True) as logs:
+        assert logs.stdout.readline() == "1\n"
+        with down("server"):
+            across.release()
+            for run in (across, behind):
+                assert run.ends()["store"]["state"] == "Waiting"
+            message = kubedag("list", "-n", team.name, code=1).stderr
+            assert (
+                message.startswith("The kubedag server is not answering"),
+                message.count("\n"),
+            ) == (True, 1)
+        assert "1\n" + logs.stdout.read() == expected
+    assert across.is_stored() == behind.is_stored() == ""
+    assert kubedag("logs", f"{team.name}/{dag}", "--step", "a").stdout == expected
+    assert kubedag("logs", f"{team.name}/{other}").stdout == "[a] behind\n"
+
+
+def test_in_a_bucket_and_over_tls_the_same_holds_and_limits_are_reported(new_team, down, tmp_path):
+    if own_kubeconfig():
+        pytest.skip("moto's server can be reached only from the built-in test cluster")
+    names = f"subjectAltName=DNS:kubedag.{release.NAMESPACE}.svc"
+    command(
+        "openssl",
+        "req",
+        "-x509",
+        "-newkey",
+        "rsa:2048",
+        "-nodes",
+        "-subj",
+        "/CN=kubedag",
+        "-addext",
+        names,
+        "-keyout",
+        "key",
+        "-out",
+        "crt",
+        cwd=tmp_path,
+    )
+    tls, keys, here = kit.unique("tls"), kit.unique("keys"), ("-n", release.NAMESPACE)
+    kubectl(
+        "create",
+        "secret",
+        "tls",
+        tls,
+        *here,
+        f"--cert={tmp_path / 'crt'}",
+        f"--key={tmp_path / 'key'}",
+    )
+    kubectl(
+        "create",
+        "secret",
+        "generic",
+        keys,
+        *here,
+        *(f"--from-literal={k}={v}" for k, v in bucket.CREDENTIALS.items()),
+    )
+    with bucket.serving("10.77.0.1", node.inside("--net")) as endpoint:
+        values = {
+            "server": {
+                "tls": {"secretName": tls, "ca": (tmp_path / "crt").read_text()},
+                "ingress": {"enabled": True, "host": "kubedag.example.com"},
+            },
+            "store": {
+                "s3": {"bucket": bucket.NAME, "endpoint": endpoint, "credentialsSecret": keys},
+                "maxRunSize": "12Mi",
+                "deliverySeconds": 3,
+            },
+        }
+        try:
+            release.install(f"--set-json={json.dumps(values)}")
+            assert "kubedag.example.com" in kubectl("get", "ingress", "kubedag", *here).stdout
+            test_store.test_a_failed_run_is_read_by_a_viewer_and_retried_by_an_operator_after_its_pod_is_gone(
+                new_team
+            )
+            test_store.test_history_outlives_the_dagrun_and_the_dag_and_can_still_be_retried(
+                new_team
+            )
+            test_store.test_a_sub_dag_gets_its_own_pod_with_its_callers_files_while_the_caller_holds_the_only_slot(
+                new_team
+            )
+            test_store.test_large_logs_and_artifacts_arrive_whole_and_without_secrets(
+                team := new_team()
+            )
+
+            loud = team.run("steps: [{run: seq 1 2000000}]")
+            assert "a run may store 12 MiB" in loud.is_stored("Incomplete")
+            assert loud.status["phase"] == "Succeeded"
+            with down("server"):
+                unheard = team.start(dag := team.dag("steps: [{run: echo hello}]"))
+                assert "Not all could be stored" in unheard.is_stored("Incomplete")
+            assert "Not all could be stored" in kubedag("status", f"{team.name}/{dag}").stdout
+        finally:
+            release.install()
+
+
+def test_who_started_a_run_is_recorded_without_the_operator_and_without_the_mutating_policy(
+    new_team, down
+):
+    team = new_team()
+    dag = team.dag("steps: [{run: 'true'}]")
+
+    def started_by():
+        return (
+            team.start(dag)
+            .resource["metadata"]
+            .get("annotations", {})
+            .get("kubedag.dev/started-by")
+        )
+
+    me = started_by()
+    assert me
+    with down("operator"):
+        assert started_by() == me
+        binding = kubectl(
+            "get", "mutatingadmissionpolicybinding", "kubedag-started-by", "-o", "name"
+        ).stdout.strip()
+        kubectl("delete", binding)
+        assert eventually(lambda: started_by() is None, pause=0.5)
+    try:
+        assert eventually(lambda: started_by() == me, pause=0.5)
+    finally:
+        release.install()

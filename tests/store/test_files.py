@@ -1,0 +1,145 @@
+import asyncio
+import random
+
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+from kubedag.store import files
+from kubedag.store.files import StoredFile
+from kubedag_runner.errors import KubedagError
+from kubedag_runner.pod import outbox
+from kubedag_runner.pod.api import Reply
+from kubedag_runner.pod.outbox import Outbox, Undelivered
+from kubedag_runner.pod.store import StoreSettings
+from kubedag_runner.records import shipment
+
+PART = 16
+
+
+@pytest.fixture
+def small_parts(monkeypatch):
+    for module in (files, outbox):
+        monkeypatch.setattr(module, "PART", PART)
+    monkeypatch.setattr(outbox, "_BATCH", 3 * PART)
+
+
+class BadLine:
+    """Loses requests, breaks them off half-way, and loses answers."""
+
+    def __init__(self, objects, dice, **limits):
+        self.settings, self._objects, self._dice = StoreSettings("", **limits), objects, dice
+
+    def send(self, _method, _path, body):
+        pieces = list(shipment.decode(body))
+        fate = self._dice.choice(["fine", "fine", "lost", "broken", "unanswered"])
+
+        async def put():
+            for piece in pieces[: {"lost": 0, "broken": 1}.get(fate)]:
+                await self._objects.put(
+                    StoredFile(self._objects, piece.key).part_key(piece.part), piece.data
+                )
+
+        asyncio.run(put())
+        return Reply(200 if fate == "fine" else 0, fate)
+
+
+async def content(file, start=0):
+    return b"".join([data async for data in file.read(start)])
+
+
+def delivered(box, key, path):
+    try:
+        box.add_log(key, path)
+        box.flush()
+    except Undelivered:
+        return False
+    return True
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_a_growing_log_arrives_whole_and_once_over_a_bad_line(
+    objects, small_parts, tmp_path, wait, seed
+):
+    dice, key, path = random.Random(seed), "attempt_1/steps/1-a.out", tmp_path / "log"
+    box, stored, written = Outbox(BadLine(objects, dice)), StoredFile(objects, key), b""
+    for _ in range(8):
+        path.write_bytes(written := written + dice.randbytes(dice.choice([0, 1, 15, 16, 40])))
+        delivered(box, key, path)
+        assert written.startswith(wait(content(stored)))
+    while not delivered(box, key, path):
+        pass
+    assert wait(content(stored)) == written
+    assert wait(stored.size()) == len(written)
+
+
+def test_a_log_is_cut_at_the_runs_limit_and_that_is_noticed(objects, small_parts, tmp_path, wait):
+    box, key = Outbox(BadLine(objects, random.Random(1), max_run_bytes=40)), "attempt_1/run.log"
+    for size, is_cut in ((40, False), (41, True)):
+        (tmp_path / "log").write_bytes(b"x" * size)
+        while not delivered(box, key, tmp_path / "log"):
+            pass
+        assert (wait(StoredFile(objects, key).size()), box.is_cut) == (40, is_cut)
+
+
+@pytest.mark.parametrize(
+    "text", [b"", b"\n", b"a" * 15 + b"\n" + b"b" * 40 + b"\n\n\nc", b"1234567\n" * 4]
+)
+def test_lines_are_found_across_parts(objects, small_parts, wait, text):
+    stored, lines = StoredFile(objects, "log"), text.splitlines(keepends=True)
+    for start in range(0, len(text), PART):
+        wait(objects.put(stored.part_key(start // PART), text[start : start + PART]))
+    for count in range(len(lines) + 2):
+        assert text[wait(stored.start_of_last(count)) :] == b"".join(
+            lines[-count:] if count else []
+        )
+        start = wait(stored.start_of_line(count))
+        assert wait(stored.lines(start, 2, 1000)) == b"".join(lines[count : count + 2])
+    assert len(wait(stored.lines(0, 100, 20))) <= 20
+    wait(stored.delete())
+    assert wait(objects.sizes("")) == {}
+
+
+@given(
+    st.lists(
+        st.sampled_from(
+            [
+                "attempt_1",
+                "children",
+                "0" * 16,
+                "steps",
+                "..",
+                ".",
+                "",
+                "run.json",
+                "run.log",
+                "1-a.out",
+                "pods",
+                "\n",
+            ]
+        ),
+        max_size=6,
+    )
+)
+def test_no_key_of_a_shipment_leaves_the_runs_folder_or_replaces_its_summary(parts):
+    key = "/".join(parts)
+    try:
+        [piece] = shipment.decode(shipment.encode([shipment.Piece(key, 0, b"x")]))
+    except KubedagError:
+        return
+    assert piece.key == key
+    assert not {"..", ".", "", "run.json", "pods", "\n"} & set(parts)
+
+
+@given(
+    st.binary(max_size=40),
+    st.sampled_from(
+        [b"", b'[["attempt_1/run.log", 0, 9]]\n', b"[[1]]\n", b'[["plan.json", -1, -1]]\n']
+    ),
+)
+def test_any_bytes_as_a_shipment_are_read_or_refused(tail, head):
+    try:
+        pieces = list(shipment.decode(head + tail))
+    except KubedagError:
+        return
+    assert all(len(piece.data) == 9 for piece in pieces)

@@ -1,0 +1,109 @@
+import json
+import random
+from datetime import timedelta
+
+import pytest
+
+from kubedag.settings import Bucket
+from kubedag.store.history import Filter, History
+from kubedag.store.objects import Objects, StoreError, each
+from kubedag.store.runs import StoredRun
+from kubedag_runner.errors import KubedagError
+from kubedag_runner.records.record import Phase, RunRecord, StepRecord
+from tests.store.summaries import START, summary
+from tests.testbed import bucket
+
+
+async def all_pages(history, wanted, size):
+    found, cursor = [], ""
+    while True:
+        page, cursor = await history.page(wanted, size, cursor)
+        assert len(page) == size or not cursor
+        found += [each.run_id for each in page]
+        if not cursor:
+            return found
+
+
+def test_pages_hold_each_run_once_and_newest_first_under_every_filter(objects, wait):
+    history, dice, runs, seconds = History(objects, "team"), random.Random(7), [], 0
+    for number in range(1, 25):
+        seconds += dice.choice([0, 0, 1, 9, 1000, 90_000, 20_000_000])
+        phase = dice.choice([Phase.SUCCEEDED, Phase.FAILED, Phase.RUNNING])
+        runs.insert(0, summary(number, seconds, dice.choice(["etl", "report"]), phase))
+    wait(each(lambda run: history.save(run, None), dice.sample(runs, len(runs))))
+    middle = runs[12].created_at
+    for wanted, passes, size in [
+        (Filter(), lambda run: True, 7),
+        (Filter("etl"), lambda run: run.dag == "etl", 1),
+        (Filter(phases={Phase.FAILED}), lambda run: run.phase is Phase.FAILED, 2),
+        (Filter(since=middle), lambda run: run.created_at >= middle, 5),
+        (Filter(until=middle), lambda run: run.created_at <= middle, 5),
+        (Filter(run_id="n-2"), lambda run: "n-2" in run.run_id, 50),
+    ]:
+        assert wait(all_pages(history, wanted, size)) == [r.run_id for r in runs if passes(r)]
+    assert sorted(wait(history.dags())) == ["etl", "report"]
+    assert wait(History(objects, "other").page(Filter(), 10)) == ([], "")
+
+
+def test_a_run_moves_through_its_phases_and_leaves_nothing_when_deleted(objects, wait):
+    history, running = History(objects, "team"), summary(1, phase=Phase.RUNNING)
+    wait(history.save(running, None))
+    assert wait(history.unsettled()) == [running]
+    wait(objects.put(f"{running.folder}/attempt_1/run.log", b"x"))
+    wait(history.save(ended := running.orphaned(START + timedelta(seconds=5)), running))
+    assert wait(history.unsettled()) == []
+    assert wait(history.page(Filter(phases={Phase.RUNNING}), 10))[0] == []
+    assert wait(history.page(Filter(), 10))[0] == [ended] == [wait(history.find("run-1"))]
+    wait(history.delete(ended))
+    assert wait(objects.sizes("")) == {}
+
+
+def test_a_name_that_is_used_again_hides_no_earlier_run(objects, wait):
+    history = History(objects, "team")
+    for number in (1, 2):
+        wait(history.save(summary(number, number, run_id="nightly"), None))
+    assert wait(all_pages(history, Filter(), 10)) == ["nightly", "nightly.00000001"]
+    assert [wait(history.find(name)).order for name in ("nightly", "nightly.00000001")] == [2, 1]
+
+
+def test_a_damaged_or_newer_summary_is_named_and_hides_no_other(objects, wait):
+    history, runs = History(objects, "team"), [summary(n, n) for n in (1, 2, 3)]
+    wait(each(lambda run: history.save(run, None), runs))
+    wait(objects.put(f"{runs[0].folder}/run.json", b'{"version": 1, "na'))
+    wait(objects.put(f"{runs[1].folder}/run.json", b'{"version": 2}'))
+    assert wait(all_pages(history, Filter(), 10)) == ["run-3"]
+    for name, message in (("run-1", "damaged"), ("run-2", "newer kubedag")):
+        with pytest.raises(KubedagError, match=message):
+            wait(history.find(name))
+
+
+def test_what_a_pod_wrote_cannot_change_whose_run_it_is_or_lead_to_other_files(objects, wait):
+    ended = summary(1, phase=Phase.FAILED, started_by="someone", reason="OutOfMemory")
+    run = StoredRun(History(objects, "team"), ended)
+    step = StepRecord("a", Phase.RUNNING, started_at="soon", log="../../../../../other/secret")
+    forged = RunRecord(
+        "other", "other", "other", phase=Phase.SUCCEEDED, started_by="admin", steps=[step]
+    )
+    wait(objects.put(run.file("attempt_1/status.json").key, forged.to_json()))
+    record = wait(run.record())
+    assert (record.namespace, record.dag, record.started_by) == ("team", "etl", "someone")
+    assert (record.phase, record.steps[0].phase, record.steps[0].started_at) == (
+        "Failed",
+        "Aborted",
+        "",
+    )
+    assert run.step_log(record, record.steps[0], "stdout").key == f"{ended.folder}/no-log"
+    wait(objects.put(run.file("attempt_1/status.json").key, json.dumps({"steps": 3}).encode()))
+    assert wait(run.record()).reason == "OutOfMemory"
+    assert [wait(run.sub_run(name)) for name in ("..", "a/b", "missing")] == [None] * 3
+
+
+def test_a_bucket_that_does_not_exist_is_an_error_and_not_an_empty_history(
+    endpoint, wait, monkeypatch
+):
+    for name, value in bucket.CREDENTIALS.items():
+        monkeypatch.setenv(name, value)
+    objects = Objects.in_bucket(Bucket(bucket="missing", endpoint=endpoint))
+    for work in (objects.put("a", b""), History(objects, "team").page(Filter(), 1)):
+        with pytest.raises(StoreError):
+            wait(work)
