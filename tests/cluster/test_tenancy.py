@@ -333,6 +333,8 @@ def test_deleting_a_namespace_of_either_kind_is_refused_while_it_is_in_use():
     kubectl("delete", "dags", "--all", "-n", team.name)
     assert "still has run history" in refusal("delete", "dagns", team.name)
     kubectl("delete", "dagruns", "--all", "-n", team.name)
+    assert "run history" in refusal("delete", "dagns", team.name)
+    kit.kubedag("history", "delete", "--all", "-n", team.name)
     kubectl("delete", "dagns", team.name)
     assert eventually(lambda: not get(BINDINGS, team.name, "kubedag-runner"))
     assert get(kinds.CORE_NAMESPACES, "", team.name)["status"]["phase"] == "Active"
@@ -342,7 +344,7 @@ def test_deleting_a_namespace_of_either_kind_is_refused_while_it_is_in_use():
 def test_the_operator_cannot_reach_beyond_kubedags_objects(team):
     operator = "--as=system:serviceaccount:kubedag-system:kubedag-operator"
     assert "forbidden" in refusal("get", "secrets", "-n", team.name, operator)
-    assert "only kubedag's own" in refusal(
+    assert "only its own objects" in refusal(
         "delete", "clusterrolebinding", "cluster-admin", "--dry-run=server", operator
     )
     assert "writes nothing in kube-*" in refusal(

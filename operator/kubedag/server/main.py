@@ -15,6 +15,7 @@ from kubedag.store.objects import Objects
 _VOLUME = Path("/var/lib/kubedag")
 _TLS = Path("/etc/kubedag-tls")
 _PORT = 8080
+_IDLE_SECONDS = 650
 _SECONDS_TO_FINISH = 3
 
 
@@ -31,6 +32,8 @@ async def _serve(settings: Settings) -> None:
             log_config=None,
             access_log=False,
             server_header=False,
+            # Longer than a proxy keeps an idle connection, or it could use one as it is closed.
+            timeout_keep_alive=_IDLE_SECONDS,
             timeout_graceful_shutdown=_SECONDS_TO_FINISH,
             ssl_certfile=_TLS / "tls.crt" if _TLS.exists() else None,
             ssl_keyfile=_TLS / "tls.key" if _TLS.exists() else None,

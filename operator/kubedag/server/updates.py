@@ -22,13 +22,14 @@ def version_of(metadata: Metadata) -> str:
     return f"{metadata.uid[:8]}.{metadata.generation}"
 
 
-async def replace_spec(
-    cluster: Cluster, kind: Kind, current: Manifest, spec: Manifest, version: str
-) -> Manifest:
+def check_version(current: Manifest, version: str) -> None:
+    if version not in ("", version_of(Metadata.model_validate(current["metadata"]))):
+        raise Refusal(409, "It has changed since you read it. Read it again, and redo your change.")
+
+
+async def replace_spec(cluster: Cluster, kind: Kind, current: Manifest, spec: Manifest) -> Manifest:
+    """Unless it has changed since `current` was read."""
     metadata = Metadata.model_validate(current["metadata"])
-    stale = Refusal(409, "It has changed since you read it. Read it again, and redo your change.")
-    if version not in ("", version_of(metadata)):
-        raise stale
     patch = [
         {"op": "test", "path": "/metadata/uid", "value": metadata.uid},
         {"op": "test", "path": "/metadata/generation", "value": metadata.generation},
@@ -37,11 +38,8 @@ async def replace_spec(
     try:
         return await cluster.patch(kind, metadata.namespace, metadata.name, patch)
     except ApiError as error:
-        now = (
-            await cluster.get(kind, metadata.namespace, metadata.name)
-            if error.code == 422
-            else None
-        )
-        if now and version_of(Metadata.model_validate(now["metadata"])) != version_of(metadata):
-            raise stale from None
+        if error.code == 422 and (
+            now := await cluster.get(kind, metadata.namespace, metadata.name)
+        ):
+            check_version(now, version_of(metadata))
         raise

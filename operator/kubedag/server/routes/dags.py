@@ -16,7 +16,7 @@ from kubedag.resources.manifests import to_yaml
 from kubedag.resources.runner import runner_problems
 from kubedag.server.errors import Refusal
 from kubedag.server.routing import NAME, Call, Input, Routes
-from kubedag.server.updates import Version, replace_spec, version_of
+from kubedag.server.updates import Version, check_version, replace_spec, version_of
 from kubedag.server.views import Page, Pagination, PerPage, RunSummary, paged
 from kubedag.store.history import Filter
 from kubedag.store.objects import StoreError, each
@@ -194,10 +194,10 @@ async def get_dag(call: Call) -> DAGDetails:
 @route("PUT", "/dags/{name}", Permission.UPDATE_DAGS)
 async def update_dag(call: Call, body: ChangedDAG) -> Saved:
     """A suspended DAG stays so, unless the text has `suspend`."""
-    current = await dag_manifest(call)
+    check_version(current := await dag_manifest(call), body.version)
     spec, remarks = await _checked(call, call.path("name"), body.spec)
     spec = {key: value for key, value in current["spec"].items() if key == "suspend"} | spec
-    saved = await replace_spec(call.backend.cluster, kinds.DAGS, current, spec, body.version)
+    saved = await replace_spec(call.backend.cluster, kinds.DAGS, current, spec)
     return _saved(call, saved, current["metadata"]["generation"], remarks)
 
 

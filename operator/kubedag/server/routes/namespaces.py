@@ -13,7 +13,7 @@ from kubedag.resources.manifests import to_yaml
 from kubedag.resources.namespace import ROLES, Namespace, NamespaceSpec, RoleBinding
 from kubedag.server.errors import Refusal
 from kubedag.server.routing import API, Access, Call, Input, Routes
-from kubedag.server.updates import Version, replace_spec, version_of
+from kubedag.server.updates import Version, check_version, replace_spec, version_of
 from kubedag.server.views import Page, Pagination, PerPage, paged
 from kubedag.store.objects import each
 from kubedag.tenancy.config import check_base
@@ -205,7 +205,7 @@ async def _manifest(call: Call) -> Manifest:
 async def _change(
     call: Call, version: str, change: Callable[[NamespaceSpec], NamespaceSpec]
 ) -> NamespaceView:
-    manifest = await _manifest(call)
+    check_version(manifest := await _manifest(call), version)
     before = Namespace.model_validate(manifest).spec
     after = change(before)
     if after.base_config != before.base_config:
@@ -214,8 +214,6 @@ async def _change(
         raise Refusal(
             403, "Only a global admin can add to allowedServiceAccounts or allowedSecrets."
         )
-    saved = await replace_spec(
-        call.backend.cluster, kinds.NAMESPACES, manifest, after.manifest(), version
-    )
+    saved = await replace_spec(call.backend.cluster, kinds.NAMESPACES, manifest, after.manifest())
     call.backend.namespaces.put(saved)
     return NamespaceView.of(Namespace.model_validate(saved))
