@@ -2,9 +2,13 @@
 ARG BASE_IMAGE=python:3.13-slim
 FROM ${BASE_IMAGE}
 
+# The static BusyBox is only unpacked. The runner brings it into the containers of steps.
 RUN apt-get update \
  && apt-get install -y --no-install-recommends bash ca-certificates curl git jq openssh-client tini \
- && rm -rf /var/lib/apt/lists/* \
+ && cd /tmp && apt-get download busybox-static && dpkg -x busybox-static*.deb busybox \
+ && install -D "$(find busybox -type f -name busybox -size +100k)" /opt/kubedag/busybox \
+ && install -D busybox/usr/share/doc/busybox-static/copyright /opt/kubedag/busybox.copyright \
+ && rm -rf busybox* /var/lib/apt/lists/* \
  && useradd --uid 65532 --user-group --no-log-init --create-home --shell /bin/bash runner
 
 # The root file system is read-only in the pod, and every run pays for start-up, so all bytecode is

@@ -12,6 +12,7 @@ import pytest
 from hypothesis import HealthCheck, settings
 
 from kubedag.cli.main import main
+from tests.testbed import gitserver
 
 settings.register_profile(
     "seeded",
@@ -125,3 +126,9 @@ def project(tmp_path, monkeypatch, capfd):
     for name in ("KUBEDAG_BASE_CONFIG", "DAGU_BASE_CONFIG", "DAGU_DEFAULT_SHELL"):
         monkeypatch.delenv(name, raising=False)
     return Project(tmp_path / "work", capfd)
+
+
+@pytest.fixture
+def git(tmp_path):
+    with gitserver.serving(tmp_path / "git") as server:
+        yield server

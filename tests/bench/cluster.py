@@ -89,4 +89,11 @@ def cluster_chain():
     yield Figure("20 steps in a row on the cluster", run, "a one-container Job", job, 0.5)
 
 
-BENCHMARKS = [cluster_chain]
+def cluster_container():
+    with team() as ours:
+        contained = f"container: {{image: '{release.image('busybox')}'}}\n{chain_of(20)}"
+        job, run = medians(a_job(ours), a_run(ours, contained), rounds=7)
+    yield Figure("20 steps in the DAG's container", run, "a one-container Job", job, 1)
+
+
+BENCHMARKS = [cluster_chain, cluster_container]

@@ -4,7 +4,8 @@ from pathlib import Path
 import pytest
 
 from tests.cluster import kit
-from tests.testbed.machine import environment
+from tests.testbed import node
+from tests.testbed.machine import environment, own_kubeconfig
 
 
 def pytest_collection_modifyitems(items):
@@ -51,3 +52,11 @@ def down():
             kit.scale(component, 1)
 
     return without
+
+
+@pytest.fixture(scope="session")
+def in_node():
+    """The start of a command line for a server that pods can reach."""
+    if own_kubeconfig():
+        pytest.skip("only the built-in test cluster can reach the tests' servers")
+    return node.inside("--net")

@@ -159,7 +159,8 @@ class Run:
 
     @property
     def log(self):
-        return api("GET", kinds.PODS.path(self.namespace, self.status["podName"], "log"))[1]
+        path = kinds.PODS.path(self.namespace, self.status["podName"], "log")
+        return api("GET", f"{path}?container=runner")[1]
 
     @property
     def events(self):
@@ -215,6 +216,20 @@ class Run:
             self.namespace,
             f"dagrun/{self.name}",
             f"kubedag.dev/{request}={value}",
+        )
+
+    def kill_runner(self):
+        kill = "kill -9 $(cat /proc/1/task/1/children)"
+        kubectl(
+            "exec",
+            "-n",
+            self.namespace,
+            self.status["podName"],
+            "--",
+            "sh",
+            "-c",
+            kill,
+            check=False,
         )
 
     def release(self):

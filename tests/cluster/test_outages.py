@@ -9,7 +9,7 @@ from tests.cluster import kit, test_store
 from tests.cluster.kit import HOLD, kubectl, kubedag
 from tests.conftest import KUBEDAG, eventually
 from tests.testbed import bucket, node, release
-from tests.testbed.machine import environment, own_kubeconfig
+from tests.testbed.machine import environment
 from tests.testbed.machine import run as command
 
 pytestmark = pytest.mark.disruptive
@@ -40,9 +40,9 @@ def test_while_the_server_is_down_runs_and_queues_go_on_and_logs_arrive_later(ne
     assert kubedag("logs", f"{team.name}/{other}").stdout == "[a] behind\n"
 
 
-def test_in_a_bucket_and_over_tls_the_same_holds_and_limits_are_reported(new_team, down, tmp_path):
-    if own_kubeconfig():
-        pytest.skip("moto's server can be reached only from the built-in test cluster")
+def test_in_a_bucket_and_over_tls_the_same_holds_and_limits_are_reported(
+    new_team, down, tmp_path, in_node
+):
     names = f"subjectAltName=DNS:kubedag.{release.NAMESPACE}.svc"
     command(
         "openssl",
@@ -79,7 +79,7 @@ def test_in_a_bucket_and_over_tls_the_same_holds_and_limits_are_reported(new_tea
         *here,
         *(f"--from-literal={k}={v}" for k, v in bucket.CREDENTIALS.items()),
     )
-    with bucket.serving("10.77.0.1", node.inside("--net")) as endpoint:
+    with bucket.serving(node.ADDRESS, in_node) as endpoint:
         values = {
             "server": {
                 "tls": {"secretName": tls, "ca": (tmp_path / "crt").read_text()},

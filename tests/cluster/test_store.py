@@ -120,17 +120,7 @@ def test_a_run_that_never_had_a_pod_or_lost_it_is_in_the_history(team):
     lost, deleted = (team.run(f"steps: [{{id: a, run: '{HOLD}'}}]").prints("holding") for _ in "ab")
     dags = [run.resource["spec"]["dag"] for run in (never, lost, deleted)]
     assert eventually(lambda: kubedag("logs", f"{team.name}/{dags[1]}").stdout == "[a] holding\n")
-    kubectl(
-        "exec",
-        "-n",
-        team.name,
-        lost.status["podName"],
-        "--",
-        "bash",
-        "-c",
-        "kill -9 $(cat /proc/1/task/1/children)",
-        check=False,
-    )
+    lost.kill_runner()
     kubectl("delete", "dagrun", deleted.name, "-n", team.name)
     never.ends("Failed", "ImagePullFailed")
     assert "The pod ended before all was stored" in lost.is_stored("Incomplete")
@@ -216,17 +206,7 @@ def test_the_end_of_a_caller_reaches_the_sub_dags_pod(team, how):
     if how == "stop":
         run.annotate("stop")
     elif how == "lost":
-        kubectl(
-            "exec",
-            "-n",
-            team.name,
-            run.status["podName"],
-            "--",
-            "bash",
-            "-c",
-            "kill -9 $(cat /proc/1/task/1/children)",
-            check=False,
-        )
+        run.kill_runner()
     below.ends("Aborted", "Stopped")
     assert "tidied" in below.log
     if how == "timeout":

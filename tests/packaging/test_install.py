@@ -77,4 +77,8 @@ def test_a_plain_run_imports_no_library_that_it_does_not_need(project):
         "kopf",
         "sqlite3",
         "aiohttp",
+        "asyncssh",
+        "docker",
+        "git",
+        "smtplib",
     }

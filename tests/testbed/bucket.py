@@ -1,11 +1,11 @@
 """moto's S3 server, with one bucket."""
 
-import socket
 import subprocess
 import sys
 from contextlib import contextmanager
 
 from tests.conftest import eventually
+from tests.testbed.machine import free_port
 
 NAME = "runs"
 CREDENTIALS = {"AWS_ACCESS_KEY_ID": "test", "AWS_SECRET_ACCESS_KEY": "test"}
@@ -14,9 +14,7 @@ CREDENTIALS = {"AWS_ACCESS_KEY_ID": "test", "AWS_SECRET_ACCESS_KEY": "test"}
 @contextmanager
 def serving(host="127.0.0.1", prefix=()):
     """Its address. `prefix` is the start of a command line that enters another network namespace."""
-    with socket.socket() as probe:
-        probe.bind(("127.0.0.1", 0))
-        port = probe.getsockname()[1]
+    port = free_port()
     quiet = {"stdout": subprocess.DEVNULL, "stderr": subprocess.DEVNULL}
     process = subprocess.Popen(
         [*prefix, sys.executable, "-m", "moto.server", "-H", host, "-p", str(port)], **quiet

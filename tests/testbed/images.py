@@ -12,12 +12,15 @@ from tests.testbed.machine import CACHE, ROOT, fingerprint, run, stage
 
 BASE = "localhost/python:bookworm"
 BUSYBOX = "localhost/busybox:test"
+TOOL = "localhost/tool:test"
+BARE = "localhost/bare:test"
 PAUSE = "localhost/pause:test"
 EXTENDED = "localhost/extended-runner:test"
 
 _SOURCES = [
     ROOT / name for name in ("operator", "runner-image", "locks", "pyproject.toml", "Dockerfile")
 ]
+_TOOL = 'echo "tool($*) $FROM_IMAGE $GIVEN"; eval "$THEN"'
 _CERTIFICATES = "/etc/ssl/certs/ca-certificates.crt"
 _PASSED_ON = ("PIP_INDEX_URL", "PIP_DEFAULT_TIMEOUT")
 
@@ -86,6 +89,28 @@ def _busybox():
         _from_folder(BUSYBOX, folder, "--cmd", "/bin/sh")
 
 
+def _step_images():
+    """One with an entrypoint, a variable and a directory of its own, and one with no shell."""
+    container = buildah("from", "--pull-never", BUSYBOX)
+    entrypoint = json.dumps(["sh", "-c", _TOOL, "tool"])
+    settings = [
+        "--entrypoint",
+        entrypoint,
+        "--cmd",
+        "default",
+        "--env",
+        "FROM_IMAGE=yes",
+        "--workingdir",
+        "/tmp",
+    ]
+    buildah("config", *settings, container)
+    buildah("commit", "--rm", container, TOOL)
+    with tempfile.TemporaryDirectory() as folder:
+        Path(folder, "bin").mkdir()
+        shutil.copy("/bin/busybox", Path(folder, "bin/echo"))
+        _from_folder(BARE, folder)
+
+
 def _build(image, dockerfile, base):
     # pip must trust what this machine trusts, which may include a proxy's certificate.
     trust = "/run/machine-certificates.crt"
@@ -108,6 +133,8 @@ def build():
         _base()
     if not _exists(BUSYBOX):
         _busybox()
+    if not _exists(BARE):
+        _step_images()
     operator, runner = (f"localhost/kubedag-{name}:{tag()}" for name in ("operator", "runner"))
     for image, dockerfile in ((operator, "Dockerfile"), (runner, "runner-image/Dockerfile")):
         if not _exists(image):
@@ -115,7 +142,7 @@ def build():
                 _build(image, ROOT / dockerfile, BASE)
                 _forget_older(image)
     _build(EXTENDED, ROOT / "tests/testbed/extended-runner.Dockerfile", runner)
-    return [PAUSE, BUSYBOX, operator, runner, EXTENDED]
+    return [PAUSE, BUSYBOX, TOOL, BARE, operator, runner, EXTENDED]
 
 
 def _forget_older(image):

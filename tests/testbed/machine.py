@@ -4,8 +4,10 @@ import fcntl
 import hashlib
 import os
 import shutil
+import socket
 import subprocess
 import sys
+import tempfile
 import time
 from contextlib import contextmanager
 from pathlib import Path
@@ -25,6 +27,7 @@ PACKAGES = {
     "iproute2": "ip",
     "socat": "socat",
     "openssl": "openssl",
+    "openssh-client": "ssh-keygen",
     "buildah": "buildah",
     "debootstrap": "debootstrap",
     "busybox-static": "/usr/share/doc/busybox-static",
@@ -99,6 +102,29 @@ def install(packages):
             run("apt-get", "update")
             quiet = {"DEBIAN_FRONTEND": "noninteractive"}
             run("apt-get", "install", "--yes", "--no-install-recommends", *missing, env=quiet)
+
+
+def unpacked(*packages):
+    """Debian's packages in a folder. Installed, a server among them would start on the machine."""
+    folder = CACHE / f"unpacked-{'-'.join(packages)}"
+    with cache_lock():
+        if not folder.exists():
+            with (
+                stage(f"Unpacking {' '.join(packages)}"),
+                tempfile.TemporaryDirectory(dir=CACHE) as draft,
+            ):
+                run("apt-get", "update")
+                run("apt-get", "download", *packages, cwd=draft)
+                for archive in Path(draft).glob("*.deb"):
+                    run("dpkg", "--extract", archive, Path(draft, "root"))
+                Path(draft, "root").rename(folder)
+    return folder
+
+
+def free_port():
+    with socket.socket() as probe:
+        probe.bind(("127.0.0.1", 0))
+        return probe.getsockname()[1]
 
 
 def prepare():

@@ -4,15 +4,17 @@ import json
 import os
 import shutil
 import signal
-import socket
 import subprocess
 import time
 from pathlib import Path
 
 from tests.testbed import images
-from tests.testbed.machine import BIN, STATE, environment, run, stage
+from tests.testbed.machine import BIN, STATE, environment, free_port, run, stage
 
 _SCRIPT = Path(__file__).parent / "node.sh"
+ADDRESS = "10.77.0.1"
+"""Where pods reach a server that runs in the node's network namespace."""
+
 _PID = STATE / "pid"
 
 
@@ -50,9 +52,7 @@ def start(programs):
     BIN.mkdir()
     for name in ("kubectl", "helm"):
         (BIN / name).symlink_to(programs / name)
-    with socket.socket() as probe:
-        probe.bind(("127.0.0.1", 0))
-        port = probe.getsockname()[1]
+    port = free_port()
     with stage("Starting the node"), (STATE / "logs/node.log").open("w") as log:
         command = [_SCRIPT, programs, STATE, str(port)]
         streams = {"stdin": subprocess.DEVNULL, "stdout": log, "stderr": log}
@@ -89,6 +89,12 @@ def load(programs, names):
                 run(*ctr, "images", "import", "--local", archive)
                 archive.unlink()
                 mark.touch()
+
+
+def trust_registry(address):
+    """One without TLS, on the node's loopback."""
+    (folder := STATE / "registries" / address).mkdir(parents=True, exist_ok=True)
+    (folder / "hosts.toml").write_text(f'server = "http://{address}"\n')
 
 
 def offer_volumes():

@@ -93,6 +93,8 @@ version = 3
 root = "$STATE/containerd"
 [plugins.'io.containerd.cri.v1.images'.pinned_images]
 sandbox = "localhost/pause:test"
+[plugins.'io.containerd.cri.v1.images'.registry]
+config_path = "$STATE/registries"
 [plugins.'io.containerd.cri.v1.runtime']
 restrict_oom_score_adj = true
 disable_apparmor = true

@@ -28,6 +28,9 @@ rules:
   - apiGroups: [""]
     resources: [pods]
     verbs: [get, list, watch, create, patch, delete]
+  - apiGroups: [batch]
+    resources: [jobs]
+    verbs: [delete]
   - apiGroups: [""]
     resources: [configmaps]
     verbs: [get, create]
@@ -50,7 +53,8 @@ rules:
   - apiGroups: [rbac.authorization.k8s.io]
     resources: [clusterroles]
     resourceNames:
-      [kubedag-runner, kubedag-logs, kubedag-viewer, kubedag-operator, kubedag-manager, kubedag-admin]
+      [kubedag-runner, kubedag-logs, kubedag-workloads,
+       kubedag-viewer, kubedag-operator, kubedag-manager, kubedag-admin]
     verbs: [bind]
   - apiGroups: [admissionregistration.k8s.io]
     resources: [validatingwebhookconfigurations, mutatingwebhookconfigurations]

@@ -114,8 +114,12 @@ spec:
     resourceRules:
       - apiGroups: [""]
         apiVersions: [v1]
-        resources: [pods, configmaps, serviceaccounts]
+        resources: [pods, pods/ephemeralcontainers, configmaps, secrets, serviceaccounts]
         operations: [CREATE, UPDATE, DELETE]
+      - apiGroups: [batch]
+        apiVersions: [v1]
+        resources: [jobs]
+        operations: [CREATE, DELETE]
       - apiGroups: [rbac.authorization.k8s.io]
         apiVersions: [v1]
         resources: [rolebindings, clusterroles, clusterrolebindings]
@@ -133,7 +137,7 @@ spec:
       reason: Forbidden
       message: kubedag writes nothing in kube-* or in its own namespace
     - expression: >-
-        request.resource.resource in ['pods', 'configmaps']
+        request.resource.resource in ['pods', 'configmaps', 'secrets', 'jobs']
           ? 'kubedag.dev/run' in variables.metadata.?labels.orValue({})
           : variables.metadata.name.startsWith(variables.place == '' ? 'kubedag-namespace:' : 'kubedag-')
       reason: Forbidden

@@ -27,9 +27,26 @@ rules:
   - apiGroups: [kubedag.dev]
     resources: [dagsessions]
     verbs: [get, list, delete]
-  # To give a retried run its frozen definition back, after its DAGRun had gone.
+---
+# What it does for runs' steps. The operator binds it in each enabled namespace, and nowhere else.
+apiVersion: rbac.authorization.k8s.io/v1
+kind: ClusterRole
+metadata:
+  name: kubedag-workloads
+  labels: {{- include "kubedag.labels" . | nindent 4 }}
+rules:
   - apiGroups: [""]
-    resources: [configmaps]
+    resources: [pods, pods/log]
+    verbs: [get, list]
+  - apiGroups: [""]
+    resources: [pods/ephemeralcontainers]
+    verbs: [patch]
+  - apiGroups: [batch]
+    resources: [jobs]
+    verbs: [get, create, delete]
+  # The frozen definition of a run whose DAGRun had gone, and values that no pod's spec may show.
+  - apiGroups: [""]
+    resources: [configmaps, secrets]
     verbs: [create]
 ---
 apiVersion: rbac.authorization.k8s.io/v1

@@ -39,6 +39,8 @@ ACCESS_REVIEWS = Kind("authorization.k8s.io/v1", "SubjectAccessReview", "subject
 CORE_NAMESPACES = Kind("v1", "Namespace", "namespaces")
 PODS = Kind("v1", "Pod", "pods")
 CONFIG_MAPS = Kind("v1", "ConfigMap", "configmaps")
+SECRETS = Kind("v1", "Secret", "secrets")
+JOBS = Kind("batch/v1", "Job", "jobs")
 EVENTS = Kind("v1", "Event", "events")
 WEBHOOKS = [
     Kind("admissionregistration.k8s.io/v1", name, f"{name.lower()}s")

@@ -92,6 +92,7 @@ class Operator:
         if old and (
             not new
             or (new.metadata.uid, new.status.attempt) != (old.metadata.uid, old.status.attempt)
+            or new.is_finished != old.is_finished
         ):
             for pod in self._world.pods.within(namespace) if old.status.attempt else ():
                 if pod.run == name:

@@ -6,7 +6,7 @@ from kubedag.cluster import kinds
 from kubedag.cluster.client import ApiError
 from kubedag.controllers.context import Context, now
 from kubedag.resources.dagrun import DAGRun, Reason
-from kubedag.resources.pod import Pod
+from kubedag.resources.pod import STARTED_BY_POD, Pod
 from kubedag.runs import freezing, lifecycle, pods
 from kubedag.runs.endings import failure
 from kubedag.runs.lifecycle import Effect, Move, View
@@ -99,7 +99,11 @@ class Runs:
         tenant = self._context.tenant(namespace)
         # A step can claim to wait for the store, so that frees a slot only while it is so.
         excused = {run.metadata.uid for run in runs if self._store_is_down and _only_delivers(run)}
-        living = [pod for pod in self._world.pods.within(namespace) if pod.run_uid not in excused]
+        living = [
+            pod
+            for pod in self._world.pods.within(namespace)
+            if not pod.job and pod.run_uid not in excused
+        ]
         return queues.turns(runs, living, tenant.resource.spec, now()) if tenant else {}
 
     async def watch_store(self, _lane: str, _name: str) -> datetime | None:
@@ -178,10 +182,15 @@ class Runs:
     async def reconcile_pod(self, namespace: str, name: str) -> datetime | None:
         """A pod that its run no longer looks after: of an earlier attempt, or of a deleted run."""
         pod = self._world.pods.get(namespace, name)
-        if not pod or not pod.run_uid or pod.metadata.deletion_timestamp:
+        if not pod or not (pod.run_uid or pod.job) or pod.metadata.deletion_timestamp:
             return None
         run = self._world.runs.get(namespace, pod.run)
-        if not run or run.metadata.uid != pod.run_uid:
+        if pod.job:
+            caller = pod.metadata.annotations.get(STARTED_BY_POD)
+            is_wanted = run and not run.is_finished and run.status.pod_uid == caller
+            if caller and pod.has_living_containers and not is_wanted:
+                await self._cluster.delete(kinds.JOBS, namespace, pod.job)
+        elif not run or run.metadata.uid != pod.run_uid:
             # The garbage collector would too, but it takes a while to learn of a new kind.
             await self._affect(pod, Effect.DELETE_POD)
         elif pod.name != freezing.child_name(run, str(run.status.attempt or 1)):

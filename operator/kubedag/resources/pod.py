@@ -8,6 +8,8 @@ from kubedag.resources.base import DAG_LABEL, GROUP, RUN_LABEL, Manifest, Metada
 
 CONTAINER = "runner"
 QUEUE = f"{GROUP}/queue"
+STARTED_BY_POD = f"{GROUP}/started-by-pod"
+"""On the pod of a `k8s.run` step: the UID of the pod whose step that is."""
 
 
 @dataclass(frozen=True, slots=True)
@@ -30,6 +32,8 @@ class Trouble:
 class Pod:
     metadata: Metadata
     run_uid: str
+    job: str
+    """The Job of a `k8s.run` step, if the pod is that and not a runner's."""
     has_started: bool
     ending: Ending | None
     """How the runner's container ended, or the pod where that never ran."""
@@ -61,6 +65,7 @@ class Pod:
         return cls(
             metadata,
             next((owner["uid"] for owner in owners if owner["kind"] == "DAGRun"), ""),
+            next((owner["name"] for owner in owners if owner["kind"] == "Job"), ""),
             has_started="running" in state or bool(state.get("terminated", {}).get("containerID")),
             ending=ending,
             disruption=disruption,
@@ -97,7 +102,7 @@ def _trouble(status: Manifest, conditions: dict[str, Any], created: datetime) ->
     since = datetime.fromisoformat(status["startTime"]) if status.get("startTime") else created
     for container in (
         *status.get("initContainerStatuses", []),
-        *status.get("containerStatuses", []),
+        *(each for each in status.get("containerStatuses", []) if each["name"] == CONTAINER),
     ):
         waiting = container.get("state", {}).get("waiting", {})
         if waiting.get("reason") not in (None, "ContainerCreating", "PodInitializing"):

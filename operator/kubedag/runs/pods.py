@@ -10,9 +10,12 @@ from kubedag.resources.dagrun import DAGRun
 from kubedag.resources.namespace import RUNNER_ACCOUNT
 from kubedag.resources.pod import CONTAINER, QUEUE
 from kubedag.resources.runner import Runner
+from kubedag.runs import containers
+from kubedag.runs.containers import literal
 from kubedag.runs.directories import scratch_directories
 from kubedag.runs.freezing import child_metadata, child_name
 from kubedag.settings import RunnerSettings
+from kubedag_runner.containers import in_pods
 from kubedag_runner.loading.needs import known_values
 from kubedag_runner.loading.plan import Plan
 from kubedag_runner.pod import layout
@@ -29,7 +32,7 @@ _CONTAINER_SECURITY = {
     "readOnlyRootFilesystem": True,
     "capabilities": {"drop": ["ALL"]},
 }
-_POD_SECURITY = {"runAsNonRoot": True, "seccompProfile": {"type": "RuntimeDefault"}}
+POD_SECURITY = {"runAsNonRoot": True, "seccompProfile": {"type": "RuntimeDefault"}}
 
 
 def start_timeout(plan: Plan, settings: RunnerSettings) -> int:
@@ -51,7 +54,7 @@ def build_pod(run: DAGRun, plan: Plan, settings: RunnerSettings) -> Manifest:
     arguments = [f"--namespace={run.namespace}", f"--run={run.name}", f"--attempt={status.attempt}"]
     arguments += [] if status.retry_delay_seconds is None else ["--will-be-retried"]
     arguments += [f"--store={json.dumps(asdict(settings.store.for_runner()))}"]
-    arguments += [f"--keep={_literal(path)}" for path in storage.short_lived]
+    arguments += [f"--keep={literal(path)}" for path in storage.short_lived]
     main = {
         "name": CONTAINER,
         "args": arguments,
@@ -66,7 +69,7 @@ def build_pod(run: DAGRun, plan: Plan, settings: RunnerSettings) -> Manifest:
         "automountServiceAccountToken": True,
         "enableServiceLinks": False,
         "terminationGracePeriodSeconds": grace,
-        "securityContext": _POD_SECURITY | settings.pod_security_context,
+        "securityContext": POD_SECURITY | settings.pod_security_context,
         "imagePullSecrets": settings.image_pull_secrets
         + [s.manifest() for s in runner.image_pull_secrets],
         "initContainers": [container | storage.seeder] if storage.seeder else [],
@@ -75,6 +78,8 @@ def build_pod(run: DAGRun, plan: Plan, settings: RunnerSettings) -> Manifest:
         "tolerations": [each.manifest() for each in runner.tolerations],
         **_placement(plan, runner),
     }
+    if storage.has_containers:
+        _make_room_for_containers(spec, plan, storage)
     if workflow.timeout_sec:
         # The runner keeps the time itself. This is for a runner that a step has frozen.
         spec["activeDeadlineSeconds"] = workflow.timeout_sec + grace + start_timeout(plan, settings)
@@ -88,9 +93,32 @@ def build_pod(run: DAGRun, plan: Plan, settings: RunnerSettings) -> Manifest:
     return {"apiVersion": "v1", "kind": "Pod", "metadata": metadata, "spec": spec}
 
 
-def _literal(argument: str) -> str:
-    """Kubernetes would expand $(NAME) in it."""
-    return argument.replace("$", "$$")
+def _make_room_for_containers(spec: Manifest, plan: Plan, storage: "_Storage") -> None:
+    runner, mounts = spec["containers"][0], storage.mounts
+    standby = containers.on_standby(plan, mounts, storage.lasting)
+    names = [blueprint.standby_name for blueprint in standby]
+    volumes = {path: "subPath" not in mount for path, mount in containers.shareable(mounts).items()}
+    if standby:
+        sources = [source for blueprint in standby for source, _, _ in blueprint.mounts]
+        work = literal(json.dumps({"names": names, "sources": sources}))
+        spec["initContainers"].append(runner | {"name": "standby", "args": [f"--stand-by={work}"]})
+    # The pod has room for the steps once. Where they run, they can use it.
+    limits = runner["resources"].get("limits", {})
+    resources = {
+        "requests": {"cpu": "1m", "memory": "1Mi"},
+        "limits": {name: limits[name] for name in ("cpu", "memory") if name in limits},
+    }
+    for name, blueprint in zip(names, standby, strict=True):
+        spec["containers"].append(
+            containers.build_container(name, blueprint, mounts) | {"resources": resources}
+        )
+    runner["args"] = [
+        *runner["args"],
+        f"--containers={literal(json.dumps({'volumes': volumes, 'standby': names}))}",
+    ]
+    # So that the runner can signal a container's entrypoint, which Kubernetes cannot.
+    spec["shareProcessNamespace"] = True
+    runner["env"] = [*runner["env"], {"name": "TINI_SUBREAPER", "value": "1"}]
 
 
 def _grace(workflow: Workflow) -> int:
@@ -101,22 +129,22 @@ def _grace(workflow: Workflow) -> int:
 
 
 def _placement(plan: Plan, runner: Runner) -> Manifest:
-    """Selectors can only narrow the choice: the affinity applies on top of them."""
     scope = known_values(plan.workflow, plan.params)
     selector = {
         expand(k, scope): expand(v, scope) for k, v in plan.workflow.worker_selector.items()
     }
+    return placement(plan.namespace, runner.node_selector | selector | plan.worker_selector)
+
+
+def placement(namespace: str, selector: dict[str, str]) -> Manifest:
+    """Selectors can only narrow the choice: the affinity applies on top of them."""
     terms = [
         {"matchExpressions": [{"key": NAMESPACE_LABEL, "operator": "DoesNotExist"}]},
-        {
-            "matchExpressions": [
-                {"key": NAMESPACE_LABEL, "operator": "In", "values": [plan.namespace]}
-            ]
-        },
+        {"matchExpressions": [{"key": NAMESPACE_LABEL, "operator": "In", "values": [namespace]}]},
     ]
     required = {"requiredDuringSchedulingIgnoredDuringExecution": {"nodeSelectorTerms": terms}}
     return {
-        "nodeSelector": runner.node_selector | selector | plan.worker_selector,
+        "nodeSelector": selector,
         "affinity": {"nodeAffinity": required},
     }
 
@@ -128,6 +156,7 @@ class _Storage:
         self.seeder: Manifest = {}
         self.short_lived: list[str] = []
         """The directories that go with the pod."""
+        self.lasting = [volume.mount_path for volume in runner.volumes if not volume.empty_dir]
         chosen = [volume.mount_path for volume in runner.volumes]
         for path in (layout.WORKSPACE, layout.HOME, "/tmp", layout.STATE):
             if path not in chosen:
@@ -135,6 +164,12 @@ class _Storage:
         self._mount(layout.PLAN, {"configMap": {"name": child_name(run, "plan")}})
         token = {"path": "token", "audience": AUDIENCE, "expirationSeconds": _TOKEN_SECONDS}
         self._mount(layout.STORE, {"projected": {"sources": [{"serviceAccountToken": token}]}})
+        self.has_containers = containers.uses_containers(plan)
+        if self.has_containers:
+            # In memory, because a command's variables pass through it.
+            self._mount(in_pods.AGENTS, {"emptyDir": {"medium": "Memory"}})
+            for path in in_pods.SPARE_VOLUMES:
+                self._mount(path, {"emptyDir": {}})
         for name, keys in _secret_keys(plan).items():
             items = [{"key": key, "path": key} for key in sorted(keys)]
             # Optional, so that the runner can name what is missing and the pod does not hang.
@@ -154,7 +189,7 @@ class _Storage:
             self.short_lived += scratch
             self.seeder = {
                 "name": "scratch",
-                "args": ["--seed", *map(_literal, scratch)],
+                "args": ["--seed", *map(literal, scratch)],
                 "volumeMounts": [{"name": "scratch", "mountPath": layout.SEEDING}],
             }
 
@@ -165,7 +200,9 @@ class _Storage:
             for v in self.volumes
             if "persistentVolumeClaim" in source and source.items() <= v.items()
         )
-        self.short_lived += [path] if "emptyDir" in source else []
+        self.short_lived += (
+            [path] if "emptyDir" in source and not path.startswith(in_pods.AGENTS) else []
+        )
         name = next(same, None)
         if not name:
             name = f"volume-{len(self.volumes)}"

@@ -7,7 +7,7 @@ from fastapi import FastAPI
 
 from kubedag.resources.base import Shape
 from kubedag.server.errors import answer_faults
-from kubedag.server.routes import dags, logs, namespaces, pods, queues, runs, webhooks
+from kubedag.server.routes import dags, logs, namespaces, pods, queues, runs, webhooks, workloads
 from kubedag.server.routing import API, Access, Call, GuardedRoute, Routes
 from kubedag_runner import __version__
 
@@ -56,7 +56,7 @@ def create_app() -> FastAPI:
     answer_faults(app)
     for routes in (
         route,
-        *(each.route for each in (namespaces, dags, runs, logs, queues, webhooks, pods)),
+        *(each.route for each in (namespaces, dags, runs, logs, queues, webhooks, pods, workloads)),
     ):
         routes.add_to(app)
     return app

@@ -27,6 +27,8 @@ class Grant:
     used_at: float = 0
     turn: asyncio.Lock = field(default_factory=asyncio.Lock)
     """One shipment at a time: they keep their order, and one pod takes little memory."""
+    first_asked: dict[str, datetime] = field(default_factory=dict)
+    """Since when each of its containers has been waited for."""
     _sizes: dict[int, int] = field(default_factory=dict)
     _used: Counter[str] = field(default_factory=Counter)
 

@@ -36,6 +36,7 @@ _IN_PATH = {
     "name": (NAME, "a DAG"),
     "dagRunId": (r"^[a-z0-9][-a-z0-9.]{0,79}$", "a run"),
     "subDAGRunId": (r"^[a-z0-9][-a-z0-9.]{0,79}$", "a sub-DAG run"),
+    "workload": (r"^[a-z0-9][-a-z0-9]{0,39}$", "a container or a Job"),
     "stepName": (r"^[\s\S]{1,2000}$", "a step"),
 }
 

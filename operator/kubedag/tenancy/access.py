@@ -20,10 +20,14 @@ def desired_objects(namespace: Namespace, settings: Settings) -> list[Manifest]:
     # A cluster-wide right to read logs would cover every pod, so global roles get it here.
     everyone = _subjects(settings.global_role_bindings, settings.namespace)
     everyone += [each for each in holding(*ROLES) if each not in everyone]
+    control_plane = [
+        {"kind": "ServiceAccount", "name": "kubedag-server", "namespace": settings.namespace}
+    ]
     objects = [
         _object(namespace, "v1", "ServiceAccount", RUNNER_ACCOUNT),
         _binding(namespace, "RoleBinding", "kubedag-runner", runners),
         _binding(namespace, "RoleBinding", "kubedag-logs", everyone),
+        _binding(namespace, "RoleBinding", "kubedag-workloads", control_plane),
         *(_binding(namespace, "RoleBinding", f"kubedag-{role}", holding(role)) for role in ROLES),
     ]
     # The Namespace resource is cluster-scoped, so rights to this one need roles of their own.

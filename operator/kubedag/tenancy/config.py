@@ -2,17 +2,25 @@
 
 from collections import OrderedDict
 from collections.abc import Iterator
+from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any
+
+from pydantic import ValidationError
 
 from kubedag.resources.dag import DAG
 from kubedag.resources.namespace import RUNNER_ACCOUNT, Namespace
 from kubedag.resources.runner import Runner, runner_problems, settings_problems
 from kubedag.settings import Settings
+from kubedag.tenancy.jobs import as_runner, secrets_in_env
+from kubedag_runner.containers import in_pods
 from kubedag_runner.loading.definition import Definition, Source, define, define_base
+from kubedag_runner.loading.needs import containers_in
+from kubedag_runner.steps.kubernetes import Job
 from kubedag_runner.workflow.dag import Workflow
-from kubedag_runner.workflow.inheritance import inherit
+from kubedag_runner.workflow.inheritance import inherit, overlay
 from kubedag_runner.workflow.problems import FieldPath, Invalid, Problem
+from kubedag_runner.workflow.step import Step
 
 _DEFINITIONS_KEPT = 500
 
@@ -67,25 +75,60 @@ class Tenant:
         ]
 
     def beyond_allowance(self, workflow: Workflow) -> Iterator[Problem]:
-        spec, name = self.resource.spec, self.resource.name
         runner = Runner.model_validate(workflow.runner)
-        account = runner.service_account_name
-        if account and account not in (RUNNER_ACCOUNT, *spec.allowed_service_accounts):
-            yield Problem(
-                ("runner", "serviceAccountName"), _not_listed(account, "ServiceAccounts", name)
-            )
-        secrets: list[tuple[FieldPath, str]] = [
-            *((("runner", "imagePullSecrets"), each.name) for each in runner.image_pull_secrets),
-            *((("runner", "volumes"), v.secret.secret_name) for v in runner.volumes if v.secret),
-        ]
+        yield from (problem.under("runner") for problem in self._pod_refusals(runner))
         for secret in workflow.secrets:
             if secret.provider == "kubernetes":
-                secrets.append((("secrets",), secret.location[0]))
-                if secret.options.get("namespace", name) != name:
+                if secret.options.get("namespace", self.resource.name) != self.resource.name:
                     yield Problem(("secrets",), "a run reads Secrets of its own namespace only.")
-        for path, secret_name in secrets:
-            if spec.allowed_secrets is not None and secret_name not in spec.allowed_secrets:
-                yield Problem(path, _not_listed(secret_name, "Secrets", name))
+                yield from self._secret_refusals(("secrets",), [secret.location[0]])
+        for step, spec, options, _ in containers_in(workflow):
+            for objection in in_pods.objections(spec, options):
+                yield _in_step(workflow, step, Problem(("container",), objection))
+        for step in workflow.all_steps():
+            if step.kind in ("k8s.run", "kubernetes.run"):
+                inputs = overlay(workflow.kubernetes, step.inputs)
+                # What holds a reference is judged when the step runs.
+                known = {k: v for k, v in inputs.items() if k != "command" and "$" not in str(v)}
+                with suppress(ValidationError):
+                    for problem in self.job_refusals(
+                        Job.model_validate(known), is_whole="$" not in str(inputs)
+                    ):
+                        yield _in_step(workflow, step, problem.under("with"))
+
+    def job_refusals(self, job: Job, *, is_whole: bool = True) -> Iterator[Problem]:
+        if job.namespace not in ("", self.resource.name):
+            yield Problem(("namespace",), "a Job runs in the run's own namespace. Leave it out.")
+        yield from self._secret_refusals(("env",), secrets_in_env(job))
+        try:
+            yield from self._pod_refusals(as_runner(job))
+        except Invalid as invalid:
+            yield from invalid.problems if is_whole else ()
+
+    def _pod_refusals(self, runner: Runner) -> Iterator[Problem]:
+        account, allowed = runner.service_account_name, self.resource.spec.allowed_service_accounts
+        if account and account not in (RUNNER_ACCOUNT, *allowed):
+            yield Problem(
+                ("serviceAccountName",), _not_listed(account, "ServiceAccounts", self.resource.name)
+            )
+        yield from self._secret_refusals(
+            ("imagePullSecrets",), [s.name for s in runner.image_pull_secrets]
+        )
+        yield from self._secret_refusals(
+            ("volumes",), [v.secret.secret_name for v in runner.volumes if v.secret]
+        )
+
+    def _secret_refusals(self, path: FieldPath, names: list[str]) -> Iterator[Problem]:
+        allowed = self.resource.spec.allowed_secrets
+        for name in names:
+            if allowed is not None and name not in allowed:
+                yield Problem(path, _not_listed(name, "Secrets", self.resource.name))
+
+
+def _in_step(workflow: Workflow, step: Step | None, problem: Problem) -> Problem:
+    if step and step in workflow.steps:
+        return problem.under("steps", workflow.steps.index(step))
+    return Problem((), f'the step "{step.name}": {problem}') if step else problem
 
 
 def _not_listed(item: str, kind: str, namespace: str) -> str:

@@ -9,6 +9,7 @@ from typing import Any
 
 from kubedag_runner.engine.capture import Capturer, declared_outputs, reads
 from kubedag_runner.engine.conditions import Evaluator
+from kubedag_runner.engine.containers import Containers, own_variables
 from kubedag_runner.engine.graph import Node
 from kubedag_runner.engine.stage import Stage, with_context
 from kubedag_runner.engine.streams import LineWatch, Stream
@@ -21,6 +22,7 @@ from kubedag_runner.system.shells import Shell
 from kubedag_runner.values.references import expand
 from kubedag_runner.values.scope import StepValues
 from kubedag_runner.workflow import directories, outputs
+from kubedag_runner.workflow.dag import Workflow
 from kubedag_runner.workflow.directories import Directory
 from kubedag_runner.workflow.step import Step
 
@@ -80,7 +82,10 @@ class Attempt:
             Path(self._output_file).write_bytes(b"")
         try:
             try:
-                await step_type(step.kind).resolve(step.inputs, self.scope).run(self)
+                kind = step_type(step.kind)
+                await kind.resolve(kind.with_defaults(step.inputs, self.workflow), self.scope).run(
+                    self
+                )
             finally:
                 stdout.close()
                 stderr.close()
@@ -98,7 +103,7 @@ class Attempt:
             data = read_bytes(Path(self._output_file), limit)
             # It may hold secrets, and the folder that it lies in is kept.
             os.unlink(self._output_file)
-            self.values.declared = declared_outputs(data, step.outputs)
+            self.values.declared |= declared_outputs(data, step.outputs)
         elif step.outputs:
             raise KubedagError("The step removed $DAGU_OUTPUT_FILE.")
 
@@ -128,6 +133,31 @@ class Attempt:
     @property
     def process_env(self) -> Mapping[str, str]:
         return self._evaluator.process_env
+
+    @property
+    def workflow(self) -> Workflow:
+        return self._stage.workflow
+
+    @property
+    def containers(self) -> Containers:
+        return self._stage.containers
+
+    @property
+    def own_env(self) -> dict[str, str]:
+        declared = {variable.name for variable in (*self.workflow.env, *self.step.env)}
+        container = self.workflow.container_of(self.step)
+        declared |= {variable.name for variable in container.env} if container else set()
+        return own_variables(self.scope.env, self._stage.session.host.inherited_env, declared)
+
+    def holds_secret(self, text: str) -> bool:
+        return self._stage.session.masker.text(text) != text
+
+    async def run_job(self, request: dict[str, Any], *, is_kept: bool) -> int:
+        if not (pods := self._stage.session.host.pods):
+            raise KubedagError(
+                "k8s.run needs a run on the cluster. `kubedag apply` puts the DAG there."
+            )
+        return await pods.run_job(request, self.launch.stdout, is_kept=is_kept)
 
     @property
     def artifacts(self) -> Path:

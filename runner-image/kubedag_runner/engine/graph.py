@@ -7,6 +7,7 @@ from dataclasses import dataclass, field, replace
 
 from kubedag_runner.records.record import Phase, StepRecord
 from kubedag_runner.values.scope import Scope, StepValues
+from kubedag_runner.workflow.graph import routes_of
 from kubedag_runner.workflow.step import Step
 
 
@@ -16,6 +17,8 @@ class Node:
     record: StepRecord
     values: StepValues | None = None
     lets_others_run: bool = False
+    is_bypassed: bool = False
+    """Whether it lies on a route that was not taken."""
     before: list["Node"] = field(default_factory=list)
     after: list["Node"] = field(default_factory=list)
     inherited: Mapping[str, str] = field(default_factory=dict)
@@ -28,6 +31,16 @@ class Node:
             yield node
             pending += [earlier for earlier in node.before if earlier not in seen]
             seen.update(node.before)
+
+
+def _is_passed_over(node: Node) -> bool:
+    """Whether it is the target of routers, and none chose it."""
+    names, verdicts = {node.step.name, node.step.id}, []
+    for router in (earlier for earlier in node.before if earlier.step.action == "router.route"):
+        routes = routes_of({"routes": router.step.inputs["routes"]})
+        if any(names.intersection(targets) for targets in routes.values()):
+            verdicts.append(names.intersection((router.values and router.values.routed) or ()))
+    return bool(verdicts) and not any(verdicts)
 
 
 class Graph:
@@ -81,19 +94,26 @@ class Graph:
                     node.record.phase, node.record.message = Phase.SKIPPED, "the run was stopped"
 
     def _skip(self, node: Node) -> bool:
-        blocker = next((earlier for earlier in node.before if not earlier.lets_others_run), None)
+        """A branch that a router did not choose is skipped up to the step that joins it to
+        another."""
+        live = [earlier for earlier in node.before if not earlier.is_bypassed]
+        blocker = next((earlier for earlier in live if not earlier.lets_others_run), None)
         if blocker:
             was_skipped = blocker.record.phase is Phase.SKIPPED
-            node.record.phase = Phase.SKIPPED
-            node.record.message = (
-                f'"{blocker.step.name}" {"did not run" if was_skipped else "failed"}'
-            )
+            message = f'"{blocker.step.name}" {"did not run" if was_skipped else "failed"}'
             node.lets_others_run = (
                 was_skipped and node.step.continue_on.skipped and self._benign(blocker)
             )
-            node.inherited = self._inherited(node)
-            self._changed(node)
-        return blocker is not None
+        elif (node.before and not live) or _is_passed_over(node):
+            message = "a router chose another route"
+            node.lets_others_run = node.step.continue_on.skipped
+            node.is_bypassed = not node.lets_others_run
+        else:
+            return False
+        node.record.phase, node.record.message = Phase.SKIPPED, message
+        node.inherited = self._inherited(node)
+        self._changed(node)
+        return True
 
     @staticmethod
     def _benign(skipped: Node) -> bool:

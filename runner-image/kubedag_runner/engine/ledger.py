@@ -74,10 +74,8 @@ class Ledger:
             self._session.console.run_changed(self._record)
 
     def begin(self, prepared: Prepared) -> None:
-        for folder in (self._trail.logs / "steps", self._folder.work):
+        for folder in self.folders(prepared):
             folder.mkdir(parents=True, exist_ok=True)
-        if "DAG_RUN_ARTIFACTS_DIR" in prepared.scope.env:
-            self._trail.artifacts.mkdir(parents=True, exist_ok=True)
         masker = self._session.masker
         self._record.working_dir = masker.text(str(prepared.directory.path))
         self._record.params = masker.value(dict(prepared.scope.params))
@@ -109,6 +107,20 @@ class Ledger:
             name = f"steps/{self._logged}-{file_name(step.name)}"
             step.log = name if self._trail.logs == self._attempt else f"{self._trail.logs}/{name}"
         return step.log if step.log.startswith("/") else f"{self._attempt}/{step.log}"
+
+    def folders(self, prepared: Prepared) -> list[Path]:
+        """Those that the run's variables point into."""
+        has_artifacts = "DAG_RUN_ARTIFACTS_DIR" in prepared.scope.env
+        return [
+            self._folder.work,
+            self._trail.logs / "steps",
+            *[self._trail.artifacts] * has_artifacts,
+        ]
+
+    def note(self, text: str) -> None:
+        if text:
+            self._record.notes.append(text := self._session.masker.text(text))
+            self._session.console.say(f"=== {self._label}{text}")
 
     @property
     def artifacts(self) -> Path:

@@ -12,6 +12,7 @@ from typing import Any
 
 from kubedag_runner.engine import calls
 from kubedag_runner.engine.conditions import Evaluator
+from kubedag_runner.engine.containers import Containers
 from kubedag_runner.engine.graph import Graph, Node
 from kubedag_runner.engine.ledger import Ledger
 from kubedag_runner.engine.session import PodCall, Session, Target
@@ -66,6 +67,7 @@ class Run:
     """Implements `Stage` for its steps."""
 
     prepared: Prepared
+    containers: Containers
 
     def __init__(self, session: Session, request: Request) -> None:
         self.session, self.request, self.label = session, request, request.label
@@ -114,7 +116,12 @@ class Run:
             except asyncio.CancelledError as cancellation:
                 stopped = cancellation
                 self._end(Phase.ABORTED, Outcome.STOPPED, "")
-            await self._closing_handlers()
+            try:
+                await self._closing_handlers()
+            finally:
+                if self._graph:
+                    await self.containers.close(has_succeeded=self._result[0].is_success)
+            await self._send_notice()
         finally:
             variables = self._graph.variables() if self._graph else {}
             self._ledger.close(self._result, variables, self._published)
@@ -131,6 +138,8 @@ class Run:
         self.prepared = prepared = await self.setup().prepare()
         self.make_directory(prepared.directory, DAG_MODE)
         self._ledger.begin(prepared)
+        place = prepared.scope, prepared.directory.path, self._ledger.folders(prepared)
+        self.containers = Containers(self.session.host, self.workflow, *place)
         nodes = [Node(*pair) for pair in zip(self.workflow.steps, self.record.steps, strict=True)]
         self._graph = Graph(nodes, prepared.scope, self.changed)
         try:
@@ -164,6 +173,23 @@ class Run:
             failure = await self._handler(handler, self._result[0])
             if failure and self._result[0].is_success:
                 self._end(Phase.FAILED, Outcome.STEP_FAILED, failure)
+
+    async def _send_notice(self) -> None:
+        """A sub-DAG's failure is its caller's too, so it sends only what it asks for itself."""
+        own = (
+            self.request.target.workflow.mail_on
+            if self.record.trigger == "subdag"
+            else self.workflow.mail_on
+        )
+        if self._graph and (own or self.workflow.error_mail):
+            from kubedag_runner.engine.notices import send_notice
+
+            message = self.session.masker.text(self._result[2])
+            ended = replace(self.record, phase=self._result[0], message=message)
+            workflow = self.workflow.model_copy(update={"mail_on": own})
+            self._ledger.note(
+                await send_notice(workflow, ended, self.prepared.scope, self._ledger.log_of)
+            )
 
     async def _handler(self, step: Step | None, phase: Phase) -> str | None:
         """Why it failed, if it did. A run that could not be set up has nothing to give to one."""

@@ -5,12 +5,14 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any, Protocol
 
+from kubedag_runner.containers.contract import Engine
 from kubedag_runner.loading.definition import Definition
 from kubedag_runner.loading.plan import Plan
 from kubedag_runner.records.console import Console
 from kubedag_runner.records.folder import Trail
 from kubedag_runner.records.journal import Journal
 from kubedag_runner.records.record import RunRecord
+from kubedag_runner.system.processes import Sink
 from kubedag_runner.values.arguments import Arguments
 from kubedag_runner.values.masking import Masker
 from kubedag_runner.workflow.dag import Secret, Workflow
@@ -48,6 +50,9 @@ class Pods(Protocol):
     async def run(self, call: PodCall, named: Callable[[str], None]) -> RunRecord:
         """To its end. `named` is given the run's ID once it exists. Cancelling stops the run."""
 
+    async def run_job(self, request: dict[str, Any], sink: Sink, *, is_kept: bool) -> int:
+        """A Kubernetes Job, to its exit code."""
+
 
 class Host(Protocol):
     """The place where a run happens."""
@@ -62,6 +67,9 @@ class Host(Protocol):
     @property
     def pods(self) -> Pods | None:
         """A laptop has none."""
+
+    @property
+    def containers(self) -> Engine: ...
 
     async def find(self, name: str, caller: Definition) -> Definition | None:
         """Another DAG of the namespace."""

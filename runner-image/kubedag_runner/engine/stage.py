@@ -4,6 +4,7 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any, Protocol
 
+from kubedag_runner.engine.containers import Containers
 from kubedag_runner.engine.graph import Node
 from kubedag_runner.engine.session import Session
 from kubedag_runner.engine.setup import Prepared
@@ -19,6 +20,7 @@ class Stage(Protocol):
     session: Session
     workflow: Workflow
     prepared: Prepared
+    containers: Containers
     label: str
     """What precedes a step's name in the console: the calls that led to this run."""
 

@@ -20,7 +20,7 @@ from kubedag_runner.workflow.directories import Directory
 from kubedag_runner.workflow.policies import RepeatPolicy, RetryPolicy, delay
 from kubedag_runner.workflow.step import Step
 
-_KEPT_VALUES = ("variables", "output", "declared", "published")
+_KEPT_VALUES = ("variables", "output", "declared", "published", "routed")
 _LONGEST_MESSAGE = 1000
 
 
@@ -33,6 +33,8 @@ def directory_of(step: Step, scope: Scope, stage: Stage, around: Directory) -> D
     """A step's directory can read the step's own variables, which can read its directory."""
     for variable in step.env if step.working_dir else ():
         scope = scope.with_env({variable.name: expand(variable.value, scope)})
+    if stage.workflow.is_remote(step):
+        return directories.on_host(step.working_dir, scope)
     return directories.for_step(step.working_dir, around, scope, stage.session.host.process_env)
 
 
@@ -60,6 +62,8 @@ async def _execute(stage: Stage, node: Node, scope: Scope, around: Directory) ->
     step, record = node.step, node.record
     directory = directory_of(step, scope, stage, around)
     record.working_dir = stage.session.masker.text(str(directory.path))
+    if stage.workflow.is_remote(step):
+        directory = around
     stage.make_directory(directory, directories.STEP_MODE)
     evaluator = await _evaluator(stage, step, scope, directory)
     if step.preconditions and (unmet := await evaluator.first_unmet(step.preconditions)):
@@ -83,7 +87,8 @@ async def _evaluator(stage: Stage, step: Step, scope: Scope, directory: Director
     grace = stage.workflow.max_clean_up_time_sec
     launch = Launch(directory.path, env, discard, discard, stop_signal, grace)
     evaluator = Evaluator(scope, stage.prepared.shell, launch, stage.session.host.process_env)
-    for each in step.env:
+    container = stage.workflow.container_of(step)
+    for each in (*step.env, *(container.env if container else ())):
         env[each.name] = (
             await evaluator.evaluate(each.eval) if each.eval else expand(each.value, scope)
         )

@@ -45,6 +45,9 @@ def check(raw: Any, documents: Set[str], *, sorted_keys: bool, is_base: bool = F
 
 
 def _action_problems(dag: dict[str, Any]) -> Iterator[Problem]:
+    if isinstance(defaults := dag.get("kubernetes"), dict):
+        found = step_type("k8s.run").check(defaults)
+        yield from (Problem(("kubernetes", *each.path[1:]), each.message) for each in found)
     for path, step in _steps(dag):
         action, inputs = step.get("action"), step.get("with", {})
         if isinstance(action, str) and action not in ACTIONS:

@@ -2,9 +2,11 @@
 
 import os
 from collections import deque
+from functools import cached_property
 from pathlib import Path
 from typing import Any
 
+from kubedag_runner.containers.contract import Engine
 from kubedag_runner.engine.session import Target
 from kubedag_runner.engine.workspace import Workspace
 from kubedag_runner.errors import KubedagError
@@ -72,6 +74,12 @@ class LocalHost:
 
     def file_directory(self, definition: Definition) -> Path | None:
         return self._workspace.directory_of(definition)
+
+    @cached_property
+    def containers(self) -> Engine:
+        from kubedag_runner.containers.docker import Docker
+
+        return Docker(self.process_env)
 
     def kubernetes_secret(self, secret: Secret) -> str:
         if secret.name not in self.process_env:

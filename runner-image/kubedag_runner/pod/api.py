@@ -13,6 +13,7 @@ from urllib.parse import quote
 
 from kubedag_runner.errors import KubedagError
 from kubedag_runner.pod.layout import SERVICE_ACCOUNT
+from kubedag_runner.system.threads import in_thread
 
 _TIMEOUT = 10
 
@@ -44,7 +45,7 @@ async def patiently(send: Callable[[], Reply], patience: float, also: int | None
     loop, pause = asyncio.get_running_loop(), 0.05
     deadline = loop.time() + patience
     while True:
-        reply = await asyncio.to_thread(send)
+        reply = await in_thread(send)
         if not (reply.may_pass or reply.code == also) or loop.time() + pause > deadline:
             return reply
         await asyncio.sleep(pause)

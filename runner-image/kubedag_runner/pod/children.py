@@ -15,6 +15,7 @@ from kubedag_runner.pod.outbox import Outbox, Undelivered
 from kubedag_runner.pod.store import Store
 from kubedag_runner.records.console import Console
 from kubedag_runner.records.record import RunRecord
+from kubedag_runner.system.processes import Sink
 
 _STOP_TIMEOUT = 3
 
@@ -51,6 +52,11 @@ class Children:
                 )
             raise
         return RunRecord.from_json(json.dumps(record).encode())
+
+    async def run_job(self, request: dict[str, Any], sink: Sink, *, is_kept: bool) -> int:
+        from kubedag_runner.pod.jobs import run_job
+
+        return await run_job(self._store, request, sink, is_kept=is_kept)
 
     async def _ask(self, method: str, path: str, body: Any = None) -> Any:
         reply = await self._store.call(method, path, body)

@@ -4,6 +4,7 @@ import os
 from pathlib import Path
 from typing import Any
 
+from kubedag_runner.containers.contract import Engine
 from kubedag_runner.engine.session import Pods, Target
 from kubedag_runner.engine.workspace import Workspace
 from kubedag_runner.errors import KubedagError
@@ -19,8 +20,8 @@ from kubedag_runner.workflow.dag import Secret
 class PodHost:
     directory_advice = "Mount storage there with runner.volumes."
 
-    def __init__(self, plan: Plan, api: Api, pods: Pods) -> None:
-        self._plan, self._api, self.pods = plan, api, pods
+    def __init__(self, plan: Plan, api: Api, pods: Pods, containers: Engine | None) -> None:
+        self._plan, self._api, self.pods, self._containers = plan, api, pods, containers
         self._workspace = Workspace(Path(layout.WORKSPACE))
         self._fetched: dict[str, Definition | None] = {}
         # Whatever the image sets is meant for the steps.
@@ -41,6 +42,15 @@ class PodHost:
 
     def file_directory(self, definition: Definition) -> Path | None:
         return self._workspace.directory_of(definition)
+
+    @property
+    def containers(self) -> Engine:
+        if not self._containers:
+            raise KubedagError(
+                "The pod was made without room for containers, because this DAG's name was not "
+                "known when the run was admitted. Name it outright, or give it a worker_selector."
+            )
+        return self._containers
 
     def kubernetes_secret(self, secret: Secret) -> str:
         name, key = secret.location

@@ -14,6 +14,8 @@ TERMINATION_LOG = "/dev/termination-log"
 RESERVED = (
     "/etc/kubedag",
     "/opt/kubedag",
+    "/.kubedag",
+    "/.kubedag-spare",
     STATE,
     "/var/run/secrets/kubernetes.io",
     "/proc",

@@ -1,6 +1,7 @@
 """The runner image's entrypoint."""
 
 import asyncio
+import json
 import sys
 from argparse import ArgumentParser, Namespace
 
@@ -21,7 +22,11 @@ def _parser() -> ArgumentParser:
     parser.add_argument(
         "--keep", action="append", default=[], metavar="DIR", help="goes with the pod"
     )
+    parser.add_argument(
+        "--containers", default="{}", help="the pod's volumes and standby containers"
+    )
     parser.add_argument("--seed", nargs="+", metavar="DIR", help="only fill scratch directories")
+    parser.add_argument("--stand-by", metavar="JSON", help="only prepare for these containers")
     return parser
 
 
@@ -35,6 +40,7 @@ async def _run(arguments: Namespace) -> int:
         arguments.will_be_retried,
         StoreSettings.from_json(arguments.store),
         arguments.keep,
+        json.loads(arguments.containers),
     )
     return int(not (await Shift(assignment).work()).phase.is_success)
 
@@ -46,6 +52,11 @@ def main() -> int:
             from kubedag_runner.pod.scratch import seed
 
             seed(arguments.seed)
+            return 0
+        if arguments.stand_by:
+            from kubedag_runner.pod.standby import prepare
+
+            prepare(**json.loads(arguments.stand_by))
             return 0
         return asyncio.run(_run(arguments))
     except (KubedagError, OSError) as error:

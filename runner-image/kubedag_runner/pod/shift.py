@@ -7,6 +7,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
+from kubedag_runner.containers.contract import Engine
 from kubedag_runner.engine.run import Run, root_request
 from kubedag_runner.engine.session import Session
 from kubedag_runner.engine.signals import Stopper
@@ -40,6 +41,16 @@ class Assignment:
     will_be_retried: bool
     store: StoreSettings
     kept_directories: list[str]
+    containers: dict[str, Any]
+
+
+def _containers(store: Store, setup: dict[str, Any]) -> Engine | None:
+    """At once where there are any, because those on standby wait for the runner."""
+    if not setup:
+        return None
+    from kubedag_runner.pod.containers import PodContainers
+
+    return PodContainers(store, setup["volumes"], setup["standby"])
 
 
 class Shift:
@@ -52,7 +63,12 @@ class Shift:
         store, masker = Store(assignment.store, assignment.run), Masker()
         self._console = Console(stdout=1, stderr=1)
         self._luggage = Luggage(store, masker, assignment.kept_directories)
-        self._host = PodHost(plan, api, Children(store, self._luggage, self._console))
+        self._host = PodHost(
+            plan,
+            api,
+            Children(store, self._luggage, self._console),
+            _containers(store, assignment.containers),
+        )
         session = Session(plan, self._host, self._console, masker)
         folder = RunFolder(Path(layout.STATE, assignment.run))
         self._run = Run(session, root_request(session, assignment.run, folder, assignment.attempt))

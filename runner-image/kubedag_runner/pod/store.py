@@ -1,8 +1,9 @@
 """The pod's calls to the server, which holds the run store. The pod has only a token of its own."""
 
 import json
-import shutil
 import ssl
+from collections.abc import Callable
+from contextlib import nullcontext
 from dataclasses import dataclass
 from functools import cached_property
 from http.client import HTTPConnection, HTTPException, HTTPSConnection
@@ -15,6 +16,7 @@ from kubedag_runner.pod.api import Reply, patiently
 
 _CONNECT_TIMEOUT = 3
 _TIMEOUT = 60
+_CHUNK = 256 * 1024
 
 
 @dataclass(frozen=True)
@@ -42,12 +44,21 @@ class Store:
     ) -> Reply:
         """Waits for a server that is down, as long as a delivery would."""
         data = None if body is None else json.dumps(body).encode()
-        return await patiently(
-            lambda: self.send(method, path, data, into), self.settings.delivery_seconds
-        )
 
-    def send(self, method: str, path: str, body: bytes | None, into: Path | None = None) -> Reply:
-        """One try. With `into`, the answer is a file."""
+        def once() -> Reply:
+            with into.open("wb") if into else nullcontext() as file:
+                return self.send(method, path, data, file.write if file else None)
+
+        return await patiently(once, self.settings.delivery_seconds)
+
+    def send(
+        self,
+        method: str,
+        path: str,
+        body: bytes | None,
+        sink: Callable[[bytes], object] | None = None,
+    ) -> Reply:
+        """One try. With a sink, the answer is a stream of bytes."""
         connection = self._connection()
         try:
             connection.connect()
@@ -59,10 +70,10 @@ class Store:
             }
             connection.request(method, f"{self._prefix}/{path}", body, headers)
             response = connection.getresponse()
-            if into and response.status == 200:
-                with into.open("wb") as file:
-                    shutil.copyfileobj(response, file)
-                return Reply(200, None)
+            if sink and response.status == 200:
+                while data := response.read1(_CHUNK):
+                    sink(data)
+                return Reply(0, "the answer broke off") if response.length else Reply(200, None)
             return Reply(response.status, json.loads(response.read()))
         except (OSError, HTTPException, ValueError) as error:
             return Reply(0, f"the kubedag server did not answer: {error}")

@@ -8,13 +8,16 @@ from typing import Any, ClassVar, Protocol, Self
 
 from pydantic import ValidationError
 
+from kubedag_runner.containers.contract import Engine, Order, Started
 from kubedag_runner.errors import KubedagError
 from kubedag_runner.records.record import Phase, RunRecord
 from kubedag_runner.system.processes import Launch
 from kubedag_runner.system.shells import Shell
 from kubedag_runner.values.arguments import Arguments
 from kubedag_runner.values.references import expand_all
-from kubedag_runner.values.scope import Scope
+from kubedag_runner.values.scope import Scope, StepValues
+from kubedag_runner.workflow.container import Container
+from kubedag_runner.workflow.dag import Workflow
 from kubedag_runner.workflow.fields import Model
 from kubedag_runner.workflow.problems import Problem, explain
 from kubedag_runner.workflow.step import Step
@@ -37,6 +40,16 @@ class BodyResult:
     """Sees all of the body's steps."""
 
 
+class Containers(Protocol):
+    @property
+    def engine(self) -> Engine: ...
+
+    def order(self, spec: Container, scope: Scope, directory: Path) -> Order: ...
+
+    async def shared(self) -> Started:
+        """The DAG's own container."""
+
+
 class Running(Protocol):
     """One try of one step."""
 
@@ -44,6 +57,22 @@ class Running(Protocol):
     scope: Scope
     launch: Launch
     """The step's directory, variables and output streams."""
+    values: StepValues
+    """What it leaves for later steps."""
+
+    @property
+    def workflow(self) -> Workflow: ...
+
+    @property
+    def containers(self) -> Containers: ...
+
+    @property
+    def own_env(self) -> dict[str, str]:
+        """Its variables without this machine's, for a command that runs elsewhere."""
+
+    def holds_secret(self, text: str) -> bool: ...
+
+    async def run_job(self, request: dict[str, Any], *, is_kept: bool) -> int: ...
 
     @property
     def shell(self) -> Shell: ...
@@ -83,6 +112,11 @@ class Action(Model):
 
     @abstractmethod
     async def run(self, running: Running) -> None: ...
+
+    @classmethod
+    def with_defaults(cls, inputs: dict[str, Any], workflow: Workflow) -> dict[str, Any]:
+        """For a step type that has settings on the DAG too."""
+        return inputs
 
     @classmethod
     def check(cls, inputs: dict[str, Any]) -> list[Problem]:

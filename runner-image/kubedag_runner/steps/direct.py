@@ -18,6 +18,20 @@ class Exec(Action):
     args: list[Text] = Field([], description="Its arguments, each passed as one word.")
 
     async def run(self, running: Running) -> None:
-        argv = [expand(w, running.scope, running.process_env) for w in (self.command, *self.args)]
+        container, is_remote = (
+            running.workflow.container_of(running.step),
+            running.workflow.is_remote(running.step),
+        )
+        local = None if container or is_remote else running.process_env
+        argv = [expand(word, running.scope, local) for word in (self.command, *self.args)]
+        if container:
+            from kubedag_runner.steps.container import run_in
+
+            return await run_in(container, [argv], running)
+        if is_remote:
+            from kubedag_runner.steps.ssh import run_on_default_host
+
+            return await run_on_default_host([argv], running)
         if code := await run_process(argv, running.launch):
             raise StepFailed(f"exit code {code}", code)
+        return None

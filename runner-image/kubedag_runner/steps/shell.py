@@ -31,6 +31,17 @@ class Run(Action):
         return Shell((*words_of(self.shell), *self.shell_args), True, self.shell_packages)
 
     async def run(self, running: Running) -> None:
+        if container := running.workflow.container_of(running.step):
+            from kubedag_runner.steps.container import run_in
+
+            shell = running.shell if self.shell else None
+            return await run_in(container, running.step.run, running, shell)
+        if running.workflow.is_remote(running.step):
+            from kubedag_runner.steps.ssh import run_on_default_host
+
+            return await run_on_default_host(
+                running.step.run, running, running.shell if self.shell else None
+            )
         for text in running.step.run:
             if await _names_a_dag(text, running):
                 from kubedag_runner.steps.subdag import Call
@@ -38,6 +49,7 @@ class Run(Action):
                 await Call(dag=text).run(running)
             elif code := await run_text(text, running.shell, running.scope, running.launch):
                 raise StepFailed(f"exit code {code}", code)
+        return None
 
 
 async def _names_a_dag(text: str, running: Running) -> bool:

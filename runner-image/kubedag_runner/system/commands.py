@@ -1,5 +1,6 @@
 """Runs the text of a `run` field, with its values kept as data."""
 
+import re
 import shlex
 import shutil
 import tempfile
@@ -10,29 +11,23 @@ from pathlib import Path
 
 from kubedag_runner.errors import KubedagError
 from kubedag_runner.system.processes import Launch, oversized, run_process
-from kubedag_runner.system.shells import Shell, for_text
+from kubedag_runner.system.shells import Shell, for_text, split_command
 from kubedag_runner.values.binding import Bound, bind
-from kubedag_runner.values.references import pieces
+from kubedag_runner.values.references import expand, pieces
 from kubedag_runner.values.scope import Scope
 
 _LONGEST_ARGUMENT = 30_000
+_FROM_A_FILE = (
+    """f=$(mktemp) && trap 'rm -f "$f"' EXIT && printf %s "$1" > "$f" && shift && "$@" "$f\""""
+)
 
 
 async def run_text(text: str, shell: Shell, scope: Scope, launch: Launch) -> int:
     """One line is a command. Several lines are a script, which runs from a temporary file."""
     is_script = "\n" in text
-    shell = for_text(shell, text)
-    parts = pieces(text, scope)
-    bound = bind(parts) if shell.is_posix else Bound("".join(parts), {})
-    if not is_script and "\n" in bound.script:
-        raise KubedagError(
-            "A reference put a line break into a one-line command. Write `run` as a script."
-        )
+    shell, bound, positional = _prepared(text, shell, scope)
     if bound.variables:
         launch = replace(launch, env={**launch.env, **bound.variables})
-    positional = [value for name, value in scope.params.items() if name.isdigit()]
-    if not shell.takes_arguments:
-        positional = []
     with ExitStack() as files:
         code = bound.script
         if shell.is_posix and (large := oversized(launch.env)):
@@ -46,6 +41,37 @@ async def run_text(text: str, shell: Shell, scope: Scope, launch: Launch) -> int
         else:
             argv = shell.for_command(code) + ([shell.name, *positional] if positional else [])
         return await run_process(argv, launch)
+
+
+def portable(text: str, shell: Shell, scope: Scope) -> tuple[list[str], dict[str, str]]:
+    """The same for a place that shares no files with this one: a command line and variables."""
+    shell, bound, positional = _prepared(text, shell, scope)
+    if "\n" in text and not shell.is_posix:
+        return ["sh", "-c", _FROM_A_FILE, "sh", bound.script, *shell.argv], {}
+    return shell.for_command(bound.script) + (
+        [shell.name, *positional] if positional else []
+    ), bound.variables
+
+
+def plain_words(text: str, scope: Scope) -> list[str]:
+    """A command line for which no shell is needed. A value stays within its word."""
+    guarded = re.sub(r"\$\{[^{}]*\}", lambda found: found[0].encode().hex().join("\1\1"), text)
+    words = [
+        re.sub(r"\x01(\w+)\x01", lambda f: bytes.fromhex(f[1]).decode(), w)
+        for w in split_command(guarded)
+    ]
+    return [expand(word, scope) for word in words]
+
+
+def _prepared(text: str, shell: Shell, scope: Scope) -> tuple[Shell, Bound, list[str]]:
+    shell, parts = for_text(shell, text), pieces(text, scope)
+    bound = bind(parts) if shell.is_posix else Bound("".join(parts), {})
+    if "\n" not in text and "\n" in bound.script:
+        raise KubedagError(
+            "A reference put a line break into a one-line command. Write `run` as a script."
+        )
+    positional = [value for name, value in scope.params.items() if name.isdigit()]
+    return shell, bound, positional if shell.takes_arguments else []
 
 
 async def is_command(word: str, shell: Shell, launch: Launch) -> bool:

@@ -88,10 +88,12 @@ def _slots(_loop: asyncio.AbstractEventLoop) -> asyncio.Semaphore:
     return asyncio.Semaphore(max(8, limit // _DESCRIPTORS_PER_PROCESS) if limit > 0 else 10_000)
 
 
-class _Pipe:
+class Pipe:
+    """Hands what comes from a descriptor to a sink, and closes the descriptor at its end."""
+
     def __init__(self, descriptor: int, sink: Sink) -> None:
         self._descriptor, self._sink = descriptor, sink
-        self._open = True
+        self.ended = asyncio.Event()
         self.error: OSError | None = None
         os.set_blocking(descriptor, False)
         asyncio.get_running_loop().add_reader(descriptor, self._read)
@@ -107,18 +109,22 @@ class _Pipe:
                 return True
         except OSError as error:
             self.error = error
-        asyncio.get_running_loop().remove_reader(self._descriptor)
-        os.close(self._descriptor)
-        self._open = False
+        self.close()
         return False
+
+    def close(self) -> None:
+        if not self.ended.is_set():
+            asyncio.get_running_loop().remove_reader(self._descriptor)
+            os.close(self._descriptor)
+            self.ended.set()
 
     def drain(self) -> None:
         for _ in range(_READS_AFTER_EXIT):
-            if not (self._open and self._read()):
+            if self.ended.is_set() or not self._read():
                 return
 
 
-def _start(argv: Sequence[str], launch: Launch) -> tuple["subprocess.Popen[bytes]", list[_Pipe]]:
+def _start(argv: Sequence[str], launch: Launch) -> tuple["subprocess.Popen[bytes]", list[Pipe]]:
     left_out = oversized(launch.env)
     env = {_encoded(k): _encoded(v) for k, v in launch.env.items() if k not in left_out}
     (out_read, out_write), (err_read, err_write) = os.pipe(), os.pipe()
@@ -141,7 +147,7 @@ def _start(argv: Sequence[str], launch: Launch) -> tuple["subprocess.Popen[bytes
     finally:
         os.close(out_write)
         os.close(err_write)
-    return process, [_Pipe(out_read, launch.stdout), _Pipe(err_read, launch.stderr)]
+    return process, [Pipe(out_read, launch.stdout), Pipe(err_read, launch.stderr)]
 
 
 def _encoded(text: str) -> bytes:

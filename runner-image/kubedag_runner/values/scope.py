@@ -40,6 +40,8 @@ class StepValues:
     """From `outputs`, as `${steps.id.outputs.name}`."""
     published: dict[str, Any] = field(default_factory=dict)
     """From `stdout.outputs` and `outputs.write`, as `${id.outputs.name}`."""
+    routed: list[str] | None = None
+    """The steps that a router chose."""
     stdout: str = ""
     stderr: str = ""
     exit_code: int = 0

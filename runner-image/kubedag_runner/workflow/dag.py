@@ -11,6 +11,7 @@ from kubedag_runner.errors import KubedagError
 from kubedag_runner.values.references import pieces
 from kubedag_runner.values.scope import NAME, Scope
 from kubedag_runner.values.text import Authored, as_text
+from kubedag_runner.workflow.container import Container, ContainerField
 from kubedag_runner.workflow.fields import (
     Filled,
     Model,
@@ -25,6 +26,7 @@ from kubedag_runner.workflow.fields import (
 from kubedag_runner.workflow.params import Parameters, Params
 from kubedag_runner.workflow.policies import Conditions, RunRetryPolicy
 from kubedag_runner.workflow.schedule import Duration, Schedules
+from kubedag_runner.workflow.servers import MailOn, Notice, SmtpField, Ssh
 from kubedag_runner.workflow.step import LogOutput, Step, StepDefaults
 
 _SET_BY_THE_RUNNER = re.compile(
@@ -141,6 +143,19 @@ class Workflow(Model):
     working_dir: Text = Field("", description="Where steps run, from the DAG file's directory.")
     shell: ShellCommand | None = Field(None, description="The shell for `run`.")
     shell_args: list[Text] = Field([], description="Further arguments for that shell.")
+    container: ContainerField | None = Field(
+        None, description="One container for all its commands."
+    )
+    registry_auths: Annotated[Any, written_as("string", "object")] = Field(
+        None, description="Logins for Docker, by registry. A pod uses `runner.imagePullSecrets`."
+    )
+    ssh: Ssh | None = Field(None, description="A host on which all its commands run.")
+    kubernetes: dict[str, Any] = Field({}, description="Defaults for `k8s.run`.")
+
+    smtp: SmtpField | None = Field(None, description="The server for all its mail.")
+    mail_on: MailOn | None = Field(None, description="Which ends of a run send mail.")
+    error_mail: Notice | None = Field(None, description="The mail after a failure.")
+    info_mail: Notice | None = Field(None, description="The mail after a success.")
 
     preconditions: Conditions = Field([], description="The run is aborted unless all hold.")
     delay_sec: Seconds = Field(0, description="Seconds to wait before the first step.")
@@ -184,7 +199,17 @@ class Workflow(Model):
             raise ValueError("two secrets have the same name")
         if self.hist_retention_runs and "hist_retention_days" in self.model_fields_set:
             raise ValueError("give hist_retention_days or hist_retention_runs, not both")
+        if self.container and self.ssh:
+            raise ValueError("has both container and ssh, and a command can run in only one")
         return self
+
+    def container_of(self, step: Step) -> Container | None:
+        return step.container or (self.container if step.kind in ("run", "exec") else None)
+
+    def is_remote(self, step: Step) -> bool:
+        """Whether the step runs over SSH, where its directory is a remote one."""
+        by_default = self.ssh and step.kind in ("run", "exec") and not self.container_of(step)
+        return step.kind == "ssh.run" or bool(by_default)
 
     def all_steps(self) -> Iterator[Step]:
         """Every step: also handlers, and those inside `foreach`."""

@@ -54,6 +54,13 @@ def for_step(text: str, dag: Directory, scope: Scope, process: Mapping[str, str]
     return Directory(resolve(text, dag.path, scope, process), "the step's working_dir")
 
 
+def on_host(text: str, scope: Scope) -> Directory:
+    """Over SSH only the step's own counts, and nothing is resolved here."""
+    if not text.strip():
+        return Directory(Path("~"), "the home directory on the host")
+    return Directory(Path(expand(text.strip(), scope)), "the step's working_dir, on the host")
+
+
 def resolve(text: str, start: Path, scope: Scope, process: Mapping[str, str]) -> Path:
     """Expand variables, the workflow's before the process's, then `~`. The rest is relative."""
     return join(start, expand(text.strip(), scope, process), process)

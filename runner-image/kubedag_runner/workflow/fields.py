@@ -14,6 +14,9 @@ from kubedag_runner.workflow.problems import describe
 
 T = TypeVar("T")
 
+_AMOUNT = r"[0-9]{1,9}(?:\.[0-9]{1,9})?"
+_SECONDS = {"ns": 1e-9, "us": 1e-6, "µs": 1e-6, "ms": 1e-3, "s": 1, "m": 60, "h": 3600, "d": 86400}
+
 
 class Model(BaseModel):
     # A schema is built when it is first used, so that a run pays only for those that it needs.
@@ -74,7 +77,22 @@ def _expectation(text: str) -> str:
     return _filled(text)
 
 
+def seconds_in(span: str) -> float:
+    """Of a duration as Go writes it, such as `1m30s`. A bare number is seconds."""
+    if not re.fullmatch(rf"{_AMOUNT}|({_AMOUNT}({'|'.join(_SECONDS)})){{1,6}}", span):
+        raise ValueError(f'"{span}" is not a duration. Write one such as 500ms, 30s or 1h30m')
+    parts = re.findall(rf"({_AMOUNT})([^\d.]*)", span)
+    return sum(float(amount) * _SECONDS[unit or "s"] for amount, unit in parts)
+
+
+def _span(text: str) -> str:
+    if "$" not in text:
+        seconds_in(text)
+    return text
+
+
 Text = Annotated[str, BeforeValidator(_scalar), written_as("string", "number", "boolean")]
+Span = Annotated[Text, AfterValidator(_span)]
 Filled = Annotated[str, AfterValidator(_filled)]
 Texts = Annotated[list[Text], BeforeValidator(listed), written_as("string", "array")]
 Integers = Annotated[list[int], BeforeValidator(listed), written_as("integer", "array")]

@@ -35,6 +35,34 @@ def name_steps(steps: list[RawStep]) -> None:
         step.setdefault("name", step.get("id", generated))
 
 
+def routes_of(step: RawStep) -> dict[str, list[str]]:
+    """A router's targets by pattern, in either spelling."""
+    inputs = step.get("with") if step.get("action") == "router.route" else step
+    routes = inputs.get("routes") if isinstance(inputs, dict) else None
+    listed = routes.items() if isinstance(routes, dict) else ()
+    return {key: list(map(as_text, v if isinstance(v, list) else [v])) for key, v in listed}
+
+
+def follow_routes(steps: list[RawStep], is_chain: bool) -> Iterator[Problem]:
+    """Makes each target of a router depend on it."""
+    by_name = {as_text(step[key]): step for step in steps for key in ("id", "name") if key in step}
+    for index, router in enumerate(steps):
+        targets = [name for names in routes_of(router).values() for name in names]
+        if targets and is_chain:
+            yield Problem((index,), "a router needs `type: graph`.")
+            continue
+        for name in targets:
+            if not (target := by_name.get(name)):
+                yield Problem(
+                    (index, "with", "routes"), f'no step is named "{name}".{suggest(name, by_name)}'
+                )
+            elif not isinstance(depends := target.get("depends", []), dict):
+                target["depends"] = [
+                    *(depends if isinstance(depends, list) else [depends]),
+                    router["name"],
+                ]
+
+
 def link(steps: list[RawStep], outer: Set[str] = frozenset()) -> list[Problem]:
     """Turn each `depends` into step names. `outer` holds the names around a `foreach` body."""
     problems = list(_identity_problems(steps, outer))

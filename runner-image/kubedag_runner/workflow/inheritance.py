@@ -5,6 +5,7 @@ from typing import Any, TypeVar
 from kubedag_runner.workflow.dag import Handlers, Workflow
 from kubedag_runner.workflow.fields import Model
 from kubedag_runner.workflow.params import Params
+from kubedag_runner.workflow.servers import MailOn, Notice, Smtp, Ssh
 from kubedag_runner.workflow.step import Step, StepDefaults
 
 M = TypeVar("M", bound=Model)
@@ -55,9 +56,25 @@ def _merge(name: str, own: Any, inherited: Any) -> Any:
         return _by_name(inherited, own)
     if isinstance(own, Params) and own.json_schema is None:
         return own.model_copy(update={"declared": _by_name(inherited.declared, own.declared)})
-    if isinstance(own, Handlers | StepDefaults) and not isinstance(own, Step) and inherited:
+    if (
+        isinstance(own, Handlers | StepDefaults | Smtp | MailOn | Notice | Ssh)
+        and not isinstance(own, Step)
+        and inherited
+    ):
         return _over(own, inherited, set())
+    if name == "kubernetes":
+        return overlay(inherited, own)
     return inherited | own if name in ("runner", "worker_selector") else own
+
+
+def overlay(base: dict[str, Any], own: dict[str, Any]) -> dict[str, Any]:
+    """Mappings merge by key, and an empty one clears."""
+    nested = {
+        key: overlay(base[key], value)
+        for key, value in own.items()
+        if value and isinstance(value, dict) and isinstance(base.get(key), dict)
+    }
+    return base | own | nested
 
 
 def _by_name(inherited: list[Any], own: list[Any]) -> list[Any]:

@@ -78,9 +78,11 @@ def _steps(steps: list[Step], path: FieldPath, place: _Place) -> Iterator[Notice
 
 
 def _step(step: Step, path: FieldPath, place: _Place) -> Iterator[Notice]:
-    if step.env:
+    if step.env or step.container:
         yield from _env(step.env, (*path, "env"), place)
-        env = place.env | {variable.name for variable in step.env}
+        env = place.env | {
+            v.name for v in (*step.env, *(step.container.env if step.container else ()))
+        }
         place = _Place(place.consts, place.params, env, place.steps, place.readers)
     yield from _value(step, path, place)
     if step.foreach:

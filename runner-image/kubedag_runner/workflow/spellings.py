@@ -37,12 +37,26 @@ _NESTED = frozenset(
         "parallel",
         "foreach",
         "artifacts",
+        "container",
+        "ssh",
+        "mail_on",
+        "error_mail",
+        "info_mail",
     ]
 )
 _SHELL_KEYS = ("shell", "shell_args", "shell_packages")
 _OLD_WORK = ("command", "script", "call", "executor")
 _PLAIN_EXECUTORS = ("", "command", "shell")
-_ACTION_OF_EXECUTOR = {"dag": "dag.run", "subworkflow": "dag.run", "parallel": "dag.run"}
+_ACTION_OF_EXECUTOR = {
+    **dict.fromkeys(("dag", "subworkflow", "parallel"), "dag.run"),
+    **{name: f"{name}.run" for name in ("docker", "container", "ssh", "k8s", "kubernetes")},
+    "http": "http.request",
+    "jq": "jq.filter",
+    "log": "log.write",
+    "mail": "mail.send",
+    "router": "router.route",
+}
+_RENAMED_IN_CONFIG = {"ip": "host", "skip_tlsverify": "skip_tls_verify"}
 
 
 def snake(key: str) -> str:
@@ -93,7 +107,7 @@ def is_old_style(steps: list[Raw], documents: Set[str]) -> bool:
 
 def _calls(step: Raw, documents: Set[str]) -> bool:
     target = step.get("run")
-    if not isinstance(target, str) or len(target.split()) != 1:
+    if not isinstance(target, str) or len(target.split()) != 1 or "container" in step:
         return False
     return "params" in step or "parallel" in step or target in documents
 
@@ -118,9 +132,36 @@ def modern_step(step: Raw, documents: Set[str], variables: Set[str]) -> Raw:
     if "exec" in step:
         return step | {"action": "exec", "with": step.pop("exec")} if len(old) == 1 else step
     if executor not in _PLAIN_EXECUTORS:
-        _take(step, "command", "script", "args")
-        return step | {"action": _ACTION_OF_EXECUTOR.get(str(executor), str(executor))}
+        return _modern_action(step, str(executor))
     return _modern_command(step, variables) if "action" not in step else step
+
+
+def _modern_action(step: Raw, executor: str) -> Raw:
+    """An executor's `config`, `command` and `script` all become `with`."""
+    action, config = _ACTION_OF_EXECUTOR.get(executor, executor), step.get("with", {})
+    command, script, args = (step.pop(key, None) for key in ("command", "script", "args"))
+    if not isinstance(config, dict):
+        return step | {"action": action}
+    inputs = {_RENAMED_IN_CONFIG.get(snake(k), snake(k)): v for k, v in config.items()}
+    inputs |= _take(step, "shell", "value", "routes")
+    if isinstance(command, str) and isinstance(args, list):
+        command += "".join(f' "{argument}"' for argument in args)
+    if executor == "http":
+        inputs |= {"format": "json"} if inputs.pop("json", False) else {}
+        words = [word.strip("\"'") for word in str(command or "").split(None, 1)]
+        inputs |= dict(zip(("url", "method"), words[::-1], strict=False))
+        inputs |= {"body": script} if script else {}
+    elif executor == "jq":
+        inputs |= {"filter": command or "."} | ({"data": script} if script else {})
+    elif executor == "sftp":
+        action = f"sftp.{inputs.pop('direction', 'upload')}"
+    elif executor in ("file", "wait", "git", "artifact") and command:
+        action = f"{executor}.{command}"
+    elif script:
+        inputs |= {"command": script} | ({"shell": command} if command else {})
+    elif command:
+        inputs["command"] = command
+    return step | {"action": action, "with": inputs}
 
 
 def _take(step: Raw, *keys: str) -> Raw:

@@ -7,6 +7,7 @@ from typing import Annotated, Any, Literal, Self
 from pydantic import AfterValidator, BeforeValidator, Field, model_validator
 
 from kubedag_runner.values.text import as_text
+from kubedag_runner.workflow.container import ContainerField
 from kubedag_runner.workflow.fields import (
     Model,
     Name,
@@ -113,6 +114,7 @@ class StepDefaults(Model):
     retry_policy: RetryPolicy | None = Field(None, description="Tries a failed step again.")
     repeat_policy: RepeatPolicy | None = Field(None, description="Runs the step in a loop.")
     timeout_sec: Seconds = Field(0, description="Seconds that one try may take. 0 is no limit.")
+    mail_on_error: bool = Field(False, description="Sends the DAG's `error_mail` if it fails.")
     signal_on_stop: Annotated[str, AfterValidator(_signal)] = Field(
         "SIGTERM", description="The signal that asks the step to stop."
     )
@@ -131,6 +133,7 @@ class Step(StepDefaults):
         {}, alias="with", description="The action's inputs, or the shell for `run`."
     )
     working_dir: Text = Field("", description="Where the step runs, from the DAG's directory.")
+    container: ContainerField | None = Field(None, description="A container for this step alone.")
     stdout: Redirect = Field(Stream.model_construct(), description="A further place for stdout.")
     stderr: Redirect = Field(Stream.model_construct(), description="A further place for stderr.")
     log_output: LogOutput | None = Field(None, description="Overrides the DAG's `log_output`.")
@@ -155,8 +158,12 @@ class Step(StepDefaults):
         work = [name for name in ("run", "action", "foreach") if getattr(self, name)]
         if len(work) > 1:
             raise ValueError(f"has both {work[0]} and {work[1]}. Make them two steps")
-        if not work and not self.output.declared:
+        if not (work or self.output.declared or self.container):
             raise ValueError("does nothing. Give it `run`, `action` or `foreach`")
+        if self.container and self.kind not in ("run", "exec"):
+            raise ValueError(f"only a command runs in a container, and {self.kind} is none")
+        if self.container and (self.container.startup != "keepalive" or self.container.log_pattern):
+            raise ValueError("container.startup and log_pattern are for the DAG's container")
         if self.parallel and self.action not in ("dag.run", "dag.enqueue"):
             raise ValueError("parallel needs `action: dag.run`. For inline steps use foreach")
         if self.worker_selector and self.action != "dag.run":
@@ -170,4 +177,6 @@ class Step(StepDefaults):
     @property
     def kind(self) -> str:
         """The step type, as the table of step types names it."""
-        return self.action or ("run" if self.run else "foreach" if self.foreach else "noop")
+        if self.action or self.foreach:
+            return self.action or "foreach"
+        return "run" if self.run or self.container else "noop"

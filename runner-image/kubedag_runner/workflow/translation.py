@@ -50,7 +50,7 @@ class Translation:
         self._variables = {name for name, _ in declared if name}
         self._variables |= {as_text(step["output"]) for step in steps if "output" in step}
         dag = self._values(dag)
-        if self._old_style and not any("depends" in step for step in steps):
+        if self._old_style and not any("depends" in s or graph.routes_of(s) for s in steps):
             dag.setdefault("type", "chain")
         if "steps" in dag:
             dag["steps"] = self._steps(groups, ("steps",), dag.get("type") == "chain", frozenset())
@@ -119,6 +119,7 @@ class Translation:
     ) -> list[Raw]:
         steps = [step for group in groups for step in group]
         graph.name_steps(steps)
+        self.problems += [problem.under(*path) for problem in graph.follow_routes(steps, is_chain)]
         if is_chain:
             for index, step in enumerate(steps):
                 if "depends" in step:

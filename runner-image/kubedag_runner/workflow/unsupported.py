@@ -6,22 +6,14 @@ docs/compatibility.md lists them, and a test holds the two together.
 DAG_FIELDS = frozenset(
     [
         "actions",
-        "container",
-        "error_mail",
         "harness",
         "harnesses",
-        "info_mail",
-        "kubernetes",
         "llm",
-        "mail_on",
         "otel",
         "redis",
-        "registry_auths",
         "resources",
         "run_config",
         "s3",
-        "smtp",
-        "ssh",
         "step_types",
         "tasks",
         "tools",
@@ -35,13 +27,9 @@ STEP_FIELDS = frozenset(
     [
         "agent",
         "approval",
-        "container",
         "inputs",
         "llm",
-        "mail_on_error",
         "messages",
-        "routes",
-        "value",
     ]
 )
 SECRET_PROVIDERS = frozenset({"alibaba", "aws", "azure", "gcp", "vault"})
@@ -49,28 +37,16 @@ ACTION_FAMILIES = frozenset(
     [
         "archive",
         "chat",
-        "container",
         "data",
-        "docker",
         "git",
         "harness",
-        "http",
         "human",
-        "jq",
-        "k8s",
-        "kubernetes",
-        "log",
-        "mail",
         "postgres",
         "redis",
-        "router",
         "s3",
-        "sftp",
         "sqlite",
-        "ssh",
         "state",
         "template",
-        "wait",
     ]
 )
 

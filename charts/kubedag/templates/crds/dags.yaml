@@ -105,6 +105,9 @@ spec:
                       timeout_sec:
                         description: Seconds that one try may take. 0 is no limit.
                         x-kubernetes-preserve-unknown-fields: true
+                      mail_on_error:
+                        description: Sends the DAG's `error_mail` if it fails.
+                        x-kubernetes-preserve-unknown-fields: true
                       signal_on_stop:
                         description: The signal that asks the step to stop.
                         x-kubernetes-preserve-unknown-fields: true
@@ -131,6 +134,9 @@ spec:
                         x-kubernetes-preserve-unknown-fields: true
                       working_dir:
                         description: Where the step runs, from the DAG's directory.
+                        x-kubernetes-preserve-unknown-fields: true
+                      container:
+                        description: A container for this step alone.
                         x-kubernetes-preserve-unknown-fields: true
                       stdout:
                         description: A further place for stdout.
@@ -203,6 +209,9 @@ spec:
                     timeout_sec:
                       description: Seconds that one try may take. 0 is no limit.
                       x-kubernetes-preserve-unknown-fields: true
+                    mail_on_error:
+                      description: Sends the DAG's `error_mail` if it fails.
+                      x-kubernetes-preserve-unknown-fields: true
                     signal_on_stop:
                       description: The signal that asks the step to stop.
                       x-kubernetes-preserve-unknown-fields: true
@@ -246,6 +255,116 @@ spec:
                 shell_args:
                   description: Further arguments for that shell.
                   x-kubernetes-preserve-unknown-fields: true
+                container:
+                  description: One container for all its commands.
+                  x-kubernetes-preserve-unknown-fields: true
+                registry_auths:
+                  description: Logins for Docker, by registry. A pod uses `runner.imagePullSecrets`.
+                  x-kubernetes-preserve-unknown-fields: true
+                ssh:
+                  description: A host on which all its commands run.
+                  x-kubernetes-preserve-unknown-fields: true
+                  properties:
+                    host:
+                      description: Its name or address.
+                      x-kubernetes-preserve-unknown-fields: true
+                    port:
+                      description: Its port.
+                      x-kubernetes-preserve-unknown-fields: true
+                    user:
+                      description: Who logs in.
+                      x-kubernetes-preserve-unknown-fields: true
+                    key:
+                      description: A private key, or its path. The default is the usual ones.
+                      x-kubernetes-preserve-unknown-fields: true
+                    passphrase:
+                      description: For that key.
+                      x-kubernetes-preserve-unknown-fields: true
+                    password:
+                      description: In place of a key.
+                      x-kubernetes-preserve-unknown-fields: true
+                    strict_host_key:
+                      description: Refuses a host whose key is not known.
+                      x-kubernetes-preserve-unknown-fields: true
+                    known_host_file:
+                      description: The hosts' keys.
+                      x-kubernetes-preserve-unknown-fields: true
+                    known_hosts:
+                      description: Lines of that file, in place of it.
+                      x-kubernetes-preserve-unknown-fields: true
+                    shell:
+                      description: The shell on the host.
+                      x-kubernetes-preserve-unknown-fields: true
+                    timeout:
+                      description: For connecting and logging in.
+                      x-kubernetes-preserve-unknown-fields: true
+                    bastion:
+                      description: A host to go through.
+                      x-kubernetes-preserve-unknown-fields: true
+                kubernetes:
+                  description: Defaults for `k8s.run`.
+                  x-kubernetes-preserve-unknown-fields: true
+                smtp:
+                  description: The server for all its mail.
+                  x-kubernetes-preserve-unknown-fields: true
+                  properties:
+                    host:
+                      description: The mail server.
+                      x-kubernetes-preserve-unknown-fields: true
+                    port:
+                      description: "465 means TLS from the start. Others use STARTTLS."
+                      x-kubernetes-preserve-unknown-fields: true
+                    username:
+                      description: Who logs in.
+                      x-kubernetes-preserve-unknown-fields: true
+                    password:
+                      description: Sent only over TLS, or to this machine.
+                      x-kubernetes-preserve-unknown-fields: true
+                mail_on:
+                  description: Which ends of a run send mail.
+                  x-kubernetes-preserve-unknown-fields: true
+                  properties:
+                    success:
+                      description: Sends `info_mail` after a success.
+                      x-kubernetes-preserve-unknown-fields: true
+                    failure:
+                      description: Sends `error_mail` after a failure.
+                      x-kubernetes-preserve-unknown-fields: true
+                    wait:
+                      description: Steps never wait for a person here.
+                      x-kubernetes-preserve-unknown-fields: true
+                error_mail:
+                  description: The mail after a failure.
+                  x-kubernetes-preserve-unknown-fields: true
+                  properties:
+                    from:
+                      description: The sender.
+                      x-kubernetes-preserve-unknown-fields: true
+                    to:
+                      description: The recipients.
+                      x-kubernetes-preserve-unknown-fields: true
+                    prefix:
+                      description: Begins the subject.
+                      x-kubernetes-preserve-unknown-fields: true
+                    attach_logs:
+                      description: Attaches the end of each step's log.
+                      x-kubernetes-preserve-unknown-fields: true
+                info_mail:
+                  description: The mail after a success.
+                  x-kubernetes-preserve-unknown-fields: true
+                  properties:
+                    from:
+                      description: The sender.
+                      x-kubernetes-preserve-unknown-fields: true
+                    to:
+                      description: The recipients.
+                      x-kubernetes-preserve-unknown-fields: true
+                    prefix:
+                      description: Begins the subject.
+                      x-kubernetes-preserve-unknown-fields: true
+                    attach_logs:
+                      description: Attaches the end of each step's log.
+                      x-kubernetes-preserve-unknown-fields: true
                 preconditions:
                   description: The run is aborted unless all hold.
                   x-kubernetes-preserve-unknown-fields: true

@@ -26,10 +26,11 @@ from kubedag_runner.records import shipment
 from kubedag_runner.records.record import Phase
 from kubedag_runner.records.shipment import Piece
 
-route = Routes("pods", "/pod/v1/runs/{dagRunId}")
+PREFIX = "/pod/v1/runs/{dagRunId}"
+route = Routes("pods", PREFIX)
 
 MAX_NESTED_PODS = 8
-_PRIVATE: dict[str, Any] = {"needs": Access.OWN_TOKEN, "include_in_schema": False}
+PRIVATE: dict[str, Any] = {"needs": Access.OWN_TOKEN, "include_in_schema": False}
 _LONGEST_WAIT = 20
 
 
@@ -64,7 +65,7 @@ async def _stored(call: Call, grant: Grant) -> StoredRun:
     return StoredRun(history, summary)
 
 
-@route("POST", "/files", **_PRIVATE)
+@route("POST", "/files", **PRIVATE)
 async def receive_files(call: Call, grant: Granted) -> dict[str, Any]:
     async with grant.turn:
         pieces = list(shipment.decode(await body_within(call.request, shipment.MAX_BATCH)))
@@ -100,13 +101,13 @@ async def _drop_older_workspaces(stored: StoredRun, attempt: int, note: Piece) -
             await stored.file(f"attempt_{earlier}/{shipment.WORKSPACE}").delete()
 
 
-@route("GET", "/workspace", **_PRIVATE)
+@route("GET", "/workspace", **PRIVATE)
 async def describe_workspace(call: Call, grant: Granted) -> dict[str, str]:
     _, sha256, note = await (await _stored(call, grant)).workspace(grant.run.status.attempt)
     return {"digest": sha256, "note": note}
 
 
-@route("GET", "/workspace/content", **_PRIVATE)
+@route("GET", "/workspace/content", **PRIVATE)
 async def send_workspace(call: Call, grant: Granted) -> StreamingResponse:
     return await _sent((await (await _stored(call, grant)).workspace(grant.run.status.attempt))[0])
 
@@ -117,12 +118,12 @@ def _call_of(grant: Grant) -> dagrun.Call:
     return made_by
 
 
-@route("GET", "/inheritance", **_PRIVATE)
+@route("GET", "/inheritance", **PRIVATE)
 async def describe_inheritance(grant: Granted) -> dict[str, str]:
     return {"digest": _call_of(grant).bundle}
 
 
-@route("GET", "/inheritance/content", **_PRIVATE)
+@route("GET", "/inheritance/content", **PRIVATE)
 async def send_inheritance(call: Call, grant: Granted) -> StreamingResponse:
     made_by = _call_of(grant)
     return await _sent(
@@ -140,7 +141,7 @@ def _child_name(call: Call, parent: DAGRun, dag: str) -> str:
     return derived_name(dag, parent.metadata.uid, call.path("subDAGRunId"))
 
 
-@route("PUT", "/children/{subDAGRunId}", **_PRIVATE)
+@route("PUT", "/children/{subDAGRunId}", **PRIVATE)
 async def ensure_child(call: Call, grant: Granted, body: ChildRequest) -> dict[str, str]:
     """The same call from a later attempt retries the child, or takes its result as it stands."""
     parent, cluster = grant.run, call.backend.cluster
@@ -191,7 +192,7 @@ def _child(parent: DAGRun, name: str, request: ChildRequest) -> Manifest:
     return manifest
 
 
-@route("GET", "/children/{subDAGRunId}", **_PRIVATE)
+@route("GET", "/children/{subDAGRunId}", **PRIVATE)
 async def await_child(call: Call, grant: Granted) -> dict[str, Any]:
     """Its record, or none if it has not ended after a while."""
     parent, name, archive = grant.run, call.path("subDAGRunId"), call.backend.archive
@@ -213,7 +214,7 @@ async def await_child(call: Call, grant: Granted) -> dict[str, Any]:
     return {"record": record.to_data()}
 
 
-@route("PUT", "/children/{subDAGRunId}/stop", **_PRIVATE)
+@route("PUT", "/children/{subDAGRunId}/stop", **PRIVATE)
 async def stop_child(call: Call, grant: Granted, body: ChildRequest) -> dict[str, Any]:
     parent = grant.run
     patch = {"metadata": {"annotations": {dagrun.STOP: str(parent.status.attempt)}}}

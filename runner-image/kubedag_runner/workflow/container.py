@@ -1,0 +1,114 @@
+"""`container`: the image that a DAG's steps, or one step, run in."""
+
+import re
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Annotated, Any, Literal, Self
+
+from pydantic import AfterValidator, BeforeValidator, Field, model_validator
+
+from kubedag_runner.values.references import expand_all
+from kubedag_runner.values.scope import Scope
+from kubedag_runner.workflow.fields import (
+    Model,
+    Text,
+    Texts,
+    Variables,
+    compile_pattern,
+    written_as,
+)
+
+_FOR_EXEC = frozenset({"exec", "user", "working_dir", "env", "shell"})
+_VOLUME = re.compile(r"((?:\$\{[^}]*\}|[^:])+):(/[^:]*|\$[^:]*)(?::(ro|rw))?")
+
+
+@dataclass(frozen=True, slots=True)
+class Mount:
+    source: Path | str
+    """A path, or the name of a volume."""
+    target: str
+    read_only: bool = False
+
+
+def split_volume(text: str) -> tuple[str, str, bool]:
+    if not (parts := _VOLUME.fullmatch(text)):
+        raise ValueError(f'"{text}" is not a volume. Write SOURCE:/target, with :ro if you like')
+    return parts[1], parts[2], parts[3] == "ro"
+
+
+def _volume(text: str) -> str:
+    if not re.fullmatch(r"\$\{?[\w.]+\}?", text):
+        split_volume(text)
+    return text
+
+
+def _pull_policy(value: Any) -> Any:
+    words = {"true": "always", "false": "never", "ifnotpresent": "missing"}
+    return words.get(word := str(value).lower(), word)
+
+
+def _pattern(text: str) -> str:
+    compile_pattern(text)
+    return text
+
+
+PullPolicy = Annotated[
+    Literal["always", "missing", "never", "fallback"], BeforeValidator(_pull_policy)
+]
+Volumes = list[Annotated[str, AfterValidator(_volume)]]
+
+
+class Container(Model):
+    image: Text = Field("", description="The image to start.")
+    exec: Text = Field("", description="A running container to use instead. Not on the cluster.")
+    name: Text = Field("", description="Its name in Docker.")
+    pull_policy: PullPolicy = Field("missing", description="When the image is pulled.")
+    env: Variables = Field([], description="Variables beyond the workflow's and the image's.")
+    volumes: Volumes = Field([], description="As `SOURCE:/target[:ro]`, from the step's directory.")
+    working_dir: Text = Field(
+        "", description="Where commands run in it. The default is the image's."
+    )
+    user: Text = Field("", description="As `UID` or `UID:GID`.")
+    shell: Texts = Field([], description="The shell for `run`. The default is `sh -e`.")
+    platform: Text = Field("", description="Such as `linux/arm64`.")
+    ports: list[Text] = Field([], description="Ports to publish, as `8080:80`.")
+    network: Text = Field("", description="Its Docker network.")
+    startup: Literal["keepalive", "entrypoint", "command"] = Field(
+        "keepalive", description="What runs in a DAG's container beside the steps."
+    )
+    command: Texts = Field(
+        [], description="With `startup: command`. On a step, the entrypoint's arguments."
+    )
+    wait_for: Literal["running", "healthy"] = Field("running", description="When steps may start.")
+    log_pattern: Annotated[str, AfterValidator(_pattern)] = Field(
+        "", description="A regexp that its output must match first."
+    )
+    restart_policy: Literal["no", "always", "unless-stopped"] = Field(
+        "no", description="As in Docker."
+    )
+    keep_container: bool = Field(False, description="Docker keeps it after a success.")
+
+    @model_validator(mode="before")
+    @classmethod
+    def _from_name(cls, value: Any) -> Any:
+        return {"exec": value} if isinstance(value, str) else value
+
+    @model_validator(mode="after")
+    def _is_one_of_two(self) -> Self:
+        if bool(self.image) == bool(self.exec):
+            raise ValueError("give either image or exec")
+        if self.exec and (other := self.model_fields_set - _FOR_EXEC):
+            raise ValueError(f"{min(other)} cannot change a container that is running")
+        if self.startup == "command" and not self.command:
+            raise ValueError("`startup: command` needs command")
+        return self
+
+    def filled_in(self, scope: Scope) -> Self:
+        """But for `env` and `volumes`, which have their own rules."""
+        fields = self.model_fields_set - {"env", "volumes"}
+        return self.model_copy(
+            update={name: expand_all(getattr(self, name), scope) for name in fields}
+        )
+
+
+ContainerField = Annotated[Container, written_as("string", "object")]

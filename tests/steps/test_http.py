@@ -1,0 +1,159 @@
+import json
+import threading
+import time
+from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
+
+import pytest
+
+from tests.testbed.machine import free_port
+
+
+class Echo(BaseHTTPRequestHandler):
+    """Answers with the request. `/500` sets the status, and `/late` is ready at the third try."""
+
+    def do_GET(self):
+        body = self.rfile.read(int(self.headers.get("Content-Length", 0))).decode()
+        self.server.seen.append(self.path)
+        time.sleep(1 if self.path == "/slow" else 0)
+        is_early = self.path == "/late" and len(self.server.seen) < 3
+        self.send_response(500 if self.path.startswith("/500") or is_early else 200)
+        self.end_headers()
+        answer = {
+            "method": self.command,
+            "path": self.path,
+            "headers": dict(self.headers),
+            "body": body,
+        }
+        self.wfile.write(b"plain" if self.path == "/text" else json.dumps(answer).encode())
+
+    do_POST = do_GET
+
+    def log_message(self, *_):
+        pass
+
+
+@pytest.fixture
+def server():
+    with ThreadingHTTPServer(("127.0.0.1", 0), Echo) as running:
+        running.seen, running.url = [], f"http://127.0.0.1:{running.server_port}"
+        threading.Thread(target=running.serve_forever, args=(0.01,)).start()
+        yield running
+        running.shutdown()
+
+
+def request(project, *words, then=(), **inputs):
+    step = {
+        "id": "call",
+        "action": "http.request",
+        "with": inputs,
+        "output": "OUT",
+        "working_dir": "sub",
+    }
+    handlers = {"failure": {"run": "echo handled"}}
+    return project.start(
+        json.dumps(
+            {"params": {"V": ""}, "type": "chain", "steps": [step, *then], "handler_on": handlers}
+        ),
+        *words,
+    )
+
+
+def test_a_request_carries_its_values_as_data(project, server):
+    value = 'a&b="c"'
+    inputs = {
+        "method": "post",
+        "url": f"{server.url}/p?x=1",
+        "query": {"q": "$V"},
+        "headers": {"X-V": "$V\n"},
+        "body": {"v": "$V"},
+    }
+    then = [{"run": "echo ${steps.call.outputs.status_code}", "output": "CODE"}]
+    result = request(project, "--", f"V={value}", silent=True, then=then, **inputs)
+    sent = json.loads(result.outputs["OUT"])
+    assert (sent["method"], sent["path"], sent["headers"]["X-V"]) == (
+        "POST",
+        "/p?x=1&q=a%26b%3D%22c%22",
+        value,
+    )
+    assert (json.loads(sent["body"]), sent["headers"]["Content-Type"]) == (
+        {"v": value},
+        "application/json",
+    )
+    assert result.outputs["CODE"] == "200"
+
+
+def test_an_answer_is_printed_whole_or_as_json_or_saved(project, server):
+    assert request(project, url=f"{server.url}/text").outputs["OUT"].startswith("200 OK\nServer:")
+    assert (
+        json.loads(request(project, url=server.url, format="json").outputs["OUT"])["body"]["method"]
+        == "GET"
+    )
+    request(project, url=f"{server.url}/text", output="in/file")
+    request(project, url=f"{server.url}/500", output="in/file")
+    assert [(p.name, p.read_text()) for p in (project.root / "sub/in").iterdir()] == [
+        ("file", "plain")
+    ]
+
+
+def test_files_are_uploaded_from_the_steps_directory(project, server):
+    project.write("sub/report.txt", "the report")
+    result = request(
+        project,
+        method="POST",
+        url=server.url,
+        silent=True,
+        form={"kind": "daily"},
+        files={"doc": "report.txt"},
+    )
+    body = json.loads(result.outputs["OUT"])["body"]
+    assert all(
+        text in body for text in ('name="doc"; filename="report.txt"', "the report", "daily")
+    )
+
+
+@pytest.mark.parametrize(
+    ("inputs", "cause", "requests"),
+    [
+        ({"url": "/500?token=t0ps3cret"}, "answered 500 Internal Server Error", 1),
+        ({"url": "/slow", "timeout": 0.2}, "did not answer in time", 1),
+        ({"url": "/text", "format": "json"}, "not with JSON", 1),
+        ({"url": "/", "headers": {"A": "$V"}}, "cannot hold a line break", 0),
+        ({"url": "/$V"}, "a URL must match", 0),
+    ],
+)
+def test_a_failed_request_names_its_cause_and_the_handlers_run(
+    project, server, inputs, cause, requests
+):
+    result = request(
+        project, "--", "V=x\r\nEvil: 1", **inputs | {"url": server.url + inputs["url"]}
+    )
+    assert cause in result.record["message"]
+    assert "t0ps3cret" not in result.record["message"]
+    assert ("handled" in result.out, len(server.seen)) == (True, requests)
+
+
+def test_a_server_that_is_not_there_is_named(project):
+    assert (
+        f"request to 127.0.0.1:{(port := free_port())} failed"
+        in request(project, url=f"http://127.0.0.1:{port}").record["message"]
+    )
+
+
+def test_the_older_spellings_work(project, server):
+    result = project.start(
+        f"""
+        steps:
+          - executor: {{type: http, config: {{silent: true, skipTLSVerify: true}}}}
+            command: POST {server.url}/old
+            output: ANSWER
+          - {{executor: jq, command: '.method + .path', script: $ANSWER, output: A}}
+        """
+    )
+    assert result.outputs["A"] == '"POST/old"'
+
+
+def test_waiting_for_a_server_asks_until_it_is_ready(project, server):
+    result = project.start(
+        f"steps: [{{action: wait.http, with: {{url: '{server.url}/late', poll_interval: 10ms}}}}]"
+    )
+    assert (result.phase, len(server.seen), result.err.count("Not ready")) == ("Succeeded", 3, 1)

@@ -1,0 +1,103 @@
+"""Git's own HTTP backend behind a small server. A path below /private/ needs the token."""
+
+import base64
+import os
+import subprocess
+import sys
+from contextlib import contextmanager
+from dataclasses import dataclass
+from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
+from pathlib import Path
+
+from tests.testbed.machine import ROOT, free_port, run
+
+TOKEN = "t0ken-t0ken"
+_IDENTITY = ["-c", "user.name=Test", "-c", "user.email=test@example.com"]
+
+
+@dataclass(frozen=True)
+class GitServer:
+    url: str
+    root: Path
+
+    def git(self, repository, *words):
+        return run("git", "-C", self.root / repository, *_IDENTITY, *words).strip()
+
+    def commit(self, repository, files, tag=None):
+        """A file that starts with `#!` can be run, and None deletes one. Returns the commit."""
+        if not (folder := self.root / repository).exists():
+            run("git", "init", "--quiet", "--initial-branch=main", folder)
+            for setting in ("http.receivePack=true", "receive.denyCurrentBranch=updateInstead"):
+                self.git(repository, "config", *setting.split("="))
+        for name, text in files.items():
+            (path := folder / name).parent.mkdir(parents=True, exist_ok=True)
+            if text is None:
+                path.unlink()
+                continue
+            path.write_text(text)
+            path.chmod(0o755 if text.startswith("#!") else 0o644)
+        self.git(repository, "add", "--all")
+        self.git(repository, "commit", "--quiet", "--allow-empty", "--message=Change")
+        if tag:
+            self.git(repository, "tag", "--force", "--annotate", "--message=Release", tag)
+        return self.git(repository, "rev-parse", "HEAD")
+
+    @property
+    def requests(self):
+        return (self.root / "requests").read_text().splitlines()
+
+
+@contextmanager
+def serving(root, host="127.0.0.1", prefix=()):
+    root.mkdir(exist_ok=True)
+    (root / "requests").touch()
+    command = [*prefix, sys.executable, "-m", __name__, root, host, str(port := free_port())]
+    with subprocess.Popen(command, cwd=ROOT, stdout=subprocess.PIPE) as process:
+        try:
+            assert process.stdout.readline()
+            yield GitServer(f"http://{host}:{port}", root)
+        finally:
+            process.kill()
+
+
+class _Handler(BaseHTTPRequestHandler):
+    def do_GET(self):
+        path, _, query = self.path.partition("?")
+        login = base64.b64decode(self.headers.get("Authorization", "Basic ")[6:]).decode()
+        if path.startswith("/private/") and login.partition(":")[2] != TOKEN:
+            self.send_response(401)
+            self.send_header("WWW-Authenticate", 'Basic realm="git"')
+            return self.end_headers()
+        variables = {
+            "GIT_PROJECT_ROOT": sys.argv[1],
+            "GIT_HTTP_EXPORT_ALL": "1",
+            "PATH_INFO": path.replace(".git/", "/"),
+            "QUERY_STRING": query,
+            "REQUEST_METHOD": self.command,
+            "CONTENT_TYPE": self.headers.get("Content-Type", ""),
+            "HTTP_CONTENT_ENCODING": self.headers.get("Content-Encoding", ""),
+            "GIT_PROTOCOL": self.headers.get("Git-Protocol", ""),
+        }
+        body = self.rfile.read(int(self.headers.get("Content-Length", 0)))
+        answer = subprocess.run(
+            ["git", "http-backend"], input=body, env=os.environ | variables, capture_output=True
+        )
+        head, _, content = answer.stdout.partition(b"\r\n\r\n")
+        headers = dict(line.split(": ", 1) for line in head.decode().splitlines())
+        self.send_response(int(headers.pop("Status", "200")[:3]))
+        for header in headers.items():
+            self.send_header(*header)
+        self.end_headers()
+        return self.wfile.write(content)
+
+    do_POST = do_GET
+
+    def log_message(self, *_):
+        with Path(sys.argv[1], "requests").open("a") as log:
+            log.write(f"{self.path}\n")
+
+
+if __name__ == "__main__":
+    server = ThreadingHTTPServer((sys.argv[2], int(sys.argv[3])), _Handler)
+    print("ready", flush=True)
+    server.serve_forever()
