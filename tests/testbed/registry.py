@@ -21,7 +21,10 @@ def serving(prefix):
     """Its address, on the loopback of the network namespace that `prefix` enters."""
     with tempfile.TemporaryDirectory() as layout:
         with cache_lock():
-            images.buildah("push", "--quiet", images.TOOL, f"oci:{layout}:tool")
+            # An image of its own: the kubelet asks for the secret wherever it meets this one again.
+            container = images.buildah("from", "--pull-never", images.TOOL)
+            images.buildah("config", "--label", "private=yes", container)
+            images.buildah("commit", "--quiet", "--rm", container, f"oci:{layout}:tool")
         command = [*prefix, sys.executable, "-m", __name__, layout, str(port := free_port())]
         with subprocess.Popen(command, cwd=ROOT, stdout=subprocess.PIPE) as process:
             try:

@@ -99,9 +99,11 @@ def _make_room_for_containers(spec: Manifest, plan: Plan, storage: "_Storage") -
     names = [blueprint.standby_name for blueprint in standby]
     volumes = {path: "subPath" not in mount for path, mount in containers.shareable(mounts).items()}
     if standby:
-        sources = [source for blueprint in standby for source, _, _ in blueprint.mounts]
-        work = literal(json.dumps({"names": names, "sources": sources}))
-        spec["initContainers"].append(runner | {"name": "standby", "args": [f"--stand-by={work}"]})
+        # The kubelet starts the next container only after this hook. An init container would cost
+        # the run two seconds.
+        waiting = f"until [ -e {in_pods.READY} ]; do {in_pods.BUSYBOX} usleep 10000; done"
+        command = [in_pods.BUSYBOX, "sh", "-c", waiting]
+        runner["lifecycle"] = {"postStart": {"exec": {"command": command}}}
     # The pod has room for the steps once. Where they run, they can use it.
     limits = runner["resources"].get("limits", {})
     resources = {
@@ -112,10 +114,9 @@ def _make_room_for_containers(spec: Manifest, plan: Plan, storage: "_Storage") -
         spec["containers"].append(
             containers.build_container(name, blueprint, mounts) | {"resources": resources}
         )
-    runner["args"] = [
-        *runner["args"],
-        f"--containers={literal(json.dumps({'volumes': volumes, 'standby': names}))}",
-    ]
+    sources = [source for blueprint in standby for source, _, _ in blueprint.mounts]
+    setup = {"volumes": volumes, "standby": names, "sources": sources}
+    runner["args"] = [*runner["args"], f"--containers={literal(json.dumps(setup))}"]
     # So that the runner can signal a container's entrypoint, which Kubernetes cannot.
     spec["shareProcessNamespace"] = True
     runner["env"] = [*runner["env"], {"name": "TINI_SUBREAPER", "value": "1"}]

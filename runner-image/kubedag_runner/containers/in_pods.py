@@ -18,6 +18,9 @@ from kubedag_runner.workflow.container import Container, Mount
 
 AGENTS = "/.kubedag"
 """A volume in every container, with the helper and the pipes by which the runner drives it."""
+READY = f"{AGENTS}/ready"
+"""The runner makes this file when the containers on standby may start."""
+BUSYBOX = "/opt/kubedag/busybox"
 NAMED_VOLUMES = Path("/var/lib/kubedag/volumes")
 SPARE_VOLUMES = [f"/.kubedag-spare/{number}" for number in range(16)]
 PULL_POLICIES = {

@@ -11,13 +11,12 @@ from contextlib import suppress
 from itertools import count
 from pathlib import Path
 
-from kubedag_runner.containers.in_pods import AGENTS
+from kubedag_runner.containers.in_pods import AGENTS, BUSYBOX
 from kubedag_runner.errors import KubedagError, StepFailed
 from kubedag_runner.pod import layout
 from kubedag_runner.system.processes import Launch, Pipe, oversized
 from kubedag_runner.values.scope import VARIABLE
 
-_BUSYBOX = "/opt/kubedag/busybox"
 _SECONDS_TO_BEGIN = 30
 
 # BusyBox would prefer its own programs to the image's, so PATH is searched here. Only an image with
@@ -46,7 +45,7 @@ echo $? >&3
 def install(root: Path = Path(AGENTS)) -> None:
     if not (root / "agent.sh").exists():
         (root / "bin").mkdir()
-        shutil.copy(_BUSYBOX, root / "bin/busybox")
+        shutil.copy(BUSYBOX, root / "bin/busybox")
         for name in ("sh", "setsid"):
             (root / "bin" / name).symlink_to("busybox")
         shutil.copy(Path(__file__).with_name("agent.sh"), root)
@@ -57,7 +56,7 @@ def _fifo(path: Path) -> None:
     path.chmod(0o660)
 
 
-def prepare(name: str) -> Path:
+def _prepare(name: str) -> Path:
     """Before its container starts. A container of another user gets in by the volume's group."""
     folder = Path(AGENTS, name)
     if not folder.exists():
@@ -69,7 +68,7 @@ def prepare(name: str) -> Path:
 
 class Agent:
     def __init__(self, name: str) -> None:
-        self.name, self._folder, self._numbers = name, prepare(name), count(1)
+        self.name, self._folder, self._numbers = name, _prepare(name), count(1)
         self._requests = os.open(self._folder / "requests", os.O_RDWR)
         self._pipes: list[Pipe] = []
 

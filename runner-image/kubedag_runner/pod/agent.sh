@@ -3,7 +3,8 @@
 folder=$1
 # The runner decides when a step stops, and handlers may still need this container after that.
 trap 'signalled=1' TERM INT
-exec 3< "$folder/requests"
+# Held open for writing for a moment, or this would wait for ever for a runner that has ended.
+exec 4<> "$folder/requests" 3< "$folder/requests" 4>&-
 echo $$ > "$folder/pid"
 while signalled=; read -r request <&3 || [ "$signalled" ]; do
   set -- $request

@@ -15,7 +15,6 @@ from kubedag_runner.containers import in_pods
 from kubedag_runner.containers.contract import READY_SECONDS, Order
 from kubedag_runner.containers.in_pods import Blueprint
 from kubedag_runner.errors import KubedagError
-from kubedag_runner.pod import agent
 from kubedag_runner.pod.agent import Agent
 from kubedag_runner.pod.mirror import Mirror
 from kubedag_runner.pod.store import Store
@@ -45,7 +44,6 @@ class PodContainers:
             if all(_sees(standby, source, target) for source, target, _ in blueprint.mounts):
                 started = _Started(self, standby, [], is_own=False)
         if not started:
-            agent.install()
             blueprint, mirrors = await self._mountable(blueprint)
             started = _Started(self, Agent(f"step-{next(self._numbers)}"), mirrors, is_own=True)
         try:

@@ -26,7 +26,6 @@ def _parser() -> ArgumentParser:
         "--containers", default="{}", help="the pod's volumes and standby containers"
     )
     parser.add_argument("--seed", nargs="+", metavar="DIR", help="only fill scratch directories")
-    parser.add_argument("--stand-by", metavar="JSON", help="only prepare for these containers")
     return parser
 
 
@@ -52,11 +51,6 @@ def main() -> int:
             from kubedag_runner.pod.scratch import seed
 
             seed(arguments.seed)
-            return 0
-        if arguments.stand_by:
-            from kubedag_runner.pod.standby import prepare
-
-            prepare(**json.loads(arguments.stand_by))
             return 0
         return asyncio.run(_run(arguments))
     except (KubedagError, OSError) as error:

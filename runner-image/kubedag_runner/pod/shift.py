@@ -44,13 +44,15 @@ class Assignment:
     containers: dict[str, Any]
 
 
-def _containers(store: Store, setup: dict[str, Any]) -> Engine | None:
+def _containers(plan: Plan, store: Store, setup: dict[str, Any]) -> Engine | None:
     """At once where there are any, because those on standby wait for the runner."""
     if not setup:
         return None
     from kubedag_runner.pod.containers import PodContainers
+    from kubedag_runner.pod.standby import holding_back
 
-    return PodContainers(store, setup["volumes"], setup["standby"])
+    with holding_back(plan, setup["sources"]):
+        return PodContainers(store, setup["volumes"], setup["standby"])
 
 
 class Shift:
@@ -67,7 +69,7 @@ class Shift:
             plan,
             api,
             Children(store, self._luggage, self._console),
-            _containers(store, assignment.containers),
+            _containers(plan, store, assignment.containers),
         )
         session = Session(plan, self._host, self._console, masker)
         folder = RunFolder(Path(layout.STATE, assignment.run))
