@@ -135,6 +135,45 @@ spec:
                           type: string
                           pattern: ^([a-z0-9][-a-z0-9]*/)?[a-z0-9]([-a-z0-9.]*[a-z0-9])?$
                           maxLength: 317
+                actions:
+                  description: Where action packages may come from.
+                  type: object
+                  properties:
+                    allowedSources:
+                      description: Globs such as `github.com/acme/*`, and `local` for paths. Any, if absent.
+                      type: array
+                      maxItems: 200
+                      items:
+                        type: string
+                        minLength: 1
+                        maxLength: 512
+                    requireCommit:
+                      description: Refuses a tag or a branch as a version.
+                      type: boolean
+                    credentials:
+                      description: For private repositories. The first match counts.
+                      type: array
+                      maxItems: 20
+                      items:
+                        type: object
+                        required:
+                          - sources
+                          - secretName
+                        properties:
+                          sources:
+                            description: A glob, such as `github.com/acme/*`.
+                            type: string
+                            minLength: 1
+                            maxLength: 253
+                          secretName:
+                            description: It has `password` and `username`, or `ssh-privatekey` and `known_hosts`.
+                            type: string
+                            pattern: ^[a-z0-9]([-a-z0-9.]*[a-z0-9])?$
+                            maxLength: 253
+                    githubMirror:
+                      description: A URL in place of GitHub's, and of the chart's mirror.
+                      type: string
+                      maxLength: 500
                 allowedServiceAccounts:
                   description: Accounts that runs may use. Only a global admin adds one.
                   type: array

@@ -215,6 +215,12 @@ spec:
                     signal_on_stop:
                       description: The signal that asks the step to stop.
                       x-kubernetes-preserve-unknown-fields: true
+                actions:
+                  description: Its own kinds of step.
+                  x-kubernetes-preserve-unknown-fields: true
+                tools:
+                  description: Programs to install first, as `jqlang/jq@jq-1.7.1`.
+                  x-kubernetes-preserve-unknown-fields: true
                 consts:
                   description: Fixed values, read as `${consts.name}`.
                   x-kubernetes-preserve-unknown-fields: true

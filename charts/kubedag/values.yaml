@@ -94,6 +94,9 @@ baseConfig: {}
 # Roles that hold in every namespace, such as [{role: admin, groups: [platform]}].
 globalRoleBindings: []
 
+# Where actions and the registry of tools come from in place of https://github.com.
+githubMirror: ""
+
 # The time zone of schedules without CRON_TZ.
 timeZone: UTC
 

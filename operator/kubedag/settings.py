@@ -68,6 +68,7 @@ class Settings(Shape):
     base_config: dict[str, Any] = {}
     global_role_bindings: list[RoleBinding] = []
     time_zone: str = "UTC"
+    github_mirror: str = ""
     s3: Bucket = Bucket()
 
     @classmethod

@@ -1,5 +1,6 @@
 """The runner on this machine."""
 
+import json
 import os
 import subprocess
 import sys
@@ -7,7 +8,9 @@ import tempfile
 from contextlib import contextmanager
 from pathlib import Path
 
+from tests.actions.samples import package
 from tests.bench.figures import Figure, medians, timed
+from tests.testbed import gitserver
 
 KUBEDAG = Path(sys.executable).with_name("kubedag")
 QUIET = {"stdout": subprocess.DEVNULL, "stderr": subprocess.DEVNULL}
@@ -57,4 +60,47 @@ def local_memory():
     yield Figure(work, peaks[1], "a quiet run", peaks[0], round(80 / peaks[0], 2), "MB")
 
 
-BENCHMARKS = [local_chain, local_memory]
+def local_action():
+    """What each further call costs: the time of 101 calls less that of one, over 100."""
+    with scratch() as (folder, env), gitserver.serving(folder / "git") as git:
+        schemas = {
+            "inputs": {"properties": {"who": {"type": "string"}}},
+            "outputs": {"required": ["said"]},
+        }
+        files = package(
+            workflow={"steps": [{"run": "echo hi", "stdout": {"outputs": "said"}}]}, **schemas
+        )
+        action = {
+            "action": f"source:{git.url}/a/b@{git.commit('a/b', files)}",
+            "with": {"who": "you"},
+        }
+        (folder / "plain.yaml").write_text(files["flow.yaml"])
+        sub_dag = {"action": "dag.run", "with": {"dag": "plain", "params": {"who": "you"}}}
+        runs = [
+            starting(
+                folder / f"{name}-{count}.yaml",
+                json.dumps({"type": "chain", "steps": [step] * count}),
+                env,
+            )
+            for name, step in (("sub", sub_dag), ("action", action))
+            for count in (1, 101)
+        ]
+        runs[2]()
+        before = git.requests
+        one_plain, plain, one_packaged, packaged = (
+            1000 * each for each in medians(*runs, rounds=5)
+        )
+        assert git.requests == before, "a cached commit was fetched again"
+    baseline = (plain - one_plain) / 100
+    work = "A further call of a cached action, with no request to Git (at most 50 ms more)"
+    yield Figure(
+        work,
+        (packaged - one_packaged) / 100,
+        "a sub-DAG call",
+        baseline,
+        round((baseline + 50) / baseline, 1),
+        "ms",
+    )
+
+
+BENCHMARKS = [local_chain, local_memory, local_action]

@@ -164,7 +164,7 @@ def test_no_shape_of_input_ends_in_a_traceback(tmp_path, dag, step, work, as_res
     if as_resource:
         data = {"apiVersion": "v1", "kind": "DAG", "metadata": {"name": "a"}, "spec": data}
     try:
-        [definition] = load_text(json.dumps(data), "f.yaml", tmp_path)
+        [definition] = load_text(json.dumps(data), "f.yaml", tmp_path, {})
     except KubedagError as error:
         lines = str(error).splitlines()
     else:

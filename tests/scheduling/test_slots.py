@@ -22,7 +22,7 @@ class Bench:
     def __init__(self, now=NOON, lasting=timedelta(0), **spec):
         metadata = {"name": "etl", "namespace": "a", "uid": "u", "creationTimestamp": now}
         self.dag = DAG.model_validate({"metadata": metadata, "spec": {"steps": ["true"], **spec}})
-        self.workflow = check_dag(self.dag.source).main
+        self.workflow = check_dag(self.dag.source, None).main
         self.now, self.lasting = now, lasting
         self.runs, self.skipped = [], []
 
@@ -61,7 +61,7 @@ class Bench:
 
     def edit(self, **spec):
         self.dag = self.dag.having(spec=self.dag.spec | spec)
-        self.workflow = check_dag(self.dag.source).main
+        self.workflow = check_dag(self.dag.source, None).main
 
     @property
     def fired(self):

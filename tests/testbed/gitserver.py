@@ -1,4 +1,7 @@
-"""Git's own HTTP backend behind a small server. A path below /private/ needs the token."""
+"""Git's own HTTP backend behind a small server.
+
+A path below /private/ needs the token, and one below /files/ is a plain file.
+"""
 
 import base64
 import os
@@ -68,6 +71,11 @@ class _Handler(BaseHTTPRequestHandler):
             self.send_response(401)
             self.send_header("WWW-Authenticate", 'Basic realm="git"')
             return self.end_headers()
+        if path.startswith("/files/"):
+            file = Path(sys.argv[1], "files", Path(path).name)
+            self.send_response(200 if file.is_file() else 404)
+            self.end_headers()
+            return self.wfile.write(file.read_bytes() if file.is_file() else b"")
         variables = {
             "GIT_PROJECT_ROOT": sys.argv[1],
             "GIT_HTTP_EXPORT_ALL": "1",

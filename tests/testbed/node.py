@@ -97,19 +97,21 @@ def trust_registry(address):
     (folder / "hosts.toml").write_text(f'server = "http://{address}"\n')
 
 
-def offer_volumes():
+def offer_volumes(storage_class=""):
     """The node has no provisioner, so a few volumes are made by hand."""
     where = {"key": "kubernetes.io/hostname", "operator": "In", "values": ["node1"]}
     volumes = []
-    for number in range(4):
-        (folder := STATE / f"volumes/{number}").mkdir(parents=True, exist_ok=True)
+    for number in range(1 if storage_class else 4):
+        name = f"{storage_class or 'local'}-{number}"
+        (folder := STATE / "volumes" / name).mkdir(parents=True, exist_ok=True)
         spec = {
             "capacity": {"storage": "100Gi"},
+            "storageClassName": storage_class,
             "accessModes": ["ReadWriteOnce"],
             "local": {"path": str(folder)},
             "nodeAffinity": {"required": {"nodeSelectorTerms": [{"matchExpressions": [where]}]}},
         }
-        metadata = {"name": f"local-{number}"}
+        metadata = {"name": name}
         volumes.append(
             {"apiVersion": "v1", "kind": "PersistentVolume", "metadata": metadata, "spec": spec}
         )

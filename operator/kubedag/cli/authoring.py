@@ -16,9 +16,11 @@ from kubedag.resources.editor_schema import editor_schema
 from kubedag.resources.manifests import to_yaml
 from kubedag.resources.runner import runner_problems
 from kubedag_runner.engine.dry import Planned, plan_steps
-from kubedag_runner.engine.run import Run, root_request
+from kubedag_runner.engine.request import root_request
+from kubedag_runner.engine.run import Run
 from kubedag_runner.engine.session import Session
 from kubedag_runner.errors import KubedagError
+from kubedag_runner.loading.definition import actions_of
 from kubedag_runner.loading.files import load_file
 from kubedag_runner.loading.warnings import warnings
 from kubedag_runner.local.host import LocalHost
@@ -31,7 +33,7 @@ def validate(arguments: Namespace) -> int:
     base, failed = base_config(arguments)[0], False
     for file in arguments.files:
         try:
-            for definition in load_file(Path(file)):
+            for definition in load_file(Path(file), actions_of(base)):
                 if problems := runner_problems(definition):
                     raise Invalid(problems)
                 for warning in warnings(definition, base, arguments.show_unresolved):

@@ -49,6 +49,7 @@ def record_of(run: Manifest) -> RunRecord:
         params=run.get("paramValues") or from_value(run["params"]).values,
         outputs=run.get("outputs", {}),
         published=run.get("published", {}),
+        commits=run.get("commits", {}),
         notes=run["notes"],
         steps=[step_of(node) for node in run.get("nodes", [])],
     )

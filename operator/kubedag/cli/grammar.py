@@ -47,7 +47,7 @@ def build_parser() -> ArgumentParser:
     parser.add_argument("--version", action="version", version=f"kubedag {__version__}")
     _where(parser, None)
     commands = _Commands(parser)
-    for add in (_running, _reading, _dags, _webhooks, _namespaces, _authoring):
+    for add in (_running, _reading, _dags, _webhooks, _namespaces, _actions, _authoring):
         add(commands)
     return parser
 
@@ -280,6 +280,19 @@ def _namespaces(commands: _Commands) -> None:
             parser.add_argument(
                 f"--{kind}", action="append", default=[], metavar="NAME", help=meaning
             )
+
+
+def _actions(commands: _Commands) -> None:
+    group = commands.group("action", "Write an action package", "init actions/notify")
+    init = group.add("init", "actions", "Start one", "actions/notify")
+    validate = group.add("validate", "actions", "Check one without running it", "actions/notify")
+    for parser in (init, validate):
+        _file(
+            parser.add_argument(
+                "directory", metavar="DIR", nargs="?", default=".", help="its folder (this one)"
+            )
+        )
+    _base(validate)
 
 
 def _authoring(commands: _Commands) -> None:

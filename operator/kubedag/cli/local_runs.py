@@ -66,7 +66,7 @@ def _dag_name(target: str) -> str:
     """History can still be read when the file has been broken or deleted."""
     path = file_of(target)
     try:
-        return Target(load_file(path)[0]).name
+        return Target(load_file(path, None)[0]).name
     except KubedagError:
         return path.stem
 

@@ -7,6 +7,7 @@ from pathlib import Path
 from typing import Any
 
 from kubedag_runner.errors import KubedagError
+from kubedag_runner.loading.definition import actions_of
 from kubedag_runner.loading.files import load_base, load_file
 from kubedag_runner.loading.plan import Plan
 from kubedag_runner.local.home import base_config_path
@@ -38,14 +39,16 @@ def given_params(arguments: Namespace) -> Arguments:
 
 
 def local_plan(arguments: Namespace) -> Plan:
-    definitions = load_file(file_of(arguments.target))
+    base, base_data = base_config(arguments)
+    definitions = load_file(file_of(arguments.target), actions_of(base))
     given, inherited = given_params(arguments), arguments.default_working_dir
     plan = Plan(
         arguments.namespace,
         [definition.source for definition in definitions],
         params=given.values,
         params_json=given.json,
-        base=base_config(arguments)[1],
+        base=base_data,
+        package_rules={"github_mirror": os.environ.get("KUBEDAG_GITHUB_MIRROR", "")},
         inherited_dir=os.path.abspath(os.path.expanduser(inherited)) if inherited else "",
     )
     return plan.remember(*definitions)

@@ -97,6 +97,8 @@ def show_run(record: RunRecord, output: str) -> None:
         "Params": " ".join(f"{name}={value}" for name, value in record.params.items()),
     }
     show_facts(facts)
+    for version, commit in record.commits.items():
+        print(f"{'Action:':<12}{printable(f'{version} at {commit[:12]}')}")
     for note in record.notes:
         print(f"{'Note:':<12}{printable(note)}")
     print()

@@ -13,7 +13,7 @@ from kubedag.controllers.context import Context
 from kubedag.resources.base import Manifest
 from kubedag.resources.namespace import Namespace
 from kubedag.tenancy import naming
-from kubedag.tenancy.config import check_base, check_dag, how_to_enable
+from kubedag.tenancy.config import check_dag, how_to_enable, tenant_of
 from kubedag_runner.errors import KubedagError
 from kubedag_runner.loading.definition import Source
 from kubedag_runner.loading.warnings import warnings
@@ -36,7 +36,7 @@ class Admission:
         base = tenant.base if tenant else None
 
         def check() -> list[str]:
-            definition = check_dag(Source(name, spec))
+            definition = check_dag(Source(name, spec), tenant)
             if tenant and (refusals := tenant.refusals(definition, base)):
                 raise Invalid(refusals)
             return [str(each) for each in islice(warnings(definition, base, False), _MAX_WARNINGS)]
@@ -47,7 +47,7 @@ class Admission:
 
     def check_namespace(self, manifest: Manifest, *, is_new: bool, is_dry: bool) -> None:
         namespace = Namespace.model_validate(manifest)
-        check_base(namespace.spec.base_config, "spec", "baseConfig")
+        tenant_of(namespace, self._context.settings)
         if not is_new:
             return
         # A name is held from here until its object shows up, so two that collide cannot both pass.

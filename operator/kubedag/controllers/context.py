@@ -13,8 +13,10 @@ from kubedag.cluster.table import Table
 from kubedag.controllers.server import Server
 from kubedag.controllers.world import World
 from kubedag.resources.base import Resource, Status, rfc3339
+from kubedag.resources.dag import DAG
 from kubedag.settings import Settings
 from kubedag.tenancy.config import Definitions, Tenant, how_to_enable, tenant_of
+from kubedag_runner.loading.definition import Definition
 from kubedag_runner.names import digest, shorten
 from kubedag_runner.workflow.problems import Invalid
 
@@ -29,8 +31,12 @@ class Context:
     def __init__(self, cluster: Cluster, settings: Settings) -> None:
         self.cluster, self.settings = cluster, settings
         self.world, self.agenda, self.server = World(), Agenda(), Server(settings.runner.store)
-        self.definition = Definitions().of
+        self._definitions = Definitions()
         self._tenants: dict[str, Tenant] = {}
+
+    def definition(self, dag: DAG) -> Definition:
+        """Raises Invalid."""
+        return self._definitions.of(dag, self.tenant(dag.namespace))
 
     def tenant(self, name: str) -> Tenant | None:
         """The namespace, if runs may start in it."""

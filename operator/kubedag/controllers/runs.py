@@ -164,6 +164,7 @@ class Runs:
             problems = [
                 p for d in plan.definitions() for p in tenant.refusals(d, plan.base_workflow)
             ]
+            problems += tenant.secret_refusals(("actions",), pods.git_secrets(plan))
             if problems:
                 result = failure(Reason.NOT_ALLOWED, str(Invalid(problems)))
                 return lifecycle.finish(run, run.status, result, now())

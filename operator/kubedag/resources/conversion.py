@@ -11,9 +11,9 @@ from kubedag.resources.base import API_VERSION, Manifest
 from kubedag_runner.errors import KubedagError
 from kubedag_runner.loading.definition import Definition, Source
 from kubedag_runner.loading.files import load_beside, load_file
-from kubedag_runner.loading.needs import called_names, known_values
+from kubedag_runner.loading.needs import called_names, known_values, packages_in
 from kubedag_runner.names import resource_name
-from kubedag_runner.system.files import read_bytes, read_text
+from kubedag_runner.system.files import read_bytes, read_text, walk
 from kubedag_runner.values.references import expand
 from kubedag_runner.workflow.dag import Workflow
 
@@ -32,7 +32,7 @@ class Conversion:
 
 def convert_file(path: Path, namespace: str | None) -> Conversion:
     """The file's DAG first, then those that it calls from the files beside it."""
-    conversion, definition = Conversion(), load_file(path)[0]
+    conversion, definition = Conversion(), load_file(path, None)[0]
     if definition.source.directory is None:
         raise KubedagError(f"{path}: is a resource already.")
     _add_with_calls(conversion, definition, namespace)
@@ -44,7 +44,7 @@ def convert_files(paths: list[Path]) -> Conversion:
     conversion = Conversion()
     for path in paths:
         try:
-            for definition in load_file(path):
+            for definition in load_file(path, None):
                 if definition.source.directory:
                     _add_with_calls(conversion, definition, None)
                 else:
@@ -68,7 +68,8 @@ def _add_with_calls(conversion: Conversion, first: Definition, namespace: str | 
             conversion.resources.append(to_resource(definition, namespace, conversion.notes))
             conversion.sources[name] = source
             called = (
-                load_beside(Path(source.directory or ""), each) for each in called_names(definition)
+                load_beside(Path(source.directory or ""), each, None)
+                for each in called_names(definition)
             )
             pending += filter(None, called)
 
@@ -137,6 +138,16 @@ class _Bundle:
         schema = workflow.params.json_schema
         if isinstance(schema, str) and (path := self._find(expand(schema, scope), starts)):
             self._add(path, read_text(path, MAX_FILES_SIZE))
+        for step, reference in packages_in(workflow):
+            folders = (
+                Path(os.path.normpath(start / reference.path))
+                for start in self._starts(workflow, step.working_dir)
+            )
+            if reference.path and (
+                folder := next((each for each in folders if each.is_dir()), None)
+            ):
+                for path in filter(Path.is_file, walk(folder, lambda each: each.name == ".git")):
+                    self._add(path)
         for step in workflow.all_steps():
             for pattern in step.dependencies:
                 for path in self._matches(pattern):

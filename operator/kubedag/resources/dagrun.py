@@ -102,6 +102,8 @@ class Call(Shape):
     selector: dict[str, str] = {}
     item: str | None = None
     params_json: str | None = None
+    is_package: bool = False
+    commits: dict[str, str] = {}
 
 
 class DAGRunStatus(Status):

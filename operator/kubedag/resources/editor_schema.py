@@ -46,7 +46,8 @@ def editor_schema() -> Schema:
     )
     del step["properties"]["parallel"]["anyOf"]
     step["properties"]["parallel"]["type"] = ["string", "array", "object"]
-    step["properties"]["action"]["enum"] = ACTIONS
+    # Any other name may be a custom action or a package.
+    step["properties"]["action"]["examples"] = ACTIONS
     step["allOf"] = [
         {
             "if": {

@@ -41,6 +41,30 @@ class RoleBinding(Shape):
         return "manager" if self.role == "editor" else self.role
 
 
+class GitCredentials(Shape):
+    sources: str = Field(
+        min_length=1, max_length=253, description="A glob, such as `github.com/acme/*`."
+    )
+    secret_name: ObjectName = Field(
+        description="It has `password` and `username`, or `ssh-privatekey` and `known_hosts`."
+    )
+
+
+class ActionSettings(Shape):
+    allowed_sources: list[Subject] | None = Field(
+        None,
+        max_length=200,
+        description="Globs such as `github.com/acme/*`, and `local` for paths. Any, if absent.",
+    )
+    require_commit: bool = Field(False, description="Refuses a tag or a branch as a version.")
+    credentials: list[GitCredentials] = Field(
+        [], max_length=20, description="For private repositories. The first match counts."
+    )
+    github_mirror: str = Field(
+        "", max_length=500, description="A URL in place of GitHub's, and of the chart's mirror."
+    )
+
+
 class NamespaceSpec(Shape):
     description: str = Field("", max_length=1000, description="Whose namespace this is.")
     defaults: Defaults = Field(
@@ -52,6 +76,9 @@ class NamespaceSpec(Shape):
     )
     role_bindings: list[RoleBinding] = Field(
         [], max_length=200, description="Who may do what here."
+    )
+    actions: ActionSettings = Field(
+        ActionSettings.model_construct(), description="Where action packages may come from."
     )
     allowed_service_accounts: list[ObjectName] = Field(
         [], max_length=200, description="Accounts that runs may use. Only a global admin adds one."

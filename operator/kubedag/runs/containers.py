@@ -9,11 +9,10 @@ from kubedag_runner.containers import in_pods
 from kubedag_runner.containers.contract import Order, mounts_of
 from kubedag_runner.containers.in_pods import Blueprint
 from kubedag_runner.errors import KubedagError
-from kubedag_runner.loading.needs import containers_in, known_values
+from kubedag_runner.loading.needs import containers_in, known_values, packages_in
 from kubedag_runner.loading.plan import Plan
 from kubedag_runner.pod import layout
 from kubedag_runner.workflow import directories
-from kubedag_runner.workflow.inheritance import inherit
 
 _MOST_ON_STANDBY = 16
 _PROCESS = {"HOME": layout.HOME}
@@ -26,8 +25,10 @@ def literal(argument: str) -> str:
 
 
 def uses_containers(plan: Plan) -> bool:
-    workflows = (w for definition in plan.definitions() for _, w in definition.workflows())
-    return any(any(containers_in(inherit(w, plan.base_workflow, is_root=True))) for w in workflows)
+    """What an action package needs is not known before it is fetched."""
+    return plan.is_package or any(
+        any(containers_in(w)) or any(packages_in(w)) for w in plan.workflows()
+    )
 
 
 def shareable(mounts: list[Manifest]) -> dict[str, Manifest]:

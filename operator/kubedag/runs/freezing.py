@@ -6,12 +6,13 @@ import hashlib
 import zlib
 from collections.abc import Callable
 from contextlib import suppress
+from dataclasses import asdict
 
 from kubedag.resources.base import DAG_LABEL, RUN_LABEL, Manifest, owned_by, rfc3339
 from kubedag.resources.dagrun import SCHEDULED_AT, STARTED_BY, TRIGGER, DAGRun
 from kubedag.tenancy.config import Tenant
 from kubedag_runner.errors import KubedagError
-from kubedag_runner.loading.definition import Definition
+from kubedag_runner.loading.definition import Definition, Source, define
 from kubedag_runner.loading.needs import called_names
 from kubedag_runner.loading.plan import Plan
 from kubedag_runner.names import resource_name, shorten
@@ -48,7 +49,9 @@ def freeze(run: DAGRun, tenant: Tenant, find: Find, caller: Plan | None = None) 
     def definition_of(name: str) -> Definition | None:
         return (caller and caller.definition(name)) or find(name)
 
-    if not (root := definition_of(run.spec.dag)):
+    is_package = bool(run.call and run.call.is_package)
+    stand_in = Source(run.spec.dag, {"steps": [{"action": "noop"}]})
+    if not (root := define(stand_in) if is_package else definition_of(run.spec.dag)):
         raise KubedagError(f'The DAG "{run.spec.dag}" was deleted while the run was admitted.')
     if (document := run.spec.document) and document not in root.documents:
         raise KubedagError(f'spec.dags has no "{document}".{suggest(document, root.documents)}')
@@ -71,6 +74,7 @@ def freeze(run: DAGRun, tenant: Tenant, find: Find, caller: Plan | None = None) 
         params=params,
         base=caller.base if caller else tenant.base_data,
         default_working_dir=tenant.resource.spec.defaults.working_dir,
+        package_rules=asdict(tenant.package_rules),
         trigger=annotations.get(TRIGGER, "manual"),
         started_by=annotations.get(STARTED_BY, ""),
         scheduled_at=rfc3339(scheduled) if scheduled else "",
@@ -78,6 +82,7 @@ def freeze(run: DAGRun, tenant: Tenant, find: Find, caller: Plan | None = None) 
     if call := run.call:
         plan.parent, plan.inherited_dir, plan.item = call.parent, call.directory, call.item
         plan.worker_selector, plan.params_json = call.selector, call.params_json
+        plan.is_package, plan.commits = call.is_package, call.commits
     return plan.remember(*definitions)
 
 

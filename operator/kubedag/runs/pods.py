@@ -16,13 +16,12 @@ from kubedag.runs.directories import scratch_directories
 from kubedag.runs.freezing import child_metadata, child_name
 from kubedag.settings import RunnerSettings
 from kubedag_runner.containers import in_pods
-from kubedag_runner.loading.needs import known_values
+from kubedag_runner.loading.needs import known_values, packages_in
 from kubedag_runner.loading.plan import Plan
 from kubedag_runner.pod import layout
 from kubedag_runner.records.shipment import AUDIENCE
 from kubedag_runner.values.references import expand
 from kubedag_runner.workflow.dag import Workflow
-from kubedag_runner.workflow.inheritance import inherit
 
 _HANDLER_SECONDS = 30
 _REPORTING_SECONDS = 30
@@ -176,6 +175,10 @@ class _Storage:
             # Optional, so that the runner can name what is missing and the pod does not hang.
             secret = {"secretName": name, "items": items, "optional": True}
             self._mount(f"{layout.SECRETS}/{name}", {"secret": secret})
+        for name in sorted(git_secrets(plan)):
+            self._mount(
+                f"{layout.GIT_SECRETS}/{name}", {"secret": {"secretName": name, "optional": True}}
+            )
         for volume in runner.volumes:
             self._mount(
                 volume.mount_path,
@@ -215,9 +218,15 @@ class _Storage:
 
 def _secret_keys(plan: Plan) -> dict[str, set[str]]:
     keys = defaultdict(set)
-    for definition in plan.definitions():
-        for _, workflow in definition.workflows():
-            for secret in inherit(workflow, plan.base_workflow, is_root=False).secrets:
-                if secret.provider == "kubernetes":
-                    keys[secret.location[0]].add(secret.location[1])
+    for secret in (each for workflow in plan.workflows() for each in workflow.secrets):
+        if secret.provider == "kubernetes":
+            keys[secret.location[0]].add(secret.location[1])
     return keys
+
+
+def git_secrets(plan: Plan) -> set[str]:
+    """Only for a run that may fetch something."""
+    fetches = plan.is_package or any(
+        each.tools or any(packages_in(each)) for each in plan.workflows()
+    )
+    return set(plan.package_rules.get("credentials", {}).values()) if fetches else set()

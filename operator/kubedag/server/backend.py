@@ -79,5 +79,9 @@ class Backend:
         if not (tenant := self.tenant(namespace)):
             return None
         dag = self.dags.get(namespace, name)
-        own = inherit(self.definitions.of(dag).main, tenant.base, is_root=True) if dag else None
+        own = (
+            inherit(self.definitions.of(dag, tenant).main, tenant.base, is_root=True)
+            if dag
+            else None
+        )
         return limit_of(own or tenant.base)

@@ -158,6 +158,7 @@ class RunDetails(RunSummary):
     param_values: dict[str, str]
     outputs: dict[str, str] = Field(description="Each `output` variable.")
     published: dict[str, Any] = Field(description="From `stdout.outputs` and `outputs.write`.")
+    commits: dict[str, str] = Field(description="What each version of an action meant.")
     nodes: list[Node]
 
     @classmethod
@@ -170,5 +171,6 @@ class RunDetails(RunSummary):
             param_values=record.params,
             outputs=record.outputs,
             published=record.published,
+            commits=record.commits,
             nodes=[Node.of(run, step) for step in record.steps],
         )

@@ -1,7 +1,7 @@
 """A namespace's configuration, and the check of a workflow against what it allows."""
 
 from collections import OrderedDict
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any
@@ -14,20 +14,22 @@ from kubedag.resources.runner import Runner, runner_problems, settings_problems
 from kubedag.settings import Settings
 from kubedag.tenancy.jobs import as_runner, secrets_in_env
 from kubedag_runner.containers import in_pods
-from kubedag_runner.loading.definition import Definition, Source, define, define_base
-from kubedag_runner.loading.needs import containers_in
+from kubedag_runner.loading.definition import Definition, Source, actions_of, define, define_base
+from kubedag_runner.loading.needs import containers_in, packages_in
 from kubedag_runner.steps.kubernetes import Job
 from kubedag_runner.workflow.dag import Workflow
 from kubedag_runner.workflow.inheritance import inherit, overlay
+from kubedag_runner.workflow.packages import PackageRules
 from kubedag_runner.workflow.problems import FieldPath, Invalid, Problem
 from kubedag_runner.workflow.step import Step
 
 _DEFINITIONS_KEPT = 500
 
 
-def check_dag(source: Source) -> Definition:
-    """Everything that does not depend on the namespace."""
-    definition = define(source)
+def check_dag(source: Source, tenant: "Tenant | None") -> Definition:
+    """Everything but what the namespace allows. Without one, any action may be its base
+    config's."""
+    definition = define(source, shared=actions_of(tenant.base) if tenant else None)
     if problems := runner_problems(definition):
         raise Invalid(problems)
     return definition
@@ -37,16 +39,22 @@ class Definitions:
     """The DAGs that were checked last."""
 
     def __init__(self) -> None:
-        self._known: OrderedDict[tuple[str, int], Definition] = OrderedDict()
+        self._known: OrderedDict[tuple[str, int, str | None], Definition | Invalid] = OrderedDict()
 
-    def of(self, dag: DAG) -> Definition:
+    def of(self, dag: DAG, tenant: "Tenant | None") -> Definition:
         """Raises Invalid."""
-        key = dag.metadata.uid, dag.metadata.generation
-        definition = self._known[key] = self._known.get(key) or check_dag(dag.source)
+        shared = str((tenant.base_data or {}).get("actions")) if tenant else None
+        if (key := (dag.metadata.uid, dag.metadata.generation, shared)) not in self._known:
+            try:
+                self._known[key] = check_dag(dag.source, tenant)
+            except Invalid as invalid:
+                self._known[key] = invalid
         self._known.move_to_end(key)
         if len(self._known) > _DEFINITIONS_KEPT:
             self._known.popitem(last=False)
-        return definition
+        if isinstance(found := self._known[key], Invalid):
+            raise Invalid(found.problems)
+        return found
 
 
 def check_base(data: dict[str, Any] | None, *path: str) -> Workflow | None:
@@ -65,6 +73,7 @@ class Tenant:
     resource: Namespace
     base_data: dict[str, Any] | None
     base: Workflow | None
+    package_rules: PackageRules
 
     def refusals(self, definition: Definition, base: Workflow | None) -> list[Problem]:
         """What a definition asks for that this namespace does not allow."""
@@ -81,10 +90,13 @@ class Tenant:
             if secret.provider == "kubernetes":
                 if secret.options.get("namespace", self.resource.name) != self.resource.name:
                     yield Problem(("secrets",), "a run reads Secrets of its own namespace only.")
-                yield from self._secret_refusals(("secrets",), [secret.location[0]])
-        for step, spec, options, _ in containers_in(workflow):
+                yield from self.secret_refusals(("secrets",), [secret.location[0]])
+        for step, reference in packages_in(workflow):
+            if refusal := self.package_rules.refusal(reference):
+                yield _in_step(workflow, step, Problem(("action",), refusal))
+        for user, spec, options, _ in containers_in(workflow):
             for objection in in_pods.objections(spec, options):
-                yield _in_step(workflow, step, Problem(("container",), objection))
+                yield _in_step(workflow, user, Problem(("container",), objection))
         for step in workflow.all_steps():
             if step.kind in ("k8s.run", "kubernetes.run"):
                 inputs = overlay(workflow.kubernetes, step.inputs)
@@ -99,7 +111,7 @@ class Tenant:
     def job_refusals(self, job: Job, *, is_whole: bool = True) -> Iterator[Problem]:
         if job.namespace not in ("", self.resource.name):
             yield Problem(("namespace",), "a Job runs in the run's own namespace. Leave it out.")
-        yield from self._secret_refusals(("env",), secrets_in_env(job))
+        yield from self.secret_refusals(("env",), secrets_in_env(job))
         try:
             yield from self._pod_refusals(as_runner(job))
         except Invalid as invalid:
@@ -111,14 +123,14 @@ class Tenant:
             yield Problem(
                 ("serviceAccountName",), _not_listed(account, "ServiceAccounts", self.resource.name)
             )
-        yield from self._secret_refusals(
+        yield from self.secret_refusals(
             ("imagePullSecrets",), [s.name for s in runner.image_pull_secrets]
         )
-        yield from self._secret_refusals(
+        yield from self.secret_refusals(
             ("volumes",), [v.secret.secret_name for v in runner.volumes if v.secret]
         )
 
-    def _secret_refusals(self, path: FieldPath, names: list[str]) -> Iterator[Problem]:
+    def secret_refusals(self, path: FieldPath, names: Iterable[str]) -> Iterator[Problem]:
         allowed = self.resource.spec.allowed_secrets
         for name in names:
             if allowed is not None and name not in allowed:
@@ -138,7 +150,19 @@ def _not_listed(item: str, kind: str, namespace: str) -> str:
 def tenant_of(namespace: Namespace, settings: Settings) -> Tenant:
     own = namespace.spec.base_config
     data = settings.base_config if own is None else own
-    return Tenant(namespace, data or None, check_base(data, "spec", "baseConfig"))
+    actions, allowed = namespace.spec.actions, namespace.spec.allowed_secrets
+    for index, each in enumerate(actions.credentials):
+        # A step can read it, so a namespace's admin must not reach further Secrets this way.
+        if allowed is not None and each.secret_name not in allowed:
+            message = _not_listed(each.secret_name, "Secrets", namespace.name)
+            raise Invalid([Problem(("spec", "actions", "credentials", index), message)])
+    rules = PackageRules(
+        actions.github_mirror or settings.github_mirror,
+        actions.allowed_sources,
+        actions.require_commit,
+        {each.sources: each.secret_name for each in actions.credentials},
+    )
+    return Tenant(namespace, data or None, check_base(data, "spec", "baseConfig"), rules)
 
 
 def how_to_enable(name: str) -> str:

@@ -173,13 +173,16 @@ class Attempt:
         self.is_partial = True
 
     async def can_call(self, dag: str) -> bool:
-        return await self._stage.can_call(dag)
+        return await self._stage.sub_runs.can_call(dag)
 
     async def call(self, request: SubRun) -> RunRecord:
-        return await self._stage.call(self._node, request, self._directory)
+        return await self._stage.sub_runs.call(self._node, request, self._directory)
+
+    async def call_package(self) -> RunRecord:
+        return await self._stage.sub_runs.call_package(self._node, self.scope, self._directory)
 
     async def enqueue(self, request: SubRun, queue: str) -> dict[str, Any]:
-        return await self._stage.enqueue(self._node, request, queue)
+        return await self._stage.sub_runs.enqueue(self._node, request, queue)
 
     async def run_body(self, steps: list[Step], key: str, item: Mapping[str, Any]) -> BodyResult:
         scope = replace(self._evaluator.scope, foreach=item)

@@ -10,7 +10,7 @@ from kubedag_runner.errors import KubedagError
 from kubedag_runner.system.files import read_bytes
 from kubedag_runner.values.references import expand, expand_all
 from kubedag_runner.values.scope import NAME, VARIABLE, Scope, StepValues
-from kubedag_runner.values.text import MISSING, parse_json, select
+from kubedag_runner.values.text import MISSING, as_text, parse_json, select
 from kubedag_runner.workflow.outputs import DeclaredOutput, Extraction, Publication
 from kubedag_runner.workflow.step import Step
 
@@ -41,6 +41,8 @@ class Capturer:
 
             values.output = _decode(self._stream("stdout"), "json", None, "output_schema")
             enforce(step.output_schema, values.output, "stdout")
+            if isinstance(values.output, dict) and not step.output.declared:
+                values.declared |= {name: as_text(item) for name, item in values.output.items()}
         if step.output.variable:
             values.output = values.variables[step.output.variable] = self._stream("stdout")
         elif step.output.declared:

@@ -64,7 +64,6 @@ def own_variables(
     return {
         name: value
         for name, value in env.items()
-        if (name in declared or inherited.get(name) != value)
-        and name != "PWD"
-        and not name.isdigit()
+        if name in declared
+        or not (inherited.get(name) == value or name in ("PATH", "PWD") or name.isdigit())
     }

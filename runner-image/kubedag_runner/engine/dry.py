@@ -4,6 +4,7 @@ from collections.abc import AsyncIterator
 from dataclasses import dataclass, replace
 
 from kubedag_runner.engine import calls
+from kubedag_runner.engine.request import CALLERS_DIRECTORY
 from kubedag_runner.engine.run import Run
 from kubedag_runner.engine.step import directory_of, step_scope
 from kubedag_runner.errors import KubedagError
@@ -54,7 +55,7 @@ async def _sub_dag(run: Run, step: Step, directory: Directory, depth: int) -> li
     callers = (*run.request.callers, run.request)
     if target in [caller.target for caller in callers]:
         raise KubedagError(f'Calls "{target.name}" again.')
-    inherited = Directory(directory.path, "the calling step's directory")
+    inherited = Directory(directory.path, CALLERS_DIRECTORY)
     request = replace(
         run.request, target=target, arguments=call.arguments, inherited=inherited, callers=callers
     )

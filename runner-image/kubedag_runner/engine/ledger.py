@@ -66,6 +66,7 @@ class Ledger:
     def open(self) -> None:
         if earlier := self._folder.read() if self._record.attempt > 1 else None:
             self._earlier = self._folder.attempt(earlier.attempt)
+            self._session.commits |= earlier.commits
             done = [step for step in earlier.steps if step.phase is Phase.SUCCEEDED]
             self._finished = {step.name: step for step in done if not step.redacted}
         self._session.journal.write_now(self._folder, self._record)

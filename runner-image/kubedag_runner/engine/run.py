@@ -6,61 +6,29 @@ lets the cancellation go on to its caller.
 
 import asyncio
 import os
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-from kubedag_runner.engine import calls
 from kubedag_runner.engine.conditions import Evaluator
 from kubedag_runner.engine.containers import Containers
 from kubedag_runner.engine.graph import Graph, Node
 from kubedag_runner.engine.ledger import Ledger
-from kubedag_runner.engine.session import PodCall, Session, Target
+from kubedag_runner.engine.request import Request
+from kubedag_runner.engine.session import Session
 from kubedag_runner.engine.setup import Prepared, Setup
 from kubedag_runner.engine.stage import with_context
 from kubedag_runner.engine.step import execute
+from kubedag_runner.engine.subruns import SubRuns
 from kubedag_runner.errors import KubedagError, explain_os_error
-from kubedag_runner.names import digest
-from kubedag_runner.records.folder import RunFolder
 from kubedag_runner.records.record import Outcome, Phase, RunRecord, StepRecord, now
-from kubedag_runner.steps.contract import BodyResult, SubRun
+from kubedag_runner.steps.contract import BodyResult
 from kubedag_runner.system.files import make_directory
 from kubedag_runner.system.processes import Launch, discard
-from kubedag_runner.values.arguments import Arguments
 from kubedag_runner.values.scope import Scope
 from kubedag_runner.workflow.directories import DAG_MODE, Candidates, Directory
 from kubedag_runner.workflow.inheritance import inherit
 from kubedag_runner.workflow.step import Step
-
-_CALLERS_DIRECTORY = "the calling step's directory"
-
-
-@dataclass(frozen=True, slots=True)
-class Request:
-    """What to run, and for whom."""
-
-    target: Target
-    run_id: str
-    folder: RunFolder
-    arguments: Arguments
-    attempt: int = 1
-    inherited: Directory | None = None
-    item: str | None = None
-    label: str = ""
-    callers: tuple["Request", ...] = ()
-
-    @property
-    def call(self) -> calls.Call:
-        return calls.Call(self.target, self.arguments)
-
-
-def root_request(session: Session, run_id: str, folder: RunFolder, attempt: int) -> Request:
-    plan = session.plan
-    rule = _CALLERS_DIRECTORY if plan.parent else "--default-working-dir"
-    inherited = Directory(Path(plan.inherited_dir), rule) if plan.inherited_dir else None
-    arguments = Arguments(plan.params, plan.params_json)
-    target = Target(plan.root, plan.document)
-    return Request(target, run_id, folder, arguments, attempt, inherited, plan.item)
 
 
 class Run:
@@ -69,17 +37,20 @@ class Run:
     prepared: Prepared
     containers: Containers
 
-    def __init__(self, session: Session, request: Request) -> None:
+    def __init__(self, session: Session, request: Request, record: RunRecord | None = None) -> None:
+        """`record` is one to fill in, for a caller that has begun to report on it."""
         self.session, self.request, self.label = session, request, request.label
         plan, is_root = session.plan, not (request.callers or session.plan.parent)
         self.workflow = inherit(request.target.workflow, plan.base_workflow, is_root=is_root)
         trigger = "subdag" if not is_root else "retry" if request.attempt > 1 else plan.trigger
-        self.record = RunRecord(
-            plan.namespace, request.target.name, request.run_id, request.attempt
-        )
+        self.record = record or RunRecord(plan.namespace, "", request.run_id, request.attempt)
+        self.record.dag = request.target.name
         self.record.trigger, self.record.started_by = trigger, plan.started_by
         self.record.steps = [StepRecord(s.name, depends=s.depends) for s in self.workflow.steps]
         self._ledger = Ledger(session, request.folder, self.record, request.label)
+        self.sub_runs = SubRuns(session, request, lambda child: Run(session, child).execute())
+        if not request.callers:
+            self.record.commits = session.commits
         self._graph: Graph | None = None
         self._published: dict[str, Any] = {}
 
@@ -137,6 +108,7 @@ class Run:
         self._ledger.open()
         self.prepared = prepared = await self.setup().prepare()
         self.make_directory(prepared.directory, DAG_MODE)
+        self.prepared = prepared = await self._with_tools(prepared)
         self._ledger.begin(prepared)
         place = prepared.scope, prepared.directory.path, self._ledger.folders(prepared)
         self.containers = Containers(self.session.host, self.workflow, *place)
@@ -147,6 +119,22 @@ class Run:
                 return await self._steps(self._graph)
         except TimeoutError:
             return Phase.FAILED, Outcome.TIMED_OUT, f"timed out after {self.workflow.timeout_sec} s"
+
+    async def _with_tools(self, prepared: Prepared) -> Prepared:
+        if not (tools := self.workflow.tools):
+            return prepared
+        from kubedag_runner.actions.tools import Installer
+
+        host, env = self.session.host, prepared.scope.env
+        installer = Installer(
+            tools,
+            self.session.remotes,
+            host.cache,
+            prepared.directory.path,
+            {**host.process_env, **env},
+        )
+        path = os.pathsep.join([*map(str, await installer.install()), env.get("PATH", os.defpath)])
+        return replace(prepared, scope=prepared.scope.with_env({"PATH": path}))
 
     async def _steps(self, graph: Graph) -> tuple[Phase, Outcome, str]:
         prepared, process_env = self.prepared, self.session.host.process_env
@@ -229,61 +217,6 @@ class Run:
                 f"The working directory {directory.path}, from {directory.rule}, cannot be made: "
                 f"{error.strerror}. {self.session.host.directory_advice}"
             ) from None
-
-    async def can_call(self, dag: str) -> bool:
-        return await calls.find(self.session, dag, self.request.target) is not None
-
-    async def call(self, node: Node, request: SubRun, directory: Directory) -> RunRecord:
-        target = await calls.require(self.session, request.dag, self.request.target)
-        callers = (*self.request.callers, self.request)
-        calls.admit(
-            self.session, [each.call for each in callers], calls.Call(target, request.arguments)
-        )
-        run_id = self._child_id(node, request)
-        pods = self.session.host.pods
-        if pods and calls.needs_own_pod(self.session, target, request.selector):
-            self._refuse_secrets(request, "A sub-DAG in its own pod")
-            call = PodCall(
-                target, request.arguments, run_id, request.selector, directory.path, request.item
-            )
-            return await pods.run(call, node.record.sub_runs.append)
-        node.record.sub_runs.append(run_id)
-        folder = self.request.folder.child(run_id)
-        number = "" if request.item is None else f"[{len(node.record.sub_runs) - 1}]"
-        child = Request(
-            target,
-            run_id,
-            folder,
-            request.arguments,
-            attempt=max(self.request.attempt, max(folder.attempts(), default=0) + 1),
-            inherited=Directory(directory.path, _CALLERS_DIRECTORY),
-            item=request.item,
-            label=f"{self.label}{node.record.name}{number}/",
-            callers=callers,
-        )
-        return await Run(self.session, child).execute()
-
-    async def enqueue(self, node: Node, request: SubRun, queue: str) -> dict[str, Any]:
-        target = await calls.require(self.session, request.dag, self.request.target)
-        self._refuse_secrets(request, "A queued run")
-        run_id = self._child_id(node, request)
-        queued = await self.session.host.enqueue(target, request.arguments, run_id, queue)
-        queue = queue or target.workflow.queue or target.name
-        about = {"name": target.name, "params": str(request.arguments), "queue": queue}
-        return about | {"status": "queued"} | queued
-
-    def _refuse_secrets(self, request: SubRun, subject: str) -> None:
-        given = [request.arguments.values, request.item, request.selector]
-        if self.session.masker.value(given) != given:
-            raise KubedagError(
-                f"{subject} has its parameters stored, so they cannot hold a secret. "
-                "List the secret in that DAG."
-            )
-
-    def _child_id(self, node: Node, request: SubRun) -> str:
-        """The same in each attempt, so that a retry takes a sub-DAG up where it failed."""
-        call = (request.dag, str(request.arguments))
-        return digest(self.request.run_id, node.record.name, str(node.record.tries), *call)[:16]
 
     async def run_body(
         self, node: Node, steps: list[Step], key: str, scope: Scope, directory: Directory

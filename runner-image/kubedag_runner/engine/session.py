@@ -2,8 +2,9 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
+from functools import cached_property
 from pathlib import Path
-from typing import Any, Protocol
+from typing import TYPE_CHECKING, Any, Protocol
 
 from kubedag_runner.containers.contract import Engine
 from kubedag_runner.loading.definition import Definition
@@ -16,6 +17,11 @@ from kubedag_runner.system.processes import Sink
 from kubedag_runner.values.arguments import Arguments
 from kubedag_runner.values.masking import Masker
 from kubedag_runner.workflow.dag import Secret, Workflow
+from kubedag_runner.workflow.packages import PackageRules
+
+if TYPE_CHECKING:
+    from kubedag_runner.actions.remote import Remotes
+    from kubedag_runner.actions.sources import Sources
 
 
 @dataclass(frozen=True, slots=True)
@@ -44,6 +50,9 @@ class PodCall:
     selector: dict[str, str]
     directory: Path
     item: str | None
+    commits: dict[str, str]
+    package: Path | None
+    """The bundle, where the sub-DAG is an action."""
 
 
 class Pods(Protocol):
@@ -61,6 +70,8 @@ class Host(Protocol):
     """The runner's own variables, which `env` can import."""
     inherited_env: dict[str, str]
     """Those of them that every step gets."""
+    cache: Path
+    """For actions and tools. It is this namespace's alone."""
     directory_advice: str
     """What to do about a directory that cannot be made."""
 
@@ -79,13 +90,16 @@ class Host(Protocol):
 
     def kubernetes_secret(self, secret: Secret) -> str: ...
 
+    def secret_values(self, name: str) -> dict[str, str]:
+        """A whole Secret that the namespace has for Git."""
+
     async def enqueue(
         self, target: Target, arguments: Arguments, run_id: str, queue: str
     ) -> dict[str, Any]:
         """Ask for a run of its own. Gives its `dagRunId` and `alreadyExists`."""
 
 
-@dataclass(slots=True)
+@dataclass
 class Session:
     plan: Plan
     host: Host
@@ -95,3 +109,27 @@ class Session:
     on_trail: Callable[[Trail], None] = lambda _: None
     """Told of each run and sub-DAG run as it begins."""
     sub_runs: int = 0
+    commits: dict[str, str] = field(default_factory=dict)
+
+    @cached_property
+    def package_rules(self) -> PackageRules:
+        return PackageRules.from_data(self.plan.package_rules)
+
+    @cached_property
+    def remotes(self) -> "Remotes":
+        from kubedag_runner.actions.remote import Remotes
+        from kubedag_runner.system.git import Credentials
+
+        def credentials(name: str) -> Credentials:
+            found = Credentials.from_secret(self.host.secret_values(name))
+            for value in filter(None, (found.password, found.ssh_key)):
+                self.masker.add(value)
+            return found
+
+        return Remotes(self.package_rules, credentials, self.host.process_env)
+
+    @cached_property
+    def sources(self) -> "Sources":
+        from kubedag_runner.actions.sources import Sources
+
+        return Sources(self.remotes, self.host.cache, self.commits, self.plan.shared_actions)

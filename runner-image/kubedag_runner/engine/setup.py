@@ -21,11 +21,11 @@ from kubedag_runner.system.shells import Shell, words_of
 from kubedag_runner.values.arguments import WEBHOOK_PAYLOAD, Arguments
 from kubedag_runner.values.references import expand, expand_all
 from kubedag_runner.values.scope import Scope
-from kubedag_runner.values.text import MISSING, as_text
+from kubedag_runner.values.text import MISSING, as_text, parse_json
 from kubedag_runner.workflow import directories
 from kubedag_runner.workflow.dag import Secret, Workflow
 from kubedag_runner.workflow.directories import Candidates, Directory
-from kubedag_runner.workflow.params import typed
+from kubedag_runner.workflow.params import as_schema_type, typed
 from kubedag_runner.workflow.problems import suggest
 
 _MAX_FILE = 1024 * 1024
@@ -79,7 +79,7 @@ class Setup:
             if name not in declared:
                 hint = suggest(name, declared) or " Add it to the DAG's `params`."
                 raise KubedagError(f"params.{name}: the DAG has no such parameter.{hint}")
-        params = _by_schema(schema, await self._params(draft, where))
+        params = _by_schema(schema, await self._params(draft, where), self.arguments.json)
         scope = await self._scope(params, loaded, where)
         directory = directories.for_dag(self.candidates, scope, self._process)
         return Prepared(scope, directory, self._shell(scope))
@@ -89,7 +89,7 @@ class Setup:
     ) -> Scope:
         """Without a directory to run commands in, `eval` entries of `env` are left out."""
         managed = dict(self.given.env)
-        if params:
+        if params or self.arguments.json:
             managed["DAG_PARAMS_JSON"] = self.arguments.json or as_text(params)
         env = {**self.session.host.inherited_env, **params, **loaded, **managed}
         scope = replace(self.given, env=env, params=params, consts=self.workflow.const_values())
@@ -199,7 +199,7 @@ def _properties(schema: Any) -> dict[str, dict[str, Any]]:
     return {name: rule if isinstance(rule, dict) else {} for name, rule in rules}
 
 
-def _by_schema(schema: Any, params: dict[str, str]) -> dict[str, str]:
+def _by_schema(schema: Any, params: dict[str, str], given: str | None) -> dict[str, str]:
     """The parameters with the schema's defaults, once they meet it."""
     if schema is None:
         return params
@@ -209,15 +209,16 @@ def _by_schema(schema: Any, params: dict[str, str]) -> dict[str, str]:
         raise KubedagError("params: a schema needs named parameters. Write NAME=value.")
     rules = _properties(schema)
     params = {name: as_text(r["default"]) for name, r in rules.items() if "default" in r} | params
-    values = {name: _as_schema_type(text, rules.get(name, {})) for name, text in params.items()}
-    enforce(schema, values, "params")
+    values = {name: as_schema_type(text, rules.get(name, {})) for name, text in params.items()}
+    # An action's lists and mappings are not parameters, and only the JSON has them.
+    whole = parse_json(given or "")
+    nested = (
+        {k: v for k, v in whole.items() if isinstance(v, dict | list)}
+        if isinstance(whole, dict)
+        else {}
+    )
+    enforce(schema, nested | values, "params")
     return params
-
-
-def _as_schema_type(text: str, rule: dict[str, Any]) -> Any:
-    kinds = rule.get("type", [])
-    values = (typed(text, kind) for kind in (kinds if isinstance(kinds, list) else [kinds]))
-    return next((value for value in values if value is not MISSING), text)
 
 
 def _read_dotenv(path: Path, scope: Scope, process: Mapping[str, str]) -> dict[str, str]:

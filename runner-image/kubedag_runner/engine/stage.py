@@ -2,14 +2,14 @@
 
 from collections.abc import Mapping
 from pathlib import Path
-from typing import Any, Protocol
+from typing import Protocol
 
 from kubedag_runner.engine.containers import Containers
 from kubedag_runner.engine.graph import Node
 from kubedag_runner.engine.session import Session
 from kubedag_runner.engine.setup import Prepared
-from kubedag_runner.records.record import RunRecord
-from kubedag_runner.steps.contract import BodyResult, SubRun
+from kubedag_runner.engine.subruns import SubRuns
+from kubedag_runner.steps.contract import BodyResult
 from kubedag_runner.values.scope import Scope
 from kubedag_runner.workflow.dag import Workflow
 from kubedag_runner.workflow.directories import Directory
@@ -21,6 +21,7 @@ class Stage(Protocol):
     workflow: Workflow
     prepared: Prepared
     containers: Containers
+    sub_runs: SubRuns
     label: str
     """What precedes a step's name in the console: the calls that led to this run."""
 
@@ -33,12 +34,6 @@ class Stage(Protocol):
     def artifacts(self) -> Path: ...
 
     def make_directory(self, directory: Directory, mode: int) -> None: ...
-
-    async def can_call(self, dag: str) -> bool: ...
-
-    async def call(self, node: Node, request: SubRun, directory: Directory) -> RunRecord: ...
-
-    async def enqueue(self, node: Node, request: SubRun, queue: str) -> dict[str, Any]: ...
 
     async def run_body(
         self, node: Node, steps: list[Step], key: str, scope: Scope, directory: Directory

@@ -7,10 +7,11 @@ from typing import Any
 from pydantic import ValidationError
 
 from kubedag_runner.errors import KubedagError
+from kubedag_runner.loading.custom import Customs, Shared, unknown_action
 from kubedag_runner.steps import ACTIONS, step_type
-from kubedag_runner.workflow import unsupported
 from kubedag_runner.workflow.dag import Workflow
-from kubedag_runner.workflow.problems import FieldPath, Problem, describe, explain, suggest
+from kubedag_runner.workflow.packages import Reference, is_package
+from kubedag_runner.workflow.problems import FieldPath, Problem, describe, explain
 from kubedag_runner.workflow.translation import Translation
 
 
@@ -21,13 +22,16 @@ class Checked:
     translation: Translation
 
 
-def check(raw: Any, documents: Set[str], *, sorted_keys: bool, is_base: bool = False) -> Checked:
-    translation = Translation(documents, sorted_keys)
+def check(
+    raw: Any, documents: Set[str], shared: Shared, *, sorted_keys: bool, is_base: bool = False
+) -> Checked:
+    customs = Customs(raw.get("actions") if isinstance(raw, dict) else None, shared)
+    translation = Translation(documents, sorted_keys, customs.expand)
     if not isinstance(raw, dict):
         problem = Problem((), f"a workflow is a mapping with `steps`, not {describe(raw)}.")
         return Checked(None, [problem], translation)
     data = translation.dag(raw)
-    problems = [*translation.problems, *_action_problems(data)]
+    problems = [*customs.problems(), *translation.problems, *_action_problems(data)]
     if is_base and data.pop("steps", None) is not None:
         problems = [Problem(("steps",), "a base config holds settings, not steps.")]
     elif not is_base and "steps" not in data:
@@ -50,8 +54,13 @@ def _action_problems(dag: dict[str, Any]) -> Iterator[Problem]:
         yield from (Problem(("kubernetes", *each.path[1:]), each.message) for each in found)
     for path, step in _steps(dag):
         action, inputs = step.get("action"), step.get("with", {})
-        if isinstance(action, str) and action not in ACTIONS:
-            yield Problem((*path, "action"), _unknown(action))
+        if is_package(action):
+            try:
+                Reference.parse(str(action))
+            except ValueError as error:
+                yield Problem((*path, "action"), f"{error}.")
+        elif isinstance(action, str) and action not in ACTIONS:
+            yield Problem((*path, "action"), unknown_action(action, ACTIONS))
         elif isinstance(inputs, dict) and isinstance(action, str | None) and (action or inputs):
             yield from (each.under(*path) for each in step_type(action or "run").check(inputs))
         if isinstance(schema := step.get("output_schema"), dict):
@@ -73,9 +82,3 @@ def _steps(dag: dict[str, Any]) -> Iterator[tuple[FieldPath, dict[str, Any]]]:
         if isinstance(loop := step.get("foreach"), dict):
             body = enumerate(loop.get("steps", []))
             pending += [((*path, "foreach", "steps", index), inner) for index, inner in body]
-
-
-def _unknown(action: str) -> str:
-    if "@" in action or action.partition(".")[0] in unsupported.ACTION_FAMILIES:
-        return unsupported.refusal(f'The action "{action}"')
-    return f'no action is named "{action}".{suggest(action, ACTIONS)}'

@@ -7,6 +7,7 @@ from pathlib import Path
 from typing import Any
 
 from kubedag_runner.loading.checks import check
+from kubedag_runner.loading.custom import NONE_SHARED, Shared
 from kubedag_runner.values.text import as_text
 from kubedag_runner.workflow.dag import Workflow
 from kubedag_runner.workflow.document import MAX_DEPTH, depth_of
@@ -61,7 +62,7 @@ class Definition:
         return self.locate(Problem((*document, *path), problem.message))
 
 
-def define(source: Source, locate: Locate = in_spec) -> Definition:
+def define(source: Source, locate: Locate = in_spec, shared: Shared = NONE_SHARED) -> Definition:
     spec, is_resource = source.spec, source.directory is None
     if depth_of(spec) > MAX_DEPTH:
         raise Invalid([locate(Problem((), f"nests deeper than the limit of {MAX_DEPTH} levels."))])
@@ -74,7 +75,7 @@ def define(source: Source, locate: Locate = in_spec) -> Definition:
     problems += _name_problems(names)
     main = {key: value for key, value in spec.items() if key not in RESOURCE_FIELDS}
     paths: list[FieldPath] = [(), *(("dags", index) for index in range(len(others)))]
-    results = [check(raw, set(names), sorted_keys=is_resource) for raw in (main, *others)]
+    results = [check(raw, set(names), shared, sorted_keys=is_resource) for raw in (main, *others)]
     for path, result in zip(paths, results, strict=True):
         problems += [problem.under(*path) for problem in result.problems]
     if problems:
@@ -84,10 +85,14 @@ def define(source: Source, locate: Locate = in_spec) -> Definition:
     return Definition(source, first, dict(zip(names, rest, strict=True)), locate, dict(origins))
 
 
+def actions_of(base: Workflow | None) -> Shared:
+    return base.actions if base else {}
+
+
 def define_base(raw: Any, locate: Locate, *, sorted_keys: bool) -> Workflow:
     if depth_of(raw) > MAX_DEPTH:
         raise Invalid([locate(Problem((), f"nests deeper than the limit of {MAX_DEPTH} levels."))])
-    result = check(raw, frozenset(), sorted_keys=sorted_keys, is_base=True)
+    result = check(raw, frozenset(), {}, sorted_keys=sorted_keys, is_base=True)
     problems = [*(_boolean_keys(raw, ()) if sorted_keys else ()), *result.problems]
     if problems or not result.workflow:
         raise Invalid(sorted(map(locate, problems), key=_line))

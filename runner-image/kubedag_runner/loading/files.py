@@ -4,6 +4,7 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
+from kubedag_runner.loading.custom import NONE_SHARED, Shared
 from kubedag_runner.loading.definition import (
     RESOURCE_FIELDS,
     Definition,
@@ -26,29 +27,29 @@ MAX_FILE_SIZE = 4 * 1024 * 1024
 _WRITTEN_AS = {"working_dir": ["dir"], "run": ["command", "script"], "action": ["executor", "type"]}
 
 
-def load_file(path: Path) -> list[Definition]:
+def load_file(path: Path, shared: Shared = NONE_SHARED) -> list[Definition]:
     """The file's DAGs. A Dagu file has one, and a manifest has one for each DAG resource."""
-    return load_text(read_text(path, MAX_FILE_SIZE), str(path), path.absolute().parent)
+    return load_text(read_text(path, MAX_FILE_SIZE), str(path), path.absolute().parent, shared)
 
 
-def load_beside(directory: Path, name: str) -> Definition | None:
+def load_beside(directory: Path, name: str, shared: Shared) -> Definition | None:
     """The DAG that a name means in a folder: by its file's name, with or without the suffix."""
     if not name or "\0" in name or len(name) > 250:
         return None
     paths = [directory / name] if is_file_name(name) else []
     paths += [directory / f"{name}{suffix}" for suffix in (".yaml", ".yml")]
     path = next((path for path in paths if path.is_file()), None)
-    return load_file(path)[0] if path else None
+    return load_file(path, shared)[0] if path else None
 
 
-def load_text(text: str, file: str, directory: Path | None) -> list[Definition]:
+def load_text(text: str, file: str, directory: Path | None, shared: Shared) -> list[Definition]:
     """Without a directory the text is a resource's spec, which holds its files itself."""
     documents = parse(text, file)
     if all(document.data is None for document in documents):
         raise Invalid([Problem((), "the file is empty. A workflow needs `steps`.", f"{file}:1")])
     if any(isinstance(d.data, dict) and "apiVersion" in d.data for d in documents):
-        return _resources(documents, file)
-    return [_workflow(documents, file, directory)]
+        return _resources(documents, file, shared)
+    return [_workflow(documents, file, directory, shared)]
 
 
 def load_base(path: Path) -> tuple[Workflow, dict[str, Any]]:
@@ -62,7 +63,9 @@ def load_base_text(text: str, file: str) -> tuple[Workflow, dict[str, Any]]:
     return define_base(data, _at(documents[0], file, ()), sorted_keys=False), data
 
 
-def _workflow(documents: list[Document], file: str, directory: Path | None) -> Definition:
+def _workflow(
+    documents: list[Document], file: str, directory: Path | None, shared: Shared
+) -> Definition:
     first = documents[0].data
     problems = [
         Problem((), f"document {number} is empty. Remove its `---`.", f"{file}:{each.line(())}")
@@ -88,10 +91,10 @@ def _workflow(documents: list[Document], file: str, directory: Path | None) -> D
     others = [document.data for document in documents[1:]]
     spec = first | ({"dags": others} if others else {})
     name = without_suffix(Path(file).name)
-    return define(Source(name, spec, str(directory) if directory else None), locate)
+    return define(Source(name, spec, str(directory) if directory else None), locate, shared)
 
 
-def _resources(documents: list[Document], file: str) -> list[Definition]:
+def _resources(documents: list[Document], file: str, shared: Shared) -> list[Definition]:
     definitions, problems = [], []
     for document in documents:
         data = document.data if isinstance(document.data, dict) else {}
@@ -105,7 +108,7 @@ def _resources(documents: list[Document], file: str) -> list[Definition]:
             problems.append(_at(document, file, ())(Problem((), message)))
             continue
         try:
-            definition = define(Source(name, spec), _at(document, file, ("spec",)))
+            definition = define(Source(name, spec), _at(document, file, ("spec",)), shared)
             definitions.append(replace(definition, namespace=as_text(metadata.get("namespace"))))
         except Invalid as invalid:
             problems += invalid.problems

@@ -13,6 +13,7 @@ from kubedag_runner.values.text import as_text
 from kubedag_runner.workflow import directories
 from kubedag_runner.workflow.container import Container
 from kubedag_runner.workflow.dag import Workflow
+from kubedag_runner.workflow.packages import Reference
 from kubedag_runner.workflow.spellings import BARE_WORD
 from kubedag_runner.workflow.step import Step
 
@@ -85,3 +86,9 @@ def containers_in(workflow: Workflow) -> Iterator[ContainerUse]:
             except ValidationError:
                 # A reference stands where its value is not known yet.
                 yield ContainerUse(step, Container(image="$"), {}, False)
+
+
+def packages_in(workflow: Workflow) -> Iterator[tuple[Step, Reference]]:
+    for step in workflow.all_steps():
+        if step.kind == "package":
+            yield step, Reference.parse(step.action or "")

@@ -6,7 +6,8 @@ from functools import cached_property
 from typing import Any, Self
 
 from kubedag_runner.errors import KubedagError
-from kubedag_runner.loading.definition import Definition, Source, define, define_base
+from kubedag_runner.loading.custom import Shared
+from kubedag_runner.loading.definition import Definition, Source, actions_of, define, define_base
 from kubedag_runner.workflow.dag import Workflow
 from kubedag_runner.workflow.inheritance import inherit
 
@@ -35,6 +36,11 @@ class Plan:
     worker_selector: dict[str, str] = field(default_factory=dict)
     """From the calling step."""
     item: str | None = None
+    is_package: bool = False
+    """The sub-DAG is an action. Its workflow comes in a bundle, and the first source stands in."""
+    package_rules: dict[str, Any] = field(default_factory=dict)
+    commits: dict[str, str] = field(default_factory=dict)
+    """Those that the calling run has taken for its actions."""
 
     def __post_init__(self) -> None:
         if not self.namespace:
@@ -64,7 +70,7 @@ class Plan:
     def definition(self, name: str) -> Definition | None:
         source = next((source for source in self.sources if source.name == name), None)
         if source and name not in self._definitions:
-            self._definitions[name] = define(source)
+            self._definitions[name] = define(source, shared=self.shared_actions)
         return self._definitions.get(name)
 
     @property
@@ -84,6 +90,15 @@ class Plan:
 
     def definitions(self) -> list[Definition]:
         return list(filter(None, (self.definition(source.name) for source in self.sources)))
+
+    def workflows(self) -> list[Workflow]:
+        """Every document, with all that it could inherit."""
+        own = (each for definition in self.definitions() for _, each in definition.workflows())
+        return [inherit(each, self.base_workflow, is_root=True) for each in own]
+
+    @property
+    def shared_actions(self) -> Shared:
+        return actions_of(self.base_workflow)
 
     @cached_property
     def base_workflow(self) -> Workflow | None:

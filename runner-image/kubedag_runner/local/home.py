@@ -14,6 +14,10 @@ def data_directory() -> Path:
     return _directory("data", "XDG_DATA_HOME", ".local/share")
 
 
+def cache_directory() -> Path:
+    return _directory("cache", "XDG_CACHE_HOME", ".cache")
+
+
 def base_config_path(namespace: str, chosen: str | None) -> Path | None:
     """A namespace's base config replaces the global one."""
     named = chosen or os.environ.get("KUBEDAG_BASE_CONFIG") or os.environ.get("DAGU_BASE_CONFIG")

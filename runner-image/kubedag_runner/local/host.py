@@ -13,6 +13,7 @@ from kubedag_runner.errors import KubedagError
 from kubedag_runner.loading.definition import Definition
 from kubedag_runner.loading.files import load_beside
 from kubedag_runner.loading.plan import Plan
+from kubedag_runner.local.home import cache_directory
 from kubedag_runner.names import resource_name
 from kubedag_runner.values.arguments import Arguments
 from kubedag_runner.workflow.dag import Secret
@@ -53,7 +54,7 @@ class LocalHost:
     def __init__(self, plan: Plan, workspace: Path, enqueued: Enqueued) -> None:
         self._plan, self._workspace, self._enqueued = plan, Workspace(workspace), enqueued
         self._found: dict[tuple[str | None, str], Definition | None] = {}
-        self.process_env = dict(os.environ)
+        self.process_env, self.cache = dict(os.environ), cache_directory() / plan.namespace
         names = _INHERITED | set(_setting("ENV_PASSTHROUGH"))
         prefixes = (*_INHERITED_PREFIXES, *_setting("ENV_PASSTHROUGH_PREFIXES"))
         self.inherited_env = {
@@ -68,7 +69,7 @@ class LocalHost:
             return self._plan.definition(resource_name(name))
         if (directory, name) not in self._found:
             root = self._plan.root
-            found = load_beside(Path(directory), name)
+            found = load_beside(Path(directory), name, self._plan.shared_actions)
             self._found[directory, name] = root if found and found.source == root.source else found
         return self._found[directory, name]
 
@@ -85,6 +86,10 @@ class LocalHost:
         if secret.name not in self.process_env:
             raise KubedagError(f"only a pod gets Secrets. Here, set the variable {secret.name}.")
         return self.process_env[secret.name]
+
+    def secret_values(self, name: str) -> dict[str, str]:
+        """Git has its own credentials here."""
+        return {}
 
     async def enqueue(
         self, target: Target, arguments: Arguments, run_id: str, queue: str

@@ -5,7 +5,8 @@ import time
 from collections import deque
 from dataclasses import replace
 
-from kubedag_runner.engine.run import Run, root_request
+from kubedag_runner.engine.request import root_request
+from kubedag_runner.engine.run import Run
 from kubedag_runner.engine.session import Session, Target
 from kubedag_runner.engine.signals import Stopper
 from kubedag_runner.errors import KubedagError

@@ -9,6 +9,8 @@ from typing import Any
 
 from kubedag_runner.engine.session import PodCall
 from kubedag_runner.errors import KubedagError
+from kubedag_runner.names import resource_name
+from kubedag_runner.pod import layout
 from kubedag_runner.pod.api import Reply, patiently
 from kubedag_runner.pod.luggage import Luggage
 from kubedag_runner.pod.outbox import Outbox, Undelivered
@@ -26,15 +28,22 @@ class Children:
         self._outbox, self._packing = Outbox(store), asyncio.Lock()
 
     async def run(self, call: PodCall, named: Callable[[str], None]) -> RunRecord:
+        name = call.target.definition.name
+        if call.target.definition.source.directory and not call.package:
+            raise KubedagError(
+                f'"{name}" is a part of an action, and only the whole action can have its own pod.'
+            )
         request = {
-            "dag": call.target.definition.name,
+            "dag": resource_name(f"action-{name}" if call.package else name),
             "document": call.target.document,
             "params": call.arguments.values,
             "paramsJson": call.arguments.json,
             "item": call.item,
             "selector": call.selector,
-            "directory": str(call.directory),
-            "bundle": await self._send_files(call.directory),
+            "directory": layout.WORKSPACE if call.package else str(call.directory),
+            "bundle": await self._send_files(call),
+            "isPackage": call.package is not None,
+            "commits": call.commits,
             "mayReuse": self._luggage.was_resumed,
         }
         path = f"children/{call.run_id}"
@@ -64,10 +73,15 @@ class Children:
             raise KubedagError(f"The sub-DAG cannot run in its own pod: {reply.cause}")
         return reply.body
 
-    async def _send_files(self, directory: Path) -> str:
+    async def _send_files(self, call: PodCall) -> str:
         """The items of a fan-out pack the same bytes, and those are sent once."""
         async with self._packing:
-            archive, digest, left_out = await self._luggage.for_sub_dag(directory)
+            if call.package:
+                from kubedag_runner.system.bundles import digest_of
+
+                archive, digest, left_out = call.package, digest_of(call.package), list[Path]()
+            else:
+                archive, digest, left_out = await self._luggage.for_sub_dag(call.directory)
 
             def send() -> Reply:
                 try:
@@ -80,7 +94,8 @@ class Children:
             try:
                 reply = await patiently(send, self._store.settings.delivery_seconds)
             finally:
-                archive.unlink()
+                if not call.package:
+                    archive.unlink()
         if not reply.is_ok:
             raise KubedagError(f"The sub-DAG's files cannot be stored: {reply.cause}")
         if left_out:

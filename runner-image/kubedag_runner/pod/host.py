@@ -9,6 +9,7 @@ from kubedag_runner.engine.session import Pods, Target
 from kubedag_runner.engine.workspace import Workspace
 from kubedag_runner.errors import KubedagError
 from kubedag_runner.loading.definition import Definition, Source, define
+from kubedag_runner.loading.files import load_beside
 from kubedag_runner.loading.plan import Plan
 from kubedag_runner.names import MAX_NAME, resource_name, shorten
 from kubedag_runner.pod import layout
@@ -23,12 +24,20 @@ class PodHost:
     def __init__(self, plan: Plan, api: Api, pods: Pods, containers: Engine | None) -> None:
         self._plan, self._api, self.pods, self._containers = plan, api, pods, containers
         self._workspace = Workspace(Path(layout.WORKSPACE))
+        self.cache = Path(
+            layout.CACHE if os.access(layout.CACHE, os.W_OK) else layout.OWN_CACHE, plan.namespace
+        )
         self._fetched: dict[str, Definition | None] = {}
         # Whatever the image sets is meant for the steps.
         self.process_env = self.inherited_env = dict(os.environ)
 
     async def find(self, name: str, caller: Definition) -> Definition | None:
-        """A DAG named outright is frozen in the plan. Any other is read when first called."""
+        """A DAG named outright is frozen in the plan. Any other is read when first called.
+
+        An action sees only the files of its own package.
+        """
+        if caller.source.directory:
+            return load_beside(Path(caller.source.directory), name, self._plan.shared_actions)
         name = resource_name(name)
         if frozen := self._plan.definition(name):
             return frozen
@@ -36,7 +45,11 @@ class PodHost:
             reply = await self._api.call("GET", "dags", name)
             if not reply.is_ok and reply.code != 404:
                 raise KubedagError(f'The DAG "{name}" cannot be read: {reply.cause}')
-            found = define(Source(name, reply.body["spec"])) if reply.is_ok else None
+            found = (
+                define(Source(name, reply.body["spec"]), shared=self._plan.shared_actions)
+                if reply.is_ok
+                else None
+            )
             self._fetched.setdefault(name, found)
         return self._fetched[name]
 
@@ -67,6 +80,15 @@ class PodHost:
                 f'the namespace "{self._plan.namespace}" has no Secret "{name}" with the '
                 f'key "{key}".'
             ) from None
+
+    def secret_values(self, name: str) -> dict[str, str]:
+        files = Path(layout.GIT_SECRETS, name).glob("[!.]*")
+        if not (values := {path.name: path.read_text(errors="replace") for path in files}):
+            raise KubedagError(
+                f'The Secret "{name}", which the Namespace names for this source, is missing or '
+                "not allowed."
+            )
+        return values
 
     async def enqueue(
         self, target: Target, arguments: Arguments, run_id: str, queue: str

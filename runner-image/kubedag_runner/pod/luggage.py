@@ -9,7 +9,8 @@ import os
 import re
 import tempfile
 import time
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import AsyncIterator, Callable, Iterable, Iterator
+from contextlib import asynccontextmanager
 from pathlib import Path
 
 from kubedag_runner.errors import KubedagError, explain_os_error
@@ -33,11 +34,12 @@ class Luggage:
         self._since = time.time() - _CLOCK_TICK
         self.was_resumed = False
 
-    async def resume(self) -> str:
+    async def resume(self, commits: dict[str, str]) -> str:
         """Brings back what an earlier attempt kept. Says so where finished steps must run again."""
         reply = await self._store.call("GET", "workspace")
         if not reply.is_ok:
             raise KubedagError(f"The earlier attempt's files cannot be fetched: {reply.cause}")
+        commits |= reply.body["commits"]
         if reply.body["digest"]:
             await self._fetch("workspace/content", reply.body["digest"], replaces=True)
             self.was_resumed = True
@@ -45,10 +47,31 @@ class Luggage:
 
     async def inherit(self) -> None:
         """Brings the files of the run that called this one."""
+        await self._fetch("inheritance/content", await self._inheritance(), replaces=False)
+
+    async def receive_package(self) -> None:
+        """Makes the workspace of the action that this pod is for."""
+        from kubedag_runner.actions.package import unpack
+
+        async with self._downloaded("inheritance/content", await self._inheritance()) as archive:
+            unpack(archive, Path(layout.WORKSPACE))
+
+    async def _inheritance(self) -> str:
         reply = await self._store.call("GET", "inheritance")
         if not reply.is_ok:
             raise KubedagError(f"The calling run's files cannot be fetched: {reply.cause}")
-        await self._fetch("inheritance/content", reply.body["digest"], replaces=False)
+        return str(reply.body["digest"])
+
+    @asynccontextmanager
+    async def _downloaded(self, path: str, digest: str) -> AsyncIterator[Path]:
+        from kubedag_runner.system.bundles import digest_of
+
+        with tempfile.NamedTemporaryFile(dir=layout.STATE) as file:
+            reply = await self._store.call("GET", path, into=Path(file.name))
+            if not reply.is_ok or digest_of(Path(file.name)) != digest:
+                cause = "they do not match their digest" if reply.is_ok else reply.cause
+                raise KubedagError(f"The stored files cannot be used: {cause}.")
+            yield Path(file.name)
 
     async def _fetch(self, path: str, digest: str, *, replaces: bool) -> None:
         from kubedag_runner.system import bundles
@@ -59,12 +82,8 @@ class Luggage:
             mount = next(each for each in (target, *target.parents) if each in mounts)
             return mount in self._roots and (replaces or not os.path.lexists(target))
 
-        with tempfile.NamedTemporaryFile(dir=layout.STATE) as file:
-            archive = Path(file.name)
-            reply = await self._store.call("GET", path, into=archive)
+        async with self._downloaded(path, digest) as archive:
             try:
-                if not reply.is_ok or bundles.digest_of(archive) != digest:
-                    raise KubedagError("it is damaged" if reply.is_ok else reply.cause)
                 limits = bundles.Limits(*self._limits())
                 bundles.unpack(archive, _ROOT, limits, links_may_leave=True, wants=wants)
             except KubedagError as error:
@@ -133,7 +152,7 @@ class Luggage:
 
         def is_passed(path: Path) -> bool:
             is_bundle = path.suffix == ".bundle" and str(path.parent) == layout.STATE
-            return path in mounts or is_bundle or skips(path)
+            return path in mounts or is_bundle or str(path) == layout.OWN_CACHE or skips(path)
 
         def paths() -> Iterator[Path]:
             for path in (each for root in roots for each in walk(root, is_passed)):

@@ -32,8 +32,7 @@ class Reporter:
         Only the pod that the run's status names may write it. So even if a crash of the operator
         ever led to two pods, just one of them would run steps.
         """
-        self._sent = report.progress(self._record)
-        status = self._sent | report.result(Phase.RUNNING, "Running", "", now())
+        status = report.result(Phase.RUNNING, "Running", "", now())
         status["startedAt"] = report.whole_seconds(now())
         status |= report.storage(report.Delivery.STREAMING, [])
         reply = await self._patch(status, _PATIENCE_AT_START, also=403)

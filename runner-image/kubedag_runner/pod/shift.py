@@ -3,13 +3,14 @@
 import asyncio
 import gzip
 import re
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
 from kubedag_runner.containers.contract import Engine
-from kubedag_runner.engine.run import Run, root_request
-from kubedag_runner.engine.session import Session
+from kubedag_runner.engine.request import Request, root_request
+from kubedag_runner.engine.run import Run
+from kubedag_runner.engine.session import Session, Target
 from kubedag_runner.engine.signals import Stopper
 from kubedag_runner.errors import KubedagError
 from kubedag_runner.loading.plan import Plan
@@ -71,35 +72,43 @@ class Shift:
             Children(store, self._luggage, self._console),
             _containers(plan, store, assignment.containers),
         )
-        session = Session(plan, self._host, self._console, masker)
-        folder = RunFolder(Path(layout.STATE, assignment.run))
-        self._run = Run(session, root_request(session, assignment.run, folder, assignment.attempt))
-        self._record = self._run.record
+        self._session = Session(plan, self._host, self._console, masker, commits=plan.commits)
+        self._record = RunRecord(plan.namespace, plan.root.name, assignment.run, assignment.attempt)
         self._reporter = Reporter(api, self._record)
         self._courier = Courier(store, masker, self._record)
-        session.on_trail = self._courier.follow
+        self._session.on_trail = self._courier.follow
 
     async def work(self) -> RunRecord:
         await self._reporter.claim()
-        await self._fetch_files()
+        run = Run(self._session, await self._request(), self._record)
         self._courier.enclose(lambda outbox: outbox.add_document(shipment.PLAN, self._frozen))
         stopper = Stopper()
         following = asyncio.gather(self._reporter.follow(), self._courier.keep_up())
-        await stopper.supervise(self._run)
+        await stopper.supervise(run)
         self._reporter.stop_following()
         self._courier.slow_down()
         await following
         await self._finish(stopper)
         return self._record
 
-    async def _fetch_files(self) -> None:
-        if self._assignment.attempt > 1:
-            self._note(await self._luggage.resume())
-        if self._plan.parent:
+    async def _request(self) -> Request:
+        """With all the files that it needs in place."""
+        name, attempt = self._assignment.run, self._assignment.attempt
+        request = root_request(self._session, name, RunFolder(Path(layout.STATE, name)), attempt)
+        if self._plan.is_package:
+            from kubedag_runner.actions.package import load_package
+
+            await self._luggage.receive_package()
+            package = load_package(Path(layout.WORKSPACE), self._plan.shared_actions)
+            request = replace(request, target=Target(package.definition), is_package=True)
+        if attempt > 1:
+            self._note(await self._luggage.resume(self._session.commits))
+        if self._plan.parent and not self._plan.is_package:
             # Another DAG's own files win over its caller's. A document has its caller's files.
             if not self._plan.document:
                 self._host.file_directory(self._plan.root)
             await self._luggage.inherit()
+        return request
 
     def _note(self, note: str) -> None:
         if note:

@@ -1,4 +1,5 @@
-"""What the containers that stand by need before they start. The kubelet holds them back till then."""
+"""What the containers that stand by need before they start. The kubelet holds them back till
+then."""
 
 import os
 from collections.abc import Iterator

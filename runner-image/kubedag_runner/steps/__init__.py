@@ -8,6 +8,7 @@ from kubedag_runner.steps.contract import Action
 STEP_TYPES = {
     "run": "shell:Run",
     "foreach": "foreach:Foreach",
+    "package": "package:Call",
     "exec": "direct:Exec",
     "dag.run": "subdag:Call",
     "dag.enqueue": "subdag:Enqueue",
@@ -40,10 +41,11 @@ STEP_TYPES = {
     "log.write": "log:Write",
     "git.checkout": "git:Checkout",
     "mail.send": "mail:Send",
+    "template.render": "template:Render",
     "sqlite.query": "sqlite:Query",
     "noop": "noop:Noop",
 }
-ACTIONS = sorted(STEP_TYPES.keys() - {"run", "foreach"})
+ACTIONS = sorted(STEP_TYPES.keys() - {"run", "foreach", "package"})
 
 
 @cache

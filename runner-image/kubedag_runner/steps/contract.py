@@ -97,6 +97,9 @@ class Running(Protocol):
     async def call(self, request: SubRun) -> RunRecord:
         """Run a sub-DAG to its end. The outputs in the result are not masked."""
 
+    async def call_package(self) -> RunRecord:
+        """The same for the step's own package, with its inputs and outputs checked."""
+
     async def enqueue(self, request: SubRun, queue: str) -> dict[str, Any]: ...
 
     async def run_body(

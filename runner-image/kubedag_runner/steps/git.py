@@ -7,10 +7,12 @@ from pydantic import AfterValidator, Field, model_validator
 
 from kubedag_runner.errors import KubedagError
 from kubedag_runner.steps.contract import Action, Running
+from kubedag_runner.system.files import read_text
 from kubedag_runner.system.git import Credentials, Git, environment, without_login
 from kubedag_runner.values.text import as_text
 from kubedag_runner.workflow.fields import Filled, Text, matching
 
+_MAX_KEY = 1024 * 1024
 _PROTOCOLS = "file:git:http:https:ssh"
 
 
@@ -40,7 +42,7 @@ class Checkout(Action):
     async def run(self, running: Running) -> None:
         path, key = running.path(self.path), self.ssh_key_path
         url = self.repository if ":" in self.repository else str(running.path(self.repository))
-        key = str(running.path(key)) if key and "PRIVATE KEY" not in key else key
+        key = read_text(running.path(key), _MAX_KEY) if key and "PRIVATE KEY" not in key else key
         login = Credentials(
             self.username,
             (self.token or self.password).strip(),

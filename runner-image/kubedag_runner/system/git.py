@@ -25,9 +25,19 @@ class Credentials:
     password: str = ""
     """Or a token."""
     ssh_key: str = ""
-    """A private key, or its path."""
+    """The private key itself."""
     ssh_passphrase: str = ""
     known_hosts: str = ""
+
+    @classmethod
+    def from_secret(cls, values: Mapping[str, str]) -> "Credentials":
+        """Under the keys of Kubernetes' own types of Secret, and Flux's."""
+        return cls(
+            values.get("username", "").strip(),
+            (values.get("password") or values.get("token", "")).strip(),
+            values.get("ssh-privatekey") or values.get("identity", ""),
+            known_hosts=values.get("known_hosts", ""),
+        )
 
 
 def without_login(text: str) -> str:
@@ -104,8 +114,7 @@ def _ssh(folder: Path, url: str, credentials: Credentials) -> dict[str, str]:
     options, env = [], {}
     if key := credentials.ssh_key:
         # A copy, because ssh refuses a key that a group can read, as on a Secret's volume.
-        text = key if "PRIVATE KEY" in key else Path(key).read_text()
-        options += ["-i", private("key", text), "-oIdentitiesOnly=yes"]
+        options += ["-i", private("key", key), "-oIdentitiesOnly=yes"]
     if credentials.known_hosts:
         options += [f"-oUserKnownHostsFile={private('hosts', credentials.known_hosts)}"]
     if credentials.username and "@" not in url:

@@ -84,7 +84,7 @@ class Scope:
             return select(dict(self.foreach), rest)
         if reference := STEP_OUTPUT.fullmatch(path):
             step = self.step(reference[1])
-            return step.declared.get(reference[2], MISSING) if step else MISSING
+            return (step.published | step.declared).get(reference[2], MISSING) if step else MISSING
         alias = "attempt.started_at" if path == "run.started_at" else path
         if alias in self.context:
             return self.context[alias]

@@ -12,6 +12,7 @@ from kubedag_runner.values.references import pieces
 from kubedag_runner.values.scope import NAME, Scope
 from kubedag_runner.values.text import Authored, as_text
 from kubedag_runner.workflow.container import Container, ContainerField
+from kubedag_runner.workflow.custom import ActionName, CustomAction
 from kubedag_runner.workflow.fields import (
     Filled,
     Model,
@@ -28,6 +29,7 @@ from kubedag_runner.workflow.policies import Conditions, RunRetryPolicy
 from kubedag_runner.workflow.schedule import Duration, Schedules
 from kubedag_runner.workflow.servers import MailOn, Notice, SmtpField, Ssh
 from kubedag_runner.workflow.step import LogOutput, Step, StepDefaults
+from kubedag_runner.workflow.tools import ToolsField
 
 _SET_BY_THE_RUNNER = re.compile(
     r"DAG_(NAME|NAMESPACE|PARAMS_JSON|WAITING_STEPS|PUSHBACK\w*"
@@ -130,6 +132,10 @@ class Workflow(Model):
         Handlers.model_construct(), description="Steps for the start and the end of a run."
     )
     defaults: StepDefaults | None = Field(None, description="Settings for every step and handler.")
+    actions: dict[ActionName, CustomAction] = Field({}, description="Its own kinds of step.")
+    tools: ToolsField | None = Field(
+        None, description="Programs to install first, as `jqlang/jq@jq-1.7.1`."
+    )
 
     consts: Annotated[list[Const], BeforeValidator(_ordered), written_as("array")] = Field(
         [], description="Fixed values, read as `${consts.name}`."

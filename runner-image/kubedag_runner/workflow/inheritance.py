@@ -12,7 +12,7 @@ M = TypeVar("M", bound=Model)
 
 _APPENDED = frozenset({"env", "preconditions", "consts"})
 # The base's directory has its own rank among the directory rules, so it is not merged here.
-_NEVER_INHERITED = frozenset({"name", "steps", "type", "working_dir"})
+_NEVER_INHERITED = frozenset({"name", "steps", "type", "working_dir", "actions"})
 
 
 def inherit(workflow: Workflow, base: Workflow | None, *, is_root: bool) -> Workflow:

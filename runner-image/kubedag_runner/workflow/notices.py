@@ -149,7 +149,8 @@ def _step_output(step_id: str, name: str, place: _Place) -> tuple[str, str] | No
         return "no step has that id", "unknown_step_id"
     if producer is place.readers[-1]:
         return "a step cannot read its own outputs", "self_reference"
-    if not producer.action and name not in [output.name for output in producer.outputs]:
+    is_open = producer.action or producer.output_schema or producer.stdout.outputs
+    if not is_open and name not in [output.name for output in producer.outputs]:
         return "that step's `outputs` does not list it", "unknown_output_name"
     pending = [earlier for reader in place.readers for earlier in reader.depends]
     seen = set(pending)

@@ -121,3 +121,9 @@ def _params(value: Any) -> Any:
 Parameters = Annotated[
     Params, BeforeValidator(_params), written_as("string", "number", "array", "object")
 ]
+
+
+def as_schema_type(text: str, rule: dict[str, Any]) -> Any:
+    kinds = rule.get("type", [])
+    values = (typed(text, kind) for kind in (kinds if isinstance(kinds, list) else [kinds]))
+    return next((value for value in values if value is not MISSING), text)

@@ -26,7 +26,8 @@ def flaw_in(schema: Any) -> str | None:
     return None
 
 
-def enforce(schema: Any, value: Any, subject: str) -> None:
+def enforce(schema: Any, value: Any, subject: str, *, spares_references: bool = False) -> None:
+    """A text with a reference in it can be spared, where its value is not known yet."""
     if flaw := flaw_in(schema):
         raise KubedagError(f"{subject}: the schema {flaw}")
     try:
@@ -35,6 +36,33 @@ def enforce(schema: Any, value: Any, subject: str) -> None:
         raise KubedagError(f'{subject}: "$ref: {error.ref}" is not inside the schema.') from None
     except RecursionError:
         raise KubedagError(f"{subject}: the schema refers to itself without end.") from None
+    if spares_references:
+        errors = [e for e in errors if not (isinstance(e.instance, str) and "$" in e.instance)]
     if errors:
         lines = [f"{format_path((subject, *e.path))}: {e.message[:300]}." for e in errors]
         raise KubedagError(" ".join(lines[:_MAX_REPORTED]))
+
+
+def check_defaults(schema: Any, subject: str, part: Any = None, path: tuple[str, ...] = ()) -> None:
+    """Each default must meet the part of the schema that it stands in."""
+    part = schema if part is None else part
+    if not isinstance(part, dict):
+        return
+    if "default" in part:
+        shared = {key: schema[key] for key in ("$schema", "$defs", "definitions") if key in schema}
+        enforce(shared | part, part["default"], format_path((subject, *path, "default")))
+    inner = [(["properties", name], each) for name, each in part.get("properties", {}).items()]
+    for place, each in (*inner, (["items"], part.get("items", False))):
+        check_defaults(schema, subject, each, (*path, *place))
+
+
+def with_defaults(schema: Any, value: Any) -> Any:
+    rules = schema.get("properties") if isinstance(schema, dict) else None
+    if not (isinstance(rules, dict) and isinstance(value, dict)):
+        return value
+    defaults = {
+        name: rule["default"]
+        for name, rule in rules.items()
+        if isinstance(rule, dict) and "default" in rule
+    }
+    return {name: with_defaults(rules.get(name), item) for name, item in (defaults | value).items()}

@@ -53,6 +53,7 @@ _ACTION_OF_EXECUTOR = {
     "http": "http.request",
     "jq": "jq.filter",
     "log": "log.write",
+    "template": "template.render",
     "mail": "mail.send",
     "router": "router.route",
 }
@@ -153,6 +154,8 @@ def _modern_action(step: Raw, executor: str) -> Raw:
         inputs |= {"body": script} if script else {}
     elif executor == "jq":
         inputs |= {"filter": command or "."} | ({"data": script} if script else {})
+    elif executor == "template":
+        inputs |= {"template": script} if script else {}
     elif executor == "sftp":
         action = f"sftp.{inputs.pop('direction', 'upload')}"
     elif executor in ("file", "wait", "git", "artifact") and command:

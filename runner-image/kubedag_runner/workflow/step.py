@@ -20,6 +20,7 @@ from kubedag_runner.workflow.fields import (
     written_as,
 )
 from kubedag_runner.workflow.outputs import Capture, DeclaredOutputs, Output, Redirect, Stream
+from kubedag_runner.workflow.packages import is_package
 from kubedag_runner.workflow.policies import Conditions, ContinueOn, RepeatPolicy, RetryPolicy
 
 MAX_ITEMS = 10_000
@@ -166,8 +167,10 @@ class Step(StepDefaults):
             raise ValueError("container.startup and log_pattern are for the DAG's container")
         if self.parallel and self.action not in ("dag.run", "dag.enqueue"):
             raise ValueError("parallel needs `action: dag.run`. For inline steps use foreach")
-        if self.worker_selector and self.action != "dag.run":
-            raise ValueError("worker_selector needs `action: dag.run`. Or set it on the DAG")
+        if self.worker_selector and self.kind not in ("dag.run", "package"):
+            raise ValueError(
+                "worker_selector needs `action: dag.run` or a package. Or set it on the DAG"
+            )
         if self.outputs and not self.id:
             raise ValueError("a step with outputs must define id, by which others read them")
         if self.stderr.outputs:
@@ -177,6 +180,8 @@ class Step(StepDefaults):
     @property
     def kind(self) -> str:
         """The step type, as the table of step types names it."""
+        if is_package(self.action):
+            return "package"
         if self.action or self.foreach:
             return self.action or "foreach"
         return "run" if self.run or self.container else "noop"

@@ -1,6 +1,6 @@
 """Turns a document as it was written into the data that the model takes."""
 
-from collections.abc import Iterator, Set
+from collections.abc import Callable, Iterator, Set
 from dataclasses import dataclass, field
 from graphlib import CycleError, TopologicalSorter
 from typing import Any
@@ -8,7 +8,7 @@ from typing import Any
 from kubedag_runner.values.references import variables_in
 from kubedag_runner.values.text import as_text
 from kubedag_runner.workflow import graph, spellings, unsupported
-from kubedag_runner.workflow.problems import FieldPath, Problem, describe
+from kubedag_runner.workflow.problems import FieldPath, Invalid, Problem, describe
 from kubedag_runner.workflow.spellings import Raw
 
 
@@ -18,6 +18,8 @@ class Translation:
     """The names of the file's other documents."""
     sorted_keys: bool
     """Whether the data has been through Kubernetes, which sorts the keys of every mapping."""
+    expand: Callable[[Raw], Raw] = lambda step: step
+    """Replaces a custom action by its step. It raises Invalid."""
     problems: list[Problem] = field(default_factory=list)
     _origins: dict[FieldPath, FieldPath] = field(default_factory=dict)
     _variables: set[str] = field(default_factory=set)
@@ -133,11 +135,13 @@ class Translation:
         return [self._step(step, (*path, i), names) for i, step in enumerate(steps)]
 
     def _step(self, step: Raw, path: FieldPath, outer: Set[str]) -> Raw:
-        self._refuse(step, unsupported.STEP_FIELDS, path)
         try:
+            step = self.expand(step)
+            self._refuse(step, unsupported.STEP_FIELDS, path)
             step = spellings.modern_step(self._values(step), self.documents, self._variables)
-        except ValueError as error:
-            self._report(path, str(error))
+        except (ValueError, Invalid) as error:
+            problems = error.problems if isinstance(error, Invalid) else [Problem((), str(error))]
+            self.problems += [problem.under(*path) for problem in problems]
             return {"name": step["name"], "action": "noop"}
         if isinstance(loop := step.get("foreach"), dict) and "steps" in loop:
             inner = (*path, "foreach", "steps")

@@ -5,7 +5,6 @@ docs/compatibility.md lists them, and a test holds the two together.
 
 DAG_FIELDS = frozenset(
     [
-        "actions",
         "harness",
         "harnesses",
         "llm",
@@ -16,7 +15,6 @@ DAG_FIELDS = frozenset(
         "s3",
         "step_types",
         "tasks",
-        "tools",
         "wait_mail",
         "webhook",
     ]
@@ -46,7 +44,6 @@ ACTION_FAMILIES = frozenset(
         "s3",
         "sqlite",
         "state",
-        "template",
     ]
 )
 

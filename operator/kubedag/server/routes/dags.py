@@ -22,7 +22,7 @@ from kubedag.store.history import Filter
 from kubedag.store.objects import StoreError, each
 from kubedag.tenancy.config import Tenant
 from kubedag.tenancy.permissions import Permission
-from kubedag_runner.loading.definition import Definition
+from kubedag_runner.loading.definition import Definition, actions_of
 from kubedag_runner.loading.files import load_text
 from kubedag_runner.loading.warnings import warnings
 from kubedag_runner.values.text import as_text
@@ -289,7 +289,14 @@ async def _checked(call: Call, name: str, text: str) -> tuple[Manifest, list[str
     base = tenant.base if tenant else None
 
     def check() -> tuple[Manifest, list[str]]:
-        definition = _only(load_text(text.removeprefix("\ufeff"), f"{name}.yaml", None))
+        definition = _only(
+            load_text(
+                text.removeprefix("\ufeff"),
+                f"{name}.yaml",
+                None,
+                actions_of(base) if tenant else None,
+            )
+        )
         if problems := runner_problems(definition) or (
             tenant and tenant.refusals(definition, base)
         ):

@@ -25,6 +25,7 @@ from kubedag_runner.names import derived_name
 from kubedag_runner.records import shipment
 from kubedag_runner.records.record import Phase
 from kubedag_runner.records.shipment import Piece
+from kubedag_runner.workflow.packages import is_commit
 
 PREFIX = "/pod/v1/runs/{dagRunId}"
 route = Routes("pods", PREFIX)
@@ -47,6 +48,8 @@ class ChildRequest(Input):
     directory: str
     bundle: str = Field(pattern="^[0-9a-f]{64}$")
     may_reuse: bool
+    is_package: bool = False
+    commits: dict[str, str] = {}
 
 
 async def _grant(call: Call) -> Grant:
@@ -102,9 +105,16 @@ async def _drop_older_workspaces(stored: StoredRun, attempt: int, note: Piece) -
 
 
 @route("GET", "/workspace", **PRIVATE)
-async def describe_workspace(call: Call, grant: Granted) -> dict[str, str]:
-    _, sha256, note = await (await _stored(call, grant)).workspace(grant.run.status.attempt)
-    return {"digest": sha256, "note": note}
+async def describe_workspace(call: Call, grant: Granted) -> dict[str, Any]:
+    stored, attempt = await _stored(call, grant), grant.run.status.attempt
+    _, sha256, note = await stored.workspace(attempt)
+    records = filter(None, await each(stored.record, range(1, attempt)))
+    commits = {version: commit for record in records for version, commit in record.commits.items()}
+    return {
+        "digest": sha256,
+        "note": note,
+        "commits": {k: v for k, v in commits.items() if is_commit(v)},
+    }
 
 
 @route("GET", "/workspace/content", **PRIVATE)
@@ -178,7 +188,17 @@ def _child(parent: DAGRun, name: str, request: ChildRequest) -> Manifest:
         parent_attempt=parent.status.attempt,
         callers=callers,
         files=folder_of(parent),
-        **request.model_dump(include={"bundle", "directory", "selector", "item", "params_json"}),
+        **request.model_dump(
+            include={
+                "bundle",
+                "directory",
+                "selector",
+                "item",
+                "params_json",
+                "is_package",
+                "commits",
+            }
+        ),
     )
     annotations = {
         dagrun.CALL: made_by.model_dump_json(by_alias=True),

@@ -1,0 +1,1 @@
+"""Action packages and tools: what a run fetches from elsewhere, and keeps in a cache."""

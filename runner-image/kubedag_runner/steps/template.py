@@ -1,0 +1,40 @@
+"""`template.render`: a Go template over some data."""
+
+from typing import Annotated, Any, ClassVar, Self
+
+from pydantic import AfterValidator, Field, model_validator
+
+from kubedag_runner.errors import KubedagError
+from kubedag_runner.steps.contract import Action, Running
+from kubedag_runner.system.files import write_atomically
+from kubedag_runner.system.threads import in_thread
+from kubedag_runner.workflow.fields import matching
+
+
+class Render(Action):
+    verbatim: ClassVar = frozenset({"template", "template_ref"})
+
+    template: str = Field("", description="The template. References in it stay as they are.")
+    template_ref: Annotated[
+        str, AfterValidator(matching(r"(\$\{\w+\.[^{}]+\})?", "one reference"))
+    ] = Field("", description="A reference whose value is the template.")
+    data: dict[str, Any] = Field({}, description="What the template sees as `.`.")
+    output: str = Field("", description="A file to write, in place of stdout.")
+
+    @model_validator(mode="after")
+    def _has_one_template(self) -> Self:
+        if bool(self.template) == bool(self.template_ref):
+            raise ValueError("give either template or template_ref")
+        return self
+
+    async def run(self, running: Running) -> None:
+        from kubedag_runner.templates import worker
+
+        if not (text := self.template or running.scope.lookup(self.template_ref[2:-1])):
+            raise KubedagError(f"with.template_ref: {self.template_ref} has no value.")
+        result = (await in_thread(worker.call, "render", text, self.data)).encode(errors="replace")
+        if self.output:
+            (path := running.path(self.output)).parent.mkdir(parents=True, exist_ok=True)
+            write_atomically(path, result)
+        else:
+            running.launch.stdout(result)

@@ -1,0 +1,1 @@
+"""Go templates. They run in a process of their own, under limits."""

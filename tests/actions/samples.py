@@ -1,0 +1,59 @@
+"""Packages and tools that the tests serve."""
+
+import hashlib
+import json
+
+from tests.testbed.gitserver import GitServer
+
+
+def package(word="hello", workflow=None, **manifest):
+    """Its outputs say which version ran, where, and with what."""
+    steps = [
+        {"id": "say", "run": "./bin/say.sh", "stdout": {"outputs": {"field": "said"}}},
+        {"id": "hidden", "run": "echo 1", "output": {"inner": {"from": "stdout"}}},
+        {"run": "echo 1", "output": "VARIABLE"},
+    ]
+    return {
+        "dagu-action.yaml": json.dumps(
+            {"apiVersion": "v1alpha1", "name": "greet", "dag": "flow.yaml"} | manifest
+        ),
+        "flow.yaml": json.dumps({"steps": steps} | (workflow or {})),
+        "bin/say.sh": f"#!/bin/sh\ntest ! -e .git && test ! -e left-behind && touch left-behind && echo {word} $who\n",
+    }
+
+
+def calling(*references, **step):
+    steps = [
+        {"action": each, "with": {"who": "you"}, "output": f"O{n}"} | step
+        for n, each in enumerate(references)
+    ]
+    return {"type": "chain", "steps": steps}
+
+
+def said(outputs):
+    return [
+        json.loads(text)["said"] for name, text in sorted(outputs.items()) if name.startswith("O")
+    ]
+
+
+def offer_tool(
+    git: GitServer, version, script="#!/bin/sh\necho tool VERSION\n", published_sum=None
+):
+    """As `acme/tool` in the mirror of aqua's registry. Returns its digest."""
+    text = script.replace("VERSION", version)
+    sha256 = hashlib.sha256(text.encode()).hexdigest()
+    (git.root / "files").mkdir(exist_ok=True)
+    (git.root / f"files/tool-{version}").write_text(text)
+    (git.root / f"files/tool-{version}.sum").write_text(published_sum or sha256)
+    url = f"{git.url}/files/tool-{{{{.Version}}}}"
+    checksum = {"type": "http", "url": f"{url}.sum", "algorithm": "sha256", "file_format": "raw"}
+    entry = {
+        "type": "http",
+        "name": "acme/tool",
+        "url": url,
+        "format": "raw",
+        "files": [{"name": "acme-tool"}],
+        "checksum": checksum,
+    }
+    git.commit("aquaproj/aqua-registry", {"registry.yaml": json.dumps({"packages": [entry]})})
+    return f"sha256:{sha256}"

@@ -1,0 +1,89 @@
+import json
+import subprocess
+
+import pytest
+
+from tests.actions.samples import calling, offer_tool, package, said
+from tests.conftest import KUBEDAG
+
+USES = "steps: [{run: acme-tool, output: A}]\n"
+
+
+def downloads(hub):
+    return [
+        each for each in hub.requests if each.startswith("/files/") and not each.endswith(".sum")
+    ]
+
+
+def test_runs_side_by_side_install_a_tool_once_and_then_need_no_network(project, hub):
+    project.write("dag.yaml", f"tools: ['acme/tool@v1#{offer_tool(hub, 'v1')}']\n{USES}")
+    runs = [
+        subprocess.Popen([KUBEDAG, "start", "dag.yaml"], stdout=subprocess.PIPE) for _ in range(3)
+    ]
+    assert [run.communicate()[0] for run in runs] == [b"[step_1] tool v1\n"] * 3
+    assert downloads(hub) == ["/files/tool-v1"]
+    before = hub.requests
+    assert (project.start(None).outputs, hub.requests) == ({"A": "tool v1"}, before)
+    project.cli("start", "dag.yaml", "-n", "other")
+    assert len(downloads(hub)) == 2
+
+
+def test_a_sub_dag_and_an_action_have_their_own_tools_and_not_their_callers(project, hub):
+    offer_tool(hub, "v1")
+    offer_tool(hub, "v2")
+    ask = {"steps": [{"run": "acme-tool || echo none", "stdout": {"outputs": "said"}}]}
+    hub.commit("acme/with", package(workflow=ask | {"tools": ["acme/tool@v2"]}))
+    hub.commit("acme/without", package(workflow=ask))
+    workflow = calling("acme/with@main", "acme/without@main") | {
+        "tools": {"packages": [{"package": "acme/tool", "version": "v1"}]}
+    }
+    workflow["steps"] += [{"run": "inner", "params": ""}, {"run": "acme-tool", "output": "A"}]
+    result = project.start(f"{json.dumps(workflow)}\n---\n{json.dumps(ask | {'name': 'inner'})}")
+    assert (said(result.outputs), result.outputs["A"], result.record["published"]) == (
+        ["tool v2", "none"],
+        "tool v1",
+        {"said": "none"},
+    )
+
+
+@pytest.mark.parametrize(
+    ("tool", "cause"),
+    [
+        (f"acme/tool@v1#sha256:{'0' * 64}", "its download has the digest sha256:"),
+        ("acme/tool@tampered", "checksum is invalid"),
+        ("acme/tool@v9", "acme/tool@v9 cannot be installed"),
+        ("acme/absent@v1", "acme/absent@v1 cannot be installed"),
+        ({"package": "acme/tool", "version": "v1", "commands": ["other"]}, 'the command "other"'),
+    ],
+)
+def test_a_tool_that_cannot_be_trusted_or_found_fails_the_run_before_its_first_step(
+    project, hub, tool, cause
+):
+    offer_tool(hub, "v1")
+    offer_tool(hub, "tampered", published_sum="1" * 64)
+    for _ in range(2):
+        result = project.start(json.dumps({"tools": [tool], "steps": [{"run": "touch ran"}]}))
+        assert (cause in result.record["message"], project.has("ran")) == (True, False), result.err
+
+
+def test_a_registry_can_be_a_file_or_another_repository(project, hub):
+    offer_tool(hub, "v1")
+    text = (hub.root / "aquaproj/aqua-registry/registry.yaml").read_text()
+    hub.commit("aquaproj/aqua-registry", {"registry.yaml": "packages: []"})
+    hub.commit("acme/registry", {"tools/all.yaml": text}, tag="r1")
+    project.write("ours.yaml", text)
+    for registry in (
+        "type: local, path: ours.yaml",
+        "type: github_content, repo_owner: acme, repo_name: registry, ref: r1, path: tools/all.yaml",
+    ):
+        assert project.start(
+            f"tools: {{registry: {{{registry}}}, packages: [acme/tool@v1]}}\n{USES}"
+        ).outputs == {"A": "tool v1"}
+
+
+@pytest.mark.parametrize(
+    ("tool", "message"),
+    [("a/b@latest", '"latest" is refused'), ("a/b", "has no version"), ("../b@v1", "is invalid")],
+)
+def test_an_unpinned_tool_is_refused(project, tool, message):
+    assert message in project.validate(f"tools: [{tool}]\n{USES}").err

@@ -1,0 +1,222 @@
+"""Actions and tools in pods, from a real Git server."""
+
+import json
+
+import pytest
+
+from kubedag.cluster import kinds
+from tests.actions.samples import calling, offer_tool, package, said
+from tests.cluster import kit
+from tests.cluster.kit import kubectl, kubedag, manifest
+from tests.testbed import gitserver, node, release, sshd
+from tests.testbed.machine import run as command
+
+ELSEWHERE = {"worker_selector": {"kubernetes.io/os": "linux"}}
+WHERE = {
+    "steps": [
+        {
+            "run": 'echo $(./bin/say.sh) $HOSTNAME; test ${context.attempt.id} -ge "${after:-0}"',
+            "stdout": {"outputs": "said"},
+        }
+    ]
+}
+
+
+@pytest.fixture
+def hub(in_node, tmp_path):
+    with gitserver.serving(tmp_path / "git", node.ADDRESS, in_node) as server:
+        yield server
+
+
+def test_each_form_of_reference_works_from_a_pod_with_credentials_from_secrets(
+    new_team, hub, in_node
+):
+    commit = hub.commit("private/greet", package("private"), tag="v1")
+    hub.commit("dagucloud/greet", package("official"), tag="v1")
+    with sshd.serving(node.ADDRESS, in_node) as host:
+        command(
+            "git",
+            "clone",
+            "--quiet",
+            "--bare",
+            "--no-hardlinks",
+            hub.root / "dagucloud/greet",
+            host.home / "greet.git",
+        )
+        command("chown", "-R", str(sshd.UID), host.home)
+        credentials = [
+            {"sources": "github.com/private/*", "secretName": "token"},
+            {"sources": f"{host.host}:{host.port}/*", "secretName": "key"},
+        ]
+        team = new_team(
+            actions={"githubMirror": hub.url, "credentials": credentials},
+            defaults={"workingDir": "/data/team"},
+        )
+        team.secret("token", password=f"{gitserver.TOKEN}\n")
+        team.secret(
+            "key", **{"ssh-privatekey": host.key.read_text(), "known_hosts": host.known_hosts}
+        )
+        forms = {
+            "greet@v1": "official",
+            "private/greet@main": "private",
+            f"private/greet@{commit}": "private",
+            f"source:{hub.url}/dagucloud/greet.git@v1": "official",
+            f"source:ssh://{sshd.USER}@{host.host}:{host.port}{host.home}/greet.git@v1": "official",
+            "source:./own@local": "inline",
+        }
+        files = {f"own/{name}": text for name, text in package("inline").items()}
+        run = team.start(dag := team.dag(calling(*forms) | {"files": files}))
+        assert said(run.ends()["outputs"]) == [f"{word} you" for word in forms.values()]
+    assert (
+        f"github.com/private/greet@main at {commit[:12]}"
+        in kubedag("status", f"{team.name}/{dag}").stdout
+    )
+
+
+def test_an_action_runs_from_a_shared_volume_which_also_keeps_the_cache(new_team, hub):
+    team = new_team(actions={"githubMirror": hub.url})
+    node.offer_volumes(team.name)
+    claim = {
+        "accessModes": ["ReadWriteOnce"],
+        "resources": {"requests": {"storage": "1Gi"}},
+        "storageClassName": team.name,
+    }
+    team.apply(
+        {
+            "apiVersion": "v1",
+            "kind": "PersistentVolumeClaim",
+            "metadata": {"name": "shared"},
+            "spec": claim,
+        }
+    )
+    volumes = [
+        {
+            "mountPath": path,
+            "subPath": path[-6:].strip("/"),
+            "persistentVolumeClaim": {"claimName": "shared"},
+        }
+        for path in ("/shared", "/var/cache/kubedag")
+    ]
+    offer_tool(hub, "v1")
+    commit = hub.commit("acme/greet", package("$(acme-tool)", {"tools": ["acme/tool@v1"]}))
+    fill = {
+        "action": "git.checkout",
+        "with": {"repository": f"{hub.url}/acme/greet", "path": "/shared/greet"},
+    }
+    first = calling(f"acme/greet@{commit}")
+    team.run(first | {"steps": [*first["steps"], fill], "runner": {"volumes": volumes}}).ends()
+    before = hub.requests
+    again = team.run(
+        calling("source:/shared/greet@local", f"acme/greet@{commit}")
+        | {"runner": {"volumes": volumes}}
+    )
+    assert (said(again.ends()["outputs"]), hub.requests) == (["tool v1 you"] * 2, before)
+
+
+def test_an_action_runs_in_a_pod_that_shares_nothing_and_a_retry_keeps_its_commit(new_team, hub):
+    team = new_team(actions={"githubMirror": hub.url}, defaults={"queue": "one"})
+    hub.commit(
+        "acme/greet",
+        package(
+            "old",
+            {
+                "steps": [
+                    WHERE["steps"][0] | {"run": f"rm -f left-behind; {WHERE['steps'][0]['run']}"}
+                ]
+            },
+        ),
+    )
+    files = {f"own/{name}": text for name, text in package("inline", WHERE | ELSEWHERE).items()}
+    workflow = calling("source:./own@local", "acme/greet@main") | {"files": files}
+    workflow["steps"][1] |= ELSEWHERE | {"with": {"after": 2}}
+    # So large that it cannot be kept, and the commit must come from the store's record.
+    workflow["steps"].insert(0, {"run": "truncate -s 300M big"})
+    run = team.start(dag := team.dag(workflow))
+    run.ends("Failed")
+    hub.commit("acme/greet", package("new"))
+    kubedag("retry", f"{team.name}/{dag}")
+    inline, remote = (text.split() for text in said(run.ends(attempt=2)["outputs"]))
+    assert (inline[:2], remote[0]) == (["inline", "you"], "old")
+    assert all(words[-1].startswith("action-greet-") for words in (inline, remote))
+
+
+def test_a_bundle_that_was_changed_in_the_store_is_not_run(new_team):
+    team = new_team()
+    kubectl("create", "quota", "one", "-n", team.name, "--hard=pods=1")
+    files = {f"own/{name}": text for name, text in package().items()}
+    run = team.run(calling("source:./own@local", **ELSEWHERE) | {"files": files}).prints(
+        "its own pod"
+    )
+    spoil = (
+        f"for f in /var/lib/kubedag/*/dag-runs/*/*/*/*{run.name}*/bundles/*; do echo x >> $f; done"
+    )
+    kubectl("exec", "-n", release.NAMESPACE, "deployment/kubedag-server", "--", "sh", "-ec", spoil)
+    kubectl("delete", "quota", "one", "-n", team.name)
+    run.ends("Failed")
+    assert "do not match their digest" in run.message
+
+
+def test_an_action_can_use_containers(team):
+    contained = {
+        "container": {
+            "image": release.image("busybox"),
+            "volumes": [".:/app"],
+            "working_dir": "/app",
+        }
+    }
+    files = {f"own/{name}": text for name, text in package(workflow=contained).items()}
+    assert said(team.run(calling("source:./own@local") | {"files": files}).ends()["outputs"]) == [
+        "hello you"
+    ]
+
+
+def test_a_namespace_limits_sources_also_inside_an_action_and_requires_commits(new_team, hub):
+    team = new_team(
+        actions={
+            "githubMirror": hub.url,
+            "allowedSources": ["github.com/acme/*"],
+            "requireCommit": True,
+        },
+        allowedSecrets=[],
+    )
+    commit = hub.commit("acme/outer", package(workflow=calling(f"other/inner@{'a' * 40}")))
+    for reference, cause in (
+        ("acme/outer@main", "requireCommit"),
+        (f"greet@{commit}", "allowedSources"),
+        ("source:./a@local", "allowedSources"),
+    ):
+        assert (
+            cause
+            in team.apply(manifest("DAG", "refused", spec=calling(reference)), check=False).stderr
+        )
+    run = team.run(calling(f"acme/outer@{commit}"))
+    run.ends("Failed")
+    assert '"github.com/other/inner" is not in' in run.message
+    reach = {"spec": {"actions": {"credentials": [{"sources": "*", "secretName": "database"}]}}}
+    assert (
+        "allowedSecrets"
+        in kit.api("PATCH", kinds.NAMESPACES.path("", team.name), reach)[1]["message"]
+    )
+
+
+def test_a_custom_action_of_the_namespaces_base_config_is_checked_at_apply_and_runs(
+    new_team, tmp_path
+):
+    action = {
+        "input_schema": {"required": ["who"]},
+        "template": {"run": "echo hi {{ .input.who }}"},
+    }
+    team = new_team(baseConfig={"actions": {"greet": action}})
+    assert (
+        "'who' is a required property"
+        in team.apply(manifest("DAG", "bad", spec="steps: [{action: greet}]"), check=False).stderr
+    )
+    (tmp_path / "good.yaml").write_text(json.dumps(calling("greet")))
+    kubedag("apply", tmp_path / "good.yaml", "-n", team.name)
+    assert team.start("good").ends()["outputs"] == {"O0": "hi you"}
+    team.configure(baseConfig={"actions": None})
+    assert kit.eventually(
+        lambda: (
+            kit.condition(kit.get(kinds.DAGS, team.name, "good"), "Ready")["reason"] == "Invalid"
+        )
+    )
