@@ -63,7 +63,7 @@ spec:
                   maxLength: 63
             spec:
               type: object
-              description: The body of a Dagu file, and `suspend`, `files`, `dags` and `runner`.
+              description: The body of a Dagu file, and `suspend`, `files`, `source`, `dags` and `runner`.
               properties:
                 name:
                   description: The name in `$DAG_NAME` and in sub-DAG calls.
@@ -546,6 +546,22 @@ spec:
                 files:
                   description: Files beside the workflow, by path. One that starts with `#!` can be run.
                   x-kubernetes-preserve-unknown-fields: true
+                source:
+                  description: Files beside the workflow, from Git.
+                  x-kubernetes-preserve-unknown-fields: true
+                  properties:
+                    repository:
+                      description: As `host/org/repo`, or a URL over HTTPS or SSH.
+                      x-kubernetes-preserve-unknown-fields: true
+                    ref:
+                      description: A branch, a tag or a commit. Each run pins it.
+                      x-kubernetes-preserve-unknown-fields: true
+                    path:
+                      description: The folder that holds the files.
+                      x-kubernetes-preserve-unknown-fields: true
+                    secretName:
+                      description: A Secret with credentials for the repository.
+                      x-kubernetes-preserve-unknown-fields: true
                 dags:
                   description: Further workflows that steps call by `name`.
                   x-kubernetes-preserve-unknown-fields: true

@@ -76,7 +76,7 @@ runner:
     repository: kubedag-runner
     tag: ""
     pullPolicy: IfNotPresent
-  # Each team's namespace must hold these Secrets. kubedag never reads or copies a Secret.
+  # Each team's namespace must hold these Secrets. kubedag copies none.
   imagePullSecrets: []
   # For a DAG that sets no runner.resources.
   resources:
@@ -96,6 +96,22 @@ globalRoleBindings: []
 
 # Where actions and the registry of tools come from in place of https://github.com.
 githubMirror: ""
+
+# Git sync for the namespace `default`, as in a Namespace's spec.gitSync. Its Secret lies in `default`.
+gitSync: {}
+
+# Lets git sync and a DAG's `source` use http:// URLs, over which credentials travel in the clear.
+allowPlainHttpGit: false
+
+# Brings a Dagu installation over, once. See docs/migration.md.
+migration:
+  # A PersistentVolumeClaim in the release's namespace. It is mounted read-only.
+  claimName: ""
+  # DAGU_HOME, from the top of that volume.
+  path: ""
+  namespace: default
+  # A user who can read Dagu's files.
+  runAsUser: 1000
 
 # The time zone of schedules without CRON_TZ.
 timeZone: UTC

@@ -9,7 +9,7 @@ from typing import Annotated, Any, Self
 from pydantic import BeforeValidator
 
 from kubedag.resources.base import Shape
-from kubedag.resources.namespace import RoleBinding
+from kubedag.resources.namespace import GitSync, RoleBinding
 from kubedag_runner.pod.store import StoreSettings
 from kubedag_runner.workflow.schedule import time_zone
 
@@ -69,6 +69,9 @@ class Settings(Shape):
     global_role_bindings: list[RoleBinding] = []
     time_zone: str = "UTC"
     github_mirror: str = ""
+    git_sync: GitSync = GitSync()
+    """For `default`, where its Namespace has none."""
+    allow_plain_http_git: bool = False
     s3: Bucket = Bucket()
 
     @classmethod

@@ -74,3 +74,10 @@ def derived_name(dag: str, *cause: str) -> str:
 def file_name(name: str) -> str:
     """Any text as one harmless path segment."""
     return re.sub(r"[^A-Za-z0-9_-]+", "_", name)[:40] or "_"
+
+
+def migrated_name(dag: str, run_id: str) -> str:
+    """Dagu's run IDs may hold capitals, and are unique only within their DAG."""
+    plain = re.sub(r"[^a-z0-9]+", "-", run_id.lower()).strip("-")
+    mark = "" if plain == run_id else f"-{digest(run_id)[:6]}"
+    return shorten(f"{dag}-{plain}{mark}", MAX_NAME)

@@ -15,7 +15,7 @@ from pathlib import Path
 from tests.testbed.machine import ROOT, free_port, run
 
 TOKEN = "t0ken-t0ken"
-_IDENTITY = ["-c", "user.name=Test", "-c", "user.email=test@example.com"]
+_IDENTITY = ["-c", "user.name=Test", "-c", "user.email=test@example.com", "-c", "safe.directory=*"]
 
 
 @dataclass(frozen=True)
@@ -30,8 +30,10 @@ class GitServer:
         """A file that starts with `#!` can be run, and None deletes one. Returns the commit."""
         if not (folder := self.root / repository).exists():
             run("git", "init", "--quiet", "--initial-branch=main", folder)
-            for setting in ("http.receivePack=true", "receive.denyCurrentBranch=updateInstead"):
+            for setting in ("http.receivePack=true", "receive.denyCurrentBranch=ignore"):
                 self.git(repository, "config", *setting.split("="))
+        # Someone may have pushed since.
+        self.git(repository, "reset", "--quiet", "--hard")
         for name, text in files.items():
             (path := folder / name).parent.mkdir(parents=True, exist_ok=True)
             if text is None:
@@ -43,7 +45,13 @@ class GitServer:
         self.git(repository, "commit", "--quiet", "--allow-empty", "--message=Change")
         if tag:
             self.git(repository, "tag", "--force", "--annotate", "--message=Release", tag)
+        # Over SSH, another user pushes to it.
+        run("chmod", "-R", "a+rwX", folder)
         return self.git(repository, "rev-parse", "HEAD")
+
+    def read(self, repository, file):
+        self.git(repository, "reset", "--quiet", "--hard")
+        return (self.root / repository / file).read_bytes().decode()
 
     @property
     def requests(self):

@@ -29,6 +29,7 @@ def values():
     return {
         "image": _image_values("kubedag-operator"),
         "runner": {"image": _image_values("kubedag-runner")},
+        "allowPlainHttpGit": True,
     }
 
 

@@ -33,7 +33,7 @@ app.kubernetes.io/component: {{ . }}
 {{- $_ = set $store "url" (printf "%s://kubedag.%s.svc" (include "kubedag.scheme" .) .Release.Namespace) -}}
 {{- $_ = set $store "ca" .Values.server.tls.ca -}}
 {{- $_ = set $runner "store" $store -}}
-{{- $settings := pick .Values "baseConfig" "globalRoleBindings" "timeZone" "githubMirror" -}}
+{{- $settings := pick .Values "baseConfig" "globalRoleBindings" "timeZone" "githubMirror" "gitSync" "allowPlainHttpGit" -}}
 {{- $_ = set $settings "namespace" .Release.Namespace -}}
 {{- $_ = set $settings "runner" $runner -}}
 {{- $_ = set $settings "s3" (omit .Values.store.s3 "credentialsSecret") -}}

@@ -25,6 +25,9 @@ rules:
     resources: [dags, dagruns, dagnamespaces]
     verbs: [get, list, watch, create, patch, delete]
   - apiGroups: [kubedag.dev]
+    resources: [dagnamespaces/status]
+    verbs: [patch]
+  - apiGroups: [kubedag.dev]
     resources: [dagsessions]
     verbs: [get, list, delete]
 ---
@@ -48,6 +51,10 @@ rules:
   - apiGroups: [""]
     resources: [configmaps, secrets]
     verbs: [create]
+  # The credentials that a Namespace names for git sync.
+  - apiGroups: [""]
+    resources: [secrets]
+    verbs: [get]
 ---
 apiVersion: rbac.authorization.k8s.io/v1
 kind: ClusterRoleBinding

@@ -46,6 +46,7 @@ spec:
             timeoutSeconds: 20
           volumeMounts:
             - {name: settings, mountPath: /etc/kubedag, readOnly: true}
+            - {name: tmp, mountPath: /tmp}
             {{- if not $s3.bucket }}
             - {name: store, mountPath: /var/lib/kubedag}
             {{- end }}
@@ -55,6 +56,8 @@ spec:
       volumes:
         - name: settings
           configMap: {name: kubedag}
+        - name: tmp
+          emptyDir: {}
         {{- if not $s3.bucket }}
         - name: store
           persistentVolumeClaim: {claimName: {{ .Values.store.volume.existingClaim | default "kubedag-store" | quote }}}

@@ -7,11 +7,13 @@ from pathlib import Path
 from kubedag.cli import views
 from kubedag.cli.remote import Refused, Remote, dag_of, namespace_of
 from kubedag.resources.base import Manifest
-from kubedag.resources.conversion import convert_files
-from kubedag.resources.manifests import to_yaml
+from kubedag.resources.conversion import Conversion, convert_files
+from kubedag.resources.texts import text_of
 from kubedag_runner.errors import KubedagError
+from kubedag_runner.loading.files import MAX_FILE_SIZE
 from kubedag_runner.names import check_namespace, is_file_name
 from kubedag_runner.records.record import Phase
+from kubedag_runner.system.files import read_text
 
 
 def _files(paths: list[str]) -> list[Path]:
@@ -36,7 +38,7 @@ async def apply(arguments: Namespace, remote: Remote) -> int:
     results, has_failed = [], bool(conversion.errors)
     for resource in conversion.resources:
         try:
-            results.append(result := await _save(arguments, remote, resource))
+            results.append(result := await _save(arguments, remote, resource, conversion))
         except KubedagError as error:
             if isinstance(error, Refused) and error.code not in (
                 "bad_request",
@@ -54,14 +56,17 @@ async def apply(arguments: Namespace, remote: Remote) -> int:
     return int(has_failed)
 
 
-async def _save(arguments: Namespace, remote: Remote, resource: Manifest) -> dict[str, str]:
+async def _save(
+    arguments: Namespace, remote: Remote, resource: Manifest, conversion: Conversion
+) -> dict[str, str]:
     name, own = resource["metadata"]["name"], resource["metadata"].get("namespace")
     if own and arguments.namespace not in (None, own):
         raise KubedagError(
             f'The resource names the namespace "{own}", and not "{arguments.namespace}".'
         )
     namespace = check_namespace(own) if own else namespace_of(arguments)
-    path, body = f"/namespaces/{namespace}/dags", {"spec": to_yaml(resource["spec"])}
+    written = read_text(conversion.paths[name], MAX_FILE_SIZE) if name in conversion.paths else ""
+    path, body = f"/namespaces/{namespace}/dags", {"spec": text_of(resource["spec"], written)}
     try:
         saved, result = await remote.call("POST", path, body | {"name": name}), "created"
     except Refused as error:

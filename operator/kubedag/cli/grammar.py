@@ -47,7 +47,7 @@ def build_parser() -> ArgumentParser:
     parser.add_argument("--version", action="version", version=f"kubedag {__version__}")
     _where(parser, None)
     commands = _Commands(parser)
-    for add in (_running, _reading, _dags, _webhooks, _namespaces, _actions, _authoring):
+    for add in (_running, _reading, _dags, _webhooks, _namespaces, _moving, _actions, _authoring):
         add(commands)
     return parser
 
@@ -280,6 +280,53 @@ def _namespaces(commands: _Commands) -> None:
             parser.add_argument(
                 f"--{kind}", action="append", default=[], metavar="NAME", help=meaning
             )
+
+
+def _moving(commands: _Commands) -> None:
+    group = commands.group(
+        "sync", "Keep DAGs in step with a Git repository", "status -n team-alpha"
+    )
+    _output(group.add("status", "sync", "Show where each DAG stands", "-n team-alpha"))
+    _output(
+        group.add(
+            "pull", "sync", "Take what is new, in one namespace or in all", "-n team-alpha", ""
+        )
+    )
+    _target(
+        group.add("diff", "sync", "Show what publishing would change", "team-alpha/ingest"), _DAG
+    )
+    publish = group.add(
+        "publish", "sync", "Commit and push", 'team-alpha/ingest -m "Retry twice"', "--all"
+    )
+    publish.add_argument("target", metavar="DAG", nargs="?", help=_DAG)
+    publish.add_argument("--all", action="store_true", help="all that are modified or untracked")
+    publish.add_argument("-m", "--message", default="", help="the commit's message")
+    publish.add_argument(
+        "--force", action="store_true", help="settle a conflict in the DAG's favour"
+    )
+    _target(
+        group.add("discard", "sync", "Go back to the repository's version", "team-alpha/ingest"),
+        _DAG,
+    )
+
+    migrate = commands.add(
+        "migrate",
+        "migrate",
+        "Bring a Dagu installation over",
+        "/var/lib/dagu --dry-run",
+        "~ -n team-alpha",
+    )
+    _file(
+        migrate.add_argument(
+            "home", metavar="DAGU_HOME", help="or the home of the user who ran Dagu"
+        )
+    )
+    instead = migrate.add_mutually_exclusive_group()
+    instead.add_argument("--dry-run", action="store_true", help="only print the plan")
+    _file(instead.add_argument("--output", metavar="DIR", help="only write manifests there"))
+    instead.add_argument(
+        "--once", action="store_true", help="do nothing if a migration has finished here"
+    )
 
 
 def _actions(commands: _Commands) -> None:

@@ -26,7 +26,7 @@ def _run(arguments: Namespace) -> int | None:
     if module == "runs":
         module = "local_runs" if _is_local(arguments) else "cluster_runs"
     function = getattr(import_module(f"kubedag.cli.{module}"), name)
-    if module in ("local_runs", "authoring", "actions"):
+    if module in ("local_runs", "authoring", "actions", "migrate"):
         arguments.namespace = arguments.namespace or (None if name == "convert" else "default")
         code: int | None = function(arguments)
         return code

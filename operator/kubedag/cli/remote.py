@@ -16,6 +16,9 @@ from kubedag.resources.base import Manifest
 from kubedag_runner.errors import KubedagError
 from kubedag_runner.names import DEFAULT_NAMESPACE, check_namespace, is_file_name, resource_name
 
+_LONGEST_ANSWER = 300
+"""In seconds. A first pull of a large repository takes a while."""
+
 
 class Refused(KubedagError):
     """By the server, or on the way to it."""
@@ -66,15 +69,18 @@ def dag_of(arguments: Namespace) -> tuple[str, str]:
 
 class Remote:
     def __init__(self, cluster: Cluster) -> None:
-        self._cluster = cluster
+        self.cluster = cluster
         self._root = ""
         self._headers: dict[str, str] = {}
 
     async def call(self, method: str, path: str, body: Any = None, **query: Any) -> Manifest:
         while True:
             async with self._signed_in():
-                return await self._cluster.send(
-                    method, self._root + path, body, self._headers, query
+                kind = (
+                    {"Content-Type": "application/octet-stream"} if isinstance(body, bytes) else {}
+                )
+                return await self.cluster.send(
+                    method, self._root + path, body, self._headers | kind, query, _LONGEST_ANSWER
                 )
 
     async def pages(self, path: str, field: str, **query: Any) -> list[Manifest]:
@@ -89,14 +95,14 @@ class Remote:
     async def events(self, path: str, **query: Any) -> AsyncIterator[Manifest]:
         while True:
             async with self._signed_in():
-                async for event in self._cluster.lines(self._root + path, self._headers, query):
+                async for event in self.cluster.lines(self._root + path, self._headers, query):
                     yield event
                 return
 
     async def download(self, path: str, query: Manifest) -> AsyncIterator[bytes]:
         while True:
             async with self._signed_in():
-                async for chunk in self._cluster.chunks(self._root + path, self._headers, query):
+                async for chunk in self.cluster.chunks(self._root + path, self._headers, query):
                     yield chunk
                 return
 
@@ -114,23 +120,23 @@ class Remote:
             self._headers = {}
 
     async def _sign_in(self) -> None:
-        review = await self._cluster.create(kinds.SELF_REVIEWS, {"metadata": {}})
+        review = await self.cluster.create(kinds.SELF_REVIEWS, {"metadata": {}})
         user, secret = (
             session.User.model_validate(review["status"]["userInfo"]),
             secrets.token_urlsafe(),
         )
         try:
-            created = await self._cluster.create(kinds.SESSIONS, session.session_for(user, secret))
+            created = await self.cluster.create(kinds.SESSIONS, session.session_for(user, secret))
         except ApiError as error:
             # Without the chart's role, someone who is not the cluster's admin gets 403 and not 404.
             if error.code == 404 or (error.code == 403 and "cannot create" in error.message):
-                message = f"kubedag is not installed in the cluster at {self._cluster.address}."
+                message = f"kubedag is not installed in the cluster at {self.cluster.address}."
                 raise Refused(message, "not_installed") from None
             raise
         self._root, self._headers = f"{created['spec']['server']}/api/v1", {session.HEADER: secret}
 
     def _explained(self, error: ApiError) -> Refused:
-        address = self._cluster.address
+        address = self.cluster.address
         if isinstance(code := error.body.get("code"), str):
             return Refused(error.message, code)
         if error.code == 0:

@@ -98,7 +98,7 @@ def show_run(record: RunRecord, output: str) -> None:
     }
     show_facts(facts)
     for version, commit in record.commits.items():
-        print(f"{'Action:':<12}{printable(f'{version} at {commit[:12]}')}")
+        print(f"{'Commit:':<12}{printable(f'{version} at {commit[:12]}')}")
     for note in record.notes:
         print(f"{'Note:':<12}{printable(note)}")
     print()

@@ -94,9 +94,15 @@ class Cluster:
         )
 
     async def send(
-        self, method: str, path: str, body: Any, headers: dict[str, str], query: Query
+        self,
+        method: str,
+        path: str,
+        body: Any,
+        headers: dict[str, str],
+        query: Query,
+        wait: int = _TIMEOUT,
     ) -> Manifest:
-        async with self._open(method, path, body, headers, query, _TIMEOUT) as response:
+        async with self._open(method, path, body, headers, query, wait) as response:
             data = await response.read()
         try:
             answer: Manifest = json.loads(data or "{}")

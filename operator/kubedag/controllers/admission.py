@@ -14,6 +14,7 @@ from kubedag.resources.base import Manifest
 from kubedag.resources.namespace import Namespace
 from kubedag.tenancy import naming
 from kubedag.tenancy.config import check_dag, how_to_enable, tenant_of
+from kubedag.tenancy.repositories import remote_of
 from kubedag_runner.errors import KubedagError
 from kubedag_runner.loading.definition import Source
 from kubedag_runner.loading.warnings import warnings
@@ -48,6 +49,7 @@ class Admission:
     def check_namespace(self, manifest: Manifest, *, is_new: bool, is_dry: bool) -> None:
         namespace = Namespace.model_validate(manifest)
         tenant_of(namespace, self._context.settings)
+        remote_of(namespace, self._context.settings)
         if not is_new:
             return
         # A name is held from here until its object shows up, so two that collide cannot both pass.

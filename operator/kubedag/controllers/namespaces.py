@@ -3,8 +3,8 @@
 from kubedag.cluster import kinds
 from kubedag.cluster.client import ApiError
 from kubedag.controllers.context import Context, now
-from kubedag.resources.base import API_VERSION, MANAGED_BY, Manifest, Status
-from kubedag.resources.namespace import Namespace
+from kubedag.resources.base import API_VERSION, MANAGED_BY, Manifest
+from kubedag.resources.namespace import Namespace, NamespaceStatus
 from kubedag.tenancy import access, naming
 from kubedag.tenancy.config import tenant_of
 from kubedag_runner.errors import KubedagError
@@ -44,7 +44,7 @@ class Namespaces:
             self._world.namespaces, namespace, namespace.status, status
         )
 
-    async def _set_up(self, namespace: Namespace, status: Status) -> Status:
+    async def _set_up(self, namespace: Namespace, status: NamespaceStatus) -> NamespaceStatus:
         settings, name = self._context.settings, namespace.name
         try:
             naming.check_name(

@@ -19,6 +19,7 @@ from kubedag_runner.workflow.dag import Workflow
 
 MAX_FILES_SIZE = 900 * 1024
 _CLIENT_SIDE_APPLY_LIMIT = 240 * 1024
+_SCRIPTS = ("", ".sh", ".bash", ".py", ".js", ".rb", ".pl")
 _PATH_LIKE = re.compile(r"[\w.@+-]+(?:/[\w.@+-]+)*")
 
 
@@ -28,6 +29,8 @@ class Conversion:
     notes: list[str] = field(default_factory=list)
     errors: list[str] = field(default_factory=list)
     sources: dict[str, Source] = field(default_factory=dict)
+    paths: dict[str, Path] = field(default_factory=dict)
+    """The Dagu files that were named outright, by their DAGs' names."""
 
 
 def convert_file(path: Path, namespace: str | None) -> Conversion:
@@ -47,6 +50,7 @@ def convert_files(paths: list[Path]) -> Conversion:
             for definition in load_file(path, None):
                 if definition.source.directory:
                     _add_with_calls(conversion, definition, None)
+                    conversion.paths[resource_name(definition.name)] = path
                 else:
                     metadata = {"name": definition.name, "namespace": definition.namespace}
                     spec = storable(definition.source.spec, keeps_order=False)
@@ -157,7 +161,20 @@ class _Bundle:
             for text in (expand(text, scope) for text in texts if not step.kind.startswith("dag.")):
                 for word in set(_PATH_LIKE.findall(re.sub(r">>?\s*\S+", "", text))) - written:
                     if path := self._find(word, self._starts(workflow, step.working_dir)):
-                        self._add(path)
+                        self._add_with_helpers(path)
+
+    def _add_with_helpers(self, script: Path) -> None:
+        """And the files that it names in turn, as it does those that it sources or imports."""
+        known = set(self._files)
+        self._add(script)
+        for text in [self._files[name] for name in self._files.keys() - known]:
+            modules = re.findall(r"^\s*(?:from|import) ([\w.]+)", text, re.MULTILINE)
+            words = [*_PATH_LIKE.findall(text), *(f"{m.replace('.', '/')}.py" for m in modules)]
+            # In `$DIR/lib.sh` the first part is a variable.
+            for word in {*words, *(each.partition("/")[2] for each in words)} - {""}:
+                path = self._find(word, [script.parent, self._root])
+                if path and self._root in path.parents and script.suffix in _SCRIPTS:
+                    self._add_with_helpers(path)
 
     def _find(self, name: str, starts: list[Path]) -> Path | None:
         paths = (Path(os.path.normpath(start / name)) for start in starts)

@@ -4,12 +4,12 @@ import sys
 from pathlib import Path
 from typing import Any
 
-from kubedag.resources.base import GROUP, VERSION, Manifest, Status
+from kubedag.resources.base import GROUP, VERSION, Manifest
 from kubedag.resources.dag import DAG, DAGExtras, DAGStatus
 from kubedag.resources.dagrun import DAGRun, DAGRunSpec, DAGRunStatus
 from kubedag.resources.editor_schema import Schema, schema_of
 from kubedag.resources.manifests import to_yaml
-from kubedag.resources.namespace import Namespace, NamespaceSpec
+from kubedag.resources.namespace import Namespace, NamespaceSpec, NamespaceStatus
 from kubedag.resources.runner import Runner
 from kubedag_runner.names import MAX_NAME, NAMESPACE_PATTERN
 from kubedag_runner.workflow.dag import Workflow
@@ -78,9 +78,9 @@ def _workflow() -> Schema:
         for name, each in workflow["properties"].items()
     }
     fields["runner"] = _described(runner, runner["$defs"], 2) | fields["runner"]
-    for name, each in schema_of(DAGExtras)["properties"].items():
-        fields[name] = _described(each, {}, 0)
-    description = "The body of a Dagu file, and `suspend`, `files`, `dags` and `runner`."
+    for name, each in (extras := schema_of(DAGExtras))["properties"].items():
+        fields[name] = _described(each, extras["$defs"], 1)
+    description = "The body of a Dagu file, and `suspend`, `files`, `source`, `dags` and `runner`."
     return {"type": "object", "description": description, "properties": fields} | _OPEN
 
 
@@ -186,9 +186,11 @@ def _namespace() -> Manifest:
         _column("Ready", _condition("Ready", "status")),
         _column("Reason", _condition("Ready", "reason")),
         _column("Description", ".spec.description"),
+        _column("Commit", ".status.gitSync.commit", wide=True),
+        _column("Sync error", ".status.gitSync.error", wide=True),
     ]
     names = {"plural": "dagnamespaces", "singular": "dagnamespace", "shortNames": ["dagns"]}
-    return _crd(Namespace, names, spec, Status, columns)
+    return _crd(Namespace, names, spec, NamespaceStatus, columns)
 
 
 def generated_files() -> dict[str, str]:

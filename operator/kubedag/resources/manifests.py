@@ -5,6 +5,12 @@ from typing import Any
 
 import yaml
 
+_FIRST = "id name description schedule type params env working_dir depends action run command with"
+_RANKS = {key: rank for rank, key in enumerate(_FIRST.split(), -100)} | {
+    "steps": 1,
+    "dags": 2,
+    "files": 3,
+}
 _PLAIN = re.compile(r"(?![yYnN]$)[^-+.\d].*|\.{1,2}/.*", re.DOTALL)
 
 
@@ -26,6 +32,18 @@ def _text(dumper: _Dumper, text: str) -> yaml.ScalarNode:
 
 _Dumper.add_multi_representer(str, _text)
 _Dumper.add_representer(str, _text)
+
+
+def in_reading_order(workflow: Any) -> Any:
+    """Kubernetes sorts keys, which puts a step's `id` behind its `depends`."""
+    if isinstance(workflow, list):
+        return list(map(in_reading_order, workflow))
+    if not isinstance(workflow, dict):
+        return workflow
+    return {
+        key: in_reading_order(workflow[key]) if key in ("steps", "dags") else workflow[key]
+        for key in sorted(workflow, key=lambda key: _RANKS.get(key, 0))
+    }
 
 
 def to_yaml(data: Any) -> str:

@@ -65,6 +65,37 @@ class ActionSettings(Shape):
     )
 
 
+class GitAuth(Shape):
+    type: Literal["token", "ssh"] = Field("token", description="Over HTTPS, or over SSH.")
+    secret_name: ObjectName = Field("git-sync", description="A Secret in this namespace.")
+    token_env: str = Field(
+        "",
+        max_length=253,
+        description="The Secret's key with the token: else `token` or `password`.",
+    )
+    ssh_key: str = Field(
+        "", max_length=253, description="Its key with the private key: else `ssh-privatekey`."
+    )
+
+
+class AutoSync(Shape):
+    enabled: bool = Field(False, description="Pulls without being asked.")
+    interval: int = Field(300, ge=5, le=7 * 86400, description="Seconds between two pulls.")
+
+
+class GitSync(Shape):
+    enabled: bool = Field(True, description="Turned off, the DAGs stay as they are.")
+    repository: str = Field(
+        "", max_length=500, description="As `host/org/repo`, or a URL over HTTPS or SSH."
+    )
+    branch: str = Field("main", max_length=200, description="The branch to pull and publish to.")
+    path: str = Field("", max_length=500, description="This namespace's folder in the repository.")
+    auth: GitAuth | None = Field(None, description="For a private repository, and to publish.")
+    auto_sync: AutoSync = Field(AutoSync.model_construct(), description="Regular pulls.")
+    prune: bool = Field(False, description="Deletes an unedited DAG whose file was deleted.")
+    push_enabled: bool = Field(True, description="Allows publishing.")
+
+
 class NamespaceSpec(Shape):
     description: str = Field("", max_length=1000, description="Whose namespace this is.")
     defaults: Defaults = Field(
@@ -80,6 +111,7 @@ class NamespaceSpec(Shape):
     actions: ActionSettings = Field(
         ActionSettings.model_construct(), description="Where action packages may come from."
     )
+    git_sync: GitSync | None = Field(None, description="Keeps the DAGs in step with a repository.")
     allowed_service_accounts: list[ObjectName] = Field(
         [], max_length=200, description="Accounts that runs may use. Only a global admin adds one."
     )
@@ -94,8 +126,17 @@ class NamespaceSpec(Shape):
         return next((each.max_concurrency for each in self.queues if each.name == queue), 1)
 
 
+class GitSyncStatus(Shape):
+    commit: str = Field("", description="The last commit that was pulled.")
+    error: str = Field("", description="Why the last pull failed, or what it left out.")
+
+
+class NamespaceStatus(Status):
+    git_sync: GitSyncStatus | None = Field(None, description="Where git sync stands.")
+
+
 class Namespace(Resource):
     """Enables the Kubernetes namespace of the same name for workflows, and configures it."""
 
     spec: NamespaceSpec = NamespaceSpec.model_construct()
-    status: Status = Status.model_construct()
+    status: NamespaceStatus = NamespaceStatus.model_construct()

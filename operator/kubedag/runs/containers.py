@@ -13,6 +13,7 @@ from kubedag_runner.loading.needs import containers_in, known_values, packages_i
 from kubedag_runner.loading.plan import Plan
 from kubedag_runner.pod import layout
 from kubedag_runner.workflow import directories
+from kubedag_runner.workflow.origin import Synced
 
 _MOST_ON_STANDBY = 16
 _PROCESS = {"HOME": layout.HOME}
@@ -44,7 +45,9 @@ def shareable(mounts: list[Manifest]) -> dict[str, Manifest]:
 def on_standby(plan: Plan, mounts: list[Manifest], lasting: list[str]) -> list[Blueprint]:
     """The root DAG's containers that could not be added later, as far as they are known by now."""
     found: dict[str, Blueprint] = {}
-    there = [Path(layout.WORKSPACE, name) for name in plan.root.files]
+    there = [_file_directory(plan) / name for name in plan.root.files]
+    # Any path of the workspace may be one of a repository's.
+    lasting = [*lasting, layout.WORKSPACE] if plan.root.origin else lasting
 
     def is_there(source: str) -> bool:
         is_lasting = any(Path(source).is_relative_to(each) for each in lasting)
@@ -60,6 +63,15 @@ def on_standby(plan: Plan, mounts: list[Manifest], lasting: list[str]) -> list[B
     return list(found.values())[:_MOST_ON_STANDBY]
 
 
+def _file_directory(plan: Plan) -> Path:
+    origin = plan.root.origin
+    return (
+        Path(layout.WORKSPACE, origin.file).parent
+        if isinstance(origin, Synced)
+        else Path(layout.WORKSPACE)
+    )
+
+
 def _foreseen(plan: Plan) -> Iterator[tuple[Blueprint, bool]]:
     workflow, base = plan.workflow, plan.base_workflow
     scope = known_values(workflow, plan.params).with_env({"DAG_NAMESPACE": plan.namespace})
@@ -69,7 +81,7 @@ def _foreseen(plan: Plan) -> Iterator[tuple[Blueprint, bool]]:
         inherited,
         base.working_dir if base else "",
         plan.default_working_dir,
-        Path(layout.WORKSPACE),
+        _file_directory(plan),
     )
     for step, spec, options, has_command in containers_in(workflow):
         with suppress(KubedagError):

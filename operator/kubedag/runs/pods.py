@@ -22,6 +22,7 @@ from kubedag_runner.pod import layout
 from kubedag_runner.records.shipment import AUDIENCE
 from kubedag_runner.values.references import expand
 from kubedag_runner.workflow.dag import Workflow
+from kubedag_runner.workflow.origin import GitSource
 
 _HANDLER_SECONDS = 30
 _REPORTING_SECONDS = 30
@@ -229,4 +230,7 @@ def git_secrets(plan: Plan) -> set[str]:
     fetches = plan.is_package or any(
         each.tools or any(packages_in(each)) for each in plan.workflows()
     )
-    return set(plan.package_rules.get("credentials", {}).values()) if fetches else set()
+    sources = [d.origin for d in plan.definitions() if isinstance(d.origin, GitSource)]
+    own = {source.secret_name for source in sources}
+    shared = plan.package_rules.get("credentials", {}).values() if fetches or "" in own else ()
+    return {*own, *shared} - {""}

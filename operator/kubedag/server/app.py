@@ -7,7 +7,18 @@ from fastapi import FastAPI
 
 from kubedag.resources.base import Shape
 from kubedag.server.errors import answer_faults
-from kubedag.server.routes import dags, logs, namespaces, pods, queues, runs, webhooks, workloads
+from kubedag.server.routes import (
+    dags,
+    imports,
+    logs,
+    namespaces,
+    pods,
+    queues,
+    runs,
+    sync,
+    webhooks,
+    workloads,
+)
 from kubedag.server.routing import API, Access, Call, GuardedRoute, Routes
 from kubedag_runner import __version__
 
@@ -54,9 +65,7 @@ def create_app() -> FastAPI:
     app = FastAPI(title="kubedag", version=__version__, openapi_url=None, redirect_slashes=False)
     app.router.route_class = GuardedRoute
     answer_faults(app)
-    for routes in (
-        route,
-        *(each.route for each in (namespaces, dags, runs, logs, queues, webhooks, pods, workloads)),
-    ):
-        routes.add_to(app)
+    route.add_to(app)
+    for topic in (namespaces, dags, runs, logs, queues, webhooks, sync, imports, pods, workloads):
+        topic.route.add_to(app)
     return app

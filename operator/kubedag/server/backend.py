@@ -7,18 +7,19 @@ from typing import Any
 from kubedag.cluster import kinds
 from kubedag.cluster.agenda import Agenda
 from kubedag.cluster.client import ApiError, Cluster
+from kubedag.cluster.dags import DAGs
 from kubedag.cluster.table import Table
 from kubedag.resources.base import API_VERSION
-from kubedag.resources.dag import DAG
 from kubedag.resources.namespace import Namespace
 from kubedag.scheduling.retention import limit_of
 from kubedag.server.archive import Archive
 from kubedag.server.gate import Gate
 from kubedag.server.grants import Grants
+from kubedag.server.syncing import Syncing
 from kubedag.settings import Settings
 from kubedag.store.objects import Objects
 from kubedag.tenancy.config import Definitions, Tenant, tenant_of
-from kubedag_runner.names import DEFAULT_NAMESPACE
+from kubedag_runner.names import DEFAULT_NAMESPACE, short_id
 from kubedag_runner.workflow.inheritance import inherit
 
 
@@ -27,7 +28,7 @@ class Backend:
         self.cluster, self.objects, self.settings = cluster, objects, settings
         self.gate, self.definitions, self._agenda = Gate(cluster), Definitions(), Agenda()
         self.namespaces = Table(kinds.NAMESPACES, Namespace.model_validate)
-        self.dags = Table(kinds.DAGS, DAG.slimmed)
+        self.dags, self.syncing = DAGs(cluster), Syncing(self)
         self.archive = Archive(cluster, objects, self._agenda, self._retention)
         self.grants = Grants(self.gate, self.archive, settings.runner.store)
         self.namespaces.on_change = self._namespace_changed
@@ -64,10 +65,21 @@ class Backend:
             await asyncio.sleep(0.5)
 
     def _namespace_changed(
-        self, _: str, name: str, old: Namespace | None, _new: Namespace | None
+        self, _: str, name: str, old: Namespace | None, new: Namespace | None
     ) -> None:
         if not old:
             self._agenda.add(self.archive.sweep, f"{name}/retention")
+        if new and (not old or old.spec != new.spec):
+            self._agenda.add(self.syncing.when_due, f"{name}/sync")
+        if old and not new:
+            self._agenda.add(self._clear, f"{name}/sync")
+
+    async def _clear(self, lane: str, _name: str) -> None:
+        """So that the next Namespace of this name starts afresh."""
+        if not self.namespaces.get("", name := lane.partition("/")[0]):
+            for folder in ("gitsync", "conversations"):
+                await self.objects.delete_folder(f"{short_id(name)}/{folder}")
+            await self.objects.delete(f"{short_id(name)}/migrated")
 
     def tenant(self, name: str) -> Tenant | None:
         """Raises Invalid."""

@@ -9,6 +9,8 @@ from pydantic import Field, ValidationError
 from starlette.exceptions import HTTPException
 
 from kubedag.cluster.client import ApiError
+from kubedag.cluster.dags import Stale
+from kubedag.gitsync.publishing import Conflict
 from kubedag.resources.base import Shape
 from kubedag.store.objects import StoreError
 from kubedag_runner.errors import KubedagError
@@ -68,6 +70,8 @@ def explain(error: Exception) -> Refusal:
             return Refusal(413, "It is too large for Kubernetes, which stores about 1 MiB.")
         case ApiError():
             return Refusal(503, f"Kubernetes did not answer the server: {error.message}")
+        case Stale() | Conflict():
+            return Refusal(409, str(error))
         case StoreError():
             # The cause names storage folders and hosts, which are not a tenant's business.
             _log.error("The run store failed: %s", error)

@@ -10,6 +10,7 @@ from kubedag.server.routing import NAME, Call
 from kubedag.store.history import Filter
 from kubedag.store.runs import StoredRun
 from kubedag.store.summary import Summary
+from kubedag_runner.names import migrated_name
 from kubedag_runner.records.record import RunRecord
 
 RUN = "/dag-runs/{name}/{dagRunId}"
@@ -28,6 +29,9 @@ async def summary_of(call: Call) -> Summary:
     if re.fullmatch(NAME, run_id):
         found = await archive.refresh(call.namespace, run_id)
     found = found or await history.find(run_id)
+    if not found or found.dag != dag:
+        await archive.refresh(call.namespace, migrated := migrated_name(dag, run_id))
+        found = await history.find(migrated)
     if not found or found.dag != dag:
         raise Refusal(404, f'"{call.namespace}/{dag}" has no run "{run_id}".')
     return found

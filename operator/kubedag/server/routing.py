@@ -34,9 +34,11 @@ _DECLARED = "x-kubedag-permission"
 _IN_PATH = {
     "ns": (r"^[a-z0-9][-a-z0-9]{0,61}[a-z0-9]$", "a namespace"),
     "name": (NAME, "a DAG"),
-    "dagRunId": (r"^[a-z0-9][-a-z0-9.]{0,79}$", "a run"),
+    "dagRunId": (r"^[A-Za-z0-9][-A-Za-z0-9._]{0,79}$", "a run"),
     "subDAGRunId": (r"^[a-z0-9][-a-z0-9.]{0,79}$", "a sub-DAG run"),
     "workload": (r"^[a-z0-9][-a-z0-9]{0,39}$", "a container or a Job"),
+    "digest": (r"^[0-9a-f]{64}$", "a bundle"),
+    "conversation": (r"^[0-9a-f]{24}$", "a conversation"),
     "stepName": (r"^[\s\S]{1,2000}$", "a step"),
 }
 

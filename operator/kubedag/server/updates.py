@@ -9,9 +9,9 @@ from typing import Annotated
 from pydantic import Field
 
 from kubedag.cluster.client import ApiError, Cluster
+from kubedag.cluster.dags import Stale
 from kubedag.cluster.kinds import Kind
 from kubedag.resources.base import Manifest, Metadata
-from kubedag.server.errors import Refusal
 
 Version = Annotated[
     str, Field(max_length=64, description="As it was read. If it is stale the answer is 409.")
@@ -24,7 +24,7 @@ def version_of(metadata: Metadata) -> str:
 
 def check_version(current: Manifest, version: str) -> None:
     if version not in ("", version_of(Metadata.model_validate(current["metadata"]))):
-        raise Refusal(409, "It has changed since you read it. Read it again, and redo your change.")
+        raise Stale
 
 
 async def replace_spec(cluster: Cluster, kind: Kind, current: Manifest, spec: Manifest) -> Manifest:

@@ -158,7 +158,7 @@ class RunDetails(RunSummary):
     param_values: dict[str, str]
     outputs: dict[str, str] = Field(description="Each `output` variable.")
     published: dict[str, Any] = Field(description="From `stdout.outputs` and `outputs.write`.")
-    commits: dict[str, str] = Field(description="What each version of an action meant.")
+    commits: dict[str, str] = Field(description="What each version of an action or a source meant.")
     nodes: list[Node]
 
     @classmethod

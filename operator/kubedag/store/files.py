@@ -69,6 +69,11 @@ class StoredFile:
         parts = taken.split(b"\n", most)
         return taken[: len(taken) - len(parts[-1])] if len(parts) > most else taken
 
+    async def write(self, data: bytes) -> None:
+        """The first part comes last, so a file that can be seen is whole."""
+        for start in reversed(range(0, len(data), PART)):
+            await self.objects.put(self.part_key(start // PART), data[start : start + PART])
+
     async def delete(self) -> None:
         await self.objects.delete_folder(f"{self.key}.parts")
         await self.objects.delete(self.key)

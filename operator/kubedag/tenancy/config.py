@@ -13,12 +13,14 @@ from kubedag.resources.namespace import RUNNER_ACCOUNT, Namespace
 from kubedag.resources.runner import Runner, runner_problems, settings_problems
 from kubedag.settings import Settings
 from kubedag.tenancy.jobs import as_runner, secrets_in_env
+from kubedag.tenancy.repositories import PLAIN_HTTP
 from kubedag_runner.containers import in_pods
 from kubedag_runner.loading.definition import Definition, Source, actions_of, define, define_base
 from kubedag_runner.loading.needs import containers_in, packages_in
 from kubedag_runner.steps.kubernetes import Job
 from kubedag_runner.workflow.dag import Workflow
 from kubedag_runner.workflow.inheritance import inherit, overlay
+from kubedag_runner.workflow.origin import GitSource, Synced
 from kubedag_runner.workflow.packages import PackageRules
 from kubedag_runner.workflow.problems import FieldPath, Invalid, Problem
 from kubedag_runner.workflow.step import Step
@@ -39,12 +41,13 @@ class Definitions:
     """The DAGs that were checked last."""
 
     def __init__(self) -> None:
-        self._known: OrderedDict[tuple[str, int, str | None], Definition | Invalid] = OrderedDict()
+        self._known: OrderedDict[tuple[object, ...], Definition | Invalid] = OrderedDict()
 
     def of(self, dag: DAG, tenant: "Tenant | None") -> Definition:
         """Raises Invalid."""
         shared = str((tenant.base_data or {}).get("actions")) if tenant else None
-        if (key := (dag.metadata.uid, dag.metadata.generation, shared)) not in self._known:
+        key = (dag.metadata.uid, dag.metadata.generation, dag.source.synced, shared)
+        if key not in self._known:
             try:
                 self._known[key] = check_dag(dag.source, tenant)
             except Invalid as invalid:
@@ -74,14 +77,26 @@ class Tenant:
     base_data: dict[str, Any] | None
     base: Workflow | None
     package_rules: PackageRules
+    allows_plain_http: bool
 
     def refusals(self, definition: Definition, base: Workflow | None) -> list[Problem]:
         """What a definition asks for that this namespace does not allow."""
         return [
-            definition.placed(document, problem)
-            for document, workflow in definition.workflows()
-            for problem in self.beyond_allowance(inherit(workflow, base, is_root=True))
+            *map(definition.locate, self._source_refusals(definition.origin)),
+            *(
+                definition.placed(document, problem)
+                for document, workflow in definition.workflows()
+                for problem in self.beyond_allowance(inherit(workflow, base, is_root=True))
+            ),
         ]
+
+    def _source_refusals(self, source: GitSource | Synced | None) -> Iterator[Problem]:
+        if isinstance(source, GitSource):
+            yield from self.secret_refusals(
+                ("source", "secretName"), filter(None, [source.secret_name])
+            )
+            if source.reference.url.startswith("http://") and not self.allows_plain_http:
+                yield Problem(("source", "repository"), f"{PLAIN_HTTP}.")
 
     def beyond_allowance(self, workflow: Workflow) -> Iterator[Problem]:
         runner = Runner.model_validate(workflow.runner)
@@ -162,7 +177,8 @@ def tenant_of(namespace: Namespace, settings: Settings) -> Tenant:
         actions.require_commit,
         {each.sources: each.secret_name for each in actions.credentials},
     )
-    return Tenant(namespace, data or None, check_base(data, "spec", "baseConfig"), rules)
+    base = check_base(data, "spec", "baseConfig")
+    return Tenant(namespace, data or None, base, rules, settings.allow_plain_http_git)
 
 
 def how_to_enable(name: str) -> str:

@@ -4,10 +4,11 @@ import re
 import tempfile
 from collections.abc import AsyncIterator, Callable, Mapping
 from contextlib import asynccontextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 from kubedag_runner.errors import KubedagError
+from kubedag_runner.system.bundles import Limits
 from kubedag_runner.system.git import Credentials, Git, environment
 from kubedag_runner.workflow.packages import PackageRules, Reference, is_commit
 
@@ -20,6 +21,12 @@ class Remotes:
     credentials: Callable[[str], Credentials]
     """By a Secret's name."""
     env: Mapping[str, str]
+
+    def using(self, secret: str) -> "Remotes":
+        """With this Secret for every repository, if one is named."""
+        return (
+            replace(self, rules=replace(self.rules, credentials={"*": secret})) if secret else self
+        )
 
     @asynccontextmanager
     async def _clone(self, reference: Reference) -> AsyncIterator[tuple[Git, Path]]:
@@ -74,3 +81,10 @@ class Remotes:
                     raise
                 await git("fetch", "--quiet", "--tags", "origin")
             yield git, folder
+
+
+async def check_out(git: Git, commit: str, folder: str, limits: Limits) -> None:
+    """One folder of a commit, as the top of the clone. Its size is known before any is written."""
+    if not await git.entries(commit, folder, limits):
+        raise KubedagError(f'The commit {commit[:12]} has no files in "{folder or "."}".')
+    await git("read-tree", "--reset", "-u", f"{commit}:{folder}")

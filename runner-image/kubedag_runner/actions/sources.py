@@ -9,13 +9,11 @@ from pathlib import Path
 
 from kubedag_runner.actions import package
 from kubedag_runner.actions.package import LIMITS, Package
-from kubedag_runner.actions.remote import Remotes
-from kubedag_runner.errors import KubedagError
+from kubedag_runner.actions.remote import Remotes, check_out
 from kubedag_runner.loading.custom import Shared
 from kubedag_runner.names import digest
 from kubedag_runner.system.bundles import digest_of
 from kubedag_runner.system.threads import to_the_end
-from kubedag_runner.values.text import as_size
 from kubedag_runner.workflow.packages import Reference
 
 
@@ -46,20 +44,7 @@ class Sources:
         async with self._turns[commit]:
             if not bundle.exists():
                 async with self._remotes.fetched(reference, commit) as (git, folder):
-                    # Before any of it is written out.
-                    sizes = [
-                        line.split()[3]
-                        for line in (await git("ls-tree", "-rl", commit)).splitlines()
-                    ]
-                    if (
-                        len(sizes) > LIMITS.files
-                        or sum(int(size) for size in sizes if size != "-") > LIMITS.unpacked
-                    ):
-                        raise KubedagError(
-                            f"It is beyond the limit of {as_size(LIMITS.unpacked)} or "
-                            f"{LIMITS.files:,} files."
-                        )
-                    await git("checkout", "--quiet", "--detach", commit)
+                    await check_out(git, commit, "", LIMITS)
                     await to_the_end(lambda: _pack(folder, bundle.parent, lambda _: bundle))
         return bundle
 

@@ -11,12 +11,13 @@ from kubedag_runner.loading.custom import NONE_SHARED, Shared
 from kubedag_runner.values.text import as_text
 from kubedag_runner.workflow.dag import Workflow
 from kubedag_runner.workflow.document import MAX_DEPTH, depth_of
+from kubedag_runner.workflow.origin import GitSource, Synced
 from kubedag_runner.workflow.problems import FieldPath, Invalid, Problem
 
 Locate = Callable[[Problem], Problem]
 """Rewrites a problem in a spec, to say where its author wrote the field."""
 
-RESOURCE_FIELDS = ("dags", "files", "suspend")
+RESOURCE_FIELDS = ("dags", "files", "source", "suspend")
 _MAX_DOCUMENTS = 500
 
 
@@ -33,6 +34,8 @@ class Source:
     """The first document, with the others under `dags`."""
     directory: str | None = None
     """Where a workflow file lies. A resource has none: its `files` are laid out for each run."""
+    synced: str = ""
+    """The annotation of git sync."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -52,6 +55,12 @@ class Definition:
     @property
     def files(self) -> dict[str, str]:
         return dict(self.source.spec.get("files") or {})
+
+    @property
+    def origin(self) -> GitSource | Synced | None:
+        """Where its files come from, besides `files`."""
+        raw = self.source.spec.get("source")
+        return GitSource.parse(raw) if raw is not None else Synced.parse(self.source.synced)
 
     def workflows(self) -> Iterator[tuple[FieldPath, Workflow]]:
         """Each document, with its path in the spec."""
@@ -117,6 +126,11 @@ def _resource_problems(spec: dict[str, Any]) -> Iterator[Problem]:
     yield from _boolean_keys({key: value for key, value in spec.items() if key != "files"}, ())
     if not isinstance(spec.get("suspend") or False, bool):
         yield Problem(("suspend",), "must be true or false.")
+    try:
+        if spec.get("source") is not None:
+            GitSource.parse(spec["source"])
+    except ValueError as error:
+        yield Problem(("source", *filter(None, error.args[:1])), f"{error.args[1]}.")
     files = spec.get("files") or {}
     if not isinstance(files, dict):
         yield Problem(("files",), "must be a mapping from paths to their text.")

@@ -56,9 +56,8 @@ class Plan:
             data = json.loads(text)
             if data.pop("version") > FORMAT_VERSION:
                 raise KubedagError("The run was planned by a newer kubedag. Upgrade the runner.")
-            known = {key: value for key, value in data.items() if key in cls.__dataclass_fields__}
-            known["sources"] = [Source(**source) for source in data["sources"]]
-            return cls(**known)
+            sources = [Source(**_known(Source, source)) for source in data["sources"]]
+            return cls(**_known(cls, data | {"sources": sources}))
         except (ValueError, TypeError, LookupError, AttributeError, RecursionError) as error:
             raise KubedagError(f"The run's frozen definition is damaged: {error}.") from None
 
@@ -106,3 +105,8 @@ class Plan:
             return None
         is_resource = self.sources[0].directory is None
         return define_base(self.base, lambda p: p.under("baseConfig"), sorted_keys=is_resource)
+
+
+def _known(kind: Any, data: dict[str, Any]) -> dict[str, Any]:
+    """A newer control plane may say more."""
+    return {key: value for key, value in data.items() if key in kind.__dataclass_fields__}

@@ -15,7 +15,7 @@ from kubedag_runner.containers import in_pods
 from kubedag_runner.containers.contract import READY_SECONDS, Order
 from kubedag_runner.containers.in_pods import Blueprint
 from kubedag_runner.errors import KubedagError
-from kubedag_runner.pod.agent import Agent
+from kubedag_runner.pod.agent import Agent, install
 from kubedag_runner.pod.mirror import Mirror
 from kubedag_runner.pod.store import Store
 from kubedag_runner.pod.workloads import Workload
@@ -32,6 +32,7 @@ class PodContainers:
     def __init__(self, store: Store, volumes: Mapping[str, bool], standby: Sequence[str]) -> None:
         """`volumes` are the pod's, by path. One is True where another container can mount it."""
         self._store, self._volumes, self._numbers = store, volumes, count(1)
+        install()
         self._standby = {name: Agent(name) for name in standby}
         self._spares = list(in_pods.SPARE_VOLUMES)
         self._spares_changed = asyncio.Condition()

@@ -1,6 +1,7 @@
 """A pod as the place of a run: the DAGs of its namespace are resources."""
 
 import os
+from collections.abc import Awaitable, Callable
 from pathlib import Path
 from typing import Any
 
@@ -16,14 +17,24 @@ from kubedag_runner.pod import layout
 from kubedag_runner.pod.api import Api
 from kubedag_runner.values.arguments import Arguments
 from kubedag_runner.workflow.dag import Secret
+from kubedag_runner.workflow.origin import SYNCED
 
 
 class PodHost:
     directory_advice = "Mount storage there with runner.volumes."
 
-    def __init__(self, plan: Plan, api: Api, pods: Pods, containers: Engine | None) -> None:
+    def __init__(
+        self,
+        plan: Plan,
+        api: Api,
+        pods: Pods,
+        containers: Engine | None,
+        workspace: Workspace,
+        bring: Callable[[Definition], Awaitable[None]],
+    ) -> None:
+        """`bring` fetches a DAG's files from Git."""
         self._plan, self._api, self.pods, self._containers = plan, api, pods, containers
-        self._workspace = Workspace(Path(layout.WORKSPACE))
+        self._workspace, self._bring = workspace, bring
         self.cache = Path(
             layout.CACHE if os.access(layout.CACHE, os.W_OK) else layout.OWN_CACHE, plan.namespace
         )
@@ -38,18 +49,22 @@ class PodHost:
         """
         if caller.source.directory:
             return load_beside(Path(caller.source.directory), name, self._plan.shared_actions)
-        name = resource_name(name)
+        if found := await self._resource(resource_name(name)):
+            await self._bring(found)
+        return found
+
+    async def _resource(self, name: str) -> Definition | None:
         if frozen := self._plan.definition(name):
             return frozen
         if name not in self._fetched:
             reply = await self._api.call("GET", "dags", name)
             if not reply.is_ok and reply.code != 404:
                 raise KubedagError(f'The DAG "{name}" cannot be read: {reply.cause}')
-            found = (
-                define(Source(name, reply.body["spec"]), shared=self._plan.shared_actions)
-                if reply.is_ok
-                else None
-            )
+            found = None
+            if reply.is_ok:
+                synced = reply.body["metadata"].get("annotations", {}).get(SYNCED, "")
+                source = Source(name, reply.body["spec"], synced=synced)
+                found = define(source, shared=self._plan.shared_actions)
             self._fetched.setdefault(name, found)
         return self._fetched[name]
 
@@ -85,8 +100,8 @@ class PodHost:
         files = Path(layout.GIT_SECRETS, name).glob("[!.]*")
         if not (values := {path.name: path.read_text(errors="replace") for path in files}):
             raise KubedagError(
-                f'The Secret "{name}", which the Namespace names for this source, is missing or '
-                "not allowed."
+                f'The Secret "{name}", which is named for this repository, is missing or not '
+                "allowed."
             )
         return values
 

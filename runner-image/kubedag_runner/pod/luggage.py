@@ -53,7 +53,7 @@ class Luggage:
         """Makes the workspace of the action that this pod is for."""
         from kubedag_runner.actions.package import unpack
 
-        async with self._downloaded("inheritance/content", await self._inheritance()) as archive:
+        async with self.downloaded("inheritance/content", await self._inheritance()) as archive:
             unpack(archive, Path(layout.WORKSPACE))
 
     async def _inheritance(self) -> str:
@@ -63,7 +63,7 @@ class Luggage:
         return str(reply.body["digest"])
 
     @asynccontextmanager
-    async def _downloaded(self, path: str, digest: str) -> AsyncIterator[Path]:
+    async def downloaded(self, path: str, digest: str) -> AsyncIterator[Path]:
         from kubedag_runner.system.bundles import digest_of
 
         with tempfile.NamedTemporaryFile(dir=layout.STATE) as file:
@@ -82,7 +82,7 @@ class Luggage:
             mount = next(each for each in (target, *target.parents) if each in mounts)
             return mount in self._roots and (replaces or not os.path.lexists(target))
 
-        async with self._downloaded(path, digest) as archive:
+        async with self.downloaded(path, digest) as archive:
             try:
                 limits = bundles.Limits(*self._limits())
                 bundles.unpack(archive, _ROOT, limits, links_may_leave=True, wants=wants)

@@ -2,17 +2,23 @@
 
 import asyncio
 import gzip
+import os
 import re
+from contextlib import suppress
 from dataclasses import dataclass, replace
+from functools import cached_property
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from kubedag_runner.containers.contract import Engine
+from kubedag_runner.containers.in_pods import READY
 from kubedag_runner.engine.request import Request, root_request
 from kubedag_runner.engine.run import Run
 from kubedag_runner.engine.session import Session, Target
 from kubedag_runner.engine.signals import Stopper
+from kubedag_runner.engine.workspace import Workspace
 from kubedag_runner.errors import KubedagError
+from kubedag_runner.loading.definition import Definition
 from kubedag_runner.loading.plan import Plan
 from kubedag_runner.pod import layout, report
 from kubedag_runner.pod.api import Api
@@ -30,6 +36,9 @@ from kubedag_runner.records.folder import RunFolder
 from kubedag_runner.records.record import Outcome, RunRecord
 from kubedag_runner.values.masking import Masker
 
+if TYPE_CHECKING:
+    from kubedag_runner.pod.origins import Origins
+
 _PATIENCE_WHEN_STOPPED = 10
 _PAUSE = 1
 
@@ -45,15 +54,13 @@ class Assignment:
     containers: dict[str, Any]
 
 
-def _containers(plan: Plan, store: Store, setup: dict[str, Any]) -> Engine | None:
+def _containers(store: Store, setup: dict[str, Any]) -> Engine | None:
     """At once where there are any, because those on standby wait for the runner."""
     if not setup:
         return None
     from kubedag_runner.pod.containers import PodContainers
-    from kubedag_runner.pod.standby import holding_back
 
-    with holding_back(plan, setup["sources"]):
-        return PodContainers(store, setup["volumes"], setup["standby"])
+    return PodContainers(store, setup["volumes"], setup["standby"])
 
 
 class Shift:
@@ -66,11 +73,14 @@ class Shift:
         store, masker = Store(assignment.store, assignment.run), Masker()
         self._console = Console(stdout=1, stderr=1)
         self._luggage = Luggage(store, masker, assignment.kept_directories)
+        self._workspace = Workspace(Path(layout.WORKSPACE))
         self._host = PodHost(
             plan,
             api,
             Children(store, self._luggage, self._console),
-            _containers(plan, store, assignment.containers),
+            _containers(store, assignment.containers),
+            self._workspace,
+            self._bring,
         )
         self._session = Session(plan, self._host, self._console, masker, commits=plan.commits)
         self._record = RunRecord(plan.namespace, plan.root.name, assignment.run, assignment.attempt)
@@ -81,6 +91,8 @@ class Shift:
     async def work(self) -> RunRecord:
         await self._reporter.claim()
         run = Run(self._session, await self._request(), self._record)
+        if self._assignment.containers:
+            self._release_standby()
         self._courier.enclose(lambda outbox: outbox.add_document(shipment.PLAN, self._frozen))
         stopper = Stopper()
         following = asyncio.gather(self._reporter.follow(), self._courier.keep_up())
@@ -103,12 +115,31 @@ class Shift:
             request = replace(request, target=Target(package.definition), is_package=True)
         if attempt > 1:
             self._note(await self._luggage.resume(self._session.commits))
+        await self._bring(self._plan.root)
         if self._plan.parent and not self._plan.is_package:
             # Another DAG's own files win over its caller's. A document has its caller's files.
             if not self._plan.document:
                 self._host.file_directory(self._plan.root)
             await self._luggage.inherit()
         return request
+
+    async def _bring(self, definition: Definition) -> None:
+        if definition.origin:
+            await self._origins.bring(definition)
+
+    @cached_property
+    def _origins(self) -> "Origins":
+        from kubedag_runner.pod.origins import Origins
+
+        return Origins(self._session, self._luggage, self._workspace)
+
+    def _release_standby(self) -> None:
+        """What those containers mount must be there first, and belong to the steps' user."""
+        for source in self._assignment.containers["sources"]:
+            self._host.file_directory(self._plan.root)
+            with suppress(OSError):
+                os.makedirs(source)
+        Path(READY).touch()
 
     def _note(self, note: str) -> None:
         if note:

@@ -100,7 +100,8 @@ class RunRecord:
     published: dict[str, Any] = field(default_factory=dict)
     """From `stdout.outputs` and `outputs.write`."""
     commits: dict[str, str] = field(default_factory=dict)
-    """What each version of an action meant, for this run with its sub-DAGs and its retries."""
+    """What each version of an action or a source meant, for this run with its sub-DAGs and its
+    retries."""
     notes: list[str] = field(default_factory=list)
     """What was not kept or not found, and what followed from that."""
     steps: list[StepRecord] = field(default_factory=list)

@@ -127,11 +127,11 @@ def _check(archive: Path, limits: Limits, links_may_leave: bool) -> None:
         if any(kind not in (None, tarfile.DIRTYPE) for kind in parents):
             raise KubedagError(f'the path "{name}" goes through a link or a file')
     for name in () if links_may_leave else links:
-        if _leaves(name, links):
+        if leaves(name, links):
             raise KubedagError(f'the link "{name}" leads outside')
 
 
-def _leaves(name: str, links: Mapping[str, str]) -> bool:
+def leaves(name: str, links: Mapping[str, str]) -> bool:
     """Follows a path as the kernel would, through the archive's own links."""
     place: list[str] = []
     pending, followed = name.split("/")[::-1], 0

@@ -10,12 +10,18 @@ import tempfile
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
+from typing import Any, NamedTuple
 
 from kubedag_runner.errors import KubedagError
+from kubedag_runner.system.bundles import Limits
 from kubedag_runner.system.threads import in_thread
+from kubedag_runner.values.text import as_size
 
 _ASK_PASS = '#!/bin/sh\nprintf %s "$KUBEDAG_PASSPHRASE"\n'
+_MOST_OUTPUT = 16 * 1024 * 1024
+_MOST_ERRORS = 1024 * 1024
 _USER_INFO = re.compile(r"(?<=://)[^/@\s]*@")
 
 
@@ -36,7 +42,8 @@ class Credentials:
             values.get("username", "").strip(),
             (values.get("password") or values.get("token", "")).strip(),
             values.get("ssh-privatekey") or values.get("identity", ""),
-            known_hosts=values.get("known_hosts", ""),
+            values.get("passphrase", "").strip(),
+            values.get("known_hosts", ""),
         )
 
 
@@ -44,38 +51,95 @@ def without_login(text: str) -> str:
     return _USER_INFO.sub("", text)
 
 
+class Entry(NamedTuple):
+    mode: str
+    blob: str
+    size: int
+
+    @property
+    def is_file(self) -> bool:
+        """Not a link, and not a submodule."""
+        return self.mode.startswith("100")
+
+
 class Git:
     def __init__(self, directory: Path, env: Mapping[str, str]) -> None:
         self._directory, self._env = directory, env
 
-    async def __call__(self, *arguments: str) -> str:
+    def having(self, **env: str) -> "Git":
+        return Git(self._directory, {**self._env, **env})
+
+    async def __call__(self, *arguments: str, given: bytes = b"") -> str:
         """Its output. Raises KubedagError with what Git said."""
+        return (await self.output(*arguments, given=given)).decode(errors="replace").strip()
+
+    async def output(self, *arguments: str, given: bytes = b"", most: int = _MOST_OUTPUT) -> bytes:
         os.environ.setdefault("GIT_PYTHON_REFRESH", "quiet")
         import git
 
-        try:
-            handle = git.Git(self._directory).execute(
-                ["git", *arguments], env=dict(self._env), as_process=True, start_new_session=True
-            )
-        except git.GitCommandNotFound:
-            raise KubedagError("Git is not installed here.") from None
-        process = handle.proc
+        with tempfile.TemporaryFile() as stdin:
+            stdin.write(given)
+            stdin.seek(0)
+            try:
+                handle = git.Git(self._directory).execute(
+                    ["git", *arguments],
+                    istream=stdin,
+                    env=dict(self._env),
+                    as_process=True,
+                    start_new_session=True,
+                )
+            except git.GitCommandNotFound:
+                raise KubedagError("Git is not installed here.") from None
+        process, handle.proc = handle.proc, None
         assert process is not None
-        try:
-            stdout, stderr = await in_thread(process.communicate)
-        except asyncio.CancelledError:
+
+        def end() -> None:
             # So that it removes its lock files, which SIGKILL would leave.
             with suppress(ProcessLookupError):
                 os.killpg(process.pid, signal.SIGTERM)
-            handle.proc = None
+
+        def read(stream: Any, limit: int) -> bytes:
+            with stream:
+                if len(data := stream.read(limit + 1)) > limit:
+                    end()
+                return bytes(data)
+
+        try:
+            stdout, stderr, _ = await asyncio.gather(
+                in_thread(partial(read, process.stdout, most)),
+                in_thread(partial(read, process.stderr, _MOST_ERRORS)),
+                in_thread(process.wait),
+            )
+        except asyncio.CancelledError:
+            end()
             raise
+        if len(stdout) > most:
+            raise KubedagError(
+                f"git {arguments[0]}: its answer is beyond the limit of {as_size(most)}."
+            )
         if process.returncode:
             lines = [line for line in stderr.decode(errors="replace").splitlines() if line.strip()]
             cause = " ".join(
                 line.removeprefix("fatal: ") for line in lines if not line.startswith("hint:")
             )
             raise KubedagError(f"git {arguments[0]}: {without_login(cause)[:600] or 'it failed'}")
-        return str(stdout.decode(errors="replace").strip())
+        return stdout
+
+    async def entries(self, commit: str, folder: str, limits: Limits) -> dict[str, Entry]:
+        """All below a folder, by their paths from it."""
+        prefix, found = f"{folder}/" if folder else "", {}
+        listing = await self.having(GIT_LITERAL_PATHSPECS="1").output(
+            "ls-tree", "-rlz", commit, "--", prefix or "."
+        )
+        for line in filter(None, listing.split(b"\0")):
+            facts, _, name = line.decode(errors="replace").partition("\t")
+            mode, _, blob, size = facts.split()
+            found[name.removeprefix(prefix)] = Entry(mode, blob, int(size) if size.isdigit() else 0)
+        if len(found) > limits.files or sum(e.size for e in found.values()) > limits.unpacked:
+            raise KubedagError(
+                f"It is beyond the limit of {as_size(limits.unpacked)} or {limits.files:,} files."
+            )
+        return found
 
     async def commit_of(self, revision: str) -> str | None:
         try:

@@ -46,6 +46,14 @@ def is_commit(version: str) -> bool:
     return bool(_COMMIT.fullmatch(version))
 
 
+def remote_of(target: str) -> tuple[str, str] | None:
+    """A repository's URL, and its name as `host/path`."""
+    if not (found := _URL.fullmatch(target) or _SCP.fullmatch(target) or _BARE.fullmatch(target)):
+        return None
+    source = f"{found[1].lower()}/{found[2].rstrip('/').removesuffix('.git')}"
+    return f"https://{target}" if found.re is _BARE else target, source
+
+
 @dataclass(frozen=True, slots=True)
 class Reference:
     text: str
@@ -68,10 +76,8 @@ class Reference:
                     "source:target@version"
                 )
             target = f"{GITHUB}/{target if '/' in target else f'dagucloud/{target}'}"
-        if remote := _URL.fullmatch(target) or _SCP.fullmatch(target) or _BARE.fullmatch(target):
-            source = f"{remote[1].lower()}/{remote[2].rstrip('/').removesuffix('.git')}"
-            url = f"https://{target}" if remote.re is _BARE else target
-            return cls(text, check_version(version), url, source=source)
+        if remote := remote_of(target):
+            return cls(text, check_version(version), remote[0], source=remote[1])
         path = unquote(target.removeprefix("file://")) if target.startswith("file://") else target
         if not path or path.startswith("-") or ":" in path or not path.isprintable():
             raise ValueError(

@@ -33,6 +33,14 @@ spec:
         - name: Description
           type: string
           jsonPath: ".spec.description"
+        - name: Commit
+          type: string
+          jsonPath: ".status.gitSync.commit"
+          priority: 1
+        - name: Sync error
+          type: string
+          jsonPath: ".status.gitSync.error"
+          priority: 1
         - name: Age
           type: date
           jsonPath: ".metadata.creationTimestamp"
@@ -174,6 +182,67 @@ spec:
                       description: A URL in place of GitHub's, and of the chart's mirror.
                       type: string
                       maxLength: 500
+                gitSync:
+                  description: Keeps the DAGs in step with a repository.
+                  type: object
+                  properties:
+                    enabled:
+                      description: Turned off, the DAGs stay as they are.
+                      type: boolean
+                    repository:
+                      description: As `host/org/repo`, or a URL over HTTPS or SSH.
+                      type: string
+                      maxLength: 500
+                    branch:
+                      description: The branch to pull and publish to.
+                      type: string
+                      maxLength: 200
+                    path:
+                      description: This namespace's folder in the repository.
+                      type: string
+                      maxLength: 500
+                    auth:
+                      description: For a private repository, and to publish.
+                      type: object
+                      properties:
+                        type:
+                          description: Over HTTPS, or over SSH.
+                          type: string
+                          enum:
+                            - token
+                            - ssh
+                        secretName:
+                          description: A Secret in this namespace.
+                          type: string
+                          pattern: ^[a-z0-9]([-a-z0-9.]*[a-z0-9])?$
+                          maxLength: 253
+                        tokenEnv:
+                          description: 'The Secret''s key with the token: else `token` or `password`.'
+                          type: string
+                          maxLength: 253
+                        sshKey:
+                          description: 'Its key with the private key: else `ssh-privatekey`.'
+                          type: string
+                          maxLength: 253
+                    autoSync:
+                      description: Regular pulls.
+                      type: object
+                      properties:
+                        enabled:
+                          description: Pulls without being asked.
+                          type: boolean
+                        interval:
+                          description: Seconds between two pulls.
+                          type: integer
+                          minimum: 5
+                          maximum: 604800
+                          format: int64
+                    prune:
+                      description: Deletes an unedited DAG whose file was deleted.
+                      type: boolean
+                    pushEnabled:
+                      description: Allows publishing.
+                      type: boolean
                 allowedServiceAccounts:
                   description: Accounts that runs may use. Only a global admin adds one.
                   type: array
@@ -232,4 +301,14 @@ spec:
                         description: When `status` last changed.
                         type: string
                         format: date-time
+                gitSync:
+                  description: Where git sync stands.
+                  type: object
+                  properties:
+                    commit:
+                      description: The last commit that was pulled.
+                      type: string
+                    error:
+                      description: Why the last pull failed, or what it left out.
+                      type: string
               description: What kubedag has observed. Users do not write it.

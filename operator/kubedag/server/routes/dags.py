@@ -9,24 +9,22 @@ from fastapi import Query
 from pydantic import Field
 
 from kubedag.cluster import kinds
-from kubedag.resources.base import API_VERSION, Manifest, Shape, rfc3339
-from kubedag.resources.conversion import storable
-from kubedag.resources.dag import DAG
-from kubedag.resources.manifests import to_yaml
-from kubedag.resources.runner import runner_problems
+from kubedag.cluster.dags import Stale
+from kubedag.resources.base import Manifest, Shape, rfc3339
+from kubedag.resources.dag import DAG, TEXT
+from kubedag.resources.manifests import in_reading_order, to_yaml
+from kubedag.resources.texts import text_of
 from kubedag.server.errors import Refusal
 from kubedag.server.routing import NAME, Call, Input, Routes
-from kubedag.server.updates import Version, check_version, replace_spec, version_of
+from kubedag.server.updates import Version
 from kubedag.server.views import Page, Pagination, PerPage, RunSummary, paged
 from kubedag.store.history import Filter
 from kubedag.store.objects import StoreError, each
 from kubedag.tenancy.config import Tenant
+from kubedag.tenancy.drafts import Draft, check_draft
 from kubedag.tenancy.permissions import Permission
-from kubedag_runner.loading.definition import Definition, actions_of
-from kubedag_runner.loading.files import load_text
-from kubedag_runner.loading.warnings import warnings
 from kubedag_runner.values.text import as_text
-from kubedag_runner.workflow.problems import MAX_LISTED, Invalid, suggest
+from kubedag_runner.workflow.problems import Invalid, suggest
 
 route = Routes("dags")
 
@@ -57,6 +55,8 @@ class DAGFile(Shape):
     latest_dag_run: RunSummary | None = Field(alias="latestDAGRun")
     errors: list[str] = Field(description="Why it cannot run.")
     version: str
+    managed_by: str = Field(description="Argo CD, Helm, Flux or kubectl, which would undo an edit.")
+    synced_file: str = Field(description="Its file, if git sync keeps it.")
 
 
 class DAGDetails(DAGFile):
@@ -100,7 +100,7 @@ class Saved(Shape):
     warnings: list[str]
 
 
-class Draft(Input):
+class Unsaved(Input):
     spec: SpecText
     name: str = Field("dag", pattern=NAME)
 
@@ -157,57 +157,62 @@ async def search_dags(
 
 
 def _matches(dag: DAG, text: str) -> Found:
-    lines = enumerate(to_yaml(dag.spec).splitlines(), 1)
+    lines = enumerate(to_yaml(in_reading_order(dag.spec)).splitlines(), 1)
     found = [Match(line=line[:500], line_number=n) for n, line in lines if text in line.lower()]
     return Found(name=dag.name, matches=found[:_MOST_MATCHES])
 
 
 @route("POST", "/dags/validate", Permission.READ_DAGS)
-async def validate_dag(call: Call, body: Draft) -> Verdict:
+async def validate_dag(call: Call, body: Unsaved) -> Verdict:
     """It stores nothing, runs nothing and fetches nothing."""
     try:
-        return Verdict(
-            valid=True, errors=[], warnings=(await _checked(call, body.name, body.spec))[1]
-        )
+        draft = await checked(call, body.name, body.spec)
+        return Verdict(valid=True, errors=[], warnings=draft.warnings)
     except Invalid as invalid:
         return Verdict(valid=False, errors=str(invalid).splitlines(), warnings=[])
 
 
 @route("POST", "/dags", Permission.CREATE_DAGS, status_code=201)
 async def create_dag(call: Call, body: NewDAG) -> Saved:
-    spec, remarks = await _checked(call, body.name, body.spec)
-    metadata = {"name": body.name, "namespace": call.namespace}
-    manifest = {"apiVersion": API_VERSION, "kind": "DAG", "metadata": metadata, "spec": spec}
-    return _saved(call, await call.backend.cluster.create(kinds.DAGS, manifest), 0, remarks)
+    draft = await checked(call, body.name, body.spec)
+    saved = await call.backend.dags.save(call.namespace, body.name, None, draft.spec, draft.text)
+    return _saved(None, saved, draft.warnings)
 
 
 @route("GET", "/dags/{name}/spec", Permission.READ_DAGS)
 @route("GET", "/dags/{name}", Permission.READ_DAGS)
 async def get_dag(call: Call) -> DAGDetails:
-    dag = DAG.slimmed(await dag_manifest(call))
-    return DAGDetails(
-        **dict(await _file(call, dag)), spec=await asyncio.to_thread(to_yaml, dag.spec)
-    )
+    """Its text has the comments and the layout that it was last saved with."""
+    manifest = await dag_manifest(call)
+    dag, earlier = DAG.slimmed(manifest), manifest["metadata"].get("annotations", {}).get(TEXT, "")
+    spec = {key: value for key, value in dag.spec.items() if key != "suspend"}
+    text = await asyncio.to_thread(text_of, spec, earlier, dag.synced.file if dag.synced else "")
+    return DAGDetails(**dict(await _file(call, dag)), spec=text)
 
 
 @route("PUT", "/dags/{name}/spec", Permission.UPDATE_DAGS)
 @route("PUT", "/dags/{name}", Permission.UPDATE_DAGS)
 async def update_dag(call: Call, body: ChangedDAG) -> Saved:
     """A suspended DAG stays so, unless the text has `suspend`."""
-    check_version(current := await dag_manifest(call), body.version)
-    spec, remarks = await _checked(call, call.path("name"), body.spec)
-    spec = {key: value for key, value in current["spec"].items() if key == "suspend"} | spec
-    saved = await replace_spec(call.backend.cluster, kinds.DAGS, current, spec)
-    return _saved(call, saved, current["metadata"]["generation"], remarks)
+    before = DAG.slimmed(await dag_manifest(call))
+    if body.version not in ("", before.version):
+        raise Stale
+    draft = await checked(call, before.name, body.spec, before)
+    spec = {key: value for key, value in before.spec.items() if key == "suspend"} | draft.spec
+    saved = await call.backend.dags.save(call.namespace, before.name, before, spec, draft.text)
+    return _saved(before, saved, draft.warnings)
 
 
 @route("POST", "/dags/{name}/suspend", Permission.UPDATE_DAGS)
 async def suspend_dag(call: Call, body: Suspension) -> Saved:
     """Pauses or resumes its schedule."""
-    before = (await dag_manifest(call))["metadata"]
-    patch = {"spec": {"suspend": body.suspend or None}}
-    saved = await call.backend.cluster.patch(kinds.DAGS, call.namespace, before["name"], patch)
-    return _saved(call, saved, before["generation"], [])
+    before, patch = (
+        DAG.slimmed(await dag_manifest(call)),
+        {"spec": {"suspend": body.suspend or None}},
+    )
+    saved = await call.backend.cluster.patch(kinds.DAGS, call.namespace, before.name, patch)
+    call.backend.dags.put(saved)
+    return _saved(before, DAG.slimmed(saved), [])
 
 
 @route("DELETE", "/dags/{name}", Permission.DELETE_DAGS, status_code=204)
@@ -277,46 +282,22 @@ async def _file(call: Call, dag: DAG) -> DAGFile:
         next_run=rfc3339(schedule.next_run) if schedule and schedule.next_run else "",
         latest_dag_run=latest,
         errors=ready.message.splitlines() if ready and ready.status != "True" else [],
-        version=version_of(dag.metadata),
+        version=dag.version,
+        managed_by=dag.managed_by,
+        synced_file=dag.synced.file if dag.synced else "",
     )
 
 
-async def _checked(call: Call, name: str, text: str) -> tuple[Manifest, list[str]]:
-    """The spec to store, and the warnings. Raises Invalid."""
+async def checked(call: Call, name: str, text: str, before: DAG | None = None) -> Draft:
+    """Raises Invalid."""
     tenant: Tenant | None = None
     with suppress(Invalid):
         tenant = call.backend.tenant(call.namespace)
-    base = tenant.base if tenant else None
-
-    def check() -> tuple[Manifest, list[str]]:
-        definition = _only(
-            load_text(
-                text.removeprefix("\ufeff"),
-                f"{name}.yaml",
-                None,
-                actions_of(base) if tenant else None,
-            )
-        )
-        if problems := runner_problems(definition) or (
-            tenant and tenant.refusals(definition, base)
-        ):
-            raise Invalid(problems)
-        remarks = [str(each) for each in warnings(definition, base, False)]
-        return storable(definition.source.spec, keeps_order=False), remarks[:MAX_LISTED]
-
-    return await asyncio.to_thread(check)
+    synced = before.synced if before else None
+    file = synced.file if synced else f"{name}.yaml"
+    return await asyncio.to_thread(check_draft, text, file, tenant, is_synced=synced is not None)
 
 
-def _only(definitions: list[Definition]) -> Definition:
-    if len(definitions) > 1:
-        raise Refusal(400, "The text holds several DAG resources. Send one at a time.")
-    return definitions[0]
-
-
-def _saved(call: Call, manifest: Manifest, generation_before: int, remarks: list[str]) -> Saved:
-    call.backend.dags.put(manifest)
-    metadata = DAG.slimmed(manifest).metadata
-    is_changed = metadata.generation != generation_before
-    return Saved(
-        name=metadata.name, version=version_of(metadata), is_changed=is_changed, warnings=remarks
-    )
+def _saved(before: DAG | None, dag: DAG, remarks: list[str]) -> Saved:
+    is_changed = not before or before.version != dag.version
+    return Saved(name=dag.name, version=dag.version, is_changed=is_changed, warnings=remarks)

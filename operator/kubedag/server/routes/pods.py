@@ -8,6 +8,7 @@ from fastapi.responses import StreamingResponse
 from pydantic import ConfigDict, Field
 
 from kubedag.cluster import kinds
+from kubedag.gitsync.pulling import bundle_file
 from kubedag.resources import dagrun
 from kubedag.resources.base import Manifest, owned_by
 from kubedag.resources.dagrun import DAGRun
@@ -139,6 +140,11 @@ async def send_inheritance(call: Call, grant: Granted) -> StreamingResponse:
     return await _sent(
         StoredFile(call.backend.objects, f"{made_by.files}/bundles/{made_by.bundle}")
     )
+
+
+@route("GET", "/synced/{digest}", **PRIVATE)
+async def send_synced_files(call: Call, grant: Granted) -> StreamingResponse:
+    return await _sent(bundle_file(call.backend.objects, grant.run.namespace, call.path("digest")))
 
 
 async def _sent(file: StoredFile | None) -> StreamingResponse:

@@ -1,0 +1,1 @@
+"""Keeps a namespace's DAGs in step with a folder of a Git repository."""

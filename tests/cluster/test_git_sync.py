@@ -1,0 +1,340 @@
+import json
+import subprocess
+import sys
+from concurrent.futures import ThreadPoolExecutor
+from dataclasses import dataclass
+
+import pytest
+
+from kubedag.cluster import kinds
+from tests.cluster import kit, rest
+from tests.cluster.kit import kubedag
+from tests.conftest import eventually
+from tests.testbed import gitserver, node, sshd
+from tests.testbed.machine import free_port
+
+REPOSITORY = "private/dags"
+FLOW = """\
+# Keep this comment.
+description:   first    # and this one
+steps:
+-   run: ./scripts/hello.sh
+    output: SAID
+"""
+HELLO = '#!/bin/sh\necho "hello $WHO"\n'
+
+
+@dataclass
+class Synced:
+    team: kit.Team
+    token: str
+
+    def __call__(self, method, path, body=None, status=200):
+        return rest.call(method, f"/namespaces/{self.team.name}{path}", self.token, body, status)
+
+    def pull(self):
+        return self("POST", "/sync/pull")
+
+    @property
+    def states(self):
+        return {item["itemId"]: item["status"] for item in self("GET", "/sync/status")["items"]}
+
+    def spec(self, name):
+        return kit.get(kinds.DAGS, self.team.name, name)["spec"]
+
+    def describe(self, name, text):
+        kit.kubectl(
+            "patch",
+            "dag",
+            name,
+            "-n",
+            self.team.name,
+            "--type=merge",
+            "-p",
+            json.dumps({"spec": {"description": text}}),
+        )
+        eventually(lambda: self.states[name] != "synced")
+
+
+@pytest.fixture
+def http(in_node, tmp_path):
+    with gitserver.serving(tmp_path / "git", node.ADDRESS, in_node) as git:
+        yield git, {"TEAM_TOKEN": gitserver.TOKEN}, {"tokenEnv": "TEAM_TOKEN"}
+
+
+@pytest.fixture
+def ssh(in_node):
+    with sshd.serving(node.ADDRESS, in_node) as server:
+        (server.home / ".gitconfig").write_text("[safe]\ndirectory = *\n")
+        git = gitserver.GitServer(
+            f"ssh://{sshd.USER}@{server.host}:{server.port}{server.home}", server.home
+        )
+        yield (
+            git,
+            {"ssh-privatekey": server.key.read_text(), "known_hosts": server.known_hosts},
+            {"type": "ssh"},
+        )
+
+
+@pytest.fixture
+def synced(new_team):
+    def make(server, **settings):
+        git, secret, auth = server
+        team = new_team(gitSync={"repository": f"{git.url}/{REPOSITORY}", "auth": auth} | settings)
+        team.secret("git-sync", **secret)
+        return Synced(team, team.member("manager"))
+
+    return make
+
+
+@pytest.mark.parametrize("way", ["http", "ssh"])
+def test_two_namespaces_on_one_repository_work_at_once_and_lose_no_commit(request, synced, way):
+    git = (server := request.getfixturevalue(way))[0]
+    git.commit(
+        REPOSITORY,
+        {f"{path}/{name}.yaml": FLOW for path in "ab" for name in ("mine", "theirs", "plain")},
+    )
+    teams = [synced(server, path=path) for path in "ab"]
+
+    def together(work):
+        with ThreadPoolExecutor() as pool:
+            return list(pool.map(work, teams))
+
+    def edit(ours):
+        assert set(ours.pull()["changes"].values()) == {"created"}
+        for name in ("mine", "theirs", "plain"):
+            ours.describe(name, "cluster")
+
+    together(edit)
+    outside = git.commit(
+        REPOSITORY,
+        {
+            f"{p}/{n}.yaml": FLOW.replace("first", "outside")
+            for p in "ab"
+            for n in ("mine", "theirs")
+        },
+    )
+
+    def resolve(ours):
+        assert (
+            "changed in the repository too"
+            in ours("POST", "/sync/items/mine/publish", status=409)["message"]
+        )
+        assert ours.pull()["changes"] == {}
+        assert ours.states == {"mine": "conflict", "theirs": "conflict", "plain": "modified"}
+        assert (
+            "+description:   cluster    # and this one\n"
+            in ours("GET", "/sync/items/mine/diff")["diff"]
+        )
+        ours("POST", "/sync/items/theirs/discard")
+        commits = [
+            ours("POST", "/sync/items/mine/publish", {"force": True}),
+            ours("POST", "/sync/publish-all"),
+        ]
+        for number in range(3):
+            ours.describe("plain", f"round-{number}")
+            commits.append(ours("POST", "/sync/items/plain/publish", {"message": "Again"}))
+        assert set(ours.states.values()) == {"synced"}
+        assert ours.spec("theirs")["description"] == "outside"
+        return [each["commit"] for each in commits]
+
+    published = {commit for commits in together(resolve) for commit in commits}
+    assert set(git.git(REPOSITORY, "rev-list", f"{outside}..main").split()) == published
+    assert len(published) == 10
+    for path, ours in zip("ab", teams, strict=True):
+        for name, word in (("mine", "cluster"), ("theirs", "outside"), ("plain", "round-2")):
+            assert git.read(REPOSITORY, f"{path}/{name}.yaml") == FLOW.replace("first", word)
+        assert git.git(REPOSITORY, "log", "-1", "--format=%an", "--", path).startswith(
+            f"system:serviceaccount:{ours.team.name}:manager"
+        )
+
+
+def test_runs_see_the_files_of_the_pulled_commit_and_need_no_repository(synced, http):
+    git, ours = http[0], synced(http, path="team")
+    files = {
+        "jobs/Daily_ETL.yaml": f"working_dir: .\n{FLOW}",
+        "jobs/scripts/hello.sh": HELLO,
+        "jobs/.env": "WHO=first\n",
+        "limits.yaml": "most: 3\n",
+    }
+    files["top.yaml"] = "steps: [{run: cat limits.yaml}, {action: dag.run, with: {dag: Daily_ETL}}]"
+    commit = git.commit(REPOSITORY, {f"team/{name}": text for name, text in files.items()})
+    assert ours.pull()["changes"] == {"daily-etl": "created", "top": "created"}
+    assert kit.get(kinds.NAMESPACES, "", ours.team.name)["status"]["gitSync"] == {"commit": commit}
+    git.commit(REPOSITORY, {"team/jobs/.env": "WHO=second\n"})
+    asked = len(git.requests)
+    assert (run := ours.team.start("daily-etl")).ends()["outputs"] == {"SAID": "hello first"}
+    assert len(git.requests) == asked
+    assert "git-sync" not in json.dumps(run.pods)
+    ours.pull()
+    (run := ours.team.start("top")).ends()
+    assert "most: 3" in run.log
+    assert "hello second" in run.log
+
+    def versions():
+        return [
+            ours.team.dag_status(name)["metadata"]["resourceVersion"]
+            for name in ("top", "daily-etl")
+        ]
+
+    eventually(lambda: ours.team.dag_status("top")["status"].get("lastRun"))
+    before = versions()
+    git.commit(REPOSITORY, {"other-team/x.sh": ""})
+    assert (ours.pull()["changes"], versions()) == ({}, before)
+
+
+def test_what_cannot_be_taken_is_reported_and_holds_up_nothing(synced, http):
+    git, ours = http[0], synced(http)
+    ours.team.dag("steps: [{run: by hand}]", "applied")
+    names = ["good.yaml", "applied.yaml", "Twin_One.yaml", "x/twin-one.yml"]
+    git.commit(
+        REPOSITORY,
+        dict.fromkeys(names, FLOW) | {"broken.yaml": "steps:\n- {run: x, depends: nope}"},
+    )
+    (git.root / REPOSITORY / "link.yaml").symlink_to("/etc/passwd")
+    git.commit(REPOSITORY, {})
+    result = kubedag("sync", "pull", who=ours.token)
+    assert result.stdout.startswith(f"{ours.team.name}/good created\n")
+    for cause in (
+        "broken.yaml:2: steps[0].depends",
+        "managed by kubectl",
+        'would both be the DAG "twin-one"',
+        "link.yaml: is a link",
+    ):
+        assert cause in result.stderr
+    assert ours.states == {"good": "synced"}
+    assert ours.spec("applied") == {"steps": [{"run": "by hand"}]}
+    assert "4 more" in kit.get(kinds.NAMESPACES, "", ours.team.name)["status"]["gitSync"]["error"]
+    git.commit(REPOSITORY, {"good.yaml": "steps: ["})
+    assert any(each.startswith("good.yaml:") for each in ours.pull()["problems"])
+    assert ours.spec("good")["description"] == "first"
+
+
+def test_deleting_creating_and_pruning(synced, http):
+    git, ours = http[0], synced(http)
+    name = ours.team.name
+    git.commit(
+        REPOSITORY,
+        dict.fromkeys(
+            ["gone.yaml", "edited.yaml", "deleted.yaml", "noted.yaml"], FLOW.replace("\n", "\r\n")
+        ),
+    )
+    ours.pull()
+    kubedag("suspend", f"{name}/gone")
+    kubedag("delete", f"{name}/deleted")
+    ours.describe("edited", "mine")
+    ours("PUT", "/dags/noted", {"spec": "# New.\n" + ours("GET", "/dags/noted")["spec"]})
+    ours(
+        "POST",
+        "/dags",
+        {"name": "fresh", "spec": FLOW + "files: {scripts/hello.sh: '#!/bin/sh'}\n"},
+        201,
+    )
+    git.commit(REPOSITORY, {"gone.yaml": None, "edited.yaml": None})
+    assert ours.pull()["changes"] == {}
+    assert ours.states == {
+        "gone": "missing",
+        "edited": "conflict",
+        "deleted": "missing",
+        "noted": "modified",
+        "fresh": "untracked",
+    }
+    assert "fresh\tuntracked" in kubedag("sync", "status", "-n", name).stdout
+    assert "+# New." in kubedag("sync", "diff", f"{name}/noted").stdout
+    assert "Published fresh, noted as" in kubedag("sync", "publish", "--all", "-n", name).stdout
+    assert git.read(REPOSITORY, "noted.yaml") == f"# New.\n{FLOW}".replace("\n", "\r\n")
+    assert (git.read(REPOSITORY, "fresh.yaml"), git.read(REPOSITORY, "scripts/hello.sh")) == (
+        FLOW,
+        "#!/bin/sh",
+    )
+    kubedag("sync", "discard", f"{name}/deleted")
+    ours.team.configure(gitSync={"prune": True, "autoSync": {"enabled": True, "interval": 5}})
+    eventually(
+        lambda: (
+            ours.states
+            == {"edited": "conflict", "deleted": "synced", "noted": "synced", "fresh": "synced"}
+        )
+    )
+    git.commit(REPOSITORY, {"later.yaml": FLOW})
+    assert eventually(lambda: "later" in ours.states)
+
+
+def test_a_repository_and_its_credentials_are_checked(synced, http):
+    git, ours = http[0], synced(http)
+    git.commit(REPOSITORY, {"a.yaml": FLOW})
+    team, path = ours.team, f"/namespaces/{ours.team.name}/sync/pull"
+    assert "role manager" in rest.refused("POST", path, team.member("operator"), 403)
+    for change, cause in (
+        ({"gitSync": {"repository": "/var/lib/kubedag"}}, "local path"),
+        ({"gitSync": {"path": "../x"}}, "inside the repository"),
+        ({"gitSync": {"branch": "--upload-pack=x"}}, 'must not begin with "-"'),
+        ({"allowedSecrets": ["other"]}, "not in allowedSecrets"),
+    ):
+        assert cause in kit.refusal(
+            "patch", "dagns", team.name, "--type=merge", "-p", json.dumps({"spec": change})
+        )
+    team.secret("git-sync", TEAM_TOKEN="wrong-token")
+    assert "refuses these credentials" in rest.refused("POST", path, ours.token, 400)
+    assert "wrong-token" not in json.dumps(
+        status := kit.get(kinds.NAMESPACES, "", team.name)["status"]
+    )
+    assert "refuses these credentials" in status["gitSync"]["error"]
+    team.configure(gitSync={"auth": {"tokenEnv": "HOME"}})
+    assert 'has no key "HOME"' in rest.refused("POST", path, ours.token, 400)
+
+
+def test_a_remote_that_never_answers_delays_no_other_namespace(synced, http, in_node):
+    script = "import socket, sys; s = socket.create_server((sys.argv[1], int(sys.argv[2]))); print(flush=True); c = s.accept(); print(flush=True); input()"
+    command = [*in_node, sys.executable, "-c", script, node.ADDRESS, str(port := free_port())]
+    with subprocess.Popen(command, stdin=subprocess.PIPE, stdout=subprocess.PIPE) as silent:
+        silent.stdout.readline()
+        stuck = synced(
+            http,
+            repository=f"http://{node.ADDRESS}:{port}/a/b",
+            autoSync={"enabled": True, "interval": 5},
+        )
+        silent.stdout.readline()
+        http[0].commit(REPOSITORY, {"a.yaml": FLOW})
+        assert synced(http).pull()["changes"] == {"a": "created"}
+        assert stuck("GET", "/sync/status")["lastSyncCommit"] == ""
+        silent.kill()
+
+
+def test_a_source_is_pinned_for_a_run_and_its_retry(new_team, http):
+    git, team = http[0], new_team()
+    team.secret("login", password=gitserver.TOKEN)
+    commit = git.commit(
+        REPOSITORY,
+        {
+            "etl/scripts/hello.sh": HELLO,
+            "etl/.env": "WHO=first\n",
+            "etl/note": "theirs",
+            "outside": "",
+        },
+    )
+    spec = {
+        "source": {
+            "repository": f"{git.url}/{REPOSITORY}",
+            "ref": "main",
+            "path": "etl",
+            "secretName": "login",
+        },
+        "files": {"note": "inline"},
+        "steps": [
+            {"run": "echo $(./scripts/hello.sh) $(cat note) $(ls); rm -r scripts .env; exit 1"}
+        ],
+    }
+    (run := team.run(spec)).ends("Failed")
+    git.commit(REPOSITORY, {"etl/.env": "WHO=second\n"})
+    run.is_stored()
+    run.annotate("retry")
+    run.ends("Failed", attempt=2)
+    assert "hello first inline note scripts" in run.log
+    assert commit[:12] in kubedag("status", f"{team.name}/{run.resource['spec']['dag']}").stdout
+    spec["source"]["path"] = "nowhere"
+    assert 'has no files in "nowhere"' in str(team.run(spec).ends("Failed"))
+    spec["source"]["repository"] = "file:///etc"
+    assert (
+        "spec.source.repository"
+        in team.apply(kit.manifest("DAG", "bad", spec=spec), check=False).stderr
+    )

@@ -1,0 +1,159 @@
+import hashlib
+import json
+import subprocess
+
+import pytest
+
+from kubedag.cluster import kinds
+from tests.cluster import kit, rest
+from tests.cluster.kit import kubedag
+from tests.conftest import KUBEDAG, eventually
+from tests.migration import homes
+from tests.testbed import gitserver, node, release
+from tests.testbed.machine import STATE, environment, run
+
+
+@pytest.fixture
+def home(tmp_path):
+    return homes.unpack(tmp_path)
+
+
+def history(namespace):
+    return json.loads(kubedag("history", "-n", namespace, "-o", "json").stdout)
+
+
+def test_a_home_moves_whole_and_once_though_the_migration_is_stopped_and_repeated(new_team, home):
+    name, before = new_team().name, homes.contents(home)
+    with subprocess.Popen(
+        [KUBEDAG, "migrate", home, "-n", name], env=environment(), stdout=subprocess.PIPE, text=True
+    ) as first:
+        next(line for line in first.stdout if line.startswith("run "))
+        first.kill()
+    kubedag("migrate", home, "-n", name)
+    kit.Run(name, "daily-etl-waiting").ends()
+    assert (
+        "DAGs there already: 4, runs there already: 5"
+        in kubedag("migrate", home, "-n", name).stdout
+    )
+
+    dags = {
+        dag["metadata"]["name"]: dag["spec"].get("suspend") for dag in kit.listed(kinds.DAGS, name)
+    }
+    assert dags == {"daily-etl": None, "flaky": None, "monthly": None, "weekly": True}
+    [queued] = kit.listed(kinds.RUNS, name)
+    assert (queued["spec"]["params"], queued["status"]["attempt"]) == ({"DAY": "2026-01-03"}, 1)
+    assert sorted(each["phase"] for each in history(name)) == ["Failed", *["Succeeded"] * 4]
+
+    def logs(*words):
+        result = kubedag("logs", "-n", name, *words)
+        return result.stdout + result.stderr
+
+    for run_id in ("waiting", "035HpPpjGBQtPegjUrHwWU"):
+        assert "loaded 42 rows in eu-west" in logs("Daily_ETL", "-r", run_id)
+    assert "target is down" in logs("flaky", "-r", "second", "--attempt", "1")
+    assert "target is down" not in (last := logs("flaky", "-r", "flaky-second"))
+    assert "prepared" in last
+    assert kit.get(kinds.NAMESPACES, "", name)["spec"]["roleBindings"] == [
+        {"role": "admin", "users": ["admin"]}
+    ]
+    assert homes.contents(home) == before
+
+
+def test_a_truncated_record_is_named_and_the_rest_moves(new_team, home):
+    name, record = new_team().name, homes.truncate_a_record(home)
+    assert f"{record}: is damaged or cut short" in kubedag("migrate", home, "-n", name).stdout
+    assert eventually(lambda: len(history(name)) == 4)
+    assert "flaky-first" not in [each["run_id"] for each in history(name)]
+
+
+def test_git_sync_goes_on_where_dagu_left_it(new_team, home, in_node, tmp_path):
+    files = {
+        name: (home / "dags" / name).read_text()
+        for name in ("Daily_ETL.yaml", "flaky.yaml", "weekly.yml")
+    }
+    state = {
+        n.partition(".")[0]: {"lastSyncedHash": f"sha256:{hashlib.sha256(t.encode()).hexdigest()}"}
+        for n, t in files.items()
+    }
+    (home / "data/gitsync").mkdir()
+    (home / "data/gitsync/state.json").write_text(json.dumps({"dags": state}))
+    (home / "dags/flaky.yaml").write_text(files["flaky.yaml"] + "description: edited in Dagu\n")
+    with gitserver.serving(tmp_path / "git", node.ADDRESS, in_node) as git:
+        git.commit("dags", files | {"weekly.yml": files["weekly.yml"] + "description: newer\n"})
+        (home / "config.yaml").write_text(
+            f"git_sync: {{enabled: true, repository: '{git.url}/dags'}}"
+        )
+        kubedag("migrate", home, "-n", name := new_team().name)
+        items = rest.call("POST", f"/namespaces/{name}/sync/pull", rest.global_admin())["items"]
+    assert {i["itemId"]: i["status"] for i in items} == {
+        "daily-etl": "synced",
+        "flaky": "modified",
+        "monthly": "untracked",
+        "weekly": "synced",
+    }
+    assert (
+        kit.get(kinds.DAGS, name, "weekly")["spec"].items()
+        >= {"description": "newer", "suspend": True}.items()
+    )
+    assert "loaded 42 rows" in kubedag("start", f"{name}/Daily_ETL").stdout
+
+
+@pytest.mark.disruptive
+def test_the_chart_migrates_into_default_by_itself_and_syncs_default_only(home, in_node, tmp_path):
+    claim = {
+        "accessModes": ["ReadWriteOnce"],
+        "storageClassName": "dagu",
+        "resources": {"requests": {"storage": "1Mi"}},
+    }
+    node.offer_volumes("dagu")
+    run("cp", "-r", home, STATE / "volumes/dagu-0/")
+    kit.kubectl(
+        "apply",
+        "-n",
+        release.NAMESPACE,
+        "-f",
+        "-",
+        stdin={
+            "apiVersion": "v1",
+            "kind": "PersistentVolumeClaim",
+            "metadata": {"name": "dagu"},
+            "spec": claim,
+        },
+    )
+    with gitserver.serving(tmp_path / "git", node.ADDRESS, in_node) as git:
+        git.commit("dags", {"from-git.yaml": "steps: [{run: 'true'}]"})
+        try:
+            release.install(
+                "--set=migration.claimName=dagu,migration.path=dagu",
+                f"--set=gitSync.repository={git.url}/dags",
+            )
+            kit.kubectl(
+                "wait",
+                "-n",
+                release.NAMESPACE,
+                "--for=condition=Complete",
+                "--all",
+                "jobs",
+                "--timeout=150s",
+            )
+            kit.Run("default", "daily-etl-waiting").ends()
+            assert (
+                kit.kubectl("auth", "can-i", "create", "dagnamespaces", "--as=admin").stdout
+                == "yes\n"
+            )
+            kubedag("delete", "monthly")
+            assert "migrated already" in kubedag("migrate", home, "--once").stdout
+            assert kubedag("sync", "pull").stdout.splitlines()[0] == "default/from-git created"
+            assert not kit.get(kinds.DAGS, "default", "monthly")
+        finally:
+            release.install()
+            kit.kubectl("delete", "dags", "--all", "-n", "default")
+            kubedag("history", "delete", "--all")
+            kit.api(
+                "PATCH",
+                kinds.NAMESPACES.path("", "default"),
+                {"spec": {"baseConfig": None, "roleBindings": None}},
+            )
+            for binding in kit.kubectl("get", "clusterrolebindings", "-o", "name").stdout.split():
+                if "kubedag-from-dagu" in binding:
+                    kit.kubectl("delete", binding)

@@ -1,0 +1,98 @@
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+from kubedag.resources.conversion import storable
+from kubedag.resources.manifests import to_yaml
+from kubedag.resources.splicing import documents_in, is_same, splice
+from kubedag.resources.texts import named, text_of
+
+FILE = """\
+# Loads the orders.
+description:   'Daily load'   # shown in the list
+
+env:
+    ZONE: eu      # first, because the next needs it
+    BUCKET: s3://$ZONE
+labels: [etl, nightly]
+smtp:
+
+steps:
+# The slow one
+-   id: extract
+    run: |
+        ./extract.sh
+        echo done
+
+-   id: load    # idempotent
+    depends: extract
+    retry_policy: {limit: 2, interval_sec: 5}
+    run: ./load.sh
+---
+name: helper   # called by nobody
+steps: [{run: "true"}]
+"""
+
+
+def stored(text):
+    first, *others = documents_in(text)
+    return named(storable(first | ({"dags": others} if others else {})), "Daily_ETL.yaml")
+
+
+@pytest.mark.parametrize(
+    ("change", "before", "after"),
+    [
+        (lambda s: None, "", ""),
+        (lambda s: s.update(description="It's new"), "'Daily load'", "'It''s new'"),
+        (lambda s: s["env"][0].update(ZONE="us"), "ZONE: eu ", "ZONE: us "),
+        (lambda s: s["env"].append({"A": "on"}), "$ZONE\n", "$ZONE\n    A: 'on'\n"),
+        (lambda s: s["labels"].append("a,b"), "nightly]", 'nightly, "a,b"]'),
+        (lambda s: s["steps"][1]["retry_policy"].update(limit=3), "limit: 2", "limit: 3"),
+        (lambda s: s["steps"][1].pop("depends"), "    depends: extract\n", ""),
+        (lambda s: s["steps"][0].pop("id"), "id: extract\n    ", ""),
+        (
+            lambda s: s["steps"][0].update(run="echo"),
+            "|\n        ./extract.sh\n        echo done",
+            "echo",
+        ),
+        (
+            lambda s: s["steps"].append({"run": "x", "id": "z"}),
+            "./load.sh\n",
+            "./load.sh\n- id: z\n  run: x\n",
+        ),
+        (lambda s: s.update(queue="main"), "smtp:\n", "smtp:\nqueue: main\n"),
+        (lambda s: s["dags"][0].update(name="aide"), "name: helper", "name: aide"),
+        (lambda s: s.pop("dags"), FILE[FILE.index("---") :], ""),
+    ],
+)
+def test_an_edit_changes_only_its_own_characters(change, before, after):
+    change(spec := stored(FILE))
+    assert text_of(spec, FILE, "Daily_ETL.yaml") == FILE.replace(before, after)
+
+
+def test_windows_line_endings_and_a_mark_stay():
+    text = "\ufeff# note\r\na: 1\r\n"
+    assert splice(text, [{"a": 1, "b": 2}]) == text + "b: 2\r\n"
+
+
+def test_a_change_to_an_anchor_does_not_leak_into_its_alias():
+    text = "# note\na: &shared\n  x: 1\nb: *shared\nc:\n  <<: *shared\n"
+    wanted = [{"a": {"x": 2}, "b": {"x": 1}, "c": {"x": 1}}]
+    assert documents_in(splice(text, wanted)) == wanted
+
+
+SCALARS = st.sampled_from(
+    [0, 1, True, 1.5, "", "on", "a b", "x: y", "#", "- z", "one\ntwo\n", " é,]"]
+)
+KEYS = st.sampled_from(["id", "run", "steps", "n", "a b"])
+VALUES = st.recursive(
+    SCALARS, lambda v: st.lists(v, max_size=3) | st.dictionaries(KEYS, v, max_size=3)
+)
+DOCUMENTS = st.lists(st.dictionaries(KEYS, VALUES, min_size=1, max_size=4), min_size=1, max_size=2)
+
+
+@given(old=DOCUMENTS, new=DOCUMENTS)
+def test_the_result_always_says_what_was_wanted_and_keeps_its_heading(old, new):
+    result = splice("# heading\n" + "---\n".join(map(to_yaml, old)), new)
+    assert is_same(documents_in(result), new)
+    assert result.startswith("# heading\n")
