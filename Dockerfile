@@ -1,5 +1,17 @@
 # The control plane's image. Build it from the root of the repository.
 ARG BASE_IMAGE=python:3.13-slim
+
+# Node.js comes from a wheel, so that one base image serves both stages.
+FROM ${BASE_IMAGE} AS ui
+COPY locks/node.txt /requirements.txt
+RUN python3 -m venv /node && /node/bin/pip install --no-cache-dir --require-hashes -r /requirements.txt
+ENV PATH=/node/bin:$PATH
+WORKDIR /ui
+COPY operator/ui/package.json operator/ui/package-lock.json ./
+RUN npm ci --omit=dev --ignore-scripts && npm cache clean --force
+COPY operator/ui ./
+RUN node build.mjs
+
 FROM ${BASE_IMAGE}
 
 RUN apt-get update \
@@ -14,9 +26,10 @@ RUN python3 -m venv /opt/kubedag \
  && python3 -c "import compileall, sysconfig; compileall.compile_dir(sysconfig.get_path('stdlib'), quiet=2)"
 
 COPY pyproject.toml README.md /src/
-COPY operator /src/operator
+COPY operator/kubedag /src/operator/kubedag
 COPY runner-image/kubedag_runner /src/runner-image/kubedag_runner
 RUN /opt/kubedag/bin/pip install --no-cache-dir --no-deps /src && rm -rf /src
+COPY --from=ui /ui/dist /opt/kubedag/ui
 
 USER 65532:65532
 ENTRYPOINT ["tini", "--", "/opt/kubedag/bin/python", "-m"]

@@ -2,6 +2,8 @@ PYTHON ?= python3
 BIN := .venv/bin
 TESTBED := $(BIN)/python -m tests.testbed
 PYTEST := $(BIN)/pytest -q
+UI := operator/ui
+NPM := PATH="$(CURDIR)/$(BIN):$$PATH" npm --prefix $(UI) --loglevel=error
 
 .PHONY: help run test test-fast lint format generate lock cluster cluster-down demo bench
 
@@ -17,15 +19,18 @@ test: test-fast ## Run every check, also on the test cluster
 test-fast: lint ## Run every check that needs no cluster
 	$(PYTEST) -n 2 -m "not cluster"
 
-lint: .venv/.dev ## Check style, types and the direction of imports
+lint: .venv/.dev $(UI)/node_modules ## Check style, types and the direction of imports
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/lint-imports
+	$(BIN)/python -m kubedag.server.app > $(UI)/node_modules/openapi.json
+	$(NPM) run check
 
-format: .venv/.dev ## Format the code
+format: .venv/.dev $(UI)/node_modules ## Format the code
 	$(BIN)/ruff check --fix-only --quiet .
 	$(BIN)/ruff format --quiet .
+	$(NPM) run format
 
 generate: .venv/.cli ## Write the CRDs from the models
 	$(BIN)/python -m kubedag.resources.crds .
@@ -36,6 +41,7 @@ lock: .venv/.dev ## Pin the dependencies of pyproject.toml in locks/
 	$(COMPILE) --all-extras --group dev -o locks/dev.txt
 	$(COMPILE) --extra server -c locks/dev.txt -o locks/server.txt
 	$(COMPILE) -c locks/dev.txt -o locks/cli.txt
+	$(subst pyproject.toml,--group node,$(COMPILE)) -c locks/dev.txt -o locks/node.txt
 	echo kubernetes | $(COMPILE) -c locks/dev.txt --excludes - -o locks/runner.txt
 
 cluster: .venv/.dev ## Start the test cluster, or bring it up to this checkout
@@ -49,6 +55,10 @@ demo: cluster ## Run the example on the test cluster
 
 bench: .venv/.dev ## Measure speed and memory against baselines. ONLY=word picks some
 	$(BIN)/python -m tests.bench $(ONLY)
+
+$(UI)/node_modules: $(UI)/package-lock.json | .venv/.dev
+	$(NPM) ci --ignore-scripts
+	@touch $@
 
 $(BIN)/python:
 	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "kubedag needs Python 3.11 or later. Name one with PYTHON=...")'

@@ -19,7 +19,7 @@ RUN python3 -m venv /opt/kubedag \
  && python3 -c "import compileall, sysconfig; compileall.compile_dir(sysconfig.get_path('stdlib'), quiet=2)"
 
 COPY pyproject.toml README.md /src/
-COPY operator /src/operator
+COPY operator/kubedag /src/operator/kubedag
 COPY runner-image/kubedag_runner /src/runner-image/kubedag_runner
 RUN /opt/kubedag/bin/pip install --no-cache-dir --no-deps /src && rm -rf /src \
  && ln -s /opt/kubedag/bin/kubedag /usr/local/bin/kubedag

@@ -41,7 +41,7 @@ server:
   tls:
     secretName: ""
     ca: ""
-  # For webhooks and other programs outside the cluster. The command line needs none.
+  # For the web UI, webhooks and other programs. The command line and `kubedag ui` need none.
   ingress:
     enabled: false
     host: ""

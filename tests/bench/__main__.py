@@ -1,12 +1,18 @@
 import os
 import sys
 
-from tests.bench import cluster, local, store, sync
+from tests.bench import cluster, local, store, sync, ui
 from tests.testbed.machine import Unavailable
 
 print(f"{os.cpu_count()} cores, Python {sys.version.split()[0]}")
 missed = False
-for benchmark in (*local.BENCHMARKS, *cluster.BENCHMARKS, *store.BENCHMARKS, *sync.BENCHMARKS):
+for benchmark in (
+    *local.BENCHMARKS,
+    *cluster.BENCHMARKS,
+    *store.BENCHMARKS,
+    *sync.BENCHMARKS,
+    *ui.BENCHMARKS,
+):
     if all(word in benchmark.__name__ for word in sys.argv[1:]):
         try:
             for figure in benchmark():

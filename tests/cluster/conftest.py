@@ -3,8 +3,8 @@ from pathlib import Path
 
 import pytest
 
-from tests.cluster import kit
-from tests.testbed import node
+from tests.cluster import kit, rest
+from tests.testbed import browser, node
 from tests.testbed.machine import environment, own_kubeconfig
 
 
@@ -39,6 +39,30 @@ def team():
     team = kit.Team()
     yield team
     team.remove()
+
+
+@pytest.fixture(scope="module")
+def chromium():
+    with browser.chromium() as launched:
+        yield launched
+
+
+@pytest.fixture
+def visit(chromium):
+    """Opens a page of the web UI in a new browser profile, and signs in."""
+    pages = []
+
+    def open_page(path, token=None, address=None, **options):
+        pages.append(page := browser.new_page(chromium, address or rest.address(), **options))
+        page.goto(path)
+        if token:
+            browser.sign_in(page, token)
+        return page
+
+    yield open_page
+    for page in pages:
+        page.context.close()
+    assert not [fault for page in pages for fault in page.faults]
 
 
 @pytest.fixture

@@ -5,6 +5,7 @@ import json
 import subprocess
 import textwrap
 import uuid
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import redirect_stdout
 from dataclasses import dataclass
 from functools import cache
@@ -331,18 +332,18 @@ class Team:
             api("DELETE", kind.path(self.name))
 
         def is_gone():
-            with redirect_stdout(io.StringIO()):
-                main(
-                    [
-                        "history",
-                        "delete",
-                        "--all",
-                        "-n",
-                        self.name,
-                        "--kubeconfig",
-                        environment()["KUBECONFIG"],
-                    ]
-                )
+            words = [
+                "history",
+                "delete",
+                "--all",
+                "-n",
+                self.name,
+                "--kubeconfig",
+                environment()["KUBECONFIG"],
+            ]
+            # In a thread, because Playwright may have an event loop in this one.
+            with redirect_stdout(io.StringIO()), ThreadPoolExecutor() as pool:
+                pool.submit(main, words).result()
             return api("DELETE", kinds.NAMESPACES.path("", self.name))[0] in (200, 404)
 
         eventually(is_gone, pause=0.5)

@@ -53,6 +53,7 @@ def filled(path, namespace, name="rich"):
         "dagRunId": "first",
         "subDAGRunId": "0" * 16,
         "stepName": "report",
+        "conversation": "0" * 24,
     }
     return re.sub(r"\{(\w+)\}", lambda found: values[found[1]], path)
 
@@ -64,7 +65,11 @@ def test_every_route_is_closed_without_a_token_and_to_each_role_of_another_names
     tokens, walked = [other.member(role) for role in ROLES], list(operations())
     assert len(walked) > 100
     assert {path for _, path, needs in walked if needs == "ANYONE"} == {"/health", "/openapi.json"}
-    assert {path for _, path, needs in walked if needs == "ANY_USER"} == {"/namespaces"}
+    assert {path for _, path, needs in walked if needs == "ANY_USER"} == {
+        "/namespaces",
+        "/session",
+        *(f"/all-namespaces/{each}" for each in ("dags", "dag-runs", "queues")),
+    }
     for method, path, needs in (each for each in walked if each[2] != "ANYONE"):
         assert send(method, filled(path, home.name), None).status_code == 401, path
         for token in tokens if needs != "ANY_USER" else ():
@@ -78,6 +83,9 @@ def test_every_route_is_closed_without_a_token_and_to_each_role_of_another_names
         }
         assert len(answers) == 1 or needs == "ANY_USER", (path, answers)
     assert [n["name"] for n in call("GET", "/namespaces", tokens[0])["namespaces"]] == [other.name]
+    for path, field in (("dags", "dags"), ("dag-runs", "dagRuns"), ("queues", "queues")):
+        assert call("GET", f"/all-namespaces/{path}", tokens[0])[field] == []
+    assert call("GET", "/all-namespaces/dag-runs", home.tokens["viewer"])["dagRuns"]
 
 
 def test_each_role_passes_exactly_the_routes_that_kubernetes_gives_it(home):

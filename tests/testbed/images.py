@@ -112,7 +112,7 @@ def _step_images():
 
 
 def _build(image, dockerfile, base):
-    # pip must trust what this machine trusts, which may include a proxy's certificate.
+    # pip and npm must trust what this machine trusts, which may include a proxy's certificate.
     trust = "/run/machine-certificates.crt"
     with tempfile.TemporaryDirectory() as folder:
         settings = Path(folder, "pip.conf")
@@ -123,6 +123,11 @@ def _build(image, dockerfile, base):
         ]
         settings.write_text("\n".join(["[global]", f"cert = {trust}", *lines]))
         mounts = [f"--volume={_CERTIFICATES}:{trust}:ro", f"--volume={settings}:/etc/pip.conf:ro"]
+        registry = os.environ.get("NPM_CONFIG_REGISTRY")
+        (npm := Path(folder, "npmrc")).write_text(
+            f"cafile={trust}\n" + f"registry={registry}\n" * bool(registry)
+        )
+        mounts.append(f"--volume={npm}:/root/.npmrc:ro")
         options = ["--layers", "--pull-never", "--network=host", f"--build-arg=BASE_IMAGE={base}"]
         buildah("build", *options, *mounts, "--file", dockerfile, "--tag", image, ROOT)
 

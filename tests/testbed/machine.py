@@ -83,7 +83,7 @@ def fingerprint(*paths, extra=""):
     digest = hashlib.sha256(extra.encode())
     for path in paths:
         for file in sorted(path.rglob("*")) if path.is_dir() else [path]:
-            if file.is_file() and not {"__pycache__", "node_modules"} & set(file.parts):
+            if file.is_file() and not {"__pycache__", "node_modules", "dist"} & set(file.parts):
                 digest.update(str(file.relative_to(ROOT)).encode() + file.read_bytes())
     return digest.hexdigest()[:12]
 
@@ -98,7 +98,7 @@ def install(packages):
     if missing and not (shutil.which("apt-get") and os.geteuid() == 0):
         raise Unavailable(f"these packages are missing: {' '.join(missing)}")
     if missing:
-        with stage(f"Installing {' '.join(missing)}"):
+        with cache_lock(), stage(f"Installing {' '.join(missing)}"):
             run("apt-get", "update")
             quiet = {"DEBIAN_FRONTEND": "noninteractive"}
             run("apt-get", "install", "--yes", "--no-install-recommends", *missing, env=quiet)

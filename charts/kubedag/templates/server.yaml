@@ -110,7 +110,7 @@ spec:
     - host: {{ $host | quote }}
       http:
         paths:
-          - path: /api
+          - path: /
             pathType: Prefix
             backend:
               service:

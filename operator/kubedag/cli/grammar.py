@@ -47,7 +47,17 @@ def build_parser() -> ArgumentParser:
     parser.add_argument("--version", action="version", version=f"kubedag {__version__}")
     _where(parser, None)
     commands = _Commands(parser)
-    for add in (_running, _reading, _dags, _webhooks, _namespaces, _moving, _actions, _authoring):
+    for add in (
+        _running,
+        _reading,
+        _ui,
+        _dags,
+        _webhooks,
+        _namespaces,
+        _moving,
+        _actions,
+        _authoring,
+    ):
         add(commands)
     return parser
 
@@ -202,6 +212,12 @@ def _reading(commands: _Commands) -> None:
             "queues", "cluster_runs", "List the queues, and what waits in them", "-n team-alpha"
         )
     )
+
+
+def _ui(commands: _Commands) -> None:
+    ui = commands.add("ui", "ui", "Open the web UI, signed in", "", "-n team-alpha")
+    ui.add_argument("--port", type=int, default=0, help="on this machine (any free one)")
+    ui.add_argument("--no-browser", action="store_true", help="only print its address")
 
 
 def _dags(commands: _Commands) -> None:

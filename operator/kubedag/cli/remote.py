@@ -2,12 +2,13 @@
 Session."""
 
 import asyncio
+import json
 import logging
 import secrets
 from argparse import Namespace
 from collections.abc import AsyncIterator, Awaitable, Callable
 from contextlib import asynccontextmanager
-from typing import Any
+from typing import Any, TypeVar
 
 from kubedag.cluster import kinds
 from kubedag.cluster.client import ApiError, Cluster, connect
@@ -16,6 +17,8 @@ from kubedag.resources.base import Manifest
 from kubedag_runner.errors import KubedagError
 from kubedag_runner.names import DEFAULT_NAMESPACE, check_namespace, is_file_name, resource_name
 
+T = TypeVar("T")
+
 _LONGEST_ANSWER = 300
 """In seconds. A first pull of a large repository takes a while."""
 
@@ -23,9 +26,9 @@ _LONGEST_ANSWER = 300
 class Refused(KubedagError):
     """By the server, or on the way to it."""
 
-    def __init__(self, message: str, code: str) -> None:
+    def __init__(self, message: str, code: str, status: int = 503) -> None:
         super().__init__(message)
-        self.code = code
+        self.code, self.status = code, status
 
     @property
     def may_pass(self) -> bool:
@@ -106,6 +109,20 @@ class Remote:
                     yield chunk
                 return
 
+    async def relay(
+        self, method: str, path: str, body: bytes, answer: Callable[[Any, str], Awaitable[T]]
+    ) -> T:
+        """Passes on a browser's request. `answer` gets the response, and the proxy's own path."""
+        while True:
+            async with self._signed_in():
+                proxy = self._root.removesuffix("/api/v1")
+                # The Kubernetes client would encode a JSON body a second time.
+                data = json.loads(body) if body else None
+                async with self.cluster.relay(
+                    method, proxy + path, data, self._headers
+                ) as response:
+                    return await answer(response, proxy)
+
     @asynccontextmanager
     async def _signed_in(self) -> AsyncIterator[None]:
         """Where an old Session has expired, the block ends quietly and its loop tries again."""
@@ -138,7 +155,7 @@ class Remote:
     def _explained(self, error: ApiError) -> Refused:
         address = self.cluster.address
         if isinstance(code := error.body.get("code"), str):
-            return Refused(error.message, code)
+            return Refused(error.message, code, error.code)
         if error.code == 0:
             return Refused(
                 f"The cluster at {address} cannot be reached: {error.message}", "unavailable"

@@ -110,6 +110,14 @@ class Cluster:
             raise _refusal(0, data) from None
         return answer
 
+    @asynccontextmanager
+    async def relay(
+        self, method: str, path: str, body: Any, headers: dict[str, str]
+    ) -> AsyncIterator[aiohttp.ClientResponse]:
+        """A request as it stands, with its query in the path."""
+        async with self._open(method, path, body, headers, {}, _WATCH_SECONDS + 30) as response:
+            yield response
+
     async def chunks(
         self, path: str, headers: dict[str, str], query: Query
     ) -> AsyncIterator[bytes]:

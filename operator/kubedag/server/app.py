@@ -1,5 +1,6 @@
 """Puts the routes together."""
 
+import json
 import time
 from typing import Any
 
@@ -12,6 +13,7 @@ from kubedag.server.routes import (
     imports,
     logs,
     namespaces,
+    pages,
     pods,
     queues,
     runs,
@@ -62,10 +64,34 @@ def document(app: FastAPI) -> dict[str, Any]:
 
 def create_app() -> FastAPI:
     """Its `state.backend` must be set before it serves."""
-    app = FastAPI(title="kubedag", version=__version__, openapi_url=None, redirect_slashes=False)
+    app = FastAPI(
+        title="kubedag",
+        version=__version__,
+        openapi_url=None,
+        redirect_slashes=False,
+        separate_input_output_schemas=False,
+    )
     app.router.route_class = GuardedRoute
     answer_faults(app)
     route.add_to(app)
-    for topic in (namespaces, dags, runs, logs, queues, webhooks, sync, imports, pods, workloads):
+    for topic in (
+        namespaces,
+        dags,
+        runs,
+        logs,
+        queues,
+        webhooks,
+        sync,
+        imports,
+        pages,
+        pods,
+        workloads,
+    ):
         topic.route.add_to(app)
+    for routes in (dags.everywhere, runs.everywhere, queues.everywhere, pages.files):
+        routes.add_to(app)
     return app
+
+
+if __name__ == "__main__":
+    print(json.dumps(document(create_app())))

@@ -8,6 +8,7 @@ import re
 from collections.abc import Callable, Coroutine
 from dataclasses import dataclass
 from enum import Enum
+from itertools import compress
 from typing import Annotated, Any, TypeVar
 
 from fastapi import Depends, FastAPI, Request, Response
@@ -18,7 +19,9 @@ from kubedag.cluster import kinds
 from kubedag.resources.base import Shape
 from kubedag.resources.session import User
 from kubedag.server.backend import Backend
+from kubedag.server.browsers import credentials_in
 from kubedag.server.errors import CODES, Error, Refusal
+from kubedag.store.objects import each
 from kubedag.tenancy.config import how_to_enable
 from kubedag.tenancy.permissions import Permission
 from kubedag_runner.names import DEFAULT_NAMESPACE
@@ -27,6 +30,7 @@ from kubedag_runner.values.text import as_size
 F = TypeVar("F", bound=Callable[..., Any])
 
 API = "/api/v1"
+EVERYWHERE = f"{API}/all-namespaces"
 MAX_BODY = 2 * 1024 * 1024
 NAME = r"^[a-z0-9]([-a-z0-9.]{0,61}[a-z0-9])?$"
 
@@ -39,6 +43,7 @@ _IN_PATH = {
     "workload": (r"^[a-z0-9][-a-z0-9]{0,39}$", "a container or a Job"),
     "digest": (r"^[0-9a-f]{64}$", "a bundle"),
     "conversation": (r"^[0-9a-f]{24}$", "a conversation"),
+    "page": (r"^[\s\S]{0,500}$", "a page"),
     "stepName": (r"^[\s\S]{1,2000}$", "a step"),
 }
 
@@ -63,6 +68,7 @@ class _Call:
     request: Request
     user: User
     namespace: str
+    """Empty on a route that is for no namespace."""
 
     def path(self, name: str) -> str:
         return str(self.request.path_params.get(name, ""))
@@ -70,6 +76,15 @@ class _Call:
     async def allows(self, permission: Permission, namespace: str | None = None) -> bool:
         place = self.namespace if namespace is None else namespace
         return await self.backend.gate.allows(self.user, permission, place)
+
+    async def namespaces_with(self, permission: Permission) -> list[str]:
+        """The route's own, which has been checked, or else all in which the caller has it."""
+        if self.namespace:
+            return [self.namespace]
+        names = sorted(found.name for found in self.backend.namespaces.within(""))
+        if await self.allows(permission, ""):
+            return names
+        return list(compress(names, await each(lambda name: self.allows(permission, name), names)))
 
     async def require(self, permission: Permission) -> None:
         await self.backend.gate.require(self.user, permission, self.namespace)
@@ -110,9 +125,8 @@ class GuardedRoute(APIRoute):
                 # Where Starlette keeps a body that has been read.
                 request._body = await body_within(request, MAX_BODY)
             response = await handle(request)
-            response.headers.update(
-                {"X-Content-Type-Options": "nosniff", "Cache-Control": "no-store"}
-            )
+            response.headers["X-Content-Type-Options"] = "nosniff"
+            response.headers.setdefault("Cache-Control", "no-store")
             return response
 
         return guarded
@@ -121,11 +135,13 @@ class GuardedRoute(APIRoute):
         backend: Backend = request.app.state.backend
         needs, user = self._needs, User(username="")
         if needs not in (Access.ANYONE, Access.OWN_TOKEN):
-            user = await backend.gate.identify(request.headers)
+            user = await backend.gate.identify(credentials_in(request))
         for name, value in request.path_params.items():
             if not re.fullmatch(_IN_PATH[name][0], value):
                 raise Refusal(400, f'"{value[:100]}" cannot be the name of {_IN_PATH[name][1]}.')
-        namespace = request.path_params.get("ns", DEFAULT_NAMESPACE)
+        namespace = request.path_params.get(
+            "ns", "" if needs is Access.ANY_USER else DEFAULT_NAMESPACE
+        )
         if isinstance(needs, Permission):
             await backend.gate.require(user, needs, namespace)
             if not backend.namespaces.get("", namespace):

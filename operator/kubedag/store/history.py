@@ -11,6 +11,7 @@ from collections.abc import AsyncGenerator, AsyncIterator, Set
 from contextlib import aclosing
 from dataclasses import dataclass
 from datetime import datetime
+from functools import partial
 from typing import NamedTuple
 
 from kubedag.store.objects import Objects, each
@@ -108,25 +109,32 @@ class History:
 
     async def page(self, wanted: Filter, limit: int, cursor: str = "") -> tuple[list[Summary], str]:
         """The runs, and where the next page begins. A rare filter may give a short page."""
+        return await page_of([self], wanted, limit, cursor)
+
+    async def _listed(self, wanted: Filter, limit: int, cursor: str) -> tuple[list[_Entry], str]:
+        """From the index alone."""
         scope = "all" if wanted.dag is None else f"by-dag/{dag_key(wanted.dag)}"
         after = max(cursor, _countdown(wanted.until) if wanted.until else "")
         last = f"{_countdown(wanted.since)}~" if wanted.since else "~"
-        found: list[Summary] = []
         chosen: list[_Entry] = []
         seen = 0
         async with aclosing(self._entries(scope, after)) as entries:
             async for entry in entries:
                 if entry.place > last:
                     break
-                if len(found) + len(chosen) == limit:
-                    found, chosen = found + await self._open(chosen), []
-                if len(found) == limit or seen == _MOST_KEYS_FOR_A_PAGE:
-                    return found + await self._open(chosen), cursor
+                if len(chosen) == limit or seen == _MOST_KEYS_FOR_A_PAGE:
+                    return chosen, cursor
                 seen, cursor = seen + 1, f"{entry.place}~"
                 has_id = wanted.run_id in entry.folder.split("_")[3]
                 if has_id and (not wanted.phases or entry.phase in wanted.phases):
                     chosen.append(entry)
-        return found + await self._open(chosen), ""
+        return chosen, ""
+
+    async def recent(self, dag: str, count: int) -> tuple[Summary | None, list[Phase]]:
+        """The DAG's newest run, and how its last ones stand."""
+        entries, _ = await self._listed(Filter(dag), count, "")
+        phases = {entry.folder: Phase(entry.phase) for entry in entries}
+        return await self.read(entries[0].folder) if entries else None, list(phases.values())
 
     async def every(self, wanted: Filter) -> AsyncIterator[Summary]:
         cursor = ""
@@ -169,3 +177,36 @@ class History:
             return summary if summary and summary.phase == entry.phase else None
 
         return list(filter(None, await each(summary_of, entries)))
+
+
+async def page_of(
+    histories: list[History], wanted: Filter, limit: int, cursor: str
+) -> tuple[list[Summary], str]:
+    """One page from several namespaces. A cursor is a time, so it holds for them all."""
+    found: list[Summary] = []
+    while True:
+        listings = await each(
+            partial(History._listed, wanted=wanted, limit=limit - len(found), cursor=cursor),
+            histories,
+        )
+        # Beyond this, one of them has runs that were not listed.
+        cursor = min((end for _, end in listings if end), default="")
+        chosen = sorted(
+            (
+                (e, h)
+                for h, (entries, _) in zip(histories, listings, strict=True)
+                for e in entries
+                if not cursor or e.place < cursor
+            ),
+            key=lambda pair: pair[0].place,
+        )
+        if chosen[(room := limit - len(found)) :]:
+            chosen, cursor = chosen[:room], f"{chosen[room - 1][0].place}~"
+        found += [
+            summary
+            for opened in await each(lambda pair: pair[1]._open([pair[0]]), chosen)
+            for summary in opened
+        ]
+        # An entry is passed over while its run changes phase, and another then takes its place.
+        if not cursor or len(found) == limit or len(chosen) < room:
+            return found, cursor

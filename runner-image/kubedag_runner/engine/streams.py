@@ -1,5 +1,6 @@
 """Carries a step's stdout or stderr to its log, the console, further files and its outputs."""
 
+import re
 from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import BinaryIO
@@ -46,7 +47,9 @@ class Stream:
             self._release()
 
     def last_line(self) -> str:
-        return self.tail.decode(errors="replace").strip().rpartition("\n")[2][-300:]
+        """Without its colours, because it goes into a message."""
+        text = re.sub(r"\x1b\[[0-?]*[ -/]*[@-~]", "", self.tail.decode(errors="replace"))
+        return text.strip().rpartition("\n")[2][-300:]
 
     def _pass_on(self, data: bytes) -> None:
         if data:

@@ -15,20 +15,22 @@ from kubedag.resources.dag import DAG, TEXT
 from kubedag.resources.manifests import in_reading_order, to_yaml
 from kubedag.resources.texts import text_of
 from kubedag.server.errors import Refusal
-from kubedag.server.routing import NAME, Call, Input, Routes
+from kubedag.server.outline import Parameter, StepOutline, outline
+from kubedag.server.routing import EVERYWHERE, NAME, Access, Call, Input, Routes
 from kubedag.server.updates import Version
 from kubedag.server.views import Page, Pagination, PerPage, RunSummary, paged
-from kubedag.store.history import Filter
 from kubedag.store.objects import StoreError, each
 from kubedag.tenancy.config import Tenant
 from kubedag.tenancy.drafts import Draft, check_draft
 from kubedag.tenancy.permissions import Permission
+from kubedag_runner.records.record import Phase
 from kubedag_runner.values.text import as_text
+from kubedag_runner.workflow.inheritance import inherit
 from kubedag_runner.workflow.problems import Invalid, suggest
 
-route = Routes("dags")
+route, everywhere = Routes("dags"), Routes("all namespaces", EVERYWHERE)
 
-_MOST_MATCHES = 10
+_MOST_MATCHES = _RECENT = 10
 SpecText = Annotated[
     str, Field(description="YAML: a Dagu file, the spec of a DAG resource, or that resource.")
 ]
@@ -48,11 +50,13 @@ class About(Shape):
 
 
 class DAGFile(Shape):
+    namespace: str
     file_name: str = Field(description="The resource's name.")
     dag: About
     suspended: bool
     next_run: str
     latest_dag_run: RunSummary | None = Field(alias="latestDAGRun")
+    recent: list[Phase] = Field(description="How its last runs stand, the newest first.")
     errors: list[str] = Field(description="Why it cannot run.")
     version: str
     managed_by: str = Field(description="Argo CD, Helm, Flux or kubectl, which would undo an edit.")
@@ -61,6 +65,8 @@ class DAGFile(Shape):
 
 class DAGDetails(DAGFile):
     spec: str
+    steps: list[StepOutline] = Field(description="Empty while it is invalid.")
+    params: list[Parameter]
 
 
 class DAGs(Shape):
@@ -115,6 +121,7 @@ class Suspension(Input):
     suspend: bool
 
 
+@everywhere("GET", "/dags", Access.ANY_USER)
 @route("GET", "/dags", Permission.LIST_DAGS)
 async def list_dags(
     call: Call,
@@ -126,7 +133,8 @@ async def list_dags(
     wanted = {label.strip().lower() for label in labels.split(",")} - {""}
     found = [
         dag
-        for dag in _all(call)
+        for namespace in await call.namespaces_with(Permission.LIST_DAGS)
+        for dag in sorted(call.backend.dags.within(namespace), key=lambda dag: dag.name)
         if name.lower() in dag.name and (not wanted or wanted <= _tags(dag))
     ]
     shown, pagination = paged(found, page, per_page)
@@ -187,7 +195,13 @@ async def get_dag(call: Call) -> DAGDetails:
     dag, earlier = DAG.slimmed(manifest), manifest["metadata"].get("annotations", {}).get(TEXT, "")
     spec = {key: value for key, value in dag.spec.items() if key != "suspend"}
     text = await asyncio.to_thread(text_of, spec, earlier, dag.synced.file if dag.synced else "")
-    return DAGDetails(**dict(await _file(call, dag)), spec=text)
+    steps: list[StepOutline] = []
+    params: list[Parameter] = []
+    with suppress(Invalid):
+        tenant = call.backend.tenant(call.namespace)
+        main = call.backend.definitions.of(dag, tenant).main
+        steps, params = outline(inherit(main, tenant.base if tenant else None, is_root=True))
+    return DAGDetails(**dict(await _file(call, dag)), spec=text, steps=steps, params=params)
 
 
 @route("PUT", "/dags/{name}/spec", Permission.UPDATE_DAGS)
@@ -259,10 +273,10 @@ def _tags(dag: DAG) -> set[str]:
 
 async def _file(call: Call, dag: DAG) -> DAGFile:
     schedule, ready, latest = dag.status.schedule, dag.status.condition("Ready"), None
+    recent: list[Phase] = []
     # DAGs can be seen and repaired while the store is down.
     with suppress(StoreError):
-        runs, _ = await call.backend.archive.history(call.namespace).page(Filter(dag.name), 1)
-        latest = RunSummary.of(runs[0]) if runs else None
+        latest, recent = await call.backend.archive.history(dag.namespace).recent(dag.name, _RECENT)
     texts = {name: as_text(dag.spec.get(name)) for name in ("description", "group", "queue")}
     about = About(
         name=as_text(dag.spec.get("name")) or dag.name,
@@ -276,11 +290,13 @@ async def _file(call: Call, dag: DAG) -> DAGFile:
         **texts,
     )
     return DAGFile(
+        namespace=dag.namespace,
         file_name=dag.name,
         dag=about,
         suspended=dag.is_suspended,
         next_run=rfc3339(schedule.next_run) if schedule and schedule.next_run else "",
-        latest_dag_run=latest,
+        latest_dag_run=RunSummary.of(latest) if latest else None,
+        recent=recent,
         errors=ready.message.splitlines() if ready and ready.status != "True" else [],
         version=dag.version,
         managed_by=dag.managed_by,

@@ -86,10 +86,8 @@ class Permissions(Shape):
 @route("GET", "", Access.ANY_USER)
 async def list_namespaces(call: Call, page: Page = 1, per_page: PerPage = 100) -> Namespaces:
     """Those that the caller may see."""
-    found = sorted(call.backend.namespaces.within(""), key=lambda namespace: namespace.name)
-    if not await call.allows(Permission.READ_NAMESPACE, ""):
-        allowed = await each(lambda n: call.allows(Permission.READ_NAMESPACE, n.name), found)
-        found = [namespace for namespace, is_open in zip(found, allowed, strict=True) if is_open]
+    names = await call.namespaces_with(Permission.READ_NAMESPACE)
+    found = [each for name in names if (each := call.backend.namespaces.get("", name))]
     shown, pagination = paged(found, page, per_page)
     return Namespaces(namespaces=list(map(NamespaceView.of, shown)), pagination=pagination)
 

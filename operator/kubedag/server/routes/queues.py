@@ -7,17 +7,18 @@ from pydantic import Field
 from kubedag.resources.base import Shape
 from kubedag.resources.dagrun import DAGRun
 from kubedag.resources.namespace import NamespaceSpec
-from kubedag.server.routing import Call, Routes
+from kubedag.server.routing import EVERYWHERE, Access, Call, Routes
 from kubedag.server.views import Page, Pagination, PerPage, RunSummary, paged
 from kubedag.store.summary import Summary
 from kubedag.tenancy.permissions import Permission
 
-route = Routes("queues")
+route, everywhere = Routes("queues"), Routes("all namespaces", EVERYWHERE)
 
 _MOST_LISTED = 100
 
 
-class Queue(Shape):
+class QueueView(Shape):
+    namespace: str
     name: str = Field(description="Empty for the runs that are in no queue.")
     max_concurrency: int | None
     running_count: int
@@ -29,32 +30,35 @@ class Queue(Shape):
 
 
 class Queues(Shape):
-    queues: list[Queue]
+    queues: list[QueueView]
     pagination: Pagination
 
 
+@everywhere("GET", "/queues", Access.ANY_USER)
 @route("GET", "/queues", Permission.LIST_RUNS)
 async def list_queues(call: Call, page: Page = 1, per_page: PerPage = 50) -> Queues:
-    namespace = call.backend.namespaces.get("", call.namespace)
-    spec = namespace.spec if namespace else NamespaceSpec()
-    members: dict[str, list[DAGRun]] = defaultdict(list, {each.name: [] for each in spec.queues})
-    for run in sorted(
-        call.backend.archive.runs.within(call.namespace), key=lambda r: r.status.ticket
-    ):
-        if not run.is_finished and not run.call:
-            members[run.status.queue or run.spec.queue].append(run)
-    shown, pagination = paged(sorted(members), page, per_page)
-    return Queues(
-        queues=[_queue(name, members[name], spec) for name in shown], pagination=pagination
-    )
+    found = []
+    for name in await call.namespaces_with(Permission.LIST_RUNS):
+        namespace = call.backend.namespaces.get("", name)
+        spec = namespace.spec if namespace else NamespaceSpec()
+        members: dict[str, list[DAGRun]] = defaultdict(
+            list, {each.name: [] for each in spec.queues}
+        )
+        for run in sorted(call.backend.archive.runs.within(name), key=lambda r: r.status.ticket):
+            if not run.is_finished and not run.call:
+                members[run.status.queue or run.spec.queue].append(run)
+        found += [(name, queue, members[queue], spec) for queue in sorted(members)]
+    shown, pagination = paged(found, page, per_page)
+    return Queues(queues=[_queue(*each) for each in shown], pagination=pagination)
 
 
-def _queue(name: str, runs: list[DAGRun], spec: NamespaceSpec) -> Queue:
+def _queue(namespace: str, name: str, runs: list[DAGRun], spec: NamespaceSpec) -> QueueView:
     running, queued = (
         [r for r in runs if r.status.pod_uid],
         [r for r in runs if not r.status.pod_uid],
     )
-    return Queue(
+    return QueueView(
+        namespace=namespace,
         name=name,
         max_concurrency=spec.concurrency(name) if name else None,
         running_count=len(running),

@@ -14,7 +14,7 @@ from kubedag.server import starting
 from kubedag.server.errors import Refusal
 from kubedag.server.finding import RUN, SUB_RUN, Attempt, summary_of
 from kubedag.server.routes.dags import dag_manifest
-from kubedag.server.routing import NAME, Call, Input, Routes
+from kubedag.server.routing import EVERYWHERE, NAME, Access, Call, Input, Routes
 from kubedag.server.views import (
     RUN_STATUS,
     Page,
@@ -25,7 +25,7 @@ from kubedag.server.views import (
     paged,
     sub_run_summary,
 )
-from kubedag.store.history import CURSOR, Filter
+from kubedag.store.history import CURSOR, Filter, page_of
 from kubedag.store.objects import each
 from kubedag.store.runs import StoredRun
 from kubedag.store.summary import Summary
@@ -34,7 +34,7 @@ from kubedag_runner.records.record import Phase
 from kubedag_runner.values.arguments import from_value
 from kubedag_runner.workflow.problems import suggest
 
-route = Routes("runs")
+route, everywhere = Routes("runs"), Routes("all namespaces", EVERYWHERE)
 
 _PHASES = {word: p for p, number in RUN_STATUS.items() for word in (str(number), p.word, p.lower())}
 _DELETED_AT_ONCE = 100
@@ -128,6 +128,7 @@ Wanted = Annotated[Filter, Depends(_filter)]
 @route("GET", "/dags/{name}/runs", Permission.LIST_RUNS)
 @route("GET", "/dag-runs/{name}", Permission.LIST_RUNS)
 @route("GET", "/dag-runs", Permission.LIST_RUNS)
+@everywhere("GET", "/dag-runs", Access.ANY_USER)
 async def list_runs(
     call: Call,
     wanted: Wanted,
@@ -135,7 +136,8 @@ async def list_runs(
     cursor: Annotated[str, Query(pattern=f"{CURSOR}|^$", description="From the page before.")] = "",
 ) -> Runs:
     """Newest first. Sub-DAG runs are listed under the run that called them."""
-    found, cursor = await call.backend.archive.history(call.namespace).page(wanted, limit, cursor)
+    histories = map(call.backend.archive.history, await call.namespaces_with(Permission.LIST_RUNS))
+    found, cursor = await page_of(list(histories), wanted, limit, cursor)
     return Runs(dag_runs=[RunSummary.of(summary) for summary in found], next_cursor=cursor)
 
 
