@@ -113,6 +113,19 @@ migration:
   # A user who can read Dagu's files.
   runAsUser: 1000
 
+# The agent is off until it has a model. See docs/agent.md.
+agent:
+  # anthropic, or openai. The second also serves for any server with OpenAI's chat API.
+  provider: anthropic
+  model: ""
+  # In place of the provider's own address.
+  baseUrl: ""
+  # A Secret in the release's namespace, and its key that holds the provider's.
+  keySecret: {name: "", key: api-key}
+
+audit:
+  retentionDays: 365
+
 # The time zone of schedules without CRON_TZ.
 timeZone: UTC
 

@@ -4,7 +4,7 @@ import re
 from datetime import tzinfo
 from functools import cached_property
 from pathlib import Path
-from typing import Annotated, Any, Self
+from typing import Annotated, Any, Literal, Self
 
 from pydantic import BeforeValidator
 
@@ -61,6 +61,17 @@ class RunnerSettings(Shape):
     store: StoreAccess = StoreAccess()
 
 
+class Audit(Shape):
+    retention_days: int = 365
+
+
+class Agent(Shape):
+    provider: Literal["anthropic", "openai"] = "anthropic"
+    model: str = ""
+    """Without one there is no agent."""
+    base_url: str = ""
+
+
 class Settings(Shape):
     namespace: str
     """Where the control plane runs."""
@@ -72,6 +83,8 @@ class Settings(Shape):
     git_sync: GitSync = GitSync()
     """For `default`, where its Namespace has none."""
     allow_plain_http_git: bool = False
+    audit: Audit = Audit()
+    agent: Agent = Agent()
     s3: Bucket = Bucket()
 
     @classmethod

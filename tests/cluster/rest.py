@@ -78,3 +78,13 @@ def global_admin():
     )
     atexit.register(kit.kubectl, "delete", "clusterrolebinding", name, check=False)
     return kit.kubectl("create", "token", name, "-n", "default").stdout.strip()
+
+
+def audit_log(namespace, via=None):
+    """Oldest first, each as its action, its object and its outcome."""
+    records = call("GET", f"/namespaces/{namespace}/audit?limit=500", global_admin())["records"]
+    return [
+        (r["action"], r["object"], r["outcome"])
+        for r in reversed(records)
+        if via in (None, r["via"])
+    ]

@@ -68,7 +68,10 @@ def test_every_route_is_closed_without_a_token_and_to_each_role_of_another_names
     assert {path for _, path, needs in walked if needs == "ANY_USER"} == {
         "/namespaces",
         "/session",
-        *(f"/all-namespaces/{each}" for each in ("dags", "dag-runs", "queues")),
+        *(
+            f"/all-namespaces/{each}"
+            for each in ("dags", "dag-runs", "queues", "agent/conversations")
+        ),
     }
     for method, path, needs in (each for each in walked if each[2] != "ANYONE"):
         assert send(method, filled(path, home.name), None).status_code == 401, path

@@ -1,5 +1,6 @@
 import hashlib
 import json
+import re
 import subprocess
 
 import pytest
@@ -23,6 +24,15 @@ def history(namespace):
 
 
 def test_a_home_moves_whole_and_once_though_the_migration_is_stopped_and_repeated(new_team, home):
+    (talks := home / "data/agent/sessions/someone").mkdir(parents=True)
+    user = kit.kubectl("auth", "whoami", "-o", "jsonpath={.status.userInfo.username}").stdout
+    talk = {
+        "id": "1",
+        "user_id": user,
+        "title": "From Dagu",
+        "messages": [{"type": "user", "content": "Hello"}],
+    }
+    (talks / "1.json").write_text(json.dumps(talk))
     name, before = new_team().name, homes.contents(home)
     with subprocess.Popen(
         [KUBEDAG, "migrate", home, "-n", name], env=environment(), stdout=subprocess.PIPE, text=True
@@ -56,6 +66,7 @@ def test_a_home_moves_whole_and_once_though_the_migration_is_stopped_and_repeate
     assert kit.get(kinds.NAMESPACES, "", name)["spec"]["roleBindings"] == [
         {"role": "admin", "users": ["admin"]}
     ]
+    assert re.search(rf"\t{name}\t.*\tFrom Dagu", kubedag("agent", "--list").stdout)
     assert homes.contents(home) == before
 
 

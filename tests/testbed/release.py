@@ -5,7 +5,7 @@ import os
 import time
 from contextlib import suppress
 
-from tests.testbed import images, node, programs
+from tests.testbed import images, model, node, programs
 from tests.testbed.machine import ROOT, STATE, cache_lock, own_kubeconfig, prepare, run, stage
 
 CHART = ROOT / "charts/kubedag"
@@ -30,6 +30,12 @@ def values():
         "image": _image_values("kubedag-operator"),
         "runner": {"image": _image_values("kubedag-runner")},
         "allowPlainHttpGit": True,
+        "agent": {
+            "provider": "openai",
+            "model": "scripted",
+            "baseUrl": f"http://{node.ADDRESS}:{model.NODE_PORT}/v1",
+            "keySecret": {"name": "model"},
+        },
     }
 
 
@@ -42,6 +48,13 @@ def install(*options, chart=CHART):
         input=run("kubectl", "create", "namespace", NAMESPACE, "--dry-run=client", "-o", "yaml"),
     )
     run("kubectl", "label", "--overwrite", "namespace", NAMESPACE, RESTRICTED)
+    key = {
+        "apiVersion": "v1",
+        "kind": "Secret",
+        "metadata": {"name": "model"},
+        "stringData": {"api-key": model.KEY},
+    }
+    run("kubectl", "apply", "-n", NAMESPACE, "-f", "-", input=json.dumps(key))
     settings = [
         "--namespace",
         NAMESPACE,

@@ -33,7 +33,8 @@ app.kubernetes.io/component: {{ . }}
 {{- $_ = set $store "url" (printf "%s://kubedag.%s.svc" (include "kubedag.scheme" .) .Release.Namespace) -}}
 {{- $_ = set $store "ca" .Values.server.tls.ca -}}
 {{- $_ = set $runner "store" $store -}}
-{{- $settings := pick .Values "baseConfig" "globalRoleBindings" "timeZone" "githubMirror" "gitSync" "allowPlainHttpGit" -}}
+{{- $settings := pick .Values "baseConfig" "globalRoleBindings" "timeZone" "githubMirror" "gitSync" "allowPlainHttpGit" "audit" -}}
+{{- $_ = set $settings "agent" (omit .Values.agent "keySecret") -}}
 {{- $_ = set $settings "namespace" .Release.Namespace -}}
 {{- $_ = set $settings "runner" $runner -}}
 {{- $_ = set $settings "s3" (omit .Values.store.s3 "credentialsSecret") -}}

@@ -14,7 +14,7 @@ metadata:
 rules:
   - apiGroups: [kubedag.dev]
     resources: [dags]
-    verbs: [list, watch]
+    verbs: [get, list, watch]
   - apiGroups: [kubedag.dev]
     resources: [dagruns]
     verbs: [get, list, watch, create, delete]

@@ -119,7 +119,11 @@ spec:
       - apiGroups: [batch]
         apiVersions: [v1]
         resources: [jobs]
-        operations: [CREATE, DELETE]
+        operations: [CREATE, UPDATE, DELETE]
+      - apiGroups: [networking.k8s.io]
+        apiVersions: [v1]
+        resources: [networkpolicies]
+        operations: [CREATE]
       - apiGroups: [rbac.authorization.k8s.io]
         apiVersions: [v1]
         resources: [rolebindings, clusterroles, clusterrolebindings]
@@ -138,7 +142,13 @@ spec:
       message: kubedag writes nothing in kube-* or in its own namespace
     - expression: >-
         request.resource.resource in ['pods', 'configmaps', 'secrets', 'jobs']
-          ? 'kubedag.dev/run' in variables.metadata.?labels.orValue({})
+          ? ['kubedag.dev/run', 'kubedag.dev/agent'].exists(key, key in variables.metadata.?labels.orValue({}))
           : variables.metadata.name.startsWith(variables.place == '' ? 'kubedag-namespace:' : 'kubedag-')
       reason: Forbidden
       message: kubedag touches only its own objects
+    - expression: >-
+        request.resource.resource != 'networkpolicies'
+        || (!has(object.spec.ingress) && !has(object.spec.egress)
+            && 'kubedag.dev/agent' in object.spec.podSelector.?matchLabels.orValue({}))
+      reason: Forbidden
+      message: kubedag only closes the network of its agent's pods

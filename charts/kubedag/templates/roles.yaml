@@ -20,6 +20,10 @@ rules:
   - apiGroups: [kubedag.dev]
     resources: [dags, dagruns]
     verbs: [create, patch, update, delete, deletecollection]
+  # No such kind exists. The server asks about it.
+  - apiGroups: [kubedag.dev]
+    resources: [auditlogs]
+    verbs: [get]
   {{- end }}
   {{- if ge $rank 3 }}
   # Namespace resources are cluster-scoped, so this rule counts only for a global admin.

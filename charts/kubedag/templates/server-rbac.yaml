@@ -46,7 +46,11 @@ rules:
     verbs: [patch]
   - apiGroups: [batch]
     resources: [jobs]
-    verbs: [get, create, delete]
+    verbs: [get, create, patch, delete]
+  # To close the network of the agent's pods. The policy kubedag-operator allows no rule in one.
+  - apiGroups: [networking.k8s.io]
+    resources: [networkpolicies]
+    verbs: [create]
   # The frozen definition of a run whose DAGRun had gone, and values that no pod's spec may show.
   - apiGroups: [""]
     resources: [configmaps, secrets]

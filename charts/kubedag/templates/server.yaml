@@ -47,6 +47,9 @@ spec:
           volumeMounts:
             - {name: settings, mountPath: /etc/kubedag, readOnly: true}
             - {name: tmp, mountPath: /tmp}
+            {{- if .Values.agent.keySecret.name }}
+            - {name: agent, mountPath: /etc/kubedag-agent, readOnly: true}
+            {{- end }}
             {{- if not $s3.bucket }}
             - {name: store, mountPath: /var/lib/kubedag}
             {{- end }}
@@ -58,6 +61,11 @@ spec:
           configMap: {name: kubedag}
         - name: tmp
           emptyDir: {}
+        {{- with .Values.agent.keySecret }}{{ if .name }}
+        # Optional, so that a missing key stops the agent and not the server.
+        - name: agent
+          secret: {secretName: {{ .name | quote }}, optional: true, items: [{key: {{ .key | quote }}, path: key}]}
+        {{- end }}{{ end }}
         {{- if not $s3.bucket }}
         - name: store
           persistentVolumeClaim: {claimName: {{ .Values.store.volume.existingClaim | default "kubedag-store" | quote }}}

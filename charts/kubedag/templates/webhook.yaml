@@ -42,3 +42,24 @@ webhooks:
   {{- if .Values.protectNamespaces }}
   {{- include "kubedag.webhook" (dict "name" "core-namespace-deletion" "namespace" .Release.Namespace "group" "" "resource" "namespaces" "operations" "DELETE") }}
   {{- end }}
+  - name: audit.kubedag.dev
+    admissionReviewVersions: [v1]
+    sideEffects: NoneOnDryRun
+    timeoutSeconds: 5
+    failurePolicy: Ignore
+    clientConfig:
+      service: {name: kubedag-webhook, namespace: {{ .Release.Namespace }}, path: /audit}
+    rules:
+      - apiGroups: [kubedag.dev]
+        apiVersions: ["*"]
+        resources: [dags, dagruns, dagnamespaces]
+        operations: [CREATE, UPDATE, DELETE]
+    matchConditions:
+      - name: not-the-control-plane
+        expression: {{ include "kubedag.isNotControlPlane" . }}
+      - name: a-real-change
+        expression: >-
+          !request.?dryRun.orValue(false) && (object == null || oldObject == null
+            || object.?spec != oldObject.?spec
+            || object.metadata.?labels != oldObject.metadata.?labels
+            || object.metadata.?annotations != oldObject.metadata.?annotations)

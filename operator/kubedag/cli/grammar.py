@@ -51,6 +51,7 @@ def build_parser() -> ArgumentParser:
         _running,
         _reading,
         _ui,
+        _agent,
         _dags,
         _webhooks,
         _namespaces,
@@ -218,6 +219,23 @@ def _ui(commands: _Commands) -> None:
     ui = commands.add("ui", "ui", "Open the web UI, signed in", "", "-n team-alpha")
     ui.add_argument("--port", type=int, default=0, help="on this machine (any free one)")
     ui.add_argument("--no-browser", action="store_true", help="only print its address")
+
+
+def _agent(commands: _Commands) -> None:
+    agent = commands.add(
+        "agent", "agent", "Talk to the agent", "-n team-alpha", '"Why did ingest fail?"', "--list"
+    )
+    agent.add_argument("message", nargs="?", help="say only this, and end")
+    agent.add_argument(
+        "-c", "--continue", dest="conversation", metavar="ID", help="go on with a conversation"
+    )
+    agent.add_argument(
+        "--list", action="store_true", help="list your conversations, in all namespaces"
+    )
+    audit = _output(
+        commands.add("audit", "audit", "Show who changed what", "-n team-alpha --limit 200")
+    )
+    audit.add_argument("--limit", type=int, default=50, help="how many records (50)")
 
 
 def _dags(commands: _Commands) -> None:

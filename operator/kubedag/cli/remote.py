@@ -14,6 +14,7 @@ from kubedag.cluster import kinds
 from kubedag.cluster.client import ApiError, Cluster, connect
 from kubedag.resources import session
 from kubedag.resources.base import Manifest
+from kubedag.resources.pages import PAGE_HEADER
 from kubedag_runner.errors import KubedagError
 from kubedag_runner.names import DEFAULT_NAMESPACE, check_namespace, is_file_name, resource_name
 
@@ -95,10 +96,12 @@ class Remote:
             page, pages = page + 1, answer["pagination"]["totalPages"]
         return items
 
-    async def events(self, path: str, **query: Any) -> AsyncIterator[Manifest]:
+    async def events(self, path: str, body: Any = None, **query: Any) -> AsyncIterator[Manifest]:
         while True:
             async with self._signed_in():
-                async for event in self.cluster.lines(self._root + path, self._headers, query):
+                async for event in self.cluster.lines(
+                    self._root + path, self._headers, query, body
+                ):
                     yield event
                 return
 
@@ -119,7 +122,7 @@ class Remote:
                 # The Kubernetes client would encode a JSON body a second time.
                 data = json.loads(body) if body else None
                 async with self.cluster.relay(
-                    method, proxy + path, data, self._headers
+                    method, proxy + path, data, self._headers | {PAGE_HEADER: "1"}
                 ) as response:
                     return await answer(response, proxy)
 

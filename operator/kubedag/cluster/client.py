@@ -119,18 +119,20 @@ class Cluster:
             yield response
 
     async def chunks(
-        self, path: str, headers: dict[str, str], query: Query
+        self, path: str, headers: dict[str, str], query: Query, body: Any = None
     ) -> AsyncIterator[bytes]:
-        async with self._open("GET", path, None, headers, query, _WATCH_SECONDS + 30) as response:
+        async with self._open(
+            "GET" if body is None else "POST", path, body, headers, query, _WATCH_SECONDS + 30
+        ) as response:
             async for chunk in response.content.iter_any():
                 yield chunk
 
     async def lines(
-        self, path: str, headers: dict[str, str], query: Query
+        self, path: str, headers: dict[str, str], query: Query, body: Any = None
     ) -> AsyncIterator[Manifest]:
         """A stream with one JSON document on each line."""
         held = b""
-        async for chunk in self.chunks(path, headers, query):
+        async for chunk in self.chunks(path, headers, query, body):
             *whole, held = (held + chunk).split(b"\n")
             for line in filter(None, whole):
                 yield json.loads(line)

@@ -41,6 +41,7 @@ PODS = Kind("v1", "Pod", "pods")
 CONFIG_MAPS = Kind("v1", "ConfigMap", "configmaps")
 SECRETS = Kind("v1", "Secret", "secrets")
 JOBS = Kind("batch/v1", "Job", "jobs")
+NETWORK_POLICIES = Kind("networking.k8s.io/v1", "NetworkPolicy", "networkpolicies")
 EVENTS = Kind("v1", "Event", "events")
 WEBHOOKS = [
     Kind("admissionregistration.k8s.io/v1", name, f"{name.lower()}s")

@@ -69,6 +69,10 @@ class Table(Generic[T]):
         if (old := self._groups[group].get(name)) and old.uid == uid:
             self._drop(group, name)
 
+    def has_lost(self, uid: str) -> bool:
+        """Whether such an object was deleted a short while ago."""
+        return uid in self._deleted
+
     def namespaces(self) -> list[str]:
         return [group for group, entries in self._groups.items() if entries]
 

@@ -16,6 +16,7 @@ from kubedag.cluster.kinds import Kind
 from kubedag.cluster.table import Table
 from kubedag.controllers.admission import Admission
 from kubedag.controllers.operator import Operator
+from kubedag.controllers.witness import Witness
 from kubedag.resources.dagrun import STARTED_BY
 from kubedag_runner.errors import KubedagError
 
@@ -30,6 +31,9 @@ def register(operator: Operator, settings: kopf.OperatorSettings) -> kopf.Operat
         if table.labels:
             settings.watching.label_selectors[_selector(table.kind)] = table.labels
     _admit(Admission(operator.context), registry)
+    world, witness = operator.context.world, Witness(operator.context)
+    for own in (world.namespaces, world.dags, world.runs):
+        _testify(own, witness, registry)
 
     @kopf.on.login(registry=registry)
     def login(**arguments: Any) -> kopf.ConnectionInfo | None:
@@ -71,6 +75,17 @@ def _watch(table: Table[Any], registry: kopf.OperatorRegistry, relister: _Relist
             table.put(manifest)
         if event["type"] is None:
             relister.soon()
+
+
+def _testify(table: Table[Any], witness: Witness, registry: kopf.OperatorRegistry) -> None:
+    every: Any = ["CREATE", "UPDATE", "DELETE"]
+
+    @kopf.on.validate(*_selector(table.kind), id="audit", operations=every, registry=registry)
+    async def audit(userinfo: Any, **request: Any) -> None:
+        old, new = request["old"], request["new"]
+        witness.see(
+            table, request["operation"], userinfo["username"], old and dict(old), new and dict(new)
+        )
 
 
 @contextmanager

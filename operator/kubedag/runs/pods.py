@@ -27,7 +27,7 @@ from kubedag_runner.workflow.origin import GitSource
 _HANDLER_SECONDS = 30
 _REPORTING_SECONDS = 30
 _TOKEN_SECONDS = 3600
-_CONTAINER_SECURITY = {
+CONTAINER_SECURITY = {
     "allowPrivilegeEscalation": False,
     "readOnlyRootFilesystem": True,
     "capabilities": {"drop": ["ALL"]},
@@ -48,7 +48,7 @@ def build_pod(run: DAGRun, plan: Plan, settings: RunnerSettings) -> Manifest:
         "image": runner.image or settings.image,
         "imagePullPolicy": runner.image_pull_policy or settings.image_pull_policy,
         "resources": runner.resources.manifest() if runner.resources else settings.resources,
-        "securityContext": _CONTAINER_SECURITY,
+        "securityContext": CONTAINER_SECURITY,
         "terminationMessagePolicy": "FallbackToLogsOnError",
     }
     arguments = [f"--namespace={run.namespace}", f"--run={run.name}", f"--attempt={status.attempt}"]

@@ -9,6 +9,8 @@ from fastapi import FastAPI
 from kubedag.resources.base import Shape
 from kubedag.server.errors import answer_faults
 from kubedag.server.routes import (
+    agent,
+    audit,
     dags,
     imports,
     logs,
@@ -73,8 +75,7 @@ def create_app() -> FastAPI:
     )
     app.router.route_class = GuardedRoute
     answer_faults(app)
-    route.add_to(app)
-    for topic in (
+    topics = (
         namespaces,
         dags,
         runs,
@@ -82,14 +83,17 @@ def create_app() -> FastAPI:
         queues,
         webhooks,
         sync,
+        agent,
+        audit,
         imports,
         pages,
         pods,
         workloads,
-    ):
-        topic.route.add_to(app)
-    for routes in (dags.everywhere, runs.everywhere, queues.everywhere, pages.files):
-        routes.add_to(app)
+    )
+    route.add_to(app)
+    for topic in topics:
+        for routes in (each for each in vars(topic).values() if isinstance(each, Routes)):
+            routes.add_to(app)
     return app
 
 

@@ -13,8 +13,10 @@ from kubedag.resources.base import API_VERSION
 from kubedag.resources.namespace import Namespace
 from kubedag.scheduling.retention import limit_of
 from kubedag.server.archive import Archive
+from kubedag.server.auditing import Auditor
 from kubedag.server.gate import Gate
 from kubedag.server.grants import Grants
+from kubedag.server.locks import Locks
 from kubedag.server.syncing import Syncing
 from kubedag.settings import Settings
 from kubedag.store.objects import Objects
@@ -30,6 +32,8 @@ class Backend:
         self.namespaces = Table(kinds.NAMESPACES, Namespace.model_validate)
         self.dags, self.syncing = DAGs(cluster), Syncing(self)
         self.archive = Archive(cluster, objects, self._agenda, self._retention)
+        self.auditor = Auditor(objects, self._agenda, timedelta(days=settings.audit.retention_days))
+        self.locks = Locks()
         self.grants = Grants(self.gate, self.archive, settings.runner.store)
         self.namespaces.on_change = self._namespace_changed
         self._watches: list[asyncio.Task[None]] = []
@@ -43,6 +47,7 @@ class Backend:
             self._watches.append(asyncio.create_task(table.follow(self.cluster, version)))
         self._agenda.add(self.gate.sweep, "/sessions")
         self._agenda.add(self.grants.sweep, "/grants")
+        self._agenda.add(self.auditor.expire, "/audit-retention")
         self._agenda.open()
 
     async def _until_runs_are_taken(self) -> None:

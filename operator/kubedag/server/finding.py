@@ -46,11 +46,11 @@ async def stored_run(call: Call) -> StoredRun:
     return below
 
 
-async def _attempt(call: Call, attempt: AttemptNumber = 0) -> tuple[StoredRun, RunRecord]:
+async def attempt_of(call: Call, attempt: AttemptNumber = 0) -> tuple[StoredRun, RunRecord]:
     run = await stored_run(call)
     if not (record := await run.record(attempt)):
         raise Refusal(404, f"The run has no attempt {attempt}.")
     return run, record
 
 
-Attempt = Annotated[tuple[StoredRun, RunRecord], Depends(_attempt)]
+Attempt = Annotated[tuple[StoredRun, RunRecord], Depends(attempt_of)]

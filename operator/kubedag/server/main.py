@@ -43,6 +43,8 @@ async def _serve(settings: Settings) -> None:
 
 def main() -> None:
     logging.basicConfig(level=logging.INFO, format="%(asctime)s %(levelname)s %(message)s")
+    for chatty in ("mcp", "httpx2"):
+        logging.getLogger(chatty).setLevel(logging.WARNING)
     asyncio.run(_serve(Settings.read()))
 
 

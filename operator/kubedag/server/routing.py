@@ -5,8 +5,8 @@ body is read and before any name is looked up, so a closed namespace gives nothi
 """
 
 import re
-from collections.abc import Callable, Coroutine
-from dataclasses import dataclass
+from collections.abc import Callable, Coroutine, Mapping
+from dataclasses import dataclass, replace
 from enum import Enum
 from itertools import compress
 from typing import Annotated, Any, TypeVar
@@ -16,8 +16,11 @@ from fastapi.routing import APIRoute
 from pydantic import ConfigDict
 
 from kubedag.cluster import kinds
+from kubedag.resources.audit import AuditRecord
 from kubedag.resources.base import Shape
-from kubedag.resources.session import User
+from kubedag.resources.pages import PAGE_HEADER
+from kubedag.resources.session import HEADER, User
+from kubedag.server.auditing import outcome_of
 from kubedag.server.backend import Backend
 from kubedag.server.browsers import credentials_in
 from kubedag.server.errors import CODES, Error, Refusal
@@ -48,6 +51,15 @@ _IN_PATH = {
 }
 
 
+_UNAUDITED: set[Callable[..., Any]] = set()
+
+
+def unaudited(endpoint: F) -> F:
+    """For a route that is not a GET, and yet changes nothing that the audit log is about."""
+    _UNAUDITED.add(endpoint)
+    return endpoint
+
+
 class Access(Enum):
     """For the routes that no permission in a namespace fits."""
 
@@ -69,9 +81,18 @@ class _Call:
     user: User
     namespace: str
     """Empty on a route that is for no namespace."""
+    names: Mapping[str, str]
+    """From the path."""
+    subject: dict[str, str]
+    """For the audit log, where the path does not say what was changed."""
+
+    def at(self, **names: str) -> "_Call":
+        """The same caller, for a route that the server calls itself."""
+        check_names(names)
+        return replace(self, names=names, namespace=names.get("ns", self.namespace))
 
     def path(self, name: str) -> str:
-        return str(self.request.path_params.get(name, ""))
+        return self.names.get(name, "")
 
     async def allows(self, permission: Permission, namespace: str | None = None) -> bool:
         place = self.namespace if namespace is None else namespace
@@ -87,7 +108,29 @@ class _Call:
         return list(compress(names, await each(lambda name: self.allows(permission, name), names)))
 
     async def require(self, permission: Permission) -> None:
-        await self.backend.gate.require(self.user, permission, self.namespace)
+        backend = self.backend
+        await backend.gate.require(self.user, permission, self.namespace)
+        if not backend.namespaces.get("", self.namespace):
+            if not (found := await backend.cluster.get(kinds.NAMESPACES, "", self.namespace)):
+                raise Refusal(404, how_to_enable(self.namespace))
+            backend.namespaces.put(found)
+
+    async def audit(self, error: BaseException | None, **facts: str) -> None:
+        """What names a namespace that does not exist goes into the log of `default`."""
+        outcome, code = outcome_of(error) if error else ("done", "")
+        record = {"namespace": self.namespace, "outcome": outcome, "code": code} | facts
+        if not self.backend.namespaces.get("", record["namespace"]):
+            record["object"] = f"{record['namespace']}/{record.get('object', '')}".strip("/")
+            record["namespace"] = DEFAULT_NAMESPACE
+        await self.backend.auditor.note(
+            AuditRecord.model_validate({"user": self.user.username} | record)
+        )
+
+
+def check_names(names: Mapping[str, str]) -> None:
+    for name, value in names.items():
+        if not re.fullmatch(_IN_PATH[name][0], value):
+            raise Refusal(400, f'"{value[:100]}" cannot be the name of {_IN_PATH[name][1]}.')
 
 
 async def _call_of(request: Request) -> _Call:
@@ -115,40 +158,63 @@ class GuardedRoute(APIRoute):
             raise TypeError(f"The route {path} declares no permission.")
         self._needs: Permission | Access = needs
         super().__init__(path, endpoint, **options)
+        self._is_audited = (
+            self.include_in_schema and self.methods != {"GET"} and endpoint not in _UNAUDITED
+        )
 
     def get_route_handler(self) -> Callable[[Request], Coroutine[Any, Any, Response]]:
         handle = super().get_route_handler()
 
         async def guarded(request: Request) -> Response:
-            request.state.call = await self._admit(request)
-            if self.body_field:
-                # Where Starlette keeps a body that has been read.
-                request._body = await body_within(request, MAX_BODY)
-            response = await handle(request)
+            names, error = request.path_params, None
+            namespace = names.get("ns", "" if self._needs is Access.ANY_USER else DEFAULT_NAMESPACE)
+            call = _Call(
+                request.app.state.backend, request, User(username=""), namespace, names, {}
+            )
+            try:
+                if self._needs not in (Access.ANYONE, Access.OWN_TOKEN):
+                    call = replace(
+                        call, user=await call.backend.gate.identify(credentials_in(request))
+                    )
+                await self._admit(call)
+                response = await handle(request)
+            except Exception as raised:
+                error = raised
+                raise
+            finally:
+                if self._is_audited:
+                    named = "/".join(value for key, value in names.items() if key != "ns")
+                    await call.audit(
+                        error,
+                        **{"via": self._way(request), "action": self.name, "object": named}
+                        | call.subject,
+                    )
             response.headers["X-Content-Type-Options"] = "nosniff"
             response.headers.setdefault("Cache-Control", "no-store")
             return response
 
         return guarded
 
-    async def _admit(self, request: Request) -> _Call:
-        backend: Backend = request.app.state.backend
-        needs, user = self._needs, User(username="")
-        if needs not in (Access.ANYONE, Access.OWN_TOKEN):
-            user = await backend.gate.identify(credentials_in(request))
-        for name, value in request.path_params.items():
-            if not re.fullmatch(_IN_PATH[name][0], value):
-                raise Refusal(400, f'"{value[:100]}" cannot be the name of {_IN_PATH[name][1]}.')
-        namespace = request.path_params.get(
-            "ns", "" if needs is Access.ANY_USER else DEFAULT_NAMESPACE
+    async def _admit(self, call: _Call) -> None:
+        check_names(call.names)
+        if isinstance(self._needs, Permission):
+            await call.require(self._needs)
+        call.request.state.call = call
+        if self.body_field:
+            # Where Starlette keeps a body that has been read.
+            call.request._body = await body_within(call.request, MAX_BODY)
+
+    def _way(self, request: Request) -> str:
+        """As the client says. The user is never taken on trust."""
+        if self._needs is Access.OWN_TOKEN:
+            return "webhook"
+        return (
+            "ui"
+            if PAGE_HEADER in request.headers
+            else "cli"
+            if HEADER in request.headers
+            else "api"
         )
-        if isinstance(needs, Permission):
-            await backend.gate.require(user, needs, namespace)
-            if not backend.namespaces.get("", namespace):
-                if not (found := await backend.cluster.get(kinds.NAMESPACES, "", namespace)):
-                    raise Refusal(404, how_to_enable(namespace))
-                backend.namespaces.put(found)
-        return _Call(backend, request, user, namespace)
 
 
 class Routes:

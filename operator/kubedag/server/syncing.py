@@ -1,21 +1,21 @@
 """Runs git sync: one operation at a time in each namespace, and namespaces side by side."""
 
-import asyncio
 import base64
 import tempfile
-from collections import defaultdict
 from collections.abc import AsyncIterator
-from contextlib import asynccontextmanager, suppress
+from contextlib import asynccontextmanager
 from datetime import UTC, datetime, timedelta
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 from kubedag.cluster import kinds
 from kubedag.gitsync import repository
 from kubedag.gitsync.pulling import Pull, Work
 from kubedag.gitsync.state import State
+from kubedag.resources.audit import AuditRecord
 from kubedag.resources.namespace import GitAuth, GitSyncStatus
 from kubedag.server.errors import Refusal
+from kubedag.store.objects import each
 from kubedag.tenancy.config import tenant_of
 from kubedag.tenancy.repositories import remote_of, sync_settings
 from kubedag_runner.errors import KubedagError
@@ -26,12 +26,12 @@ if TYPE_CHECKING:
     from kubedag.server.backend import Backend
 
 _AFTER_A_FAULT = 30
+_BY_ITSELF = "kubedag:git-sync"
 
 
 class Syncing:
     def __init__(self, backend: "Backend") -> None:
         self._backend = backend
-        self._turns: dict[str, asyncio.Lock] = defaultdict(asyncio.Lock)
 
     async def state(self, namespace: str) -> State:
         return State.read(await self._backend.objects.get(_key(namespace)))
@@ -39,7 +39,9 @@ class Syncing:
     @asynccontextmanager
     async def changing(self, namespace: str) -> AsyncIterator[State]:
         """What was done before a fault is remembered too."""
-        async with self._turns[namespace]:
+        async with self._backend.locks.holding(
+            f"sync/{namespace}", patience=2 * repository.SECONDS
+        ):
             state = await self.state(namespace)
             try:
                 yield state
@@ -75,10 +77,23 @@ class Syncing:
                 state.error = str(error) if is_pull else state.error
                 raise
 
-    async def pull(self, namespace: str, discarding: str = "") -> dict[str, str]:
+    async def pull(self, namespace: str, user: str, discarding: str = "") -> dict[str, str]:
         async with self.working(namespace, is_pull=True) as work:
             commit = await work.repository.fetch()
-            return await Pull(work, commit, await work.repository.entries(commit)).run([discarding])
+            pull = Pull(work, commit, await work.repository.entries(commit))
+            try:
+                return await pull.run([discarding])
+            finally:
+                await each(
+                    lambda pair: self._audit(
+                        namespace, user, f"{pair[1][:-1]}_dag", object=pair[0]
+                    ),
+                    pull.changes.items(),
+                )
+
+    async def _audit(self, namespace: str, user: str, action: str, **facts: Any) -> None:
+        record = AuditRecord(namespace=namespace, user=user, via="git-sync", action=action, **facts)
+        await self._backend.auditor.note(record)
 
     async def when_due(self, lane: str, _name: str) -> datetime | None:
         resource = self._backend.namespaces.get("", namespace := lane.partition("/")[0])
@@ -86,10 +101,14 @@ class Syncing:
         if not settings or not settings.auto_sync.enabled:
             return None
         seconds = min(settings.auto_sync.interval, _AFTER_A_FAULT)
-        # The cause is in the Namespace's status.
-        with suppress(KubedagError):
-            await self.pull(namespace)
+        before = (await self.state(namespace)).error
+        try:
+            await self.pull(namespace, _BY_ITSELF)
             seconds = settings.auto_sync.interval
+        except KubedagError as error:
+            # The cause is in the Namespace's status.
+            if str(error) != before:
+                await self._audit(namespace, _BY_ITSELF, "pull", outcome="failed")
         return datetime.now(UTC) + timedelta(seconds=seconds)
 
     async def _credentials(self, namespace: str, auth: GitAuth | None) -> Credentials:

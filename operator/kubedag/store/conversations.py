@@ -5,6 +5,7 @@ from typing import Any, Literal
 
 from pydantic import Field
 
+from kubedag.resources.audit import Outcome
 from kubedag.resources.base import Shape
 from kubedag.store.objects import Objects, each
 from kubedag_runner.errors import KubedagError
@@ -19,7 +20,9 @@ class Message(Shape):
     tool: str = ""
     call_id: str = ""
     arguments: dict[str, Any] = {}
-    outcome: Literal["", "done", "refused", "declined"] = ""
+    preview: str = Field("", description="The diff or the command that the user is asked about.")
+    basis: str = Field("", description="The version of the DAG that the diff is from.")
+    outcome: Outcome | None = Field(None, description="A tool that has none waits for approval.")
 
 
 class Heading(Shape):
@@ -34,6 +37,11 @@ class Heading(Shape):
 
 class Conversation(Heading):
     messages: list[Message] = []
+
+    @property
+    def waiting(self) -> Message | None:
+        """The first tool call that is not settled."""
+        return next((m for m in self.messages if m.role == "tool" and not m.outcome), None)
 
 
 class Conversations:
@@ -60,6 +68,15 @@ class Conversations:
 
     async def delete(self, name: str) -> None:
         await self._objects.delete(f"{self._folder}/{name}")
+
+    async def ask_to_stop(self, name: str) -> None:
+        """Another replica of the server may have the turn."""
+        await self._objects.put(f"{self._folder}.stops/{name}", b"")
+
+    async def take_stop(self, name: str) -> bool:
+        if is_asked := await self._objects.size(key := f"{self._folder}.stops/{name}") is not None:
+            await self._objects.delete(key)
+        return is_asked
 
     async def headings(self) -> list[Heading]:
         async def heading(key: str) -> Heading | None:

@@ -46,7 +46,7 @@ class _Entry(NamedTuple):
     folder: str
 
 
-def _countdown(moment: datetime) -> str:
+def countdown(moment: datetime) -> str:
     """In folders of at most 100 entries, because a disk lists a folder as a whole."""
     digits = f"{9_999_999_999 - min(max(int(moment.timestamp()), 0), 9_999_999_999):010}"
     return "/".join((digits[:3], digits[3:5], digits[5:7], digits[7:9], digits[9:]))
@@ -87,7 +87,7 @@ class History:
         await self.objects.put(f"{self._index}/by-id/{summary.run_id}", summary.folder.encode())
 
     def _keys(self, summary: Summary) -> set[str]:
-        place = f"{_countdown(summary.created_at)}_{10**19 - 1 - summary.order:019}"
+        place = f"{countdown(summary.created_at)}_{10**19 - 1 - summary.order:019}"
         entry = f"{place}_{summary.phase}_{summary.folder.rpartition('/')[2]}"
         scopes = [
             "all",
@@ -114,8 +114,8 @@ class History:
     async def _listed(self, wanted: Filter, limit: int, cursor: str) -> tuple[list[_Entry], str]:
         """From the index alone."""
         scope = "all" if wanted.dag is None else f"by-dag/{dag_key(wanted.dag)}"
-        after = max(cursor, _countdown(wanted.until) if wanted.until else "")
-        last = f"{_countdown(wanted.since)}~" if wanted.since else "~"
+        after = max(cursor, countdown(wanted.until) if wanted.until else "")
+        last = f"{countdown(wanted.since)}~" if wanted.since else "~"
         chosen: list[_Entry] = []
         seen = 0
         async with aclosing(self._entries(scope, after)) as entries:

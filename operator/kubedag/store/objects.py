@@ -2,7 +2,7 @@
 
 import asyncio
 import os
-from collections.abc import AsyncIterator, Awaitable, Callable, Iterable, Iterator
+from collections.abc import AsyncGenerator, Awaitable, Callable, Iterable, Iterator
 from contextlib import contextmanager, suppress
 from datetime import timedelta
 from itertools import islice
@@ -101,7 +101,7 @@ class Objects:
         with _translated():
             return list((await self._store.list_with_delimiter_async(folder))["common_prefixes"])
 
-    async def in_order(self, folder: str, after: str = "") -> AsyncIterator[str]:
+    async def in_order(self, folder: str, after: str = "") -> AsyncGenerator[str]:
         """The keys below a folder, from that folder. It lists no more than its caller reads."""
         with _translated():
             if self._root:

@@ -31,6 +31,9 @@ def check_draft(text: str, file: str, tenant: Tenant | None, *, is_synced: bool 
         raise Invalid(
             [Problem((), "holds several DAG resources. Send one at a time.", f"{file}:1")]
         )
+    if tenant and definition.namespace not in ("", own := tenant.resource.name):
+        message = f'names the namespace "{definition.namespace}", and this is "{own}".'
+        raise Invalid([Problem(("metadata", "namespace"), message, f"{file}:1")])
     if problems := runner_problems(definition) or (tenant and tenant.refusals(definition, base)):
         raise Invalid(problems)
     spec = storable(definition.source.spec, keeps_order=is_synced)

@@ -19,6 +19,7 @@ class Permission(Enum):
     UPDATE_DAGS = "update", "dags", "manager", "change DAGs"
     DELETE_DAGS = "delete", "dags", "manager", "delete DAGs"
     DELETE_RUNS = "delete", "dagruns", "manager", "delete run history"
+    READ_AUDIT = "get", "auditlogs", "manager", "read the audit log"
     UPDATE_NAMESPACE = "update", "dagnamespaces", "admin", "change the namespace"
     CREATE_NAMESPACES = "create", "dagnamespaces", "global admin", "create namespaces"
     DELETE_NAMESPACE = "delete", "dagnamespaces", "global admin", "delete the namespace"

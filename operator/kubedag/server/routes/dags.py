@@ -16,7 +16,7 @@ from kubedag.resources.manifests import in_reading_order, to_yaml
 from kubedag.resources.texts import text_of
 from kubedag.server.errors import Refusal
 from kubedag.server.outline import Parameter, StepOutline, outline
-from kubedag.server.routing import EVERYWHERE, NAME, Access, Call, Input, Routes
+from kubedag.server.routing import EVERYWHERE, NAME, Access, Call, Input, Routes, unaudited
 from kubedag.server.updates import Version
 from kubedag.server.views import Page, Pagination, PerPage, RunSummary, paged
 from kubedag.store.objects import StoreError, each
@@ -171,6 +171,7 @@ def _matches(dag: DAG, text: str) -> Found:
 
 
 @route("POST", "/dags/validate", Permission.READ_DAGS)
+@unaudited
 async def validate_dag(call: Call, body: Unsaved) -> Verdict:
     """It stores nothing, runs nothing and fetches nothing."""
     try:
@@ -182,6 +183,7 @@ async def validate_dag(call: Call, body: Unsaved) -> Verdict:
 
 @route("POST", "/dags", Permission.CREATE_DAGS, status_code=201)
 async def create_dag(call: Call, body: NewDAG) -> Saved:
+    call.subject["object"] = body.name
     draft = await checked(call, body.name, body.spec)
     saved = await call.backend.dags.save(call.namespace, body.name, None, draft.spec, draft.text)
     return _saved(None, saved, draft.warnings)
@@ -220,6 +222,7 @@ async def update_dag(call: Call, body: ChangedDAG) -> Saved:
 @route("POST", "/dags/{name}/suspend", Permission.UPDATE_DAGS)
 async def suspend_dag(call: Call, body: Suspension) -> Saved:
     """Pauses or resumes its schedule."""
+    call.subject["action"] = "suspend_dag" if body.suspend else "resume_dag"
     before, patch = (
         DAG.slimmed(await dag_manifest(call)),
         {"spec": {"suspend": body.suspend or None}},

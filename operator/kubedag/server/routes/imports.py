@@ -10,7 +10,7 @@ from pydantic import AwareDatetime, Field
 from kubedag.gitsync.state import Item, fingerprint
 from kubedag.resources.base import Shape
 from kubedag.server.errors import Refusal
-from kubedag.server.routing import API, NAME, Call, Input, Routes, body_within
+from kubedag.server.routing import API, NAME, Call, Input, Routes, body_within, unaudited
 from kubedag.store.conversations import Conversation, Conversations, Message
 from kubedag.store.objects import each
 from kubedag.store.runs import StoredRun
@@ -101,6 +101,7 @@ async def _stored(call: Call, created: datetime) -> StoredRun:
 
 
 @route("POST", f"{_RUN}/files", _ADMIN, status_code=204)
+@unaudited
 async def import_files(call: Call, created: CreatedAt) -> None:
     """Records and logs, packed as a pod sends them."""
     run = await _stored(call, created)

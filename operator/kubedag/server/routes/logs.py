@@ -52,7 +52,7 @@ class Artifacts(Shape):
     pagination: Pagination
 
 
-async def _log(
+async def chosen_log(
     call: Call, attempt: Attempt, stream: Literal["stdout", "stderr"] = "stdout"
 ) -> StoredFile:
     """A step's, or else the run's own, which says when each step started and ended."""
@@ -65,7 +65,7 @@ async def _log(
     return run.step_log(record, step, stream)
 
 
-ChosenLog = Annotated[StoredFile, Depends(_log)]
+ChosenLog = Annotated[StoredFile, Depends(chosen_log)]
 
 
 @route("GET", f"{SUB_RUN}/log", Permission.READ_RUNS)

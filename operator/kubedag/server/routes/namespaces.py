@@ -7,6 +7,7 @@ from typing import Any, Self
 from pydantic import Field
 
 from kubedag.cluster import kinds
+from kubedag.resources.audit import changed_fields
 from kubedag.resources.base import API_VERSION, Manifest, Shape
 from kubedag.resources.conversion import storable
 from kubedag.resources.manifests import to_yaml
@@ -94,6 +95,7 @@ async def list_namespaces(call: Call, page: Page = 1, per_page: PerPage = 100) -
 
 @route("POST", "", Permission.CREATE_NAMESPACES, status_code=201)
 async def create_namespace(call: Call, body: NewNamespace) -> NamespaceView:
+    call.subject["namespace"] = body.name
     spec = await _spec_in(call, body)
     manifest = {"apiVersion": API_VERSION, "kind": "Namespace", "metadata": {"name": body.name}}
     created = await call.backend.cluster.create(
@@ -208,6 +210,7 @@ async def _change(
     after = change(before)
     if after.base_config != before.base_config:
         await asyncio.to_thread(check_base, after.base_config, "baseConfig")
+    call.subject["object"] = ", ".join(changed_fields(before.manifest(), after.manifest()))
     if widens(before, after) and not await call.allows(Permission.CREATE_NAMESPACES):
         raise Refusal(
             403, "Only a global admin can add to allowedServiceAccounts or allowedSecrets."

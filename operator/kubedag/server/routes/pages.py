@@ -11,7 +11,7 @@ from kubedag.resources.base import Shape
 from kubedag.server.browsers import credentials_in, remember
 from kubedag.server.errors import Refusal
 from kubedag.server.gate import bearer
-from kubedag.server.routing import API, Access, Call, Routes
+from kubedag.server.routing import API, Access, Call, Routes, unaudited
 from kubedag.tenancy.permissions import Permission
 
 route, files = Routes("signing in", f"{API}/session"), Routes("pages", "")
@@ -43,12 +43,14 @@ async def get_caller(call: Call) -> Caller:
 
 
 @route("POST", "", Access.ANY_USER, status_code=204)
+@unaudited
 async def sign_in(call: Call, response: Response) -> None:
     """Puts the request's token in a cookie."""
     remember(call.request, response, bearer(credentials_in(call.request)))
 
 
 @route("DELETE", "", Access.ANY_USER, status_code=204)
+@unaudited
 async def sign_out(call: Call, response: Response) -> None:
     remember(call.request, response, "")
 

@@ -100,7 +100,9 @@ async def start_run(call: Call, body: NewRun | None = None) -> Started:
         params=from_value(body.params).values,
         queue=body.queue,
     )
-    return Started(dag_run_id=await starting.start(call.backend, manifest))
+    run_id = await starting.start(call.backend, manifest)
+    call.subject["object"] = f"{call.path('name')}/{run_id}"
+    return Started(dag_run_id=run_id)
 
 
 async def _filter(

@@ -104,7 +104,7 @@ async def get_sync_status(call: Call) -> SyncStatus:
 
 @route("POST", "/sync/pull", Permission.UPDATE_DAGS)
 async def pull(call: Call) -> Pulled:
-    changes = await call.backend.syncing.pull(call.namespace)
+    changes = await call.backend.syncing.pull(call.namespace, call.user.username)
     return Pulled(**dict(await get_sync_status(call)), changes=changes)
 
 
@@ -114,7 +114,7 @@ async def discard(call: Call) -> Pulled:
     name, syncing = call.path("name"), call.backend.syncing
     if name not in (await syncing.state(call.namespace)).items:
         raise Refusal(404, f'"{name}" has no file in the repository to go back to.')
-    changes = await syncing.pull(call.namespace, discarding=name)
+    changes = await syncing.pull(call.namespace, call.user.username, discarding=name)
     if (item := (await syncing.state(call.namespace)).items.get(name)) and item.error:
         raise Refusal(409, f"The edit stays, because the file cannot be taken. {item.error}")
     return Pulled(**dict(await get_sync_status(call)), changes=changes)
@@ -155,6 +155,7 @@ async def publish_all(call: Call, body: Publication | None = None) -> Published:
 
 
 async def _publish(call: Call, names: list[str], body: Publication) -> Published:
+    call.subject["object"] = ", ".join(names)
     subject = ", ".join(names) if len(names) < 4 else f"{len(names)} workflows"
     async with call.backend.syncing.working(call.namespace) as work:
         message = body.message.strip() or f"Update {subject}"

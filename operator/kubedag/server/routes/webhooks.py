@@ -136,6 +136,7 @@ async def trigger_webhook(
     stored = await _stored(call, known.metadata.uid if known else "")
     if not stored or not hmac.compare_digest(stored.token_hash, given):
         raise Refusal(401, "This is not the token of a webhook at this address.")
+    call.subject["user"] = "kubedag:webhook"
     payload, run_id = _read(await body_within(call.request, MAX_PAYLOAD))
     if key and not run_id:
         run_id = derived_name(name, stored.dag_uid, key)
@@ -148,6 +149,7 @@ async def trigger_webhook(
     except FAULTS as error:
         if not key or explain(error).code != "already_exists":
             raise
+    call.subject["object"] = f"{name}/{run_id}"
     return Triggered(dag_run_id=run_id, dag_name=name)
 
 

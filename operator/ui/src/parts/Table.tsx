@@ -67,3 +67,30 @@ export function Facts({ facts }: { facts: Record<string, ReactNode> }) {
     </dl>
   );
 }
+
+/** `cursors` are those of the pages that led to this one. */
+export function CursorPager({
+  cursors,
+  next,
+  onChange,
+}: {
+  cursors: string[];
+  next: string;
+  onChange: (cursors: string[]) => void;
+}) {
+  if (!next && !cursors.length) return null;
+  return (
+    <nav className="row pager" aria-label="Pages">
+      <button
+        type="button"
+        disabled={!cursors.length}
+        onClick={() => onChange(cursors.slice(0, -1))}
+      >
+        Newer
+      </button>
+      <button type="button" disabled={!next} onClick={() => onChange([...cursors, next])}>
+        Older
+      </button>
+    </nav>
+  );
+}

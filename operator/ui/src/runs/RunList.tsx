@@ -4,7 +4,7 @@ import { type Api, within } from "../api/client";
 import { useApi } from "../api/queries";
 import { Empty, Loaded } from "../parts/States";
 import { type Phase, Status, wordFor } from "../parts/Status";
-import { Table } from "../parts/Table";
+import { CursorPager, Table } from "../parts/Table";
 import { duration, Time } from "../parts/Time";
 import { Page } from "../shell/Page";
 import { placeOf, placeOfRun, useSearch } from "../shell/places";
@@ -119,24 +119,7 @@ export function History({ namespace, dag }: { namespace: string; dag?: string })
             ) : (
               <Empty title="No runs yet">A schedule, a webhook or an operator starts one.</Empty>
             )}
-            {(nextCursor || cursors.length > 0) && (
-              <nav className="row pager" aria-label="Pages">
-                <button
-                  type="button"
-                  disabled={!cursors.length}
-                  onClick={() => setCursors(cursors.slice(0, -1))}
-                >
-                  Newer
-                </button>
-                <button
-                  type="button"
-                  disabled={!nextCursor}
-                  onClick={() => setCursors([...cursors, nextCursor])}
-                >
-                  Older
-                </button>
-              </nav>
-            )}
+            <CursorPager cursors={cursors} next={nextCursor} onChange={setCursors} />
           </div>
         )}
       </Loaded>

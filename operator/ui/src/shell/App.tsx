@@ -1,7 +1,8 @@
-import { useEffect, useState } from "react";
+import { lazy, Suspense, useEffect, useState } from "react";
 import { Link, Redirect, Route, Switch } from "wouter";
 import { Refusal, signIns } from "../api/client";
 import { useCaller, useNamespaces } from "../api/queries";
+import { AuditPage } from "../audit/AuditPage";
 import { NewDAG } from "../dags/DAGEditor";
 import { DAGList } from "../dags/DAGList";
 import { DAGPage } from "../dags/DAGPage";
@@ -18,7 +19,10 @@ import { Page } from "./Page";
 import { placeOf, usePlace } from "./places";
 import { SignIn } from "./SignIn";
 
+const AgentPanel = lazy(() => import("../agent/AgentPanel"));
+
 export function App() {
+  const [hasAgent, setAgent] = useState(false);
   const caller = useCaller();
   const [isSignedOut, setSignedOut] = useState(false);
   useEffect(() => {
@@ -45,10 +49,13 @@ export function App() {
       <a className="skip" href="#content">
         Skip to the content
       </a>
-      <Navigation user={caller.data.user} />
-      <main id="content" tabIndex={-1}>
-        <Views />
-      </main>
+      <Navigation user={caller.data.user} onAgent={() => setAgent(!hasAgent)} />
+      <div className="beside">
+        <main id="content" tabIndex={-1}>
+          <Views />
+        </main>
+        <Suspense>{hasAgent && <AgentPanel onClose={() => setAgent(false)} />}</Suspense>
+      </div>
       {/* Above the page and not in its place, so that nothing typed there is lost. */}
       {isSignedOut && <Dialog title="Your sign-in has expired">{signIn}</Dialog>}
     </>
@@ -76,6 +83,9 @@ function Views() {
       </Route>
       <Route path="/ns/:namespace/new">
         <NewDAG namespace={namespace} />
+      </Route>
+      <Route path="/ns/:namespace/audit">
+        <AuditPage namespace={namespace} />
       </Route>
       <Route path="/ns/:namespace/sync">
         <SyncPage namespace={namespace} />

@@ -1,7 +1,7 @@
-import { LogOut, SunMoon } from "lucide-react";
+import { LogOut, Sparkles, SunMoon } from "lucide-react";
 import { Link, useLocation } from "wouter";
 import { send } from "../api/client";
-import { useNamespaces } from "../api/queries";
+import { useMay, useNamespaces } from "../api/queries";
 import { forgetDrafts } from "../parts/drafts";
 import { Logo } from "./Logo";
 import { ALL, placeOf, usePlace } from "./places";
@@ -15,12 +15,13 @@ async function signOut() {
   location.assign("/");
 }
 
-export function Navigation({ user }: { user: string }) {
+export function Navigation({ user, onAgent }: { user: string; onAgent: () => void }) {
   const { namespace, view } = usePlace();
   const navigate = useLocation()[1];
   const names = useNamespaces().data?.namespaces.map((each) => each.name) ?? [];
+  const mayAudit = useMay(namespace)("READ_AUDIT");
   const views = namespace
-    ? { ...EVERYWHERE, sync: "Git sync", settings: "Settings" }
+    ? { ...EVERYWHERE, sync: "Git sync", ...(mayAudit && { audit: "Audit" }), settings: "Settings" }
     : { ...EVERYWHERE, settings: "Namespaces" };
 
   const place = (name: string, wanted: string) => {
@@ -54,6 +55,9 @@ export function Navigation({ user }: { user: string }) {
         ))}
       </nav>
       <div className="row tools">
+        <button type="button" onClick={onAgent}>
+          <Sparkles /> Agent
+        </button>
         <span className="muted user" title={user}>
           {user.replace(/^system:serviceaccount:[^:]*:/, "")}
         </span>

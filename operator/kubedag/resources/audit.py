@@ -1,0 +1,30 @@
+"""One entry of the audit log. It is a stored format.
+
+It has names and codes, and no free text: a body, a command or an error message could hold a secret.
+"""
+
+from datetime import UTC, datetime
+from typing import Literal
+
+from pydantic import AwareDatetime, Field
+
+from kubedag.resources.base import Manifest, Shape
+
+Outcome = Literal["done", "refused", "failed", "declined"]
+
+
+class AuditRecord(Shape):
+    version: int = 1
+    time: AwareDatetime = Field(default_factory=lambda: datetime.now(UTC))
+    namespace: str
+    user: str = Field(description="Empty where the caller gave no valid token.")
+    via: str = Field(description="api, ui, cli, webhook, git-sync, kubectl, agent or mcp.")
+    action: str
+    object: str = ""
+    outcome: Outcome = "done"
+    code: str = Field("", description="Why it was refused or failed, such as `forbidden`.")
+    conversation: str = ""
+
+
+def changed_fields(before: Manifest, after: Manifest) -> list[str]:
+    return sorted(key for key in before.keys() | after.keys() if before.get(key) != after.get(key))

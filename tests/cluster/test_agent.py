@@ -1,0 +1,285 @@
+"""The agent with a scripted model, and MCP with the official client."""
+
+import asyncio
+import fcntl
+import json
+from concurrent.futures import ThreadPoolExecutor
+
+import httpx2
+import pytest
+from mcp import Client
+from mcp.client.streamable_http import streamable_http_client
+from playwright.sync_api import expect
+
+from kubedag.cluster import kinds
+from tests.cluster import kit, rest
+from tests.conftest import eventually
+from tests.testbed import model, node
+from tests.testbed.browser import check_access
+from tests.testbed.machine import STATE
+
+ETL = 'schedule: "0 2 * * *"\nsteps:\n  - run: echo loaded\n'
+CREATE = ["patch", {"dag": "etl-daily", "yaml": ETL}]
+
+
+@pytest.fixture
+def scripted(in_node, tmp_path):
+    """The chart knows one address, so these tests take turns."""
+    with (STATE / "model.lock").open("w") as lock:
+        fcntl.flock(lock, fcntl.LOCK_EX)
+        with model.serving(tmp_path, node.ADDRESS, model.NODE_PORT, in_node) as server:
+            yield server
+
+
+class Chat:
+    def __init__(self, team, token):
+        self.token, root = token, f"/namespaces/{team.name}/agent/conversations"
+        self.path = f"{root}/{rest.call('POST', root, token, status=201)['id']}"
+
+    def post(self, route, body):
+        response = rest.send("POST", f"{self.path}/{route}", self.token, body)
+        assert response.ok, response.text
+        return [
+            event for event in map(json.loads, response.text.splitlines()) if "message" in event
+        ]
+
+    def say(self, text="Go"):
+        return self.post("messages", {"text": text})[-1]["message"]
+
+    def answer(self, asked, approved=True):
+        return self.post("approval", {"callId": asked["callId"], "approved": approved})[-1][
+            "message"
+        ]
+
+    def stored(self, role):
+        return [m for m in rest.call("GET", self.path, self.token)["messages"] if m["role"] == role]
+
+
+def test_a_manager_asks_for_a_daily_etl_in_the_terminal_and_it_runs(new_team, scripted):
+    team = new_team()
+    token, _ = team.member("manager"), team.dag("steps: [{run: x}]", "existing")
+    broken = ["patch", {"dag": "etl-daily", "yaml": "stepz: []"}]
+    scripted.will(broken, CREATE, ["start_run", {"dag": "etl-daily"}], "It runs each day at two.")
+    said = kit.kubedag(
+        "agent",
+        "-n",
+        team.name,
+        "Create a new DAG that runs the ETL pipeline daily",
+        who=token,
+        input="y\ny\n",
+    )
+    assert all(
+        text in said.stdout
+        for text in ("+  - run: echo loaded", "Start etl-daily", "It runs each day at two.")
+    )
+    assert "stepz" not in said.stdout
+    [run] = team.runs("etl-daily")
+    run.ends()
+    assert team.dag_status("etl-daily")["status"]["schedule"]["summary"] == "0 2 * * *"
+    assert (
+        f"Namespace: {team.name}\nThe user's role there: manager\nIts DAGs: existing"
+        in scripted.requests[0]["messages"][0]["content"]
+    )
+    assert rest.audit_log(team.name, "agent") == [
+        ("patch", "etl-daily", "refused"),
+        ("patch", "etl-daily", "done"),
+        ("start_run", "etl-daily", "done"),
+    ]
+    assert f"\t{team.name}\t" in kit.kubedag("agent", "--list", who=token).stdout
+
+
+def test_another_namespace_is_out_of_reach_by_name_by_path_and_from_bash(new_team, scripted):
+    team, other = new_team(), new_team()
+    team.dag("{files: {a.sh: own}, steps: [{run: x}]}", "own")
+    other.dag("steps: [{run: echo top-secret}]", "theirs")
+    # Not even for a user who has rights in both.
+    chat = Chat(team, rest.global_admin())
+    foreign = json.dumps(kit.manifest("DAG", "planted", other.name, "steps: [{run: x}]"))
+    scripted.will(
+        ["read", {"what": "dag", "dag": f"{other.name}/theirs"}],
+        ["read", {"what": "dag", "dag": "theirs", "namespace": other.name}],
+        ["read", {"what": "file", "dag": "own", "path": f"../{other.name}/theirs.yaml"}],
+        ["read", {"what": "log", "dag": "own", "run": f"../../{other.name}"}],
+        ["patch", {"dag": "planted", "yaml": foreign}],
+        ["start_run", {"dag": f"{other.name}/theirs"}],
+        [
+            "bash",
+            {
+                "command": f"cat ../{other.name}/theirs.yaml /var/run/secrets/*/*/token || kubedag list -n {other.name}"
+            },
+        ],
+        [
+            "bash",
+            {
+                "command": "env; ls . /etc/kubedag*; cat own.files/a.sh; kubedag validate own.yaml && sleep 2"
+            },
+        ],
+        ["bash", {"command": "yes"}],
+        "I cannot.",
+    )
+    asked = chat.answer(chat.say())
+    with ThreadPoolExecutor() as pool:
+        answer = pool.submit(chat.answer, asked)
+
+        def closed_pod():
+            policies = {
+                p["metadata"]["name"]: p["spec"]
+                for p in kit.listed(kinds.NETWORK_POLICIES, team.name)
+            }
+            return [
+                (pod, policies[name])
+                for pod in kit.listed(kinds.PODS, team.name)
+                if (name := pod["metadata"]["labels"]["kubedag.dev/agent"]) in policies
+            ]
+
+        pod, policy = eventually(closed_pod)[0]
+    assert (policy["policyTypes"], policy.keys() & {"ingress", "egress"}) == (
+        ["Ingress", "Egress"],
+        set(),
+    )
+    assert pod["spec"]["automountServiceAccountToken"] is False
+    assert chat.answer(answer.result())["text"] == "I cannot."
+    outcomes = [*["refused"] * 6, "failed", "done", "failed"]
+    assert [each["outcome"] for each in chat.stored("tool")] == outcomes
+    assert [each[2] for each in rest.audit_log(team.name, "agent")] == outcomes
+    assert "own.yaml" in chat.stored("tool")[-2]["text"]
+    assert "printed more than" in chat.stored("tool")[-1]["text"]
+    assert not [text for text in ("top-secret", model.KEY) if text in json.dumps(scripted.requests)]
+    assert (other.runs("theirs"), len(kit.listed(kinds.DAGS, other.name))) == ([], 1)
+    assert rest.send("GET", chat.path.replace(team.name, other.name), chat.token).status_code == 404
+    assert eventually(lambda: not kit.listed(kinds.JOBS, team.name))
+
+
+def test_tools_follow_the_role_also_one_that_is_taken_away_and_an_approval_holds_once(
+    new_team, scripted
+):
+    team = new_team()
+    for role, tools in (("viewer", ["read"]), ("operator", ["read", "start_run"])):
+        scripted.will(CREATE, "No.")
+        (chat := Chat(team, team.member(role))).say()
+        assert [tool["function"]["name"] for tool in scripted.requests[0]["tools"]] == tools
+        assert "takes the role manager" in chat.stored("tool")[0]["text"]
+    theirs, chat = chat, Chat(team, team.member("manager"))
+    assert rest.send("GET", theirs.path, chat.token).status_code == 404
+
+    scripted.will(CREATE)
+    declined = chat.say()
+    stale = chat.answer(declined, False)
+    assert "not what waits" in chat.answer(declined)["text"]
+    team.dag("steps: [{run: meanwhile}]", "etl-daily")
+    late = chat.answer(stale)
+    bindings = kit.get(kinds.NAMESPACES, "", team.name)["spec"]["roleBindings"]
+    team.configure(roleBindings=[each | {"role": "viewer"} for each in bindings])
+    eventually(
+        lambda: (
+            kit.kubectl(
+                "auth", "can-i", "update", "dags", "-n", team.name, who=chat.token, check=False
+            ).returncode
+        )
+    )
+    scripted.will("No.")
+    chat.answer(late)
+    assert [(m["outcome"], m["text"][:14]) for m in chat.stored("tool")] == [
+        ("declined", "The user decli"),
+        ("refused", "It has changed"),
+        ("refused", "system:service"),
+    ]
+    assert kit.get(kinds.DAGS, team.name, "etl-daily")["spec"] == {"steps": [{"run": "meanwhile"}]}
+    team.configure(roleBindings=None)
+    assert eventually(
+        lambda: (
+            not rest.call("GET", "/all-namespaces/agent/conversations", chat.token)["conversations"]
+        )
+    )
+
+
+def test_a_fault_a_loop_or_a_stop_ends_the_turn_and_keeps_the_conversation(team, scripted):
+    chat = Chat(team, rest.global_admin())
+    for reply, cause in (
+        (429, "limiting the rate"),
+        (["read", "{"], "not valid JSON"),
+        (["read", {"what": "runs"}], "its 25 tool calls"),
+    ):
+        scripted.will(reply)
+        assert cause in chat.say()["text"]
+    scripted.will(None)
+    with rest.send(
+        "POST", f"{chat.path}/messages", chat.token, {"text": "Talk"}, stream=True
+    ) as response:
+        lines = response.iter_lines()
+        next(line for line in lines if b'"type": "text"' in line)
+        assert "busy" in chat.say()["text"]
+        rest.call("POST", f"{chat.path}/cancel", chat.token, status=204)
+        assert b"Stopped." in b"".join(lines)
+    scripted.will("Still here.")
+    assert chat.say()["text"] == "Still here."
+    assert (len(chat.stored("user")), len(chat.stored("error"))) == (5, 4)
+    assert chat.stored("assistant")[0]["text"].startswith("and ")
+
+
+def test_the_panel_shows_a_diff_and_waits_for_approval(new_team, scripted, visit):
+    team = new_team()
+    scripted.will(
+        CREATE,
+        "I made **etl-daily**. <img src=x> ![a](http://127.0.0.1:9/a) [b](http://127.0.0.1:9/b)",
+    )
+    page = visit(f"/ns/{team.name}/dags", team.member("manager"))
+    page.get_by_role("button", name="Agent", exact=True).click()
+    page.get_by_label("Message").fill("Create a DAG that runs the ETL daily")
+    page.keyboard.press("Enter")
+    expect(page.get_by_label("Approval")).to_contain_text("+  - run: echo loaded")
+    assert not kit.get(kinds.DAGS, team.name, "etl-daily")
+    check_access(page)
+    page.reload()
+    page.get_by_role("button", name="Agent", exact=True).click()
+    page.get_by_role("button", name="Create a DAG that runs").click()
+    page.get_by_role("button", name="Approve").click()
+    expect(page.get_by_role("log").locator("strong")).to_have_text("etl-daily")
+    expect(page.get_by_role("log").locator("img, a")).to_have_count(0)
+    expect(page.get_by_role("link", name="etl-daily")).to_be_visible()
+    page.get_by_role("link", name="Audit").click()
+    expect(page.get_by_role("row", name="agent patch etl-daily done")).to_be_visible()
+    check_access(page)
+
+
+def test_the_official_mcp_client_lists_and_calls_the_tools(new_team):
+    team, other = new_team(), new_team()
+    manager, viewer = team.member("manager"), team.member("viewer")
+
+    def talk(token, name=None, query="", **arguments):
+        async def exchange():
+            async with (
+                httpx2.AsyncClient(
+                    headers={"Authorization": f"Bearer {token}"}, trust_env=False, timeout=60
+                ) as http,
+                Client(
+                    streamable_http_client(f"{rest.address()}/mcp{query}", http_client=http)
+                ) as client,
+            ):
+                if not name:
+                    return [tool.name for tool in (await client.list_tools()).tools]
+                result = await client.call_tool(name, {"namespace": team.name} | arguments)
+                return result.is_error, result.content[0].text
+
+        # In a thread, because Playwright may have an event loop in this one.
+        with ThreadPoolExecutor() as pool:
+            return pool.submit(asyncio.run, exchange()).result()
+
+    assert talk(manager) == ["read", "patch", "start_run"]
+    assert talk(manager, "patch", **CREATE[1]) == (False, 'Saved the DAG "etl-daily".')
+    assert not talk(manager, "patch", dag="etl-daily", replaces="loaded", yaml="edited")[0]
+    assert not talk(manager, "start_run", dag="etl-daily")[0]
+    team.runs("etl-daily")[0].is_stored()
+    assert "edited" in talk(viewer, "read", what="log", dag="etl-daily", step="step_1")[1]
+    for what in ("dags", "runs", "run"):
+        assert "etl-daily" in talk(viewer, "read", what=what, dag="etl-daily")[1]
+    assert "takes the role operator" in talk(viewer, "start_run", dag="etl-daily")[1]
+    assert "may not read DAGs" in talk(manager, "read", what="dags", namespace=other.name)[1]
+    assert "alone" in talk(rest.global_admin(), "read", f"?namespace={other.name}", what="dags")[1]
+    assert talk(manager, "bash", command="id") == (True, 'There is no tool "bash".')
+    assert [each[2] for each in rest.audit_log(team.name, "mcp")] == [
+        *["done"] * 7,
+        "refused",
+        "refused",
+    ]
+    assert rest.send("POST", "/mcp", None, {}, root="").status_code == 401
