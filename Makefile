@@ -5,7 +5,7 @@ PYTEST := $(BIN)/pytest -q
 UI := operator/ui
 NPM := PATH="$(CURDIR)/$(BIN):$$PATH" npm --prefix $(UI) --loglevel=error
 
-.PHONY: help run test test-fast lint format generate lock cluster cluster-down demo bench
+.PHONY: help run test test-fast lint format generate lock cluster cluster-down demo bench soak dist
 
 help: ## List these commands
 	@awk -F ':.*## ' '/^[a-z-]+:.*## / { printf "  make %-13s %s\n", $$1, $$2 }' Makefile
@@ -59,6 +59,14 @@ bench: .venv/.dev ## Measure speed and memory against baselines. ONLY=word picks
 $(UI)/node_modules: $(UI)/package-lock.json | .venv/.dev
 	$(NPM) ci --ignore-scripts
 	@touch $@
+
+soak: .venv/.dev ## Run 300 runs while every part is killed. SEEDS="1 2 3" repeats it
+	$(BIN)/python -m tests.cluster.soak $(or $(SEEDS),1)
+
+VERSION = $(shell sed -n 's/^__version__ = "\(.*\)"/\1/p' runner-image/kubedag_runner/__init__.py)
+dist: .venv/.dev ## Build the wheel and the chart into dist/. Needs helm
+	$(BIN)/python -m build --wheel --outdir dist
+	helm package charts/kubedag --version $(VERSION) --app-version $(VERSION) --destination dist
 
 $(BIN)/python:
 	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "kubedag needs Python 3.11 or later. Name one with PYTHON=...")'

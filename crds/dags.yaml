@@ -536,6 +536,19 @@ spec:
                           effect:
                             description: The taint's effect. The default is any.
                             x-kubernetes-preserve-unknown-fields: true
+                    workspace:
+                      description: A volume for each run's /workspace, which outlives a lost pod.
+                      x-kubernetes-preserve-unknown-fields: true
+                      properties:
+                        size:
+                          description: Such as 10Gi.
+                          x-kubernetes-preserve-unknown-fields: true
+                        storageClassName:
+                          description: The default is the cluster's.
+                          x-kubernetes-preserve-unknown-fields: true
+                    podRetries:
+                      description: How often a run goes on in a new pod. The chart has the default.
+                      x-kubernetes-preserve-unknown-fields: true
                     startTimeoutSeconds:
                       description: How long the pod may take to start. The chart has the default.
                       x-kubernetes-preserve-unknown-fields: true

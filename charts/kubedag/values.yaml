@@ -16,6 +16,7 @@ podSecurityContext:
   fsGroupChangePolicy: OnRootMismatch
 
 operator:
+  replicas: 2
   resources:
     requests: {cpu: 50m, memory: 192Mi}
     limits: {memory: 1Gi}
@@ -26,6 +27,8 @@ operator:
   priorityClassName: ""
 
 server:
+  # More than one needs store.s3.
+  replicas: 1
   resources:
     requests: {cpu: 50m, memory: 192Mi}
     limits: {memory: 1Gi}
@@ -85,6 +88,8 @@ runner:
   startTimeoutSeconds: 300
   # How long a failing image pull is tried again.
   imagePullTimeoutSeconds: 60
+  # How often a run goes on in a new pod after it has lost one.
+  podRetries: 3
   # How long a finished run's pod is kept, for `kubectl logs`.
   finishedPodSeconds: 3600
 
@@ -125,6 +130,14 @@ agent:
 
 audit:
   retentionDays: 365
+
+# The first two need the Prometheus operator. The dashboard is a ConfigMap for Grafana's sidecar.
+monitoring:
+  serviceMonitor: false
+  alerts: false
+  dashboard: false
+  # Those by which your Prometheus selects them.
+  labels: {}
 
 # The time zone of schedules without CRON_TZ.
 timeZone: UTC

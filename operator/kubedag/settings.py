@@ -57,6 +57,7 @@ class RunnerSettings(Shape):
     pod_security_context: dict[str, Any] = {}
     start_timeout_seconds: int = 300
     image_pull_timeout_seconds: int = 60
+    pod_retries: int = 3
     finished_pod_seconds: int = 3600
     store: StoreAccess = StoreAccess()
 

@@ -1,7 +1,7 @@
 import os
 import sys
 
-from tests.bench import cluster, local, store, sync, ui
+from tests.bench import cluster, local, scale, store, sync, ui
 from tests.testbed.machine import Unavailable
 
 print(f"{os.cpu_count()} cores, Python {sys.version.split()[0]}")
@@ -12,6 +12,7 @@ for benchmark in (
     *store.BENCHMARKS,
     *sync.BENCHMARKS,
     *ui.BENCHMARKS,
+    *scale.BENCHMARKS,
 ):
     if all(word in benchmark.__name__ for word in sys.argv[1:]):
         try:

@@ -1,19 +1,18 @@
 """Runs on the test cluster, from creation to a final status as a watch sees it."""
 
+import json
+import re
 import time
 from contextlib import contextmanager
 from functools import cache
 
-from kubernetes import client, watch
-
-from kubedag.cluster.kinds import Kind
-from kubedag.resources.base import GROUP, VERSION
+from kubedag.cluster import kinds
+from kubedag.resources.base import GROUP
 from tests.bench.figures import Figure, medians
-from tests.bench.local import chain_of
+from tests.bench.local import LOOP, chain_of
 from tests.cluster import kit
 from tests.testbed import release
 
-JOBS = Kind("batch/v1", "Job", "jobs")
 _QUIET_SECONDS = 3
 
 
@@ -32,15 +31,13 @@ def team():
         made.remove()
 
 
-def _until(group, version, plural, namespace, create, is_done):
+def _until(kind, namespace, create, is_done):
     # The pods of the round before are still being torn down.
     time.sleep(_QUIET_SECONDS)
     started = time.perf_counter()
     name = create()
-    listing = client.CustomObjectsApi(kit.client_for(None)).list_namespaced_custom_object
-    where = {"field_selector": f"metadata.name={name}", "timeout_seconds": 300}
-    for event in watch.Watch().stream(listing, group, version, namespace, plural, **where):
-        if is_done(event["object"].get("status", {})):
+    for resource in kit.watched(kind, namespace, name):
+        if is_done(resource.get("status", {})):
             return time.perf_counter() - started
     raise RuntimeError(f"{name} did not succeed")
 
@@ -52,16 +49,14 @@ def a_run(team, spec):
         assert status.get("phase") != "Failed", status
         return status.get("phase") == "Succeeded"
 
-    return lambda: _until(
-        GROUP, VERSION, "dagruns", team.name, lambda: team.start(dag).name, is_done
-    )
+    return lambda: _until(kinds.RUNS, team.name, lambda: team.start(dag).name, is_done)
 
 
-def a_job(team):
+def _pod(image, *command):
     container = {
-        "name": "echo",
-        "image": release.image("busybox"),
-        "command": ["echo", "hello"],
+        "name": "main",
+        "image": release.image(image),
+        "command": command,
         "securityContext": {"allowPrivilegeEscalation": False, "capabilities": {"drop": ["ALL"]}},
     }
     security = {
@@ -69,17 +64,22 @@ def a_job(team):
         "runAsUser": 65532,
         "seccompProfile": {"type": "RuntimeDefault"},
     }
-    pod = {"restartPolicy": "Never", "securityContext": security, "containers": [container]}
-    job = {
-        "metadata": {"generateName": "job-", "namespace": team.name},
-        "spec": {"template": {"spec": pod}},
-    }
+    return {"restartPolicy": "Never", "securityContext": security, "containers": [container]}
 
-    def create():
-        return kit.create(JOBS, job)["metadata"]["name"]
 
+def _made(team, kind, spec, is_done):
+    manifest = {"metadata": {"generateName": "baseline-", "namespace": team.name}, "spec": spec}
     return lambda: _until(
-        "batch", "v1", "jobs", team.name, create, lambda status: status.get("succeeded")
+        kind, team.name, lambda: kit.create(kind, manifest)["metadata"]["name"], is_done
+    )
+
+
+def a_job(team):
+    return _made(
+        team,
+        kinds.JOBS,
+        {"template": {"spec": _pod("busybox", "echo", "hello")}},
+        lambda status: status.get("succeeded"),
     )
 
 
@@ -96,4 +96,73 @@ def cluster_container():
     yield Figure("20 steps in the DAG's container", run, "a one-container Job", job, 1)
 
 
-BENCHMARKS = [cluster_chain, cluster_container]
+def cluster_long_chain():
+    with team() as ours:
+        shell = _made(
+            ours,
+            kinds.PODS,
+            _pod("kubedag-runner", "sh", "-c", LOOP.replace("$", "$$")),
+            lambda status: status.get("phase") == "Succeeded",
+        )
+        loop, run = medians(shell, a_run(ours, chain_of(1000)), rounds=3)
+    yield Figure("1,000 steps in a pod", run, "a sh loop in a pod", loop, 4)
+
+
+def cluster_fan_out():
+    def fanning(count):
+        steps = [
+            {"run": f"echo [$(seq -s, {count})]", "output": "ITEMS"},
+            {"action": "dag.run", "with": {"dag": "item"}, "parallel": "${ITEMS}"},
+        ]
+        return a_run(
+            ours,
+            {
+                "type": "chain",
+                "steps": steps,
+                "dags": [{"name": "item", "steps": [{"run": "echo $1"}]}],
+            },
+        )
+
+    with team() as ours:
+        few, many = fanning(1000)(), fanning(10_000)()
+        size = max(len(json.dumps(each["status"])) for each in kit.listed(kinds.RUNS, ours.name))
+    yield Figure("A fan-out of 10,000 items", many, "one of 1,000", few, 11)
+    yield Figure("Its status", size / 1024, "the limit", 64, 1, "KiB")
+
+
+def writes():
+    """By the API server's own count, to the kinds that kubedag writes. A pod's status is the kubelet's."""
+    counted = 0
+    for line in kit.api("GET", "/metrics")[1].splitlines():
+        if line.startswith("apiserver_request_total{"):
+            labels = dict(re.findall(r'(\w+)="([^"]*)"', line))
+            is_ours = labels["group"] == GROUP or (
+                labels["resource"] in ("pods", "configmaps", "secrets")
+                and not labels["subresource"]
+            )
+            counted += int(float(line.split()[-1])) * (
+                is_ours and labels["verb"] not in ("GET", "LIST", "WATCH") and not labels["dry_run"]
+            )
+    return counted
+
+
+def cluster_writes():
+    with team() as ours:
+        for steps in (1, 20, 1000):
+            dag = ours.dag(chain_of(steps))
+            time.sleep(2 * _QUIET_SECONDS)
+            before = writes()
+            (run := ours.start(dag)).is_stored()
+            time.sleep(2 * _QUIET_SECONDS)
+            # Less the DAGRun itself, which is the user's.
+            yield Figure(
+                f"kubedag's writes for a run of {steps} steps",
+                writes() - before - 1 + len(run.events),
+                "the limit",
+                8,
+                1,
+                "writes",
+            )
+
+
+BENCHMARKS = [cluster_chain, cluster_container, cluster_long_chain, cluster_fan_out, cluster_writes]

@@ -14,6 +14,7 @@ from tests.testbed import gitserver
 
 KUBEDAG = Path(sys.executable).with_name("kubedag")
 QUIET = {"stdout": subprocess.DEVNULL, "stderr": subprocess.DEVNULL}
+LOOP = 'i=0; while [ $i -lt 1000 ]; do sh -c "echo $i"; i=$((i + 1)); done'
 LOUD = """
 type: chain
 steps:
@@ -25,7 +26,11 @@ steps:
 @contextmanager
 def scratch():
     with tempfile.TemporaryDirectory() as folder:
-        yield Path(folder), os.environ | {"KUBEDAG_HOME": folder, "SHELL": "/bin/sh"}
+        yield (
+            Path(folder),
+            os.environ
+            | {"KUBEDAG_HOME": folder, "SHELL": "/bin/sh", "PYTHONDONTWRITEBYTECODE": ""},
+        )
 
 
 def chain_of(steps):
@@ -38,9 +43,8 @@ def starting(path, text, env):
 
 
 def local_chain():
-    loop = 'i=0; while [ $i -lt 1000 ]; do sh -c "echo $i"; i=$((i + 1)); done'
     with scratch() as (folder, env):
-        shell = timed(lambda: subprocess.run(["sh", "-c", loop], check=True, **QUIET))
+        shell = timed(lambda: subprocess.run(["sh", "-c", LOOP], check=True, **QUIET))
         runs = [starting(folder / f"chain-{n}.yaml", chain_of(n), env) for n in (1000, 10_000)]
         baseline, short, long = medians(shell, *runs, rounds=3)
     yield Figure("1,000 steps on this machine", short, "a sh loop", baseline, 4)
@@ -103,4 +107,14 @@ def local_action():
     )
 
 
-BENCHMARKS = [local_chain, local_memory, local_action]
+def local_start():
+    floor = "import asyncio, yaml, pydantic\nclass A(pydantic.BaseModel):\n  a: int"
+    with scratch() as (folder, env):
+        python = timed(lambda: subprocess.run([sys.executable, "-c", floor], check=True))
+        baseline, run = medians(python, starting(folder / "one.yaml", chain_of(1), env), rounds=21)
+    yield Figure(
+        "A one-step run on this machine", run, "a Python that imports its libraries", baseline, 1.3
+    )
+
+
+BENCHMARKS = [local_start, local_chain, local_memory, local_action]

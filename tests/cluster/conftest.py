@@ -3,8 +3,9 @@ from pathlib import Path
 
 import pytest
 
+from kubedag.cluster import kinds
 from tests.cluster import kit, rest
-from tests.testbed import browser, node
+from tests.testbed import browser, node, release
 from tests.testbed.machine import environment, own_kubeconfig
 
 
@@ -69,11 +70,14 @@ def visit(chromium):
 def down():
     @contextmanager
     def without(component):
+        replicas = kit.get(kinds.DEPLOYMENTS, release.NAMESPACE, f"kubedag-{component}")["spec"][
+            "replicas"
+        ]
         kit.scale(component, 0)
         try:
             yield
         finally:
-            kit.scale(component, 1)
+            kit.scale(component, replicas)
 
     return without
 

@@ -6,7 +6,7 @@ import subprocess
 import textwrap
 import uuid
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import redirect_stdout
+from contextlib import closing, redirect_stdout
 from dataclasses import dataclass
 from functools import cache
 
@@ -14,13 +14,10 @@ import yaml
 
 from kubedag.cli.main import main
 from kubedag.cluster import kinds
-from kubedag.cluster.kinds import Kind
 from kubedag.resources.base import API_VERSION
 from tests.conftest import KUBEDAG, eventually
 from tests.testbed import release
 from tests.testbed.machine import ROOT, environment
-
-DEPLOYMENTS = Kind("apps/v1", "Deployment", "deployments")
 
 
 def kubectl(*words, stdin=None, who=None, check=True):
@@ -42,7 +39,7 @@ def kubedag(*words, who=None, code=0, **options):
     result = subprocess.run(
         [KUBEDAG, *map(str, words)], env=env, capture_output=True, text=True, timeout=180, **options
     )
-    assert result.returncode == code, result.stdout + result.stderr
+    assert code in (None, result.returncode), result.stdout + result.stderr
     return result
 
 
@@ -98,6 +95,23 @@ def api(method, path, body=None, who=None):
     )
     is_json = response.headers.get("Content-Type", "").startswith("application/json")
     return response.status, json.loads(response.data) if is_json else response.data.decode()
+
+
+def watched(kind, namespace, name):
+    """Each version of one object, from the present one on."""
+    client = client_for(None)
+    _, url, headers, *_ = client.param_serialize(
+        "GET", kind.path(namespace), auth_settings=["BearerToken"]
+    )
+    query = f"watch=1&timeoutSeconds=900&fieldSelector=metadata.name={name}"
+    response = client.rest_client.pool_manager.request(
+        "GET", f"{url}?{query}", headers=headers, preload_content=False
+    )
+    with closing(response):
+        held = b""
+        for chunk in response.stream():
+            *lines, held = (held + chunk).split(b"\n")
+            yield from (json.loads(line)["object"] for line in lines)
 
 
 def get(kind, namespace, name):
@@ -370,6 +384,28 @@ def scale(component, replicas):
         release.wait_until_served()
     else:
         eventually(lambda: not control_plane_pods(component), pause=0.3)
+
+
+def leader():
+    def holder():
+        lease = get(kinds.LEASES, release.NAMESPACE, "kubedag-operator")
+        return lease and get(kinds.PODS, release.NAMESPACE, lease["spec"]["holderIdentity"])
+
+    return eventually(holder, pause=0.3)
+
+
+def metrics(pod):
+    return api(
+        "GET", kinds.PODS.path(release.NAMESPACE, pod["metadata"]["name"]) + ":9090/proxy/metrics"
+    )[1]
+
+
+def evict(namespace, pod):
+    return api(
+        "POST",
+        kinds.PODS.path(namespace, pod, "eviction"),
+        {"apiVersion": "policy/v1", "kind": "Eviction", "metadata": {"name": pod}},
+    )[0]
 
 
 def control_plane_pods(component):

@@ -32,9 +32,9 @@ def _forwarded(pod):
 
 
 def address():
-    [pod] = [
+    pod = next(
         p for p in kit.control_plane_pods("server") if "deletionTimestamp" not in p["metadata"]
-    ]
+    )
     return _forwarded(pod["metadata"]["name"])
 
 

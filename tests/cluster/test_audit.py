@@ -24,7 +24,9 @@ def test_every_way_of_changing_is_recorded_with_its_user_and_no_secret(new_team,
     rest.call("POST", f"{root}/webhooks/etl", hook, {"dagRunId": "two", "payload": SECRET})
     rest.refused("POST", f"{root}/webhooks/etl", SECRET, 401, {})
     team.apply(kit.manifest("DAG", "direct", spec=text), who=manager)
-    team.apply(kit.manifest("DAG", "broken", spec="steps: 1"), who=manager, check=False)
+    team.apply(
+        kit.manifest("DAG", "broken", spec="steps: [{depends: x}]"), who=manager, check=False
+    )
     kit.kubectl("annotate", "-n", team.name, "dagrun/one", "kubedag.dev/stop=1", who=operator)
     kit.kubectl("delete", "-n", team.name, "dag/direct", who=manager)
     kit.kubectl("delete", "-n", team.name, "dag/etl", "--dry-run=server", who=manager)

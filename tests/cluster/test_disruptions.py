@@ -20,12 +20,12 @@ SIMPLE = "steps: [{run: 'true'}]\n"
 
 
 def kill_operator():
-    [pod] = kit.control_plane_pods("operator")
-    api(
-        "DELETE",
-        kinds.PODS.path(release.NAMESPACE, pod["metadata"]["name"]),
-        {"gracePeriodSeconds": 0},
-    )
+    for pod in kit.control_plane_pods("operator"):
+        api(
+            "DELETE",
+            kinds.PODS.path(release.NAMESPACE, pod["metadata"]["name"]),
+            {"gracePeriodSeconds": 0},
+        )
 
 
 def test_the_operator_is_killed_during_a_run_and_just_after_a_run_is_created(new_team):
@@ -54,6 +54,9 @@ def test_while_the_operator_is_down(new_team, down):
             "OUT": "holding"
         }
         kubectl("delete", "pod", lost.status["podName"], "-n", team.name)
+        findings = kubedag("doctor", code=1).stdout
+        assert "kubectl scale -n kubedag-system deployment/kubedag-operator" in findings
+        assert "FAIL  The webhook" in findings
         team.apply(manifest("DAG", "broken", spec="steps: [{run: x, depends: nothing}]"))
         team.apply(manifest("DAG", "sound", spec=SIMPLE + "queue: c"))
         of_broken, of_sound = team.start("broken"), team.start("sound")
@@ -66,8 +69,8 @@ def test_while_the_operator_is_down(new_team, down):
     of_broken.ends("Failed", "InvalidDAG")
     of_sound.ends()
     finishing.ends(reason="Completed")
-    lost.ends("Failed", "PodDeleted")
-    assert lost.pods == behind.pods == []
+    lost.until(lambda status: status["attempt"] == 2 and status["phase"] == "Running")
+    assert behind.pods == []
     holder.release()
     behind.prints("holding")
     reasons = [
@@ -109,9 +112,14 @@ def test_an_upgrade_changes_the_crds_and_the_values_and_an_uninstall_leaves_reso
         "protectNamespaces": False,
         "globalRoleBindings": [{"role": "admin", "serviceAccounts": [f"{plain.name}/platform"]}],
         "runner": {"finishedPodSeconds": 5},
+        "agent": {"model": ""},
     }
+    across = plain.run(WAITING).prints("holding")
     try:
         release.install(f"--set-json={json.dumps(values)}", chart=chart)
+        across.release()
+        assert (across.ends()["attempt"], across.is_stored()) == (1, "")
+        assert "agent.model and agent.keySecret turn it on" in kubedag("agent", "Hi", code=1).stderr
         assert (
             "Changed by an upgrade."
             in kubectl("get", "crd", "dags.kubedag.dev", "-o", "json").stdout

@@ -2,13 +2,14 @@
 
 import json
 import subprocess
+from concurrent.futures import ThreadPoolExecutor
 
 import pytest
 
 from tests.cluster import kit, test_store
 from tests.cluster.kit import HOLD, kubectl, kubedag
 from tests.conftest import KUBEDAG, eventually
-from tests.testbed import bucket, node, release
+from tests.testbed import bucket, gitserver, node, release
 from tests.testbed.machine import environment
 from tests.testbed.machine import run as command
 
@@ -83,6 +84,7 @@ def test_in_a_bucket_and_over_tls_the_same_holds_and_limits_are_reported(
         values = {
             "server": {
                 "tls": {"secretName": tls, "ca": (tmp_path / "crt").read_text()},
+                "replicas": 2,
                 "ingress": {"enabled": True, "host": "kubedag.example.com"},
             },
             "store": {
@@ -106,6 +108,18 @@ def test_in_a_bucket_and_over_tls_the_same_holds_and_limits_are_reported(
             test_store.test_large_logs_and_artifacts_arrive_whole_and_without_secrets(
                 team := new_team()
             )
+
+            def pull(_):
+                return kubedag("sync", "pull", "-n", team.name).stdout
+
+            with (
+                gitserver.serving(tmp_path / "git", node.ADDRESS, in_node) as git,
+                ThreadPoolExecutor() as pool,
+            ):
+                git.commit("dags", {f"{n}.yaml": "steps: [{run: x}]" for n in range(20)})
+                team.configure(gitSync={"repository": f"{git.url}/dags"})
+                assert "".join(pool.map(pull, range(4))).count(" created\n") == 20
+            assert len(kit.control_plane_pods("server")) == 2
 
             loud = team.run("steps: [{run: seq 1 2000000}]")
             assert "a run may store 12 MiB" in loud.is_stored("Incomplete")

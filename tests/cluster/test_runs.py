@@ -119,25 +119,8 @@ def test_out_of_memory(team):
     run.ends("Failed", "OutOfMemory")
 
 
-def test_a_deleted_pod_fails_its_run_and_is_not_replaced(team):
-    run = team.run(WAITING).prints("holding")
-    kubectl("delete", "pod", run.status["podName"], "-n", team.name)
-    assert run.ends("Failed", "PodDeleted")["steps"][0]["phase"] == "Aborted"
-    assert run.pods == []
-
-
-def test_an_evicted_pod_has_its_own_reason(team):
-    run = team.run(WAITING).prints("holding")
-    pod = run.status["podName"]
-    eviction = {"apiVersion": "policy/v1", "kind": "Eviction", "metadata": {"name": pod}}
-    kubectl(
-        "create", "--raw", kinds.PODS.path(team.name, pod, "eviction"), "-f", "-", stdin=eviction
-    )
-    run.ends("Failed", "PodEvicted")
-
-
 def test_a_runner_that_dies_without_a_result(team):
-    team.run("steps: [{run: kill -9 $PPID}]").ends("Failed", "RunnerFailed")
+    team.run("steps: [{run: kill -USR1 $PPID}]").ends("Failed", "RunnerFailed")
 
 
 def test_deleting_a_run_stops_its_pod(team):

@@ -125,7 +125,7 @@ def test_a_run_that_never_had_a_pod_or_lost_it_is_in_the_history(team):
     never.ends("Failed", "ImagePullFailed")
     assert "The pod ended before all was stored" in lost.is_stored("Incomplete")
     records = [status(team, dag) for dag in dags]
-    assert [r["reason"] for r in records] == ["ImagePullFailed", "RunnerFailed", "Deleted"]
+    assert [r["reason"] for r in records] == ["ImagePullFailed", "PodLost", "Deleted"]
     assert records[1]["steps"][0]["phase"] == "Aborted"
     assert kubedag("logs", f"{team.name}/{dags[2]}").stdout == "[a] holding\n"
 

@@ -1,5 +1,6 @@
 """The moments between two writes, which a real cluster passes too quickly to test."""
 
+from dataclasses import replace
 from datetime import UTC, datetime, timedelta
 
 import pytest
@@ -7,7 +8,7 @@ import pytest
 from kubedag.controllers.world import World
 from kubedag.resources.dagrun import DAGRun
 from kubedag.resources.pod import Pod
-from kubedag.runs.lifecycle import Effect, View, next_move
+from kubedag.runs.lifecycle import Effect, View, next_move, overdue
 from kubedag.settings import RunnerSettings
 from kubedag_runner.errors import KubedagError
 from kubedag_runner.loading.plan import Plan
@@ -102,3 +103,43 @@ def test_the_copy_of_the_cluster_never_goes_back_in_time():
 def test_a_runner_without_a_namespace_refuses_to_start():
     with pytest.raises(KubedagError, match="no namespace"):
         Plan("", [])
+
+
+GOING = STARTED | {"startedAt": NOW, "mayResume": True, "ticket": 3, "automaticRetries": 1}
+SAVED = {"store": {"state": "Complete", "resumable": True}}
+ENDED = {"terminated": {"exitCode": 1, "reason": "Error", "containerID": "c"}}
+
+
+@pytest.mark.parametrize(
+    ("status", "disruption", "reason", "attempt"),
+    [
+        (GOING | SAVED, "EvictionByEvictionAPI", "PodEvicted", 2),
+        (GOING | SAVED, "PreemptionByScheduler", "PodPreempted", 2),
+        (GOING | {"volumeName": "v"}, "DeletionByTaintManager", "PodEvicted", 2),
+        (GOING | {"startedAt": None}, "TerminationByKubelet", "PodEvicted", 2),
+        (GOING, "EvictionByEvictionAPI", "PodLost", 1),
+        (GOING | SAVED | {"mayResume": False}, "EvictionByEvictionAPI", "PodEvicted", 1),
+        (GOING | SAVED | {"stopRequested": True}, "EvictionByEvictionAPI", "Stopped", 1),
+    ],
+)
+def test_a_lost_pod_is_replaced_only_where_no_finished_step_would_run_again(
+    status, disruption, reason, attempt
+):
+    result = move(
+        status,
+        pod(
+            ENDED, conditions=[{"type": "DisruptionTarget", "status": "True", "reason": disruption}]
+        ),
+    )
+    assert (result.event.reason, result.status.attempt, result.status.resumptions) == (
+        reason,
+        attempt,
+        attempt - 1,
+    )
+    assert (result.status.ticket, result.status.automatic_retries) == (3, 1)
+
+
+def test_a_pod_on_a_silent_node_is_given_up():
+    leaving = replace(pod(), metadata=pod().metadata.having(deletion_timestamp=NOW))
+    effect, again = overdue(leaving, NOW)
+    assert (effect, overdue(leaving, again)) == (None, (Effect.FORGET_POD, None))

@@ -91,6 +91,18 @@ def load(programs, names):
                 mark.touch()
 
 
+def kill_api_server():
+    """The node starts it again."""
+    run(*inside(), "sh", "-c", f"kill -9 {int((STATE / 'kube-apiserver.pid').read_text())}")
+
+
+def signal_container(pod, number):
+    """From the node, because nothing in a container can stop its first process."""
+    identity = pod["status"]["containerStatuses"][0]["containerID"].rpartition("/")[2]
+    ctr = [*inside(), (BIN / "kubectl").resolve().with_name("ctr"), "--namespace=k8s.io"]
+    run(*ctr, "tasks", "kill", "--all", f"--signal={int(number)}", identity)
+
+
 def trust_registry(address):
     """One without TLS, on the node's loopback."""
     (folder := STATE / "registries" / address).mkdir(parents=True, exist_ok=True)

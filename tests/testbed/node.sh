@@ -127,6 +127,8 @@ END
 }
 
 start() { "$@" >> "logs/$1.log" 2>&1 & }
+# Tests kill it.
+again() { while :; do "$@" >> "logs/$1.log" 2>&1 & echo $! > "$1.pid"; wait $! || sleep 1; done 2> /dev/null & }
 
 isolate
 make_certificates 2> /dev/null
@@ -134,7 +136,7 @@ configure
 start socat UNIX-LISTEN:api.sock,fork,unlink-early,backlog=128 "TCP:127.0.0.1:$PORT,nodelay"
 start etcd --data-dir etcd --unsafe-no-fsync
 start containerd -c containerd.toml
-start kube-apiserver --etcd-servers http://127.0.0.1:2379 --secure-port "$PORT" --advertise-address $NODE_IP \
+again kube-apiserver --etcd-servers http://127.0.0.1:2379 --secure-port "$PORT" --advertise-address $NODE_IP \
   --service-cluster-ip-range 10.96.0.0/16 --authorization-mode Node,RBAC --client-ca-file ca.crt \
   --tls-cert-file admin.crt --tls-private-key-file admin.key --service-account-key-file sa.key \
   --service-account-signing-key-file sa.key --service-account-issuer https://kubernetes.default.svc \

@@ -86,6 +86,12 @@ spec:
   {{- range $key, $value := pick $own "nodeSelector" "tolerations" "affinity" "priorityClassName" }}
   {{- if $value }}{{ toYaml (dict $key $value) | nindent 2 }}{{ end }}
   {{- end }}
+  topologySpreadConstraints:
+    - maxSkew: 1
+      topologyKey: kubernetes.io/hostname
+      whenUnsatisfiable: ScheduleAnyway
+      labelSelector:
+        matchLabels: {{- include "kubedag.selector" $name | nindent 10 }}
   securityContext:
     runAsNonRoot: true
     seccompProfile: {type: RuntimeDefault}
@@ -100,4 +106,23 @@ spec:
         allowPrivilegeEscalation: false
         readOnlyRootFilesystem: true
         capabilities: {drop: [ALL]}
+{{- end }}
+
+{{/* Keeps a drain from taking all replicas at once. Takes the root context and a component. */}}
+{{- define "kubedag.budget" }}
+{{- $root := first . }}{{ $name := last . }}
+{{- if gt (int (get $root.Values $name).replicas) 1 }}
+---
+apiVersion: policy/v1
+kind: PodDisruptionBudget
+metadata:
+  name: kubedag-{{ $name }}
+  namespace: {{ $root.Release.Namespace }}
+  labels: {{- include "kubedag.labels" $root | nindent 4 }}
+spec:
+  maxUnavailable: 1
+  unhealthyPodEvictionPolicy: AlwaysAllow
+  selector:
+    matchLabels: {{- include "kubedag.selector" $name | nindent 6 }}
+{{- end }}
 {{- end }}

@@ -14,9 +14,8 @@ metadata:
   namespace: {{ .Release.Namespace }}
   labels: {{- include "kubedag.labels" . | nindent 4 }}
 spec:
-  replicas: 1
-  # Two operators at once could both give away a queue's last slot. Runs go on in the gap.
-  strategy: {type: Recreate}
+  # One leads, by a Lease. All answer the webhooks.
+  replicas: {{ .Values.operator.replicas }}
   selector:
     matchLabels: {{- include "kubedag.selector" "operator" | nindent 6 }}
   template:
@@ -24,6 +23,7 @@ spec:
           ports:
             - {name: webhook, containerPort: 9443}
             - {name: health, containerPort: 8080}
+            - {name: metrics, containerPort: 9090}
           startupProbe:
             tcpSocket: {port: webhook}
             periodSeconds: 1
@@ -48,3 +48,4 @@ spec:
         - name: server-token
           projected:
             sources: [{serviceAccountToken: {path: token, audience: kubedag}}]
+{{- include "kubedag.budget" (list . "operator") }}

@@ -114,7 +114,7 @@ spec:
     resourceRules:
       - apiGroups: [""]
         apiVersions: [v1]
-        resources: [pods, pods/ephemeralcontainers, configmaps, secrets, serviceaccounts]
+        resources: [pods, pods/ephemeralcontainers, configmaps, secrets, serviceaccounts, persistentvolumeclaims]
         operations: [CREATE, UPDATE, DELETE]
       - apiGroups: [batch]
         apiVersions: [v1]
@@ -141,7 +141,7 @@ spec:
       reason: Forbidden
       message: kubedag writes nothing in kube-* or in its own namespace
     - expression: >-
-        request.resource.resource in ['pods', 'configmaps', 'secrets', 'jobs']
+        request.resource.resource in ['pods', 'configmaps', 'secrets', 'jobs', 'persistentvolumeclaims']
           ? ['kubedag.dev/run', 'kubedag.dev/agent'].exists(key, key in variables.metadata.?labels.orValue({}))
           : variables.metadata.name.startsWith(variables.place == '' ? 'kubedag-namespace:' : 'kubedag-')
       reason: Forbidden

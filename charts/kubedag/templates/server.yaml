@@ -13,6 +13,10 @@ spec:
       appProtocol: {{ include "kubedag.scheme" . }}
       port: {{ include "kubedag.port" . }}
       targetPort: api
+  {{- if gt (int .Values.server.replicas) 1 }}
+  # A pod's shipments then keep their order.
+  sessionAffinity: ClientIP
+  {{- end }}
 ---
 apiVersion: apps/v1
 kind: Deployment
@@ -21,9 +25,14 @@ metadata:
   namespace: {{ .Release.Namespace }}
   labels: {{- include "kubedag.labels" . | nindent 4 }}
 spec:
-  replicas: 1
+  replicas: {{ .Values.server.replicas }}
+  {{- if $s3.bucket }}
+  strategy: {type: RollingUpdate, rollingUpdate: {maxSurge: 1, maxUnavailable: 0}}
+  {{- else }}
+  {{- if gt (int .Values.server.replicas) 1 }}{{ fail "server.replicas above 1 needs store.s3.bucket" }}{{ end }}
   # The volume has one writer. Pods keep their logs through the gap.
   strategy: {type: Recreate}
+  {{- end }}
   selector:
     matchLabels: {{- include "kubedag.selector" "server" | nindent 6 }}
   template:
@@ -126,3 +135,4 @@ spec:
                 port: {name: {{ include "kubedag.scheme" $ }}}
 {{- end }}
 {{- end }}
+{{- include "kubedag.budget" (list . "server") }}

@@ -38,11 +38,15 @@ class _Commands:
         _where(parser, SUPPRESS)
         return parser
 
+    def has(self, name: str) -> bool:
+        return name in self._all.choices
+
     def group(self, name: str, summary: str, *examples: str) -> "_Commands":
         return _Commands(self.add(name, "", summary, *examples), f"{name} ")
 
 
-def build_parser() -> ArgumentParser:
+def build_parser(wanted: str = "") -> ArgumentParser:
+    """Each command takes time to build, so it stops once the wanted one is there."""
     parser = ArgumentParser(prog="kubedag", description="Run workflows in Dagu's YAML format.")
     parser.add_argument("--version", action="version", version=f"kubedag {__version__}")
     _where(parser, None)
@@ -50,7 +54,7 @@ def build_parser() -> ArgumentParser:
     for add in (
         _running,
         _reading,
-        _ui,
+        _operating,
         _agent,
         _dags,
         _webhooks,
@@ -59,7 +63,8 @@ def build_parser() -> ArgumentParser:
         _actions,
         _authoring,
     ):
-        add(commands)
+        if not commands.has(wanted):
+            add(commands)
     return parser
 
 
@@ -215,10 +220,11 @@ def _reading(commands: _Commands) -> None:
     )
 
 
-def _ui(commands: _Commands) -> None:
+def _operating(commands: _Commands) -> None:
     ui = commands.add("ui", "ui", "Open the web UI, signed in", "", "-n team-alpha")
     ui.add_argument("--port", type=int, default=0, help="on this machine (any free one)")
     ui.add_argument("--no-browser", action="store_true", help="only print its address")
+    commands.add("doctor", "doctor", "Check the installation, and say how to fix it", "")
 
 
 def _agent(commands: _Commands) -> None:

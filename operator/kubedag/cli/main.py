@@ -8,6 +8,7 @@ from importlib import import_module
 from kubedag.cli.grammar import build_parser
 from kubedag_runner.errors import KubedagError, explain_os_error
 from kubedag_runner.names import is_file_name
+from kubedag_runner.system.startup import spare_the_collector
 
 
 def _is_local(arguments: Namespace) -> bool:
@@ -49,9 +50,11 @@ def _history_command(arguments: Namespace) -> str:
 
 
 def main(argv: list[str] | None = None) -> int:
-    argv = sys.argv[1:] if argv is None else argv
+    if argv is None:
+        spare_the_collector()
+        argv = sys.argv[1:]
     cut = argv.index("--") if "--" in argv else len(argv)
-    arguments = build_parser().parse_args(argv[:cut] or ["--help"])
+    arguments = build_parser(argv[0] if argv else "").parse_args(argv[:cut] or ["--help"])
     arguments.words = argv[cut + 1 :]
     try:
         code = _run(arguments)

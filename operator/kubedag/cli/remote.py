@@ -87,6 +87,12 @@ class Remote:
                     method, self._root + path, body, self._headers | kind, query, _LONGEST_ANSWER
                 )
 
+    async def home(self) -> str:
+        """The namespace in which kubedag is installed."""
+        async with self._signed_in():
+            pass
+        return self._root.split("/")[4]
+
     async def pages(self, path: str, field: str, **query: Any) -> list[Manifest]:
         items: list[Manifest] = []
         page = pages = 1

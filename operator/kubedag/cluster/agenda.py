@@ -10,6 +10,7 @@ from collections.abc import Awaitable, Callable
 from datetime import UTC, datetime
 from typing import NamedTuple
 
+from kubedag import logs
 from kubedag.cluster.client import ApiError
 
 Reconcile = Callable[[str, str], Awaitable[datetime | None]]
@@ -17,7 +18,7 @@ Reconcile = Callable[[str, str], Awaitable[datetime | None]]
 
 _LONGEST_SLEEP = 3600
 _FIRST_BACKOFF = 0.1
-_LONGEST_BACKOFF = 60
+_LONGEST_BACKOFF = 20
 _log = logging.getLogger(__name__)
 
 
@@ -28,18 +29,31 @@ class Task(NamedTuple):
 
 
 class Agenda:
-    def __init__(self) -> None:
+    def __init__(self, on_error: Callable[[Task], None] = lambda _: None) -> None:
         self._lanes: dict[str, dict[Task, None]] = {}
         self._workers: set[asyncio.Task[None]] = set()
         self._timers: dict[Task, asyncio.TimerHandle] = {}
         self._failures: dict[Task, int] = {}
-        self._is_open = asyncio.Event()
+        self._is_open, self._is_closed, self._on_error = asyncio.Event(), False, on_error
 
     def open(self) -> None:
         """Nothing is decided before the whole cluster has been seen."""
+        self._is_closed = False
         self._is_open.set()
 
+    async def close(self) -> None:
+        """Drops all work, and takes none until it is opened."""
+        self._is_closed = True
+        for timer in self._timers.values():
+            timer.cancel()
+        for worker in self._workers:
+            worker.cancel()
+        await asyncio.gather(*self._workers, return_exceptions=True)
+        self._lanes, self._timers, self._failures = {}, {}, {}
+
     def add(self, reconcile: Reconcile, namespace: str, name: str = "") -> None:
+        if self._is_closed:
+            return
         if namespace not in self._lanes:
             self._lanes[namespace] = {}
             worker = asyncio.create_task(self._work(namespace))
@@ -55,6 +69,7 @@ class Agenda:
             del lane[task]
             if timer := self._timers.pop(task, None):
                 timer.cancel()
+            logs.about(namespace=namespace.partition("/")[0])
             if (pause := await self._attempt(task)) is not None:
                 loop = asyncio.get_running_loop()
                 self._timers[task] = loop.call_later(min(pause, _LONGEST_SLEEP), self.add, *task)
@@ -69,6 +84,7 @@ class Agenda:
             failures = self._failures[task] = self._failures.get(task, 0) + 1
             # A conflict only means that a newer version is on its way.
             if not (isinstance(error, ApiError) and error.code in (404, 409) and failures < 5):
+                self._on_error(task)
                 is_ours = not isinstance(error, ApiError | OSError)
                 _log.error("%s/%s: %r", task.namespace, task.name, error, exc_info=is_ours)
             return min(_FIRST_BACKOFF * 2.0 ** min(failures, 20), _LONGEST_BACKOFF)

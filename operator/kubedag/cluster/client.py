@@ -2,7 +2,7 @@
 
 import json
 import os
-from collections.abc import AsyncIterator, Mapping
+from collections.abc import AsyncIterator, Callable, Mapping
 from contextlib import asynccontextmanager
 from typing import Any
 from urllib.parse import urlencode
@@ -57,8 +57,12 @@ async def connect(
 
 
 class Cluster:
-    def __init__(self, api: Any) -> None:
-        self._api = api
+    def __init__(self, api: Any, may_write: Callable[[], bool] = lambda: True) -> None:
+        self._api, self._may_write = api, may_write
+
+    def fenced(self, may_write: Callable[[], bool]) -> "Cluster":
+        """The same connection, which asks just before each write."""
+        return Cluster(self._api, may_write)
 
     @property
     def address(self) -> str:
@@ -76,6 +80,8 @@ class Cluster:
             | headers,
             auth_settings=["BearerToken"],
         )
+        if method != "GET" and not self._may_write():
+            raise ApiError(409, "this replica is no longer the leader")
         timeout = aiohttp.ClientTimeout(sock_connect=_CONNECT_TIMEOUT, sock_read=wait)
         try:
             wrapped = await self._api.call_api(*request[:3], body, _request_timeout=timeout)
@@ -197,8 +203,11 @@ class Cluster:
         path = kind.path(namespace, name, subresource)
         return await self.request("PATCH", path, patch, content, fieldManager=_FIELD_MANAGER)
 
-    async def delete(self, kind: Kind, namespace: str, name: str, **preconditions: str) -> None:
-        options = {"propagationPolicy": "Background", "preconditions": preconditions}
+    async def delete(
+        self, kind: Kind, namespace: str, name: str, *, at_once: bool = False, **preconditions: str
+    ) -> None:
+        options: Manifest = {"propagationPolicy": "Background", "preconditions": preconditions}
+        options |= {"gracePeriodSeconds": 0} if at_once else {}
         try:
             await self.request("DELETE", kind.path(namespace, name), options)
         except ApiError as error:

@@ -42,10 +42,25 @@ CONFIG_MAPS = Kind("v1", "ConfigMap", "configmaps")
 SECRETS = Kind("v1", "Secret", "secrets")
 JOBS = Kind("batch/v1", "Job", "jobs")
 NETWORK_POLICIES = Kind("networking.k8s.io/v1", "NetworkPolicy", "networkpolicies")
+LEASES = Kind("coordination.k8s.io/v1", "Lease", "leases")
+CLAIMS = Kind("v1", "PersistentVolumeClaim", "persistentvolumeclaims")
+DEPLOYMENTS = Kind("apps/v1", "Deployment", "deployments")
 EVENTS = Kind("v1", "Event", "events")
 WEBHOOKS = [
     Kind("admissionregistration.k8s.io/v1", name, f"{name.lower()}s")
     for name in ("ValidatingWebhookConfiguration", "MutatingWebhookConfiguration")
+]
+POLICIES = [
+    Kind(
+        "admissionregistration.k8s.io/v1",
+        "ValidatingAdmissionPolicy",
+        "validatingadmissionpolicies",
+    ),
+    Kind(
+        "admissionregistration.k8s.io/v1",
+        "ValidatingAdmissionPolicyBinding",
+        "validatingadmissionpolicybindings",
+    ),
 ]
 ACCESS = {
     kind.name: kind

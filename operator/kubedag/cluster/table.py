@@ -69,6 +69,12 @@ class Table(Generic[T]):
         if (old := self._groups[group].get(name)) and old.uid == uid:
             self._drop(group, name)
 
+    def replay(self) -> None:
+        """Tells of each object as if it had just come."""
+        for group, entries in self._groups.items():
+            for name, entry in entries.items():
+                self.on_change(group, name, None, entry.value)
+
     def has_lost(self, uid: str) -> bool:
         """Whether such an object was deleted a short while ago."""
         return uid in self._deleted

@@ -5,10 +5,10 @@ What keeps teams apart is in the chart's admission policies, which the API serve
 """
 
 import asyncio
-import time
 from itertools import islice
 
 from kubedag.cluster import kinds
+from kubedag.cluster.lease import Lease
 from kubedag.controllers.context import Context
 from kubedag.resources.base import Manifest
 from kubedag.resources.namespace import Namespace
@@ -18,10 +18,11 @@ from kubedag.tenancy.repositories import remote_of
 from kubedag_runner.errors import KubedagError
 from kubedag_runner.loading.definition import Source
 from kubedag_runner.loading.warnings import warnings
+from kubedag_runner.names import short_id
 from kubedag_runner.workflow.problems import Invalid
 
 _MAX_WARNINGS = 10
-_RESERVATION_SECONDS = 10
+_CLAIM_SECONDS = 5
 
 
 class Admission:
@@ -29,7 +30,7 @@ class Admission:
 
     def __init__(self, context: Context) -> None:
         self._context = context
-        self._reserved: dict[str, float] = {}
+        self._claims: dict[str, Lease] = {}
 
     async def check_dag(self, namespace: str, name: str, spec: Manifest) -> list[str]:
         """Returns warnings."""
@@ -43,22 +44,34 @@ class Admission:
             return [str(each) for each in islice(warnings(definition, base, False), _MAX_WARNINGS)]
 
         found = await asyncio.to_thread(check)
-        is_known = self._context.world.namespaces.get("", namespace) or namespace in self._reserved
+        is_known = self._context.world.namespaces.get("", namespace) or namespace in self._claims
         return found if is_known else [*found, how_to_enable(namespace)]
 
-    def check_namespace(self, manifest: Manifest, *, is_new: bool, is_dry: bool) -> None:
-        namespace = Namespace.model_validate(manifest)
-        tenant_of(namespace, self._context.settings)
-        remote_of(namespace, self._context.settings)
+    async def check_namespace(self, manifest: Manifest, *, is_new: bool, is_dry: bool) -> None:
+        namespace, context = Namespace.model_validate(manifest), self._context
+        tenant_of(namespace, context.settings)
+        remote_of(namespace, context.settings)
         if not is_new:
             return
-        # A name is held from here until its object shows up, so two that collide cannot both pass.
-        moment = time.monotonic()
-        self._reserved = {name: until for name, until in self._reserved.items() if until > moment}
-        existing = [each.name for each in self._context.world.namespaces.within("")]
-        naming.check_name(namespace.name, self._context.settings, [*existing, *self._reserved])
-        if not is_dry:
-            self._reserved[namespace.name] = moment + _RESERVATION_SECONDS
+        existing = [each.name for each in context.world.namespaces.within("")]
+        naming.check_name(name := namespace.name, context.settings, existing)
+        if is_dry:
+            return
+        # Its short ID is held until the object shows up, so that two which collide cannot both
+        # pass, also where each asks another replica.
+        claim = Lease(
+            context.own_cluster, context.settings.namespace, f"kubedag-id-{short_id(name)}", name
+        )
+        if not await claim.take():
+            naming.check_name(name, context.settings, [claim.holder])
+        self._claims[name] = claim
+        asyncio.get_running_loop().call_later(
+            _CLAIM_SECONDS, context.own_agenda.add, self._release, "/claims", name
+        )
+
+    async def _release(self, _lane: str, name: str) -> None:
+        if claim := self._claims.pop(name, None):
+            await claim.release()
 
     async def check_namespace_deletion(self, name: str) -> None:
         if not self._owns_its_namespace(name):

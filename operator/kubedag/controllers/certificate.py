@@ -1,6 +1,9 @@
 """The webhook's certificate. It is made at each start and never stored, so it cannot drift."""
 
+import asyncio
 import base64
+import random
+import re
 from datetime import datetime, timedelta
 from pathlib import Path
 
@@ -9,11 +12,13 @@ from cryptography.hazmat.primitives import hashes, serialization
 from cryptography.hazmat.primitives.asymmetric import ec
 
 from kubedag.cluster import kinds
-from kubedag.cluster.client import Cluster
+from kubedag.cluster.client import ApiError, Cluster
 from kubedag.controllers.context import now
 
 _CONFIGURATION = "kubedag"
 _SERVICE = "kubedag-webhook"
+_OTHERS_KEPT = 7
+"""Each replica has its own. A living one that is pushed out adds itself again."""
 _CHECK_INTERVAL = timedelta(seconds=30)
 
 
@@ -38,17 +43,37 @@ class Certificate:
 
     async def publish(self, _lane: str, _name: str) -> datetime:
         """Tells the API server to trust it, and again if the configuration is ever replaced."""
-        bundle = base64.b64encode(self.file.read_bytes()).decode()
         for kind in kinds.WEBHOOKS:
-            await self._trust(kind, bundle)
+            # A conflict means that the other replica is doing the same.
+            while not await self._trust(kind, self.file.read_bytes()):
+                await asyncio.sleep(random.random() / 5)
         return now() + _CHECK_INTERVAL
 
-    async def _trust(self, kind: kinds.Kind, bundle: str) -> None:
+    async def _trust(self, kind: kinds.Kind, own: bytes) -> bool:
         configuration = await self._cluster.request("GET", kind.path("", _CONFIGURATION))
-        patch = [
-            {"op": "add", "path": f"/webhooks/{index}/clientConfig/caBundle", "value": bundle}
-            for index, webhook in enumerate(configuration["webhooks"])
-            if webhook["clientConfig"].get("caBundle") != bundle
+        bundles = [
+            base64.b64decode(each["clientConfig"].get("caBundle", ""))
+            for each in configuration["webhooks"]
         ]
-        if patch:
-            await self._cluster.patch(kind, "", _CONFIGURATION, patch)
+        if all(own in bundle for bundle in bundles):
+            return True
+        others = dict.fromkeys(
+            re.findall(rb"-----BEGIN.*?END CERTIFICATE-----\n", b"".join(bundles), re.DOTALL)
+        )
+        value = base64.b64encode(b"".join([*list(others)[-_OTHERS_KEPT:], own])).decode()
+        changes = {
+            f"/webhooks/{index}/clientConfig/caBundle": value for index in range(len(bundles))
+        }
+        changes["/metadata/resourceVersion"] = configuration["metadata"]["resourceVersion"]
+        try:
+            await self._cluster.patch(
+                kind,
+                "",
+                _CONFIGURATION,
+                [{"op": "add", "path": p, "value": v} for p, v in changes.items()],
+            )
+        except ApiError as error:
+            if error.code != 409:
+                raise
+            return False
+        return True

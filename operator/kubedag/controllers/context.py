@@ -3,13 +3,16 @@
 import logging
 from contextlib import suppress
 from datetime import UTC, datetime
+from socket import gethostname
 from typing import Any
 
 from kubedag.cluster import kinds
 from kubedag.cluster.agenda import Agenda
 from kubedag.cluster.client import ApiError, Cluster, merge_patch
 from kubedag.cluster.kinds import Kind
+from kubedag.cluster.lease import LEADER, Lease
 from kubedag.cluster.table import Table
+from kubedag.controllers.metrics import Metrics
 from kubedag.controllers.server import Server
 from kubedag.controllers.world import World
 from kubedag.resources.base import Resource, Status, rfc3339
@@ -29,8 +32,17 @@ def now() -> datetime:
 
 class Context:
     def __init__(self, cluster: Cluster, settings: Settings) -> None:
-        self.cluster, self.settings = cluster, settings
-        self.world, self.agenda, self.server = World(), Agenda(), Server(settings.runner.store)
+        self.settings, self.lease = (
+            settings,
+            Lease(cluster, settings.namespace, LEADER, gethostname()),
+        )
+        self.world, self.server = World(), Server(settings.runner.store)
+        self.metrics = Metrics(self.world, lambda: self.lease.is_held)
+        self.cluster = cluster.fenced(lambda: self.lease.is_held)
+        self.agenda = Agenda(self.metrics.count_error)
+        """The leader's work, which writes through `cluster`."""
+        self.own_cluster, self.own_agenda = cluster, Agenda(self.metrics.count_error)
+        """The same for what each replica does."""
         self._definitions = Definitions()
         self._tenants: dict[str, Tenant] = {}
 

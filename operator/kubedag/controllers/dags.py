@@ -6,7 +6,7 @@ from kubedag.cluster import kinds
 from kubedag.controllers.context import Context, now
 from kubedag.resources.base import rfc3339
 from kubedag.resources.dag import DAG, DAGStatus, LastRun
-from kubedag.resources.dagrun import DAGRun
+from kubedag.resources.dagrun import SCHEDULED_AT, DAGRun
 from kubedag.scheduling import retention, slots
 from kubedag_runner.workflow.dag import Workflow
 from kubedag_runner.workflow.inheritance import inherit
@@ -61,6 +61,10 @@ class DAGs:
             await self._context.write_status(self._world.runs, run, run.status, stopped)
         for manifest in decision.create:
             self._world.runs.put(await self._cluster.ensure(kinds.RUNS, manifest))
+            due = datetime.fromisoformat(manifest["metadata"]["annotations"][SCHEDULED_AT])
+            self._context.metrics.count_slot(dag.namespace, due, now())
+        for slot in decision.skipped:
+            self._context.metrics.count_skip(dag.namespace, slot.reason)
         for slot in decision.skipped[-_MAX_EVENTS:]:
             time = rfc3339(slot.time)
             message = f"The slot at {time} was skipped: {slots.SKIP_MESSAGES[slot.reason]}."

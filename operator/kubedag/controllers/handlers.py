@@ -59,7 +59,7 @@ class _Relister:
     def soon(self) -> None:
         if self._timer:
             self._timer.cancel()
-        add = self._operator.context.agenda.add
+        add = self._operator.context.own_agenda.add
         self._timer = asyncio.get_running_loop().call_later(
             _RELIST_DELAY, add, self._operator.relist, ""
         )
@@ -111,7 +111,7 @@ def _admit(admission: Admission, registry: kopf.OperatorRegistry) -> None:
     @validator(kinds.NAMESPACES, "namespace", "CREATE", "UPDATE")  # type: ignore[untyped-decorator]
     async def namespace(body: kopf.Body, operation: str, dryrun: bool, **_: Any) -> None:
         with _refusing(400):
-            admission.check_namespace(dict(body), is_new=operation == "CREATE", is_dry=dryrun)
+            await admission.check_namespace(dict(body), is_new=operation == "CREATE", is_dry=dryrun)
 
     @validator(kinds.NAMESPACES, "namespace-deletion", "DELETE")  # type: ignore[untyped-decorator]
     async def namespace_deletion(name: str, **_: Any) -> None:

@@ -4,10 +4,12 @@ import asyncio
 import logging
 import sys
 import tempfile
+from itertools import repeat
 from pathlib import Path
 
 import kopf
 
+from kubedag import logs
 from kubedag.cluster.client import connect
 from kubedag.controllers.certificate import Certificate
 from kubedag.controllers.context import Context
@@ -18,6 +20,7 @@ from kubedag.tenancy.config import check_base
 from kubedag_runner.errors import KubedagError
 
 _WEBHOOK_PORT = 9443
+_METRICS_PORT = 9090
 _HEALTH = "http://0.0.0.0:8080/healthz"
 
 
@@ -26,28 +29,34 @@ async def _operate(settings: Settings, private: Path) -> None:
         operator = Operator(Context(cluster, settings))
         certificate = Certificate(cluster, settings.namespace, private)
         await operator.start()
-        operator.context.agenda.add(certificate.publish, "/certificate")
+        await certificate.publish("", "")
+        operator.context.own_agenda.add(certificate.publish, "/certificate")
+        await operator.context.metrics.serve(_METRICS_PORT)
 
         options = kopf.OperatorSettings()
         options.posting.enabled = False
         options.scanning.disabled = True
+        # Kopf would give up, and end the process, after an outage of the API server of a minute.
+        options.networking.error_backoffs = repeat(2)
         options.watching.server_timeout = 600
         options.watching.client_timeout = 660
         options.admission.server = kopf.WebhookServer(
             port=_WEBHOOK_PORT, certfile=certificate.file, pkeyfile=certificate.key_file
         )
-        await kopf.operator(
-            registry=register(operator, options),
-            settings=options,
-            clusterwide=True,
-            standalone=True,
-            liveness_endpoint=_HEALTH,
-        )
+        async with asyncio.TaskGroup() as tasks:
+            leading = tasks.create_task(operator.lead())
+            await kopf.operator(
+                registry=register(operator, options),
+                settings=options,
+                clusterwide=True,
+                standalone=True,
+                liveness_endpoint=_HEALTH,
+            )
+            leading.cancel()
 
 
 def main() -> None:
-    logging.basicConfig(level=logging.INFO, format="%(asctime)s %(levelname)s %(message)s")
-    logging.getLogger("aiohttp.access").setLevel(logging.WARNING)
+    logs.set_up("aiohttp.access")
     # Kopf logs each event that it has handled, and each refused apply as an error of its own.
     logging.getLogger("kopf.objects").addFilter(_is_news)
     try:

@@ -1,7 +1,12 @@
 """Wires the controllers to the cluster: which change wakes whom."""
 
+import asyncio
+import logging
+from contextlib import suppress
 from datetime import datetime, timedelta
 
+from kubedag.cluster.client import ApiError
+from kubedag.cluster.lease import RENEWAL_SECONDS
 from kubedag.controllers.context import Context, now
 from kubedag.controllers.dags import DAGs
 from kubedag.controllers.namespaces import Namespaces
@@ -14,6 +19,7 @@ from kubedag.resources.pod import Pod
 from kubedag_runner.names import DEFAULT_NAMESPACE, short_id
 
 _RELIST_INTERVAL = timedelta(minutes=10)
+_log = logging.getLogger("kubedag")
 
 
 class Operator:
@@ -26,13 +32,52 @@ class Operator:
         self._world.dags.on_change = self._dag_changed
         self._world.runs.on_change = self._run_changed
         self._world.pods.on_change = self._pod_changed
+        self._is_replaying = False
         for table in self._world.access.values():
             table.on_change = self._access_changed
 
     async def start(self) -> None:
+        await self.context.agenda.close()
         await self.relist("", "")
-        self._add(self._namespaces.reconcile, DEFAULT_NAMESPACE)
+        self.context.own_agenda.open()
+
+    async def lead(self) -> None:
+        """Whenever this replica holds the Lease. Each term begins with a fresh look at
+        everything."""
+        lease, term = self.context.lease, None
+        try:
+            while True:
+                was_held = lease.is_held
+                try:
+                    await lease.take()
+                except ApiError as error:
+                    _log.warning("The leader's Lease cannot be reached: %s", error)
+                if term and not (was_held and lease.is_held):
+                    _log.warning("This replica is no longer the leader.")
+                    term.cancel()
+                    term = None
+                    await self.context.agenda.close()
+                if lease.is_held and not term:
+                    term = asyncio.create_task(self._begin())
+                await asyncio.sleep(RENEWAL_SECONDS if term else 1)
+        finally:
+            await self.context.agenda.close()
+            await lease.release()
+
+    async def _begin(self) -> None:
+        while True:
+            with suppress(ApiError):
+                await self.relist("", "")
+                break
+            await asyncio.sleep(1)
+        _log.info("This replica is the leader.")
         self.context.agenda.open()
+        self._add(self._namespaces.reconcile, DEFAULT_NAMESPACE)
+        self._is_replaying = True
+        # Runs come before DAGs, of which there may be thousands with nothing to do.
+        for table in (self._world.runs, self._world.pods, self._world.namespaces, self._world.dags):
+            table.replay()
+        self._is_replaying = False
 
     async def relist(self, _lane: str, _name: str) -> datetime:
         for table in self._world.tables():
@@ -43,6 +88,10 @@ class Operator:
         self, _: str, name: str, old: Namespace | None, new: Namespace | None
     ) -> None:
         self._add(self._namespaces.reconcile, name)
+        if self._is_replaying or (
+            old and new and (old.spec, old.status.conditions) == (new.spec, new.status.conditions)
+        ):
+            return
         for rival in self._world.namespaces.within("") if not (old and new) else ():
             if short_id(rival.name) == short_id(name):
                 self._add(self._namespaces.reconcile, rival.name)
@@ -58,7 +107,7 @@ class Operator:
 
     def _dag_changed(self, namespace: str, name: str, old: DAG | None, _new: DAG | None) -> None:
         self._add(self._dags.reconcile, namespace, name)
-        if not old:
+        if not old and not self._is_replaying:
             self._wake_waiting(namespace, name)
 
     def _wake_waiting(self, namespace: str, dag: str | None) -> None:

@@ -2,6 +2,7 @@
 
 from datetime import datetime, timedelta
 
+from kubedag import logs
 from kubedag.cluster import kinds
 from kubedag.cluster.client import ApiError
 from kubedag.controllers.context import Context, now
@@ -15,6 +16,7 @@ from kubedag.scheduling.queues import Wait
 from kubedag_runner.errors import KubedagError
 from kubedag_runner.loading.definition import Definition
 from kubedag_runner.loading.plan import Plan
+from kubedag_runner.records.record import Phase
 from kubedag_runner.workflow.problems import Invalid
 
 _REFUSALS = (400, 403, 422)
@@ -33,6 +35,7 @@ class Runs:
         run = self._world.runs.get(namespace, name)
         if not run or run.metadata.deletion_timestamp:
             return None
+        logs.about(namespace=namespace, run=name)
         pod = await self._pod(run)
         move, plan = self._decide(run, pod), None
         try:
@@ -53,7 +56,12 @@ class Runs:
                 raise
             move = self._refused(run.having(status=move.status), error)
         await self._context.write_status(self._world.runs, run, run.status, move.status)
+        if move.status.pod_uid and not run.status.pod_uid and move.status.attempt == 1:
+            self._context.metrics.count_start(run, now())
         if result := move.event:
+            self._context.metrics.count_end(run, result, now())
+            if move.status.volume_name and move.status.phase == Phase.SUCCEEDED.value:
+                await self._cluster.delete(kinds.CLAIMS, namespace, move.status.volume_name)
             await self._context.announce(
                 kinds.RUNS,
                 run,
@@ -154,8 +162,7 @@ class Runs:
 
     async def _start(self, run: DAGRun, plan: Plan | None, pod: Pod | None) -> Move:
         plan = plan or (await self._thaw(run))[0]
-        timeout = pods.start_timeout(plan, self._settings)
-        run = run.having(status=lifecycle.about_to_start(run.status, plan, timeout, now()))
+        run = run.having(status=lifecycle.about_to_start(run, plan, self._settings, now()))
         if not pod:
             # Checked for each attempt, so that narrowing an allow-list holds for retries too.
             tenant = self._context.tenant(run.namespace)
@@ -169,6 +176,8 @@ class Runs:
                 result = failure(Reason.NOT_ALLOWED, str(Invalid(problems)))
                 return lifecycle.finish(run, run.status, result, now())
             try:
+                if claim := pods.build_claim(run, plan):
+                    await self._cluster.ensure(kinds.CLAIMS, claim)
                 manifest = await self._cluster.ensure(
                     kinds.PODS, pods.build_pod(run, plan, self._settings)
                 )
@@ -183,8 +192,12 @@ class Runs:
     async def reconcile_pod(self, namespace: str, name: str) -> datetime | None:
         """A pod that its run no longer looks after: of an earlier attempt, or of a deleted run."""
         pod = self._world.pods.get(namespace, name)
-        if not pod or not (pod.run_uid or pod.job) or pod.metadata.deletion_timestamp:
+        if not pod or not (pod.run_uid or pod.job):
             return None
+        if pod.metadata.deletion_timestamp:
+            effect, again = lifecycle.overdue(pod, now())
+            await self._affect(pod, effect)
+            return again
         run = self._world.runs.get(namespace, pod.run)
         if pod.job:
             caller = pod.metadata.annotations.get(STARTED_BY_POD)
@@ -204,8 +217,11 @@ class Runs:
 
     async def _affect(self, pod: Pod, effect: Effect | None) -> None:
         namespace = pod.metadata.namespace
-        if effect is Effect.DELETE_POD:
-            await self._cluster.delete(kinds.PODS, namespace, pod.name, uid=pod.metadata.uid)
+        if effect in (Effect.DELETE_POD, Effect.FORGET_POD):
+            at_once = effect is Effect.FORGET_POD
+            await self._cluster.delete(
+                kinds.PODS, namespace, pod.name, at_once=at_once, uid=pod.metadata.uid
+            )
         elif effect is Effect.END_POD:
             # The kubelet then sends SIGTERM, as for a deletion, but the pod and its log stay.
             patch = {"spec": {"activeDeadlineSeconds": 1}}

@@ -82,7 +82,7 @@ class Witness:
             table, operation, metadata, record, time.monotonic() + _SECONDS_TO_TAKE_EFFECT
         )
         if len(self._held) == 1:
-            self._context.agenda.add(self._settle, "/audit")
+            self._context.own_agenda.add(self._settle, "/audit")
 
     async def _settle(self, _lane: str, _name: str) -> datetime | None:
         for key, request in list(self._held.items()):

@@ -37,6 +37,7 @@ class Reason(StrEnum):
     WAITING_FOR_DAG = "WaitingForActiveRuns"
     DELAYED = "Delayed"
     STARTING = "Starting"
+    RESUMING = "Resuming"
     STOPPING = "Stopping"
 
     INVALID_DAG = "InvalidDAG"
@@ -50,6 +51,8 @@ class Reason(StrEnum):
     OUT_OF_MEMORY = report.OUT_OF_MEMORY
     POD_DELETED = "PodDeleted"
     POD_EVICTED = "PodEvicted"
+    POD_PREEMPTED = "PodPreempted"
+    POD_LOST = "PodLost"
     RUNNER_FAILED = "RunnerFailed"
 
 
@@ -84,6 +87,9 @@ class StoreStatus(Shape):
     )
     notes: list[Annotated[str, Field(max_length=report.MAX_NOTE)]] = Field(
         [], max_length=report.MAX_NOTES, description="What was not stored, kept or found."
+    )
+    resumable: bool = Field(
+        False, description="The pod was ended from outside, and saved its work."
     )
 
 
@@ -144,6 +150,9 @@ class DAGRunStatus(Status):
     retry_delay_seconds: int | None = Field(
         None, description="If this attempt fails, another follows after this long."
     )
+    resumptions: int = Field(0, description="How often it has gone on after losing its pod.")
+    may_resume: bool = Field(False, description="Whether `runner.podRetries` allows one more.")
+    volume_name: str = Field("", description="The claim that `runner.workspace` asks for.")
     stop_requested: bool = Field(False, description="A person or a schedule has asked for a stop.")
     last_handled_stop: str = Field("", description=f"The last value of `{STOP}` that was acted on.")
     last_handled_retry: str = Field(

@@ -13,7 +13,7 @@ from pydantic import AfterValidator, ConfigDict, Field, ValidationError, model_v
 
 from kubedag.resources.base import Shape
 from kubedag_runner.loading.definition import Definition
-from kubedag_runner.pod.layout import RESERVED
+from kubedag_runner.pod.layout import RESERVED, WORKSPACE
 from kubedag_runner.workflow.dag import Workflow
 from kubedag_runner.workflow.fields import Text, matching
 from kubedag_runner.workflow.problems import Problem, explain
@@ -124,6 +124,11 @@ class PullSecret(_Setting):
     name: ObjectName = Field(description="A Secret in the namespace.")
 
 
+class WorkspaceVolume(_Setting):
+    size: Quantity = Field(description="Such as 10Gi.")
+    storage_class_name: ObjectName | None = Field(None, description="The default is the cluster's.")
+
+
 class Runner(_Setting):
     image: Annotated[str, AfterValidator(matching(r"\S{0,512}", "an image"))] = Field(
         "", description="An image built from the runner's, with further tools."
@@ -139,12 +144,27 @@ class Runner(_Setting):
     )
     node_selector: dict[str, Text] = Field({}, description="Labels that the node must have.")
     tolerations: list[Toleration] = Field([], description="Taints that the pod accepts.")
+    workspace: WorkspaceVolume | None = Field(
+        None, description="A volume for each run's /workspace, which outlives a lost pod."
+    )
+    pod_retries: int | None = Field(
+        None,
+        ge=0,
+        le=100,
+        description="How often a run goes on in a new pod. The chart has the default.",
+    )
     start_timeout_seconds: int = Field(
         0,
         ge=0,
         le=86400,
         description="How long the pod may take to start. The chart has the default.",
     )
+
+    @model_validator(mode="after")
+    def _has_one_workspace(self) -> Self:
+        if self.workspace and any(volume.mount_path == WORKSPACE for volume in self.volumes):
+            raise ValueError(f"give either `workspace` or a volume at {WORKSPACE}")
+        return self
 
 
 def settings_problems(workflow: Workflow) -> Iterator[Problem]:

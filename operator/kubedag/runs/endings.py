@@ -27,7 +27,10 @@ def failure(reason: str, message: str) -> Result:
 
 
 STOPPED = Result(Phase.ABORTED, Outcome.STOPPED, "The run was stopped.")
-POD_DELETED = failure(Reason.POD_DELETED, "The run's pod was deleted before the run ended.")
+POD_DELETED = failure(Reason.POD_DELETED, "The run's pod was deleted.")
+LOSSES = (Reason.POD_DELETED, Reason.POD_EVICTED, Reason.POD_PREEMPTED, Reason.POD_LOST)
+"""The ends that are no fault of the run's."""
+_KILLED = 137
 
 
 def result_of(pod: Pod | None, was_stopped: bool) -> Result | None:
@@ -43,12 +46,15 @@ def result_of(pod: Pod | None, was_stopped: bool) -> Result | None:
     if pod.disruption and pod.disruption.reason == "DeadlineExceeded":
         return failure(Outcome.TIMED_OUT, "The runner did not end by timeout_sec, and was killed.")
     if pod.disruption:
-        return failure(Reason.POD_EVICTED, f"{pod.disruption.reason}: {pod.disruption.message}")
+        reason = Reason.POD_PREEMPTED if "Preempt" in pod.disruption.reason else Reason.POD_EVICTED
+        return failure(reason, f"{pod.disruption.reason}: {pod.disruption.message.rstrip('. ')}.")
     if pod.metadata.deletion_timestamp:
         return POD_DELETED
     if pod.ending.reason == "OOMKilled":
         message = "The pod used more memory than its limit. Raise runner.resources.limits.memory."
         return failure(Reason.OUT_OF_MEMORY, message)
+    if pod.ending.exit_code == _KILLED or "Unknown" in pod.ending.reason:
+        return failure(Reason.POD_LOST, "The runner was killed, or its node restarted.")
     # The kubelet may have put the end of the log there, with whatever the steps printed.
     detail = (
         pod.ending.message.strip()[-500:]

@@ -24,8 +24,11 @@ from kubedag.resources.dagrun import (
     StoreStatus,
 )
 from kubedag.resources.pod import Pod
+from kubedag.resources.runner import Runner
 from kubedag.runs import endings
 from kubedag.runs.endings import Result
+from kubedag.runs.freezing import child_name
+from kubedag.runs.pods import start_timeout
 from kubedag.scheduling.queues import Wait
 from kubedag.settings import RunnerSettings
 from kubedag_runner.loading.plan import Plan
@@ -38,6 +41,9 @@ _NOT_WORTH_RETRYING = (Reason.INVALID_DAG, Reason.NOT_ALLOWED, Reason.DEFINITION
 _UNDELIVERED = (
     "The pod ended before all was stored. `kubectl logs` has the rest while the pod is kept."
 )
+_NODE_SILENCE = timedelta(seconds=30)
+_LAST_BREATH = timedelta(seconds=5)
+"""A pod that was deleted by force is gone from the API before its processes are."""
 _ASK_AGAIN = timedelta(seconds=3)
 
 
@@ -46,6 +52,8 @@ class Effect(Enum):
     CREATE_POD = auto()
     END_POD = auto()
     DELETE_POD = auto()
+    FORGET_POD = auto()
+    """Deletes it without waiting for its node."""
 
 
 @dataclass(frozen=True, slots=True)
@@ -81,7 +89,8 @@ def next_move(view: View, settings: RunnerSettings, now: datetime) -> Move:
         status = status.having(last_handled_retry=retry)
         if run.is_finished:
             return Move(
-                _next_attempt(run, status.having(automatic_retries=0), "", now), wake_at=now
+                _next_attempt(run, status.having(automatic_retries=0, resumptions=0), "", now),
+                wake_at=now,
             )
     if run.is_finished:
         return _tidy(status, pod, settings, now)
@@ -99,10 +108,9 @@ def next_move(view: View, settings: RunnerSettings, now: datetime) -> Move:
         message = f'Waiting for the DAG "{run.spec.dag}" to be created in this namespace.'
         return _queued(status, Reason.DAG_NOT_FOUND, message, now)
     if not pod and status.not_before and now < status.not_before:
-        message = status.message if status.reason == Reason.DELAYED else "Waiting to restart."
-        return Move(
-            status.now_in(Phase.QUEUED, Reason.DELAYED, message, now), wake_at=status.not_before
-        )
+        if status.reason not in (Reason.DELAYED, Reason.RESUMING):
+            status = status.now_in(Phase.QUEUED, Reason.DELAYED, "Waiting to restart.", now)
+        return Move(status, wake_at=status.not_before)
     if not pod and (wait := view.wait(run)):
         return _queued(status.having(start_deadline=None), wait.reason, wait.message, now)
     return Move(status, Effect.CREATE_POD)
@@ -134,14 +142,25 @@ def frozen(run: DAGRun, plan: Plan, default_queue: str) -> DAGRunStatus:
     )
 
 
-def about_to_start(status: DAGRunStatus, plan: Plan, timeout: int, now: datetime) -> DAGRunStatus:
+def about_to_start(
+    run: DAGRun, plan: Plan, settings: RunnerSettings, now: datetime
+) -> DAGRunStatus:
+    status, runner = run.status, Runner.model_validate(plan.workflow.runner)
+    timeout = start_timeout(plan, settings)
+    budget = settings.pod_retries if runner.pod_retries is None else runner.pod_retries
+    volume = child_name(run, f"w{status.attempt}") if runner.workspace else ""
     policy, used, pause = plan.workflow.retry_policy, status.automatic_retries, None
     if policy and used < policy.limit:
         pause = round(delay(policy.interval_sec, policy.backoff, policy.max_interval_sec, used))
     deadline = status.start_deadline or (now + timedelta(seconds=timeout + 1)).replace(
         microsecond=0
     )
-    return status.having(start_deadline=deadline, retry_delay_seconds=pause)
+    return status.having(
+        start_deadline=deadline,
+        retry_delay_seconds=pause,
+        may_resume=status.resumptions < budget,
+        volume_name=status.volume_name or volume,
+    )
 
 
 def started(status: DAGRunStatus, pod: Pod, now: datetime) -> DAGRunStatus:
@@ -172,6 +191,8 @@ def _follow(
         result = Result(Phase(status.phase or ""), status.reason or "Unknown", status.message)
         return finish(run, status, result, ended)
     if result_now := endings.result_of(pod, status.stop_requested):
+        if result_now.reason in endings.LOSSES:
+            return _after_loss(run, status, result_now, now)
         return finish(run, status, result_now, now)
     assert pod is not None
     has_started = pod.has_started or status.started_at is not None
@@ -188,6 +209,34 @@ def _follow(
     if pod.trouble:
         status = status.now_in(Phase.QUEUED, obstacle.reason, obstacle.message, now)
     return Move(status, wake_at=deadline)
+
+
+def _after_loss(run: DAGRun, status: DAGRunStatus, loss: Result, now: datetime) -> Move:
+    """It goes on only where no finished step has to run again. A step can claim that falsely, and
+    gains no more than its own budget."""
+    is_saved = not status.started_at or bool(status.store and status.store.resumable)
+    if not status.may_resume:
+        return finish(
+            run,
+            status,
+            endings.failure(loss.reason, f"{loss.message} runner.podRetries is used up."),
+            now,
+        )
+    if not (is_saved or status.volume_name):
+        message = (
+            f"{loss.message} Its workspace was not saved, so it cannot go on. It can be retried."
+        )
+        return finish(run, status, endings.failure(Reason.POD_LOST, message), now)
+    following = _next_attempt(
+        run, status.having(resumptions=status.resumptions + 1), "", now
+    ).having(
+        ticket=status.ticket,
+        not_before=None if is_saved else (now + _LAST_BREATH).replace(microsecond=0),
+    )
+    cause = f"Attempt {status.attempt} ended with {loss.reason}: {loss.message}"
+    return Move(
+        following.now_in(Phase.QUEUED, Reason.RESUMING, cause, now), wake_at=now, event=loss
+    )
 
 
 def finish(run: DAGRun, status: DAGRunStatus, result: Result, now: datetime) -> Move:
@@ -216,8 +265,10 @@ def _next_attempt(run: DAGRun, status: DAGRunStatus, cause: str, now: datetime) 
     fresh = DAGRunStatus.model_construct().having(
         **{
             name: getattr(status, name)
-            for name in (*kept, "last_handled_stop", "last_handled_retry")
+            for name in (*kept, "resumptions", "last_handled_stop", "last_handled_retry")
         },
+        # That of a run which succeeded has been deleted.
+        volume_name="" if status.phase == Phase.SUCCEEDED.value else status.volume_name,
         attempt=status.attempt and status.attempt + 1,
         ticket=int(run.metadata.resource_version),
     )
@@ -236,6 +287,14 @@ def _tidy(status: DAGRunStatus, pod: Pod | None, settings: RunnerSettings, now: 
     )
     effect, wake_at = leftover(pod, since, settings, now) if pod else (None, None)
     return Move(status, effect, wake_at)
+
+
+def overdue(pod: Pod, now: datetime) -> tuple[Effect | None, datetime | None]:
+    """A pod on a node that is gone would be `Terminating` for ever, and hold its run and its
+    slot."""
+    assert pod.metadata.deletion_timestamp is not None
+    limit = pod.metadata.deletion_timestamp + _NODE_SILENCE
+    return (Effect.FORGET_POD, None) if now >= limit else (None, limit)
 
 
 def leftover(

@@ -53,6 +53,8 @@ def build_pod(run: DAGRun, plan: Plan, settings: RunnerSettings) -> Manifest:
     }
     arguments = [f"--namespace={run.namespace}", f"--run={run.name}", f"--attempt={status.attempt}"]
     arguments += [] if status.retry_delay_seconds is None else ["--will-be-retried"]
+    arguments += ["--may-resume"] if status.may_resume else []
+    arguments += ["--lasting-workspace"] if status.volume_name else []
     arguments += [f"--store={json.dumps(asdict(settings.store.for_runner()))}"]
     arguments += [f"--keep={literal(path)}" for path in storage.short_lived]
     main = {
@@ -91,6 +93,17 @@ def build_pod(run: DAGRun, plan: Plan, settings: RunnerSettings) -> Manifest:
         "cluster-autoscaler.kubernetes.io/safe-to-evict": "false",
     }
     return {"apiVersion": "v1", "kind": "Pod", "metadata": metadata, "spec": spec}
+
+
+def build_claim(run: DAGRun, plan: Plan) -> Manifest | None:
+    if not (wanted := Runner.model_validate(plan.workflow.runner).workspace):
+        return None
+    spec = {
+        "accessModes": ["ReadWriteOnce"],
+        "storageClassName": wanted.storage_class_name,
+        "resources": {"requests": {"storage": wanted.size}},
+    }
+    return {"metadata": child_metadata(run, "") | {"name": run.status.volume_name}, "spec": spec}
 
 
 def _make_room_for_containers(spec: Manifest, plan: Plan, storage: "_Storage") -> None:
@@ -160,7 +173,9 @@ class _Storage:
         self.lasting = [volume.mount_path for volume in runner.volumes if not volume.empty_dir]
         chosen = [volume.mount_path for volume in runner.volumes]
         for path in (layout.WORKSPACE, layout.HOME, "/tmp", layout.STATE):
-            if path not in chosen:
+            if path == layout.WORKSPACE and run.status.volume_name:
+                self._mount(path, {"persistentVolumeClaim": {"claimName": run.status.volume_name}})
+            elif path not in chosen:
                 self._mount(path, {"emptyDir": {}})
         self._mount(layout.PLAN, {"configMap": {"name": child_name(run, "plan")}})
         token = {"path": "token", "audience": AUDIENCE, "expirationSeconds": _TOKEN_SECONDS}

@@ -6,6 +6,7 @@ from contextlib import suppress
 from datetime import UTC, datetime, timedelta
 from weakref import WeakValueDictionary
 
+from kubedag import logs
 from kubedag.cluster import kinds
 from kubedag.cluster.agenda import Agenda
 from kubedag.cluster.client import Cluster
@@ -29,7 +30,12 @@ def _slim(manifest: Manifest) -> DAGRun:
 
 
 class Archive:
-    def __init__(self, cluster: Cluster, objects: Objects, agenda: Agenda, limit: Limit) -> None:
+    def __init__(
+        self, cluster: Cluster, objects: Objects, agenda: Agenda, limit: Limit, *, is_shared: bool
+    ) -> None:
+        """With `is_shared`, other replicas write the same summaries. Each follows every change, so
+        whichever writes last has the last word of the DAGRun."""
+        self._is_shared = is_shared
         self._cluster, self._objects, self._agenda, self._limit = cluster, objects, agenda, limit
         self.runs = Table(kinds.RUNS, _slim)
         self.runs.on_change = self._changed
@@ -50,7 +56,13 @@ class Archive:
             self._agenda.add(self._catch_up, namespace, name)
 
     async def _catch_up(self, namespace: str, name: str) -> None:
-        await self.record(namespace, name)
+        logs.about(namespace=namespace, run=name)
+        if (
+            (summary := await self.record(namespace, name))
+            and summary.is_settled
+            and self._is_shared
+        ):
+            await self.history(namespace).mend(summary)
 
     async def record(self, namespace: str, name: str) -> Summary | None:
         """Brings a run's summary up to its DAGRun, if it has one."""
@@ -61,8 +73,11 @@ class Archive:
                 return None
             history = self.history(namespace)
             summary = Summary.of(run, before := await history.read(folder))
+            version = int(run.metadata.resource_version)
+            if before and before.uid == run.metadata.uid and before.as_of > version:
+                return before
             if summary != before:
-                await history.save(summary, before)
+                await history.save(summary := summary.having(as_of=version), before)
             return summary
 
     async def refresh(self, namespace: str, name: str) -> Summary | None:
@@ -102,6 +117,8 @@ class Archive:
         namespace = lane.partition("/")[0]
         history = self.history(namespace)
         for listed in await history.unsettled():
+            if not self._has_dagrun(listed):
+                await self.refresh(namespace, listed.run_id)
             if not self._has_dagrun(listed) and listed.uid not in self._departed:
                 async with self._lock(listed.folder):
                     if (before := await history.read(listed.folder)) == listed:

@@ -31,9 +31,11 @@ class Backend:
         self.gate, self.definitions, self._agenda = Gate(cluster), Definitions(), Agenda()
         self.namespaces = Table(kinds.NAMESPACES, Namespace.model_validate)
         self.dags, self.syncing = DAGs(cluster), Syncing(self)
-        self.archive = Archive(cluster, objects, self._agenda, self._retention)
+        self.archive = Archive(
+            cluster, objects, self._agenda, self._retention, is_shared=bool(settings.s3.bucket)
+        )
         self.auditor = Auditor(objects, self._agenda, timedelta(days=settings.audit.retention_days))
-        self.locks = Locks()
+        self.locks = Locks(cluster, settings)
         self.grants = Grants(self.gate, self.archive, settings.runner.store)
         self.namespaces.on_change = self._namespace_changed
         self._watches: list[asyncio.Task[None]] = []

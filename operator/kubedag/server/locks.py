@@ -1,28 +1,58 @@
-"""One holder at a time for a name."""
+"""One holder at a time for a name, among all replicas of the server."""
 
 import asyncio
 from collections.abc import AsyncIterator
-from contextlib import asynccontextmanager
+from contextlib import AsyncExitStack, asynccontextmanager, suppress
+from socket import gethostname
 from weakref import WeakValueDictionary
 
+from kubedag.cluster.client import ApiError, Cluster
+from kubedag.cluster.lease import RENEWAL_SECONDS, Lease
 from kubedag.server.errors import Refusal
+from kubedag.settings import Settings
+from kubedag_runner.names import digest
 
 
 class Locks:
-    def __init__(self) -> None:
+    def __init__(self, cluster: Cluster, settings: Settings) -> None:
+        self._cluster, self._settings = cluster, settings
         self._locks: WeakValueDictionary[str, asyncio.Lock] = WeakValueDictionary()
 
     @asynccontextmanager
     async def holding(self, name: str, patience: float) -> AsyncIterator[None]:
-        lock = self._locks.setdefault(name, asyncio.Lock())
-        try:
-            async with asyncio.timeout(patience):
-                await lock.acquire()
-        except TimeoutError:
-            raise Refusal(
-                409, "It is busy with another request. Try again when that has ended.", "busy"
-            ) from None
+        async with AsyncExitStack() as held:
+            try:
+                async with asyncio.timeout(patience):
+                    await held.enter_async_context(self._locks.setdefault(name, asyncio.Lock()))
+                    # Always with a bucket, because an upgrade then overlaps two replicas.
+                    if self._settings.s3.bucket:
+                        await held.enter_async_context(self._leased(name))
+            except TimeoutError:
+                raise Refusal(
+                    409, "It is busy with another request. Try again when that has ended.", "busy"
+                ) from None
+            yield
+
+    @asynccontextmanager
+    async def _leased(self, name: str) -> AsyncIterator[None]:
+        lease = Lease(
+            self._cluster,
+            self._settings.namespace,
+            f"kubedag-lock-{digest(name)[:16]}",
+            gethostname(),
+        )
+        while not await lease.take():
+            await asyncio.sleep(0.25)
+
+        async def renew() -> None:
+            while lease.is_held:
+                await asyncio.sleep(RENEWAL_SECONDS)
+                with suppress(ApiError):
+                    await lease.take()
+
+        renewing = asyncio.create_task(renew())
         try:
             yield
         finally:
-            lock.release()
+            renewing.cancel()
+            await lease.release()

@@ -1,11 +1,11 @@
 """The server's entrypoint."""
 
 import asyncio
-import logging
 from pathlib import Path
 
 import uvicorn
 
+from kubedag import logs
 from kubedag.cluster.client import connect
 from kubedag.server.app import create_app
 from kubedag.server.backend import Backend
@@ -42,9 +42,7 @@ async def _serve(settings: Settings) -> None:
 
 
 def main() -> None:
-    logging.basicConfig(level=logging.INFO, format="%(asctime)s %(levelname)s %(message)s")
-    for chatty in ("mcp", "httpx2"):
-        logging.getLogger(chatty).setLevel(logging.WARNING)
+    logs.set_up("mcp", "httpx2")
     asyncio.run(_serve(Settings.read()))
 
 

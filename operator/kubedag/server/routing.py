@@ -15,6 +15,7 @@ from fastapi import Depends, FastAPI, Request, Response
 from fastapi.routing import APIRoute
 from pydantic import ConfigDict
 
+from kubedag import logs
 from kubedag.cluster import kinds
 from kubedag.resources.audit import AuditRecord
 from kubedag.resources.base import Shape
@@ -171,6 +172,7 @@ class GuardedRoute(APIRoute):
             call = _Call(
                 request.app.state.backend, request, User(username=""), namespace, names, {}
             )
+            logs.about(namespace=names.get("ns", ""), run=names.get("dagRunId", ""))
             try:
                 if self._needs not in (Access.ANYONE, Access.OWN_TOKEN):
                     call = replace(

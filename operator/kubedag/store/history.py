@@ -79,6 +79,21 @@ class History:
         await self.objects.put(f"{summary.folder}/{SUMMARY}", summary.to_json())
         await each(self.objects.delete, stale - keys)
 
+    async def mend(self, summary: Summary) -> None:
+        """Two replicas that saved at once can each leave a key of their own, or take the
+        other's."""
+        keys = self._keys(summary)
+        if not summary.parent:
+            await each(lambda key: self.objects.put(key, b""), keys)
+            await each(self.objects.delete, self._possible_keys(summary) - keys)
+
+    def _possible_keys(self, summary: Summary) -> set[str]:
+        return {
+            key
+            for phase in _PHASES
+            for key in self._keys(summary.having(phase=phase, is_delivering=True))
+        }
+
     async def _claim_id(self, summary: Summary) -> None:
         """A name can be used again once its DAGRun is gone. The earlier run then gets a suffix."""
         holder = await self.find(summary.run_id)
@@ -102,8 +117,7 @@ class History:
         last = f"{summary.folder}/{SUMMARY}"
         await each(self.objects.delete, files.keys() - {last})
         await self.objects.delete(last)
-        keys = {key for phase in _PHASES for key in self._keys(summary.having(phase=phase))}
-        await each(self.objects.delete, keys)
+        await each(self.objects.delete, self._possible_keys(summary))
         if not await self.find(summary.run_id):
             await self.objects.delete(f"{self._index}/by-id/{summary.run_id}")
 

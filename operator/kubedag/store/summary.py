@@ -36,6 +36,8 @@ class Summary(Shape):
     created_at: Time
     order: int = 0
     """Tells runs apart that were created in one second."""
+    as_of: int = 0
+    """The DAGRun's resource version, so that a server which lags behind undoes nothing."""
     document: str = ""
     parent: str = ""
     trigger: str = "manual"

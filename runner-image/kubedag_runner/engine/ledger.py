@@ -1,5 +1,6 @@
 """A run's bookkeeping: its folders, its record, its log, and what an earlier attempt finished."""
 
+import os
 from contextlib import suppress
 from datetime import datetime
 from pathlib import Path
@@ -92,6 +93,12 @@ class Ledger:
         if not earlier.log.startswith(("/", "..")):
             node.record.log = f"../{self._earlier.name}/{earlier.log}"
         log = self._attempt / node.record.log
+        if self._session.has_earlier_logs and earlier.log:
+            node.record.log = ""
+            own = self.log_of(node.record)
+            for suffix in (".out", ".err"):
+                with suppress(OSError):
+                    os.link(f"{log}{suffix}", f"{own}{suffix}")
         node.values = StepValues(**earlier.values, stdout=f"{log}.out", stderr=f"{log}.err")
         node.lets_others_run = True
         self.changed(node.record)

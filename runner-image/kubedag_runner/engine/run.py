@@ -88,11 +88,16 @@ class Run:
                 stopped = cancellation
                 self._end(Phase.ABORTED, Outcome.STOPPED, "")
             try:
-                await self._closing_handlers()
+                ask = self.session.goes_on_elsewhere
+                if is_handed_over := bool(stopped and ask and await ask()):
+                    self._end(Phase.ABORTED, Outcome.STOPPED, "Its pod was ended from outside.")
+                else:
+                    await self._closing_handlers()
             finally:
                 if self._graph:
                     await self.containers.close(has_succeeded=self._result[0].is_success)
-            await self._send_notice()
+            if not is_handed_over:
+                await self._send_notice()
         finally:
             variables = self._graph.variables() if self._graph else {}
             self._ledger.close(self._result, variables, self._published)

@@ -1,6 +1,6 @@
 """What a run shares with all its sub-DAGs, and what differs between a laptop and a pod."""
 
-from collections.abc import Callable
+from collections.abc import Awaitable, Callable
 from dataclasses import dataclass, field
 from functools import cached_property
 from pathlib import Path
@@ -108,6 +108,10 @@ class Session:
     journal: Journal = field(default_factory=Journal)
     on_trail: Callable[[Trail], None] = lambda _: None
     """Told of each run and sub-DAG run as it begins."""
+    goes_on_elsewhere: Callable[[], Awaitable[bool]] | None = None
+    """Whether a stop is only this pod's end. The run's handlers are then for the next pod."""
+    has_earlier_logs: bool = False
+    """An earlier attempt's logs are here, and may never have reached the store."""
     sub_runs: int = 0
     commits: dict[str, str] = field(default_factory=dict)
 

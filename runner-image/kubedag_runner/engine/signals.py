@@ -13,6 +13,8 @@ class Stopper:
     def __init__(self) -> None:
         self._task: asyncio.Task[object] | None = None
         self.requested = False
+
+    def listen(self) -> None:
         for number in (signal.SIGTERM, signal.SIGINT, signal.SIGHUP):
             if signal.getsignal(number) is not signal.SIG_IGN or number == signal.SIGTERM:
                 asyncio.get_running_loop().add_signal_handler(number, self.stop)

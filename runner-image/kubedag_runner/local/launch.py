@@ -25,6 +25,7 @@ class Launcher:
     def __init__(self, namespace: str, console: Console) -> None:
         self._history, self._console = History(namespace), console
         self._stopper = Stopper()
+        self._stopper.listen()
         self._enqueued: Enqueued = deque()
 
     async def start(self, plan: Plan, run_id: str | None = None) -> RunRecord:

@@ -3,6 +3,8 @@
 WORKSPACE = "/workspace"
 HOME = "/home/runner"
 STATE = "/var/lib/kubedag"
+LASTING_STATE = f"{WORKSPACE}/.kubedag"
+"""Where a run keeps its records if its workspace is a volume."""
 CACHE = "/var/cache/kubedag"
 """A volume that is mounted here keeps actions and tools from run to run."""
 OWN_CACHE = f"{STATE}/cache"

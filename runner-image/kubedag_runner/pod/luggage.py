@@ -29,7 +29,11 @@ _LOG = re.compile(r"/attempt_\d+/(steps|run\.log)$")
 
 
 class Luggage:
-    def __init__(self, store: Store, masker: Masker, roots: Iterable[str]) -> None:
+    def __init__(
+        self, store: Store, masker: Masker, roots: Iterable[str], has_volume: bool
+    ) -> None:
+        """With `has_volume`, the workspace is a volume that is this run's alone."""
+        self._has_volume = has_volume
         self._store, self._masker, self._roots = store, masker, [Path(root) for root in roots]
         self._since = time.time() - _CLOCK_TICK
         self.was_resumed = False
@@ -80,7 +84,10 @@ class Luggage:
 
         def wants(target: Path) -> bool:
             mount = next(each for each in (target, *target.parents) if each in mounts)
-            return mount in self._roots and (replaces or not os.path.lexists(target))
+            is_own = mount in self._roots or (
+                self._has_volume and not replaces and str(mount) == layout.WORKSPACE
+            )
+            return is_own and (replaces or not os.path.lexists(target))
 
         async with self.downloaded(path, digest) as archive:
             try:
@@ -99,17 +106,14 @@ class Luggage:
         """What to send so that a retry can go on from here, and a note if it cannot."""
         attempt, archive, digest, cause = f"attempt_{record.attempt}", Path(), "", ""
 
-        def refuse(path: Path) -> None:
-            raise KubedagError(f"{self._masker.text(str(path))} holds a secret")
-
         def skips(path: Path) -> bool:
-            return (
-                not with_logs and path.is_relative_to(layout.STATE) and bool(_LOG.search(str(path)))
-            )
+            return not with_logs and _is_log(path)
 
         if record.phase is not Phase.SUCCEEDED:
             try:
-                archive, digest = await asyncio.to_thread(self._pack, self._roots, refuse, skips)
+                archive, digest = await asyncio.to_thread(
+                    self._pack, self._roots, self._refuse, skips
+                )
             except KubedagError as error:
                 cause = self._masker.text(str(error))
 
@@ -122,15 +126,27 @@ class Luggage:
 
         return send, cause and f"The workspace was not kept for a retry: {cause}."
 
+    async def fits(self) -> bool:
+        """Whether the files could be kept as they are now."""
+        try:
+            (await asyncio.to_thread(self._pack, self._roots, self._refuse, _is_log))[0].unlink()
+        except KubedagError:
+            return False
+        return True
+
+    def _refuse(self, path: Path) -> None:
+        raise KubedagError(f"{self._masker.text(str(path))} holds a secret")
+
     async def for_sub_dag(self, directory: Path) -> tuple[Path, str, list[Path]]:
         """The workspace and the calling step's directory: an archive, its digest, what it lacks."""
         wanted = [Path(layout.WORKSPACE)]
         wanted += [] if directory.is_relative_to(wanted[0]) else [directory]
         mounts, left_out = _mount_points(), list[Path]()
+        own = [*self._roots, *wanted[: self._has_volume]]
         roots = [
             path
             for path in wanted
-            if next(each for each in (path, *path.parents) if each in mounts) in self._roots
+            if next(each for each in (path, *path.parents) if each in mounts) in own
         ]
         try:
             packed = await asyncio.to_thread(self._pack, roots, left_out.append, lambda _: False)
@@ -152,12 +168,19 @@ class Luggage:
 
         def is_passed(path: Path) -> bool:
             is_bundle = path.suffix == ".bundle" and str(path.parent) == layout.STATE
-            return path in mounts or is_bundle or str(path) == layout.OWN_CACHE or skips(path)
+            return (
+                path in mounts
+                or is_bundle
+                or str(path) in (layout.OWN_CACHE, layout.LASTING_STATE)
+                or skips(path)
+            )
 
         def paths() -> Iterator[Path]:
             for path in (each for root in roots for each in walk(root, is_passed)):
                 # What is older came from the image, and the next pod has it too.
-                if (facts := path.lstat()).st_ctime < self._since:
+                if (facts := path.lstat()).st_ctime < self._since and not path.is_relative_to(
+                    layout.WORKSPACE
+                ):
                     continue
                 if facts.st_size <= limits.unpacked and self._holds_secret(path):
                     on_secret(path)
@@ -182,6 +205,10 @@ class Luggage:
                     return True
                 held = held[self._masker.undecided(held) :]
         return False
+
+
+def _is_log(path: Path) -> bool:
+    return path.is_relative_to(layout.STATE) and bool(_LOG.search(str(path)))
 
 
 def _mount_points() -> set[Path]:

@@ -1,4 +1,4 @@
-"""The runner image's entrypoint."""
+"""The runner's command line in a pod."""
 
 import asyncio
 import json
@@ -13,11 +13,17 @@ from kubedag_runner.records.record import Outcome, Phase
 
 
 def _parser() -> ArgumentParser:
-    parser = ArgumentParser(prog="kubedag-runner", description="Runs one DAGRun, inside its pod.")
+    parser = ArgumentParser(
+        prog="kubedag-runner", description="Runs one DAGRun, inside its pod.", allow_abbrev=False
+    )
     parser.add_argument("--namespace", default="", help="the namespace of the run")
     parser.add_argument("--run", default="", help="the name of the DAGRun")
     parser.add_argument("--attempt", type=int, default=1)
     parser.add_argument("--will-be-retried", action="store_true", help="a failure is not final")
+    parser.add_argument("--may-resume", action="store_true", help="another pod can take over")
+    parser.add_argument(
+        "--lasting-workspace", action="store_true", help="it is the run's own volume"
+    )
     parser.add_argument("--store", default="", help="how to reach the run store, as JSON")
     parser.add_argument(
         "--keep", action="append", default=[], metavar="DIR", help="goes with the pod"
@@ -40,12 +46,15 @@ async def _run(arguments: Namespace) -> int:
         StoreSettings.from_json(arguments.store),
         arguments.keep,
         json.loads(arguments.containers),
+        arguments.may_resume,
+        arguments.lasting_workspace,
     )
     return int(not (await Shift(assignment).work()).phase.is_success)
 
 
 def main() -> int:
-    arguments = _parser().parse_args()
+    # A newer control plane may say more.
+    arguments, _ = _parser().parse_known_args()
     try:
         if arguments.seed:
             from kubedag_runner.pod.scratch import seed

@@ -3,6 +3,7 @@
 import asyncio
 import json
 import re
+import time
 from contextlib import suppress
 from pathlib import Path
 from typing import Any
@@ -10,8 +11,10 @@ from typing import Any
 from kubedag_runner.errors import KubedagError
 from kubedag_runner.pod import layout, report
 from kubedag_runner.pod.api import Api, Reply
-from kubedag_runner.records.record import Phase, RunRecord, now
+from kubedag_runner.records.record import Phase, RunRecord, now, seconds_between
 
+_SHORT_RUN = 10
+_SHORT_STEP = 2.5
 _FIRST_PAUSE = 1.0
 _LONGEST_PAUSE = 10.0
 _PATIENCE_AT_START = 3600
@@ -40,15 +43,36 @@ class Reporter:
             raise KubedagError(f"The run cannot be claimed: {reply.cause}")
 
     async def follow(self) -> None:
-        """Until `stop_following`. A long run is reported less often."""
-        pause = _FIRST_PAUSE
+        """Until `stop_following`. A short run is reported only at its end, and a long one less
+        often."""
+        pause, started = _FIRST_PAUSE, time.monotonic()
         while not self._over.is_set():
             with suppress(TimeoutError):
                 await asyncio.wait_for(self._over.wait(), pause)
                 return
+            if not self._sent and time.monotonic() - started < _SHORT_RUN and not self._lingers():
+                continue
             status = report.progress(self._record)
             if status != self._sent and (await self._patch(status, 0)).is_ok:
                 self._sent, pause = status, min(pause * 1.1, _LONGEST_PAUSE)
+
+    def _lingers(self) -> bool:
+        running = (step for step in self._record.steps if step.phase is Phase.RUNNING)
+        return any(
+            seconds_between(step.started_at, "") > _SHORT_STEP
+            for step in running
+            if step.started_at
+        )
+
+    async def is_still_wanted(self) -> bool:
+        """After a signal, whether it was meant for the pod alone. An empty patch only reads."""
+        reply = await self._patch({}, _PATIENCE_WHEN_STOPPED)
+        status = reply.body.get("status", {}) if reply.is_ok else {}
+        return reply.is_ok and not (
+            status.get("stopRequested")
+            or status.get("finishedAt")
+            or "deletionTimestamp" in reply.body["metadata"]
+        )
 
     def stop_following(self) -> None:
         self._over.set()

@@ -52,6 +52,8 @@ class Assignment:
     store: StoreSettings
     kept_directories: list[str]
     containers: dict[str, Any]
+    may_resume: bool
+    has_lasting_workspace: bool
 
 
 def _containers(store: Store, setup: dict[str, Any]) -> Engine | None:
@@ -72,7 +74,9 @@ class Shift:
             raise KubedagError(f'The plan was made for the namespace "{plan.namespace}".')
         store, masker = Store(assignment.store, assignment.run), Masker()
         self._console = Console(stdout=1, stderr=1)
-        self._luggage = Luggage(store, masker, assignment.kept_directories)
+        self._luggage = Luggage(
+            store, masker, assignment.kept_directories, assignment.has_lasting_workspace
+        )
         self._workspace = Workspace(Path(layout.WORKSPACE))
         self._host = PodHost(
             plan,
@@ -87,26 +91,37 @@ class Shift:
         self._reporter = Reporter(api, self._record)
         self._courier = Courier(store, masker, self._record)
         self._session.on_trail = self._courier.follow
+        self._session.goes_on_elsewhere = self._goes_on_elsewhere
+        self._session.has_earlier_logs = assignment.has_lasting_workspace
+        self._stopper = Stopper()
+        self._handover: asyncio.Task[bool] | None = None
 
     async def work(self) -> RunRecord:
         await self._reporter.claim()
+        self._stopper.listen()
         run = Run(self._session, await self._request(), self._record)
         if self._assignment.containers:
             self._release_standby()
         self._courier.enclose(lambda outbox: outbox.add_document(shipment.PLAN, self._frozen))
-        stopper = Stopper()
         following = asyncio.gather(self._reporter.follow(), self._courier.keep_up())
-        await stopper.supervise(run)
+        await self._stopper.supervise(run)
         self._reporter.stop_following()
         self._courier.slow_down()
         await following
-        await self._finish(stopper)
+        await self._finish()
         return self._record
 
     async def _request(self) -> Request:
         """With all the files that it needs in place."""
         name, attempt = self._assignment.run, self._assignment.attempt
-        request = root_request(self._session, name, RunFolder(Path(layout.STATE, name)), attempt)
+        folder = RunFolder(
+            Path(
+                layout.LASTING_STATE if self._assignment.has_lasting_workspace else layout.STATE,
+                name,
+            )
+        )
+        is_at_hand = bool(folder.attempts())
+        request = root_request(self._session, name, folder, attempt)
         if self._plan.is_package:
             from kubedag_runner.actions.package import load_package
 
@@ -114,7 +129,9 @@ class Shift:
             package = load_package(Path(layout.WORKSPACE), self._plan.shared_actions)
             request = replace(request, target=Target(package.definition), is_package=True)
         if attempt > 1:
-            self._note(await self._luggage.resume(self._session.commits))
+            note = await self._luggage.resume(self._session.commits)
+            self._luggage.was_resumed |= is_at_hand
+            self._note("" if is_at_hand else note)
         await self._bring(self._plan.root)
         if self._plan.parent and not self._plan.is_package:
             # Another DAG's own files win over its caller's. A document has its caller's files.
@@ -141,12 +158,24 @@ class Shift:
                 os.makedirs(source)
         Path(READY).touch()
 
+    async def _goes_on_elsewhere(self) -> bool:
+        """Asked by the run and each of its sub-DAGs that is cut short, and decided once."""
+        if not (self._stopper.requested and self._assignment.may_resume):
+            return False
+        self._handover = self._handover or asyncio.create_task(self._can_hand_over())
+        return await asyncio.shield(self._handover)
+
+    async def _can_hand_over(self) -> bool:
+        if not await self._reporter.is_still_wanted():
+            return False
+        return self._assignment.has_lasting_workspace or await self._luggage.fits()
+
     def _note(self, note: str) -> None:
         if note:
             self._record.notes.append(note)
             self._console.say(f"=== {note}")
 
-    async def _finish(self, stopper: Stopper) -> None:
+    async def _finish(self) -> None:
         """The store comes first, so that whoever sees the result finds the logs."""
         reads_logs = bool(re.search(rb"\.std(out|err)\b", self._frozen))
         parcel, note = await self._luggage.keep(self._record, with_logs=reads_logs)
@@ -154,8 +183,16 @@ class Shift:
         self._note(note)
         failure = await self._courier.deliver()
         may_pass = bool(failure and failure.reply.may_pass)
+        storage = self._storage(failure, may_pass)
+        if (
+            self._handover
+            and self._handover.done()
+            and self._handover.result()
+            and not (note or failure)
+        ):
+            storage["store"]["resumable"] = True
         reply = await self._reporter.finish(
-            self._storage(failure, may_pass),
+            storage,
             was_signalled=self._record.reason == Outcome.STOPPED,
             will_be_retried=self._assignment.will_be_retried,
         )
@@ -163,14 +200,14 @@ class Shift:
             self._console.say(f"The result could not be written to the DAGRun: {reply.cause}")
         if may_pass:
             self._console.say(f"=== Waiting to store the logs: {failure}")
-            await self._reporter.amend(self._storage(await self._deliver_late(stopper), False))
+            await self._reporter.amend(self._storage(await self._deliver_late(), False))
 
-    async def _deliver_late(self, stopper: Stopper) -> Undelivered | None:
+    async def _deliver_late(self) -> Undelivered | None:
         clock = asyncio.get_running_loop().time
         deadline = clock() + self._assignment.store.delivery_seconds
         while True:
             await asyncio.sleep(_PAUSE)
-            if stopper.requested:
+            if self._stopper.requested:
                 deadline = min(deadline, clock() + _PATIENCE_WHEN_STOPPED)
             failure = await self._courier.deliver()
             if not failure or not failure.reply.may_pass or clock() >= deadline:

@@ -228,6 +228,9 @@ spec:
                       items:
                         type: string
                         maxLength: 512
+                    resumable:
+                      description: The pod was ended from outside, and saved its work.
+                      type: boolean
                 planDigest:
                   description: The SHA-256 of the frozen definition.
                   type: string
@@ -268,6 +271,16 @@ spec:
                   description: If this attempt fails, another follows after this long.
                   type: integer
                   format: int64
+                resumptions:
+                  description: How often it has gone on after losing its pod.
+                  type: integer
+                  format: int64
+                mayResume:
+                  description: Whether `runner.podRetries` allows one more.
+                  type: boolean
+                volumeName:
+                  description: The claim that `runner.workspace` asks for.
+                  type: string
                 stopRequested:
                   description: A person or a schedule has asked for a stop.
                   type: boolean

@@ -7,6 +7,7 @@ from fastapi import Depends
 from fastapi.responses import StreamingResponse
 from pydantic import ConfigDict, Field
 
+from kubedag import logs
 from kubedag.cluster import kinds
 from kubedag.gitsync.pulling import bundle_file
 from kubedag.resources import dagrun
@@ -54,7 +55,9 @@ class ChildRequest(Input):
 
 
 async def _grant(call: Call) -> Grant:
-    return await call.backend.grants.of(bearer(call.request.headers), call.path("dagRunId"))
+    grant = await call.backend.grants.of(bearer(call.request.headers), call.path("dagRunId"))
+    logs.about(namespace=grant.run.namespace, run=grant.run.name)
+    return grant
 
 
 Granted = Annotated[Grant, Depends(_grant)]

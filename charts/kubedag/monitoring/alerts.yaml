@@ -1,0 +1,26 @@
+groups:
+  - name: kubedag
+    rules:
+      - alert: KubedagHasNoLeader
+        expr: absent(kubedag_leader == 1)
+        for: 2m
+        labels: {severity: critical}
+        annotations: {summary: "No run is started and no schedule fires. Run `kubedag doctor`."}
+      - alert: KubedagReconcileErrors
+        expr: sum by (task) (rate(kubedag_reconcile_errors_total[5m])) > 0
+        for: 15m
+        labels: {severity: warning}
+        annotations: {summary: "{{ $labels.task }} keeps failing. The operator's log has the cause."}
+      - alert: KubedagStoreUnreachable
+        expr: sum(kubedag_runs{state="awaiting_store"}) > 0
+        for: 5m
+        labels: {severity: critical}
+        annotations: {summary: "Finished runs cannot store their logs. Run `kubedag doctor`."}
+      - alert: KubedagSlotMissed
+        expr: sum by (namespace) (increase(kubedag_slots_skipped_total{reason="Missed"}[30m])) > 0
+        labels: {severity: warning}
+        annotations: {summary: "A schedule in {{ $labels.namespace }} missed a slot."}
+      - alert: KubedagQueueNeverEmpties
+        expr: min_over_time(kubedag_queue_depth[1h]) > 10
+        labels: {severity: warning}
+        annotations: {summary: "More than 10 runs have waited in {{ $labels.namespace }}/{{ $labels.queue }} all hour."}

@@ -1,0 +1,159 @@
+"""The operator under load."""
+
+import re
+import time
+from concurrent.futures import ThreadPoolExecutor
+
+from kubedag.cluster import kinds
+from kubedag_runner.names import short_id
+from tests.bench.cluster import a_run, team, writes
+from tests.bench.figures import Figure, medians
+from tests.bench.local import chain_of
+from tests.cluster import kit
+from tests.conftest import eventually
+
+_BURST = 2000
+
+
+def _metric(name):
+    return sum(
+        map(
+            float,
+            re.findall(rf"^{name}(?:{{.*}})? (\S+)$", kit.metrics(kit.leader()), re.MULTILINE),
+        )
+    )
+
+
+def _until_idle():
+    def is_idle():
+        before = _metric("process_cpu_seconds_total")
+        time.sleep(3)
+        return 0 <= _metric("process_cpu_seconds_total") - before < 0.2
+
+    eventually(is_idle, 900)
+
+
+def scale_dags():
+    with team() as ours, ThreadPoolExecutor(6) as pool:
+        taken = {short_id(each["metadata"]["name"]) for each in kit.listed(kinds.NAMESPACES, "")}
+        free = {
+            short_id(name): name
+            for _ in range(220)
+            if short_id(name := kit.unique("many")) not in taken
+        }
+        names, start = list(free.values())[:200], a_run(ours, chain_of(1))
+        for _ in range(9):
+            ours.dag(chain_of(5))
+        [few] = medians(start, rounds=7)
+
+        def fill(name):
+            kit.create(kinds.NAMESPACES, kit.manifest("Namespace", name))
+            eventually(
+                lambda: (
+                    kit.condition(kit.get(kinds.NAMESPACES, "", name), "Ready")["status"] == "True"
+                ),
+                300,
+            )
+            for number in range(50):
+                kit.create(
+                    kinds.DAGS,
+                    kit.manifest(
+                        "DAG", f"flow-{number}", name, f"schedule: 0 3 29 2 *\n{chain_of(5)}"
+                    ),
+                )
+
+        def empty(name):
+            for path in (
+                kinds.DAGS.path(name),
+                kinds.NAMESPACES.path("", name),
+                kinds.CORE_NAMESPACES.path("", name),
+            ):
+                kit.api("DELETE", path)
+
+        try:
+            list(pool.map(fill, names))
+            _until_idle()
+            memory, before = _metric("process_resident_memory_bytes"), writes()
+            time.sleep(30)
+            kit.scale("operator", 0)
+            kit.scale("operator", 2)
+            _until_idle()
+            yield Figure(
+                "Writes with 10,000 DAGs, while idle and after a restart",
+                writes() - before,
+                "one write",
+                1,
+                0,
+                "writes",
+            )
+            memory = max(memory, _metric("process_resident_memory_bytes"))
+            yield Figure(
+                "The operator's memory with 10,000 DAGs in 200 namespaces",
+                memory / 1e6,
+                "the limit",
+                400,
+                1,
+                "MB",
+            )
+            [many] = medians(start, rounds=7)
+            yield Figure("A run among 10,000 DAGs", many, "one among 10", few, 1.5)
+        finally:
+            list(pool.map(empty, names))
+
+
+def scale_burst():
+    """Until each run has its pod and its status names that."""
+    spec = "{runner: {nodeSelector: {none: such}, startTimeoutSeconds: 3600}, steps: [{run: x}]}"
+    with team() as ours:
+        dag, before = ours.dag(spec), _metric("kubedag_queue_wait_seconds_count")
+        started = time.perf_counter()
+        runs = [ours.start(dag) for _ in range(_BURST)]
+        eventually(
+            lambda: _metric("kubedag_queue_wait_seconds_count") >= before + _BURST, 1800, pause=1
+        )
+        operator = time.perf_counter() - started
+        [pod], status = runs[0].pods, runs[0].status
+        [plan] = kit.listed(kinds.CONFIG_MAPS, ours.name, f"kubedag.dev/run={runs[0].name}")
+        kit.scale("operator", 0)
+        try:
+            _clear(ours)
+            started = time.perf_counter()
+            for _ in range(_BURST):
+                run = ours.start(dag)
+                metadata = {
+                    "name": run.name,
+                    "namespace": ours.name,
+                    "labels": {"kubedag.dev/run": run.name},
+                }
+                kit.create(
+                    kinds.CONFIG_MAPS, {"metadata": metadata, "binaryData": plan["binaryData"]}
+                )
+                kit.create(kinds.PODS, {"metadata": metadata, "spec": pod["spec"]})
+                assert (
+                    kit.api(
+                        "PATCH", kinds.RUNS.path(ours.name, run.name, "status"), {"status": status}
+                    )[0]
+                    == 200
+                )
+            plain = time.perf_counter() - started
+            _clear(ours)
+        finally:
+            kit.scale("operator", 2)
+    yield Figure("A burst of 2,000 runs", operator, "a plain client's same writes", plain, 2)
+
+
+def _clear(ours):
+    for kind in (kinds.PODS, kinds.CONFIG_MAPS, kinds.RUNS):
+        eventually(
+            lambda kind=kind: (
+                kit.api(
+                    "DELETE",
+                    f"{kind.path(ours.name)}?labelSelector={'' if kind is kinds.RUNS else 'kubedag.dev/run'}",
+                )[0]
+                == 200
+            ),
+            600,
+        )
+
+
+BENCHMARKS = [scale_burst, scale_dags]

@@ -1,0 +1,242 @@
+"""A leader that sleeps, an API server that refuses, a store that breaks. These tests run alone."""
+
+import json
+import signal
+import ssl
+import subprocess
+import time
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import closing, contextmanager
+from http.client import HTTPSConnection
+from threading import Event
+from urllib.parse import urlsplit
+
+import pytest
+from prometheus_client.parser import text_string_to_metric_families
+
+from kubedag.cluster import kinds
+from kubedag_runner.names import short_id
+from tests.cluster import kit, soak
+from tests.cluster.kit import HOLD, kubectl, kubedag
+from tests.conftest import eventually
+from tests.testbed import node, release
+from tests.testbed.machine import STATE, environment
+
+pytestmark = [pytest.mark.disruptive, pytest.mark.usefixtures("in_node")]
+
+WAITING = f"steps: [{{run: '{HOLD}', output: OUT}}]\n"
+IN_STORE = [
+    "kubectl",
+    "exec",
+    "-i",
+    "-n",
+    release.NAMESPACE,
+    "deployment/kubedag-server",
+    "--",
+    "sh",
+    "-c",
+]
+
+
+def in_store(script, given=b""):
+    return subprocess.run(
+        [*IN_STORE, f"cd /var/lib/kubedag && {script}"],
+        input=given,
+        env=environment(),
+        capture_output=True,
+        check=True,
+    ).stdout
+
+
+@contextmanager
+def stalling(path, token):
+    """A request whose body never comes."""
+    address = urlsplit(kit.client_for(None).configuration.host)
+    trust = ssl.create_default_context(cafile=STATE / "ca.crt")
+    with closing(HTTPSConnection(address.netloc, context=trust)) as connection:
+        headers = {
+            "Authorization": f"Bearer {token}",
+            "Content-Type": "application/merge-patch+json",
+            "Content-Length": "9",
+        }
+        time.sleep(2)  # Until the API server has taken up the FlowSchema.
+        connection.request("PATCH", path, b"{", headers)
+        yield
+
+
+def test_a_leader_that_was_paused_starts_nothing_twice(new_team):
+    team = new_team(defaults={"queue": "one"})
+    dag, sleeper = team.dag(WAITING), kit.leader()
+    node.signal_container(sleeper, signal.SIGSTOP)
+    try:
+        # It finds these in its watch when it wakes, as they were before anyone had started them.
+        first, second = team.start(dag), team.start(dag)
+        first.prints("holding")
+        assert kit.leader()["metadata"]["name"] != sleeper["metadata"]["name"]
+    finally:
+        node.signal_container(sleeper, signal.SIGCONT)
+    eventually(
+        lambda: (
+            "no longer the leader"
+            in kubectl("logs", "-n", release.NAMESPACE, sleeper["metadata"]["name"]).stdout
+        )
+    )
+    assert "kubedag_leader 0.0" in kit.metrics(sleeper)
+    assert (len(first.pods), second.waits_for("WaitingForQueue").pods) == (1, [])
+
+    first.release()
+    first.ends()
+    second.prints("holding")
+    leader = kit.leader()
+    samples = {
+        (
+            sample.name,
+            *(v for k, v in sorted(sample.labels.items()) if k != "namespace"),
+        ): sample.value
+        for family in text_string_to_metric_families(kit.metrics(leader))
+        for sample in family.samples
+        if sample.labels.get("namespace") == team.name
+    }
+    assert (
+        samples["kubedag_attempts_total", "Succeeded", "Completed"]
+        == samples["kubedag_runs", "running"]
+        == 1
+    )
+    assert samples["kubedag_queue_wait_seconds_count",] == 2
+    lines = map(
+        json.loads,
+        kubectl("logs", "-n", release.NAMESPACE, leader["metadata"]["name"]).stdout.splitlines(),
+    )
+    assert (team.name, first.name) in [(line.get("namespace"), line.get("run")) for line in lines]
+
+
+def test_a_throttled_runner_and_operator_lose_no_result(new_team):
+    team = new_team()
+    during = team.run(WAITING).prints("holding")
+    accounts = [(team.name, "kubedag-runner"), (release.NAMESPACE, "kubedag-operator")]
+    head = {"apiVersion": "flowcontrol.apiserver.k8s.io/v1", "metadata": {"name": team.name}}
+    none = {
+        "nominalConcurrencyShares": 0,
+        "borrowingLimitPercent": 0,
+        "limitResponse": {"type": "Reject"},
+    }
+    rule = {
+        "subjects": [
+            {"kind": "ServiceAccount", "serviceAccount": {"namespace": place, "name": name}}
+            for place, name in accounts
+        ],
+        "resourceRules": [
+            {
+                "verbs": ["patch"],
+                "apiGroups": ["kubedag.dev"],
+                "resources": ["dagruns/status"],
+                "namespaces": [team.name],
+            }
+        ],
+    }
+    schema = {
+        "matchingPrecedence": 2,
+        "priorityLevelConfiguration": {"name": team.name},
+        "rules": [rule],
+    }
+    objects = [
+        head | {"kind": "PriorityLevelConfiguration", "spec": {"type": "Limited", "limited": none}},
+        head | {"kind": "FlowSchema", "spec": schema},
+    ]
+    text, token = (
+        "\n".join(map(json.dumps, objects)),
+        kubectl("create", "token", "kubedag-runner", "-n", team.name).stdout.strip(),
+    )
+    kubectl("apply", "-f", "-", stdin=text)
+    try:
+        # The API server always lets one request through, so this one keeps that seat taken.
+        with stalling(kinds.RUNS.path(team.name, during.name, "status"), token):
+            eventually(
+                lambda: (
+                    kit.api(
+                        "PATCH", kinds.RUNS.path(team.name, during.name, "status"), {}, who=token
+                    )[0]
+                    == 429
+                )
+            )
+            during.release()
+            later = team.run("steps: [{run: 'true'}]")
+            eventually(lambda: "succeeded" in during.log and later.pods)
+            assert during.status["phase"] == "Running"
+    finally:
+        kubectl("delete", "-f", "-", stdin=text)
+    assert during.ends()["outputs"] == {"OUT": "holding"}
+    later.ends()
+    assert len(later.pods) == 1
+
+
+def test_a_store_that_takes_no_writes_delays_logs_and_loses_none(new_team):
+    team = new_team()
+    run = team.run(WAITING).prints("holding")
+    assert "FAIL  The server" not in kubedag("doctor", code=None).stdout
+    in_store("rm -f health; mkdir -p health/x; chmod -R a-w */")
+    try:
+        run.release()
+        assert run.ends()["store"]["state"] == "Waiting"
+        assert eventually(lambda: "Make room on its volume" in kubedag("doctor", code=None).stdout)
+    finally:
+        in_store("chmod -R u+w */; rm -r health")
+    assert run.is_stored() == ""
+    assert "holding" in kubedag("logs", f"{team.name}/{run.resource['spec']['dag']}").stdout
+
+
+def test_a_flood_of_runs_and_of_status_writes_starves_no_other_team(new_team):
+    loud, quiet, over = new_team(), new_team(), Event()
+    hard = {
+        "apiVersion": "v1",
+        "kind": "ResourceQuota",
+        "metadata": {"name": "few"},
+        "spec": {"hard": {"pods": "1"}},
+    }
+    loud.apply(hard)
+    noisy, dag = loud.run(WAITING).prints("holding"), loud.dag(WAITING)
+
+    def flood(write):
+        count = 0
+        while not over.is_set():
+            write(count := count + 1)
+        return count
+
+    def status_write(count):
+        kit.api(
+            "PATCH",
+            kinds.RUNS.path(loud.name, noisy.name, "status"),
+            {"status": {"progress": f"{count}/1"}},
+        )
+
+    with ThreadPoolExecutor() as pool:
+        floods = [pool.submit(flood, write) for write in (lambda _: loud.start(dag), status_write)]
+        try:
+            eventually(lambda: len(loud.runs(dag)) > 150, pause=1)
+            quiet.run("steps: [{run: 'true'}]").ends()
+        finally:
+            over.set()
+    assert min(each.result() for each in floods) > 50
+
+
+def test_a_backup_restores_dags_history_and_logs(new_team):
+    team = new_team(description="Backed up")
+    team.start(dag := team.dag("steps: [{run: echo kept}]")).is_stored()
+    resources = kubectl(
+        "get", "-n", team.name, f"dagns/{team.name}", f"dag/{dag}", "-o", "yaml"
+    ).stdout
+    store = in_store(f"tar cf - {short_id(team.name)}")
+    kubectl("delete", "dag", dag, "-n", team.name)
+    kubedag("history", "delete", "--all", "-n", team.name)
+    kubectl("delete", "dagns", team.name)
+    in_store(f"rm -rf {short_id(team.name)}")
+
+    kubectl("create", "-f", "-", stdin=resources)
+    in_store("tar xf -", store)
+    team.settled()
+    assert kubedag("logs", f"{team.name}/{dag}").stdout == "[step_1] kept\n"
+    team.start(dag).ends()
+
+
+def test_a_short_soak():
+    soak.soak(seed=1, runs=24, faults=["runner", "operator", "runner", "server", "runner", "api"])
