@@ -342,26 +342,30 @@ class Team:
         return token
 
     def remove(self):
-        for kind in (kinds.DAGS, kinds.RUNS):
-            api("DELETE", kind.path(self.name))
+        remove_namespace(self.name)
 
-        def is_gone():
-            words = [
-                "history",
-                "delete",
-                "--all",
-                "-n",
-                self.name,
-                "--kubeconfig",
-                environment()["KUBECONFIG"],
-            ]
-            # In a thread, because Playwright may have an event loop in this one.
-            with redirect_stdout(io.StringIO()), ThreadPoolExecutor() as pool:
-                pool.submit(main, words).result()
-            return api("DELETE", kinds.NAMESPACES.path("", self.name))[0] in (200, 404)
 
-        eventually(is_gone, pause=0.5)
-        api("DELETE", kinds.CORE_NAMESPACES.path("", self.name))
+def remove_namespace(name):
+    for kind in (kinds.DAGS, kinds.RUNS):
+        api("DELETE", kind.path(name))
+
+    def is_gone():
+        words = [
+            "history",
+            "delete",
+            "--all",
+            "-n",
+            name,
+            "--kubeconfig",
+            environment()["KUBECONFIG"],
+        ]
+        # In a thread, because Playwright may have an event loop in this one.
+        with redirect_stdout(io.StringIO()), ThreadPoolExecutor() as pool:
+            pool.submit(main, words).result()
+        return api("DELETE", kinds.NAMESPACES.path("", name))[0] in (200, 404)
+
+    eventually(is_gone, pause=0.5)
+    api("DELETE", kinds.CORE_NAMESPACES.path("", name))
 
 
 def scale(component, replicas):

@@ -15,12 +15,13 @@ import pytest
 from prometheus_client.parser import text_string_to_metric_families
 
 from kubedag.cluster import kinds
-from kubedag_runner.names import short_id
 from tests.cluster import kit, soak
 from tests.cluster.kit import HOLD, kubectl, kubedag
+from tests.cluster.test_docs import blocks
 from tests.conftest import eventually
 from tests.testbed import node, release
-from tests.testbed.machine import STATE, environment
+from tests.testbed.machine import ROOT, STATE, environment
+from tests.testbed.machine import run as command
 
 pytestmark = [pytest.mark.disruptive, pytest.mark.usefixtures("in_node")]
 
@@ -219,22 +220,20 @@ def test_a_flood_of_runs_and_of_status_writes_starves_no_other_team(new_team):
     assert min(each.result() for each in floods) > 50
 
 
-def test_a_backup_restores_dags_history_and_logs(new_team):
+def test_the_manuals_backup_restores_dags_history_and_logs(new_team, tmp_path):
     team = new_team(description="Backed up")
     team.start(dag := team.dag("steps: [{run: echo kept}]")).is_stored()
-    resources = kubectl(
-        "get", "-n", team.name, f"dagns/{team.name}", f"dag/{dag}", "-o", "yaml"
-    ).stdout
-    store = in_store(f"tar cf - {short_id(team.name)}")
-    kubectl("delete", "dag", dag, "-n", team.name)
-    kubedag("history", "delete", "--all", "-n", team.name)
-    kubectl("delete", "dagns", team.name)
-    in_store(f"rm -rf {short_id(team.name)}")
+    _, backup, restore = blocks(ROOT / "docs/operating.md", "sh")
+    command("bash", "-ec", backup, cwd=tmp_path)
+    kubectl("delete", "dags", "--all", "--all-namespaces")
+    team.remove()
+    assert eventually(lambda: not kit.get(kinds.CORE_NAMESPACES, "", team.name), pause=0.5)
+    in_store("rm -rf *")
 
-    kubectl("create", "-f", "-", stdin=resources)
-    in_store("tar xf -", store)
-    team.settled()
+    command("bash", "-ec", restore, cwd=tmp_path)
+    kit.scale("server", 1)
     assert kubedag("logs", f"{team.name}/{dag}").stdout == "[step_1] kept\n"
+    assert kit.get(kinds.NAMESPACES, "", team.name)["spec"] == {"description": "Backed up"}
     team.start(dag).ends()
 
 

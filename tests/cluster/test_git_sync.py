@@ -338,3 +338,30 @@ def test_a_source_is_pinned_for_a_run_and_its_retry(new_team, http):
         "spec.source.repository"
         in team.apply(kit.manifest("DAG", "bad", spec=spec), check=False).stderr
     )
+
+
+def test_neither_pruning_nor_publishing_takes_what_nobody_gave_up(synced, http):
+    git, ours = http[0], synced(http, prune=True)
+    git.commit(REPOSITORY, {"jobs/a.yaml": FLOW, "build/x.sh": "", "lib.sh": "theirs"})
+    ours.pull()
+    for name, files in (("base", {}), ("clash", {"build": ""}), ("twin", {"lib.sh": "mine"})):
+        ours(
+            "POST",
+            "/dags",
+            {"name": name, "spec": f"{FLOW}files: {json.dumps(files)}" if files else FLOW},
+            201,
+        )
+        ours("POST", f"/sync/items/{name}/publish", status=409)
+    seen = ours("GET", "/sync/items/twin/diff")
+    assert "-theirs\n+mine" in seen["diff"]
+    git.commit(REPOSITORY, {"jobs/dagu-action.yaml": "", "twin.yaml": FLOW})
+    assert ours.pull()["changes"] == {"twin": "updated"}
+    assert (ours.states["twin"], ours.spec("twin")["files"], ours.spec("a")["description"]) == (
+        "modified",
+        {"lib.sh": "mine"},
+        "first",
+    )
+    stale = ours(
+        "POST", "/sync/items/twin/publish", {"force": True, "version": seen["version"]}, 409
+    )
+    assert "since you saw" in stale["message"]

@@ -110,8 +110,7 @@ def test_a_full_workspace_fails_the_step_and_keeps_the_result(team):
 
 def test_a_sidecar_that_never_ends_holds_neither_the_run_nor_its_queue(new_team):
     team = new_team(defaults={"queue": "one"})
-    security = "Object.spec.containers.securityContext{allowPrivilegeEscalation: false}"
-    sidecar = f'Object.spec.containers{{name: "mesh", image: object.spec.containers[0].image, command: ["sleep", "inf"], securityContext: {security}}}'
+    sidecar = 'Object.spec.containers{name: "mesh", image: object.spec.containers[0].image, command: ["sleep", "inf"]}'
     policy = {
         "failurePolicy": "Fail",
         "reinvocationPolicy": "Never",
@@ -128,9 +127,9 @@ def test_a_sidecar_that_never_ends_holds_neither_the_run_nor_its_queue(new_team)
         },
         "mutations": [
             {
-                "patchType": "ApplyConfiguration",
-                "applyConfiguration": {
-                    "expression": f"Object{{spec: Object.spec{{containers: [{sidecar}]}}}}"
+                "patchType": "JSONPatch",
+                "jsonPatch": {
+                    "expression": f'[JSONPatch{{op: "add", path: "/spec/containers/-", value: {sidecar}}}]'
                 },
             }
         ],

@@ -339,7 +339,8 @@ def test_kubedag_ui_opens_the_browser_signed_in_and_nobody_else(visit, new_team,
             expect(page).to_have_url(f"{address}/ns/{team.name}/dags/hello")
             assert not list(tmp_path.glob("*.html"))
             (session := requests.Session()).trust_env = False
-            assert session.get(f"{address}/api/v1/namespaces").status_code == 401
+            for start in ("/", "//", "/%2F", "/ns/%2e%2e/"):
+                assert session.get(f"{address}{start}api/v1/namespaces").status_code in (400, 401)
             assert session.get(address, headers={"Host": "other.example"}).status_code == 400
         finally:
             command.send_signal(signal.SIGINT)

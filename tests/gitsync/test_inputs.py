@@ -3,7 +3,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from kubedag.gitsync import bundle
-from kubedag.resources.folders import candidates, is_workflow
+from kubedag.resources.folders import candidates, kind_of
 from kubedag_runner.system.git import Entry
 from kubedag_runner.workflow.origin import check_folder, check_repository
 
@@ -56,8 +56,13 @@ def test_workflows_are_told_from_other_yaml():
         "c.sh",
     ]
     assert candidates(paths) == ["a.yaml", "x/b.YML"]
-    assert all(map(is_workflow, ["steps: []", "stpes: [x]", "steps: [", "\ufeffsteps: [x]"]))
-    assert not any(map(is_workflow, ["", "- 1", "tables: [a]", "apiVersion: v1\nkind: ConfigMap"]))
+    assert set(map(kind_of, ["steps: []", "stpes: [x]", "steps: [", "\ufeffsteps: [x]"])) == {
+        "workflow"
+    }
+    assert set(map(kind_of, ["", "- 1", "schedule: daily", "apiVersion: v1\nkind: ConfigMap"])) == {
+        "data"
+    }
+    assert kind_of("{% if a %}") == "unreadable"
 
 
 def test_links_that_leave_and_submodules_stay_out_of_a_bundle():

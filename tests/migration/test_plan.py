@@ -114,3 +114,18 @@ def test_a_script_takes_the_files_that_it_sources(project, home):
 def test_a_folder_that_is_no_installation_is_refused(project):
     result = project.cli("migrate", ".", "--dry-run")
     assert (result.code, "holds no Dagu installation" in result.err) == (1, True)
+
+
+def test_a_configured_folder_is_used_and_an_inner_name_takes_nothing_from_another_file(
+    project, home
+):
+    project.write("team/dags/flaky.yaml", "steps: [{run: x}]")
+    project.write("team/dags/zz.yaml", "{name: flaky, steps: [{run: x}]}")
+    (project.root / "team/dags/more").symlink_to(home)
+    (home / "config.yaml").write_text(
+        f"paths: {{dags_dir: {project.root}/team/dags, log_dir: ~nobody-here/logs}}"
+    )
+    printed = project.cli("migrate", home, "--dry-run").out
+    assert all(
+        text in printed for text in ("DAGs to move: 2", "run flaky-first", "more: is a link")
+    )

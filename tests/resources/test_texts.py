@@ -5,7 +5,7 @@ from hypothesis import strategies as st
 from kubedag.resources.conversion import storable
 from kubedag.resources.manifests import to_yaml
 from kubedag.resources.splicing import documents_in, is_same, splice
-from kubedag.resources.texts import named, text_of
+from kubedag.resources.texts import in_file_order, named, text_of
 
 FILE = """\
 # Loads the orders.
@@ -96,3 +96,16 @@ def test_the_result_always_says_what_was_wanted_and_keeps_its_heading(old, new):
     result = splice("# heading\n" + "---\n".join(map(to_yaml, old)), new)
     assert is_same(documents_in(result), new)
     assert result.startswith("# heading\n")
+
+
+def test_a_step_takes_its_comments_along_when_it_moves_or_goes():
+    a, b = "  # about a\n  - {id: a}\n", "  # about b\n  - id: b  # too\n"
+    assert splice(f"steps:\n{a}{b}", [{"steps": [{"id": "b"}, {"id": "a"}]}]) == f"steps:\n{b}{a}"
+    assert splice(f"steps:\n{a}{b}", [{"steps": [{"id": "b"}]}]) == f"steps:\n{b}"
+
+
+def test_variables_that_read_each_other_are_published_in_a_working_order():
+    spec = in_file_order({"env": {"A": "$B/x", "B": "one"}})
+    assert (
+        text_of(spec, "env:\n  A: $B/x\n  B: one\n", "a.yaml") == "env:\n  - B: one\n  - A: $B/x\n"
+    )

@@ -11,7 +11,7 @@ from kubedag.cli.remote import Refused, Remote, namespace_of, run_on_cluster
 from kubedag.cluster import kinds
 from kubedag.cluster.client import ApiError
 from kubedag.migration import history, settings
-from kubedag.migration.definitions import read_dags
+from kubedag.migration.definitions import new_names, read_dags
 from kubedag.migration.history import MovedRun
 from kubedag.migration.home import Home, Report
 from kubedag.resources.base import API_VERSION, Manifest
@@ -46,6 +46,8 @@ class _Migration:
         self._dags = read_dags(home, namespace, self._report)
         self._spec = settings.read_settings(home, namespace, self._report)
         self._counts = Counter[str]()
+        self._strangers: set[str] = set()
+        """DAGs that the namespace had, with the name of one of Dagu's and other content."""
         self._global_bindings = list(map(settings.global_binding, self._spec.role_bindings))
         if self._global_bindings and namespace != DEFAULT_NAMESPACE:
             self._global_bindings = []
@@ -57,7 +59,7 @@ class _Migration:
 
     def _runs(self) -> Iterator[tuple[str, MovedRun]]:
         """Each with a text that shows the progress."""
-        names = {old: dag.name for dag in self._dags for old in dag.old_names}
+        names = new_names(self._dags)
         reader, folders = (
             history.RunReader(self._home, names, self._report),
             history.run_folders(self._home),
@@ -117,21 +119,21 @@ class _Migration:
 
     async def carry_out(self, arguments: Namespace, remote: Remote) -> bool:
         """True where it was done before."""
-        present = await self._enable(remote)
+        await self._enable(remote)
         if arguments.once and (await remote.call("GET", f"{self._path}/imports"))["isFinished"]:
             print(f'"{self._namespace}" has been migrated already.')
             return True
-        wanted = settings.merged(NamespaceSpec.model_validate(present), self._spec, self._report)
-        # Git sync comes last, or its first pull would take the DAGs for strangers.
-        await self._configure(
-            remote, wanted.having(git_sync=NamespaceSpec.model_validate(present).git_sync)
-        )
+        await self._configure(remote, "base_config", "queues", "role_bindings")
         await self._move_dags(remote)
         if items := settings.read_sync_items(self._home, self._dags, self._report):
+            items = [
+                item | {"isEdited": item["isEdited"] or item["name"] in self._strangers}
+                for item in items
+            ]
             with self._item("The state of git sync"):
                 await remote.call("PUT", f"{self._path}/imports/sync", {"items": items})
-        if wanted.git_sync:
-            await self._configure(remote, wanted)
+        # Git sync comes last, or its first pull would take the DAGs for untracked ones.
+        await self._configure(remote, "git_sync")
         await self._bind_roles(remote)
         for label, run in self._runs():
             with self._item(f"The run {run.name}"):
@@ -147,23 +149,44 @@ class _Migration:
         await remote.call("PUT", f"{self._path}/imports")
         return False
 
-    async def _enable(self, remote: Remote) -> Manifest:
+    async def _enable(self, remote: Remote) -> None:
         try:
-            return await remote.call("GET", self._path)
+            await remote.call("GET", self._path)
         except Refused as error:
             if error.code != "not_found":
                 raise
-        return await remote.call("POST", "/namespaces", {"name": self._namespace})
+            await remote.call("POST", "/namespaces", {"name": self._namespace})
 
-    async def _configure(self, remote: Remote, spec: NamespaceSpec) -> None:
-        with self._item("The namespace's settings"):
-            await remote.call("PUT", self._path, spec.manifest())
+    async def _configure(self, remote: Remote, *fields: str) -> None:
+        """One at a time, so that a refusal costs only that setting."""
+        for field in (field for field in fields if getattr(self._spec, field)):
+            view = await remote.call("GET", self._path)
+            present = NamespaceSpec.model_validate(view)
+            wanted = present.having(
+                **{field: getattr(settings.merged(present, self._spec, self._report), field)}
+            )
+            with self._item(f"The setting {field}"):
+                if wanted != present:
+                    await remote.call(
+                        "PUT", self._path, wanted.manifest() | {"version": view["version"]}
+                    )
 
     async def _move_dags(self, remote: Remote) -> None:
         for dag in self._dags:
-            body = {"name": dag.name, "spec": text_of(dag.resource["spec"], dag.text)}
+            spec, path = dag.resource["spec"], f"{self._path}/dags"
             with self._item(dag.file):
-                self._say("DAG", dag.name, await _once(remote, f"{self._path}/dags", body, "moved"))
+                outcome = await _once(
+                    remote, path, {"name": dag.name, "spec": text_of(spec, dag.text)}, "moved"
+                )
+                if outcome != "moved":
+                    text = (await remote.call("GET", f"{path}/{dag.name}"))["spec"]
+                    if text_of({k: v for k, v in spec.items() if k != "suspend"}, text) != text:
+                        self._strangers.add(dag.name)
+                        self._report.left.append(
+                            f'{dag.file}: the DAG "{dag.name}" is there with other content, and '
+                            "stays."
+                        )
+                self._say("DAG", dag.name, outcome)
 
     async def _bind_roles(self, remote: Remote) -> None:
         for binding in self._global_bindings:
@@ -177,6 +200,9 @@ class _Migration:
                     )
 
     async def _queue(self, remote: Remote, run: MovedRun) -> str:
+        if run.dag in self._strangers:
+            self._report.left.append(f"The queued run {run.name}: it would start that other DAG.")
+            return "left"
         body = {
             "dagRunId": run.name,
             "params": run.last.params if run.last else {},

@@ -6,6 +6,7 @@ that has shown a secret, which travels in a private file and never in a URL.
 
 import asyncio
 import json
+import re
 import secrets
 import tempfile
 import webbrowser
@@ -21,6 +22,8 @@ from kubedag.resources.pages import CROSS_SITE, is_cross_site
 from kubedag_runner.system.threads import in_thread
 
 _HOST = "127.0.0.1"
+_PAGE = re.compile(r"/|/(assets|ns|all|namespaces)(/[\w.-]+)*/?", re.ASCII)
+"""The UI's own files, which hold nobody's data."""
 _PASSED_ON = ("Content-", "Cache-Control", "X-Content-Type", "Referrer-Policy", "Cross-Origin-")
 _FORM = """<!doctype html><title>kubedag</title>
 <form method="post" action="{address}/enter"><input type="hidden" name="secret" value="{secret}">
@@ -87,13 +90,7 @@ class _Door:
             response.set_cookie(cookie, self.secret, path="/api", httponly=True, samesite="Strict")
             self.entered.set()
             return response
-        if request.method != "GET" or path.split("/")[1] not in (
-            "",
-            "assets",
-            "ns",
-            "all",
-            "namespaces",
-        ):
+        if request.method != "GET" or not _PAGE.fullmatch(request.raw_path.partition("?")[0]):
             if not self._is_secret(request.cookies.get(cookie, "")):
                 return _refusal(401, "unauthorized", "Give the token that `kubedag ui` printed.")
             if is_cross_site(request.method, request.headers):

@@ -4,13 +4,15 @@ import asyncio
 import posixpath
 import random
 from dataclasses import dataclass
+from pathlib import PurePosixPath
 
 from kubedag.gitsync.pulling import Pull, Work
 from kubedag.gitsync.state import Item, Standing, fingerprint
 from kubedag.resources.dag import DAG
-from kubedag.resources.texts import NOT_IN_A_FILE, text_of
+from kubedag.resources.folders import candidates
+from kubedag.resources.texts import NOT_IN_A_FILE, in_file_order, text_of
 from kubedag_runner.errors import KubedagError
-from kubedag_runner.names import resource_name
+from kubedag_runner.names import digest, resource_name
 from kubedag_runner.system.git import Entry
 
 _TRIES = 8
@@ -26,17 +28,14 @@ class Comparison:
 
     file: str
     dag: DAG | None
-    remote: str | None
-    local: str | None
+    local: dict[str, str | None]
+    """The workflow, and its inline files beside it. None is for a file to delete."""
+    remote: dict[str, str]
+    """Those of the same paths that the repository has."""
 
     @property
-    def files(self) -> dict[str, str | None]:
-        """Inline files go beside the workflow."""
-        inline = (self.dag.spec.get("files") or {}) if self.dag else {}
-        folder = posixpath.dirname(self.file)
-        return {posixpath.join(folder, n): text for n, text in inline.items()} | {
-            self.file: self.local
-        }
+    def version(self) -> str:
+        return digest(repr((sorted(self.local.items()), sorted(self.remote.items()))))[:24]
 
 
 async def compare(work: Work, name: str, entries: dict[str, Entry]) -> Comparison:
@@ -47,14 +46,20 @@ async def compare(work: Work, name: str, entries: dict[str, Entry]) -> Compariso
     if dag and dag.managed_by:
         raise Conflict(f'"{name}" is managed by {dag.managed_by}, so git sync leaves it alone.')
     file = item.file if item else _file_for(name, dag)
-    remote = None
-    if entry := entries.get(file):
-        remote = (await work.repository.read([entry.blob]))[entry.blob].decode(errors="replace")
-    if not dag:
-        return Comparison(file, None, remote, None)
-    spec = {key: value for key, value in dag.spec.items() if key not in NOT_IN_A_FILE}
-    text = await asyncio.to_thread(text_of, spec, earlier or remote or "", file)
-    return Comparison(file, dag, remote, _saved_like(remote or "", text))
+    inline = (dag.spec.get("files") or {}) if dag else {}
+    local = {posixpath.join(posixpath.dirname(file), n): text for n, text in inline.items()} | {
+        file: None
+    }
+    blobs = {path: entries[path].blob for path in local if path in entries}
+    contents = await work.repository.read(blobs.values())
+    remote = {path: contents[blob].decode(errors="replace") for path, blob in blobs.items()}
+    if dag:
+        spec = in_file_order(
+            {key: value for key, value in dag.spec.items() if key not in NOT_IN_A_FILE}
+        )
+        text = await asyncio.to_thread(text_of, spec, earlier or remote.get(file, ""), file)
+        local[file] = _saved_like(remote.get(file, ""), text)
+    return Comparison(file, dag, local, remote)
 
 
 def _saved_like(model: str, text: str) -> str:
@@ -74,7 +79,7 @@ def _file_for(name: str, dag: DAG | None) -> str:
 
 
 async def publish(
-    work: Work, names: list[str], author: str, message: str, *, overrides: bool
+    work: Work, names: list[str], author: str, message: str, *, overrides: bool, reviewed: str = ""
 ) -> str:
     """Returns the commit. With `overrides` it replaces the version that the last pull showed."""
     if not work.remote.settings.push_enabled:
@@ -83,7 +88,9 @@ async def publish(
     for tries in range(1, _TRIES + 1):
         entries = await work.repository.entries(head)
         sides = {name: await compare(work, name, entries) for name in names}
-        files = await _changed_files(work, sides, entries, overrides)
+        if reviewed and [side.version for side in sides.values()] != [reviewed]:
+            raise Conflict("It has changed since you saw its diff. Look again.")
+        files = _changed_files(work, sides, entries, overrides)
         commit = await work.repository.commit(head, files, author, message)
         try:
             if commit != head:
@@ -107,35 +114,37 @@ async def publish(
     return commit
 
 
-async def _changed_files(
+def _changed_files(
     work: Work, sides: dict[str, Comparison], entries: dict[str, Entry], overrides: bool
 ) -> dict[str, str | None]:
     files: dict[str, str | None] = {}
     for name, side in sides.items():
         item = work.state.items.get(name, Item(file=side.file))
-        expected = {
-            item.base,
-            *([item.remote] if overrides or item.standing(side.dag) is Standing.MISSING else []),
-        }
+        is_seen = overrides or item.standing(side.dag) is Standing.MISSING
         if side.dag and side.dag.spec.get("source"):
             raise Conflict(f'"{name}" has `source`, which a Dagu file cannot hold.')
-        is_moved = (entries[side.file].blob if side.file in entries else "") not in expected
-        if is_moved and side.remote != side.local:
+        if side.file not in candidates([*entries, side.file]):
+            raise Conflict(f"A pull would not take {side.file} for a workflow. Rename the DAG.")
+        blob = entries[side.file].blob if side.file in entries else ""
+        if (
+            blob not in (item.base, item.remote if is_seen else None)
+            and side.remote.get(side.file) != side.local[side.file]
+        ):
             raise Conflict(
                 f'"{name}" has changed in the repository too. Pull and see its diff. Then discard '
                 "it, or publish it with --force."
             )
-        beside = {path: text for path, text in side.files.items() if path != side.file}
-        present = await work.repository.read(
-            entries[path].blob for path in beside if path in entries
-        )
-        for path, text in beside.items():
-            theirs = (
-                present[entries[path].blob].decode(errors="replace") if path in entries else text
-            )
-            if files.get(path, text) != text or (theirs != text and not overrides):
+        for path, text in side.local.items():
+            replaces = path != side.file and side.remote.get(path, text) != text
+            if files.get(path, text) != text or (replaces and not overrides):
                 raise Conflict(
-                    f'The inline file {path} of "{name}" would replace another. Use --force.'
+                    f'The inline file {path} of "{name}" would replace another. See its diff.'
                 )
-        files |= side.files
+        files |= side.local
+    # Git would settle this by dropping what is there.
+    paths = {*entries, *files}
+    if clash := next(
+        (str(p) for path in paths for p in PurePosixPath(path).parents if str(p) in paths), None
+    ):
+        raise Conflict(f"{clash} would be both a file and a folder. Rename the inline file.")
     return files

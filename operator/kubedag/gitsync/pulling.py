@@ -16,7 +16,7 @@ from kubedag.gitsync.repository import Repository
 from kubedag.gitsync.state import Item, Standing, State, fingerprint
 from kubedag.resources.base import Manifest, rfc3339
 from kubedag.resources.dag import DAG, text_digest
-from kubedag.resources.folders import candidates, is_workflow
+from kubedag.resources.folders import candidates, kind_of
 from kubedag.resources.splicing import is_same
 from kubedag.resources.texts import NOT_IN_A_FILE
 from kubedag.store.files import StoredFile
@@ -31,6 +31,7 @@ from kubedag_runner.system.files import decode
 from kubedag_runner.system.git import Entry
 from kubedag_runner.workflow.origin import SYNCED, Synced
 
+_PASSED_OVER = "is too large, is a link, has a twin, or lies in an action's folder. Its DAG stays."
 _KEPT_FOR_RETRIES = timedelta(days=30)
 
 
@@ -48,6 +49,8 @@ class Work:
     state: State
     dags: DAGs
     objects: Objects
+    changes: dict[str, str]
+    """For each DAG that was written: created, updated or deleted."""
 
     @property
     def namespace(self) -> str:
@@ -58,17 +61,18 @@ class Pull:
     def __init__(self, work: Work, commit: str, entries: dict[str, Entry]) -> None:
         self._work, self._state, self._commit, self._entries = work, work.state, commit, entries
         self._contents: dict[str, bytes] = {}
-        self.changes: dict[str, str] = {}
-        """For each DAG that was written: created, updated or deleted."""
 
-    async def run(self, discarding: Collection[str] = ()) -> dict[str, str]:
+    async def run(self, discarding: Collection[str] = ()) -> None:
         state = self._state
         state.left_out = {}
         files = await self._workflows()
         await self._store_bundle(files)
         chosen = self._by_name(files)
         for name in state.items.keys() - chosen.keys():
-            state.items[name].remote = state.items[name].error = ""
+            item = state.items[name]
+            # Then its file was not deleted, and it is not pruned.
+            is_there = item.file in self._entries or name in map(resource_name, files)
+            item.remote, item.error = "", _PASSED_OVER if is_there else ""
         for name, file in chosen.items():
             item = state.items.setdefault(name, Item(file=file))
             item.file, item.remote, item.error = file, self._entries[file].blob, ""
@@ -80,7 +84,6 @@ class Pull:
         state.commit, state.pulled_at, state.error = self._commit, rfc3339(datetime.now(UTC)), ""
         if not self._entries and self._work.remote.folder:
             state.left_out[self._work.remote.folder] = "the repository has no such folder."
-        return self.changes
 
     async def _read(self, blobs: Iterable[str]) -> None:
         self._contents |= await self._work.repository.read(set(blobs) - {"", *self._contents})
@@ -93,24 +96,22 @@ class Pull:
             if (entry := self._entries[path]).is_file and entry.size <= MAX_FILE_SIZE
         }
         await self._read(new := set(blobs.values()) - state.kinds.keys())
-        found = await asyncio.to_thread(
-            lambda: {
-                b: "workflow" if is_workflow(self._contents[b].decode(errors="replace")) else "data"
-                for b in new
-            }
+        found: dict[str, str] = await asyncio.to_thread(
+            lambda: {b: kind_of(self._contents[b].decode(errors="replace")) for b in new}
         )
         found |= state.kinds
         state.kinds = {blob: found[blob] for blob in blobs.values()}
         return [
-            path
-            for path, blob in blobs.items()
-            if path in tracked or state.kinds[blob] == "workflow"
+            path for path, blob in blobs.items() if path in tracked or state.kinds[blob] != "data"
         ]
 
     async def _store_bundle(self, workflows: list[str]) -> None:
         state, others = self._state, dict(self._entries)
+        tracked = {item.file for item in state.items.values()}
+        # What does not parse may be a template that a step reads.
         for file in workflows:
-            del others[file]
+            if file in tracked or state.kinds[others[file].blob] == "workflow":
+                del others[file]
         await self._read(entry.blob for entry in others.values() if entry.mode == bundle.LINK)
         state.left_out |= bundle.refusals(others, self._contents)
         others = {path: entry for path, entry in others.items() if path not in state.left_out}
@@ -167,10 +168,10 @@ class Pull:
 
     async def _let_go(self, name: str, item: Item, dag: DAG | None, discards: bool) -> None:
         # A folder that is not there at all is more likely a typing error than a wish.
-        prunes = self._work.remote.settings.prune and self._entries
+        prunes = self._work.remote.settings.prune and self._entries and not item.error
         if dag and (discards or (prunes and item.standing(dag) is Standing.MISSING)):
             await self._work.dags.delete(dag)
-            self.changes[name], dag = "deleted", None
+            self._work.changes[name], dag = "deleted", None
         if not dag or not item.base:
             del self._state.items[name]
 
@@ -196,32 +197,45 @@ class Pull:
             )
             if has_own_comments or not is_same(_workflow(dag), draft.spec):
                 return
-        spec = draft.spec | self._cluster_only(dag, item)
+        own, shadows = await self._cluster_only(dag, item, discards)
+        spec = draft.spec | own
         saved = await self._work.dags.save(
             self._work.namespace, name, dag, spec, draft.text, self._mark(item)
         )
-        item.base, item.local = item.remote, fingerprint(saved)
-        self.changes[name] = "updated" if dag else "created"
+        item.base, item.local = item.remote, "" if shadows else fingerprint(saved)
+        self._work.changes[name] = "updated" if dag else "created"
 
     def _draft(self, item: Item) -> Draft:
         text = decode(self._contents[item.remote], item.file)
         draft = check_draft(text, item.file, self._work.tenant, is_synced=True)
+        if draft.is_resource:
+            raise KubedagError(
+                "is a DAG resource, and git sync takes Dagu files. Apply it instead."
+            )
         if extra := [key for key in NOT_IN_A_FILE if key in draft.spec]:
             raise KubedagError(f"only a DAG resource has `{extra[0]}`, and this is a Dagu file.")
         return draft
 
-    def _cluster_only(self, dag: DAG | None, item: Item) -> Manifest:
-        """A migrated DAG keeps the inline files that the repository lacks."""
+    async def _cluster_only(
+        self, dag: DAG | None, item: Item, discards: bool
+    ) -> tuple[Manifest, bool]:
+        """An inline file goes only where the repository has the same. One that differs is an edit,
+        and the second result says whether there is any."""
         spec, folder = dag.spec if dag else {}, posixpath.dirname(item.file)
         inline = spec.get("files") or {}
-        files = {
-            n: text for n, text in inline.items() if posixpath.join(folder, n) not in self._entries
+        blobs = {
+            n: entry.blob for n in inline if (entry := self._entries.get(posixpath.join(folder, n)))
         }
-        return {
-            key: value
-            for key, value in (("suspend", spec.get("suspend")), ("files", files))
-            if value
-        }
+        await self._read(blobs.values())
+        differing = [
+            n
+            for n, blob in blobs.items()
+            if not discards and self._contents[blob] != inline[n].encode(errors="replace")
+        ]
+        files = {n: text for n, text in inline.items() if n not in blobs or n in differing}
+        return {k: v for k, v in (("suspend", spec.get("suspend")), ("files", files)) if v}, bool(
+            differing
+        )
 
     def _mark(self, item: Item) -> dict[str, str]:
         return {SYNCED: json.dumps(asdict(Synced(item.file, self._commit, self._state.bundle)))}

@@ -6,7 +6,7 @@ from pathlib import Path
 from kubedag.migration.home import Home, Report
 from kubedag.resources.base import Manifest
 from kubedag.resources.conversion import to_resource
-from kubedag.resources.folders import candidates, is_workflow
+from kubedag.resources.folders import candidates, kind_of
 from kubedag_runner.errors import KubedagError
 from kubedag_runner.loading.files import MAX_FILE_SIZE, load_file
 from kubedag_runner.names import resource_name, without_suffix
@@ -29,16 +29,17 @@ class MovedDAG:
     @property
     def old_names(self) -> set[str]:
         path = without_suffix(self.file)
-        return {
-            path,
-            Path(path).name,
-            path.replace("/", "-"),
-            str(self.resource["spec"].get("name", path)),
-        }
+        return {path, Path(path).name, path.replace("/", "-")}
 
 
 def read_dags(home: Home, namespace: str, report: Report) -> list[MovedDAG]:
-    paths = walk(home.dags, lambda path: path.name == ".git") if home.dags.is_dir() else ()
+    paths = list(walk(home.dags, lambda path: path.name == ".git")) if home.dags.is_dir() else []
+    report.notes.append(f"The DAGs are read from {home.dags}, and the rest from {home.data}.")
+    report.left += [
+        f"{path}: is a link to a folder, or to nothing, and is not followed."
+        for path in paths
+        if path.is_symlink() and not path.is_file()
+    ]
     files = {str(path.relative_to(home.dags)) for path in paths if path.is_file()}
     moved: dict[str, MovedDAG] = {}
     # Of two files with one name, the one nearer the top is the one that Dagu calls by it.
@@ -47,7 +48,7 @@ def read_dags(home: Home, namespace: str, report: Report) -> list[MovedDAG]:
     ):
         with report.item(home.dags / file):
             text = read_text(home.dags / file, MAX_FILE_SIZE)
-            if not is_workflow(text):
+            if kind_of(text) == "data":
                 continue
             files.discard(file)
             if first := moved.get(name := resource_name(file)):
@@ -73,3 +74,13 @@ def read_dags(home: Home, namespace: str, report: Report) -> list[MovedDAG]:
             "Add what a run needs to its `files`, or use git sync."
         )
     return list(moved.values())
+
+
+def new_names(dags: list[MovedDAG]) -> dict[str, str]:
+    """By the names that Dagu's records use. A file's name wins over another workflow's `name`."""
+    inner = {
+        str(dag.resource["spec"].get("name")): dag.name
+        for dag in dags
+        if "name" in dag.resource["spec"]
+    }
+    return inner | {old: dag.name for dag in dags for old in dag.old_names}

@@ -88,16 +88,13 @@ class Home:
         )
 
     def _path(self, setting: str, usual: Path) -> Path:
-        """The installation may be mounted somewhere else than where it ran."""
-        if not (
-            written := (self.config.get("paths") or {}).get(setting) or self.config.get(setting)
-        ):
+        """The installation may be a copy, or be mounted somewhere else than where it ran."""
+        if not (written := self.config.get("paths", {}).get(setting) or self.config.get(setting)):
             return usual
-        path = self.settings_root / Path(str(written)).expanduser()
-        found = (
-            each for root in (self.settings_root, self.data_root) if (each := _moved(path, root))
-        )
-        return next(found, path)
+        path = self.settings_root / os.path.expanduser(str(written))
+        if path.exists() and not any((parent / "config.yaml").is_file() for parent in path.parents):
+            return path
+        return _moved(path, self.settings_root) or _moved(path, self.data_root) or path
 
     @property
     def dags(self) -> Path:
@@ -143,6 +140,6 @@ def _moved(path: Path, root: Path) -> Path | None:
 def _config(path: Path) -> dict[str, Any]:
     documents = parse(read_text(path, MAX_FILE_SIZE), str(path)) if path.is_file() else []
     config = in_snake_case(documents[0].data if documents else None) or {}
-    if not isinstance(config, dict):
-        raise KubedagError(f"{path}: must be a mapping.")
-    return config
+    if not isinstance(config, dict) or not isinstance(config.get("paths") or {}, dict):
+        raise KubedagError(f"{path}: it and its `paths` must be mappings.")
+    return config | {"paths": config.get("paths") or {}}

@@ -4,6 +4,7 @@ import posixpath
 import re
 from collections.abc import Collection
 from difflib import get_close_matches
+from typing import Literal
 
 from kubedag_runner.names import is_file_name
 from kubedag_runner.workflow.parsing import parse
@@ -28,17 +29,18 @@ def candidates(paths: Collection[str]) -> list[str]:
     )
 
 
-def is_workflow(text: str) -> bool:
-    """Other YAML is data for the steps. What is broken counts, so that someone hears of it."""
+def kind_of(text: str) -> Literal["workflow", "data", "unreadable"]:
+    """YAML without `steps`, or a near miss of that word, is data for the steps."""
     try:
         documents = parse(text.removeprefix("\ufeff"), "")
     except Invalid:
-        return True
+        return "workflow" if re.search(r"^steps *:", text, re.MULTILINE) else "unreadable"
     first = documents[0].data if documents else None
     if not isinstance(first, dict):
-        return False
-    if "apiVersion" in first:
-        return first.get("kind") == "DAG"
-    return "schedule" in first or bool(
-        get_close_matches("steps", list(map(str, first)), cutoff=0.75)
+        return "data"
+    has_steps = get_close_matches("steps", list(map(str, first)), cutoff=0.75)
+    return (
+        "workflow"
+        if (first.get("kind") == "DAG" if "apiVersion" in first else has_steps)
+        else "data"
     )

@@ -186,18 +186,42 @@ class _Splicer:
         items = node.value
         dashes = [self._dash_before(item) for item in items]
         column = dashes[0] - self._text.rfind("\n", 0, dashes[0]) - 1
-        matcher = SequenceMatcher(None, [*map(_identity, old)], [*map(_identity, new)], False)
-        for _, first, last, new_first, new_last in matcher.get_opcodes():
+        starts = [self._with_comments(dash) for dash in dashes]
+        before, after = [*map(_identity, old)], [*map(_identity, new)]
+
+        def written(item: Any) -> str:
+            """One that has only moved keeps its own text."""
+            same = next(
+                (
+                    i
+                    for i, each in enumerate(old)
+                    if is_same(each, item) and self._begins_line(dashes[i])
+                ),
+                None,
+            )
+            return (
+                _indented([item], column)
+                if same is None
+                else self._text[starts[same] : self._line_end(self._end(items[same]))]
+            )
+
+        for _, first, last, new_first, new_last in SequenceMatcher(
+            None, before, after, False
+        ).get_opcodes():
             for index, other in zip_longest(range(first, last), range(new_first, new_last)):
                 if index is None:
-                    place = (
-                        self._line_end(self._end(items[last - 1])) if last else dashes[0] - column
-                    )
-                    yield _Edit(place, place, _indented([new[other]], column))
+                    place = self._line_end(self._end(items[last - 1])) if last else starts[0]
+                    yield _Edit(place, place, written(new[other]))
                     continue
                 start, end = dashes[index], self._end(items[index])
-                if other is None:
-                    yield self._removal(start, end, not self._begins_line(start))
+                if other is None and not self._begins_line(start):
+                    yield self._removal(start, end, follows_dash=True)
+                elif other is None or (before[index] != after[other] and after[other] in before):
+                    yield _Edit(
+                        starts[index],
+                        self._line_end(end),
+                        "" if other is None else written(new[other]),
+                    )
                 elif (
                     edits := self._inside(
                         items[index], old[index], new[other], depth, in_flow=False
@@ -206,6 +230,15 @@ class _Splicer:
                     yield self._replacement(start, end, [new[other]], column)
                 else:
                     yield from edits
+
+    def _with_comments(self, place: int) -> int:
+        """The start of its line, or of the comments right above that."""
+        start = self._text.rfind("\n", 0, place) + 1
+        while start and self._text[
+            (above := self._text.rfind("\n", 0, start - 1) + 1) : start
+        ].lstrip(" ").startswith("#"):
+            start = above
+        return start
 
     def _dash_before(self, item: Node) -> int:
         place = item.start_mark.index

@@ -9,6 +9,7 @@ from kubedag.resources.manifests import in_reading_order
 from kubedag.resources.splicing import documents_in, is_same, splice
 from kubedag_runner.names import resource_name, without_suffix
 from kubedag_runner.workflow.problems import Invalid
+from kubedag_runner.workflow.translation import in_dependency_order
 
 NOT_IN_A_FILE = ("suspend", "files", "source")
 
@@ -67,3 +68,17 @@ def _as_written(old: Any, new: Any, key: str, keeps_order: bool) -> Any:
 
 def _name(item: Any, index: int) -> str:
     return str((isinstance(item, dict) and (item.get("id") or item.get("name"))) or index)
+
+
+def in_file_order(value: Any, key: str = "") -> Any:
+    """In a resource an `env` mapping is read in the order of its dependencies, in a file from
+    the top."""
+    if key == "env" and isinstance(value, dict | list):
+        items = [value] if isinstance(value, dict) else value
+        ordered = [entry for item in items for entry in in_dependency_order(item, item is value)]
+        is_loose = isinstance(value, dict) and "$" not in str(value)
+        return value if is_loose else ordered
+    if isinstance(value, list):
+        return [in_file_order(item) for item in value]
+    is_plain = not isinstance(value, dict) or key in ("with", "params", "actions")
+    return value if is_plain else {k: in_file_order(v, k) for k, v in value.items()}

@@ -56,7 +56,7 @@ _UNAUDITED: set[Callable[..., Any]] = set()
 
 
 def unaudited(endpoint: F) -> F:
-    """For a route that is not a GET, and yet changes nothing that the audit log is about."""
+    """For a route that changes nothing that the audit log is about. A refusal is still noted."""
     _UNAUDITED.add(endpoint)
     return endpoint
 
@@ -152,6 +152,10 @@ async def body_within(request: Request, limit: int) -> bytes:
     return bytes(body)
 
 
+def _is_forbidden(error: Exception | None) -> bool:
+    return isinstance(error, Refusal) and error.status_code == 403
+
+
 class GuardedRoute(APIRoute):
     def __init__(self, path: str, endpoint: Callable[..., Any], **options: Any) -> None:
         declared = (options.get("openapi_extra") or {}).get(_DECLARED)
@@ -159,9 +163,7 @@ class GuardedRoute(APIRoute):
             raise TypeError(f"The route {path} declares no permission.")
         self._needs: Permission | Access = needs
         super().__init__(path, endpoint, **options)
-        self._is_audited = (
-            self.include_in_schema and self.methods != {"GET"} and endpoint not in _UNAUDITED
-        )
+        self._may_change = self.include_in_schema and self.methods != {"GET"}
 
     def get_route_handler(self) -> Callable[[Request], Coroutine[Any, Any, Response]]:
         handle = super().get_route_handler()
@@ -184,7 +186,7 @@ class GuardedRoute(APIRoute):
                 error = raised
                 raise
             finally:
-                if self._is_audited:
+                if self._may_change and (self.endpoint not in _UNAUDITED or _is_forbidden(error)):
                     named = "/".join(value for key, value in names.items() if key != "ns")
                     await call.audit(
                         error,

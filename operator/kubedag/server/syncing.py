@@ -50,7 +50,9 @@ class Syncing:
                 await self._report(namespace, state)
 
     @asynccontextmanager
-    async def working(self, namespace: str, *, is_pull: bool = False) -> AsyncIterator[Work]:
+    async def working(
+        self, namespace: str, user: str, *, is_pull: bool = False
+    ) -> AsyncIterator[Work]:
         backend = self._backend
         backend.namespaces.put(
             await backend.cluster.request("GET", kinds.NAMESPACES.path("", namespace))
@@ -62,6 +64,7 @@ class Syncing:
                 f'Git sync is off in "{namespace}". Set gitSync in its Namespace.',
                 "sync_disabled",
             )
+        changes: dict[str, str] = {}
         async with self.changing(namespace) as state:
             try:
                 remote, tenant = (
@@ -72,24 +75,23 @@ class Syncing:
                 login = await self._credentials(namespace, remote.settings.auth)
                 folder = Path(tempfile.gettempdir(), "git", namespace)
                 async with repository.opened(folder, remote, login) as copy:
-                    yield Work(tenant, remote, copy, state, backend.dags, backend.objects)
+                    yield Work(tenant, remote, copy, state, backend.dags, backend.objects, changes)
             except KubedagError as error:
                 state.error = str(error) if is_pull else state.error
                 raise
-
-    async def pull(self, namespace: str, user: str, discarding: str = "") -> dict[str, str]:
-        async with self.working(namespace, is_pull=True) as work:
-            commit = await work.repository.fetch()
-            pull = Pull(work, commit, await work.repository.entries(commit))
-            try:
-                return await pull.run([discarding])
             finally:
                 await each(
-                    lambda pair: self._audit(
-                        namespace, user, f"{pair[1][:-1]}_dag", object=pair[0]
+                    lambda name: self._audit(
+                        namespace, user, f"{changes[name][:-1]}_dag", object=name
                     ),
-                    pull.changes.items(),
+                    changes,
                 )
+
+    async def pull(self, namespace: str, user: str, discarding: str = "") -> dict[str, str]:
+        async with self.working(namespace, user, is_pull=True) as work:
+            commit = await work.repository.fetch()
+            await Pull(work, commit, await work.repository.entries(commit)).run([discarding])
+            return work.changes
 
     async def _audit(self, namespace: str, user: str, action: str, **facts: Any) -> None:
         record = AuditRecord(namespace=namespace, user=user, via="git-sync", action=action, **facts)

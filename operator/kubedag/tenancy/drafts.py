@@ -21,6 +21,7 @@ class Draft:
     text: str | None
     """To keep beside the spec. None for a text that is too long, or is a whole resource."""
     warnings: list[str]
+    is_resource: bool
 
 
 def check_draft(text: str, file: str, tenant: Tenant | None, *, is_synced: bool = False) -> Draft:
@@ -44,4 +45,5 @@ def check_draft(text: str, file: str, tenant: Tenant | None, *, is_synced: bool 
         named(spec, file) if is_synced else spec,
         None if is_resource or len(text.encode(errors="replace")) > MAX_TEXT else text,
         [str(each) for each in warnings(definition, base, False)][:MAX_LISTED],
+        is_resource,
     )

@@ -93,7 +93,9 @@ class Translation:
             entries = raw["env"] if isinstance(raw["env"], list) else [raw["env"]]
             if isinstance(raw["env"], dict | list):
                 is_map = isinstance(raw["env"], dict)
-                raw = raw | {"env": [e for item in entries for e in _ordered(item, is_map)]}
+                raw = raw | {
+                    "env": [e for item in entries for e in in_dependency_order(item, is_map)]
+                }
         return spellings.run_backticks(raw) if self._old_style else raw
 
     def _groups(self, value: Any, path: FieldPath) -> list[list[Raw]]:
@@ -149,7 +151,7 @@ class Translation:
         return step
 
 
-def _ordered(item: Any, is_whole_map: bool) -> Iterator[Any]:
+def in_dependency_order(item: Any, is_whole_map: bool) -> Iterator[Any]:
     """One mapping's variables, each after those that it reads."""
     is_entry = isinstance(item, dict) and set(item) in ({"name", "value"}, {"name", "eval"})
     if not isinstance(item, dict) or (is_entry and not is_whole_map):

@@ -100,7 +100,10 @@ async def get_conversation(call: Call) -> Conversation:
 
 @route("DELETE", _ONE, Permission.READ_DAGS, status_code=204)
 async def delete_conversation(call: Call) -> None:
-    await _store(call).delete((await get_conversation(call)).id)
+    await _store(call).ask_to_stop(name := (await get_conversation(call)).id)
+    async with call.backend.locks.holding(f"conversation/{name}", patience=10):
+        await _store(call).delete(name)
+        await _store(call).take_stop(name)
 
 
 @route("POST", f"{_ONE}/messages", Permission.READ_DAGS, **_EVENTS)

@@ -50,6 +50,7 @@ class Diff(Shape):
     remote_content: str | None
     local_content: str | None
     diff: str = Field(description="What publishing would change, as a unified diff.")
+    version: str
 
 
 class Publication(Input):
@@ -57,6 +58,8 @@ class Publication(Input):
     force: bool = Field(
         False, description="Settles a conflict in the DAG's favour, with a new commit."
     )
+
+    version: str = Field("", description="From the diff. If that is stale, the answer is 409.")
 
 
 class Published(Shape):
@@ -122,19 +125,27 @@ async def discard(call: Call) -> Pulled:
 
 @route("GET", f"{_ITEM}/diff", Permission.READ_DAGS)
 async def get_diff(call: Call) -> Diff:
-    async with call.backend.syncing.working(call.namespace) as work:
+    async with call.backend.syncing.working(call.namespace, call.user.username) as work:
         entries = await work.repository.entries(await work.repository.fetch())
         sides = await publishing.compare(work, call.path("name"), entries)
-    before, after = ((text or "").splitlines() for text in (sides.remote, sides.local))
-    lines = difflib.unified_diff(
-        before, after, f"repository/{sides.file}", f"cluster/{sides.file}", lineterm=""
-    )
+    lines = [
+        line
+        for path, text in sorted(sides.local.items(), key=lambda pair: pair[0] != sides.file)
+        for line in difflib.unified_diff(
+            sides.remote.get(path, "").splitlines(),
+            (text or "").splitlines(),
+            f"repository/{path}",
+            f"cluster/{path}",
+            lineterm="",
+        )
+    ]
     return Diff(
         item_id=call.path("name"),
         file=sides.file,
-        remote_content=sides.remote,
-        local_content=sides.local,
+        remote_content=sides.remote.get(sides.file),
+        local_content=sides.local[sides.file],
         diff="".join(f"{line}\n" for line in lines),
+        version=sides.version,
     )
 
 
@@ -157,9 +168,9 @@ async def publish_all(call: Call, body: Publication | None = None) -> Published:
 async def _publish(call: Call, names: list[str], body: Publication) -> Published:
     call.subject["object"] = ", ".join(names)
     subject = ", ".join(names) if len(names) < 4 else f"{len(names)} workflows"
-    async with call.backend.syncing.working(call.namespace) as work:
+    async with call.backend.syncing.working(call.namespace, call.user.username) as work:
         message = body.message.strip() or f"Update {subject}"
         commit = await publishing.publish(
-            work, names, call.user.username, message, overrides=body.force
+            work, names, call.user.username, message, overrides=body.force, reviewed=body.version
         )
     return Published(commit=commit, published=names)

@@ -49,7 +49,7 @@ export function General({ view, mayEdit }: { view: View; mayEdit: boolean }) {
     const newest = await get<View>(within(view.name));
     await send("PUT", within(view.name), having(newest, { ...fieldsOf(newest), ...edits }));
     await queries.invalidateQueries();
-    setEdits({});
+    setEdits((now) => (now === edits ? {} : now));
   });
   const edit = (changes: Partial<Fields>) => setEdits({ ...edits, ...changes });
   const bound = (key: TextKey) => ({

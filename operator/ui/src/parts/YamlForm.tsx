@@ -1,6 +1,6 @@
 import { useQuery } from "@tanstack/react-query";
 import { createPatch } from "diff";
-import { lazy, type ReactNode, Suspense, useEffect, useMemo, useState } from "react";
+import { lazy, type ReactNode, Suspense, useEffect, useMemo, useRef, useState } from "react";
 import { Refusal } from "../api/client";
 import { queries, useChange } from "../api/queries";
 import { Diff } from "./Diff";
@@ -18,7 +18,7 @@ interface Props {
   saved: Draft;
   action?: string;
   check?: (text: string) => Promise<{ errors: string[]; warnings: string[] }>;
-  save: (draft: Draft) => Promise<unknown>;
+  save: (draft: Draft) => Promise<{ version: string }>;
   onSaved?: () => void;
   children?: ReactNode;
 }
@@ -44,6 +44,8 @@ export function YamlForm({ name, label, saved, action, check, save, onSaved, chi
   const [stored, setDraft] = useDraft(name);
   const draft = action ? stored : null;
   const text = draft?.text ?? saved.text;
+  const newest = useRef(text);
+  newest.current = draft?.text ?? newest.current;
   const settled = useSettled(text);
   const verdict = useQuery({
     queryKey: ["check", name, settled],
@@ -52,9 +54,12 @@ export function YamlForm({ name, label, saved, action, check, save, onSaved, chi
     gcTime: 0,
   });
   const saving = useChange(async () => {
-    await save(draft ?? saved);
+    const sent = draft ?? saved;
+    newest.current = sent.text;
+    const { version } = await save(sent);
     await queries.invalidateQueries();
-    setDraft(null);
+    // What was typed meanwhile is the start of the next edit.
+    setDraft(newest.current === sent.text ? null : { text: newest.current, version });
     onSaved?.();
   });
 

@@ -171,24 +171,27 @@ interface ReviewProps {
 
 function Review({ path, item, maySync, mayPush, onClose }: ReviewProps) {
   const [message, setMessage] = useState("");
-  const force = item.status === "conflict";
-  const publish = useChange(() => send("POST", `${path}/publish`, { message, force }));
+  const reading = useApi<Api["Diff"]>(`${path}/diff`);
+  // It replaces exactly what the diff shows, or nothing.
+  const publish = useChange(() =>
+    send("POST", `${path}/publish`, { message, force: true, version: reading.data?.version }),
+  );
   const discard = useChange(() => send("POST", `${path}/discard`).then(onClose));
   return (
     <Dialog title={`What publishing ${item.itemId} would change`} onClose={onClose} wide>
       <div className="stack">
-        {force && (
+        {item.status === "conflict" && (
           <Notice kind="warning">
             Both sides have changed. Publishing puts this DAG in place of the repository's version,
             which stays in its history.
           </Notice>
         )}
-        <Loaded from={useApi<Api["Diff"]>(`${path}/diff`)}>
+        <Loaded from={reading}>
           {({ diff }) =>
             diff ? <Diff text={diff} /> : <p className="muted">The file would stay as it is.</p>
           }
         </Loaded>
-        {maySync && mayPush && (
+        {maySync && mayPush && reading.data && (
           <Form change={publish} action="Commit and push" onDone={onClose}>
             <TextField
               label="Commit message"
