@@ -232,7 +232,7 @@ def test_nothing_moves_an_actions_directory_and_it_can_call_its_own_files(projec
     [
         (
             package(tools=["a/b@v1"]),
-            "dagu-action.yaml:1: tools: unknown field. Put `tools` at the top of the action's workflow",
+            "dagu-action.yaml:1: tools: unknown field. Put `tools` at the top of the workflow that `dag` names",
         ),
         (package(descripton="x"), "descripton: unknown field"),
         (package(apiVersion="v1"), "apiVersion must be 'v1alpha1'"),
@@ -242,7 +242,10 @@ def test_nothing_moves_an_actions_directory_and_it_can_call_its_own_files(projec
             package(workflow={"working_dir": "/tmp"}),
             "flow.yaml:1: working_dir: an action runs in its own package",
         ),
-        (package(workflow={"runner": {"image": "a"}}), "the caller chooses the pod's settings"),
+        (
+            package(workflow={"runner": {"image": "a"}}),
+            "an action cannot choose the pod's settings",
+        ),
         (
             package(inputs={"properties": {"n": {"type": "integer", "default": "x"}}}),
             "inputs.properties.n.default: 'x' is not of type",
@@ -322,3 +325,18 @@ def test_the_example_packages_work(project, server):  # noqa: F811
         result.err
     )
     assert [project.cli("action", "validate", each).err for each in examples.iterdir()] == ["", ""]
+
+
+def test_numbers_and_other_types_arrive_and_return_as_they_are(project):
+    flow = (
+        "steps: [{action: outputs.write, with: {values: {price: 2.50, ok: true, seen: $version}}}]"
+    )
+    inputs = {"properties": {"rate": {"type": "number"}, "version": {"type": "string"}}}
+    for name, text in (package(inputs=inputs) | {"flow.yaml": flow}).items():
+        project.write(f"act/{name}", text)
+    result = project.start("""
+        steps:
+          - {id: a, action: "source:./act", with: {rate: 1.0, version: 1.10}}
+          - {depends: a, run: 'echo ${a.outputs} ${steps.a.outputs.ok}', output: ALL}
+    """)
+    assert result.outputs["ALL"] == '{"price":2.5,"ok":true,"seen":"1.10"} true'

@@ -118,6 +118,7 @@ def test_the_chart_migrates_into_default_by_itself_and_syncs_default_only(home, 
     }
     node.offer_volumes("dagu")
     run("cp", "-r", home, STATE / "volumes/dagu-0/")
+    run("chown", "-R", "1000", STATE / "volumes/dagu-0")
     kit.kubectl(
         "apply",
         "-n",
@@ -159,6 +160,17 @@ def test_the_chart_migrates_into_default_by_itself_and_syncs_default_only(home, 
         finally:
             release.install()
             kit.kubectl("delete", "dags", "--all", "-n", "default")
+            kit.kubectl(
+                "exec",
+                "-n",
+                release.NAMESPACE,
+                "deployment/kubedag-server",
+                "--",
+                "rm",
+                "-rf",
+                "/var/lib/kubedag/0000/migrated",
+                "/var/lib/kubedag/0000/gitsync",
+            )
             kubedag("history", "delete", "--all")
             kit.api(
                 "PATCH",

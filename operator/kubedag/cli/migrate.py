@@ -28,7 +28,8 @@ _ONE_ITEMS_FAULT = ("bad_request", "payload_too_large", "not_found")
 
 
 def migrate(arguments: Namespace) -> int | None:
-    migration = _Migration(Home.find(Path(arguments.home)), namespace_of(arguments))
+    (home := Home.find(Path(arguments.home))).check_access()
+    migration = _Migration(home, namespace_of(arguments))
     if arguments.dry_run:
         migration.plan()
     elif arguments.output:

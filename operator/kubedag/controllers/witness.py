@@ -76,6 +76,8 @@ class Witness:
         record = AuditRecord(
             namespace=namespace, user=user, via="kubectl", action=action, object=name
         )
+        # A Namespace's own creation or deletion is placed by how it turns out.
+        record = self._placed(record) if metadata.namespace else record
         # The API server asks again when it repeats a write after a conflict.
         key = (metadata.uid, metadata.generation, user, action)
         self._held[key] = _Request(
@@ -97,9 +99,8 @@ class Witness:
                 is_done = request.shows_in(
                     Metadata.model_validate(found["metadata"]) if found else None
                 )
-            self._ready.append(
-                self._placed(request.record).having(outcome="done" if is_done else "refused")
-            )
+            record = request.record if request.metadata.namespace else self._placed(request.record)
+            self._ready.append(record.having(outcome="done" if is_done else "refused"))
             del self._held[key]
         while self._ready:
             batch = [self._ready.popleft() for _ in range(min(_BATCH, len(self._ready)))]

@@ -5,6 +5,7 @@ import os
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, field
+from itertools import chain
 from pathlib import Path
 from typing import Any, Self
 
@@ -118,6 +119,23 @@ class Home:
             self.data / "suspend",
         )
         return [path.stem for folder in folders for path in folder.glob("*.suspend")]
+
+    def check_access(self) -> None:
+        """Dagu keeps its records private, and a search would pass over them in silence."""
+        parts = (self.part(name) for name in ("dag-runs", "queue", "users"))
+        for root in (self.dags, *parts, self._path("log_dir", self.data_root / "logs")):
+            found = (
+                os.path.join(folder, name)
+                for folder, *names in os.walk(root)
+                for name in chain(*names)
+            )
+            for path in chain([str(self.data), str(root)], found):
+                if os.path.exists(path) and not os.access(path, os.R_OK):
+                    raise KubedagError(
+                        f"{path}: cannot be read. Run this as its owner, the user "
+                        f"{os.stat(path).st_uid}. "
+                        "In the chart, that is migration.runAsUser."
+                    )
 
     def log(self, recorded: str) -> Path | None:
         """A record is input, so it can name nothing but a log."""

@@ -1,6 +1,7 @@
 """Gets audit records into the store, also through an outage of it."""
 
 import logging
+import re
 from collections import Counter, deque
 from contextlib import suppress
 from datetime import UTC, datetime, timedelta
@@ -62,5 +63,7 @@ class Auditor:
     async def expire(self, _lane: str, _name: str) -> datetime:
         """Also in the folders of namespaces that are gone."""
         for folder in await self._objects.folders(""):
-            await expire_in(self._objects, folder, datetime.now(UTC) - self._retention)
+            # A volume may also have a lost+found.
+            if re.fullmatch("[0-9a-f]{4}", folder):
+                await expire_in(self._objects, folder, datetime.now(UTC) - self._retention)
         return datetime.now(UTC) + timedelta(hours=1)

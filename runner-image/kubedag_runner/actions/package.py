@@ -68,12 +68,15 @@ class Package:
                 and inputs[name] != written[name]
             ):
                 inputs[name] = as_schema_type(inputs[name], rule)
-        _enforce(schema, inputs, "with")
         scalars = {
             k: as_text(v)
             for k, v in inputs.items()
             if isinstance(v, str | int | float) and "=" not in k
         }
+        if schema is not None:
+            from kubedag_runner.workflow.schemas import with_numbers
+
+            _enforce(schema, inputs := with_numbers(schema, inputs), "with")
         return Arguments(scalars, as_text(inputs))
 
     def check_outputs(self, outputs: dict[str, Any]) -> None:

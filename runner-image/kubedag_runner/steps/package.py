@@ -28,8 +28,6 @@ class Call(Action):
         if record.phase is Phase.PARTIALLY_SUCCEEDED:
             running.succeed_partially()
         # For later steps only. As outputs of this run they would cross a further boundary.
-        running.values.declared |= {
-            name: as_text(value) for name, value in record.published.items()
-        }
+        running.values.declared |= record.published
         if step.output.model_fields_set or step.stdout.model_fields_set or step.output_schema:
             running.launch.stdout(as_text(record.published).encode(errors="replace") + b"\n")

@@ -62,6 +62,7 @@ def expand(name: str, action: dict[str, Any], inputs: Any) -> Any:
     """A custom action's step for these inputs."""
     from kubedag_runner.workflow import schemas
 
+    inputs = schemas.with_numbers(action["input_schema"], inputs)
     inputs = schemas.with_defaults(action["input_schema"], inputs)
     schemas.enforce(action["input_schema"], inputs, "with", spares_references=True)
 

@@ -36,7 +36,7 @@ class StepValues:
     """From `output: NAME`."""
     output: Any = None
     """From `output` in either form, as `${id.output}`."""
-    declared: dict[str, str] = field(default_factory=dict)
+    declared: dict[str, Any] = field(default_factory=dict)
     """From `outputs`, as `${steps.id.outputs.name}`."""
     published: dict[str, Any] = field(default_factory=dict)
     """From `stdout.outputs` and `outputs.write`, as `${id.outputs.name}`."""

@@ -16,7 +16,7 @@ def check_repository(text: str) -> tuple[str, str]:
     if not (remote := remote_of(text)) or text.startswith("git://"):
         raise ValueError(
             "must be host/org/repo, or a Git URL over HTTPS or SSH. It cannot be a local path or "
-            "hold a password"
+            "hold a login, which belongs in a Secret"
         )
     return remote
 

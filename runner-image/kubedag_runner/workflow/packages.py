@@ -11,7 +11,8 @@ LOCAL = "local"
 
 _PART = r"[A-Za-z0-9_][A-Za-z0-9_.-]*"
 _HOST = r"[A-Za-z0-9][A-Za-z0-9.-]*"
-_PATH = rf"~?{_PART}(?:/{_PART})*/?"
+_SEGMENT = r"\.?[A-Za-z0-9_](?:[A-Za-z0-9_.-]|%20)*"
+_PATH = rf"~?{_SEGMENT}(?:/{_SEGMENT})*/?"
 _URL = re.compile(rf"(?:https?://|git://|ssh://(?:{_PART}@)?)({_HOST}(?::\d+)?)/({_PATH})")
 _SCP = re.compile(rf"{_PART}@({_HOST}):/?({_PATH})")
 _BARE = re.compile(rf"({_HOST}\.[A-Za-z]+)/({_PART}/{_PATH})")
@@ -82,7 +83,7 @@ class Reference:
         if not path or path.startswith("-") or ":" in path or not path.isprintable():
             raise ValueError(
                 "the source is neither a path nor a plain Git URL over HTTPS or SSH. "
-                'It cannot begin with "-" or hold a password'
+                'It cannot begin with "-" or hold a login'
             )
         return cls(text, check_version(version) if at else "", path=path)
 

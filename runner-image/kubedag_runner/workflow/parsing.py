@@ -6,6 +6,7 @@ turns into a crash. So the data is built here, from the C parser's events, under
 
 import re
 from dataclasses import dataclass, field
+from itertools import pairwise
 from typing import Any
 
 import yaml
@@ -25,6 +26,8 @@ _WORDS: dict[str, Any] = {
 _NUMBER = re.compile(r"[-+]?(?:\d{1,30}(?:\.\d{0,30})?|\.\d{1,30})(?:[eE][-+]?\d{1,2})?")
 _NOT_FINITE = re.compile(r"[-+]?\.(?:inf|Inf|INF)|\.(?:nan|NaN|NAN)")
 _SCHEMA_KEYS = frozenset({"properties", "schema", "input_schema", "output_schema"})
+_JSON_INPUTS = frozenset(("with", name) for name in ("body", "data", "values"))
+"""There `9.90` is a price, and no version."""
 _NO_KEY: Any = object()
 _NO_BREAK_SPACE = "the line has no-break spaces, as web pages do. Replace them with plain spaces."
 
@@ -39,6 +42,18 @@ class _Open:
     cost_before: tuple[int, int]
     key: Any = _NO_KEY
     merged: list[Any] = field(default_factory=list)
+
+
+def _number(text: str) -> int | float:
+    return int(text) if text.lstrip("+-").isdigit() else float(text)
+
+
+def keeps_its_spelling(text: str) -> bool:
+    """Whether it is a number such as `1.10` or `0755`, which stays text as a shell would show
+    it."""
+    if not _NUMBER.fullmatch(text):
+        return False
+    return str(number := _number(text)) != text or text.endswith(".0") or abs(number) >= 2**53
 
 
 def parse(text: str, file: str) -> list[Document]:
@@ -116,19 +131,22 @@ class _Builder:
         if text in _WORDS:
             return _WORDS[text]
         if _NUMBER.fullmatch(text):
-            number = int(text) if text.lstrip("+-").isdigit() else float(text)
-            # `1.10` and `0755` keep their spelling, as a shell would show them.
-            exact = str(number) == text and not text.endswith(".0") and abs(number) < 2**53
-            return number if exact or (top and _SCHEMA_KEYS.intersection(top.path)) else text
+            number, path = _number(text), self.next_path()
+            is_json = isinstance(number, float) and not _JSON_INPUTS.isdisjoint(pairwise(path))
+            is_typed = is_json or _SCHEMA_KEYS.intersection(path[:-1])
+            return text if keeps_its_spelling(text) and not is_typed else number
         return float(text.replace(".", "")) if _NOT_FINITE.fullmatch(text) else text
 
-    def mark(self) -> FieldPath:
-        """The path of the value that comes next."""
+    def next_path(self) -> FieldPath:
+        """Of the value that comes next."""
         if not self.stack:
             return ()
         top = self.stack[-1]
-        path = (*top.path, len(top.value) if isinstance(top.value, list) else top.key)
-        self.documents[-1].lines.setdefault(path, self.line)
+        return (*top.path, len(top.value) if isinstance(top.value, list) else top.key)
+
+    def mark(self) -> FieldPath:
+        if path := self.next_path():
+            self.documents[-1].lines.setdefault(path, self.line)
         return path
 
     def close(self) -> None:

@@ -8,6 +8,8 @@ from referencing import Registry
 from referencing.exceptions import Unresolvable
 
 from kubedag_runner.errors import KubedagError
+from kubedag_runner.workflow.params import as_schema_type
+from kubedag_runner.workflow.parsing import keeps_its_spelling
 from kubedag_runner.workflow.problems import format_path
 
 _MAX_REPORTED = 10
@@ -66,3 +68,21 @@ def with_defaults(schema: Any, value: Any) -> Any:
         if isinstance(rule, dict) and "default" in rule
     }
     return {name: with_defaults(rules.get(name), item) for name, item in (defaults | value).items()}
+
+
+def with_numbers(schema: Any, value: Any) -> Any:
+    """`1.0` is loaded as text, to keep its spelling. Where the schema wants a number, it is one."""
+    if not isinstance(schema, dict):
+        return value
+    if isinstance(value, dict):
+        return {
+            name: with_numbers(schema.get("properties", {}).get(name), item)
+            for name, item in value.items()
+        }
+    if isinstance(value, list):
+        return [with_numbers(schema.get("items"), item) for item in value]
+    return (
+        as_schema_type(value, schema)
+        if isinstance(value, str) and keeps_its_spelling(value)
+        else value
+    )
