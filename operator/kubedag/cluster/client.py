@@ -46,6 +46,8 @@ async def connect(
             await config.load_kube_config(paths, context, configuration, persist_config=False)
         elif "KUBERNETES_SERVICE_HOST" in os.environ and not kubeconfig:
             config.load_incluster_config(client_configuration=configuration)
+            # aiohttp would look for a proxy and a netrc file in a thread, at each request.
+            configuration.client_session_kwargs = {"trust_env": False}
         else:
             raise FileNotFoundError("there is no such file")
         api = client.ApiClient(configuration)

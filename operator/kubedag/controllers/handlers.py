@@ -44,6 +44,19 @@ def register(operator: Operator, settings: kopf.OperatorSettings) -> kopf.Operat
     return registry
 
 
+class NoDiffs(kopf.DiffBaseStorage):
+    """Kopf would copy the whole object at each event, for change handlers to compare."""
+
+    def build(self, **_: Any) -> kopf.BodyEssence:
+        return {}
+
+    def fetch(self, **_: Any) -> None:
+        return None
+
+    def store(self, **_: Any) -> None:
+        return None
+
+
 def _selector(kind: Kind) -> tuple[str, str, str]:
     """Always with the group, because two kinds are called Namespace."""
     return kind.group, kind.version, kind.plural

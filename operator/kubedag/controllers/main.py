@@ -13,7 +13,7 @@ from kubedag import logs
 from kubedag.cluster.client import connect
 from kubedag.controllers.certificate import Certificate
 from kubedag.controllers.context import Context
-from kubedag.controllers.handlers import register
+from kubedag.controllers.handlers import NoDiffs, register
 from kubedag.controllers.operator import Operator
 from kubedag.settings import Settings
 from kubedag.tenancy.config import check_base
@@ -36,6 +36,7 @@ async def _operate(settings: Settings, private: Path) -> None:
         options = kopf.OperatorSettings()
         options.posting.enabled = False
         options.scanning.disabled = True
+        options.persistence.diffbase_storage = NoDiffs()
         # Kopf would give up, and end the process, after an outage of the API server of a minute.
         options.networking.error_backoffs = repeat(2)
         options.watching.server_timeout = 600
@@ -56,8 +57,8 @@ async def _operate(settings: Settings, private: Path) -> None:
 
 
 def main() -> None:
-    logs.set_up("aiohttp.access")
-    # Kopf logs each event that it has handled, and each refused apply as an error of its own.
+    logs.set_up("aiohttp.access", "kopf.objects")
+    # Kopf logs each refused apply as an error of its own.
     logging.getLogger("kopf.objects").addFilter(_is_news)
     try:
         settings = Settings.read()
@@ -70,7 +71,7 @@ def main() -> None:
 
 
 def _is_news(record: logging.LogRecord) -> bool:
-    return record.levelno >= logging.WARNING and "failed permanently" not in record.getMessage()
+    return "failed permanently" not in record.getMessage()
 
 
 if __name__ == "__main__":
