@@ -149,6 +149,27 @@ def test_two_namespaces_on_one_repository_work_at_once_and_lose_no_commit(reques
         )
 
 
+def test_a_server_with_a_private_authority_is_trusted_only_by_the_secrets_word(
+    synced, in_node, tmp_path
+):
+    with gitserver.serving(tmp_path / "git", node.ADDRESS, in_node, "https") as git:
+        git.commit(REPOSITORY, {"plain.yaml": FLOW, "scripts/hello.sh": HELLO})
+        secret = {"token": gitserver.TOKEN}
+        wary = synced((git, secret, {"type": "token"}))
+        assert "certificate" in kubedag("sync", "pull", who=wary.token, code=1).stderr
+
+        ours = synced((git, secret | {"ca.crt": git.certificate}, {"type": "token"}))
+        assert ours.pull()["changes"] == {"plain": "created"}
+        ours.describe("plain", "second")
+        ours("POST", "/sync/publish-all")
+        assert git.read(REPOSITORY, "plain.yaml") == FLOW.replace("first", "second")
+
+        source = {"repository": f"{git.url}/{REPOSITORY}", "secretName": "git-sync"}
+        run = ours.team.run({"source": source, "steps": [{"run": "scripts/hello.sh"}]})
+        run.ends()
+        assert "hello" in run.log
+
+
 def test_runs_see_the_files_of_the_pulled_commit_and_need_no_repository(synced, http):
     git, ours = http[0], synced(http, path="team")
     files = {

@@ -5,6 +5,7 @@ A path below /private/ needs the token, and one below /files/ is a plain file.
 
 import base64
 import os
+import ssl
 import subprocess
 import sys
 from contextlib import contextmanager
@@ -54,19 +55,26 @@ class GitServer:
         return (self.root / repository / file).read_bytes().decode()
 
     @property
+    def certificate(self):
+        return (self.root / "tls.crt").read_text()
+
+    @property
     def requests(self):
         return (self.root / "requests").read_text().splitlines()
 
 
 @contextmanager
-def serving(root, host="127.0.0.1", prefix=()):
+def serving(root, host="127.0.0.1", prefix=(), scheme="http"):
     root.mkdir(exist_ok=True)
     (root / "requests").touch()
+    if scheme == "https":
+        request = "req -x509 -newkey rsa:2048 -nodes -keyout tls.key -out tls.crt -subj /CN=git"
+        run("openssl", *request.split(), "-addext", f"subjectAltName=IP:{host}", cwd=root)
     command = [*prefix, sys.executable, "-m", __name__, root, host, str(port := free_port())]
     with subprocess.Popen(command, cwd=ROOT, stdout=subprocess.PIPE) as process:
         try:
             assert process.stdout.readline()
-            yield GitServer(f"http://{host}:{port}", root)
+            yield GitServer(f"{scheme}://{host}:{port}", root)
         finally:
             process.kill()
 
@@ -101,7 +109,7 @@ class _Handler(BaseHTTPRequestHandler):
         head, _, content = answer.stdout.partition(b"\r\n\r\n")
         headers = dict(line.split(": ", 1) for line in head.decode().splitlines())
         self.send_response(int(headers.pop("Status", "200")[:3]))
-        for header in headers.items():
+        for header in (headers | {"Content-Length": len(content)}).items():
             self.send_header(*header)
         self.end_headers()
         return self.wfile.write(content)
@@ -115,5 +123,9 @@ class _Handler(BaseHTTPRequestHandler):
 
 if __name__ == "__main__":
     server = ThreadingHTTPServer((sys.argv[2], int(sys.argv[3])), _Handler)
+    if (key := Path(sys.argv[1], "tls.key")).exists():
+        tls = ssl.create_default_context(ssl.Purpose.CLIENT_AUTH)
+        tls.load_cert_chain(key.with_suffix(".crt"), key)
+        server.socket = tls.wrap_socket(server.socket, server_side=True)
     print("ready", flush=True)
     server.serve_forever()

@@ -34,6 +34,8 @@ class Credentials:
     """The private key itself."""
     ssh_passphrase: str = ""
     known_hosts: str = ""
+    authority: str = ""
+    """The certificates to trust over HTTPS, in place of the system's."""
 
     @classmethod
     def from_secret(cls, values: Mapping[str, str]) -> "Credentials":
@@ -44,6 +46,7 @@ class Credentials:
             values.get("ssh-privatekey") or values.get("identity", ""),
             values.get("passphrase", "").strip(),
             values.get("known_hosts", ""),
+            values.get("ca.crt", ""),
         )
 
 
@@ -166,15 +169,19 @@ def environment(url: str, credentials: Credentials, protocols: str) -> Iterator[
     for number, (key, value) in enumerate(settings.items()):
         env |= {f"GIT_CONFIG_KEY_{number}": key, f"GIT_CONFIG_VALUE_{number}": value}
     with tempfile.TemporaryDirectory(prefix="kubedag-git-") as folder:
+        if credentials.authority:
+            env["GIT_SSL_CAINFO"] = _private(Path(folder), "ca.crt", credentials.authority)
         yield env | _ssh(Path(folder), url, credentials)
 
 
-def _ssh(folder: Path, url: str, credentials: Credentials) -> dict[str, str]:
-    def private(name: str, text: str, mode: int = 0o600) -> str:
-        (folder / name).write_text(text.strip() + "\n")
-        (folder / name).chmod(mode)
-        return str(folder / name)
+def _private(folder: Path, name: str, text: str, mode: int = 0o600) -> str:
+    (folder / name).write_text(text.strip() + "\n")
+    (folder / name).chmod(mode)
+    return str(folder / name)
 
+
+def _ssh(folder: Path, url: str, credentials: Credentials) -> dict[str, str]:
+    private = partial(_private, folder)
     options, env = [], {}
     if key := credentials.ssh_key:
         # A copy, because ssh refuses a key that a group can read, as on a Secret's volume.
