@@ -52,21 +52,6 @@ def a_run(team, spec):
     return lambda: _until(kinds.RUNS, team.name, lambda: team.start(dag).name, is_done)
 
 
-def _pod(image, *command):
-    container = {
-        "name": "main",
-        "image": release.image(image),
-        "command": command,
-        "securityContext": {"allowPrivilegeEscalation": False, "capabilities": {"drop": ["ALL"]}},
-    }
-    security = {
-        "runAsNonRoot": True,
-        "runAsUser": 65532,
-        "seccompProfile": {"type": "RuntimeDefault"},
-    }
-    return {"restartPolicy": "Never", "securityContext": security, "containers": [container]}
-
-
 def _made(team, kind, spec, is_done):
     manifest = {"metadata": {"generateName": "baseline-", "namespace": team.name}, "spec": spec}
     return lambda: _until(
@@ -78,7 +63,7 @@ def a_job(team):
     return _made(
         team,
         kinds.JOBS,
-        {"template": {"spec": _pod("busybox", "echo", "hello")}},
+        {"template": {"spec": kit.plain_pod("busybox", "echo", "hello")}},
         lambda status: status.get("succeeded"),
     )
 
@@ -101,7 +86,7 @@ def cluster_long_chain():
         shell = _made(
             ours,
             kinds.PODS,
-            _pod("kubedag-runner", "sh", "-c", LOOP.replace("$", "$$")),
+            kit.plain_pod("kubedag-runner", "sh", "-c", LOOP.replace("$", "$$")),
             lambda status: status.get("phase") == "Succeeded",
         )
         loop, run = medians(shell, a_run(ours, chain_of(1000)), rounds=3)
@@ -130,19 +115,21 @@ def cluster_fan_out():
     yield Figure("Its status", size / 1024, "the limit", 64, 1, "KiB")
 
 
-def writes():
-    """By the API server's own count, to the kinds that kubedag writes. A pod's status is the kubelet's."""
+def writes(core=("pods", "configmaps", "secrets")):
+    """By the API server's own count, to kubedag's kinds and to these others.
+
+    A pod's status is the kubelet's. A request that fails validation is the test bed's probe.
+    """
     counted = 0
     for line in kit.api("GET", "/metrics")[1].splitlines():
         if line.startswith("apiserver_request_total{"):
             labels = dict(re.findall(r'(\w+)="([^"]*)"', line))
             is_ours = labels["group"] == GROUP or (
-                labels["resource"] in ("pods", "configmaps", "secrets")
-                and not labels["subresource"]
+                labels["resource"] in core and not labels["subresource"]
             )
-            counted += int(float(line.split()[-1])) * (
-                is_ours and labels["verb"] not in ("GET", "LIST", "WATCH") and not labels["dry_run"]
-            )
+            is_write = labels["verb"] not in ("GET", "LIST", "WATCH") and not labels["dry_run"]
+            if is_ours and is_write and labels["code"] != "400":
+                counted += int(float(line.split()[-1]))
     return counted
 
 

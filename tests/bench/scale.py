@@ -13,6 +13,9 @@ from tests.cluster import kit
 from tests.conftest import eventually
 
 _BURST = 2000
+# Not pods, since a restart replaces the operator's own. A run's pod comes with a status write.
+_KEPT = ("namespaces", "configmaps", "secrets", "serviceaccounts", "roles", "rolebindings")
+_KEPT += ("clusterroles", "clusterrolebindings")
 
 
 def _metric(name):
@@ -73,14 +76,14 @@ def scale_dags():
         try:
             list(pool.map(fill, names))
             _until_idle()
-            memory, before = _metric("process_resident_memory_bytes"), writes()
+            memory, before = _metric("process_resident_memory_bytes"), writes(_KEPT)
             time.sleep(30)
             kit.scale("operator", 0)
             kit.scale("operator", 2)
             _until_idle()
             yield Figure(
                 "Writes with 10,000 DAGs, while idle and after a restart",
-                writes() - before,
+                writes(_KEPT) - before,
                 "one write",
                 1,
                 0,

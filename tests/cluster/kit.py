@@ -141,6 +141,22 @@ def unique(prefix):
     return f"{prefix}-{uuid.uuid4().hex[:6]}"
 
 
+def plain_pod(image, *command):
+    """The spec of one that is none of kubedag's."""
+    container = {
+        "name": "main",
+        "image": release.image(image),
+        "command": command,
+        "securityContext": {"allowPrivilegeEscalation": False, "capabilities": {"drop": ["ALL"]}},
+    }
+    security = {
+        "runAsNonRoot": True,
+        "runAsUser": 65532,
+        "seccompProfile": {"type": "RuntimeDefault"},
+    }
+    return {"restartPolicy": "Never", "securityContext": security, "containers": [container]}
+
+
 def manifest(kind, name, namespace=None, spec=None):
     metadata = {"name": name} | ({"namespace": namespace} if namespace else {})
     spec = yaml.safe_load(textwrap.dedent(spec)) if isinstance(spec, str) else spec
