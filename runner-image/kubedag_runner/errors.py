@@ -16,3 +16,11 @@ class StepFailed(KubedagError):
 def explain_os_error(error: OSError) -> str:
     cause = error.strerror or str(error) or type(error).__name__
     return f"{error.filename}: {cause}." if error.filename else f"{cause}."
+
+
+def may_be_starting_up(code: int, message: str) -> bool:
+    """Until a restarted API server has read the roles and policies, it forbids everything.
+
+    That reads like a missing role, so this is for calls that the chart always allows.
+    """
+    return code == 403 and ('forbidden: User "' in message or "not yet ready to handle" in message)

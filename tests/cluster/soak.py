@@ -167,6 +167,8 @@ def _settle(team):
         for each in resources.values():
             status = each.get("status", {})
             assert (status.get("phase"), "finishedAt" in status) == ("Succeeded", True), each
+            if status["store"]["state"] == "Incomplete":
+                raise ValueError(f"{each['metadata']['name']} was not stored whole: {status}")
             assert status["store"]["state"] == "Complete", each
         assert not is_scheduled or any(name.startswith("tick-") for name in resources)
         return resources

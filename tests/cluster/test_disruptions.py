@@ -80,6 +80,17 @@ def test_while_the_operator_is_down(new_team, down):
     kubectl("delete", "dagns", older, younger)
 
 
+def test_no_result_is_lost_while_the_api_server_knows_no_roles_as_after_its_restart(new_team, down):
+    team = new_team()
+    run = team.run(WAITING).prints("holding")
+    with down("operator"):
+        kubectl("delete", "rolebinding", "kubedag-runner", "-n", team.name)
+        run.release()
+        run.prints("succeeded")
+        assert run.status["phase"] == "Running"
+    assert (run.ends()["outputs"], run.is_stored()) == ({"OUT": "holding"}, "")
+
+
 def test_a_reserved_node_takes_only_its_namespaces_runs(new_team):
     owner, other = new_team(), new_team()
     nodes = kubectl("get", "nodes", "-o", "name").stdout.split()

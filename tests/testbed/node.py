@@ -103,6 +103,24 @@ def signal_container(pod, number):
     run(*ctr, "tasks", "kill", "--all", f"--signal={int(number)}", identity)
 
 
+def renew_tokens(pod):
+    """Writes new ones into the pod's volumes, as the kubelet does after 48 minutes."""
+    metadata = pod["metadata"]
+    volumes = f"/var/lib/kubelet/pods/{metadata['uid']}/volumes/kubernetes.io~projected"
+    create = ["kubectl", "create", "token", pod["spec"]["serviceAccountName"]]
+    create += ["-n", metadata["namespace"], "--bound-object-kind=Pod"]
+    for volume in pod["spec"]["volumes"]:
+        for source in volume.get("projected", {}).get("sources", []):
+            if wanted := source.get("serviceAccountToken"):
+                audience = [f"--audience={wanted['audience']}"] if "audience" in wanted else []
+                token = run(*create, f"--bound-object-name={metadata['name']}", *audience)
+                file = f"{volumes}/{volume['name']}/{wanted['path']}"
+                # The volume goes when the pod has ended.
+                run(
+                    *inside(), "sh", "-c", 'test ! -e "$0" || cat > "$0"', file, input=token.strip()
+                )
+
+
 def trust_registry(address):
     """One without TLS, on the node's loopback."""
     (folder := STATE / "registries" / address).mkdir(parents=True, exist_ok=True)

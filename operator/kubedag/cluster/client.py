@@ -13,7 +13,7 @@ from yaml import YAMLError
 
 from kubedag.cluster.kinds import Kind
 from kubedag.resources.base import Manifest
-from kubedag_runner.errors import KubedagError
+from kubedag_runner.errors import KubedagError, may_be_starting_up
 from kubedag_runner.values.text import parse_json
 
 _FIELD_MANAGER = "kubedag"
@@ -31,6 +31,12 @@ class ApiError(Exception):
     def __init__(self, code: int, message: str, body: Manifest | None = None) -> None:
         super().__init__(message)
         self.code, self.message, self.body = code, message, body or {}
+
+    @property
+    def is_about_the_request(self) -> bool:
+        """And not about the state of the API server, or of the control plane's own rights."""
+        is_refusal = self.code in (400, 403, 404, 409, 413, 422)
+        return is_refusal and not may_be_starting_up(self.code, self.message)
 
 
 @asynccontextmanager

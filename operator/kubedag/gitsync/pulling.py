@@ -160,7 +160,7 @@ class Pull:
         except KubedagError as error:
             item.error = str(error)[:2000]
         except ApiError as error:
-            if error.code not in (400, 403, 413, 422):
+            if error.code in (404, 409) or not error.is_about_the_request:
                 raise
             item.error = error.message[:2000]
         if item.error and not (dag or item.base):

@@ -61,7 +61,7 @@ def explain(error: Exception) -> Refusal:
             return Refusal(400, " ".join(faults)[:2000])
         case ApiError(code=409) if error.body.get("reason") == "AlreadyExists":
             return Refusal(409, f"{error.message}.", "already_exists")
-        case ApiError(code=400 | 403 | 404 | 409 | 413 | 422):
+        case ApiError(is_about_the_request=True):
             cause = error.message.rpartition("denied the request: ")[2].rpartition(
                 "denied request: "
             )[2]

@@ -11,7 +11,7 @@ from pathlib import Path
 from typing import Any
 from urllib.parse import quote
 
-from kubedag_runner.errors import KubedagError
+from kubedag_runner.errors import KubedagError, may_be_starting_up
 from kubedag_runner.pod.layout import SERVICE_ACCOUNT
 from kubedag_runner.system.threads import in_thread
 
@@ -31,7 +31,8 @@ class Reply:
     @property
     def may_pass(self) -> bool:
         """Whether the same call could succeed later. A 401 can be a token about to be replaced."""
-        return self.code in (0, 401, 429) or self.code >= 500
+        is_outage = self.code in (0, 401, 429) or self.code >= 500
+        return is_outage or (not self.is_ok and may_be_starting_up(self.code, self.cause))
 
     @property
     def cause(self) -> str:
