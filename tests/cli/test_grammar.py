@@ -36,6 +36,10 @@ def test_bash_completes_commands_and_options(project):
     assert answers == ["history", "--default-queue"]
 
 
+def test_a_parameter_without_the_dashes_is_explained(project):
+    assert "Parameters come after --" in project.cli("start", "dag.yaml", "COUNT=5").err
+
+
 def test_a_missing_or_unreachable_cluster_is_explained_in_one_line(project):
     assert project.cli("list").err.endswith("cannot be used: there is no such file.\n")
     with socket.socket() as closed:

@@ -194,6 +194,28 @@ def test_validate_runs_nothing_and_warns_of_references_that_no_run_can_fill(proj
 
 
 @pytest.mark.parametrize(
+    ("step", "warning"),
+    [
+        ("run: echo ${params.DYA}", '"DAY"'),
+        ("run: echo ${cuont.output}", '"count"'),
+        ("run: echo ${count.ouput}", '"output"'),
+        ("{run: x, working_dir: '${OUT:-out}'}", "the default for OUT"),
+        ("{run: x, env: {A: '${OUT:-out}'}}", "the default for OUT"),
+        ("{run: x, preconditions: [{condition: $(date), expected: a}]}", "Write `eval`"),
+        ("{run: x, repeat_policy: {condition: $(date), expected: a}}", "Write `eval`"),
+        ("run: echo ${params.DAY} ${params.other} ${count.output.x} ${JSON.output} ${A:-a}", None),
+        ("{run: x, env: {A: '${DAY:-x}'}, preconditions: [test -n $(date)]}", None),
+    ],
+)
+def test_validate_warns_of_what_was_probably_not_meant(project, step, warning):
+    result = project.validate(
+        f"params: {{DAY: x}}\nsteps:\n- {{id: count, run: echo 1, output: N}}\n- {step}\n"
+    )
+    assert result.code == 0
+    assert warning in result.err if warning else not result.err
+
+
+@pytest.mark.parametrize(
     ("text", "message"),
     [
         (

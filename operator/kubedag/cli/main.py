@@ -1,6 +1,7 @@
 """The command line's entrypoint: which function a command means, and how errors reach the user."""
 
 import os
+import re
 import sys
 from argparse import Namespace
 from importlib import import_module
@@ -54,7 +55,12 @@ def main(argv: list[str] | None = None) -> int:
         spare_the_collector()
         argv = sys.argv[1:]
     cut = argv.index("--") if "--" in argv else len(argv)
-    arguments = build_parser(argv[0] if argv else "").parse_args(argv[:cut] or ["--help"])
+    parser = build_parser(argv[0] if argv else "")
+    arguments, extra = parser.parse_known_args(argv[:cut] or ["--help"])
+    if extra:
+        hint = ". Parameters come after --" if re.match(r"\w+=", extra[0]) else ""
+        print(f"kubedag: unrecognized arguments: {' '.join(extra)}{hint}", file=sys.stderr)
+        return 2
     arguments.words = argv[cut + 1 :]
     try:
         code = _run(arguments)

@@ -2,6 +2,7 @@
 
 from pydantic import Field
 
+from kubedag_runner.errors import KubedagError
 from kubedag_runner.steps.contract import Action, Running
 from kubedag_runner.system.files import read_bytes
 from kubedag_runner.values.references import expand
@@ -23,6 +24,8 @@ class Send(Action):
         smtp, paths = running.workflow.smtp, map(running.path, self.attachments)
         files = {path.name: read_bytes(path, mail.MAX_ATTACHMENT) for path in paths}
         sender = self.sender or (expand(smtp.username, running.scope) if smtp else "")
+        if not sender:
+            raise KubedagError("The mail has no sender. Give `with.from`, or `smtp.username`.")
         await mail.send(
             mail.Mail(sender, self.to, self.subject, self.message, files), smtp, running.scope
         )

@@ -34,7 +34,7 @@ class Query(Action):
             with closing(connection):
                 await self._print(connection, running)
         except sqlite3.Error as error:
-            raise KubedagError(f"SQLite: {error}.") from None
+            raise KubedagError(f"SQLite: {str(error).rstrip('.')}.") from None
 
     async def _print(self, connection: sqlite3.Connection, running: Running) -> None:
         cursor = await _interruptible(connection, connection.execute, self.query, self.params)

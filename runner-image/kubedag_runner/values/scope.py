@@ -25,6 +25,7 @@ CONTEXT_FIELDS = frozenset(
     [f"{group}.{name}" for group, names in _CONTEXT.items() for name in names.split()]
     + ["dag.namespace"]
 )
+STEP_FIELDS = ("output", "outputs", "stdout", "stderr", "exit_code", "exitCode")
 _ROOT = re.compile(rf"({VARIABLE}|\d+)([.\[].*)", re.DOTALL)
 
 

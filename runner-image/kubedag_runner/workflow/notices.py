@@ -1,15 +1,16 @@
 """Finds references that will stay as they are written. None of this makes a workflow invalid."""
 
 import re
-from collections.abc import Iterator
-from dataclasses import dataclass
+from collections.abc import Iterator, Set
+from dataclasses import dataclass, replace
 from typing import Any
 
 from kubedag_runner.values.references import paths_in, variables_in
-from kubedag_runner.values.scope import CONTEXT_FIELDS, NAME, STEP_OUTPUT, VARIABLE
+from kubedag_runner.values.scope import CONTEXT_FIELDS, NAME, STEP_FIELDS, STEP_OUTPUT, VARIABLE
 from kubedag_runner.workflow.dag import Workflow
 from kubedag_runner.workflow.fields import Model, Variable
-from kubedag_runner.workflow.problems import FieldPath, Problem
+from kubedag_runner.workflow.policies import Condition, RepeatPolicy
+from kubedag_runner.workflow.problems import FieldPath, Problem, suggest
 from kubedag_runner.workflow.step import Step
 
 _LITERAL = frozenset(
@@ -32,6 +33,9 @@ _LITERAL = frozenset(
     ]
 )
 _WRAPPERS = ("declared", "file")
+_SHORT_FORM = re.compile(rf"({NAME})\.({NAME})")
+_DEFAULTED = re.compile(rf"\$\{{({VARIABLE}):?-")
+_TABLES = ("consts", "params", "env", "context", "steps", "foreach", "run")
 
 
 @dataclass(frozen=True, slots=True)
@@ -50,6 +54,8 @@ class _Place:
     """By name and by id. None where no step has finished yet."""
     readers: tuple[Step, ...] = ()
     """The step that reads, after the `foreach` steps around it."""
+    declared: frozenset[str] = frozenset()
+    """The parameters, also those without a default."""
 
 
 def find(workflow: Workflow, effective: Workflow) -> Iterator[Notice]:
@@ -60,9 +66,10 @@ def find(workflow: Workflow, effective: Workflow) -> Iterator[Notice]:
         known.add(const.name)
     params = frozenset(p.name for p in effective.params.declared if p.default is not None or p.eval)
     inherited = {v.name for v in effective.env} - {v.name for v in workflow.env}
-    place = _Place(frozenset(known), params, params | inherited)
+    declared = frozenset(p.name for p in effective.params.declared)
+    place = _Place(frozenset(known), params, params | inherited, declared=declared)
     yield from _env(workflow.env, ("env",), place)
-    place = _Place(place.consts, params, place.env | {v.name for v in workflow.env})
+    place = replace(place, env=place.env | {v.name for v in workflow.env})
     yield from _value(workflow, (), place)
     for event, handler in workflow.handler_on:
         if handler:
@@ -73,7 +80,7 @@ def find(workflow: Workflow, effective: Workflow) -> Iterator[Notice]:
 def _steps(steps: list[Step], path: FieldPath, place: _Place) -> Iterator[Notice]:
     visible = {**(place.steps or {}), **{key: s for s in steps for key in (s.name, s.id) if key}}
     for index, step in enumerate(steps):
-        inner = _Place(place.consts, place.params, place.env, visible, (*place.readers, step))
+        inner = replace(place, steps=visible, readers=(*place.readers, step))
         yield from _step(step, (*path, index), inner)
 
 
@@ -83,7 +90,7 @@ def _step(step: Step, path: FieldPath, place: _Place) -> Iterator[Notice]:
         env = place.env | {
             v.name for v in (*step.env, *(step.container.env if step.container else ()))
         }
-        place = _Place(place.consts, place.params, env, place.steps, place.readers)
+        place = replace(place, env=env)
     yield from _value(step, path, place)
     if step.foreach:
         yield from _steps(step.foreach.steps, (*path, "foreach", "steps"), place)
@@ -96,6 +103,7 @@ def _env(variables: list[Variable], path: FieldPath, place: _Place) -> Iterator[
             if name not in env and ("." not in written or written.startswith("${env.")):
                 yield _notice((*path, index), written, "no earlier entry sets it", "unknown_env")
         yield from _text(variable.value, (*path, index), place, with_env=False)
+        yield from _defaults(variable.value, (*path, index), env | place.declared)
         if variable.value.count("`") >= 2:
             message = f"backticks are not run here. Write `- {{name: {variable.name}, eval: ...}}`."
             yield Notice(Problem((*path, index), message), certain=True)
@@ -105,7 +113,12 @@ def _env(variables: list[Variable], path: FieldPath, place: _Place) -> Iterator[
 def _value(value: Any, path: FieldPath, place: _Place) -> Iterator[Notice]:
     if isinstance(value, str):
         yield from _text(value, path, place) if "${" in value else ()
+        if path[-1:] == ("working_dir",):
+            yield from _defaults(value, path, place.env | place.declared)
     elif isinstance(value, Model):
+        if isinstance(value, Condition | RepeatPolicy) and _looks_run(value):
+            message = "with `expected` this is compared as text, and not run. Write `eval` instead."
+            yield Notice(Problem((*path, "condition"), message), certain=True)
         for name in sorted(value.model_fields_set - _LITERAL - {"collect"}):
             key = () if name in _WRAPPERS else (type(value).model_fields[name].alias or name,)
             yield from _value(getattr(value, name), (*path, *key), place)
@@ -122,7 +135,9 @@ def _text(text: str, path: FieldPath, place: _Place, with_env: bool = True) -> I
     for reference in dict.fromkeys(paths_in(text)):
         root, _, name = reference.partition(".")
         found: tuple[str, str] | None = None
-        if root == "consts" and re.fullmatch(NAME, name) and name not in place.consts:
+        if hint := _slip(reference, place):
+            yield Notice(Problem(path, f"${{{reference}}} has no value.{hint}"), certain=True)
+        elif root == "consts" and re.fullmatch(NAME, name) and name not in place.consts:
             found = "no earlier const has that name", "unknown_const"
         elif reference == "params" and not place.params:
             found = "no parameter has a default", "unknown_param"
@@ -139,6 +154,38 @@ def _text(text: str, path: FieldPath, place: _Place, with_env: bool = True) -> I
             found = _step_output(output[1], output[2], place)
         if found:
             yield _notice(path, f"${{{reference}}}", *found)
+
+
+def _looks_run(check: Condition | RepeatPolicy) -> bool:
+    return check.expected is not None and bool(re.search(r"\$\(|`.+`", check.condition or ""))
+
+
+def _defaults(text: str, path: FieldPath, known: Set[str]) -> Iterator[Notice]:
+    for name in dict.fromkeys(_DEFAULTED.findall(text)):
+        if name not in known:
+            message = (
+                f"the default for {name} applies only where that is set and empty. Where it is not "
+                "set, the text stays as it is written. A parameter can have a default."
+            )
+            yield Notice(Problem(path, message), certain=True)
+
+
+def _slip(reference: str, place: _Place) -> str:
+    """What was probably meant. A name that is like no other may still come from outside."""
+    if not (parts := _SHORT_FORM.match(reference)):
+        return ""
+    root, name = parts.groups()
+    if root == "params":
+        is_whole = parts.end() == len(reference)
+        return suggest(name, place.declared) if is_whole and name not in place.declared else ""
+    steps = place.steps or {}
+    if root in _TABLES or root in place.env or root in place.declared:
+        return ""
+    if root in steps:
+        return "" if name in STEP_FIELDS else suggest(name, STEP_FIELDS)
+    if name not in STEP_FIELDS or root.isupper():
+        return ""
+    return suggest(root, (step.id for step in steps.values() if step.id))
 
 
 def _step_output(step_id: str, name: str, place: _Place) -> tuple[str, str] | None:
