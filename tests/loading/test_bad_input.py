@@ -199,6 +199,7 @@ def test_validate_runs_nothing_and_warns_of_references_that_no_run_can_fill(proj
         ("run: echo ${params.DYA}", '"DAY"'),
         ("run: echo ${cuont.output}", '"count"'),
         ("run: echo ${count.ouput}", '"output"'),
+        ("{run: x, container: {image: a, env: {A: '${DAYS:-a}'}}}", "the default for DAYS"),
         ("{run: x, working_dir: '${OUT:-out}'}", "the default for OUT"),
         ("{run: x, env: {A: '${OUT:-out}'}}", "the default for OUT"),
         ("{run: x, preconditions: [{condition: $(date), expected: a}]}", "Write `eval`"),

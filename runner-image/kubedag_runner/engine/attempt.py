@@ -168,6 +168,7 @@ class Attempt:
 
     def publish(self, values: Mapping[str, Any]) -> None:
         self.values.published |= values
+        self.values.declared |= values
 
     def succeed_partially(self) -> None:
         self.is_partial = True

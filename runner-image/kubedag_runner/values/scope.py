@@ -38,7 +38,7 @@ class StepValues:
     output: Any = None
     """From `output` in either form, as `${id.output}`."""
     declared: dict[str, Any] = field(default_factory=dict)
-    """From `outputs`, as `${steps.id.outputs.name}`."""
+    """From `outputs` or from an action, as `${steps.id.outputs.name}`."""
     published: dict[str, Any] = field(default_factory=dict)
     """From `stdout.outputs` and `outputs.write`, as `${id.outputs.name}`."""
     routed: list[str] | None = None
@@ -85,7 +85,7 @@ class Scope:
             return select(dict(self.foreach), rest)
         if reference := STEP_OUTPUT.fullmatch(path):
             step = self.step(reference[1])
-            return (step.published | step.declared).get(reference[2], MISSING) if step else MISSING
+            return step.declared.get(reference[2], MISSING) if step else MISSING
         alias = "attempt.started_at" if path == "run.started_at" else path
         if alias in self.context:
             return self.context[alias]

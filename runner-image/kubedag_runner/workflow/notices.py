@@ -7,6 +7,7 @@ from typing import Any
 
 from kubedag_runner.values.references import paths_in, variables_in
 from kubedag_runner.values.scope import CONTEXT_FIELDS, NAME, STEP_FIELDS, STEP_OUTPUT, VARIABLE
+from kubedag_runner.workflow.container import Container
 from kubedag_runner.workflow.dag import Workflow
 from kubedag_runner.workflow.fields import Model, Variable
 from kubedag_runner.workflow.policies import Condition, RepeatPolicy
@@ -116,6 +117,8 @@ def _value(value: Any, path: FieldPath, place: _Place) -> Iterator[Notice]:
         if path[-1:] == ("working_dir",):
             yield from _defaults(value, path, place.env | place.declared)
     elif isinstance(value, Model):
+        if isinstance(value, Container):
+            yield from _env(value.env, (*path, "env"), place)
         if isinstance(value, Condition | RepeatPolicy) and _looks_run(value):
             message = "with `expected` this is compared as text, and not run. Write `eval` instead."
             yield Notice(Problem((*path, "condition"), message), certain=True)
@@ -196,7 +199,7 @@ def _step_output(step_id: str, name: str, place: _Place) -> tuple[str, str] | No
         return "no step has that id", "unknown_step_id"
     if producer is place.readers[-1]:
         return "a step cannot read its own outputs", "self_reference"
-    is_open = producer.action or producer.output_schema or producer.stdout.outputs
+    is_open = producer.action or producer.output_schema
     if not is_open and name not in [output.name for output in producer.outputs]:
         return "that step's `outputs` does not list it", "unknown_output_name"
     pending = [earlier for reader in place.readers for earlier in reader.depends]
