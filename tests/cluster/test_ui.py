@@ -327,7 +327,12 @@ def test_kubedag_ui_opens_the_browser_signed_in_and_nobody_else(visit, new_team,
     env = environment() | {"BROWSER": str(opener), "HOME": str(tmp_path)}
     env |= {"KUBECONFIG": kit.kubeconfig_of(team.member(role))} if role else {}
     with subprocess.Popen(
-        [KUBEDAG, "ui", "-n", team.name], env=env, stdout=subprocess.PIPE, text=True
+        [KUBEDAG, "ui", "-n", team.name],
+        env=env,
+        stdout=subprocess.PIPE,
+        text=True,
+        # Tests that were started in the background would hand down an ignored SIGINT.
+        preexec_fn=lambda: signal.signal(signal.SIGINT, signal.SIG_DFL),
     ) as command:
         try:
             address = re.search(r"http://\S+", command.stdout.readline())[0]
