@@ -31,6 +31,14 @@ def scripted(in_node, tmp_path):
             yield server
 
 
+@pytest.fixture
+def team(new_team, scripted):
+    """The tests of the API run alongside, and their messages reach the same model."""
+    team = new_team()
+    scripted.listen_to(team.name)
+    return team
+
+
 class Chat:
     def __init__(self, team, token):
         self.token, root = token, f"/namespaces/{team.name}/agent/conversations"
@@ -55,8 +63,7 @@ class Chat:
         return [m for m in rest.call("GET", self.path, self.token)["messages"] if m["role"] == role]
 
 
-def test_a_manager_asks_for_a_daily_etl_in_the_terminal_and_it_runs(new_team, scripted):
-    team = new_team()
+def test_a_manager_asks_for_a_daily_etl_in_the_terminal_and_it_runs(team, scripted):
     token, _ = team.member("manager"), team.dag("steps: [{run: x}]", "existing")
     broken = ["patch", {"dag": "etl-daily", "yaml": "stepz: []"}]
     scripted.will(broken, CREATE, ["start_run", {"dag": "etl-daily"}], "It runs each day at two.")
@@ -88,8 +95,8 @@ def test_a_manager_asks_for_a_daily_etl_in_the_terminal_and_it_runs(new_team, sc
     assert f"\t{team.name}\t" in kit.kubedag("agent", "--list", who=token).stdout
 
 
-def test_another_namespace_is_out_of_reach_by_name_by_path_and_from_bash(new_team, scripted):
-    team, other = new_team(), new_team()
+def test_another_namespace_is_out_of_reach_by_name_by_path_and_from_bash(team, new_team, scripted):
+    other = new_team()
     team.dag("{files: {a.sh: own}, steps: [{run: x}]}", "own")
     other.dag("steps: [{run: echo top-secret}]", "theirs")
     # Not even for a user who has rights in both.
@@ -151,9 +158,8 @@ def test_another_namespace_is_out_of_reach_by_name_by_path_and_from_bash(new_tea
 
 
 def test_tools_follow_the_role_also_one_that_is_taken_away_and_an_approval_holds_once(
-    new_team, scripted
+    team, scripted
 ):
-    team = new_team()
     for role, tools in (("viewer", ["read"]), ("operator", ["read", "start_run"])):
         scripted.will(CREATE, "No.")
         (chat := Chat(team, team.member(role))).say()
@@ -217,8 +223,7 @@ def test_a_fault_a_loop_or_a_stop_ends_the_turn_and_keeps_the_conversation(team,
     assert chat.stored("assistant")[0]["text"].startswith("and ")
 
 
-def test_the_panel_shows_a_diff_and_waits_for_approval(new_team, scripted, visit):
-    team = new_team()
+def test_the_panel_shows_a_diff_and_waits_for_approval(team, scripted, visit):
     scripted.will(
         CREATE,
         "I made **etl-daily**. <img src=x> ![a](http://127.0.0.1:9/a) [b](http://127.0.0.1:9/b)",

@@ -27,6 +27,17 @@ class Model:
         (self.folder / "script").write_text(json.dumps(replies))
         (self.folder / "requests").write_text("")
 
+    def listen_to(self, namespace):
+        """From now on, a conversation of any other namespace does not use up the script."""
+        with (self.folder / "namespaces").open("a") as names:
+            print(namespace, file=names)
+
+    def is_for(self, request):
+        names = self.folder / "namespaces"
+        return not names.exists() or any(
+            f"Namespace: {name}" in request for name in names.read_text().split()
+        )
+
     @property
     def requests(self):
         return [json.loads(line) for line in (self.folder / "requests").read_text().splitlines()]
@@ -114,13 +125,14 @@ def _anthropic(reply):
 class _Handler(BaseHTTPRequestHandler):
     def do_POST(self):
         model = Model("", Path(sys.argv[1]))
+        request = self.rfile.read(int(self.headers["Content-Length"])).decode()
+        if not model.is_for(request):
+            self.send_error(400)
+            return
         script = json.loads((model.folder / "script").read_text())
         reply = script[min(len(model.requests), len(script) - 1)]
         with (model.folder / "requests").open("a") as log:
-            print(
-                json.dumps(json.loads(self.rfile.read(int(self.headers["Content-Length"])))),
-                file=log,
-            )
+            print(json.dumps(json.loads(request)), file=log)
         if KEY not in (self.headers.get("x-api-key"), self.headers.get("Authorization", "")[7:]):
             reply = 401
         self.send_response(reply if isinstance(reply, int) else 200)
