@@ -2,6 +2,7 @@
 
 import io
 import json
+import signal
 import subprocess
 import textwrap
 import uuid
@@ -41,6 +42,11 @@ def kubedag(*words, who=None, code=0, **options):
     )
     assert code in (None, result.returncode), result.stdout + result.stderr
     return result
+
+
+def heed_ctrl_c():
+    """As a `preexec_fn`. Tests started in the background would hand down an ignored SIGINT."""
+    signal.signal(signal.SIGINT, signal.SIG_DFL)
 
 
 def refusal(*words, **options):

@@ -77,7 +77,7 @@ def test_a_run_is_followed_live_left_alone_by_ctrl_c_and_stopped(team):
     )
     with subprocess.Popen(
         [KUBEDAG, "start", target, "-r", f"{dag}-x"],
-        preexec_fn=lambda: signal.signal(signal.SIGINT, signal.SIG_DFL),
+        preexec_fn=kit.heed_ctrl_c,
         **pipes,
     ) as start:
         assert start.stdout.readline() == "[a] holding\n"

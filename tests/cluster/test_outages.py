@@ -10,8 +10,7 @@ from tests.cluster import kit, test_store
 from tests.cluster.kit import HOLD, kubectl, kubedag
 from tests.conftest import KUBEDAG, eventually
 from tests.testbed import bucket, gitserver, node, release
-from tests.testbed.machine import environment
-from tests.testbed.machine import run as command
+from tests.testbed.machine import environment, self_signed
 
 pytestmark = pytest.mark.disruptive
 
@@ -44,34 +43,9 @@ def test_while_the_server_is_down_runs_and_queues_go_on_and_logs_arrive_later(ne
 def test_in_a_bucket_and_over_tls_the_same_holds_and_limits_are_reported(
     new_team, down, tmp_path, in_node
 ):
-    names = f"subjectAltName=DNS:kubedag.{release.NAMESPACE}.svc"
-    command(
-        "openssl",
-        "req",
-        "-x509",
-        "-newkey",
-        "rsa:2048",
-        "-nodes",
-        "-subj",
-        "/CN=kubedag",
-        "-addext",
-        names,
-        "-keyout",
-        "key",
-        "-out",
-        "crt",
-        cwd=tmp_path,
-    )
+    certificate, key = self_signed(tmp_path, f"DNS:kubedag.{release.NAMESPACE}.svc")
     tls, keys, here = kit.unique("tls"), kit.unique("keys"), ("-n", release.NAMESPACE)
-    kubectl(
-        "create",
-        "secret",
-        "tls",
-        tls,
-        *here,
-        f"--cert={tmp_path / 'crt'}",
-        f"--key={tmp_path / 'key'}",
-    )
+    kubectl("create", "secret", "tls", tls, *here, f"--cert={certificate}", f"--key={key}")
     kubectl(
         "create",
         "secret",
@@ -83,7 +57,7 @@ def test_in_a_bucket_and_over_tls_the_same_holds_and_limits_are_reported(
     with bucket.serving(node.ADDRESS, in_node) as endpoint:
         values = {
             "server": {
-                "tls": {"secretName": tls, "ca": (tmp_path / "crt").read_text()},
+                "tls": {"secretName": tls, "ca": certificate.read_text()},
                 "replicas": 2,
                 "ingress": {"enabled": True, "host": "kubedag.example.com"},
             },

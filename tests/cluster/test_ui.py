@@ -331,8 +331,7 @@ def test_kubedag_ui_opens_the_browser_signed_in_and_nobody_else(visit, new_team,
         env=env,
         stdout=subprocess.PIPE,
         text=True,
-        # Tests that were started in the background would hand down an ignored SIGINT.
-        preexec_fn=lambda: signal.signal(signal.SIGINT, signal.SIG_DFL),
+        preexec_fn=kit.heed_ctrl_c,
     ) as command:
         try:
             address = re.search(r"http://\S+", command.stdout.readline())[0]

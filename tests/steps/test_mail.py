@@ -7,7 +7,7 @@ import pytest
 from aiosmtpd.controller import Controller
 from aiosmtpd.smtp import AuthResult
 
-from tests.testbed.machine import free_port, run
+from tests.testbed.machine import free_port, self_signed
 
 
 class Inbox(list):
@@ -24,23 +24,7 @@ class Inbox(list):
 @pytest.fixture
 def inbox(tmp_path, monkeypatch):
     """A server that insists on STARTTLS and a login."""
-    certificate, key = tmp_path / "crt", tmp_path / "key"
-    run(
-        "openssl",
-        "req",
-        "-x509",
-        "-newkey",
-        "ed25519",
-        "-nodes",
-        "-subj",
-        "/CN=mail",
-        "-addext",
-        "subjectAltName=IP:127.0.0.1",
-        "-keyout",
-        key,
-        "-out",
-        certificate,
-    )
+    certificate, key = self_signed(tmp_path, "IP:127.0.0.1")
     monkeypatch.setenv("SSL_CERT_FILE", str(certificate))
     tls, received = ssl.create_default_context(ssl.Purpose.CLIENT_AUTH), Inbox()
     tls.load_cert_chain(certificate, key)

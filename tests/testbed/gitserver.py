@@ -13,7 +13,7 @@ from dataclasses import dataclass
 from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
 from pathlib import Path
 
-from tests.testbed.machine import ROOT, free_port, run
+from tests.testbed.machine import ROOT, free_port, run, self_signed
 
 TOKEN = "t0ken-t0ken"
 _IDENTITY = ["-c", "user.name=Test", "-c", "user.email=test@example.com", "-c", "safe.directory=*"]
@@ -68,8 +68,7 @@ def serving(root, host="127.0.0.1", prefix=(), scheme="http"):
     root.mkdir(exist_ok=True)
     (root / "requests").touch()
     if scheme == "https":
-        request = "req -x509 -newkey rsa:2048 -nodes -keyout tls.key -out tls.crt -subj /CN=git"
-        run("openssl", *request.split(), "-addext", f"subjectAltName=IP:{host}", cwd=root)
+        self_signed(root, f"IP:{host}")
     command = [*prefix, sys.executable, "-m", __name__, root, host, str(port := free_port())]
     with subprocess.Popen(command, cwd=ROOT, stdout=subprocess.PIPE) as process:
         try:

@@ -127,6 +127,13 @@ def free_port():
         return probe.getsockname()[1]
 
 
+def self_signed(folder, name):
+    """A certificate and its key, for a name such as `IP:127.0.0.1` or `DNS:host`."""
+    request = "req -x509 -newkey rsa:2048 -nodes -keyout tls.key -out tls.crt -subj /CN=test"
+    run("openssl", *request.split(), "-addext", f"subjectAltName={name}", cwd=folder)
+    return folder / "tls.crt", folder / "tls.key"
+
+
 def prepare():
     if sys.platform != "linux" or os.geteuid() != 0:
         raise Unavailable("it needs Linux and root")

@@ -29,14 +29,11 @@ class Model:
 
     def listen_to(self, namespace):
         """From now on, a conversation of any other namespace does not use up the script."""
-        with (self.folder / "namespaces").open("a") as names:
-            print(namespace, file=names)
+        (self.folder / "namespace").write_text(namespace)
 
     def is_for(self, request):
-        names = self.folder / "namespaces"
-        return not names.exists() or any(
-            f"Namespace: {name}" in request for name in names.read_text().split()
-        )
+        chosen = self.folder / "namespace"
+        return not chosen.exists() or f"Namespace: {chosen.read_text()}" in request
 
     @property
     def requests(self):
