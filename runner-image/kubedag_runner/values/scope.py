@@ -25,7 +25,6 @@ CONTEXT_FIELDS = frozenset(
     [f"{group}.{name}" for group, names in _CONTEXT.items() for name in names.split()]
     + ["dag.namespace"]
 )
-STEP_FIELDS = ("output", "outputs", "stdout", "stderr", "exit_code", "exitCode")
 _ROOT = re.compile(rf"({VARIABLE}|\d+)([.\[].*)", re.DOTALL)
 
 
@@ -46,6 +45,17 @@ class StepValues:
     stdout: str = ""
     stderr: str = ""
     exit_code: int = 0
+
+
+STEP_FIELDS: dict[str, Callable[[StepValues], Any]] = {
+    "output": lambda step: step.output,
+    "outputs": lambda step: {**step.declared, **step.published} or None,
+    "stdout": lambda step: step.stdout,
+    "stderr": lambda step: step.stderr,
+    "exit_code": lambda step: step.exit_code,
+    "exitCode": lambda step: step.exit_code,
+}
+"""What `${id.NAME}` reads."""
 
 
 def _no_step(_id: str) -> StepValues | None:
@@ -95,12 +105,5 @@ class Scope:
 
 
 def _short_form(step: StepValues) -> dict[str, Any]:
-    values = {
-        "stdout": step.stdout,
-        "stderr": step.stderr,
-        "exit_code": step.exit_code,
-        "exitCode": step.exit_code,
-        "output": step.output,
-        "outputs": {**step.declared, **step.published} or None,
-    }
+    values = {name: read(step) for name, read in STEP_FIELDS.items()}
     return {name: value for name, value in values.items() if value is not None}
