@@ -17,10 +17,16 @@ groups:
         labels: {severity: critical}
         annotations: {summary: "Finished runs cannot store their logs. Run `kubedag doctor`."}
       - alert: KubedagSlotMissed
-        expr: sum by (namespace) (increase(kubedag_slots_skipped_total{reason="Missed"}[30m])) > 0
+        # The counter begins with the first miss, which `increase` alone does not see.
+        expr: >-
+          sum by (namespace) (
+            (kubedag_slots_skipped_total{reason="Missed"} unless kubedag_slots_skipped_total offset 30m)
+            or increase(kubedag_slots_skipped_total{reason="Missed"}[30m])
+          ) > 0
         labels: {severity: warning}
         annotations: {summary: "A schedule in {{ $labels.namespace }} missed a slot."}
       - alert: KubedagQueueNeverEmpties
-        expr: min_over_time(kubedag_queue_depth[1h]) > 10
+        expr: max by (namespace, queue) (kubedag_queue_depth) > 10
+        for: 1h
         labels: {severity: warning}
         annotations: {summary: "More than 10 runs have waited in {{ $labels.namespace }}/{{ $labels.queue }} all hour."}
