@@ -4,6 +4,7 @@ import json
 import os
 from collections.abc import AsyncIterator, Callable, Mapping
 from contextlib import asynccontextmanager
+from functools import partial
 from typing import Any
 from urllib.parse import urlencode
 
@@ -51,7 +52,10 @@ async def connect(
         if has_file:
             await config.load_kube_config(paths, context, configuration, persist_config=False)
         elif "KUBERNETES_SERVICE_HOST" in os.environ and not kubeconfig:
-            config.load_incluster_config(client_configuration=configuration)
+            # At each request. The library would send a revoked token for up to a minute.
+            read_token = partial(config.load_incluster_config, try_refresh_token=False)
+            read_token(configuration)
+            configuration.refresh_api_key_hook = read_token
             # aiohttp would look for a proxy and a netrc file in a thread, at each request.
             configuration.client_session_kwargs = {"trust_env": False}
         else:
