@@ -36,11 +36,9 @@ def said(outputs):
     ]
 
 
-def offer_tool(
-    git: GitServer, version, script="#!/bin/sh\necho tool VERSION\n", published_sum=None
-):
-    """As `acme/tool` in the mirror of aqua's registry. Returns its digest."""
-    text = script.replace("VERSION", version)
+def offer_tool(git: GitServer, version, published_sum=None, name="acme/tool", command="acme-tool"):
+    """In the mirror of aqua's registry. Returns its digest."""
+    text = f"#!/bin/sh\necho tool {version}\n"
     sha256 = hashlib.sha256(text.encode()).hexdigest()
     (git.root / "files").mkdir(exist_ok=True)
     (git.root / f"files/tool-{version}").write_text(text)
@@ -49,10 +47,10 @@ def offer_tool(
     checksum = {"type": "http", "url": f"{url}.sum", "algorithm": "sha256", "file_format": "raw"}
     entry = {
         "type": "http",
-        "name": "acme/tool",
+        "name": name,
         "url": url,
         "format": "raw",
-        "files": [{"name": "acme-tool"}],
+        "files": [{"name": command}],
         "checksum": checksum,
     }
     git.commit("aquaproj/aqua-registry", {"registry.yaml": json.dumps({"packages": [entry]})})

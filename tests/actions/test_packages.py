@@ -11,6 +11,7 @@ from kubedag_runner.actions import package as packages
 from kubedag_runner.errors import KubedagError
 from kubedag_runner.workflow.packages import PackageRules, Reference
 from tests.actions.samples import calling, package, said
+from tests.manual import example
 from tests.steps.test_http import server  # noqa: F401
 from tests.testbed.machine import ROOT, run
 
@@ -325,6 +326,13 @@ def test_the_example_packages_work(project, server):  # noqa: F811
         result.err
     )
     assert [project.cli("action", "validate", each).err for each in examples.iterdir()] == ["", ""]
+
+
+def test_the_manuals_example(project, hub):
+    files = (ROOT / "examples/actions/csv-summary").iterdir()
+    hub.commit("acme/csv-summary", {file.name: file.read_text() for file in files}, tag="v1.2.0")
+    project.write("sales.csv", "item,eur\na,1.5\nb,2\n")
+    assert "[step_2] 2 rows" in project.start(example("actions", "acme/csv-summary")).out
 
 
 def test_numbers_and_other_types_arrive_and_return_as_they_are(project):

@@ -5,6 +5,7 @@ import pytest
 
 from tests.actions.samples import calling, offer_tool, package, said
 from tests.conftest import KUBEDAG
+from tests.manual import example
 
 USES = "steps: [{run: acme-tool, output: A}]\n"
 
@@ -87,3 +88,8 @@ def test_a_registry_can_be_a_file_or_another_repository(project, hub):
 )
 def test_an_unpinned_tool_is_refused(project, tool, message):
     assert message in project.validate(f"tools: [{tool}]\n{USES}").err
+
+
+def test_the_manuals_example(project, hub):
+    offer_tool(hub, "jq-1.7.1", name="jqlang/jq", command="jq")
+    assert project.start(example("actions", "jqlang/jq")).out == "[step_1] tool jq-1.7.1\n"

@@ -26,8 +26,8 @@ def new_team():
     teams = []
 
     def make(**spec):
-        teams.append(kit.Team(**spec))
-        return teams[-1]
+        teams.append(team := kit.Team(**spec))
+        return team
 
     yield make
     for team in teams:

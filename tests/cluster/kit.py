@@ -10,6 +10,7 @@ from concurrent.futures import ThreadPoolExecutor
 from contextlib import closing, redirect_stdout
 from dataclasses import dataclass
 from functools import cache
+from pathlib import Path
 
 import yaml
 
@@ -42,6 +43,18 @@ def kubedag(*words, who=None, code=0, **options):
     )
     assert code in (None, result.returncode), result.stdout + result.stderr
     return result
+
+
+def shell(script, folder, given="", **variables):
+    """What the commands print. The first that fails ends them, and none goes on afterwards."""
+    env = environment() | {"KUBEDAG_HOME": _scratch().name, "no_proxy": "localhost"} | variables
+    env["PATH"] = f"{Path(KUBEDAG).parent}:{env['PATH']}"
+    command = ["bash", "-o", "pipefail", "-exc", f"trap 'jobs -p | xargs -r kill' EXIT\n{script}"]
+    result = subprocess.run(
+        command, cwd=folder, env=env, input=given, capture_output=True, text=True, timeout=500
+    )
+    assert result.returncode == 0, result.stdout[-2000:] + result.stderr[-3000:]
+    return result.stdout
 
 
 def heed_ctrl_c():
@@ -388,6 +401,12 @@ def remove_namespace(name):
 
     eventually(is_gone, pause=0.5)
     api("DELETE", kinds.CORE_NAMESPACES.path("", name))
+
+
+def remove_migrated_roles():
+    for binding in kubectl("get", "clusterrolebindings", "-o", "name").stdout.split():
+        if "kubedag-from-dagu" in binding:
+            kubectl("delete", binding)
 
 
 def scale(component, replicas):

@@ -57,7 +57,7 @@ def patiently(work, timeout=180):
 def _strike(kind, team, chance):
     """Raises where there is nothing to strike just now."""
     if kind == "api":
-        node.kill_api_server()
+        node.kill("kube-apiserver")
         return "killed the API server"
     if kind != "runner":
         pod = kit.leader() if kind == "operator" else kit.control_plane_pods("server")[0]

@@ -14,6 +14,7 @@ from playwright.sync_api import expect
 from kubedag.cluster import kinds
 from tests.cluster import kit, rest
 from tests.conftest import eventually
+from tests.manual import example
 from tests.testbed import model, node
 from tests.testbed.browser import check_access
 from tests.testbed.machine import STATE
@@ -93,6 +94,13 @@ def test_a_manager_asks_for_a_daily_etl_in_the_terminal_and_it_runs(team, script
         ("start_run", "etl-daily", "done"),
     ]
     assert f"\t{team.name}\t" in kit.kubedag("agent", "--list", who=token).stdout
+
+
+def test_the_manuals_commands(team, scripted, tmp_path):
+    scripted.will("Which ETL?")
+    commands = example("agent", "kubedag agent --list", {"team-alpha": team.name})
+    printed = kit.shell(commands, tmp_path, given="Hello\n")
+    assert printed.count("Which ETL?") == printed.count(f"\t{team.name}\t") == 2
 
 
 def test_another_namespace_is_out_of_reach_by_name_by_path_and_from_bash(team, new_team, scripted):
@@ -252,14 +260,17 @@ def test_the_official_mcp_client_lists_and_calls_the_tools(new_team):
     manager, viewer = team.member("manager"), team.member("viewer")
 
     def talk(token, name=None, query="", **arguments):
+        own = {
+            "https://kubedag.example.com": rest.address(),
+            "?namespace=team-alpha": query,
+            "TOKEN": token,
+        }
+        server = json.loads(example("agent", "/mcp", own))
+
         async def exchange():
             async with (
-                httpx2.AsyncClient(
-                    headers={"Authorization": f"Bearer {token}"}, trust_env=False, timeout=60
-                ) as http,
-                Client(
-                    streamable_http_client(f"{rest.address()}/mcp{query}", http_client=http)
-                ) as client,
+                httpx2.AsyncClient(headers=server["headers"], trust_env=False, timeout=60) as http,
+                Client(streamable_http_client(server["url"], http_client=http)) as client,
             ):
                 if not name:
                     return [tool.name for tool in (await client.list_tools()).tools]
@@ -271,7 +282,8 @@ def test_the_official_mcp_client_lists_and_calls_the_tools(new_team):
             return pool.submit(asyncio.run, exchange()).result()
 
     assert talk(manager) == ["read", "patch", "start_run"]
-    assert talk(manager, "patch", **CREATE[1]) == (False, 'Saved the DAG "etl-daily".')
+    own_only = f"?namespace={team.name}"
+    assert talk(manager, "patch", own_only, **CREATE[1]) == (False, 'Saved the DAG "etl-daily".')
     assert not talk(manager, "patch", dag="etl-daily", replaces="loaded", yaml="edited")[0]
     assert not talk(manager, "start_run", dag="etl-daily")[0]
     team.runs("etl-daily")[0].is_stored()

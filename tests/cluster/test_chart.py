@@ -1,40 +1,50 @@
-"""What the chart renders, where no cluster here could take it."""
+"""What the chart renders, where the test cluster has nothing to take it."""
 
 import json
 import re
+import shutil
+from pathlib import Path
 
-import promql_parser
 import pytest
 import yaml
 
 from kubedag.controllers.metrics import Metrics
 from kubedag.controllers.world import World
 from kubedag_runner import __version__
+from tests.cluster import kit
+from tests.manual import example
 from tests.testbed import release
-from tests.testbed.machine import run
+from tests.testbed.machine import run, unpacked
 
 
-def test_alerts_and_the_dashboard_ask_valid_questions_of_metrics_that_exist():
-    options = (
-        "--set=monitoring.serviceMonitor=true,monitoring.alerts=true,monitoring.dashboard=true"
-    )
-    objects = {
-        (o["kind"], o["metadata"]["name"]): o
-        for o in yaml.safe_load_all(run("helm", "template", release.CHART, options))
-        if o
-    }
+@pytest.fixture(scope="module")
+def objects():
+    values = example("operating", "alerts:")
+    rendered = run("helm", "template", release.CHART, "-f", "-", input=values)
+    return {(o["kind"], o["metadata"]["name"]): o for o in yaml.safe_load_all(rendered) if o}
+
+
+def promtool(*words, **options):
+    return run(unpacked("prometheus") / "usr/bin/promtool", *words, **options)
+
+
+def test_prometheus_takes_the_metrics_and_fires_each_alert_when_it_should(objects, tmp_path):
+    promtool("check", "metrics", input=kit.metrics(kit.leader()))
+    (tmp_path / "rules.json").write_text(json.dumps(objects["PrometheusRule", "kubedag"]["spec"]))
+    promtool("test", "rules", shutil.copy(Path(__file__).with_name("alerts.yaml"), tmp_path))
+
+
+def test_alerts_and_the_dashboard_ask_valid_questions_of_metrics_that_exist(objects, tmp_path):
     dashboard = json.loads(objects["ConfigMap", "kubedag-dashboard"]["data"]["kubedag.json"])
-    askers = [
-        *objects["PrometheusRule", "kubedag"]["spec"]["groups"][0]["rules"],
-        *(p["targets"][0] for p in dashboard["panels"]),
+    [group] = objects["PrometheusRule", "kubedag"]["spec"]["groups"]
+    panels = [
+        {"record": f"panel{number}", "expr": panel["targets"][0]["expr"]}
+        for number, panel in enumerate(dashboard["panels"])
     ]
-    asked = set()
-    for each in askers:
-        promql_parser.parse(each["expr"].replace("$__rate_interval", "5m"))
-        asked |= {
-            re.sub("_(total|bucket)$", "", name)
-            for name in re.findall(r"kubedag_\w+", each["expr"])
-        }
+    questions = json.dumps({"groups": [group, {"name": "panels", "rules": panels}]})
+    (file := tmp_path / "rules.json").write_text(questions.replace("$__rate_interval", "5m"))
+    promtool("check", "rules", file)
+    asked = {re.sub("_(total|bucket)$", "", name) for name in re.findall(r"kubedag_\w+", questions)}
     assert asked == {
         each.name
         for each in Metrics(World(), lambda: True).registry.collect()

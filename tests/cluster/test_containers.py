@@ -13,6 +13,7 @@ from tests.cluster import kit
 from tests.cluster.container_cases import CASES
 from tests.cluster.kit import HOLD, kubectl, kubedag, manifest
 from tests.conftest import KUBEDAG, eventually
+from tests.manual import example
 from tests.testbed import engine, node, registry, release
 
 STOPPABLE = """
@@ -120,7 +121,7 @@ def test_docker_pulls_a_private_image_by_its_policy(project, docker):
             f"{logins}\nsteps: [{{container: {{image: '{address}/private:1', pull_policy: {policy}}}}}]"
         ).phase
 
-    with registry.serving(docker.in_its_network) as address:
+    with registry.serving_a_private_image(docker.in_its_network) as address:
         login = f"registry_auths: {{'{address}': {{username: {registry.USER}, password: {registry.PASSWORD}}}}}"
         assert [phase("missing"), phase("never", login), phase("missing", login)] == [
             "Failed",
@@ -139,7 +140,7 @@ def test_docker_pulls_a_private_image_by_its_policy(project, docker):
 
 
 def test_a_pod_pulls_a_private_image_with_its_pull_secret(team, in_node):
-    with registry.serving(in_node) as address:
+    with registry.serving_a_private_image(in_node) as address:
         node.trust_registry(address)
         login = [
             f"--docker-server={address}",
@@ -283,3 +284,31 @@ def test_a_job_streams_its_log_and_ends_with_its_run(team, how):
             and not kit.listed(kinds.JOBS, team.name, f"kubedag.dev/run={run.name}")
         )
     )
+
+
+def test_the_manuals_example_in_docker_and_in_a_pod(project, docker, team):
+    image, _, tag = release.image("tool").rpartition(":")
+    own = {"node:24": release.image("tool"), "registry.example.com/deployer": image}
+    text = example("containers", "npm ci", own)
+    run = team.run(text + "files: {src/package.json: '{}'}", params={"TAG": tag})
+    project.write("src/package.json", "{}")
+    here = project.start(text, "--", f"TAG={tag}")
+    run.ends()
+    for log in (here.out, run.log):
+        assert re.findall(r"\w+\(.*\)(?: in /app)?", log) == [
+            "npm(ci) in /app",
+            "npm(test) in /app",
+            "tool(default)",
+        ]
+
+
+def test_the_manuals_job(team):
+    text = example(
+        "containers", "k8s.run", {"registry.example.com/trainer:2": release.image("tool")}
+    )
+    kubectl("label", "--overwrite", "nodes", "--all", "accelerator=gpu")
+    try:
+        (run := team.run(text, params={"DAY": "monday"})).ends()
+    finally:
+        kubectl("label", "nodes", "--all", "accelerator-")
+    assert "train(--day monday)" in run.log

@@ -1,12 +1,11 @@
 """What holds when the control plane is killed, changed or removed. These tests run alone."""
 
-import json
 import shutil
 
 import pytest
 
 from kubedag.cluster import kinds
-from tests.cluster import kit
+from tests.cluster import kit, rest
 from tests.cluster.kit import HOLD, api, condition, get, kubectl, kubedag, manifest, refusal
 from tests.cluster.test_tenancy import colliding_names
 from tests.conftest import eventually
@@ -82,12 +81,19 @@ def test_while_the_operator_is_down(new_team, down):
 
 def test_no_result_is_lost_while_the_api_server_knows_no_roles_as_after_its_restart(new_team, down):
     team = new_team()
-    run = team.run(WAITING).prints("holding")
+    run, token = team.run(WAITING).prints("holding"), team.account("unseen")
+    servers = kubectl("get", "clusterrolebinding", "kubedag-server", "-o", "json").stdout
     with down("operator"):
         kubectl("delete", "rolebinding", "kubedag-runner", "-n", team.name)
-        run.release()
-        run.prints("succeeded")
-        assert run.status["phase"] == "Running"
+        kubectl("delete", "-f", "-", stdin=servers)
+        try:
+            # Not 403, which a runner would take as final.
+            assert rest.send("GET", f"/namespaces/{team.name}/dags", token).status_code == 503
+            run.release()
+            run.prints("succeeded")
+            assert run.status["phase"] == "Running"
+        finally:
+            kubectl("create", "-f", "-", stdin=servers)
     assert (run.ends()["outputs"], run.is_stored()) == ({"OUT": "holding"}, "")
 
 
@@ -127,7 +133,7 @@ def test_an_upgrade_changes_the_crds_and_the_values_and_an_uninstall_leaves_reso
     }
     across = plain.run(WAITING).prints("holding")
     try:
-        release.install(f"--set-json={json.dumps(values)}", chart=chart)
+        release.install(values, chart=chart)
         across.release()
         assert (across.ends()["attempt"], across.is_stored()) == (1, "")
         assert "agent.model and agent.keySecret turn it on" in kubedag("agent", "Hi", code=1).stderr

@@ -15,13 +15,13 @@ import pytest
 from prometheus_client.parser import text_string_to_metric_families
 
 from kubedag.cluster import kinds
+from kubedag_runner.pod import layout
 from tests.cluster import kit, soak
 from tests.cluster.kit import HOLD, kubectl, kubedag
-from tests.cluster.test_docs import blocks
 from tests.conftest import eventually
+from tests.manual import example
 from tests.testbed import node, release
-from tests.testbed.machine import ROOT, STATE, environment
-from tests.testbed.machine import run as command
+from tests.testbed.machine import STATE, environment
 
 pytestmark = [pytest.mark.disruptive, pytest.mark.usefixtures("in_node")]
 
@@ -171,6 +171,65 @@ def test_a_throttled_runner_and_operator_lose_no_result(new_team):
     assert len(later.pods) == 1
 
 
+def test_operator_server_and_runner_outlive_their_tokens_and_their_watches(new_team):
+    team, here = new_team(defaults={"queue": "one"}), ("-n", release.NAMESPACE)
+    dag, deleted = team.dag(WAITING), team.dag(WAITING)
+    holder, across = team.start(dag), team.start(dag, queue="other")
+    behind = team.start(dag).waits_for("WaitingForQueue")
+    holder.prints("holding")
+    across.prints("holding")
+
+    def control_plane():
+        return kit.control_plane_pods("operator") + kit.control_plane_pods("server")
+
+    def token(pod):
+        file = f"{layout.SERVICE_ACCOUNT}/token"
+        return kubectl("exec", *here, pod["metadata"]["name"], "--", "cat", file).stdout
+
+    pods = control_plane()
+    old = [token(pod) for pod in pods]
+    try:
+        for pod in pods:
+            node.signal_container(pod, signal.SIGSTOP)
+        # No token expires within ten minutes, but all end with their account.
+        for names in (
+            ("kubedag-operator", "kubedag-server", *here),
+            ("kubedag-runner", "-n", team.name),
+        ):
+            kubectl(
+                "replace",
+                "--force",
+                "-f",
+                "-",
+                stdin=kubectl("get", "sa", *names, "-o", "json").stdout,
+            )
+        # It forgets the tokens that it knew to be good, and all changes up to now.
+        node.kill("kube-apiserver")
+        soak.patiently(lambda: kit.api("GET", "/readyz")[0] == 200)
+        assert kit.api("GET", "/api", who=old[0])[0] == 401
+        kubectl("delete", "-n", team.name, f"dagrun/{holder.name}", f"dag/{deleted}")
+        across.release()
+        assert across.prints("succeeded").status["phase"] == "Running"
+        # It then writes new tokens, as it does anyway after 48 minutes.
+        node.kill("kubelet")
+        eventually(lambda: not set(old) & set(map(token, pods)), pause=0.5)
+    finally:
+        for pod in pods:
+            node.signal_container(pod, signal.SIGCONT)
+
+    behind.release()
+    for run in (across, behind):
+        assert (run.ends(attempt=1)["outputs"], run.is_stored()) == ({"OUT": "holding"}, "")
+    release.wait_until_served()
+    assert eventually(lambda: deleted not in kubedag("list", "-n", team.name).stdout)
+    assert "too old resource version" in kubectl("logs", "deployment/kubedag-server", *here).stdout
+    before, after = (
+        [pod["status"]["containerStatuses"][0]["containerID"] for pod in each]
+        for each in (pods, control_plane())
+    )
+    assert before == after
+
+
 def test_a_store_that_takes_no_writes_delays_logs_and_loses_none(new_team):
     team = new_team()
     run = team.run(WAITING).prints("holding")
@@ -223,14 +282,13 @@ def test_a_flood_of_runs_and_of_status_writes_starves_no_other_team(new_team):
 def test_the_manuals_backup_restores_dags_history_and_logs(new_team, tmp_path):
     team = new_team(description="Backed up")
     team.start(dag := team.dag("steps: [{run: echo kept}]")).is_stored()
-    _, backup, restore = blocks(ROOT / "docs/operating.md", "sh")
-    command("bash", "-ec", backup, cwd=tmp_path)
+    kit.shell(example("operating", "tar cf"), tmp_path)
     kubectl("delete", "dags", "--all", "--all-namespaces")
     team.remove()
     assert eventually(lambda: not kit.get(kinds.CORE_NAMESPACES, "", team.name), pause=0.5)
     in_store("rm -rf *")
 
-    command("bash", "-ec", restore, cwd=tmp_path)
+    kit.shell(example("operating", "tar xf"), tmp_path)
     kit.scale("server", 1)
     assert kubedag("logs", f"{team.name}/{dag}").stdout == "[step_1] kept\n"
     assert kit.get(kinds.NAMESPACES, "", team.name)["spec"] == {"description": "Backed up"}

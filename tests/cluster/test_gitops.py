@@ -8,8 +8,9 @@ import yaml
 from lupa.lua51 import LuaRuntime
 
 from kubedag.cluster import kinds
-from tests.cluster.kit import HOLD, condition, get, kubectl
+from tests.cluster.kit import HOLD, condition, get, kubectl, shell
 from tests.conftest import eventually
+from tests.manual import example
 from tests.testbed import release
 from tests.testbed.machine import ROOT, environment, run
 
@@ -139,3 +140,15 @@ def test_the_example_applications_point_at_what_exists():
                 "-",
                 input=yaml.dump(helm["valuesObject"]),
             )
+
+
+def test_the_guide_installs_the_health_checks_and_its_hook_runs(team):
+    settings = ("configmap", "argocd-cm", "-n", team.name)
+    kubectl("create", *settings, "--from-literal=url=kept")
+    shell(example("argocd", "kubectl patch", {"-n argocd": f"-n {team.name}"}), ROOT)
+    assert get(kinds.CONFIG_MAPS, team.name, "argocd-cm")["data"] == CHECKS | {"url": "kept"}
+    team.dag("steps: [{run: 'true'}]", "migrate")
+    kubectl("create", "-n", team.name, "-f", "-", stdin=example("argocd", "PostSync"))
+    [hook] = team.runs("migrate")
+    hook.ends()
+    assert health(hook.resource) == "Healthy"

@@ -68,29 +68,6 @@ def test_a_run_that_the_scheduler_preempts_goes_on_afterwards(team):
     assert "PodPreempted" in run.events
 
 
-@pytest.mark.usefixtures("in_node")
-def test_a_run_outlives_its_tokens(new_team):
-    team = new_team()
-    run = team.run(FLOW).prints("holding")
-    [pod] = run.pods
-    old = kubectl("create", "token", "kubedag-runner", "-n", team.name).stdout.strip()
-    # The API server remembers a good token for a while, and this one longer than the pod's.
-    assert kit.api("GET", "/api", who=old)[0] == 200
-    # No token expires within ten minutes, but all end with their account, which is made anew.
-    kubectl("delete", "serviceaccount", "kubedag-runner", "-n", team.name)
-    eventually(lambda: kit.api("GET", "/api", who=old)[0] == 401, pause=1)
-    run.release()
-    eventually(lambda: "last" in run.log)
-    assert run.status["phase"] == "Running"
-
-    def is_done():
-        node.renew_tokens(pod)
-        return "finishedAt" in run.status and run.status["store"]["state"] == "Complete"
-
-    eventually(is_done, pause=1)
-    assert run.ends(attempt=1)["outputs"]["LAST"] == "from first once"
-
-
 @pytest.mark.parametrize(
     ("more", "reason"),
     [

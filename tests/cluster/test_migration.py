@@ -4,11 +4,13 @@ import re
 import subprocess
 
 import pytest
+import yaml
 
 from kubedag.cluster import kinds
 from tests.cluster import kit, rest
 from tests.cluster.kit import kubedag
 from tests.conftest import KUBEDAG, eventually
+from tests.manual import example
 from tests.migration import homes
 from tests.testbed import gitserver, node, release
 from tests.testbed.machine import STATE, environment, run
@@ -117,7 +119,7 @@ def test_the_chart_migrates_into_default_by_itself_and_syncs_default_only(home, 
         "resources": {"requests": {"storage": "1Mi"}},
     }
     node.offer_volumes("dagu")
-    run("cp", "-r", home, STATE / "volumes/dagu-0/")
+    run("cp", "-rT", home, STATE / "volumes/dagu-0")
     run("chown", "-R", "1000", STATE / "volumes/dagu-0")
     kit.kubectl(
         "apply",
@@ -128,17 +130,15 @@ def test_the_chart_migrates_into_default_by_itself_and_syncs_default_only(home, 
         stdin={
             "apiVersion": "v1",
             "kind": "PersistentVolumeClaim",
-            "metadata": {"name": "dagu"},
+            "metadata": {"name": "dagu-data"},
             "spec": claim,
         },
     )
     with gitserver.serving(tmp_path / "git", node.ADDRESS, in_node) as git:
         git.commit("dags", {"from-git.yaml": "steps: [{run: 'true'}]"})
         try:
-            release.install(
-                "--set=migration.claimName=dagu,migration.path=dagu",
-                f"--set=gitSync.repository={git.url}/dags",
-            )
+            sync = {"gitSync": {"repository": f"{git.url}/dags"}}
+            release.install(yaml.safe_load(example("migration", "claimName")), sync)
             kit.kubectl(
                 "wait",
                 "-n",
@@ -177,6 +177,4 @@ def test_the_chart_migrates_into_default_by_itself_and_syncs_default_only(home, 
                 kinds.NAMESPACES.path("", "default"),
                 {"spec": {"baseConfig": None, "roleBindings": None}},
             )
-            for binding in kit.kubectl("get", "clusterrolebindings", "-o", "name").stdout.split():
-                if "kubedag-from-dagu" in binding:
-                    kit.kubectl("delete", binding)
+            kit.remove_migrated_roles()

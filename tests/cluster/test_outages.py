@@ -1,16 +1,17 @@
 """The run store while the server is down or set up otherwise. These tests run alone."""
 
-import json
 import subprocess
 from concurrent.futures import ThreadPoolExecutor
 
 import pytest
+import yaml
 
 from tests.cluster import kit, test_store
 from tests.cluster.kit import HOLD, kubectl, kubedag
 from tests.conftest import KUBEDAG, eventually
-from tests.testbed import bucket, gitserver, node, release
-from tests.testbed.machine import environment, self_signed
+from tests.manual import example
+from tests.testbed import bucket, gitserver, model, node, release
+from tests.testbed.machine import environment, free_port, self_signed
 
 pytestmark = pytest.mark.disruptive
 
@@ -40,70 +41,84 @@ def test_while_the_server_is_down_runs_and_queues_go_on_and_logs_arrive_later(ne
     assert kubedag("logs", f"{team.name}/{other}").stdout == "[a] behind\n"
 
 
-def test_in_a_bucket_and_over_tls_the_same_holds_and_limits_are_reported(
-    new_team, down, tmp_path, in_node
-):
-    certificate, key = self_signed(tmp_path, f"DNS:kubedag.{release.NAMESPACE}.svc")
-    tls, keys, here = kit.unique("tls"), kit.unique("keys"), ("-n", release.NAMESPACE)
-    kubectl("create", "secret", "tls", tls, *here, f"--cert={certificate}", f"--key={key}")
+@pytest.fixture(scope="class")
+def set_up_otherwise(tmp_path_factory, in_node):
+    """Two servers on a bucket, over TLS, and with the other provider's model. Yields that model."""
+    folder, here = tmp_path_factory.mktemp("otherwise"), ("-n", release.NAMESPACE)
+    certificate, key = self_signed(folder, f"DNS:kubedag.{release.NAMESPACE}.svc")
+    keys = [f"--from-literal={name}={value}" for name, value in bucket.CREDENTIALS.items()]
+    kubectl("create", "secret", "tls", "tls", *here, f"--cert={certificate}", f"--key={key}")
+    kubectl("create", "secret", "generic", "s3-keys", *here, *keys)
     kubectl(
-        "create",
-        "secret",
-        "generic",
-        keys,
-        *here,
-        *(f"--from-literal={k}={v}" for k, v in bucket.CREDENTIALS.items()),
+        "create", "secret", "generic", "model-key", *here, f"--from-literal=api-key={model.KEY}"
     )
-    with bucket.serving(node.ADDRESS, in_node) as endpoint:
+    with (
+        bucket.serving(node.ADDRESS, in_node) as endpoint,
+        model.serving(folder, node.ADDRESS, free_port(), in_node) as scripted,
+    ):
         values = {
             "server": {
-                "tls": {"secretName": tls, "ca": certificate.read_text()},
+                "tls": {"secretName": "tls", "ca": certificate.read_text()},
                 "replicas": 2,
                 "ingress": {"enabled": True, "host": "kubedag.example.com"},
             },
-            "store": {
-                "s3": {"bucket": bucket.NAME, "endpoint": endpoint, "credentialsSecret": keys},
-                "maxRunSize": "12Mi",
-                "deliverySeconds": 3,
-            },
+            "store": {"s3": {"endpoint": endpoint}, "maxRunSize": "12Mi", "deliverySeconds": 3},
+            "agent": {"baseUrl": scripted.url},
         }
         try:
-            release.install(f"--set-json={json.dumps(values)}")
+            release.install(
+                yaml.safe_load(example("storage", "s3:", {"kubedag-runs": bucket.NAME})),
+                yaml.safe_load(example("agent", "keySecret")),
+                values,
+            )
             assert "kubedag.example.com" in kubectl("get", "ingress", "kubedag", *here).stdout
-            test_store.test_a_failed_run_is_read_by_a_viewer_and_retried_by_an_operator_after_its_pod_is_gone(
-                new_team
-            )
-            test_store.test_history_outlives_the_dagrun_and_the_dag_and_can_still_be_retried(
-                new_team
-            )
-            test_store.test_a_sub_dag_gets_its_own_pod_with_its_callers_files_while_the_caller_holds_the_only_slot(
-                new_team
-            )
-            test_store.test_large_logs_and_artifacts_arrive_whole_and_without_secrets(
-                team := new_team()
-            )
-
-            def pull(_):
-                return kubedag("sync", "pull", "-n", team.name).stdout
-
-            with (
-                gitserver.serving(tmp_path / "git", node.ADDRESS, in_node) as git,
-                ThreadPoolExecutor() as pool,
-            ):
-                git.commit("dags", {f"{n}.yaml": "steps: [{run: x}]" for n in range(20)})
-                team.configure(gitSync={"repository": f"{git.url}/dags"})
-                assert "".join(pool.map(pull, range(4))).count(" created\n") == 20
             assert len(kit.control_plane_pods("server")) == 2
-
-            loud = team.run("steps: [{run: seq 1 2000000}]")
-            assert "a run may store 12 MiB" in loud.is_stored("Incomplete")
-            assert loud.status["phase"] == "Succeeded"
-            with down("server"):
-                unheard = team.start(dag := team.dag("steps: [{run: echo hello}]"))
-                assert "Not all could be stored" in unheard.is_stored("Incomplete")
-            assert "Not all could be stored" in kubedag("status", f"{team.name}/{dag}").stdout
+            yield scripted
         finally:
             release.install()
+            kubectl("delete", "secret", "tls", "s3-keys", "model-key", *here)
+
+
+@pytest.mark.usefixtures("set_up_otherwise")
+class TestInABucketAndOverTls:
+    def test_the_same_holds_as_on_a_volume(self, new_team):
+        tests = [
+            test_store.test_a_failed_run_is_read_by_a_viewer_and_retried_by_an_operator_after_its_pod_is_gone,
+            test_store.test_history_outlives_the_dagrun_and_the_dag_and_can_still_be_retried,
+            test_store.test_a_sub_dag_gets_its_own_pod_with_its_callers_files_while_the_caller_holds_the_only_slot,
+            lambda new: test_store.test_large_logs_and_artifacts_arrive_whole_and_without_secrets(
+                new()
+            ),
+        ]
+        with ThreadPoolExecutor() as pool:
+            list(pool.map(lambda test: test(new_team), tests))
+
+    def test_two_servers_pull_each_file_once(self, new_team, tmp_path, in_node):
+        def pull(_):
+            return kubedag("sync", "pull", "-n", team.name).stdout
+
+        with (
+            gitserver.serving(tmp_path / "git", node.ADDRESS, in_node) as git,
+            ThreadPoolExecutor() as pool,
+        ):
+            git.commit("dags", {f"{n}.yaml": "steps: [{run: x}]" for n in range(20)})
+            team = new_team(gitSync={"repository": f"{git.url}/dags"})
+            assert "".join(pool.map(pull, range(4))).count(" created\n") == 20
+
+    def test_the_agent_answers(self, new_team, set_up_otherwise):
+        set_up_otherwise.will("Hello from a bucket")
+        assert "Hello from a bucket" in kubedag("agent", "-n", new_team().name, "Hi").stdout
+        assert set_up_otherwise.requests[0]["model"] == "MODEL"
+
+    def test_limits_are_reported(self, new_team, down):
+        team = new_team()
+        loud = team.run("steps: [{run: seq 1 2000000}]")
+        assert "a run may store 12 MiB" in loud.is_stored("Incomplete")
+        assert loud.status["phase"] == "Succeeded"
+        with down("server"):
+            unheard = team.start(dag := team.dag("steps: [{run: echo hello}]"))
+            assert "Not all could be stored" in unheard.is_stored("Incomplete")
+        assert "Not all could be stored" in kubedag("status", f"{team.name}/{dag}").stdout
 
 
 def test_who_started_a_run_is_recorded_without_the_operator_and_without_the_mutating_policy(

@@ -8,6 +8,7 @@ import subprocess
 import pytest
 
 from tests.conftest import eventually
+from tests.manual import example
 from tests.testbed import node, sshd
 
 ODD = """a "quoted" dir's $(name)"""
@@ -197,3 +198,21 @@ def test_from_a_pod_with_a_key_from_a_secret(team, in_node):
         run = team.run(spec)
         assert run.ends()["outputs"] == {"A": "/var/log"}
         assert "initContainers" not in run.pods[0]["spec"]
+
+
+def test_the_manuals_example_in_a_pod(team, in_node):
+    with sshd.serving(node.ADDRESS, in_node) as server:
+        (script := server.home / "restart.sh").write_text("#!/bin/sh\necho restarted\n")
+        script.chmod(0o755)
+        (server.home / "app.log").write_text("started\n")
+        team.secret("deploy", id_ed25519=server.key.read_text())
+        own = {
+            "app.example.com ssh-ed25519 AAAA...": json.dumps(server.known_hosts),
+            "app.example.com": f"{server.host}\n  port: {server.port}",
+            "/srv/app": server.home,
+            "/var/log": server.home,
+        }
+        check = "  - {action: file.read, with: {path: logs/app.log}, depends: step_2}"
+        run = team.run(example("steps", "sftp.download", own) + check)
+        run.ends()
+    assert ("] restarted" in run.log, "] started" in run.log) == (True, True)

@@ -12,6 +12,7 @@ from playwright.sync_api import expect
 from kubedag.cluster import kinds
 from tests.cluster import kit, rest
 from tests.conftest import KUBEDAG, eventually
+from tests.manual import example
 from tests.testbed import gitserver, node
 from tests.testbed.browser import check_access, sign_in
 from tests.testbed.machine import environment
@@ -327,7 +328,7 @@ def test_kubedag_ui_opens_the_browser_signed_in_and_nobody_else(visit, new_team,
     env = environment() | {"BROWSER": str(opener), "HOME": str(tmp_path)}
     env |= {"KUBECONFIG": kit.kubeconfig_of(team.member(role))} if role else {}
     with subprocess.Popen(
-        [KUBEDAG, "ui", "-n", team.name],
+        [KUBEDAG, *example("ui", "kubedag ui").split()[1:], "-n", team.name],
         env=env,
         stdout=subprocess.PIPE,
         text=True,

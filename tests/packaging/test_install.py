@@ -7,6 +7,7 @@ from pathlib import Path
 
 import pytest
 
+from tests.manual import example
 from tests.testbed.machine import ROOT
 
 UV = str(Path(sys.executable).with_name("uv"))
@@ -25,14 +26,18 @@ def wheel(scratch):
     return next(scratch.glob("*.whl"))
 
 
-def git_url(scratch):
-    """Of the files as they are now, committed or not."""
+def copy_project(scratch):
+    """The files as they are now, committed or not."""
     for name in run(
         "git", "ls-files", "--cached", "--others", "--exclude-standard", cwd=ROOT
     ).splitlines():
         if (ROOT / name).is_file():
             (scratch / name).parent.mkdir(parents=True, exist_ok=True)
             shutil.copy(ROOT / name, scratch / name)
+
+
+def git_url(scratch):
+    copy_project(scratch)
     identity = ["-c", "user.name=test", "-c", "user.email=test@example.com"]
     for words in (["init"], ["add", "."], [*identity, "commit", "-m", "Snapshot"]):
         run("git", *words, cwd=scratch)
@@ -62,6 +67,14 @@ def test_installed_into_a_new_environment_it_runs_the_example(
     assert "[publish] 2026-03-02: 4 orders, 4500 EUR" in output
     assert run(python.with_name("kubectl-dag"), "--version").startswith("kubedag ")
     assert not list(tmp_path.glob("venv/lib/*/site-packages/kopf"))
+
+
+def test_the_readmes_first_command_works_in_a_fresh_clone(project, monkeypatch):
+    monkeypatch.delenv("HOME")
+    copy_project(project.root)
+    # The second is the one that runs this test.
+    first, _ = example("README", "make run").splitlines()
+    assert "[publish] 2026-03-02: 4 orders, 4500 EUR" in run("sh", "-c", first)
 
 
 def test_a_plain_run_imports_no_library_that_it_does_not_need(project):

@@ -5,6 +5,7 @@ from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
 
 import pytest
 
+from tests.manual import example
 from tests.testbed.machine import free_port
 
 
@@ -157,3 +158,12 @@ def test_waiting_for_a_server_asks_until_it_is_ready(project, server):
         f"steps: [{{action: wait.http, with: {{url: '{server.url}/late', poll_interval: 10ms}}}}]"
     )
     assert (result.phase, len(server.seen), result.err.count("Not ready")) == ("Succeeded", 3, 1)
+
+
+def test_the_manuals_example(project, server, monkeypatch):
+    monkeypatch.setenv("TOKEN", "abc")
+    text = example("steps", "http.request", {"https://shop.example.com": server.url})
+    sent = json.loads(project.start(text, "--", 'NOTE=say "hi"').out.removeprefix("[order] "))
+    assert (sent["method"], sent["path"]) == ("POST", "/orders")
+    assert sent["headers"]["Authorization"] == "Bearer *******"
+    assert json.loads(sent["body"]) == {"note": 'say "hi"'}

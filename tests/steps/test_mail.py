@@ -7,6 +7,7 @@ import pytest
 from aiosmtpd.controller import Controller
 from aiosmtpd.smtp import AuthResult
 
+from tests.manual import example
 from tests.testbed.machine import free_port, self_signed
 
 
@@ -156,3 +157,13 @@ def test_a_notice_that_cannot_be_sent_is_noted_and_changes_no_result(project):
         result.phase,
         "info_mail was not sent. Mail needs smtp.host" in result.record["notes"][0],
     ) == ("Succeeded", True)
+
+
+def test_the_manuals_example(project, inbox, monkeypatch):
+    monkeypatch.setenv("SMTP_PASSWORD", "right")
+    own = {"mail.example.com": f"127.0.0.1, port: {inbox.smtp['port']}"}
+    assert project.start(example("steps", "mail.send", own)).phase == "Failed"
+    project.write("report.csv", "1,2\n")
+    assert project.start(None).phase == "Succeeded"
+    assert [to for to, _ in inbox] == [["oncall@example.com"], ["team@example.com"]]
+    assert [part.get_filename() for part in inbox[1][1].iter_attachments()] == ["report.csv"]

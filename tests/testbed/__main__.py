@@ -48,7 +48,7 @@ def test():
     except Unavailable as reason:
         print(f"The cluster tests did NOT run: {reason}. See docs/development.md.", file=sys.stderr)
         sys.exit(os.environ.get("CI") == "true")
-    for selection in (["-n", "4", "-m", "cluster and not disruptive"], ["-m", "disruptive"]):
+    for selection in (["-n", "4", "-m", "cluster and not disruptive"], ["-x", "-m", "disruptive"]):
         if code := subprocess.run(
             [sys.executable, "-m", "pytest", "-q", *selection], cwd=ROOT
         ).returncode:

@@ -10,25 +10,31 @@ from pathlib import Path
 
 from tests.testbed.machine import CACHE, ROOT, fingerprint, run, stage
 
-BASE = "localhost/python:bookworm"
+BASE = "localhost/python:3.13-slim"
+"""Under the name that both Dockerfiles ask for."""
 BUSYBOX = "localhost/busybox:test"
 TOOL = "localhost/tool:test"
 BARE = "localhost/bare:test"
 PAUSE = "localhost/pause:test"
 EXTENDED = "localhost/extended-runner:test"
+PREVIOUS = "localhost/previous-runner:test"
+PREVIOUS_RELEASE = "9108fdc"
+"""The commit whose runner today's control plane must still work with."""
 
 _SOURCES = [
     ROOT / name for name in ("operator", "runner-image", "locks", "pyproject.toml", "Dockerfile")
 ]
-_TOOL = 'echo "tool($*) $FROM_IMAGE $GIVEN"; eval "$THEN"'
 _CERTIFICATES = "/etc/ssl/certs/ca-certificates.crt"
 _PASSED_ON = ("PIP_INDEX_URL", "PIP_DEFAULT_TIMEOUT")
+# With storage of its own, so that the machine's images are left alone.
+BUILDAH = [
+    *("env", "BUILDAH_ISOLATION=chroot", "buildah"),
+    *(f"--root={CACHE / 'images'}", f"--runroot={CACHE / 'images-run'}"),
+]
 
 
 def buildah(*arguments):
-    """With storage of its own, so that the machine's images are left alone."""
-    storage = ("--root", CACHE / "images", "--runroot", CACHE / "images-run")
-    return run("buildah", *storage, *arguments, env={"BUILDAH_ISOLATION": "chroot"}).strip()
+    return run(*BUILDAH, *arguments).strip()
 
 
 @cache
@@ -55,13 +61,13 @@ def _from_folder(image, folder, *config):
 
 
 def _base():
-    """Stands in for the official Python image, which would need a registry."""
+    """The Debian and the Python of the official image, which itself would need a registry."""
     with (
         stage("Building a Debian base image, once"),
         tempfile.TemporaryDirectory(dir=CACHE) as folder,
     ):
-        packages = "--include=python3,python3-venv,ca-certificates"
-        run("unshare", "--mount", "debootstrap", "--variant=minbase", packages, "bookworm", folder)
+        packages = "--include=python3,python3-venv,ca-certificates,netbase,tzdata"
+        run("unshare", "--mount", "debootstrap", "--variant=minbase", packages, "trixie", folder)
         for litter in (
             "var/cache/apt/archives",
             "usr/share/doc",
@@ -89,65 +95,59 @@ def _busybox():
         _from_folder(BUSYBOX, folder, "--cmd", "/bin/sh")
 
 
-def _step_images():
-    """One with an entrypoint, a variable and a directory of its own, and one with no shell."""
-    container = buildah("from", "--pull-never", BUSYBOX)
-    entrypoint = json.dumps(["sh", "-c", _TOOL, "tool"])
-    settings = [
-        "--entrypoint",
-        entrypoint,
-        "--cmd",
-        "default",
-        "--env",
-        "FROM_IMAGE=yes",
-        "--workingdir",
-        "/tmp",
-    ]
-    buildah("config", *settings, container)
-    buildah("commit", "--rm", container, TOOL)
+def _bare():
+    """One with no shell."""
     with tempfile.TemporaryDirectory() as folder:
         Path(folder, "bin").mkdir()
         shutil.copy("/bin/busybox", Path(folder, "bin/echo"))
         _from_folder(BARE, folder)
 
 
-def _build(image, dockerfile, base):
-    # pip and npm must trust what this machine trusts, which may include a proxy's certificate.
-    trust = "/run/machine-certificates.crt"
-    with tempfile.TemporaryDirectory() as folder:
-        settings = Path(folder, "pip.conf")
-        lines = [
-            f"{n[4:].lower().replace('_', '-')} = {os.environ[n]}"
-            for n in _PASSED_ON
-            if n in os.environ
-        ]
-        settings.write_text("\n".join(["[global]", f"cert = {trust}", *lines]))
-        mounts = [f"--volume={_CERTIFICATES}:{trust}:ro", f"--volume={settings}:/etc/pip.conf:ro"]
-        registry = os.environ.get("NPM_CONFIG_REGISTRY")
-        (npm := Path(folder, "npmrc")).write_text(
-            f"cafile={trust}\n" + f"registry={registry}\n" * bool(registry)
-        )
-        mounts.append(f"--volume={npm}:/root/.npmrc:ro")
-        options = ["--layers", "--pull-never", "--network=host", f"--build-arg=BASE_IMAGE={base}"]
-        buildah("build", *options, *mounts, "--file", dockerfile, "--tag", image, ROOT)
+def build_options():
+    """pip and npm must trust what this machine trusts, which may include a proxy's certificate."""
+    trust, pip, npm = "/run/machine-certificates.crt", CACHE / "pip.conf", CACHE / "npmrc"
+    lines = [
+        f"{n[4:].lower().replace('_', '-')} = {os.environ[n]}"
+        for n in _PASSED_ON
+        if n in os.environ
+    ]
+    pip.write_text("\n".join(["[global]", f"cert = {trust}", *lines]))
+    registry = os.environ.get("NPM_CONFIG_REGISTRY")
+    npm.write_text(f"cafile={trust}\n" + f"registry={registry}\n" * bool(registry))
+    mounts = {_CERTIFICATES: trust, pip: "/etc/pip.conf", npm: "/root/.npmrc"}
+    volumes = [f"--volume={outside}:{inside}:ro" for outside, inside in mounts.items()]
+    return ["--layers", "--pull-never", "--network=host", *volumes]
+
+
+def _build(image, dockerfile, base=None, root=ROOT):
+    options = build_options() + ([f"--build-arg=BASE_IMAGE={base}"] if base else [])
+    buildah("build", *options, "--file", root / dockerfile, "--tag", image, root)
+
+
+def _previous_runner():
+    if not _exists(built := f"localhost/previous-runner:{PREVIOUS_RELEASE}"):
+        with stage(f"Building {built}"), tempfile.TemporaryDirectory() as folder:
+            run("git", "archive", f"--output={folder}/all.tar", PREVIOUS_RELEASE, cwd=ROOT)
+            run("tar", "--extract", "--no-same-permissions", "--file=all.tar", cwd=folder)
+            _build(built, "runner-image/Dockerfile", root=Path(folder))
+    buildah("tag", built, PREVIOUS)
 
 
 def build():
     """The names of all images."""
-    if not _exists(BASE):
-        _base()
-    if not _exists(BUSYBOX):
-        _busybox()
-    if not _exists(BARE):
-        _step_images()
+    for image, make in ((BASE, _base), (BUSYBOX, _busybox), (BARE, _bare)):
+        if not _exists(image):
+            make()
     operator, runner = (f"localhost/kubedag-{name}:{tag()}" for name in ("operator", "runner"))
     for image, dockerfile in ((operator, "Dockerfile"), (runner, "runner-image/Dockerfile")):
         if not _exists(image):
             with stage(f"Building {image}"):
-                _build(image, ROOT / dockerfile, BASE)
+                _build(image, dockerfile)
                 _forget_older(image)
-    _build(EXTENDED, ROOT / "tests/testbed/extended-runner.Dockerfile", runner)
-    return [PAUSE, BUSYBOX, TOOL, BARE, operator, runner, EXTENDED]
+    _build(TOOL, "tests/testbed/tool.Dockerfile", BUSYBOX)
+    _build(EXTENDED, "tests/testbed/extended-runner.Dockerfile", runner)
+    _previous_runner()
+    return [PAUSE, BUSYBOX, TOOL, BARE, operator, runner, EXTENDED, PREVIOUS]
 
 
 def _forget_older(image):

@@ -91,9 +91,9 @@ def load(programs, names):
                 mark.touch()
 
 
-def kill_api_server():
-    """The node starts it again."""
-    run(*inside(), "sh", "-c", f"kill -9 {int((STATE / 'kube-apiserver.pid').read_text())}")
+def kill(program):
+    """`kube-apiserver` or `kubelet`. The node starts it again."""
+    run(*inside(), "sh", "-c", f"kill -9 {int((STATE / f'{program}.pid').read_text())}")
 
 
 def signal_container(pod, number):
@@ -103,24 +103,6 @@ def signal_container(pod, number):
     run(*ctr, "tasks", "kill", "--all", f"--signal={int(number)}", identity)
 
 
-def renew_tokens(pod):
-    """Writes new ones into the pod's volumes, as the kubelet does after 48 minutes."""
-    metadata = pod["metadata"]
-    volumes = f"/var/lib/kubelet/pods/{metadata['uid']}/volumes/kubernetes.io~projected"
-    create = ["kubectl", "create", "token", pod["spec"]["serviceAccountName"]]
-    create += ["-n", metadata["namespace"], "--bound-object-kind=Pod"]
-    for volume in pod["spec"]["volumes"]:
-        for source in volume.get("projected", {}).get("sources", []):
-            if wanted := source.get("serviceAccountToken"):
-                audience = [f"--audience={wanted['audience']}"] if "audience" in wanted else []
-                token = run(*create, f"--bound-object-name={metadata['name']}", *audience)
-                file = f"{volumes}/{volume['name']}/{wanted['path']}"
-                # The volume goes when the pod has ended.
-                run(
-                    *inside(), "sh", "-c", 'test ! -e "$0" || cat > "$0"', file, input=token.strip()
-                )
-
-
 def trust_registry(address):
     """One without TLS, on the node's loopback."""
     (folder := STATE / "registries" / address).mkdir(parents=True, exist_ok=True)
@@ -128,7 +110,14 @@ def trust_registry(address):
 
 
 def offer_volumes(storage_class=""):
-    """The node has no provisioner, so a few volumes are made by hand."""
+    """The node has no provisioner, so a few volumes are made by hand, and emptied after use."""
+    for volume in json.loads(run("kubectl", "get", "pv", "-o", "json"))["items"]:
+        if (volume["status"]["phase"], volume["spec"].get("storageClassName", "")) == (
+            "Released",
+            storage_class,
+        ):
+            run("kubectl", "delete", "pv", volume["metadata"]["name"])
+            shutil.rmtree(volume["spec"]["local"]["path"])
     where = {"key": "kubernetes.io/hostname", "operator": "In", "values": ["node1"]}
     volumes = []
     for number in range(1 if storage_class else 4):

@@ -127,7 +127,7 @@ END
 }
 
 start() { "$@" >> "logs/$1.log" 2>&1 & }
-# Tests kill it.
+# Tests kill these.
 again() { while :; do "$@" >> "logs/$1.log" 2>&1 & echo $! > "$1.pid"; wait $! || sleep 1; done 2> /dev/null & }
 
 isolate
@@ -149,5 +149,5 @@ start kube-scheduler --kubeconfig kubeconfig --leader-elect=false
 start kube-proxy --kubeconfig kubeconfig --proxy-mode nftables --cluster-cidr 10.244.0.0/24 \
   --conntrack-max-per-core 0 --oom-score-adj 0
 start coredns -conf Corefile
-start kubelet --config kubelet.yaml --kubeconfig kubeconfig --node-ip $NODE_IP
+again kubelet --config kubelet.yaml --kubeconfig kubeconfig --node-ip $NODE_IP
 wait

@@ -39,7 +39,8 @@ def values():
     }
 
 
-def install(*options, chart=CHART):
+def install(*changes, chart=CHART):
+    """With the tests' values, and these over them."""
     run(
         "kubectl",
         "apply",
@@ -61,7 +62,7 @@ def install(*options, chart=CHART):
         "--values",
         STATE / "values.json",
         "--reset-values",
-        *options,
+        *(f"--set-json={json.dumps(each)}" for each in changes),
     ]
     run("helm", "upgrade", "--install", "kubedag", chart, *settings, "--wait", "--timeout=180s")
     wait_until_served()
