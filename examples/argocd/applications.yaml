@@ -1,5 +1,5 @@
 # Put both in the folder of a parent Application, with repoURL set to your clone and the images to
-# your registry. The waves install kubedag before any workflow.
+# your registry. Argo CD does not wait for the first before it syncs the second, so that one retries.
 apiVersion: argoproj.io/v1alpha1
 kind: Application
 metadata:
@@ -43,3 +43,5 @@ spec:
     syncOptions: [SkipDryRunOnMissingResource=true]
     retry:
       limit: 10
+      # Or a commit that mends a refused DAG waits until all retries are used up. Needs Argo CD 3.2.
+      refresh: true
