@@ -13,7 +13,7 @@ help: ## List these commands
 run: .venv/.cli ## Run the example without a cluster
 	$(BIN)/kubedag start examples/sales-report/dag.yaml
 
-test: test-fast ## Run every check, also on the test cluster
+test: .venv/.dev $(UI)/node_modules ## Run every check, also on the test cluster
 	$(TESTBED) test
 
 test-fast: lint ## Run every check that needs no cluster
@@ -73,6 +73,6 @@ $(BIN)/python:
 	$(PYTHON) -m venv .venv
 
 .venv/.%: locks/%.txt pyproject.toml | $(BIN)/python
-	$(BIN)/python -m pip install --quiet --disable-pip-version-check --require-hashes -r $<
+	$(BIN)/python -m pip install --quiet --disable-pip-version-check --no-compile --require-hashes -r $<
 	$(BIN)/python -m pip install --quiet --disable-pip-version-check --no-deps --editable .
 	@touch $@

@@ -9,10 +9,13 @@ from tests.testbed import browser, node, release
 from tests.testbed.machine import environment, own_kubeconfig
 
 
+@pytest.hookimpl(tryfirst=True)
 def pytest_collection_modifyitems(items):
     for item in items:
         if Path(__file__).parent in item.path.parents:
             item.add_marker(pytest.mark.cluster)
+        if item.get_closest_marker("disruptive"):
+            item.add_marker(pytest.mark.xdist_group("one after another"))
 
 
 @pytest.fixture(scope="session", autouse=True)

@@ -42,23 +42,29 @@ def test():
     """A cluster that was started for the tests is removed after they pass."""
     from tests.testbed.release import bring_up
 
-    was_running = node.pid() or own_kubeconfig()
-    try:
-        bring_up()
-    except Unavailable as reason:
-        print(f"The cluster tests did NOT run: {reason}. See docs/development.md.", file=sys.stderr)
-        sys.exit(os.environ.get("CI") == "true")
-    for selection in (["-n", "4", "-m", "cluster and not disruptive"], ["-x", "-m", "disruptive"]):
-        if code := subprocess.run(
-            [sys.executable, "-m", "pytest", "-q", *selection], cwd=ROOT
-        ).returncode:
-            print(
-                "The cluster is still up, for a look. `make cluster-down` removes it.",
-                file=sys.stderr,
-            )
-            sys.exit(code)
+    was_running, obstacle = node.pid() or own_kubeconfig(), None
+    with subprocess.Popen(["make", "--no-print-directory", "lint"], cwd=ROOT) as lint:
+        try:
+            bring_up()
+        except Unavailable as reason:
+            obstacle = f"The cluster tests did NOT run: {reason}. See docs/development.md."
+    if obstacle:
+        code = lint.returncode or _pytest("-n2", "-m", "not cluster")
+        print(obstacle, file=sys.stderr)
+        sys.exit(code or os.environ.get("CI") == "true")
+    if (
+        lint.returncode
+        or _pytest("-n4", "-m", "cluster and not disruptive")
+        # The disruptive tests mostly wait, so the other core takes those that need no cluster.
+        or _pytest("-n2", "--dist=loadgroup", "--exitfirst", "-m", "disruptive or not cluster")
+    ):
+        sys.exit("The cluster is still up, for a look. `make cluster-down` removes it.")
     if not was_running:
         node.stop()
+
+
+def _pytest(*options):
+    return subprocess.run([sys.executable, "-m", "pytest", "-q", *options], cwd=ROOT).returncode
 
 
 try:

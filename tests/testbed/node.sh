@@ -19,6 +19,8 @@ if [ $$ != 1 ]; then
 fi
 
 export PATH=$BIN:/usr/sbin:/usr/bin:/sbin:/bin KUBECONFIG=$STATE/kubeconfig
+# Go's programs then collect garbage less often, which leaves more of two cores to the tests.
+export GOGC=300
 # A kubelet removes the pods that it does not know, so each checkout's cluster has its own cgroup.
 CGROUP=kubedag-$(echo "$STATE" | cksum | cut -d' ' -f1)
 
