@@ -4,6 +4,9 @@ TESTBED := $(BIN)/python -m tests.testbed
 PYTEST := $(BIN)/pytest -q
 UI := operator/ui
 NPM := PATH="$(CURDIR)/$(BIN):$$PATH" npm --prefix $(UI) --loglevel=error
+PIP := $(BIN)/python -m pip install --quiet --disable-pip-version-check
+# The tests start Python thousands of times.
+unexport PYTHONDONTWRITEBYTECODE
 
 .PHONY: help run test test-fast lint format generate lock cluster cluster-down demo bench soak dist
 
@@ -72,7 +75,14 @@ $(BIN)/python:
 	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "kubedag needs Python 3.11 or later. Name one with PYTHON=...")'
 	$(PYTHON) -m venv .venv
 
-.venv/.%: locks/%.txt pyproject.toml | $(BIN)/python
-	$(BIN)/python -m pip install --quiet --disable-pip-version-check --no-compile --require-hashes -r $<
-	$(BIN)/python -m pip install --quiet --disable-pip-version-check --no-deps --editable .
+.venv/.cli: locks/cli.txt pyproject.toml | $(BIN)/python
+	$(PIP) --require-hashes -r $<
+	$(PIP) --no-deps --editable .
+	@touch $@
+
+# With uv, since pip takes minutes over this many.
+.venv/.dev: locks/dev.txt pyproject.toml | $(BIN)/python
+	sed -n '/^uv==/,/[^\\]$$/p' $< | $(PIP) --require-hashes -r /dev/stdin
+	$(BIN)/uv pip install --quiet --python $(BIN)/python --require-hashes -r $<
+	$(BIN)/uv pip install --quiet --python $(BIN)/python --no-deps --editable .
 	@touch $@
