@@ -72,7 +72,7 @@ def set_up_otherwise(tmp_path_factory, in_node):
                 values,
             )
             assert "kubedag.example.com" in kubectl("get", "ingress", "kubedag", *here).stdout
-            assert len(kit.control_plane_pods("server")) == 2
+            assert eventually(lambda: len(kit.control_plane_pods("server")) == 2)
             yield scripted
         finally:
             release.install()
