@@ -11,6 +11,7 @@ from kubedag.resources.base import GROUP
 from tests.bench.figures import Figure, medians
 from tests.bench.local import LOOP, chain_of
 from tests.cluster import kit
+from tests.conftest import eventually
 from tests.testbed import release
 
 _QUIET_SECONDS = 3
@@ -29,6 +30,8 @@ def team():
         yield made
     finally:
         made.remove()
+        # Kubernetes empties the namespace some seconds later, which the next benchmark would count.
+        eventually(lambda: not kit.get(kinds.CORE_NAMESPACES, "", made.name), 600, pause=0.5)
 
 
 def _until(kind, namespace, create, is_done):
