@@ -25,7 +25,7 @@ _STOP_TIMEOUT = 3
 class Children:
     def __init__(self, store: Store, luggage: Luggage, console: Console) -> None:
         self._store, self._luggage, self._console = store, luggage, console
-        self._outbox, self._packing = Outbox(store), asyncio.Lock()
+        self._outbox, self._turns = Outbox(store), asyncio.Lock()
 
     async def run(self, call: PodCall, named: Callable[[str], None]) -> RunRecord:
         name = call.target.definition.name
@@ -41,19 +41,23 @@ class Children:
             "item": call.item,
             "selector": call.selector,
             "directory": layout.WORKSPACE if call.package else str(call.directory),
-            "bundle": await self._send_files(call),
             "isPackage": call.package is not None,
             "commits": call.commits,
             "mayReuse": self._luggage.was_resumed,
         }
         path = f"children/{call.run_id}"
         try:
-            name = (await self._ask("PUT", path, request))["name"]
-            named(name)
+            # In turn, because the items of a fan-out are numbered as they are named.
+            async with self._turns:
+                request["bundle"] = await self._send_files(call)
+                name = (await self._ask("PUT", path, request))["name"]
+                named(name)
             self._console.say(f"--- {call.target.name} runs in its own pod, as dagrun/{name}")
             while not (record := (await self._ask("GET", f"children/{name}"))["record"]):
                 pass
         except asyncio.CancelledError:
+            if "bundle" not in request:
+                raise
             # The operator stops it too, once this run has ended.
             with suppress(TimeoutError):
                 await asyncio.wait_for(
@@ -75,27 +79,26 @@ class Children:
 
     async def _send_files(self, call: PodCall) -> str:
         """The items of a fan-out pack the same bytes, and those are sent once."""
-        async with self._packing:
-            if call.package:
-                from kubedag_runner.system.bundles import digest_of
+        if call.package:
+            from kubedag_runner.system.bundles import digest_of
 
-                archive, digest, left_out = call.package, digest_of(call.package), list[Path]()
-            else:
-                archive, digest, left_out = await self._luggage.for_sub_dag(call.directory)
+            archive, digest, left_out = call.package, digest_of(call.package), list[Path]()
+        else:
+            archive, digest, left_out = await self._luggage.for_sub_dag(call.directory)
 
-            def send() -> Reply:
-                try:
-                    self._outbox.add_file(f"bundles/{digest}", archive, archive.stat().st_size)
-                    self._outbox.flush()
-                except Undelivered as failure:
-                    return failure.reply
-                return Reply(200, None)
-
+        def send() -> Reply:
             try:
-                reply = await patiently(send, self._store.settings.delivery_seconds)
-            finally:
-                if not call.package:
-                    archive.unlink()
+                self._outbox.add_file(f"bundles/{digest}", archive, archive.stat().st_size)
+                self._outbox.flush()
+            except Undelivered as failure:
+                return failure.reply
+            return Reply(200, None)
+
+        try:
+            reply = await patiently(send, self._store.settings.delivery_seconds)
+        finally:
+            if not call.package:
+                archive.unlink()
         if not reply.is_ok:
             raise KubedagError(f"The sub-DAG's files cannot be stored: {reply.cause}")
         if left_out:
