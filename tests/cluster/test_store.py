@@ -119,7 +119,8 @@ def test_a_run_that_never_had_a_pod_or_lost_it_is_in_the_history(team):
     never = team.run("{runner: {image: 'NOT-an-image'}, steps: [{run: 'true'}]}")
     lost, deleted = (team.run(f"steps: [{{id: a, run: '{HOLD}'}}]").prints("holding") for _ in "ab")
     dags = [run.resource["spec"]["dag"] for run in (never, lost, deleted)]
-    assert eventually(lambda: kubedag("logs", f"{team.name}/{dags[1]}").stdout == "[a] holding\n")
+    for dag in dags[1:]:
+        eventually(lambda dag=dag: kubedag("logs", f"{team.name}/{dag}").stdout == "[a] holding\n")
     lost.kill_runner()
     kubectl("delete", "dagrun", deleted.name, "-n", team.name)
     never.ends("Failed", "ImagePullFailed")

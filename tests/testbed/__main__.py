@@ -54,7 +54,7 @@ def test():
         sys.exit(code or os.environ.get("CI") == "true")
     if (
         lint.returncode
-        or _pytest("-n4", "--dist=worksteal", "-m", "cluster and not disruptive")
+        or _pytest("-n4", "-m", "cluster and not disruptive")
         # The disruptive tests mostly wait, so the other core takes those that need no cluster.
         or _pytest("-n2", "--dist=loadgroup", "--exitfirst", "-m", "disruptive or not cluster")
     ):
