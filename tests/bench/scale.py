@@ -9,7 +9,7 @@ from kubedag_runner.names import short_id
 from tests.bench.cluster import a_run, team, writes
 from tests.bench.figures import Figure, medians
 from tests.bench.local import chain_of
-from tests.cluster import kit
+from tests.cluster import control_plane, kit
 from tests.conftest import eventually
 
 _BURST = 2000
@@ -22,7 +22,11 @@ def _metric(name):
     return sum(
         map(
             float,
-            re.findall(rf"^{name}(?:{{.*}})? (\S+)$", kit.metrics(kit.leader()), re.MULTILINE),
+            re.findall(
+                rf"^{name}(?:{{.*}})? (\S+)$",
+                control_plane.metrics(control_plane.leader()),
+                re.MULTILINE,
+            ),
         )
     )
 
@@ -78,8 +82,8 @@ def scale_dags():
             _until_idle()
             memory, before = _metric("process_resident_memory_bytes"), writes(_KEPT)
             time.sleep(30)
-            kit.scale("operator", 0)
-            kit.scale("operator", 2)
+            control_plane.scale("operator", 0)
+            control_plane.scale("operator", 2)
             _until_idle()
             yield Figure(
                 "Writes with 10,000 DAGs, while idle and after a restart",
@@ -117,7 +121,7 @@ def scale_burst():
         operator = time.perf_counter() - started
         [pod], status = runs[0].pods, runs[0].status
         [plan] = kit.listed(kinds.CONFIG_MAPS, ours.name, f"kubedag.dev/run={runs[0].name}")
-        kit.scale("operator", 0)
+        control_plane.scale("operator", 0)
         try:
             _clear(ours)
             started = time.perf_counter()
@@ -141,7 +145,7 @@ def scale_burst():
             plain = time.perf_counter() - started
             _clear(ours)
         finally:
-            kit.scale("operator", 2)
+            control_plane.scale("operator", 2)
     yield Figure("A burst of 2,000 runs", operator, "a plain client's same writes", plain, 2)
 
 

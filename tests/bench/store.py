@@ -11,7 +11,7 @@ from kubedag.store.objects import Objects, each
 from kubedag_runner.names import short_id
 from tests.bench.cluster import team
 from tests.bench.figures import Figure, medians, timed
-from tests.cluster import kit, rest
+from tests.cluster import control_plane, kit, rest
 from tests.store.summaries import START, summary
 from tests.testbed import release
 from tests.testbed.machine import run
@@ -84,8 +84,8 @@ def store_memory():
             made.until(lambda status: "finishedAt" in status, timeout=900)
             made.is_stored()
         # Anew, so that memory which the upload left it with cannot hide anything.
-        kit.scale("server", 0)
-        kit.scale("server", 1)
+        control_plane.scale("server", 0)
+        control_plane.scale("server", 1)
         small, large = (_peak_while_reading(made, size) for size, made in runs.items())
     work = "The server's memory while a 1 GB log is read (at most 50 MB more)"
     yield Figure(

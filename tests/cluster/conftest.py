@@ -4,8 +4,8 @@ from pathlib import Path
 import pytest
 
 from kubedag.cluster import kinds
-from tests.cluster import kit, rest
-from tests.testbed import browser, node, release
+from tests.cluster import control_plane, kit, rest
+from tests.testbed import browser, gitserver, node, release
 from tests.testbed.machine import environment, own_kubeconfig
 
 
@@ -76,11 +76,11 @@ def down():
         replicas = kit.get(kinds.DEPLOYMENTS, release.NAMESPACE, f"kubedag-{component}")["spec"][
             "replicas"
         ]
-        kit.scale(component, 0)
+        control_plane.scale(component, 0)
         try:
             yield
         finally:
-            kit.scale(component, replicas)
+            control_plane.scale(component, replicas)
 
     return without
 
@@ -91,3 +91,10 @@ def in_node():
     if own_kubeconfig():
         pytest.skip("only the built-in test cluster can reach the tests' servers")
     return node.inside("--net")
+
+
+@pytest.fixture
+def hub(in_node, tmp_path):
+    """A Git server that pods can reach."""
+    with gitserver.serving(tmp_path / "git", node.ADDRESS, in_node) as server:
+        yield server

@@ -409,49 +409,9 @@ def remove_migrated_roles():
             kubectl("delete", binding)
 
 
-def scale(component, replicas):
-    kubectl(
-        "scale",
-        "-n",
-        release.NAMESPACE,
-        f"deployment/kubedag-{component}",
-        f"--replicas={replicas}",
-    )
-    if replicas:
-        kubectl(
-            "rollout",
-            "status",
-            "-n",
-            release.NAMESPACE,
-            f"deployment/kubedag-{component}",
-            "--timeout=120s",
-        )
-        release.wait_until_served()
-    else:
-        eventually(lambda: not control_plane_pods(component), pause=0.3)
-
-
-def leader():
-    def holder():
-        lease = get(kinds.LEASES, release.NAMESPACE, "kubedag-operator")
-        return lease and get(kinds.PODS, release.NAMESPACE, lease["spec"]["holderIdentity"])
-
-    return eventually(holder, pause=0.3)
-
-
-def metrics(pod):
-    return api(
-        "GET", kinds.PODS.path(release.NAMESPACE, pod["metadata"]["name"]) + ":9090/proxy/metrics"
-    )[1]
-
-
 def evict(namespace, pod):
     return api(
         "POST",
         kinds.PODS.path(namespace, pod, "eviction"),
         {"apiVersion": "policy/v1", "kind": "Eviction", "metadata": {"name": pod}},
     )[0]
-
-
-def control_plane_pods(component):
-    return listed(kinds.PODS, release.NAMESPACE, f"app.kubernetes.io/component={component}")

@@ -7,7 +7,7 @@ from functools import cache
 
 import requests
 
-from tests.cluster import kit
+from tests.cluster import control_plane, kit
 from tests.testbed import release
 from tests.testbed.machine import environment
 
@@ -32,9 +32,7 @@ def _forwarded(pod):
 
 
 def address():
-    pod = next(
-        p for p in kit.control_plane_pods("server") if "deletionTimestamp" not in p["metadata"]
-    )
+    pod = next(p for p in control_plane.pods("server") if "deletionTimestamp" not in p["metadata"])
     return _forwarded(pod["metadata"]["name"])
 
 

@@ -16,7 +16,7 @@ from datetime import datetime, timedelta
 from urllib3.exceptions import HTTPError
 
 from kubedag.cluster import kinds
-from tests.cluster import kit, rest
+from tests.cluster import control_plane, kit, rest
 from tests.conftest import eventually
 from tests.testbed import node, release
 from tests.testbed.machine import STATE
@@ -60,7 +60,7 @@ def _strike(kind, team, chance):
         node.kill("kube-apiserver")
         return "killed the API server"
     if kind != "runner":
-        pod = kit.leader() if kind == "operator" else kit.control_plane_pods("server")[0]
+        pod = control_plane.leader() if kind == "operator" else control_plane.pods("server")[0]
         assert (
             kit.api(
                 "DELETE",

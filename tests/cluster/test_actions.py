@@ -2,8 +2,6 @@
 
 import json
 
-import pytest
-
 from kubedag.cluster import kinds
 from tests.actions.samples import calling, offer_tool, package, said
 from tests.cluster import kit
@@ -20,12 +18,6 @@ WHERE = {
         }
     ]
 }
-
-
-@pytest.fixture
-def hub(in_node, tmp_path):
-    with gitserver.serving(tmp_path / "git", node.ADDRESS, in_node) as server:
-        yield server
 
 
 def test_each_form_of_reference_works_from_a_pod_with_credentials_from_secrets(

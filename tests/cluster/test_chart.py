@@ -11,7 +11,7 @@ import yaml
 from kubedag.controllers.metrics import Metrics
 from kubedag.controllers.world import World
 from kubedag_runner import __version__
-from tests.cluster import kit
+from tests.cluster import control_plane
 from tests.manual import example
 from tests.testbed import release
 from tests.testbed.machine import run, unpacked
@@ -29,7 +29,7 @@ def promtool(*words, **options):
 
 
 def test_prometheus_takes_the_metrics_and_fires_each_alert_when_it_should(objects, tmp_path):
-    promtool("check", "metrics", input=kit.metrics(kit.leader()))
+    promtool("check", "metrics", input=control_plane.metrics(control_plane.leader()))
     (tmp_path / "rules.json").write_text(json.dumps(objects["PrometheusRule", "kubedag"]["spec"]))
     promtool("test", "rules", shutil.copy(Path(__file__).with_name("alerts.yaml"), tmp_path))
 

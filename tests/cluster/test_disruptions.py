@@ -5,7 +5,7 @@ import shutil
 import pytest
 
 from kubedag.cluster import kinds
-from tests.cluster import kit, rest
+from tests.cluster import control_plane, kit, rest
 from tests.cluster.kit import HOLD, api, condition, get, kubectl, kubedag, manifest, refusal
 from tests.cluster.test_tenancy import colliding_names
 from tests.conftest import eventually
@@ -19,7 +19,7 @@ SIMPLE = "steps: [{run: 'true'}]\n"
 
 
 def kill_operator():
-    for pod in kit.control_plane_pods("operator"):
+    for pod in control_plane.pods("operator"):
         api(
             "DELETE",
             kinds.PODS.path(release.NAMESPACE, pod["metadata"]["name"]),

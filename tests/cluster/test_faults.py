@@ -16,7 +16,7 @@ from prometheus_client.parser import text_string_to_metric_families
 
 from kubedag.cluster import kinds
 from kubedag_runner.pod import layout
-from tests.cluster import kit, soak
+from tests.cluster import control_plane, kit, soak
 from tests.cluster.kit import HOLD, kubectl, kubedag
 from tests.conftest import eventually
 from tests.manual import example
@@ -67,13 +67,13 @@ def stalling(path, token):
 
 def test_a_leader_that_was_paused_starts_nothing_twice(new_team):
     team = new_team(defaults={"queue": "one"})
-    dag, sleeper = team.dag(WAITING), kit.leader()
+    dag, sleeper = team.dag(WAITING), control_plane.leader()
     node.signal_container(sleeper, signal.SIGSTOP)
     try:
         # It finds these in its watch when it wakes, as they were before anyone had started them.
         first, second = team.start(dag), team.start(dag)
         first.prints("holding")
-        assert kit.leader()["metadata"]["name"] != sleeper["metadata"]["name"]
+        assert control_plane.leader()["metadata"]["name"] != sleeper["metadata"]["name"]
     finally:
         node.signal_container(sleeper, signal.SIGCONT)
     eventually(
@@ -82,19 +82,19 @@ def test_a_leader_that_was_paused_starts_nothing_twice(new_team):
             in kubectl("logs", "-n", release.NAMESPACE, sleeper["metadata"]["name"]).stdout
         )
     )
-    assert "kubedag_leader 0.0" in kit.metrics(sleeper)
+    assert "kubedag_leader 0.0" in control_plane.metrics(sleeper)
     assert (len(first.pods), second.waits_for("WaitingForQueue").pods) == (1, [])
 
     first.release()
     first.ends()
     second.prints("holding")
-    leader = kit.leader()
+    leader = control_plane.leader()
     samples = {
         (
             sample.name,
             *(v for k, v in sorted(sample.labels.items()) if k != "namespace"),
         ): sample.value
-        for family in text_string_to_metric_families(kit.metrics(leader))
+        for family in text_string_to_metric_families(control_plane.metrics(leader))
         for sample in family.samples
         if sample.labels.get("namespace") == team.name
     }
@@ -179,14 +179,14 @@ def test_operator_server_and_runner_outlive_their_tokens_and_their_watches(new_t
     holder.prints("holding")
     across.prints("holding")
 
-    def control_plane():
-        return kit.control_plane_pods("operator") + kit.control_plane_pods("server")
+    def all_pods():
+        return control_plane.pods("operator") + control_plane.pods("server")
 
     def token(pod):
         file = f"{layout.SERVICE_ACCOUNT}/token"
         return kubectl("exec", *here, pod["metadata"]["name"], "--", "cat", file).stdout
 
-    pods = control_plane()
+    pods = all_pods()
     old = [token(pod) for pod in pods]
     try:
         for pod in pods:
@@ -225,7 +225,7 @@ def test_operator_server_and_runner_outlive_their_tokens_and_their_watches(new_t
     assert "too old resource version" in kubectl("logs", "deployment/kubedag-server", *here).stdout
     before, after = (
         [pod["status"]["containerStatuses"][0]["containerID"] for pod in each]
-        for each in (pods, control_plane())
+        for each in (pods, all_pods())
     )
     assert before == after
 
@@ -289,7 +289,7 @@ def test_the_manuals_backup_restores_dags_history_and_logs(new_team, tmp_path):
     in_store("rm -rf *")
 
     kit.shell(example("operating", "tar xf"), tmp_path)
-    kit.scale("server", 1)
+    control_plane.scale("server", 1)
     assert kubedag("logs", f"{team.name}/{dag}").stdout == "[step_1] kept\n"
     assert kit.get(kinds.NAMESPACES, "", team.name)["spec"] == {"description": "Backed up"}
     team.start(dag).ends()

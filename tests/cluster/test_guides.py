@@ -10,7 +10,7 @@ from tests.cluster import kit
 from tests.cluster.kit import kubectl, shell
 from tests.conftest import eventually
 from tests.manual import example
-from tests.testbed import gitserver, node
+from tests.testbed import gitserver
 from tests.testbed.machine import ROOT, free_port
 
 
@@ -22,12 +22,6 @@ def team(new_team):
 @pytest.fixture
 def alpha(team):
     return {"team-alpha": team.name}
-
-
-@pytest.fixture
-def hub(in_node, tmp_path):
-    with gitserver.serving(tmp_path / "git", node.ADDRESS, in_node) as server:
-        yield server
 
 
 def configure(team, text):
@@ -58,9 +52,10 @@ def test_the_api_its_webhooks_and_the_audit_log(team, alpha, tmp_path):
     pause = {" &\n": f" &\nuntil curl -s localhost:{port}/api/v1/health; do sleep 0.2; done\n"}
     script = example("api", "port-forward", own | pause) + example("api", "webhook create", own)
     assert shell(script, tmp_path).count('"dagRunId"') == 2
-    assert ["4 orders" in (run.ends() and run.log) for run in team.runs("sales-report")] == [
-        True
-    ] * 2
+    first, second = team.runs("sales-report")
+    for run in (first, second):
+        run.ends()
+        assert "4 orders" in run.log
     assert f"{team.name}:ci" in shell(example("audit", "kubedag audit", alpha), tmp_path)
 
 

@@ -6,7 +6,7 @@ from concurrent.futures import ThreadPoolExecutor
 import pytest
 import yaml
 
-from tests.cluster import kit, test_store
+from tests.cluster import control_plane, test_store
 from tests.cluster.kit import HOLD, kubectl, kubedag
 from tests.conftest import KUBEDAG, eventually
 from tests.manual import example
@@ -72,7 +72,7 @@ def set_up_otherwise(tmp_path_factory, in_node):
                 values,
             )
             assert "kubedag.example.com" in kubectl("get", "ingress", "kubedag", *here).stdout
-            assert eventually(lambda: len(kit.control_plane_pods("server")) == 2)
+            assert eventually(lambda: len(control_plane.pods("server")) == 2)
             yield scripted
         finally:
             release.install()

@@ -14,6 +14,7 @@ from tests.testbed.machine import cache_lock, free_port, run, unpacked
 USER, PASSWORD = "reader", "s3cret"
 LOGIN = base64.b64encode(f"{USER}:{PASSWORD}".encode()).decode()
 _BCRYPTED = "$2b$04$abcdefghijklmnopqrstuuLZYjhNQAOdpbzt4WxWlUHjv1wsyH5DG"
+"""PASSWORD in the only form that the registry reads."""
 
 
 @contextmanager
