@@ -101,7 +101,8 @@ def test_a_schedule_that_starts_restarts_and_stops(team):
     dag = team.dag(example("dag", "restart:") + "steps: [{run: 'true'}]")
     schedule = team.dag_status(dag)["status"]["schedule"]
     assert "0 8 * * MON-FRI" in schedule["summary"]
-    assert schedule["nextRun"].endswith("T08:00:00Z")
+    # A restart also starts a run, so the next one is at either hour, depending on the time of day.
+    assert schedule["nextRun"][10:] in ("T08:00:00Z", "T12:00:00Z")
 
 
 def test_a_namespace_with_every_setting(team):
