@@ -10,7 +10,7 @@ from kubedag_runner.records.record import timestamp
 _about: ContextVar[dict[str, str] | None] = ContextVar("about", default=None)
 
 
-def about(**names: str) -> None:
+def set_log_context(**names: str) -> None:
     """For all that the current task logs from here on."""
     _about.set({key: value for key, value in names.items() if value})
 
@@ -29,7 +29,7 @@ class _Formatter(logging.Formatter):
         return json.dumps(line)
 
 
-def set_up(*quiet: str) -> None:
+def configure_logging(*quiet: str) -> None:
     handler = logging.StreamHandler()
     handler.setFormatter(_Formatter())
     logging.basicConfig(level=logging.INFO, handlers=[handler])

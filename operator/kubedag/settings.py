@@ -8,9 +8,9 @@ from typing import Annotated, Any, Literal, Self
 
 from pydantic import BeforeValidator
 
-from kubedag.resources.base import Shape
+from kubedag.resources.base import ApiModel
 from kubedag.resources.namespace import GitSync, RoleBinding
-from kubedag_runner.pod.store import StoreSettings
+from kubedag_runner.pod.server_client import StoreSettings
 from kubedag_runner.workflow.schedule import time_zone
 
 PATH = Path("/etc/kubedag/settings.json")
@@ -28,7 +28,7 @@ def _bytes(size: Any) -> Any:
 Size = Annotated[int, BeforeValidator(_bytes)]
 
 
-class StoreAccess(Shape):
+class ServerAccess(ApiModel):
     """How pods reach the run store, and what they may put there."""
 
     url: str = "http://kubedag.kubedag-system.svc"
@@ -42,14 +42,14 @@ class StoreAccess(Shape):
         return StoreSettings(self.url, self.ca, *sizes, self.delivery_seconds)
 
 
-class Bucket(Shape):
+class Bucket(ApiModel):
     bucket: str = ""
     prefix: str = ""
     endpoint: str = ""
     region: str = ""
 
 
-class RunnerSettings(Shape):
+class RunnerSettings(ApiModel):
     image: str
     image_pull_policy: str = "IfNotPresent"
     image_pull_secrets: list[dict[str, str]] = []
@@ -59,21 +59,21 @@ class RunnerSettings(Shape):
     image_pull_timeout_seconds: int = 60
     pod_retries: int = 3
     finished_pod_seconds: int = 3600
-    store: StoreAccess = StoreAccess()
+    store: ServerAccess = ServerAccess()
 
 
-class Audit(Shape):
+class Audit(ApiModel):
     retention_days: int = 365
 
 
-class Agent(Shape):
+class Agent(ApiModel):
     provider: Literal["anthropic", "openai"] = "anthropic"
     model: str = ""
     """Without one there is no agent."""
     base_url: str = ""
 
 
-class Settings(Shape):
+class Settings(ApiModel):
     namespace: str
     """Where the control plane runs."""
     runner: RunnerSettings

@@ -6,8 +6,8 @@ import re
 from datetime import UTC, datetime, timedelta
 from pathlib import Path
 
-from kubedag.store.history import History
-from kubedag.store.objects import Objects, each
+from kubedag.store.history import RunHistory
+from kubedag.store.objects import ObjectStore, each
 from kubedag_runner.names import short_id
 from tests.bench.cluster import team
 from tests.bench.figures import Figure, medians, timed
@@ -31,7 +31,7 @@ def _volume():
 
 def _fill(namespace, count):
     """All in one DAG and within a day, which is the hardest case for folders by date."""
-    history = History(Objects.on_volume(_volume()), namespace)
+    history = RunHistory(ObjectStore.on_volume(_volume()), namespace)
     first = (datetime.now(UTC) - timedelta(days=1) - START).total_seconds() // 1
     runs = (summary(n, first + n * 80_000 // count, namespace=namespace) for n in range(count))
     asyncio.run(each(lambda made: history.save(made, None), runs))

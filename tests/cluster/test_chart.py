@@ -8,8 +8,8 @@ from pathlib import Path
 import pytest
 import yaml
 
+from kubedag.controllers.cache import ClusterCache
 from kubedag.controllers.metrics import Metrics
-from kubedag.controllers.world import World
 from kubedag_runner import __version__
 from tests.cluster import control_plane
 from tests.manual import example
@@ -47,7 +47,7 @@ def test_alerts_and_the_dashboard_ask_valid_questions_of_metrics_that_exist(obje
     asked = {re.sub("_(total|bucket)$", "", name) for name in re.findall(r"kubedag_\w+", questions)}
     assert asked == {
         each.name
-        for each in Metrics(World(), lambda: True).registry.collect()
+        for each in Metrics(ClusterCache(), lambda: True).registry.collect()
         if each.name.startswith("kubedag_")
     }
     wanted = objects["ServiceMonitor", "kubedag"]["spec"]["selector"]["matchLabels"]

@@ -5,10 +5,10 @@ from datetime import UTC, datetime, timedelta
 
 import pytest
 
-from kubedag.controllers.world import World
+from kubedag.controllers.cache import ClusterCache
 from kubedag.resources.dagrun import DAGRun
 from kubedag.resources.pod import Pod
-from kubedag.runs.lifecycle import Effect, View, next_move, overdue
+from kubedag.runs.lifecycle import Action, RunState, decide, overdue
 from kubedag.settings import RunnerSettings
 from kubedag_runner.errors import KubedagError
 from kubedag_runner.loading.plan import Plan
@@ -33,12 +33,12 @@ def pod(state=None, uid="p", **status):
 def move(status, pod, later=0, annotations=None, dag_exists=True):
     metadata = {"name": "r", "resourceVersion": "7", "annotations": annotations or {}}
     run = DAGRun.model_validate({"metadata": metadata, "spec": {"dag": "d"}, "status": status})
-    view = View(run, pod, dag_exists, None, lambda _: None)
-    return next_move(view, RunnerSettings(image="i"), NOW + timedelta(seconds=later))
+    view = RunState(run, pod, dag_exists, None, lambda _: None)
+    return decide(view, RunnerSettings(image="i"), NOW + timedelta(seconds=later))
 
 
 def test_a_pod_that_was_made_before_a_crash_is_adopted_even_if_the_dag_is_gone():
-    assert move({}, pod(), dag_exists=False).effect is Effect.FREEZE
+    assert move({}, pod(), dag_exists=False).effect is Action.FREEZE
 
 
 @pytest.mark.parametrize("other", [None, pod(uid="another")])
@@ -73,8 +73,8 @@ def test_a_failing_pull_gets_less_time_than_a_pod_that_waits_for_a_node():
 def test_a_retry_is_never_final_in_between_and_waits_its_interval():
     status = move(STARTED | {"retryDelaySeconds": 60}, None).status
     assert (status.phase, status.attempt, status.pod_uid) == ("Queued", 2, "")
-    assert move(status.manifest(), None, later=59).effect is None
-    assert move(status.manifest(), None, later=60).effect is Effect.CREATE_POD
+    assert move(status.to_manifest(), None, later=59).effect is None
+    assert move(status.to_manifest(), None, later=60).effect is Action.CREATE_POD
 
 
 def test_a_stop_is_not_retried_and_a_retry_of_a_running_run_does_nothing():
@@ -85,18 +85,18 @@ def test_a_stop_is_not_retried_and_a_retry_of_a_running_run_does_nothing():
 
 
 def test_the_copy_of_the_cluster_never_goes_back_in_time():
-    runs = World().runs
+    runs = ClusterCache().runs
 
     def version(number, **status):
         metadata = {"name": "r", "namespace": "a", "uid": "u", "resourceVersion": str(number)}
         return {"metadata": metadata, "spec": {"dag": "d"}, "status": status}
 
-    runs.put(version(10, attempt=2, startedAt="0000-01-01T00:00:00Z"))
-    runs.put(version(9, attempt=1))
+    runs.update(version(10, attempt=2, startedAt="0000-01-01T00:00:00Z"))
+    runs.update(version(9, attempt=1))
     runs.keep_only(set(), as_of=9)
     assert runs.get("a", "r").status.attempt == 2
     runs.remove(version(12))
-    runs.put(version(11))
+    runs.update(version(11))
     assert runs.get("a", "r") is None
 
 
@@ -140,6 +140,6 @@ def test_a_lost_pod_is_replaced_only_where_no_finished_step_would_run_again(
 
 
 def test_a_pod_on_a_silent_node_is_given_up():
-    leaving = replace(pod(), metadata=pod().metadata.having(deletion_timestamp=NOW))
+    leaving = replace(pod(), metadata=pod().metadata.replace(deletion_timestamp=NOW))
     effect, again = overdue(leaving, NOW)
-    assert (effect, overdue(leaving, again)) == (None, (Effect.FORGET_POD, None))
+    assert (effect, overdue(leaving, again)) == (None, (Action.FORGET_POD, None))

@@ -6,7 +6,7 @@ from hypothesis import strategies as st
 from kubedag.resources.dagrun import DAGRun
 from kubedag.resources.namespace import NamespaceSpec
 from kubedag.resources.pod import Pod
-from kubedag.scheduling.queues import turns
+from kubedag.scheduling.queues import queue_positions
 from kubedag.scheduling.retention import expired
 from kubedag_runner.workflow.dag import Workflow
 
@@ -38,7 +38,7 @@ def pod(queue, dag="d"):
 )
 def test_each_queue_fills_its_free_slots_from_the_front(waiting, active, data):
     runs = [run(f"r{n}", queue=queue, ticket=n) for n, queue in enumerate(waiting)]
-    result = turns(data.draw(st.permutations(runs)), map(pod, active), SPEC, NOW)
+    result = queue_positions(data.draw(st.permutations(runs)), map(pod, active), SPEC, NOW)
     for queue, limit in LIMITS.items():
         line = [each.name for each in runs if each.status.queue == queue]
         assert [name for name in line if not result[name]] == line[
@@ -51,7 +51,7 @@ def test_a_run_held_by_its_own_dag_does_not_block_its_queue():
         run("held", queue="two", ticket=1, maxActiveRuns=1),
         run("free", "e", queue="two", ticket=2),
     ]
-    result = turns(runs, [pod("two")], SPEC, NOW)
+    result = queue_positions(runs, [pod("two")], SPEC, NOW)
     assert (result["held"].reason, result["free"]) == ("WaitingForActiveRuns", None)
 
 

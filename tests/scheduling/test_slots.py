@@ -35,7 +35,7 @@ class Bench:
         self.add({"metadata": {"name": f"manual-{len(self.runs)}"}, "spec": {"dag": "etl"}})
 
     def end(self, run, phase):
-        ended = run.having(status=run.status.having(phase=phase, finished_at=self.now))
+        ended = run.replace(status=run.status.replace(phase=phase, finished_at=self.now))
         self.runs[self.runs.index(run)] = ended
 
     def tick(self, crash_after=None):
@@ -49,8 +49,8 @@ class Bench:
             self.add(manifest)
         if crash_after is None:
             self.skipped += [(f"{slot.time:%H:%M}", slot.reason) for slot in decision.skipped]
-            status = self.dag.status.having(schedule=decision.status, observed_generation=1)
-            self.dag = self.dag.having(status=status)
+            status = self.dag.status.replace(schedule=decision.status, observed_generation=1)
+            self.dag = self.dag.replace(status=status)
         return decision.wake_at
 
     def run_until(self, end):
@@ -60,7 +60,7 @@ class Bench:
         self.tick()
 
     def edit(self, **spec):
-        self.dag = self.dag.having(spec=self.dag.spec | spec)
+        self.dag = self.dag.replace(spec=self.dag.spec | spec)
         self.workflow = check_dag(self.dag.source, None).main
 
     @property

@@ -41,7 +41,8 @@ def test_text_streams_and_a_tool_call_goes_there_and_back(scripted):
     [call] = ask()
     assert (call.tool, call.arguments) == ("read", {"what": "dags"})
     parts = ask(
-        Message(role="assistant", text="Looking."), call.having(outcome="refused", text="not yours")
+        Message(role="assistant", text="Looking."),
+        call.replace(outcome="refused", text="not yours"),
     )
     assert (len(parts) > 2, "".join(parts)) == (True, "There are no DAGs here.")
     sent = json.dumps(server.requests[1])

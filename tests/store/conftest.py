@@ -6,7 +6,7 @@ import uuid
 import pytest
 
 from kubedag.settings import Bucket
-from kubedag.store.objects import Objects
+from kubedag.store.objects import ObjectStore
 from tests.testbed import bucket
 
 
@@ -19,11 +19,13 @@ def endpoint():
 @pytest.fixture(params=["volume", "s3"])
 def objects(request, tmp_path, monkeypatch):
     if request.param == "volume":
-        return Objects.on_volume(tmp_path / "store")
+        return ObjectStore.on_volume(tmp_path / "store")
     for name, value in bucket.CREDENTIALS.items():
         monkeypatch.setenv(name, value)
     address = request.getfixturevalue("endpoint")
-    return Objects.in_bucket(Bucket(bucket=bucket.NAME, prefix=uuid.uuid4().hex, endpoint=address))
+    return ObjectStore.in_bucket(
+        Bucket(bucket=bucket.NAME, prefix=uuid.uuid4().hex, endpoint=address)
+    )
 
 
 @pytest.fixture

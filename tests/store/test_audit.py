@@ -5,7 +5,7 @@ from kubedag.cluster.agenda import Agenda
 from kubedag.resources.audit import AuditRecord
 from kubedag.server.auditing import Auditor
 from kubedag.store.audit import AuditLog
-from kubedag.store.objects import Objects
+from kubedag.store.objects import ObjectStore
 from kubedag_runner.names import short_id
 
 
@@ -15,7 +15,7 @@ def record(name, **facts):
 
 def test_records_are_paged_newest_first_once_each_and_expire(tmp_path):
     async def check():
-        objects, now = Objects.on_volume(tmp_path), datetime.now(UTC)
+        objects, now = ObjectStore.on_volume(tmp_path), datetime.now(UTC)
         log, auditor = AuditLog(objects, "team"), Auditor(objects, Agenda(), timedelta(days=2.5))
         for days in (3, 0, 1, 2, 0):
             await auditor.note(record(str(days), time=now - timedelta(days=days)))
@@ -30,7 +30,7 @@ def test_records_are_paged_newest_first_once_each_and_expire(tmp_path):
 
 def test_a_record_waits_for_a_broken_store_and_refusals_cannot_fill_it(tmp_path):
     async def check():
-        objects, agenda, now = Objects.on_volume(tmp_path), Agenda(), datetime.now(UTC)
+        objects, agenda, now = ObjectStore.on_volume(tmp_path), Agenda(), datetime.now(UTC)
         log, auditor = AuditLog(objects, "team"), Auditor(objects, agenda, timedelta(days=1))
         (obstacle := tmp_path / short_id("team")).touch()
         for number in range(400):

@@ -8,10 +8,10 @@ from hypothesis import strategies as st
 from kubedag.store import files
 from kubedag.store.files import StoredFile
 from kubedag_runner.errors import KubedagError
-from kubedag_runner.pod import outbox
-from kubedag_runner.pod.api import Reply
-from kubedag_runner.pod.outbox import Outbox, Undelivered
-from kubedag_runner.pod.store import StoreSettings
+from kubedag_runner.pod import upload_batch
+from kubedag_runner.pod.kubernetes_api import Reply
+from kubedag_runner.pod.server_client import StoreSettings
+from kubedag_runner.pod.upload_batch import UploadBatch, UploadError
 from kubedag_runner.records import shipment
 
 PART = 16
@@ -19,9 +19,9 @@ PART = 16
 
 @pytest.fixture
 def small_parts(monkeypatch):
-    for module in (files, outbox):
+    for module in (files, upload_batch):
         monkeypatch.setattr(module, "PART", PART)
-    monkeypatch.setattr(outbox, "_BATCH", 3 * PART)
+    monkeypatch.setattr(upload_batch, "_BATCH", 3 * PART)
 
 
 class BadLine:
@@ -52,7 +52,7 @@ def delivered(box, key, path):
     try:
         box.add_log(key, path)
         box.flush()
-    except Undelivered:
+    except UploadError:
         return False
     return True
 
@@ -62,7 +62,7 @@ def test_a_growing_log_arrives_whole_and_once_over_a_bad_line(
     objects, small_parts, tmp_path, wait, seed
 ):
     dice, key, path = random.Random(seed), "attempt_1/steps/1-a.out", tmp_path / "log"
-    box, stored, written = Outbox(BadLine(objects, dice)), StoredFile(objects, key), b""
+    box, stored, written = UploadBatch(BadLine(objects, dice)), StoredFile(objects, key), b""
     for _ in range(8):
         path.write_bytes(written := written + dice.randbytes(dice.choice([0, 1, 15, 16, 40])))
         delivered(box, key, path)
@@ -74,7 +74,10 @@ def test_a_growing_log_arrives_whole_and_once_over_a_bad_line(
 
 
 def test_a_log_is_cut_at_the_runs_limit_and_that_is_noticed(objects, small_parts, tmp_path, wait):
-    box, key = Outbox(BadLine(objects, random.Random(1), max_run_bytes=40)), "attempt_1/run.log"
+    box, key = (
+        UploadBatch(BadLine(objects, random.Random(1), max_run_bytes=40)),
+        "attempt_1/run.log",
+    )
     for size, is_cut in ((40, False), (41, True)):
         (tmp_path / "log").write_bytes(b"x" * size)
         while not delivered(box, key, tmp_path / "log"):

@@ -5,8 +5,8 @@ from datetime import timedelta
 import pytest
 
 from kubedag.settings import Bucket
-from kubedag.store.history import Filter, History
-from kubedag.store.objects import Objects, StoreError, each
+from kubedag.store.history import Filter, RunHistory
+from kubedag.store.objects import ObjectStore, StoreError, each
 from kubedag.store.runs import StoredRun
 from kubedag_runner.errors import KubedagError
 from kubedag_runner.records.record import Phase, RunRecord, StepRecord
@@ -25,7 +25,7 @@ async def all_pages(history, wanted, size):
 
 
 def test_pages_hold_each_run_once_and_newest_first_under_every_filter(objects, wait):
-    history, dice, runs, seconds = History(objects, "team"), random.Random(7), [], 0
+    history, dice, runs, seconds = RunHistory(objects, "team"), random.Random(7), [], 0
     for number in range(1, 25):
         seconds += dice.choice([0, 0, 1, 9, 1000, 90_000, 20_000_000])
         phase = dice.choice([Phase.SUCCEEDED, Phase.FAILED, Phase.RUNNING])
@@ -42,11 +42,11 @@ def test_pages_hold_each_run_once_and_newest_first_under_every_filter(objects, w
     ]:
         assert wait(all_pages(history, wanted, size)) == [r.run_id for r in runs if passes(r)]
     assert sorted(wait(history.dags())) == ["etl", "report"]
-    assert wait(History(objects, "other").page(Filter(), 10)) == ([], "")
+    assert wait(RunHistory(objects, "other").page(Filter(), 10)) == ([], "")
 
 
 def test_a_run_moves_through_its_phases_and_leaves_nothing_when_deleted(objects, wait):
-    history, running = History(objects, "team"), summary(1, phase=Phase.RUNNING)
+    history, running = RunHistory(objects, "team"), summary(1, phase=Phase.RUNNING)
     wait(history.save(running, None))
     assert wait(history.unsettled()) == [running]
     wait(objects.put(f"{running.folder}/attempt_1/run.log", b"x"))
@@ -59,7 +59,7 @@ def test_a_run_moves_through_its_phases_and_leaves_nothing_when_deleted(objects,
 
 
 def test_a_name_that_is_used_again_hides_no_earlier_run(objects, wait):
-    history = History(objects, "team")
+    history = RunHistory(objects, "team")
     for number in (1, 2):
         wait(history.save(summary(number, number, run_id="nightly"), None))
     assert wait(all_pages(history, Filter(), 10)) == ["nightly", "nightly.00000001"]
@@ -67,7 +67,7 @@ def test_a_name_that_is_used_again_hides_no_earlier_run(objects, wait):
 
 
 def test_a_damaged_or_newer_summary_is_named_and_hides_no_other(objects, wait):
-    history, runs = History(objects, "team"), [summary(n, n) for n in (1, 2, 3)]
+    history, runs = RunHistory(objects, "team"), [summary(n, n) for n in (1, 2, 3)]
     wait(each(lambda run: history.save(run, None), runs))
     wait(objects.put(f"{runs[0].folder}/run.json", b'{"version": 1, "na'))
     wait(objects.put(f"{runs[1].folder}/run.json", b'{"version": 2}'))
@@ -79,7 +79,7 @@ def test_a_damaged_or_newer_summary_is_named_and_hides_no_other(objects, wait):
 
 def test_what_a_pod_wrote_cannot_change_whose_run_it_is_or_lead_to_other_files(objects, wait):
     ended = summary(1, phase=Phase.FAILED, started_by="someone", reason="OutOfMemory")
-    run = StoredRun(History(objects, "team"), ended)
+    run = StoredRun(RunHistory(objects, "team"), ended)
     step = StepRecord("a", Phase.RUNNING, started_at="soon", log="../../../../../other/secret")
     forged = RunRecord(
         "other", "other", "other", phase=Phase.SUCCEEDED, started_by="admin", steps=[step]
@@ -103,7 +103,7 @@ def test_a_bucket_that_does_not_exist_is_an_error_and_not_an_empty_history(
 ):
     for name, value in bucket.CREDENTIALS.items():
         monkeypatch.setenv(name, value)
-    objects = Objects.in_bucket(Bucket(bucket="missing", endpoint=endpoint))
-    for work in (objects.put("a", b""), History(objects, "team").page(Filter(), 1)):
+    objects = ObjectStore.in_bucket(Bucket(bucket="missing", endpoint=endpoint))
+    for work in (objects.put("a", b""), RunHistory(objects, "team").page(Filter(), 1)):
         with pytest.raises(StoreError):
             wait(work)

@@ -4,13 +4,13 @@ import sys
 from argparse import Namespace
 
 from kubedag.cli import views
-from kubedag.cli.remote import Remote, namespace_of
+from kubedag.cli.server_client import ServerClient, namespace_of
 from kubedag.resources.base import Manifest
 from kubedag_runner.records.console import printable
 from kubedag_runner.system.threads import in_thread
 
 
-async def agent(arguments: Namespace, remote: Remote) -> int:
+async def agent(arguments: Namespace, remote: ServerClient) -> int:
     if arguments.list:
         found = await remote.pages("/all-namespaces/agent/conversations", "conversations")
         rows = [
@@ -49,7 +49,7 @@ def _safe(text: str) -> str:
     return "\n".join(map(printable, text.split("\n")))
 
 
-async def _turn(remote: Remote, path: str, text: str) -> int:
+async def _turn(remote: ServerClient, path: str, text: str) -> int:
     body: Manifest | None = {"text": text}
     has_failed = False
     while body:

@@ -3,11 +3,11 @@
 from argparse import Namespace
 
 from kubedag.cli import views
-from kubedag.cli.remote import Remote, namespace_of
+from kubedag.cli.server_client import ServerClient, namespace_of
 from kubedag.resources.base import Manifest
 
 
-async def audit(arguments: Namespace, remote: Remote) -> None:
+async def audit(arguments: Namespace, remote: ServerClient) -> None:
     records: list[Manifest] = []
     path, cursor = f"/namespaces/{namespace_of(arguments)}/audit", ""
     while len(records) < arguments.limit:

@@ -8,7 +8,7 @@ from typing import Any
 from kubedag.cli import views
 from kubedag.cli.following import Following, record_of
 from kubedag.cli.planning import created_before, given_params
-from kubedag.cli.remote import Remote, dag_of, namespace_of
+from kubedag.cli.server_client import ServerClient, dag_of, namespace_of
 from kubedag.cli.terminal import console_for_this_terminal
 from kubedag_runner.errors import KubedagError
 from kubedag_runner.names import check_run_id
@@ -23,7 +23,7 @@ def _run_path(arguments: Namespace, run_id: str | None = None) -> str:
     return f"/namespaces/{namespace}/dag-runs/{dag}/{run_id}"
 
 
-async def _create(arguments: Namespace, remote: Remote) -> str:
+async def _create(arguments: Namespace, remote: ServerClient) -> str:
     namespace, dag = dag_of(arguments)
     body = {
         "params": given_params(arguments).values,
@@ -35,11 +35,11 @@ async def _create(arguments: Namespace, remote: Remote) -> str:
     )
 
 
-async def enqueue(arguments: Namespace, remote: Remote) -> None:
+async def enqueue(arguments: Namespace, remote: ServerClient) -> None:
     _print_id(arguments, await _create(arguments, remote))
 
 
-async def start(arguments: Namespace, remote: Remote) -> int | None:
+async def start(arguments: Namespace, remote: ServerClient) -> int | None:
     if (
         arguments.base
         or arguments.default_working_dir
@@ -52,7 +52,7 @@ async def start(arguments: Namespace, remote: Remote) -> int | None:
     return await _see_through(arguments, remote, await _create(arguments, remote))
 
 
-async def retry(arguments: Namespace, remote: Remote) -> int | None:
+async def retry(arguments: Namespace, remote: ServerClient) -> int | None:
     answer = await remote.call("POST", f"{_run_path(arguments)}/retry", {})
     if answer["note"] and arguments.detach:
         print(f"note: {answer['note']}", file=sys.stderr)
@@ -66,7 +66,7 @@ def _print_id(arguments: Namespace, run_id: str) -> None:
         views.dump({"run_id": run_id}, arguments.output)
 
 
-async def _see_through(arguments: Namespace, remote: Remote, run_id: str) -> int | None:
+async def _see_through(arguments: Namespace, remote: ServerClient, run_id: str) -> int | None:
     if arguments.detach:
         _print_id(arguments, run_id)
         return 0
@@ -84,15 +84,15 @@ async def _see_through(arguments: Namespace, remote: Remote, run_id: str) -> int
     return views.exit_code(record)
 
 
-async def _read(remote: Remote, path: str, attempt: int = 0) -> RunRecord:
+async def _read(remote: ServerClient, path: str, attempt: int = 0) -> RunRecord:
     return record_of((await remote.call("GET", path, attempt=attempt))["dagRunDetails"])
 
 
-async def status(arguments: Namespace, remote: Remote) -> None:
+async def status(arguments: Namespace, remote: ServerClient) -> None:
     views.show_run(await _read(remote, _run_path(arguments), arguments.attempt), arguments.output)
 
 
-async def logs(arguments: Namespace, remote: Remote) -> None:
+async def logs(arguments: Namespace, remote: ServerClient) -> None:
     # By its ID from here on, so that a newer run does not take its place when the stream breaks.
     path = _run_path(arguments, (await _read(remote, _run_path(arguments))).run_id)
     query = {"follow": arguments.follow and "true", "attempt": arguments.attempt}
@@ -104,7 +104,7 @@ async def logs(arguments: Namespace, remote: Remote) -> None:
         print(f"The run has no output. {record.reason}: {record.message}", file=sys.stderr)
 
 
-async def stop(arguments: Namespace, remote: Remote) -> None:
+async def stop(arguments: Namespace, remote: ServerClient) -> None:
     namespace, dag = dag_of(arguments)
     if not (run_id := arguments.run_id):
         path = f"/namespaces/{namespace}/dag-runs/{dag}"
@@ -128,7 +128,7 @@ def _history_query(arguments: Namespace) -> tuple[str, dict[str, Any]]:
     return f"/namespaces/{namespace}/dag-runs{dag and '/'}{dag}", query
 
 
-async def _listed(arguments: Namespace, remote: Remote, limit: int) -> list[RunRecord]:
+async def _listed(arguments: Namespace, remote: ServerClient, limit: int) -> list[RunRecord]:
     path, query = _history_query(arguments)
     records: list[RunRecord] = []
     query |= {"dagRunId": arguments.run_id, "cursor": ""}
@@ -143,11 +143,11 @@ async def _listed(arguments: Namespace, remote: Remote, limit: int) -> list[RunR
     return records[: max(limit, 0)]
 
 
-async def history(arguments: Namespace, remote: Remote) -> None:
+async def history(arguments: Namespace, remote: ServerClient) -> None:
     views.show_history(await _listed(arguments, remote, arguments.limit), arguments.output)
 
 
-async def delete_history(arguments: Namespace, remote: Remote) -> None:
+async def delete_history(arguments: Namespace, remote: ServerClient) -> None:
     if arguments.run_id:
         if not (found := await _listed(arguments, remote, 1)):
             raise KubedagError(f'There is no such run as "{arguments.run_id}".')
@@ -163,7 +163,7 @@ async def delete_history(arguments: Namespace, remote: Remote) -> None:
             return views.show_deletion(deleted, answer["active"])
 
 
-async def artifacts(arguments: Namespace, remote: Remote) -> None:
+async def artifacts(arguments: Namespace, remote: ServerClient) -> None:
     below = f"/sub-dag-runs/{check_run_id(arguments.sub_run)}" if arguments.sub_run else ""
     path = f"{_run_path(arguments)}{below}/artifacts"
     if arguments.path:
@@ -176,7 +176,7 @@ async def artifacts(arguments: Namespace, remote: Remote) -> None:
     views.show_list(items, arguments.output, ("PATH", "SIZE"), rows, "The run has no artifacts.")
 
 
-async def queues(arguments: Namespace, remote: Remote) -> None:
+async def queues(arguments: Namespace, remote: ServerClient) -> None:
     found = await remote.pages(f"/namespaces/{namespace_of(arguments)}/queues", "queues")
     rows = [
         (

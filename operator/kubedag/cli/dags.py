@@ -5,7 +5,7 @@ from argparse import Namespace
 from pathlib import Path
 
 from kubedag.cli import views
-from kubedag.cli.remote import Refused, Remote, dag_of, namespace_of
+from kubedag.cli.server_client import ServerClient, ServerError, dag_of, namespace_of
 from kubedag.resources.base import Manifest
 from kubedag.resources.conversion import Conversion, convert_files
 from kubedag.resources.texts import text_of
@@ -30,7 +30,7 @@ def _files(paths: list[str]) -> list[Path]:
     return files
 
 
-async def apply(arguments: Namespace, remote: Remote) -> int:
+async def apply(arguments: Namespace, remote: ServerClient) -> int:
     """One bad file holds up no other."""
     conversion = convert_files(_files([*arguments.files, *arguments.filename]))
     for line in (*(f"warning: {note}" for note in conversion.notes), *conversion.errors):
@@ -40,7 +40,7 @@ async def apply(arguments: Namespace, remote: Remote) -> int:
         try:
             results.append(result := await _save(arguments, remote, resource, conversion))
         except KubedagError as error:
-            if isinstance(error, Refused) and error.code not in (
+            if isinstance(error, ServerError) and error.code not in (
                 "bad_request",
                 "payload_too_large",
                 "conflict",
@@ -57,7 +57,7 @@ async def apply(arguments: Namespace, remote: Remote) -> int:
 
 
 async def _save(
-    arguments: Namespace, remote: Remote, resource: Manifest, conversion: Conversion
+    arguments: Namespace, remote: ServerClient, resource: Manifest, conversion: Conversion
 ) -> dict[str, str]:
     name, own = resource["metadata"]["name"], resource["metadata"].get("namespace")
     if own and arguments.namespace not in (None, own):
@@ -69,7 +69,7 @@ async def _save(
     path, body = f"/namespaces/{namespace}/dags", {"spec": text_of(resource["spec"], written)}
     try:
         saved, result = await remote.call("POST", path, body | {"name": name}), "created"
-    except Refused as error:
+    except ServerError as error:
         if error.code != "already_exists":
             raise
         saved = await remote.call("PUT", f"{path}/{name}/spec", body)
@@ -80,7 +80,7 @@ async def _save(
     return {"namespace": namespace, "name": name, "result": result}
 
 
-async def list_dags(arguments: Namespace, remote: Remote) -> None:
+async def list_dags(arguments: Namespace, remote: ServerClient) -> None:
     namespaces = [namespace_of(arguments)]
     if arguments.all_namespaces:
         namespaces = [each["name"] for each in await remote.pages("/namespaces", "namespaces")]
@@ -109,20 +109,20 @@ async def list_dags(arguments: Namespace, remote: Remote) -> None:
 
 
 async def _change(
-    arguments: Namespace, remote: Remote, done: str, *request: str, **body: bool
+    arguments: Namespace, remote: ServerClient, done: str, *request: str, **body: bool
 ) -> None:
     (namespace, dag), (method, suffix) = dag_of(arguments), request
     await remote.call(method, f"/namespaces/{namespace}/dags/{dag}{suffix}", body or None)
     print(f"{namespace}/{dag} {done}")
 
 
-async def suspend(arguments: Namespace, remote: Remote) -> None:
+async def suspend(arguments: Namespace, remote: ServerClient) -> None:
     await _change(arguments, remote, "suspended", "POST", "/suspend", suspend=True)
 
 
-async def resume(arguments: Namespace, remote: Remote) -> None:
+async def resume(arguments: Namespace, remote: ServerClient) -> None:
     await _change(arguments, remote, "resumed", "POST", "/suspend", suspend=False)
 
 
-async def delete(arguments: Namespace, remote: Remote) -> None:
+async def delete(arguments: Namespace, remote: ServerClient) -> None:
     await _change(arguments, remote, "deleted", "DELETE", "")

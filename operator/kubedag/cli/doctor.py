@@ -5,7 +5,7 @@ from argparse import Namespace
 from collections.abc import AsyncIterator, Callable
 from datetime import UTC, datetime, timedelta
 
-from kubedag.cli.remote import Refused, Remote
+from kubedag.cli.server_client import ServerClient, ServerError
 from kubedag.cluster import kinds, lease
 from kubedag.cluster.client import ApiError
 from kubedag.resources.base import API_VERSION, Manifest
@@ -31,13 +31,13 @@ _OBSTACLES = {
 }
 
 
-async def doctor(_arguments: Namespace, remote: Remote) -> int:
+async def doctor(_arguments: Namespace, remote: ServerClient) -> int:
     checks = _Checks(remote, await remote.home())
     has_failed = False
     for title, check in checks.all().items():
         try:
             findings = [each async for each in check()]
-        except (ApiError, Refused) as error:
+        except (ApiError, ServerError) as error:
             if error.code in (403, "forbidden"):
                 print(f"skip  {title}: you may not look at that")
                 continue
@@ -52,7 +52,7 @@ async def doctor(_arguments: Namespace, remote: Remote) -> int:
 
 
 class _Checks:
-    def __init__(self, remote: Remote, home: str) -> None:
+    def __init__(self, remote: ServerClient, home: str) -> None:
         self._remote, self._cluster, self._home = remote, remote.cluster, home
 
     def all(self) -> dict[str, Callable[[], Findings]]:
@@ -103,7 +103,7 @@ class _Checks:
         found = await self._cluster.get(kinds.LEASES, self._home, lease.LEADER)
         renewed = found["spec"].get("renewTime") if found else None
         if not renewed or datetime.fromisoformat(renewed) < datetime.now(UTC) - timedelta(
-            seconds=4 * lease.SECONDS
+            seconds=4 * lease.DURATION_SECONDS
         ):
             yield (
                 "Nobody holds the Lease, so no run starts.",
@@ -133,7 +133,7 @@ class _Checks:
     async def _server(self) -> Findings:
         try:
             version = (await self._remote.call("GET", "/health"))["version"]
-        except Refused as error:
+        except ServerError as error:
             advice = "Let the API server reach the server's pods on port 8080."
             if "run store" in str(error):
                 advice = "Make room on its volume, or check the chart's store.s3."
@@ -146,7 +146,7 @@ class _Checks:
             )
 
     async def _namespaces(self) -> Findings:
-        async for page in self._cluster.pages(kinds.NAMESPACES):
+        async for page in self._cluster.list_pages(kinds.NAMESPACES):
             for each in page["items"]:
                 name, status = each["metadata"]["name"], each.get("status", {})
                 ready: Manifest = next(
@@ -167,7 +167,7 @@ class _Checks:
         for manifest in (
             await self._cluster.request("GET", path, fieldSelector="status.phase=Queued", limit=500)
         )["items"]:
-            run = DAGRun.leniently(manifest)
+            run = DAGRun.for_cache(manifest)
             if advice := next(
                 (text for reason, text in _OBSTACLES.items() if reason == run.status.reason), ""
             ):

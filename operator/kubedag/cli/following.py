@@ -6,7 +6,7 @@ from collections.abc import AsyncIterator
 from contextlib import suppress
 from typing import Any
 
-from kubedag.cli.remote import Refused, Remote
+from kubedag.cli.server_client import ServerClient, ServerError
 from kubedag.resources.base import Manifest
 from kubedag_runner.records.console import Console, Lines
 from kubedag_runner.records.record import Phase, RunRecord, StepRecord
@@ -56,7 +56,7 @@ def record_of(run: Manifest) -> RunRecord:
 
 
 class Following:
-    def __init__(self, remote: Remote, console: Console, *, shows_progress: bool) -> None:
+    def __init__(self, remote: ServerClient, console: Console, *, shows_progress: bool) -> None:
         self._remote, self._console, self._shows_progress = remote, console, shows_progress
         self._lines: dict[str, Lines] = {}
         self._positions: dict[str, int] = {}
@@ -85,12 +85,12 @@ class Following:
             try:
                 async for event in self._remote.events(path, **query):
                     if event["type"] == "error":
-                        raise Refused(event["message"], event["code"])
+                        raise ServerError(event["message"], event["code"])
                     heard_at = time.monotonic()
                     yield event
                     if event["type"] == "end":
                         return
-            except Refused as error:
+            except ServerError as error:
                 if not (error.may_pass and heard_at and time.monotonic() < heard_at + _PATIENCE):
                     raise
                 if self._is_news("outage", heard_at):

@@ -9,7 +9,7 @@ from importlib import import_module
 from kubedag.cli.grammar import build_parser
 from kubedag_runner.errors import KubedagError, explain_os_error
 from kubedag_runner.names import is_file_name
-from kubedag_runner.system.startup import spare_the_collector
+from kubedag_runner.system.startup import defer_garbage_collection
 
 
 def _is_local(arguments: Namespace) -> bool:
@@ -32,7 +32,7 @@ def _run(arguments: Namespace) -> int | None:
         arguments.namespace = arguments.namespace or (None if name == "convert" else "default")
         code: int | None = function(arguments)
         return code
-    from kubedag.cli.remote import run_on_cluster
+    from kubedag.cli.server_client import run_on_cluster
 
     return run_on_cluster(function, arguments)
 
@@ -52,7 +52,7 @@ def _history_command(arguments: Namespace) -> str:
 
 def main(argv: list[str] | None = None) -> int:
     if argv is None:
-        spare_the_collector()
+        defer_garbage_collection()
         argv = sys.argv[1:]
     cut = argv.index("--") if "--" in argv else len(argv)
     parser = build_parser(argv[0] if argv else "")

@@ -7,7 +7,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
-from kubedag.cli.remote import Refused, Remote, namespace_of, run_on_cluster
+from kubedag.cli.server_client import ServerClient, ServerError, namespace_of, run_on_cluster
 from kubedag.cluster import kinds
 from kubedag.cluster.client import ApiError
 from kubedag.migration import history, settings
@@ -74,7 +74,7 @@ class _Migration:
             )
 
     def plan(self) -> None:
-        print(f"Namespace {self._namespace} gets:\n{to_yaml(self._spec.manifest())}")
+        print(f"Namespace {self._namespace} gets:\n{to_yaml(self._spec.to_manifest())}")
         for dag in self._dags:
             spec = dag.resource["spec"]
             facts = [
@@ -94,7 +94,10 @@ class _Migration:
         metadata = {"name": self._namespace}
         namespace = {"apiVersion": API_VERSION, "kind": "Namespace", "metadata": metadata}
         files = {
-            "namespace.yaml": [namespace | {"spec": self._spec.manifest()}, *self._global_bindings]
+            "namespace.yaml": [
+                namespace | {"spec": self._spec.to_manifest()},
+                *self._global_bindings,
+            ]
         }
         files |= {f"dag-{dag.name}.yaml": [dag.resource] for dag in self._dags}
         folder.mkdir(parents=True, exist_ok=True)
@@ -111,14 +114,14 @@ class _Migration:
         """A fault of the cluster's ends the migration, which can then be run again."""
         try:
             yield
-        except Refused as error:
+        except ServerError as error:
             if error.code not in _ONE_ITEMS_FAULT:
                 raise
             self._report.left.append(f"{name}: {error}")
         except OSError as error:
             self._report.left.append(f"{name}: {error}")
 
-    async def carry_out(self, arguments: Namespace, remote: Remote) -> bool:
+    async def carry_out(self, arguments: Namespace, remote: ServerClient) -> bool:
         """True where it was done before."""
         await self._enable(remote)
         if arguments.once and (await remote.call("GET", f"{self._path}/imports"))["isFinished"]:
@@ -150,29 +153,29 @@ class _Migration:
         await remote.call("PUT", f"{self._path}/imports")
         return False
 
-    async def _enable(self, remote: Remote) -> None:
+    async def _enable(self, remote: ServerClient) -> None:
         try:
             await remote.call("GET", self._path)
-        except Refused as error:
+        except ServerError as error:
             if error.code != "not_found":
                 raise
             await remote.call("POST", "/namespaces", {"name": self._namespace})
 
-    async def _configure(self, remote: Remote, *fields: str) -> None:
+    async def _configure(self, remote: ServerClient, *fields: str) -> None:
         """One at a time, so that a refusal costs only that setting."""
         for field in (field for field in fields if getattr(self._spec, field)):
             view = await remote.call("GET", self._path)
             present = NamespaceSpec.model_validate(view)
-            wanted = present.having(
+            wanted = present.replace(
                 **{field: getattr(settings.merged(present, self._spec, self._report), field)}
             )
             with self._item(f"The setting {field}"):
                 if wanted != present:
                     await remote.call(
-                        "PUT", self._path, wanted.manifest() | {"version": view["version"]}
+                        "PUT", self._path, wanted.to_manifest() | {"version": view["version"]}
                     )
 
-    async def _move_dags(self, remote: Remote) -> None:
+    async def _move_dags(self, remote: ServerClient) -> None:
         for dag in self._dags:
             spec, path = dag.resource["spec"], f"{self._path}/dags"
             with self._item(dag.file):
@@ -189,7 +192,7 @@ class _Migration:
                         )
                 self._say("DAG", dag.name, outcome)
 
-    async def _bind_roles(self, remote: Remote) -> None:
+    async def _bind_roles(self, remote: ServerClient) -> None:
         for binding in self._global_bindings:
             try:
                 await remote.cluster.create(kinds.ACCESS["ClusterRoleBinding"], binding)
@@ -200,7 +203,7 @@ class _Migration:
                         f"{role} holds in `default` alone, and not globally: {error.message}"
                     )
 
-    async def _queue(self, remote: Remote, run: MovedRun) -> str:
+    async def _queue(self, remote: ServerClient, run: MovedRun) -> str:
         if run.dag in self._strangers:
             self._report.left.append(f"The queued run {run.name}: it would start that other DAG.")
             return "left"
@@ -211,7 +214,7 @@ class _Migration:
         }
         return await _once(remote, f"{self._path}/dags/{run.dag}/runs", body, "queued")
 
-    async def _move(self, remote: Remote, run: MovedRun) -> str:
+    async def _move(self, remote: ServerClient, run: MovedRun) -> str:
         path, record = f"{self._path}/imports/runs/{run.dag}/{run.name}", run.last
         created = {"createdAt": run.created_at.isoformat()}
         if not record or not (await remote.call("GET", path))["isNew"]:
@@ -247,10 +250,10 @@ class _Migration:
         )
 
 
-async def _once(remote: Remote, path: str, body: Manifest, outcome: str) -> str:
+async def _once(remote: ServerClient, path: str, body: Manifest, outcome: str) -> str:
     try:
         await remote.call("POST", path, body)
-    except Refused as error:
+    except ServerError as error:
         if error.code != "already_exists":
             raise
         return "there already"

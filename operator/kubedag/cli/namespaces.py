@@ -7,7 +7,7 @@ from collections.abc import Callable
 from pathlib import Path
 
 from kubedag.cli import views
-from kubedag.cli.remote import Refused, Remote
+from kubedag.cli.server_client import ServerClient, ServerError
 from kubedag.resources.base import Manifest
 from kubedag.resources.conversion import storable
 from kubedag.resources.manifests import to_yaml
@@ -31,14 +31,14 @@ def _report(arguments: Namespace, view: Manifest, done: str) -> None:
         views.dump(view, arguments.output)
 
 
-async def list_namespaces(arguments: Namespace, remote: Remote) -> None:
+async def list_namespaces(arguments: Namespace, remote: ServerClient) -> None:
     found = await remote.pages("/namespaces", "namespaces")
     rows = [(n["name"], "Ready" if n["isReady"] else n["message"], n["description"]) for n in found]
     empty = "You have no role in any namespace. Its admin can grant you one."
     views.show_list(found, arguments.output, ("NAME", "STATUS", "DESCRIPTION"), rows, empty)
 
 
-async def get(arguments: Namespace, remote: Remote) -> None:
+async def get(arguments: Namespace, remote: ServerClient) -> None:
     view = await remote.call("GET", _path(arguments))
     if arguments.output != "table":
         return views.dump(view, arguments.output)
@@ -76,7 +76,7 @@ def _with_options(arguments: Namespace, view: Manifest) -> None:
             view.setdefault("defaults", {})[field] = value
 
 
-async def create(arguments: Namespace, remote: Remote) -> None:
+async def create(arguments: Namespace, remote: ServerClient) -> None:
     """It waits a little for the namespace, so that the next command of a script can use it."""
     view: Manifest = {"name": check_namespace(arguments.name)}
     _with_options(arguments, view)
@@ -90,19 +90,21 @@ async def create(arguments: Namespace, remote: Remote) -> None:
     _report(arguments, view, "created")
 
 
-async def _change(arguments: Namespace, remote: Remote, change: Callable[[Manifest], None]) -> None:
+async def _change(
+    arguments: Namespace, remote: ServerClient, change: Callable[[Manifest], None]
+) -> None:
     """Made again where someone else changed the namespace in between."""
     for tries_left in reversed(range(_TRIES)):
         change(view := await remote.call("GET", _path(arguments)))
         try:
             return _report(arguments, await remote.call("PUT", _path(arguments), view), "updated")
-        except Refused as error:
+        except ServerError as error:
             if error.code != "conflict" or not tries_left:
                 raise
     return None
 
 
-async def update(arguments: Namespace, remote: Remote) -> None:
+async def update(arguments: Namespace, remote: ServerClient) -> None:
     if {arguments.description, arguments.default_queue, arguments.default_working_dir} == {None}:
         raise KubedagError(
             "Say what to change: --description, --default-queue or --default-working-dir."
@@ -110,12 +112,12 @@ async def update(arguments: Namespace, remote: Remote) -> None:
     await _change(arguments, remote, lambda view: _with_options(arguments, view))
 
 
-async def set_base_config(arguments: Namespace, remote: Remote) -> None:
+async def set_base_config(arguments: Namespace, remote: ServerClient) -> None:
     data = None if arguments.unset else storable(load_base(Path(arguments.from_file))[1])
     await _change(arguments, remote, lambda view: view.update(baseConfig=data))
 
 
-async def delete(arguments: Namespace, remote: Remote) -> None:
+async def delete(arguments: Namespace, remote: ServerClient) -> None:
     await remote.call("DELETE", _path(arguments))
     _report(arguments, {"name": arguments.name}, "deleted")
 
@@ -132,7 +134,7 @@ def _bindings(arguments: Namespace, view: Manifest) -> list[Manifest]:
     return [b for b in view["roleBindings"] if b["role"].replace("editor", "manager") == role]
 
 
-async def grant(arguments: Namespace, remote: Remote) -> None:
+async def grant(arguments: Namespace, remote: ServerClient) -> None:
     subjects = _subjects(arguments)
 
     def add(view: Manifest) -> None:
@@ -146,7 +148,7 @@ async def grant(arguments: Namespace, remote: Remote) -> None:
     await _change(arguments, remote, add)
 
 
-async def revoke(arguments: Namespace, remote: Remote) -> None:
+async def revoke(arguments: Namespace, remote: ServerClient) -> None:
     subjects = _subjects(arguments)
 
     def remove(view: Manifest) -> None:

@@ -5,7 +5,7 @@ import sys
 from argparse import Namespace
 
 from kubedag.cli import views
-from kubedag.cli.remote import Refused, Remote, dag_of, namespace_of
+from kubedag.cli.server_client import ServerClient, ServerError, dag_of, namespace_of
 from kubedag.resources.base import Manifest
 from kubedag_runner.errors import KubedagError
 from kubedag_runner.names import DEFAULT_NAMESPACE, resource_name
@@ -19,7 +19,7 @@ def _item(arguments: Namespace) -> str:
     return "/namespaces/{}/sync/items/{}".format(*dag_of(arguments))
 
 
-async def status(arguments: Namespace, remote: Remote) -> None:
+async def status(arguments: Namespace, remote: ServerClient) -> None:
     found = await remote.call("GET", f"/namespaces/{namespace_of(arguments)}/sync/status")
     if arguments.output != "table":
         return views.dump(found, arguments.output)
@@ -44,7 +44,7 @@ def _warn(problems: list[str]) -> None:
         print(f"warning: {printable(line)}", file=sys.stderr)
 
 
-async def pull(arguments: Namespace, remote: Remote) -> int:
+async def pull(arguments: Namespace, remote: ServerClient) -> int:
     """A file that is left out is a warning. A namespace that cannot be pulled is a failure."""
     names = [arguments.namespace and namespace_of(arguments)]
     if not arguments.namespace:
@@ -54,7 +54,7 @@ async def pull(arguments: Namespace, remote: Remote) -> int:
     async def one(name: str) -> Manifest | None:
         try:
             result = await remote.call("POST", f"/namespaces/{name}/sync/pull")
-        except Refused as error:
+        except ServerError as error:
             if not arguments.namespace and error.code in ("forbidden", "sync_disabled"):
                 return None
             print(f"{name}: {printable(str(error))}", file=sys.stderr)
@@ -81,12 +81,12 @@ def _show_pull(namespace: str, result: Manifest) -> None:
     _warn(result["problems"])
 
 
-async def diff(arguments: Namespace, remote: Remote) -> None:
+async def diff(arguments: Namespace, remote: ServerClient) -> None:
     for line in (await remote.call("GET", f"{_item(arguments)}/diff"))["diff"].splitlines():
         print(printable(line))
 
 
-async def publish(arguments: Namespace, remote: Remote) -> None:
+async def publish(arguments: Namespace, remote: ServerClient) -> None:
     if bool(arguments.target) == arguments.all:
         raise KubedagError("Name one DAG, or give --all.")
     path = (
@@ -101,6 +101,6 @@ async def publish(arguments: Namespace, remote: Remote) -> None:
     print(f"Published {names} as {result['commit'][:12]}." if names else "Nothing to publish.")
 
 
-async def discard(arguments: Namespace, remote: Remote) -> None:
+async def discard(arguments: Namespace, remote: ServerClient) -> None:
     result = await remote.call("POST", f"{_item(arguments)}/discard")
     _show_pull(dag_of(arguments)[0], result)

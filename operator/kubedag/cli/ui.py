@@ -17,7 +17,7 @@ from pathlib import Path
 
 from aiohttp import ClientResponse, web
 
-from kubedag.cli.remote import Refused, Remote, namespace_of
+from kubedag.cli.server_client import ServerClient, ServerError, namespace_of
 from kubedag.resources.pages import CROSS_SITE, is_cross_site
 from kubedag_runner.system.threads import in_thread
 
@@ -31,7 +31,7 @@ _FORM = """<!doctype html><title>kubedag</title>
 """
 
 
-async def ui(arguments: Namespace, remote: Remote) -> None:
+async def ui(arguments: Namespace, remote: ServerClient) -> None:
     user = (await remote.call("GET", "/session"))["user"]
     door = _Door(remote, f"/ns/{namespace_of(arguments)}/dags" if arguments.namespace else "/")
     runner = web.ServerRunner(
@@ -64,7 +64,7 @@ def _refusal(status: int, code: str, message: str) -> web.Response:
 
 
 class _Door:
-    def __init__(self, remote: Remote, first_page: str) -> None:
+    def __init__(self, remote: ServerClient, first_page: str) -> None:
         self._remote, self._first_page = remote, first_page
         self.secret, self.port, self.entered = secrets.token_urlsafe(), 0, asyncio.Event()
 
@@ -105,7 +105,7 @@ class _Door:
                 await request.content.read(),
                 partial(_pass_on, request),
             )
-        except Refused as error:
+        except ServerError as error:
             return _refusal(error.status, error.code, str(error))
         except json.JSONDecodeError:
             return _refusal(400, "bad_request", "The body is not JSON.")

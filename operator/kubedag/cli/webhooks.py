@@ -4,7 +4,7 @@ import sys
 from argparse import Namespace
 
 from kubedag.cli import views
-from kubedag.cli.remote import Remote, dag_of
+from kubedag.cli.server_client import ServerClient, dag_of
 
 
 def _path(arguments: Namespace) -> str:
@@ -15,7 +15,7 @@ def _address(arguments: Namespace) -> str:
     return "/api/v1/namespaces/{}/webhooks/{}".format(*dag_of(arguments))
 
 
-async def _issue(arguments: Namespace, remote: Remote, path: str) -> None:
+async def _issue(arguments: Namespace, remote: ServerClient, path: str) -> None:
     """The token alone goes to stdout, for a script to take."""
     issued = await remote.call("POST", path)
     if arguments.output != "table":
@@ -30,15 +30,15 @@ async def _issue(arguments: Namespace, remote: Remote, path: str) -> None:
     return None
 
 
-async def create(arguments: Namespace, remote: Remote) -> None:
+async def create(arguments: Namespace, remote: ServerClient) -> None:
     await _issue(arguments, remote, _path(arguments))
 
 
-async def rotate(arguments: Namespace, remote: Remote) -> None:
+async def rotate(arguments: Namespace, remote: ServerClient) -> None:
     await _issue(arguments, remote, f"{_path(arguments)}/regenerate")
 
 
-async def get(arguments: Namespace, remote: Remote) -> None:
+async def get(arguments: Namespace, remote: ServerClient) -> None:
     webhook = await remote.call("GET", _path(arguments)) | {"path": _address(arguments)}
     row = (
         webhook["path"],
@@ -49,6 +49,6 @@ async def get(arguments: Namespace, remote: Remote) -> None:
     views.show_list(webhook, arguments.output, ("PATH", "TOKEN", "CREATED", "BY"), [row], "")
 
 
-async def delete(arguments: Namespace, remote: Remote) -> None:
+async def delete(arguments: Namespace, remote: ServerClient) -> None:
     await remote.call("DELETE", _path(arguments))
     print(f"{'/'.join(dag_of(arguments))} has no webhook now")

@@ -69,7 +69,7 @@ class Agenda:
             del lane[task]
             if timer := self._timers.pop(task, None):
                 timer.cancel()
-            logs.about(namespace=namespace.partition("/")[0])
+            logs.set_log_context(namespace=namespace.partition("/")[0])
             if (pause := await self._attempt(task)) is not None:
                 loop = asyncio.get_running_loop()
                 self._timers[task] = loop.call_later(min(pause, _LONGEST_SLEEP), self.add, *task)

@@ -34,7 +34,7 @@ class ApiError(Exception):
         self.code, self.message, self.body = code, message, body or {}
 
     @property
-    def is_about_the_request(self) -> bool:
+    def is_rejection(self) -> bool:
         """And not about the state of the API server, or of the control plane's own rights."""
         is_refusal = self.code in (400, 403, 404, 409, 413, 422)
         return is_refusal and not may_be_starting_up(self.code, self.message)
@@ -43,7 +43,7 @@ class ApiError(Exception):
 @asynccontextmanager
 async def connect(
     kubeconfig: str | None = None, context: str | None = None
-) -> AsyncIterator["Cluster"]:
+) -> AsyncIterator["KubernetesClient"]:
     """Through the kubeconfig, or in a pod that has none as its service account."""
     configuration = client.Configuration()
     paths = kubeconfig or os.environ.get("KUBECONFIG") or "~/.kube/config"
@@ -65,16 +65,16 @@ async def connect(
         cause = " ".join(str(error).split()).rstrip(".")
         raise KubedagError(f"The kubeconfig {paths} cannot be used: {cause}.") from None
     async with api:
-        yield Cluster(api)
+        yield KubernetesClient(api)
 
 
-class Cluster:
+class KubernetesClient:
     def __init__(self, api: Any, may_write: Callable[[], bool] = lambda: True) -> None:
         self._api, self._may_write = api, may_write
 
-    def fenced(self, may_write: Callable[[], bool]) -> "Cluster":
+    def fenced(self, may_write: Callable[[], bool]) -> "KubernetesClient":
         """The same connection, which asks just before each write."""
-        return Cluster(self._api, may_write)
+        return KubernetesClient(self._api, may_write)
 
     @property
     def address(self) -> str:
@@ -136,7 +136,7 @@ class Cluster:
         async with self._open(method, path, body, headers, {}, _WATCH_SECONDS + 30) as response:
             yield response
 
-    async def chunks(
+    async def stream_bytes(
         self, path: str, headers: dict[str, str], query: Query, body: Any = None
     ) -> AsyncIterator[bytes]:
         async with self._open(
@@ -145,23 +145,29 @@ class Cluster:
             async for chunk in response.content.iter_any():
                 yield chunk
 
-    async def lines(
+    async def stream_json_lines(
         self, path: str, headers: dict[str, str], query: Query, body: Any = None
     ) -> AsyncIterator[Manifest]:
         """A stream with one JSON document on each line."""
         held = b""
-        async for chunk in self.chunks(path, headers, query, body):
+        async for chunk in self.stream_bytes(path, headers, query, body):
             *whole, held = (held + chunk).split(b"\n")
             for line in filter(None, whole):
                 yield json.loads(line)
 
-    async def changes(self, kind: Kind, version: int) -> AsyncIterator[tuple[str, Manifest]]:
-        """One watch, for a few minutes."""
-        query = {"watch": 1, "resourceVersion": version, "allowWatchBookmarks": "true"}
-        async for event in self.lines(kind.path(), {}, query | {"timeoutSeconds": _WATCH_SECONDS}):
+    async def watch(self, kind: Kind, version: int, labels: str = "") -> AsyncIterator[Manifest]:
+        """Yield the events after a resource version, until the watch times out in some minutes."""
+        query = {
+            "watch": 1,
+            "resourceVersion": version,
+            "labelSelector": labels,
+            "allowWatchBookmarks": "true",
+            "timeoutSeconds": _WATCH_SECONDS,
+        }
+        async for event in self.stream_json_lines(kind.path(), {}, query):
             if event["type"] == "ERROR":
                 raise ApiError(event["object"]["code"], event["object"]["message"])
-            yield event["type"], event["object"]
+            yield event
 
     async def get(self, kind: Kind, namespace: str, name: str) -> Manifest | None:
         try:
@@ -171,7 +177,7 @@ class Cluster:
                 raise
             return None
 
-    async def pages(
+    async def list_pages(
         self, kind: Kind, namespace: str = "", labels: str = "", size: int = _PAGE
     ) -> AsyncIterator[Manifest]:
         query = {"labelSelector": labels, "limit": size, "continue": ""}
@@ -189,7 +195,7 @@ class Cluster:
         path = kind.path(manifest["metadata"].get("namespace", ""))
         return await self.request("POST", path, manifest, fieldManager=_FIELD_MANAGER)
 
-    async def ensure(self, kind: Kind, manifest: Manifest) -> Manifest:
+    async def create_or_get(self, kind: Kind, manifest: Manifest) -> Manifest:
         """Create it, or else get the one that has its name."""
         metadata = manifest["metadata"]
         try:

@@ -1,8 +1,8 @@
 """Writes DAGs for their authors, and loses nobody's edit."""
 
 from kubedag.cluster import kinds
-from kubedag.cluster.client import ApiError, Cluster
-from kubedag.cluster.table import Table
+from kubedag.cluster.client import ApiError, KubernetesClient
+from kubedag.cluster.informer import Informer
 from kubedag.resources.base import API_VERSION, Manifest
 from kubedag.resources.dag import DAG, TEXT
 from kubedag_runner.errors import KubedagError
@@ -10,14 +10,14 @@ from kubedag_runner.errors import KubedagError
 _TRIES = 5
 
 
-class Stale(KubedagError):
+class StaleEditError(KubedagError):
     def __init__(self) -> None:
         super().__init__("It has changed since you read it. Read it again, and redo your change.")
 
 
-class DAGs(Table[DAG]):
-    def __init__(self, cluster: Cluster) -> None:
-        super().__init__(kinds.DAGS, DAG.slimmed)
+class DAGClient(Informer[DAG]):
+    def __init__(self, cluster: KubernetesClient) -> None:
+        super().__init__(kinds.DAGS, DAG.for_cache)
         self._cluster = cluster
 
     async def read(self, namespace: str, name: str) -> tuple[DAG | None, str]:
@@ -66,20 +66,20 @@ class DAGs(Table[DAG]):
             except ApiError as error:
                 if error.code != 409:
                     raise
-        raise Stale
+        raise StaleEditError
 
     async def annotate(self, dag: DAG, marks: dict[str, str]) -> None:
         patch = {"metadata": {"annotations": marks}}
-        self.put(await self._cluster.patch(kinds.DAGS, dag.namespace, dag.name, patch))
+        self.update(await self._cluster.patch(kinds.DAGS, dag.namespace, dag.name, patch))
 
     async def delete(self, dag: DAG) -> None:
         current = await self._cluster.get(kinds.DAGS, dag.namespace, dag.name)
         if current and self._seen(current).version != dag.version:
-            raise Stale
+            raise StaleEditError
         if current:
             await self._cluster.delete(kinds.DAGS, dag.namespace, dag.name, uid=dag.metadata.uid)
             self.remove(current)
 
     def _seen(self, manifest: Manifest) -> DAG:
-        self.put(manifest)
-        return DAG.slimmed(manifest)
+        self.update(manifest)
+        return DAG.for_cache(manifest)

@@ -1,90 +1,113 @@
-"""A Lease: one holder at a time, among processes that share nothing but the API server."""
+"""A lock on a Kubernetes Lease, for processes that share nothing but the API server."""
 
-import asyncio
-import time
 from contextlib import suppress
-from datetime import UTC, datetime, timedelta
+from datetime import datetime, timedelta
 
 from kubedag.cluster import kinds
-from kubedag.cluster.client import ApiError, Cluster
+from kubedag.cluster.client import ApiError, KubernetesClient
+from kubedag.cluster.keys import ObjectKey
 from kubedag.resources.base import Manifest
+from kubedag_runner.clock import Clock
 
 LEADER = "kubedag-operator"
-SECONDS = 15
-_SECONDS_TRUSTED = 10
-"""A holder stops well before another may take over."""
-_CLOCKS_DIFFER = timedelta(seconds=30)
+"""The name of the Lease that elects the operator's leader."""
+DURATION_SECONDS = 15
 RENEWAL_SECONDS = 2
+_RENEW_DEADLINE_SECONDS = 10
+"""A holder that could not renew for this long stops, well before another may take over."""
+_MAX_CLOCK_SKEW = timedelta(seconds=30)
 
 
 class Lease:
-    def __init__(self, cluster: Cluster, namespace: str, name: str, identity: str) -> None:
-        self._cluster, self._namespace, self._name, self._identity = (
-            cluster,
-            namespace,
-            name,
-            identity,
-        )
-        self._trusted_until = 0.0
-        self._seen: tuple[str, float] = ("", 0)
+    """One process's view of a Lease. Its holder must renew it every `RENEWAL_SECONDS`."""
+
+    def __init__(
+        self, cluster: KubernetesClient, key: ObjectKey, identity: str, clock: Clock
+    ) -> None:
+        self._cluster = cluster
+        self._key = key
+        self._identity = identity
+        self._clock = clock
+        self._held_until = 0.0
+        self._observed_version = ""
+        self._observed_at = 0.0
         self.holder = ""
+        """The holder's identity at the last attempt to acquire it."""
 
     @property
     def is_held(self) -> bool:
-        """By this process's own clock, so that one which was paused knows it when it wakes."""
-        return time.monotonic() < self._trusted_until
+        """Whether this process holds it.
 
-    async def take(self) -> bool:
-        """Takes it if it is free, or renews it. Raises ApiError where that cannot be known."""
-        asked = time.monotonic()
+        This goes by the process's own clock, so one that was paused knows as soon as it wakes.
+        """
+        return self._clock.monotonic() < self._held_until
+
+    async def acquire_or_renew(self) -> bool:
+        """Return whether this process holds it now. Raises ApiError if that cannot be known."""
+        requested_at = self._clock.monotonic()
         try:
-            async with asyncio.timeout(_SECONDS_TRUSTED / 2):
-                is_ours = await self._take()
+            async with self._clock.timeout(_RENEW_DEADLINE_SECONDS / 2):
+                is_acquired = await self._write_if_available()
         except TimeoutError:
             raise ApiError(0, "it timed out") from None
         except ApiError as error:
-            if error.code not in (404, 409):
+            has_lost_race = error.code in (404, 409)
+            if not has_lost_race:
                 raise
             return self.is_held
-        self._trusted_until = asked + _SECONDS_TRUSTED if is_ours else 0
-        return is_ours
+        self._held_until = requested_at + _RENEW_DEADLINE_SECONDS if is_acquired else 0
+        return is_acquired
 
-    async def _take(self) -> bool:
-        now = datetime.now(UTC)
+    async def release(self) -> None:
+        """Delete the Lease, so that the next holder need not wait for it to expire."""
+        self._held_until = 0
+        with suppress(ApiError):
+            lease = await self._cluster.get(kinds.LEASES, *self._key)
+            if lease and lease["spec"].get("holderIdentity") == self._identity:
+                await self._cluster.delete(
+                    kinds.LEASES,
+                    self._key.namespace,
+                    self._key.name,
+                    resourceVersion=lease["metadata"]["resourceVersion"],
+                )
+
+    async def _write_if_available(self) -> bool:
+        namespace, name = self._key
+        now = self._clock.now()
         spec = {
             "holderIdentity": self._identity,
-            "leaseDurationSeconds": SECONDS,
+            "leaseDurationSeconds": DURATION_SECONDS,
             "renewTime": f"{now:%Y-%m-%dT%H:%M:%S.%fZ}",
         }
-        metadata = {"name": self._name, "namespace": self._namespace}
-        if not (found := await self._cluster.get(kinds.LEASES, self._namespace, self._name)):
-            found = await self._cluster.ensure(kinds.LEASES, {"metadata": metadata, "spec": spec})
-        self.holder = found["spec"].get("holderIdentity", "")
-        if self.holder not in ("", self._identity) and not self._has_lapsed(found, now):
+        lease = await self._cluster.get(kinds.LEASES, namespace, name)
+        if not lease:
+            manifest = {"metadata": {"name": name, "namespace": namespace}, "spec": spec}
+            lease = await self._cluster.create_or_get(kinds.LEASES, manifest)
+
+        self.holder = lease["spec"].get("holderIdentity", "")
+        is_held_by_another = self.holder not in ("", self._identity)
+        if is_held_by_another and not self._has_expired(lease, now):
             return False
+
         patch = {
-            "metadata": {"resourceVersion": found["metadata"]["resourceVersion"]},
+            "metadata": {"resourceVersion": lease["metadata"]["resourceVersion"]},
             "spec": spec,
         }
-        await self._cluster.patch(kinds.LEASES, self._namespace, self._name, patch)
+        await self._cluster.patch(kinds.LEASES, namespace, name, patch)
         self.holder = self._identity
         return True
 
-    def _has_lapsed(self, lease: Manifest, now: datetime) -> bool:
-        """It was seen unchanged for its whole term, or is older than any two clocks differ."""
-        if (version := lease["metadata"]["resourceVersion"]) != self._seen[0]:
-            self._seen = version, time.monotonic()
-        renewed = datetime.fromisoformat(lease["spec"].get("renewTime") or now.isoformat())
-        is_ancient = renewed + timedelta(seconds=SECONDS) + _CLOCKS_DIFFER < now
-        return is_ancient or time.monotonic() - self._seen[1] > SECONDS
+    def _has_expired(self, lease: Manifest, now: datetime) -> bool:
+        """Whether its holder has stopped renewing it.
 
-    async def release(self) -> None:
-        """Otherwise the next holder waits for it to lapse."""
-        self._trusted_until = 0
-        with suppress(ApiError):
-            found = await self._cluster.get(kinds.LEASES, self._namespace, self._name)
-            if found and found["spec"].get("holderIdentity") == self._identity:
-                version = found["metadata"]["resourceVersion"]
-                await self._cluster.delete(
-                    kinds.LEASES, self._namespace, self._name, resourceVersion=version
-                )
+        The holder's clock may differ from ours. So the Lease must have been seen unchanged for its
+        whole duration, or be older than any clock skew explains.
+        """
+        version = lease["metadata"]["resourceVersion"]
+        if version != self._observed_version:
+            self._observed_version = version
+            self._observed_at = self._clock.monotonic()
+        if self._clock.monotonic() - self._observed_at > DURATION_SECONDS:
+            return True
+        renewed_at = datetime.fromisoformat(lease["spec"].get("renewTime") or now.isoformat())
+        return renewed_at + timedelta(seconds=DURATION_SECONDS) + _MAX_CLOCK_SKEW < now

@@ -8,13 +8,15 @@ import asyncio
 from itertools import islice
 
 from kubedag.cluster import kinds
+from kubedag.cluster.keys import ObjectKey
 from kubedag.cluster.lease import Lease
 from kubedag.controllers.context import Context
 from kubedag.resources.base import Manifest
 from kubedag.resources.namespace import Namespace
 from kubedag.tenancy import naming
 from kubedag.tenancy.config import check_dag, how_to_enable, tenant_of
-from kubedag.tenancy.repositories import remote_of
+from kubedag.tenancy.repositories import sync_repository
+from kubedag_runner.clock import Clock
 from kubedag_runner.errors import KubedagError
 from kubedag_runner.loading.definition import Source
 from kubedag_runner.loading.warnings import warnings
@@ -50,19 +52,22 @@ class Admission:
     async def check_namespace(self, manifest: Manifest, *, is_new: bool, is_dry: bool) -> None:
         namespace, context = Namespace.model_validate(manifest), self._context
         tenant_of(namespace, context.settings)
-        remote_of(namespace, context.settings)
+        sync_repository(namespace, context.settings)
         if not is_new:
             return
-        existing = [each.name for each in context.world.namespaces.within("")]
+        existing = [each.name for each in context.world.namespaces.list_in("")]
         naming.check_name(name := namespace.name, context.settings, existing)
         if is_dry:
             return
         # Its short ID is held until the object shows up, so that two which collide cannot both
         # pass, also where each asks another replica.
         claim = Lease(
-            context.own_cluster, context.settings.namespace, f"kubedag-id-{short_id(name)}", name
+            context.own_cluster,
+            ObjectKey(context.settings.namespace, f"kubedag-id-{short_id(name)}"),
+            name,
+            Clock(),
         )
-        if not await claim.take():
+        if not await claim.acquire_or_renew():
             naming.check_name(name, context.settings, [claim.holder])
         self._claims[name] = claim
         asyncio.get_running_loop().call_later(

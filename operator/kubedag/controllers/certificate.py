@@ -12,7 +12,7 @@ from cryptography.hazmat.primitives import hashes, serialization
 from cryptography.hazmat.primitives.asymmetric import ec
 
 from kubedag.cluster import kinds
-from kubedag.cluster.client import ApiError, Cluster
+from kubedag.cluster.client import ApiError, KubernetesClient
 from kubedag.controllers.context import now
 
 _CONFIGURATION = "kubedag"
@@ -23,7 +23,7 @@ _CHECK_INTERVAL = timedelta(seconds=30)
 
 
 class Certificate:
-    def __init__(self, cluster: Cluster, namespace: str, directory: Path) -> None:
+    def __init__(self, cluster: KubernetesClient, namespace: str, directory: Path) -> None:
         self._cluster = cluster
         host, key = f"{_SERVICE}.{namespace}.svc", ec.generate_private_key(ec.SECP256R1())
         subject = x509.Name([x509.NameAttribute(x509.NameOID.COMMON_NAME, _SERVICE)])

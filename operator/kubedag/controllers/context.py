@@ -8,17 +8,19 @@ from typing import Any
 
 from kubedag.cluster import kinds
 from kubedag.cluster.agenda import Agenda
-from kubedag.cluster.client import ApiError, Cluster, merge_patch
+from kubedag.cluster.client import ApiError, KubernetesClient, merge_patch
+from kubedag.cluster.informer import Informer
+from kubedag.cluster.keys import ObjectKey
 from kubedag.cluster.kinds import Kind
 from kubedag.cluster.lease import LEADER, Lease
-from kubedag.cluster.table import Table
+from kubedag.controllers.cache import ClusterCache
 from kubedag.controllers.metrics import Metrics
-from kubedag.controllers.server import Server
-from kubedag.controllers.world import World
+from kubedag.controllers.server_client import ServerClient
 from kubedag.resources.base import Resource, Status, rfc3339
 from kubedag.resources.dag import DAG
 from kubedag.settings import Settings
-from kubedag.tenancy.config import Definitions, Tenant, how_to_enable, tenant_of
+from kubedag.tenancy.config import DefinitionCache, Tenant, how_to_enable, tenant_of
+from kubedag_runner.clock import Clock
 from kubedag_runner.loading.definition import Definition
 from kubedag_runner.names import digest, shorten
 from kubedag_runner.workflow.problems import Invalid
@@ -31,19 +33,19 @@ def now() -> datetime:
 
 
 class Context:
-    def __init__(self, cluster: Cluster, settings: Settings) -> None:
+    def __init__(self, cluster: KubernetesClient, settings: Settings) -> None:
         self.settings, self.lease = (
             settings,
-            Lease(cluster, settings.namespace, LEADER, gethostname()),
+            Lease(cluster, ObjectKey(settings.namespace, LEADER), gethostname(), Clock()),
         )
-        self.world, self.server = World(), Server(settings.runner.store)
+        self.world, self.server = ClusterCache(), ServerClient(settings.runner.store)
         self.metrics = Metrics(self.world, lambda: self.lease.is_held)
         self.cluster = cluster.fenced(lambda: self.lease.is_held)
         self.agenda = Agenda(self.metrics.count_error)
         """The leader's work, which writes through `cluster`."""
         self.own_cluster, self.own_agenda = cluster, Agenda(self.metrics.count_error)
         """The same for what each replica does."""
-        self._definitions = Definitions()
+        self._definitions = DefinitionCache()
         self._tenants: dict[str, Tenant] = {}
 
     def definition(self, dag: DAG) -> Definition:
@@ -53,7 +55,7 @@ class Context:
     def tenant(self, name: str) -> Tenant | None:
         """The namespace, if runs may start in it."""
         namespace = self.world.namespaces.get("", name)
-        if not namespace or not namespace.status.holds("Ready"):
+        if not namespace or not namespace.status.is_true("Ready"):
             return None
         if name not in self._tenants or self._tenants[name].resource is not namespace:
             try:
@@ -70,15 +72,15 @@ class Context:
         return f"The namespace is not ready. `kubectl describe dagns {name}` says why."
 
     async def write_status(
-        self, table: Table[Any], resource: Resource, old: Status, new: Status
+        self, table: Informer[Any], resource: Resource, old: Status, new: Status
     ) -> None:
         """Fails with a conflict if the object has changed since it was read."""
-        if patch := merge_patch(old.manifest(), new.manifest()):
+        if patch := merge_patch(old.to_manifest(), new.to_manifest()):
             body = {
                 "metadata": {"resourceVersion": resource.metadata.resource_version},
                 "status": patch,
             }
-            table.put(
+            table.update(
                 await self.cluster.patch(
                     table.kind, resource.namespace, resource.name, body, "status"
                 )

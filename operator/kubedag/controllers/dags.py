@@ -21,7 +21,7 @@ class DAGs:
 
     async def reconcile(self, namespace: str, name: str) -> datetime | None:
         dag = self._world.dags.get(namespace, name)
-        runs = [r for r in self._world.runs.within(namespace) if r.spec.dag == name and not r.call]
+        runs = [r for r in self._world.runs.list_in(namespace) if r.spec.dag == name and not r.call]
         if not dag or dag.metadata.deletion_timestamp:
             return await self._expire(runs, None)
         status, workflow = self._readiness(dag)
@@ -29,7 +29,7 @@ class DAGs:
         if workflow:
             decision = slots.decide(dag, workflow, runs, self._context.settings.zone, now())
             await self._carry_out(dag, decision)
-            status, next_slot = status.having(schedule=decision.status), decision.wake_at
+            status, next_slot = status.replace(schedule=decision.status), decision.wake_at
         await self._context.write_status(self._world.dags, dag, dag.status, status)
         if (stalled := status.condition("Stalled")) and status.conditions != dag.status.conditions:
             once = str(dag.metadata.generation)
@@ -42,7 +42,7 @@ class DAGs:
 
     def _readiness(self, dag: DAG) -> tuple[DAGStatus, Workflow | None]:
         """The workflow is there if the DAG can run."""
-        status = dag.status.having(observed_generation=dag.metadata.generation)
+        status = dag.status.replace(observed_generation=dag.metadata.generation)
         try:
             definition = self._context.definition(dag)
         except Invalid as invalid:
@@ -57,10 +57,10 @@ class DAGs:
 
     async def _carry_out(self, dag: DAG, decision: slots.Decision) -> None:
         for run in decision.stop:
-            stopped = run.status.having(stop_requested=True)
+            stopped = run.status.replace(stop_requested=True)
             await self._context.write_status(self._world.runs, run, run.status, stopped)
         for manifest in decision.create:
-            self._world.runs.put(await self._cluster.ensure(kinds.RUNS, manifest))
+            self._world.runs.update(await self._cluster.create_or_get(kinds.RUNS, manifest))
             due = datetime.fromisoformat(manifest["metadata"]["annotations"][SCHEDULED_AT])
             self._context.metrics.count_slot(dag.namespace, due, now())
         for slot in decision.skipped:
@@ -91,6 +91,6 @@ def _with_last_run(status: DAGStatus, runs: list[DAGRun]) -> DAGStatus:
     end, _, run = max(ends, key=lambda each: each[:2])
     if status.last_run and status.last_run.finished_at > end:
         return status
-    return status.having(
+    return status.replace(
         last_run=LastRun(name=run.name, phase=run.status.phase or "", finished_at=end)
     )

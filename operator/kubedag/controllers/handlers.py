@@ -12,11 +12,11 @@ from typing import Any
 import kopf
 
 from kubedag.cluster import kinds
+from kubedag.cluster.informer import Informer
 from kubedag.cluster.kinds import Kind
-from kubedag.cluster.table import Table
 from kubedag.controllers.admission import Admission
+from kubedag.controllers.auditing import AdmissionAuditor
 from kubedag.controllers.operator import Operator
-from kubedag.controllers.witness import Witness
 from kubedag.resources.dagrun import STARTED_BY
 from kubedag_runner.errors import KubedagError
 
@@ -28,10 +28,10 @@ def register(operator: Operator, settings: kopf.OperatorSettings) -> kopf.Operat
     relister = _Relister(operator)
     for table in operator.context.world.tables():
         _watch(table, registry, relister)
-        if table.labels:
-            settings.watching.label_selectors[_selector(table.kind)] = table.labels
+        if table.label_selector:
+            settings.watching.label_selectors[_selector(table.kind)] = table.label_selector
     _admit(Admission(operator.context), registry)
-    world, witness = operator.context.world, Witness(operator.context)
+    world, witness = operator.context.world, AdmissionAuditor(operator.context)
     for own in (world.namespaces, world.dags, world.runs):
         _testify(own, witness, registry)
 
@@ -78,19 +78,21 @@ class _Relister:
         )
 
 
-def _watch(table: Table[Any], registry: kopf.OperatorRegistry, relister: _Relister) -> None:
+def _watch(table: Informer[Any], registry: kopf.OperatorRegistry, relister: _Relister) -> None:
     @kopf.on.event(*_selector(table.kind), id=table.kind.plural, registry=registry)
     async def observe(event: kopf.RawEvent, **_: Any) -> None:
         manifest = dict(event["object"])
         if event["type"] == "DELETED":
             table.remove(manifest)
         else:
-            table.put(manifest)
+            table.update(manifest)
         if event["type"] is None:
             relister.soon()
 
 
-def _testify(table: Table[Any], witness: Witness, registry: kopf.OperatorRegistry) -> None:
+def _testify(
+    table: Informer[Any], witness: AdmissionAuditor, registry: kopf.OperatorRegistry
+) -> None:
     every: Any = ["CREATE", "UPDATE", "DELETE"]
 
     @kopf.on.validate(*_selector(table.kind), id="audit", operations=every, registry=registry)

@@ -57,7 +57,7 @@ async def _operate(settings: Settings, private: Path) -> None:
 
 
 def main() -> None:
-    logs.set_up("aiohttp.access", "kopf.objects")
+    logs.configure_logging("aiohttp.access", "kopf.objects")
     # Kopf logs each refused apply as an error of its own.
     logging.getLogger("kopf.objects").addFilter(_is_news)
     try:

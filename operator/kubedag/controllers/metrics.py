@@ -18,9 +18,9 @@ from prometheus_client.core import GaugeMetricFamily
 from prometheus_client.registry import Collector
 
 from kubedag.cluster.agenda import Task
-from kubedag.controllers.world import World
+from kubedag.controllers.cache import ClusterCache
 from kubedag.resources.dagrun import DAGRun, Reason
-from kubedag.runs.endings import Result
+from kubedag.runs.results import RunResult
 from kubedag_runner.records.record import Outcome
 
 _SECONDS = (1, 5, 15, 60, 300, 900, 3600, 4 * 3600, 86400)
@@ -28,7 +28,7 @@ _REASONS = {*Reason, *Outcome}
 
 
 class Metrics(Collector):
-    def __init__(self, world: World, is_leader: Callable[[], bool]) -> None:
+    def __init__(self, world: ClusterCache, is_leader: Callable[[], bool]) -> None:
         self._world, self._is_leader, self.registry = world, is_leader, CollectorRegistry()
         disable_created_metrics()  # type: ignore[no-untyped-call]
 
@@ -57,7 +57,7 @@ class Metrics(Collector):
         ProcessCollector(registry=self.registry)
         self.registry.register(self)
 
-    def count_end(self, run: DAGRun, result: Result, now: datetime) -> None:
+    def count_end(self, run: DAGRun, result: RunResult, now: datetime) -> None:
         reason = result.reason if result.reason in _REASONS else "Other"
         self._ended.labels(run.namespace, result.phase, reason).inc()
         if run.status.started_at:
@@ -92,10 +92,10 @@ class Metrics(Collector):
             "Waiting runs. Queues that no Namespace defines count as one.",
             labels=["namespace", "queue"],
         )
-        for namespace in self._world.namespaces.within("") if self._is_leader() else ():
+        for namespace in self._world.namespaces.list_in("") if self._is_leader() else ():
             states = Tally(dict.fromkeys(("queued", "running", "awaiting_store"), 0))
             queues = Tally(dict.fromkeys((queue.name for queue in namespace.spec.queues), 0))
-            for run in self._world.runs.within(namespace.name):
+            for run in self._world.runs.list_in(namespace.name):
                 states["awaiting_store"] += run.status.awaits_store
                 if not run.is_finished:
                     states["running" if run.status.pod_uid else "queued"] += 1

@@ -26,15 +26,17 @@ class Namespaces:
     async def reconcile(self, name: str, _: str) -> None:
         namespace = self._world.namespaces.get("", name)
         if not namespace and name == DEFAULT_NAMESPACE:
-            self._world.namespaces.put(await self._cluster.ensure(kinds.NAMESPACES, _DEFAULT))
+            self._world.namespaces.update(
+                await self._cluster.create_or_get(kinds.NAMESPACES, _DEFAULT)
+            )
         if not namespace or namespace.metadata.deletion_timestamp:
             return
-        status = namespace.status.having(observed_generation=namespace.metadata.generation)
+        status = namespace.status.replace(observed_generation=namespace.metadata.generation)
         try:
             status = await self._set_up(namespace, status)
         except ApiError as error:
             # Runs go on in a namespace that was working.
-            if not status.holds("Ready"):
+            if not status.is_true("Ready"):
                 status = status.reconciling("SetupFailed", error.message, now())
                 await self._context.write_status(
                     self._world.namespaces, namespace, namespace.status, status
@@ -48,7 +50,9 @@ class Namespaces:
         settings, name = self._context.settings, namespace.name
         try:
             naming.check_name(
-                name, settings, naming.seniors(namespace, self._world.namespaces.within(""))
+                name,
+                settings,
+                naming.older_namespaces(namespace, self._world.namespaces.list_in("")),
             )
         except KubedagError as error:
             return status.stalled("InvalidName", str(error), now())
@@ -59,8 +63,8 @@ class Namespaces:
                 "kind": "Namespace",
                 "metadata": {"name": name, "labels": MANAGED_BY},
             }
-            core = await self._cluster.ensure(kinds.CORE_NAMESPACES, wanted)
-            self._world.core_namespaces.put(core)
+            core = await self._cluster.create_or_get(kinds.CORE_NAMESPACES, wanted)
+            self._world.core_namespaces.update(core)
         if core["metadata"].get("deletionTimestamp"):
             return status.reconciling(
                 "Terminating", "The Kubernetes namespace is being deleted.", now()
@@ -80,7 +84,7 @@ class Namespaces:
                 for each in desired
                 if each["kind"] == table.kind.name
             }
-            for existing in table.within(namespace):
+            for existing in table.list_in(namespace):
                 if (metadata := existing["metadata"])["name"] not in wanted:
                     await self._cluster.delete(
                         table.kind, metadata.get("namespace", ""), metadata["name"]
@@ -88,7 +92,7 @@ class Namespaces:
             for name, manifest in wanted.items():
                 current = table.get(namespace, name)
                 if not current or not access.is_current(current, manifest):
-                    table.put(await self._apply(table.kind, manifest))
+                    table.update(await self._apply(table.kind, manifest))
 
     async def _apply(self, kind: kinds.Kind, manifest: Manifest) -> Manifest:
         try:

@@ -27,14 +27,18 @@ class Operator:
         self.context = context
         self._world, self._add = context.world, context.agenda.add
         self._namespaces, self._dags, self._runs = Namespaces(context), DAGs(context), Runs(context)
-        self._world.namespaces.on_change = self._namespace_changed
-        self._world.core_namespaces.on_change = self._core_namespace_changed
-        self._world.dags.on_change = self._dag_changed
-        self._world.runs.on_change = self._run_changed
-        self._world.pods.on_change = self._pod_changed
+        self._world.namespaces.add_handler(
+            lambda key, old, new: self._namespace_changed(*key, old, new)
+        )
+        self._world.core_namespaces.add_handler(
+            lambda key, old, new: self._core_namespace_changed(*key, old, new)
+        )
+        self._world.dags.add_handler(lambda key, old, new: self._dag_changed(*key, old, new))
+        self._world.runs.add_handler(lambda key, old, new: self._run_changed(*key, old, new))
+        self._world.pods.add_handler(lambda key, old, new: self._pod_changed(*key, old, new))
         self._is_replaying = False
         for table in self._world.access.values():
-            table.on_change = self._access_changed
+            table.add_handler(lambda key, old, new: self._access_changed(*key, old, new))
 
     async def start(self) -> None:
         await self.context.agenda.close()
@@ -49,7 +53,7 @@ class Operator:
             while True:
                 was_held = lease.is_held
                 try:
-                    await lease.take()
+                    await lease.acquire_or_renew()
                 except ApiError as error:
                     _log.warning("The leader's Lease cannot be reached: %s", error)
                 if term and not (was_held and lease.is_held):
@@ -76,7 +80,8 @@ class Operator:
         self._is_replaying = True
         # Runs come before DAGs, of which there may be thousands with nothing to do.
         for table in (self._world.runs, self._world.pods, self._world.namespaces, self._world.dags):
-            table.replay()
+            for key in table.keys():  # noqa: SIM118
+                table._notify(key, None, table.get(*key))  # type: ignore[arg-type]
         self._is_replaying = False
 
     async def relist(self, _lane: str, _name: str) -> datetime:
@@ -92,10 +97,10 @@ class Operator:
             old and new and (old.spec, old.status.conditions) == (new.spec, new.status.conditions)
         ):
             return
-        for rival in self._world.namespaces.within("") if not (old and new) else ():
+        for rival in self._world.namespaces.list_in("") if not (old and new) else ():
             if short_id(rival.name) == short_id(name):
                 self._add(self._namespaces.reconcile, rival.name)
-        for dag in self._world.dags.within(name):
+        for dag in self._world.dags.list_in(name):
             self._add(self._dags.reconcile, name, dag.name)
         self._wake_waiting(name, None)
 
@@ -113,7 +118,7 @@ class Operator:
     def _wake_waiting(self, namespace: str, dag: str | None) -> None:
         runs = [
             r
-            for r in self._world.runs.within(namespace)
+            for r in self._world.runs.list_in(namespace)
             if not r.is_finished and dag in (None, r.spec.dag)
         ]
         for run in sorted(runs, key=lambda each: each.metadata.creation_timestamp):
@@ -135,7 +140,7 @@ class Operator:
             and not old.is_finished
             and (not new or new.is_finished or new.status.attempt > old.status.attempt > 0)
         ):
-            for child in self._world.runs.within(namespace):
+            for child in self._world.runs.list_in(namespace):
                 if not child.is_finished and CALL in child.metadata.annotations:
                     self._add(self._runs.reconcile, namespace, child.name)
         if old and (
@@ -143,7 +148,7 @@ class Operator:
             or (new.metadata.uid, new.status.attempt) != (old.metadata.uid, old.status.attempt)
             or new.is_finished != old.is_finished
         ):
-            for pod in self._world.pods.within(namespace) if old.status.attempt else ():
+            for pod in self._world.pods.list_in(namespace) if old.status.attempt else ():
                 if pod.run == name:
                     self._add(self._runs.reconcile_pod, namespace, pod.name)
 
@@ -152,5 +157,5 @@ class Operator:
         assert pod is not None
         self._add(self._runs.reconcile, namespace, pod.run)
         self._add(self._runs.reconcile_pod, namespace, name)
-        if old and not old.ending and (not new or new.ending):
+        if old and not old.termination and (not new or new.termination):
             self._add(self._runs.advance_queues, namespace)

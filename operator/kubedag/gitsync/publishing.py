@@ -6,8 +6,8 @@ import random
 from dataclasses import dataclass
 from pathlib import PurePosixPath
 
-from kubedag.gitsync.pulling import Pull, Work
-from kubedag.gitsync.state import Item, Standing, fingerprint
+from kubedag.gitsync.pulling import Pull, SyncContext
+from kubedag.gitsync.state import Item, SyncState, fingerprint
 from kubedag.resources.dag import DAG
 from kubedag.resources.folders import candidates
 from kubedag.resources.texts import NOT_IN_A_FILE, in_file_order, text_of
@@ -38,7 +38,7 @@ class Comparison:
         return digest(repr((sorted(self.local.items()), sorted(self.remote.items()))))[:24]
 
 
-async def compare(work: Work, name: str, entries: dict[str, Entry]) -> Comparison:
+async def compare(work: SyncContext, name: str, entries: dict[str, Entry]) -> Comparison:
     dag, earlier = await work.dags.read(work.namespace, name)
     item = work.state.items.get(name)
     if not (dag or item):
@@ -79,7 +79,13 @@ def _file_for(name: str, dag: DAG | None) -> str:
 
 
 async def publish(
-    work: Work, names: list[str], author: str, message: str, *, overrides: bool, reviewed: str = ""
+    work: SyncContext,
+    names: list[str],
+    author: str,
+    message: str,
+    *,
+    overrides: bool,
+    reviewed: str = "",
 ) -> str:
     """Returns the commit. With `overrides` it replaces the version that the last pull showed."""
     if not work.remote.settings.push_enabled:
@@ -115,12 +121,12 @@ async def publish(
 
 
 def _changed_files(
-    work: Work, sides: dict[str, Comparison], entries: dict[str, Entry], overrides: bool
+    work: SyncContext, sides: dict[str, Comparison], entries: dict[str, Entry], overrides: bool
 ) -> dict[str, str | None]:
     files: dict[str, str | None] = {}
     for name, side in sides.items():
         item = work.state.items.get(name, Item(file=side.file))
-        is_seen = overrides or item.standing(side.dag) is Standing.MISSING
+        is_seen = overrides or item.standing(side.dag) is SyncState.MISSING
         if side.dag and side.dag.spec.get("source"):
             raise Conflict(f'"{name}" has `source`, which a Dagu file cannot hold.')
         if side.file not in candidates([*entries, side.file]):

@@ -10,20 +10,20 @@ from dataclasses import asdict, dataclass
 from datetime import UTC, date, datetime, timedelta
 
 from kubedag.cluster.client import ApiError
-from kubedag.cluster.dags import DAGs, Stale
+from kubedag.cluster.dags import DAGClient, StaleEditError
 from kubedag.gitsync import bundle
 from kubedag.gitsync.repository import Repository
-from kubedag.gitsync.state import Item, Standing, State, fingerprint
+from kubedag.gitsync.state import Item, SyncRecord, SyncState, fingerprint
 from kubedag.resources.base import Manifest, rfc3339
 from kubedag.resources.dag import DAG, text_digest
 from kubedag.resources.folders import candidates, kind_of
 from kubedag.resources.splicing import is_same
 from kubedag.resources.texts import NOT_IN_A_FILE
 from kubedag.store.files import StoredFile
-from kubedag.store.objects import Objects, each
+from kubedag.store.objects import ObjectStore, each
 from kubedag.tenancy.config import Tenant
 from kubedag.tenancy.drafts import Draft, check_draft
-from kubedag.tenancy.repositories import Remote
+from kubedag.tenancy.repositories import SyncRepository
 from kubedag_runner.errors import KubedagError
 from kubedag_runner.loading.files import MAX_FILE_SIZE
 from kubedag_runner.names import digest, resource_name, short_id
@@ -35,20 +35,20 @@ _PASSED_OVER = "is too large, is a link, has a twin, or lies in an action's fold
 _KEPT_FOR_RETRIES = timedelta(days=30)
 
 
-def bundle_file(objects: Objects, namespace: str, name: str) -> StoredFile:
+def bundle_file(objects: ObjectStore, namespace: str, name: str) -> StoredFile:
     return StoredFile(objects, f"{short_id(namespace)}/gitsync/bundles/{name}")
 
 
 @dataclass(frozen=True, slots=True)
-class Work:
+class SyncContext:
     """All that one operation in one namespace works with."""
 
     tenant: Tenant
-    remote: Remote
+    remote: SyncRepository
     repository: Repository
-    state: State
-    dags: DAGs
-    objects: Objects
+    state: SyncRecord
+    dags: DAGClient
+    objects: ObjectStore
     changes: dict[str, str]
     """For each DAG that was written: created, updated or deleted."""
 
@@ -58,7 +58,7 @@ class Work:
 
 
 class Pull:
-    def __init__(self, work: Work, commit: str, entries: dict[str, Entry]) -> None:
+    def __init__(self, work: SyncContext, commit: str, entries: dict[str, Entry]) -> None:
         self._work, self._state, self._commit, self._entries = work, work.state, commit, entries
         self._contents: dict[str, bytes] = {}
 
@@ -155,12 +155,12 @@ class Pull:
                 await self._take(name, item, dag, discards)
             else:
                 await self._let_go(name, item, dag, discards)
-        except Stale:
+        except StaleEditError:
             item.error = "the DAG was edited during the pull. Pull again."
         except KubedagError as error:
             item.error = str(error)[:2000]
         except ApiError as error:
-            if error.code in (404, 409) or not error.is_about_the_request:
+            if error.code in (404, 409) or not error.is_rejection:
                 raise
             item.error = error.message[:2000]
         if item.error and not (dag or item.base):
@@ -169,7 +169,7 @@ class Pull:
     async def _let_go(self, name: str, item: Item, dag: DAG | None, discards: bool) -> None:
         # A folder that is not there at all is more likely a typing error than a wish.
         prunes = self._work.remote.settings.prune and self._entries and not item.error
-        if dag and (discards or (prunes and item.standing(dag) is Standing.MISSING)):
+        if dag and (discards or (prunes and item.standing(dag) is SyncState.MISSING)):
             await self._work.dags.delete(dag)
             self._work.changes[name], dag = "deleted", None
         if not dag or not item.base:
@@ -242,7 +242,7 @@ class Pull:
 
     async def _drop_old_bundles(self) -> None:
         work, today = self._work, datetime.now(UTC).date()
-        needed = {dag.synced.bundle for dag in work.dags.within(work.namespace) if dag.synced}
+        needed = {dag.synced.bundle for dag in work.dags.list_in(work.namespace) if dag.synced}
         known = self._state.last_needed
         known |= dict.fromkeys(((needed & known.keys()) | {self._state.bundle}) - {""}, str(today))
         for name in [

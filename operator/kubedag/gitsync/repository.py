@@ -11,7 +11,7 @@ from collections.abc import AsyncIterator, Iterable, Mapping
 from contextlib import asynccontextmanager, suppress
 from pathlib import Path
 
-from kubedag.tenancy.repositories import Remote
+from kubedag.tenancy.repositories import SyncRepository
 from kubedag_runner.errors import KubedagError
 from kubedag_runner.system.bundles import Limits
 from kubedag_runner.system.git import Credentials, Entry, Git, environment
@@ -33,7 +33,9 @@ _ENV = {
 
 
 @asynccontextmanager
-async def opened(folder: Path, remote: Remote, login: Credentials) -> AsyncIterator["Repository"]:
+async def opened(
+    folder: Path, remote: SyncRepository, login: Credentials
+) -> AsyncIterator["Repository"]:
     await _refuse_own_addresses(remote.name.partition("/")[0].partition(":")[0])
     protocols = "https:ssh:http" if remote.url.startswith("http://") else "https:ssh"
     with environment(remote.url, login, protocols) as env:
@@ -52,7 +54,7 @@ async def _refuse_own_addresses(host: str) -> None:
 
 
 class Repository:
-    def __init__(self, folder: Path, remote: Remote, git: Git) -> None:
+    def __init__(self, folder: Path, remote: SyncRepository, git: Git) -> None:
         self._folder, self._remote, self._git = folder, remote, git
         self._branch = f"refs/heads/{remote.settings.branch}"
 
@@ -146,7 +148,7 @@ class Repository:
         """None deletes a file."""
         name = re.sub(r"[<>\s]+", " ", author).strip(" .,:;\"'\\") or "unknown"
         is_address = re.fullmatch(r"[^@ ]+@[^@ ]+", name)
-        git = self._git.having(
+        git = self._git.with_env(
             GIT_INDEX_FILE=str(self._folder / "draft"),
             GIT_AUTHOR_NAME=name,
             GIT_AUTHOR_EMAIL=name

@@ -13,7 +13,7 @@ from kubedag_runner.names import digest
 FORMAT_VERSION = 1
 
 
-class Standing(StrEnum):
+class SyncState(StrEnum):
     SYNCED = "synced"
     MODIFIED = "modified"
     UNTRACKED = "untracked"
@@ -40,15 +40,15 @@ class Item(BaseModel):
     error: str = ""
     """Why that blob was not taken."""
 
-    def standing(self, dag: DAG | None) -> Standing:
+    def standing(self, dag: DAG | None) -> SyncState:
         if not dag:
-            return Standing.MISSING
+            return SyncState.MISSING
         if fingerprint(dag) == self.local:
-            return Standing.SYNCED if self.remote else Standing.MISSING
-        return Standing.MODIFIED if self.remote == self.base else Standing.CONFLICT
+            return SyncState.SYNCED if self.remote else SyncState.MISSING
+        return SyncState.MODIFIED if self.remote == self.base else SyncState.CONFLICT
 
 
-class State(BaseModel):
+class SyncRecord(BaseModel):
     version: int = FORMAT_VERSION
     commit: str = ""
     pulled_at: str = ""

@@ -139,7 +139,7 @@ def merged(present: NamespaceSpec, dagus: NamespaceSpec, report: Report) -> Name
         if getattr(dagus, field) and getattr(present, field) not in (None, getattr(dagus, field)):
             report.left.append(f"The {name}: the namespace has its own, which stays.")
     known = {queue.name for queue in present.queues}
-    return present.having(
+    return present.replace(
         base_config=present.base_config or dagus.base_config,
         git_sync=present.git_sync or dagus.git_sync,
         queues=[*present.queues, *(queue for queue in dagus.queues if queue.name not in known)],

@@ -8,12 +8,12 @@ from typing import Literal
 
 from pydantic import AwareDatetime, Field
 
-from kubedag.resources.base import Manifest, Shape
+from kubedag.resources.base import ApiModel, Manifest
 
 Outcome = Literal["done", "refused", "failed", "declined"]
 
 
-class AuditRecord(Shape):
+class AuditRecord(ApiModel):
     version: int = 1
     time: AwareDatetime = Field(default_factory=lambda: datetime.now(UTC))
     namespace: str

@@ -25,21 +25,21 @@ def rfc3339(moment: datetime) -> str:
 Time = Annotated[datetime, PlainSerializer(rfc3339, return_type=str)]
 
 
-class Shape(BaseModel):
+class ApiModel(BaseModel):
     """A part of a resource. Its fields are camelCase in YAML."""
 
     model_config = ConfigDict(
         alias_generator=to_camel, validate_by_name=True, frozen=True, defer_build=True
     )
 
-    def manifest(self) -> Manifest:
+    def to_manifest(self) -> Manifest:
         return self.model_dump(mode="json", by_alias=True, exclude_defaults=True)
 
-    def having(self, **changes: Any) -> Self:
+    def replace(self, **changes: Any) -> Self:
         return self.model_copy(update=changes)
 
 
-class Metadata(Shape):
+class Metadata(ApiModel):
     name: str
     namespace: str = ""
     generate_name: str = ""
@@ -52,7 +52,7 @@ class Metadata(Shape):
     annotations: dict[str, str] = {}
 
 
-class Resource(Shape):
+class Resource(ApiModel):
     metadata: Metadata
 
     @property
@@ -68,7 +68,7 @@ State = Literal["True", "False", "Unknown"]
 _STATES: dict[bool | None, State] = {True: "True", False: "False", None: "Unknown"}
 
 
-class Condition(Shape):
+class Condition(ApiModel):
     type: str = Field(description="What the condition is about.")
     status: State = Field(description="Whether it holds.")
     reason: str = Field(max_length=64, description="The cause, in one word for programs.")
@@ -76,17 +76,19 @@ class Condition(Shape):
     last_transition_time: Time = Field(description="When `status` last changed.")
 
 
-class Status(Shape):
+class Status(ApiModel):
     observed_generation: int = Field(0, description="The generation that this status describes.")
     conditions: list[Condition] = Field([], max_length=8, description="In the style of kstatus.")
 
     def condition(self, kind: str) -> Condition | None:
         return next((each for each in self.conditions if each.type == kind), None)
 
-    def holds(self, kind: str) -> bool:
+    def is_true(self, kind: str) -> bool:
         return any(each.type == kind and each.status == "True" for each in self.conditions)
 
-    def stating(self, reason: str, message: str, now: datetime, **states: bool | None) -> Self:
+    def with_condition(
+        self, reason: str, message: str, now: datetime, **states: bool | None
+    ) -> Self:
         """Replaces the conditions. One that keeps its state keeps its time."""
         conditions = []
         for kind, state in states.items():
@@ -102,17 +104,17 @@ class Status(Shape):
                     last_transition_time=since.replace(microsecond=0),
                 )
             )
-        return self.having(conditions=conditions)
+        return self.replace(conditions=conditions)
 
     def ready(self, reason: str, message: str, now: datetime) -> Self:
-        return self.stating(reason, message, now, Ready=True)
+        return self.with_condition(reason, message, now, Ready=True)
 
     def stalled(self, reason: str, message: str, now: datetime) -> Self:
         """Only a change by a person can help."""
-        return self.stating(reason, message, now, Ready=False, Stalled=True)
+        return self.with_condition(reason, message, now, Ready=False, Stalled=True)
 
     def reconciling(self, reason: str, message: str, now: datetime) -> Self:
-        return self.stating(reason, message, now, Ready=False, Reconciling=True)
+        return self.with_condition(reason, message, now, Ready=False, Reconciling=True)
 
 
 def owned_by(kind: str, owner: Resource) -> list[Manifest]:

@@ -4,7 +4,7 @@ from typing import Any, Self
 
 from pydantic import Field
 
-from kubedag.resources.base import GROUP, Manifest, Resource, Shape, Status, Time
+from kubedag.resources.base import GROUP, ApiModel, Manifest, Resource, Status, Time
 from kubedag_runner.loading.definition import Source
 from kubedag_runner.names import digest
 from kubedag_runner.workflow.origin import SYNCED, Synced
@@ -16,14 +16,14 @@ MAX_TEXT = 96 * 1024
 _TOOLS = {"argocd": "Argo CD", "helm": "Helm", "kustomize-controller": "Flux"}
 
 
-class FileSource(Shape):
+class FileSource(ApiModel):
     repository: str = Field(description="As `host/org/repo`, or a URL over HTTPS or SSH.")
     ref: str = Field("HEAD", description="A branch, a tag or a commit. Each run pins it.")
     path: str = Field("", description="The folder that holds the files.")
     secret_name: str = Field("", description="A Secret with credentials for the repository.")
 
 
-class DAGExtras(Shape):
+class DAGExtras(ApiModel):
     """The fields that a DAG resource has beyond a Dagu file."""
 
     suspend: bool = Field(False, description="Pauses the schedule. Runs can still be started.")
@@ -36,18 +36,18 @@ class DAGExtras(Shape):
     )
 
 
-class LastRun(Shape):
+class LastRun(ApiModel):
     name: str = Field(description="The DAGRun.")
     phase: str = Field(description="How it ended.")
     finished_at: Time = Field(description="When it ended.")
 
 
-class SkippedSlot(Shape):
+class SkippedSlot(ApiModel):
     time: Time = Field(description="The slot.")
     reason: str = Field(description="Missed, Overlap, Superseded or AlreadySucceeded.")
 
 
-class ScheduleStatus(Shape):
+class ScheduleStatus(ApiModel):
     summary: str = Field(description="The schedule in one line.")
     checked_until: Time = Field(description="Every slot up to this time has been dealt with.")
     next_run: Time | None = Field(None, description="The next slot.")
@@ -72,7 +72,7 @@ class DAG(Resource):
     """The tool that would undo an edit."""
 
     @classmethod
-    def slimmed(cls, manifest: Manifest) -> Self:
+    def for_cache(cls, manifest: Manifest) -> Self:
         """Without the annotations that hold further copies of the spec."""
         metadata = manifest["metadata"]
         annotations = metadata.get("annotations", {})

@@ -7,7 +7,7 @@ from typing import Annotated, Any, Literal, Self
 
 from pydantic import Field, ValidationError
 
-from kubedag.resources.base import GROUP, Manifest, Resource, Shape, Status, Time
+from kubedag.resources.base import GROUP, ApiModel, Manifest, Resource, Status, Time
 from kubedag_runner.pod import report
 from kubedag_runner.records.record import Phase
 
@@ -56,7 +56,7 @@ class Reason(StrEnum):
     RUNNER_FAILED = "RunnerFailed"
 
 
-class DAGRunSpec(Shape):
+class DAGRunSpec(ApiModel):
     dag: str = Field(
         min_length=1, max_length=63, description="The DAG to run, in the same namespace."
     )
@@ -67,7 +67,7 @@ class DAGRunSpec(Shape):
     document: str = Field("", max_length=253, description="Runs this one of the DAG's `dags`.")
 
 
-class StepStatus(Shape):
+class StepStatus(ApiModel):
     name: str = Field(max_length=255, description="The step's name.")
     phase: str = Field(
         max_length=32,
@@ -81,7 +81,7 @@ class StepStatus(Shape):
     )
 
 
-class StoreStatus(Shape):
+class StoreStatus(ApiModel):
     state: Literal["Streaming", "Waiting", "Complete", "Incomplete"] = Field(
         description="`Waiting` is for the server, after the run. `Incomplete` has a note."
     )
@@ -93,7 +93,7 @@ class StoreStatus(Shape):
     )
 
 
-class Call(Shape):
+class SubDAGCall(ApiModel):
     """How a run's step called this one, which is a sub-DAG in a pod of its own."""
 
     parent: str
@@ -179,8 +179,10 @@ class DAGRunStatus(Status):
     def message(self) -> str:
         return condition.message if (condition := self.condition("Succeeded")) else ""
 
-    def now_in(self, phase: Phase, reason: str, message: str, now: datetime) -> Self:
-        return self.having(phase=phase.value).stating(reason, message, now, **report.states(phase))
+    def with_phase(self, phase: Phase, reason: str, message: str, now: datetime) -> Self:
+        return self.replace(phase=phase.value).with_condition(
+            reason, message, now, **report.states(phase)
+        )
 
 
 class DAGRun(Resource):
@@ -198,10 +200,10 @@ class DAGRun(Resource):
         return self.metadata.annotations.get(RETRY, "") not in ("", self.status.last_handled_retry)
 
     @property
-    def call(self) -> Call | None:
+    def call(self) -> SubDAGCall | None:
         try:
             text = self.metadata.annotations.get(CALL)
-            return Call.model_validate_json(text) if text else None
+            return SubDAGCall.model_validate_json(text) if text else None
         except ValidationError:
             return None
 
@@ -211,7 +213,7 @@ class DAGRun(Resource):
         return int(text) if re.fullmatch("[0-9]{1,6}", text) else 0
 
     @classmethod
-    def leniently(cls, manifest: Manifest) -> Self:
+    def for_cache(cls, manifest: Manifest) -> Self:
         """What a step writes in its status cannot make its run unreadable."""
         try:
             return cls.model_validate(manifest)

@@ -4,7 +4,7 @@ from typing import Annotated, Any, Literal
 
 from pydantic import Field
 
-from kubedag.resources.base import Resource, Shape, Status
+from kubedag.resources.base import ApiModel, Resource, Status
 
 RUNNER_ACCOUNT = "kubedag-runner"
 ROLES = ("admin", "manager", "operator", "viewer")
@@ -16,17 +16,17 @@ Account = Annotated[
 ]
 
 
-class Defaults(Shape):
+class Defaults(ApiModel):
     queue: str = Field("", max_length=253, description="The queue of a DAG that names none.")
     working_dir: str = Field("", description="The directory of a DAG that sets none.")
 
 
-class Queue(Shape):
+class Queue(ApiModel):
     name: str = Field(min_length=1, max_length=253, description="What DAGs write in `queue`.")
     max_concurrency: int = Field(1, ge=1, description="How many of its runs may be active at once.")
 
 
-class RoleBinding(Shape):
+class RoleBinding(ApiModel):
     role: Literal["admin", "manager", "editor", "operator", "viewer"] = Field(
         description="What they may do. `editor` is another name for `manager`."
     )
@@ -41,7 +41,7 @@ class RoleBinding(Shape):
         return "manager" if self.role == "editor" else self.role
 
 
-class GitCredentials(Shape):
+class GitCredentials(ApiModel):
     sources: str = Field(
         min_length=1, max_length=253, description="A glob, such as `github.com/acme/*`."
     )
@@ -50,7 +50,7 @@ class GitCredentials(Shape):
     )
 
 
-class ActionSettings(Shape):
+class ActionSettings(ApiModel):
     allowed_sources: list[Subject] | None = Field(
         None,
         max_length=200,
@@ -65,7 +65,7 @@ class ActionSettings(Shape):
     )
 
 
-class GitAuth(Shape):
+class GitAuth(ApiModel):
     type: Literal["token", "ssh"] = Field("token", description="Over HTTPS, or over SSH.")
     secret_name: ObjectName = Field("git-sync", description="A Secret in this namespace.")
     token_env: str = Field(
@@ -78,12 +78,12 @@ class GitAuth(Shape):
     )
 
 
-class AutoSync(Shape):
+class AutoSync(ApiModel):
     enabled: bool = Field(False, description="Pulls without being asked.")
     interval: int = Field(300, ge=5, le=7 * 86400, description="Seconds between two pulls.")
 
 
-class GitSync(Shape):
+class GitSync(ApiModel):
     enabled: bool = Field(True, description="Turned off, the DAGs stay as they are.")
     repository: str = Field(
         "", max_length=500, description="As `host/org/repo`, or a URL over HTTPS or SSH."
@@ -96,7 +96,7 @@ class GitSync(Shape):
     push_enabled: bool = Field(True, description="Allows publishing.")
 
 
-class NamespaceSpec(Shape):
+class NamespaceSpec(ApiModel):
     description: str = Field("", max_length=1000, description="Whose namespace this is.")
     defaults: Defaults = Field(
         Defaults.model_construct(), description="What applies where a DAG is silent."
@@ -126,7 +126,7 @@ class NamespaceSpec(Shape):
         return next((each.max_concurrency for each in self.queues if each.name == queue), 1)
 
 
-class GitSyncStatus(Shape):
+class GitSyncStatus(ApiModel):
     commit: str = Field("", description="The last commit that was pulled.")
     error: str = Field("", description="Why the last pull failed, or what it left out.")
 

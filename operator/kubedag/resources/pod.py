@@ -13,14 +13,14 @@ STARTED_BY_POD = f"{GROUP}/started-by-pod"
 
 
 @dataclass(frozen=True, slots=True)
-class Ending:
+class Termination:
     exit_code: int
     reason: str
     message: str
 
 
 @dataclass(frozen=True, slots=True)
-class Trouble:
+class StartProblem:
     """Why a pod has not started, in Kubernetes' words."""
 
     reason: str
@@ -35,13 +35,13 @@ class Pod:
     job: str
     """The Job of a `k8s.run` step, if the pod is that and not a runner's."""
     has_started: bool
-    ending: Ending | None
+    termination: Termination | None
     """How the runner's container ended, or the pod where that never ran."""
-    disruption: Ending | None
+    disruption: Termination | None
     """Why Kubernetes ended the pod, if it did."""
-    trouble: Trouble | None
-    has_living_containers: bool
-    is_being_ended: bool
+    start_problem: StartProblem | None
+    has_running_containers: bool
+    is_being_stopped: bool
 
     @classmethod
     def from_manifest(cls, manifest: Manifest) -> Self:
@@ -67,11 +67,11 @@ class Pod:
             next((owner["uid"] for owner in owners if owner["kind"] == "DAGRun"), ""),
             next((owner["name"] for owner in owners if owner["kind"] == "Job"), ""),
             has_started="running" in state or bool(state.get("terminated", {}).get("containerID")),
-            ending=ending,
+            termination=ending,
             disruption=disruption,
-            trouble=_trouble(status, conditions, metadata.creation_timestamp),
-            has_living_containers=not is_over,
-            is_being_ended=manifest["spec"].get("activeDeadlineSeconds") == 1,
+            start_problem=_trouble(status, conditions, metadata.creation_timestamp),
+            has_running_containers=not is_over,
+            is_being_stopped=manifest["spec"].get("activeDeadlineSeconds") == 1,
         )
 
     @property
@@ -91,14 +91,16 @@ class Pod:
         return self.metadata.annotations.get(QUEUE, "")
 
 
-def _ending(state: dict[str, Any]) -> Ending:
-    return Ending(state.get("exitCode", 1), state.get("reason", ""), state.get("message", ""))
+def _ending(state: dict[str, Any]) -> Termination:
+    return Termination(state.get("exitCode", 1), state.get("reason", ""), state.get("message", ""))
 
 
-def _trouble(status: Manifest, conditions: dict[str, Any], created: datetime) -> Trouble | None:
+def _trouble(
+    status: Manifest, conditions: dict[str, Any], created: datetime
+) -> StartProblem | None:
     scheduled = conditions.get("PodScheduled", {})
     if scheduled.get("reason") == "Unschedulable":
-        return Trouble("Unschedulable", scheduled.get("message", ""), created)
+        return StartProblem("Unschedulable", scheduled.get("message", ""), created)
     since = datetime.fromisoformat(status["startTime"]) if status.get("startTime") else created
     for container in (
         *status.get("initContainerStatuses", []),
@@ -106,5 +108,5 @@ def _trouble(status: Manifest, conditions: dict[str, Any], created: datetime) ->
     ):
         waiting = container.get("state", {}).get("waiting", {})
         if waiting.get("reason") not in (None, "ContainerCreating", "PodInitializing"):
-            return Trouble(waiting["reason"], waiting.get("message", ""), since)
+            return StartProblem(waiting["reason"], waiting.get("message", ""), since)
     return None

@@ -11,7 +11,7 @@ from typing import Annotated, Any, Literal, Self
 
 from pydantic import AfterValidator, ConfigDict, Field, ValidationError, model_validator
 
-from kubedag.resources.base import Shape
+from kubedag.resources.base import ApiModel
 from kubedag_runner.loading.definition import Definition
 from kubedag_runner.pod.layout import RESERVED, WORKSPACE
 from kubedag_runner.workflow.dag import Workflow
@@ -29,7 +29,7 @@ Quantity = Annotated[
 ]
 
 
-class _Setting(Shape):
+class _Setting(ApiModel):
     model_config = ConfigDict(extra="forbid")
 
 
@@ -100,7 +100,7 @@ class Volume(_Setting):
 
     def source(self) -> dict[str, Any]:
         kinds = ("persistentVolumeClaim", "configMap", "secret", "emptyDir")
-        return {key: value for key, value in self.manifest().items() if key in kinds}
+        return {key: value for key, value in self.to_manifest().items() if key in kinds}
 
 
 def _not_the_control_plane(key: str) -> str:

@@ -8,13 +8,13 @@ a secret, and whoever shows that secret to the server is that user until it expi
 import hashlib
 from datetime import timedelta
 
-from kubedag.resources.base import API_VERSION, Manifest, Shape
+from kubedag.resources.base import API_VERSION, ApiModel, Manifest
 
 HEADER = "X-Kubedag-Session"
 LIFETIME = timedelta(minutes=10)
 
 
-class User(Shape):
+class User(ApiModel):
     username: str
     uid: str = ""
     groups: list[str] = []
@@ -31,5 +31,5 @@ def session_for(user: User, secret: str) -> Manifest:
         "apiVersion": API_VERSION,
         "kind": "Session",
         "metadata": metadata,
-        "spec": {"user": user.manifest()},
+        "spec": {"user": user.to_manifest()},
     }

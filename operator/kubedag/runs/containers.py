@@ -6,8 +6,8 @@ from pathlib import Path
 
 from kubedag.resources.base import Manifest
 from kubedag_runner.containers import in_pods
-from kubedag_runner.containers.contract import Order, mounts_of
-from kubedag_runner.containers.in_pods import Blueprint
+from kubedag_runner.containers.contract import ContainerRequest, mounts_of
+from kubedag_runner.containers.in_pods import PodContainerSpec
 from kubedag_runner.errors import KubedagError
 from kubedag_runner.loading.needs import containers_in, known_values, packages_in
 from kubedag_runner.loading.plan import Plan
@@ -42,9 +42,9 @@ def shareable(mounts: list[Manifest]) -> dict[str, Manifest]:
     }
 
 
-def on_standby(plan: Plan, mounts: list[Manifest], lasting: list[str]) -> list[Blueprint]:
+def on_standby(plan: Plan, mounts: list[Manifest], lasting: list[str]) -> list[PodContainerSpec]:
     """The root DAG's containers that could not be added later, as far as they are known by now."""
-    found: dict[str, Blueprint] = {}
+    found: dict[str, PodContainerSpec] = {}
     there = [_file_directory(plan) / name for name in plan.root.files]
     # Any path of the workspace may be one of a repository's.
     lasting = [*lasting, layout.WORKSPACE] if plan.root.origin else lasting
@@ -72,7 +72,7 @@ def _file_directory(plan: Plan) -> Path:
     )
 
 
-def _foreseen(plan: Plan) -> Iterator[tuple[Blueprint, bool]]:
+def _foreseen(plan: Plan) -> Iterator[tuple[PodContainerSpec, bool]]:
     workflow, base = plan.workflow, plan.base_workflow
     scope = known_values(workflow, plan.params).with_env({"DAG_NAMESPACE": plan.namespace})
     inherited = directories.Directory(Path(plan.inherited_dir), "") if plan.inherited_dir else None
@@ -89,12 +89,18 @@ def _foreseen(plan: Plan) -> Iterator[tuple[Blueprint, bool]]:
             directory = directories.for_step(
                 step.working_dir if step else "", directory, scope, _PROCESS
             )
-            order = Order(spec.filled_in(scope), mounts_of(spec, scope, directory.path, _PROCESS))
-            blueprint = Blueprint.of(order)
+            order = ContainerRequest(
+                spec.filled_in(scope), mounts_of(spec, scope, directory.path, _PROCESS)
+            )
+            blueprint = PodContainerSpec.of(order)
             is_known = (
                 "$" not in repr(blueprint) and blueprint.image.strip() == blueprint.image != ""
             )
-            if has_command and is_known and not any(in_pods.objections(order.spec, options)):
+            if (
+                has_command
+                and is_known
+                and not any(in_pods.unsupported_in_pod(order.spec, options))
+            ):
                 yield (
                     blueprint,
                     not step or step in (workflow.handler_on.abort, workflow.handler_on.exit),
@@ -106,7 +112,7 @@ def _covering(mounts: list[Manifest], source: str) -> Manifest | None:
     return next((places[str(p)] for p in (path, *path.parents) if str(p) in places), None)
 
 
-def build_container(name: str, blueprint: Blueprint, mounts: list[Manifest]) -> Manifest:
+def build_container(name: str, blueprint: PodContainerSpec, mounts: list[Manifest]) -> Manifest:
     """From the runner's own mounts alone, so it can reach nothing that the runner cannot."""
     chosen = {}
     for source, target, is_read_only in (

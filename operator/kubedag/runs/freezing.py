@@ -43,7 +43,7 @@ def child_metadata(run: DAGRun, suffix: str) -> Manifest:
     }
 
 
-def freeze(run: DAGRun, tenant: Tenant, find: Find, caller: Plan | None = None) -> Plan:
+def freeze_plan(run: DAGRun, tenant: Tenant, find: Find, caller: Plan | None = None) -> Plan:
     """A sub-DAG is made of what was frozen for its caller, as it would be in the caller's pod."""
 
     def definition_of(name: str) -> Definition | None:

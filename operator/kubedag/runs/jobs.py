@@ -69,7 +69,7 @@ def build_job(
         ],
         "envFrom": [camel(each.model_dump(exclude_none=True)) for each in job.env_from]
         + [{"secretRef": {"name": name}}] * bool(hidden),
-        "resources": runner.resources.manifest() if runner.resources else settings.resources,
+        "resources": runner.resources.to_manifest() if runner.resources else settings.resources,
         "securityContext": camel(own)
         | {"allowPrivilegeEscalation": False, "capabilities": {"drop": ["ALL"]}},
         "volumeMounts": [
@@ -90,10 +90,10 @@ def build_job(
         "terminationGracePeriodSeconds": job.termination_grace_period_seconds,
         "securityContext": POD_SECURITY | settings.pod_security_context,
         "imagePullSecrets": settings.image_pull_secrets
-        + [s.manifest() for s in runner.image_pull_secrets],
+        + [s.to_manifest() for s in runner.image_pull_secrets],
         "containers": [container],
         "volumes": list({v.name: {"name": v.name} | v.source() for v in runner.volumes}.values()),
-        "tolerations": [each.manifest() for each in runner.tolerations],
+        "tolerations": [each.to_manifest() for each in runner.tolerations],
         **placement(run.namespace, runner.node_selector),
     }
     metadata = _metadata(run, name)

@@ -47,7 +47,7 @@ def build_pod(run: DAGRun, plan: Plan, settings: RunnerSettings) -> Manifest:
     container = {
         "image": runner.image or settings.image,
         "imagePullPolicy": runner.image_pull_policy or settings.image_pull_policy,
-        "resources": runner.resources.manifest() if runner.resources else settings.resources,
+        "resources": runner.resources.to_manifest() if runner.resources else settings.resources,
         "securityContext": CONTAINER_SECURITY,
         "terminationMessagePolicy": "FallbackToLogsOnError",
     }
@@ -73,11 +73,11 @@ def build_pod(run: DAGRun, plan: Plan, settings: RunnerSettings) -> Manifest:
         "terminationGracePeriodSeconds": grace,
         "securityContext": POD_SECURITY | settings.pod_security_context,
         "imagePullSecrets": settings.image_pull_secrets
-        + [s.manifest() for s in runner.image_pull_secrets],
+        + [s.to_manifest() for s in runner.image_pull_secrets],
         "initContainers": [container | storage.seeder] if storage.seeder else [],
         "containers": [container | main],
         "volumes": storage.volumes,
-        "tolerations": [each.manifest() for each in runner.tolerations],
+        "tolerations": [each.to_manifest() for each in runner.tolerations],
         **_placement(plan, runner),
     }
     if storage.has_containers:

@@ -3,7 +3,7 @@
 import re
 from datetime import timedelta
 
-from kubedag.resources.base import Manifest, Shape
+from kubedag.resources.base import ApiModel, Manifest
 from kubedag.settings import RunnerSettings
 
 _HOPELESS = ("InvalidImageName", "ErrImageNeverPull", "CreateContainerConfigError")
@@ -13,7 +13,7 @@ _NO_SUCH_IMAGE = re.compile(
 )
 
 
-class State(Shape):
+class State(ApiModel):
     has_started: bool = False
     exit_code: int | None = None
     failure: str = ""

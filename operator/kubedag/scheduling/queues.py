@@ -27,14 +27,14 @@ def is_waiting(run: DAGRun, now: datetime) -> bool:
     return bool(status.attempt and is_due and not status.pod_uid and not is_over)
 
 
-def turns(
+def queue_positions(
     runs: Iterable[DAGRun], pods: Iterable[Pod], spec: NamespaceSpec, now: datetime
 ) -> dict[str, Wait | None]:
     """For each waiting run, what it waits for, or None if it may start.
 
     First in, first out. A run that its own DAG's limit holds back does not block its queue.
     """
-    living = [pod for pod in pods if not pod.ending]
+    living = [pod for pod in pods if not pod.termination]
     in_queue, of_dag = Counter(pod.queue for pod in living), Counter(pod.dag for pod in living)
     still_ending = {pod.run_uid for pod in living}
     result: dict[str, Wait | None] = {}

@@ -94,7 +94,7 @@ class _Round:
         )
         everything = [*starts, *schedule.stop]
         has_moved = next(self._between(everything, since), None) is not None
-        decision.status = self.before.having(
+        decision.status = self.before.replace(
             checked_until=self.now if has_moved else since,
             next_run=next(self._after(starts, max(since, self.now)), None),
             held=held,

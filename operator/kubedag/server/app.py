@@ -6,8 +6,9 @@ from typing import Any
 
 from fastapi import FastAPI
 
-from kubedag.resources.base import Shape
-from kubedag.server.errors import answer_faults
+from kubedag.resources.base import ApiModel
+from kubedag.server.http.errors import answer_faults
+from kubedag.server.http.routing import API, Access, Call, GuardedRoute, Routes
 from kubedag.server.routes import (
     agent,
     audit,
@@ -16,14 +17,12 @@ from kubedag.server.routes import (
     logs,
     namespaces,
     pages,
-    pods,
     queues,
     runs,
     sync,
     webhooks,
-    workloads,
 )
-from kubedag.server.routing import API, Access, Call, GuardedRoute, Routes
+from kubedag.server.runner_api import pods, workloads
 from kubedag_runner import __version__
 
 route = Routes("server", API)
@@ -31,7 +30,7 @@ route = Routes("server", API)
 _SECONDS_BETWEEN_PROBES = 2
 
 
-class Health(Shape):
+class Health(ApiModel):
     status: str
     version: str
 

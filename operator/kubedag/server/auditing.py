@@ -8,9 +8,9 @@ from datetime import UTC, datetime, timedelta
 
 from kubedag.cluster.agenda import Agenda
 from kubedag.resources.audit import AuditRecord, Outcome
-from kubedag.server.errors import FAULTS, explain
+from kubedag.server.http.errors import FAULTS, explain
 from kubedag.store.audit import AuditLog, expire_in
-from kubedag.store.objects import Objects, StoreError
+from kubedag.store.objects import ObjectStore, StoreError
 
 _MOST_WAITING = 50_000
 _REFUSALS_A_MINUTE = 300
@@ -26,21 +26,21 @@ def outcome_of(error: BaseException) -> tuple[Outcome, str]:
 
 
 class Auditor:
-    def __init__(self, objects: Objects, agenda: Agenda, retention: timedelta) -> None:
+    def __init__(self, objects: ObjectStore, agenda: Agenda, retention: timedelta) -> None:
         self._objects, self._agenda, self._retention = objects, agenda, retention
         self._waiting: deque[AuditRecord] = deque(maxlen=_MOST_WAITING)
         self._refusals, self._minute = Counter[tuple[str, str]](), 0
 
     async def note(self, record: AuditRecord) -> None:
         """It never fails. The server's own log gets what the store does not take at once."""
-        record = record.having(
+        record = record.replace(
             object=record.object[:_LONGEST_NAME].encode(errors="replace").decode()
         )
         if record.outcome == "refused" and (excess := self._count(record) - _REFUSALS_A_MINUTE) > 0:
             # Or a stranger could fill the store.
             if excess > 1:
                 return
-            record = record.having(action="further_refusals_this_minute", object="")
+            record = record.replace(action="further_refusals_this_minute", object="")
         if not self._waiting:
             with suppress(StoreError):
                 await AuditLog(self._objects, record.namespace).append(record)

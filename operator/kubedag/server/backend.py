@@ -6,47 +6,48 @@ from typing import Any
 
 from kubedag.cluster import kinds
 from kubedag.cluster.agenda import Agenda
-from kubedag.cluster.client import ApiError, Cluster
-from kubedag.cluster.dags import DAGs
-from kubedag.cluster.table import Table
+from kubedag.cluster.client import ApiError, KubernetesClient
+from kubedag.cluster.dags import DAGClient
+from kubedag.cluster.informer import Informer
 from kubedag.resources.base import API_VERSION
 from kubedag.resources.namespace import Namespace
 from kubedag.scheduling.retention import limit_of
-from kubedag.server.archive import Archive
 from kubedag.server.auditing import Auditor
-from kubedag.server.gate import Gate
-from kubedag.server.grants import Grants
+from kubedag.server.auth.authorizer import Authorizer
+from kubedag.server.auth.pods import PodAuthenticator
 from kubedag.server.locks import Locks
-from kubedag.server.syncing import Syncing
+from kubedag.server.runs.archiver import RunArchiver
+from kubedag.server.sync.service import GitSyncService
 from kubedag.settings import Settings
-from kubedag.store.objects import Objects
-from kubedag.tenancy.config import Definitions, Tenant, tenant_of
+from kubedag.store.objects import ObjectStore
+from kubedag.tenancy.config import DefinitionCache, Tenant, tenant_of
+from kubedag_runner.clock import Clock
 from kubedag_runner.names import DEFAULT_NAMESPACE, short_id
 from kubedag_runner.workflow.inheritance import inherit
 
 
 class Backend:
-    def __init__(self, cluster: Cluster, objects: Objects, settings: Settings) -> None:
+    def __init__(self, cluster: KubernetesClient, objects: ObjectStore, settings: Settings) -> None:
         self.cluster, self.objects, self.settings = cluster, objects, settings
-        self.gate, self.definitions, self._agenda = Gate(cluster), Definitions(), Agenda()
-        self.namespaces = Table(kinds.NAMESPACES, Namespace.model_validate)
-        self.dags, self.syncing = DAGs(cluster), Syncing(self)
-        self.archive = Archive(
+        self.gate, self.definitions, self._agenda = Authorizer(cluster), DefinitionCache(), Agenda()
+        self.namespaces = Informer(kinds.NAMESPACES, Namespace.model_validate)
+        self.dags, self.syncing = DAGClient(cluster), GitSyncService(self)
+        self.archive = RunArchiver(
             cluster, objects, self._agenda, self._retention, is_shared=bool(settings.s3.bucket)
         )
         self.auditor = Auditor(objects, self._agenda, timedelta(days=settings.audit.retention_days))
         self.locks = Locks(cluster, settings)
-        self.grants = Grants(self.gate, self.archive, settings.runner.store)
-        self.namespaces.on_change = self._namespace_changed
+        self.grants = PodAuthenticator(self.gate, self.archive, settings.runner.store)
+        self.namespaces.add_handler(lambda key, old, new: self._namespace_changed(*key, old, new))
         self._watches: list[asyncio.Task[None]] = []
 
     async def start(self) -> None:
         await self.gate.open()
         await self._until_runs_are_taken()
-        tables: list[Table[Any]] = [self.namespaces, self.dags, self.archive.runs]
+        tables: list[Informer[Any]] = [self.namespaces, self.dags, self.archive.runs]
         for table in tables:
-            version = await table.relist(self.cluster)
-            self._watches.append(asyncio.create_task(table.follow(self.cluster, version)))
+            await table.relist(self.cluster)
+            self._watches.append(asyncio.create_task(table.watch(self.cluster, Clock())))
         self._agenda.add(self.gate.sweep, "/sessions")
         self._agenda.add(self.grants.sweep, "/grants")
         self._agenda.add(self.auditor.expire, "/audit-retention")

@@ -10,7 +10,7 @@ from kubedag.cluster.client import connect
 from kubedag.server.app import create_app
 from kubedag.server.backend import Backend
 from kubedag.settings import Settings
-from kubedag.store.objects import Objects
+from kubedag.store.objects import ObjectStore
 
 _VOLUME = Path("/var/lib/kubedag")
 _TLS = Path("/etc/kubedag-tls")
@@ -20,7 +20,9 @@ _SECONDS_TO_FINISH = 3
 
 
 async def _serve(settings: Settings) -> None:
-    objects = Objects.in_bucket(settings.s3) if settings.s3.bucket else Objects.on_volume(_VOLUME)
+    objects = (
+        ObjectStore.in_bucket(settings.s3) if settings.s3.bucket else ObjectStore.on_volume(_VOLUME)
+    )
     async with connect() as cluster:
         app = create_app()
         app.state.backend = Backend(cluster, objects, settings)
@@ -42,7 +44,7 @@ async def _serve(settings: Settings) -> None:
 
 
 def main() -> None:
-    logs.set_up("mcp", "httpx2")
+    logs.configure_logging("mcp", "httpx2")
     asyncio.run(_serve(Settings.read()))
 
 

@@ -2,18 +2,18 @@
 
 from typing import Any
 
-from kubedag.resources.base import Shape
+from kubedag.resources.base import ApiModel
 from kubedag_runner.values.text import as_text
 from kubedag_runner.workflow.dag import Workflow
 
 
-class StepOutline(Shape):
+class StepOutline(ApiModel):
     name: str
     depends: list[str]
     kind: str
 
 
-class Parameter(Shape):
+class Parameter(ApiModel):
     name: str
     type: str = "string"
     default: str | None = None
@@ -38,7 +38,7 @@ def outline(workflow: Workflow) -> tuple[list[StepOutline], list[Parameter]]:
     for own in workflow.params.declared:
         known = params.get(own.name)
         params[own.name] = (
-            known.having(default=own.default)
+            known.replace(default=own.default)
             if known
             else Parameter.model_validate(own.model_dump())
         )

@@ -8,8 +8,8 @@ from typing import Annotated
 
 from pydantic import Field
 
-from kubedag.cluster.client import ApiError, Cluster
-from kubedag.cluster.dags import Stale
+from kubedag.cluster.client import ApiError, KubernetesClient
+from kubedag.cluster.dags import StaleEditError
 from kubedag.cluster.kinds import Kind
 from kubedag.resources.base import Manifest, Metadata
 
@@ -24,10 +24,12 @@ def version_of(metadata: Metadata) -> str:
 
 def check_version(current: Manifest, version: str) -> None:
     if version not in ("", version_of(Metadata.model_validate(current["metadata"]))):
-        raise Stale
+        raise StaleEditError
 
 
-async def replace_spec(cluster: Cluster, kind: Kind, current: Manifest, spec: Manifest) -> Manifest:
+async def replace_spec(
+    cluster: KubernetesClient, kind: Kind, current: Manifest, spec: Manifest
+) -> Manifest:
     """Unless it has changed since `current` was read."""
     metadata = Metadata.model_validate(current["metadata"])
     patch = [

@@ -5,14 +5,14 @@ from datetime import datetime
 
 from kubedag.resources.audit import AuditRecord
 from kubedag.store.history import countdown
-from kubedag.store.objects import Objects, each
+from kubedag.store.objects import ObjectStore, each
 from kubedag_runner.names import digest, short_id
 
 CURSOR = r"^[0-9/]{14}_[0-9]{6}_[0-9a-f]{12}$"
 
 
 class AuditLog:
-    def __init__(self, objects: Objects, namespace: str) -> None:
+    def __init__(self, objects: ObjectStore, namespace: str) -> None:
         self._objects, self._namespace = objects, namespace
         self._folder = f"{short_id(namespace)}/audit"
 
@@ -31,13 +31,13 @@ class AuditLog:
         return own, keys[limit - 1] if keys[limit:] else ""
 
 
-async def expire_in(objects: Objects, short_id: str, before: datetime) -> None:
+async def expire_in(objects: ObjectStore, short_id: str, before: datetime) -> None:
     folder = f"{short_id}/audit"
     while keys := await _keys(objects, folder, f"{countdown(before)}~", 1000):
         await each(lambda key: objects.delete(f"{folder}/{key}"), keys)
 
 
-async def _keys(objects: Objects, folder: str, after: str, count: int) -> list[str]:
+async def _keys(objects: ObjectStore, folder: str, after: str, count: int) -> list[str]:
     found = []
     async with aclosing(objects.in_order(folder, after)) as keys:
         async for key in keys:

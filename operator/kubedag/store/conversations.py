@@ -6,15 +6,15 @@ from typing import Any, Literal
 from pydantic import Field
 
 from kubedag.resources.audit import Outcome
-from kubedag.resources.base import Shape
-from kubedag.store.objects import Objects, each
+from kubedag.resources.base import ApiModel
+from kubedag.store.objects import ObjectStore, each
 from kubedag_runner.errors import KubedagError
 from kubedag_runner.names import digest, short_id
 
 FORMAT_VERSION = 1
 
 
-class Message(Shape):
+class Message(ApiModel):
     role: Literal["user", "assistant", "tool", "error"]
     text: str = Field("", description="For a tool, what it answered.")
     tool: str = ""
@@ -25,7 +25,7 @@ class Message(Shape):
     outcome: Outcome | None = Field(None, description="A tool that has none waits for approval.")
 
 
-class Heading(Shape):
+class Heading(ApiModel):
     version: int = FORMAT_VERSION
     id: str
     namespace: str
@@ -47,7 +47,7 @@ class Conversation(Heading):
 class Conversations:
     """One user's, in one namespace."""
 
-    def __init__(self, objects: Objects, namespace: str, user: str) -> None:
+    def __init__(self, objects: ObjectStore, namespace: str, user: str) -> None:
         self._objects = objects
         self._folder = f"{short_id(namespace)}/conversations/{digest(user)[:32]}"
 

@@ -3,13 +3,13 @@
 from collections.abc import AsyncIterator
 from dataclasses import dataclass
 
-from kubedag.store.objects import Objects
+from kubedag.store.objects import ObjectStore
 from kubedag_runner.records.shipment import PART
 
 
 @dataclass(frozen=True, slots=True)
 class StoredFile:
-    objects: Objects
+    objects: ObjectStore
     key: str
 
     def part_key(self, number: int) -> str:

@@ -14,7 +14,7 @@ from datetime import datetime
 from functools import partial
 from typing import NamedTuple
 
-from kubedag.store.objects import Objects, each
+from kubedag.store.objects import ObjectStore, each
 from kubedag.store.summary import Summary
 from kubedag_runner.errors import KubedagError
 from kubedag_runner.names import short_id
@@ -52,8 +52,8 @@ def countdown(moment: datetime) -> str:
     return "/".join((digits[:3], digits[3:5], digits[5:7], digits[7:9], digits[9:]))
 
 
-class History:
-    def __init__(self, objects: Objects, namespace: str) -> None:
+class RunHistory:
+    def __init__(self, objects: ObjectStore, namespace: str) -> None:
         self.objects, self._namespace = objects, namespace
         self._index = f"{short_id(namespace)}/index/v1"
 
@@ -91,14 +91,14 @@ class History:
         return {
             key
             for phase in _PHASES
-            for key in self._keys(summary.having(phase=phase, is_delivering=True))
+            for key in self._keys(summary.replace(phase=phase, is_delivering=True))
         }
 
     async def _claim_id(self, summary: Summary) -> None:
         """A name can be used again once its DAGRun is gone. The earlier run then gets a suffix."""
         holder = await self.find(summary.run_id)
         if holder and holder.folder != summary.folder:
-            await self.save(holder.having(run_id=f"{holder.run_id}.{holder.folder[-8:]}"), holder)
+            await self.save(holder.replace(run_id=f"{holder.run_id}.{holder.folder[-8:]}"), holder)
         await self.objects.put(f"{self._index}/by-id/{summary.run_id}", summary.folder.encode())
 
     def _keys(self, summary: Summary) -> set[str]:
@@ -194,13 +194,13 @@ class History:
 
 
 async def page_of(
-    histories: list[History], wanted: Filter, limit: int, cursor: str
+    histories: list[RunHistory], wanted: Filter, limit: int, cursor: str
 ) -> tuple[list[Summary], str]:
     """One page from several namespaces. A cursor is a time, so it holds for them all."""
     found: list[Summary] = []
     while True:
         listings = await each(
-            partial(History._listed, wanted=wanted, limit=limit - len(found), cursor=cursor),
+            partial(RunHistory._listed, wanted=wanted, limit=limit - len(found), cursor=cursor),
             histories,
         )
         # Beyond this, one of them has runs that were not listed.

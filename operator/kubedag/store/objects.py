@@ -42,7 +42,7 @@ async def each(work: Callable[[T], Awaitable[R]], items: Iterable[T]) -> list[R]
     return results
 
 
-class Objects:
+class ObjectStore:
     def __init__(self, store: LocalStore | S3Store, root: Path | None = None) -> None:
         self._store, self._root = store, root
 

@@ -9,7 +9,7 @@ from pydantic import BaseModel, Field, TypeAdapter, ValidationError
 
 from kubedag.resources.base import rfc3339
 from kubedag.store.files import StoredFile
-from kubedag.store.history import History
+from kubedag.store.history import RunHistory
 from kubedag.store.summary import Summary
 from kubedag_runner.records import shipment
 from kubedag_runner.records.folder import RECORD, RUN_LOG
@@ -38,7 +38,7 @@ _WORKSPACE = TypeAdapter(KeptWorkspace)
 
 @dataclass(frozen=True, slots=True)
 class StoredRun:
-    history: History
+    history: RunHistory
     summary: Summary
     """Of the DAGRun whose pod ran it."""
     child: str = ""

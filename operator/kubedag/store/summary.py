@@ -5,7 +5,7 @@ import re
 from datetime import datetime
 from typing import Self
 
-from kubedag.resources.base import Shape, Time
+from kubedag.resources.base import ApiModel, Time
 from kubedag.resources.dagrun import SCHEDULED_AT, STARTED_BY, STORED_AT, TRIGGER, DAGRun
 from kubedag_runner.errors import KubedagError
 from kubedag_runner.records.folder import run_path, runs_root
@@ -26,7 +26,7 @@ def folder_of(run: DAGRun) -> str:
     return f"{path}_{run.metadata.uid[:8]}"
 
 
-class Summary(Shape):
+class Summary(ApiModel):
     namespace: str
     dag: str
     run_id: str
@@ -79,7 +79,7 @@ class Summary(Shape):
             scheduled_at=run.time(SCHEDULED_AT),
             params={k: as_text(v)[:_LONGEST_PARAM] for k, v in run.spec.params.items()},
         )
-        return origin.having(
+        return origin.replace(
             uid=run.metadata.uid,
             queue=status.queue or run.spec.queue,
             plan_digest=status.plan_digest or origin.plan_digest,
@@ -98,8 +98,8 @@ class Summary(Shape):
         """Its DAGRun is gone, so nothing more will be heard of it."""
         if self.phase.is_final:
             note = ["The DAGRun was deleted before all was stored."] if self.is_delivering else []
-            return self.having(is_delivering=False, notes=[*self.notes, *note])
-        return self.having(
+            return self.replace(is_delivering=False, notes=[*self.notes, *note])
+        return self.replace(
             phase=Phase.ABORTED,
             reason="Deleted",
             message="The DAGRun was deleted before the run ended.",
@@ -112,7 +112,7 @@ class Summary(Shape):
         return self.phase.is_final and not self.is_delivering
 
     def to_json(self) -> bytes:
-        return json.dumps({"version": FORMAT_VERSION} | self.manifest()).encode()
+        return json.dumps({"version": FORMAT_VERSION} | self.to_manifest()).encode()
 
     @classmethod
     def from_json(cls, text: bytes) -> Self:

@@ -37,7 +37,7 @@ def check_dag(source: Source, tenant: "Tenant | None") -> Definition:
     return definition
 
 
-class Definitions:
+class DefinitionCache:
     """The DAGs that were checked last."""
 
     def __init__(self) -> None:
@@ -110,7 +110,7 @@ class Tenant:
             if refusal := self.package_rules.refusal(reference):
                 yield _in_step(workflow, step, Problem(("action",), refusal))
         for user, spec, options, _ in containers_in(workflow):
-            for objection in in_pods.objections(spec, options):
+            for objection in in_pods.unsupported_in_pod(spec, options):
                 yield _in_step(workflow, user, Problem(("container",), objection))
         for step in workflow.all_steps():
             if step.kind in ("k8s.run", "kubernetes.run"):

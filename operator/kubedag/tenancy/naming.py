@@ -21,7 +21,7 @@ def check_name(name: str, settings: Settings, taken: Iterable[str]) -> None:
             )
 
 
-def seniors(namespace: Namespace, others: Iterable[Namespace]) -> list[str]:
+def older_namespaces(namespace: Namespace, others: Iterable[Namespace]) -> list[str]:
     """Those that win a collision with this one: any that was accepted first, else the older."""
 
     def rank(each: Namespace) -> tuple[bool, object, str]:

@@ -13,7 +13,7 @@ PLAIN_HTTP = "plain HTTP is refused. Use HTTPS or SSH, or set the chart's allowP
 
 
 @dataclass(frozen=True, slots=True)
-class Remote:
+class SyncRepository:
     """A namespace's git sync, checked."""
 
     settings: GitSync
@@ -31,7 +31,7 @@ def sync_settings(namespace: Namespace, settings: Settings) -> GitSync | None:
     return found if found and found.enabled else None
 
 
-def remote_of(namespace: Namespace, settings: Settings) -> Remote | None:
+def sync_repository(namespace: Namespace, settings: Settings) -> SyncRepository | None:
     """Raises Invalid."""
     if not (sync := sync_settings(namespace, settings)):
         return None
@@ -52,6 +52,6 @@ def remote_of(namespace: Namespace, settings: Settings) -> Remote | None:
                 raise ValueError("an SSH key needs an SSH URL, such as git@host:org/repo")
             url = f"ssh://git@{sync.repository}"
         field = "path"
-        return Remote(sync, url, name, check_folder(sync.path))
+        return SyncRepository(sync, url, name, check_folder(sync.path))
     except ValueError as error:
         raise Invalid([Problem(("spec", "gitSync", field), f"{error}.")]) from None

@@ -128,9 +128,9 @@ def _manifest(root: Path, file: str) -> Manifest:
         raise Invalid(problems) from None
     for name, schema in (("inputs", manifest.inputs), ("outputs", manifest.outputs)):
         if schema is not None:
-            from kubedag_runner.workflow.schemas import check_defaults, flaw_in
+            from kubedag_runner.workflow.schemas import check_defaults, schema_error
 
-            if flaw := flaw_in(schema):
+            if flaw := schema_error(schema):
                 raise Invalid([Problem((name,), flaw, f"{file}:{documents[0].line((name,))}")])
             check_defaults(schema, f"{file}: {name}")
     return manifest

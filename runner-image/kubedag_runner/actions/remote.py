@@ -16,13 +16,13 @@ _PROTOCOLS = "git:http:https:ssh:file"
 
 
 @dataclass(frozen=True, slots=True)
-class Remotes:
+class GitRemotes:
     rules: PackageRules
     credentials: Callable[[str], Credentials]
     """By a Secret's name."""
     env: Mapping[str, str]
 
-    def using(self, secret: str) -> "Remotes":
+    def using(self, secret: str) -> "GitRemotes":
         """With this Secret for every repository, if one is named."""
         return (
             replace(self, rules=replace(self.rules, credentials={"*": secret})) if secret else self

@@ -9,17 +9,17 @@ from pathlib import Path
 
 from kubedag_runner.actions import package
 from kubedag_runner.actions.package import LIMITS, Package
-from kubedag_runner.actions.remote import Remotes, check_out
+from kubedag_runner.actions.remote import GitRemotes, check_out
 from kubedag_runner.loading.custom import Shared
 from kubedag_runner.names import digest
 from kubedag_runner.system.bundles import digest_of
-from kubedag_runner.system.threads import to_the_end
+from kubedag_runner.system.threads import in_thread_uninterrupted
 from kubedag_runner.workflow.packages import Reference
 
 
-class Sources:
+class PackageSources:
     def __init__(
-        self, remotes: Remotes, cache: Path, commits: dict[str, str], shared: Shared
+        self, remotes: GitRemotes, cache: Path, commits: dict[str, str], shared: Shared
     ) -> None:
         """`commits` is the run's record of them, by source and version, and is added to."""
         self._remotes, self._cache, self._commits, self._shared = (
@@ -45,12 +45,14 @@ class Sources:
             if not bundle.exists():
                 async with self._remotes.fetched(reference, commit) as (git, folder):
                     await check_out(git, commit, "", LIMITS)
-                    await to_the_end(lambda: _pack(folder, bundle.parent, lambda _: bundle))
+                    await in_thread_uninterrupted(
+                        lambda: _pack(folder, bundle.parent, lambda _: bundle)
+                    )
         return bundle
 
     async def from_folder(self, folder: Path, scratch: Path) -> Path:
         """As it is now. It is named by its content, so an unchanged one is not checked again."""
-        return await to_the_end(
+        return await in_thread_uninterrupted(
             lambda: _pack(folder, scratch, lambda draft: scratch / f"{digest_of(draft)}.tar.gz")
         )
 

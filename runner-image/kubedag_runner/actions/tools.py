@@ -17,11 +17,11 @@ from contextlib import asynccontextmanager
 from dataclasses import dataclass
 from pathlib import Path
 
-from kubedag_runner.actions.remote import Remotes
+from kubedag_runner.actions.remote import GitRemotes
 from kubedag_runner.errors import KubedagError
 from kubedag_runner.names import digest, file_name
 from kubedag_runner.system.files import read_text
-from kubedag_runner.system.processes import Launch, run_process
+from kubedag_runner.system.processes import ProcessOptions, run_process
 from kubedag_runner.workflow.packages import Reference
 from kubedag_runner.workflow.tools import Registry, Tool, Tools
 
@@ -31,7 +31,7 @@ _MAX_REGISTRY = 64 * 1024 * 1024
 @dataclass(slots=True)
 class Installer:
     tools: Tools
-    remotes: Remotes
+    remotes: GitRemotes
     cache: Path
     directory: Path
     """Where a `local` registry's path starts."""
@@ -115,7 +115,9 @@ class Installer:
         }
         env = {**self.env, **{f"AQUA_{name}": str(value) for name, value in settings.items()}}
         out, err = bytearray(), bytearray()
-        if await run_process([program, *arguments], Launch(folder, env, out.extend, err.extend)):
+        if await run_process(
+            [program, *arguments], ProcessOptions(folder, env, out.extend, err.extend)
+        ):
             raise KubedagError(_cause(err.decode(errors="replace")))
         return out.decode().strip()
 

@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import Any, Protocol
 
 from kubedag_runner.errors import KubedagError
-from kubedag_runner.system.processes import Launch
+from kubedag_runner.system.processes import ProcessOptions
 from kubedag_runner.values.references import expand
 from kubedag_runner.values.scope import Scope
 from kubedag_runner.workflow import directories
@@ -18,7 +18,7 @@ _VOLUME_NAME = re.compile(r"[A-Za-z0-9][\w.-]*")
 
 
 @dataclass(frozen=True, slots=True)
-class Order:
+class ContainerRequest:
     """A container, with all its references filled in."""
 
     spec: Container
@@ -31,22 +31,24 @@ class Order:
     """Passed to the Docker API as they are."""
 
 
-class NoShell(KubedagError):
+class NoShellError(KubedagError):
     """The image cannot stay up to take commands."""
 
 
-class Started(Protocol):
-    async def execute(self, argv: Sequence[str], launch: Launch) -> int:
+class RunningContainer(Protocol):
+    async def execute(self, argv: Sequence[str], launch: ProcessOptions) -> int:
         """The launch's directory does not count, and its variables add to the image's."""
 
     async def close(self, *, has_succeeded: bool) -> None: ...
 
 
-class Engine(Protocol):
-    async def start(self, order: Order) -> Started:
+class ContainerEngine(Protocol):
+    async def start(self, order: ContainerRequest) -> RunningContainer:
         """A container that waits for commands."""
 
-    async def run_entrypoint(self, order: Order, arguments: Sequence[str], launch: Launch) -> int:
+    async def run_entrypoint(
+        self, order: ContainerRequest, arguments: Sequence[str], launch: ProcessOptions
+    ) -> int:
         """A container that does what its image says, to its end."""
 
 

@@ -14,10 +14,10 @@ from docker import auth, errors
 from docker.utils import kwargs_from_env
 from docker.utils.ports import build_port_bindings
 
-from kubedag_runner.containers.contract import READY_SECONDS, NoShell, Order
+from kubedag_runner.containers.contract import READY_SECONDS, ContainerRequest, NoShellError
 from kubedag_runner.errors import KubedagError, StepFailed
-from kubedag_runner.system.processes import Launch, oversized
-from kubedag_runner.system.threads import in_thread, on_the_loop, to_the_end
+from kubedag_runner.system.processes import ProcessOptions, oversized
+from kubedag_runner.system.threads import call_on_event_loop, in_thread, in_thread_uninterrupted
 from kubedag_runner.values.text import parse_json
 from kubedag_runner.workflow.fields import compile_pattern
 
@@ -63,7 +63,7 @@ class Docker:
             self._client.timeout = None
         return self._client
 
-    async def start(self, order: Order) -> "_Container":
+    async def start(self, order: ContainerRequest) -> "_Container":
         spec = order.spec
         container = _Container(await self._api(), order)
         if spec.exec:
@@ -84,14 +84,16 @@ class Docker:
             except StepFailed:
                 if spec.startup != "keepalive":
                     raise
-                raise NoShell(f"The image {spec.image} has no `sh`.") from None
+                raise NoShellError(f"The image {spec.image} has no `sh`.") from None
             await container.wait_until_ready()
         except BaseException:
             await container.close(has_succeeded=False)
             raise
         return container
 
-    async def run_entrypoint(self, order: Order, arguments: Sequence[str], launch: Launch) -> int:
+    async def run_entrypoint(
+        self, order: ContainerRequest, arguments: Sequence[str], launch: ProcessOptions
+    ) -> int:
         container, code = _Container(await self._api(), order), 1
         try:
             config = {"Cmd": list(arguments)} if arguments else {}
@@ -104,7 +106,7 @@ class Docker:
     async def _create(
         self,
         container: "_Container",
-        order: Order,
+        order: ContainerRequest,
         config: dict[str, Any],
         env: Mapping[str, str],
         with_init: bool = False,
@@ -139,9 +141,9 @@ class Docker:
                 "HostConfig": {**host, **order.options.get("host", {})},
                 "NetworkingConfig": order.options.get("network", {}),
             }
-            await to_the_end(lambda: container.create(body))
+            await in_thread_uninterrupted(lambda: container.create(body))
 
-    def _pull(self, api: Any, order: Order) -> None:
+    def _pull(self, api: Any, order: ContainerRequest) -> None:
         spec = order.spec
         try:
             facts = api.inspect_image(spec.image)
@@ -197,7 +199,7 @@ def _variables(env: Mapping[str, str]) -> list[str]:
 
 
 class _Container:
-    def __init__(self, api: Any, order: Order) -> None:
+    def __init__(self, api: Any, order: ContainerRequest) -> None:
         self._api, self._spec, self._id = api, order.spec, order.spec.exec
 
     def create(self, body: dict[str, Any]) -> None:
@@ -208,7 +210,7 @@ class _Container:
 
     async def begin(self) -> None:
         with _explained(f"start {self._spec.image}"):
-            await to_the_end(lambda: self._api.start(self._id))
+            await in_thread_uninterrupted(lambda: self._api.start(self._id))
 
     async def wait_until_ready(self) -> None:
         spec, deadline = self._spec, time.monotonic() + READY_SECONDS
@@ -235,7 +237,7 @@ class _Container:
                 )
             await asyncio.sleep(0.1)
 
-    async def run(self, launch: Launch) -> int:
+    async def run(self, launch: ProcessOptions) -> int:
         def send(number: int) -> None:
             self._api.kill(self._id, number)
 
@@ -245,7 +247,7 @@ class _Container:
             await _follow(stream, launch, send)
             return int((await in_thread(self._api.wait, self._id))["StatusCode"])
 
-    async def execute(self, argv: Sequence[str], launch: Launch) -> int:
+    async def execute(self, argv: Sequence[str], launch: ProcessOptions) -> int:
         api, spec, mark = self._api, self._spec, secrets.token_hex(8)
         options = {"user": spec.user, "workdir": spec.working_dir or None} if spec.exec else {}
 
@@ -262,7 +264,9 @@ class _Container:
                 api.exec_create, self._id, list(argv), environment=env, **options
             )
             await _follow(
-                await to_the_end(lambda: api.exec_start(command, stream=True, demux=True)),
+                await in_thread_uninterrupted(
+                    lambda: api.exec_start(command, stream=True, demux=True)
+                ),
                 launch,
                 send,
             )
@@ -274,12 +278,14 @@ class _Container:
         is_kept = self._spec.exec or (self._spec.keep_container and has_succeeded)
         if self._id and not is_kept:
             with suppress(errors.DockerException, OSError):
-                await to_the_end(lambda: self._api.remove_container(self._id, v=True, force=True))
+                await in_thread_uninterrupted(
+                    lambda: self._api.remove_container(self._id, v=True, force=True)
+                )
 
 
-async def _follow(stream: Any, launch: Launch, send: Callable[[int], None]) -> None:
+async def _follow(stream: Any, launch: ProcessOptions, send: Callable[[int], None]) -> None:
     """Copies the output to its end. `send` signals the command."""
-    stdout, stderr = on_the_loop(launch.stdout), on_the_loop(launch.stderr)
+    stdout, stderr = call_on_event_loop(launch.stdout), call_on_event_loop(launch.stderr)
 
     def copy() -> None:
         for out, err in stream:

@@ -12,7 +12,7 @@ from dataclasses import asdict, dataclass
 from pathlib import Path
 from typing import Any, Self
 
-from kubedag_runner.containers.contract import Order
+from kubedag_runner.containers.contract import ContainerRequest
 from kubedag_runner.names import digest, file_name
 from kubedag_runner.workflow.container import Container, Mount
 
@@ -35,7 +35,9 @@ def agent_command(name: str) -> list[str]:
     return [f"{AGENTS}/bin/sh", f"{AGENTS}/agent.sh", f"{AGENTS}/{name}"]
 
 
-def objections(spec: Container, options: Mapping[str, Mapping[str, Any]] = {}) -> Iterator[str]:
+def unsupported_in_pod(
+    spec: Container, options: Mapping[str, Mapping[str, Any]] = {}
+) -> Iterator[str]:
     """What a pod cannot do, and what to use instead. A reference is judged once it is filled in."""
     if spec.exec:
         yield "exec needs a running Docker container, and a pod has none. Give an image instead."
@@ -81,7 +83,7 @@ def source_path(mount: Mount) -> Path:
 
 
 @dataclass(frozen=True, slots=True)
-class Blueprint:
+class PodContainerSpec:
     """All that is fixed once a container is in the pod."""
 
     image: str
@@ -92,7 +94,7 @@ class Blueprint:
     """Each one's path in the runner's container, its path in this one, and if it is read-only."""
 
     @classmethod
-    def of(cls, order: Order) -> Self:
+    def of(cls, order: ContainerRequest) -> Self:
         spec = order.spec
         mounts = [(str(source_path(each)), each.target, each.read_only) for each in order.mounts]
         return cls(spec.image, PULL_POLICIES[spec.pull_policy], spec.working_dir, spec.user, mounts)

@@ -11,7 +11,7 @@ from kubedag_runner.engine.capture import Capturer, declared_outputs, reads
 from kubedag_runner.engine.conditions import Evaluator
 from kubedag_runner.engine.containers import Containers, own_variables
 from kubedag_runner.engine.graph import Node
-from kubedag_runner.engine.stage import Stage, with_context
+from kubedag_runner.engine.run_context import RunContext, with_context
 from kubedag_runner.engine.streams import LineWatch, Stream
 from kubedag_runner.errors import KubedagError, StepFailed, explain_os_error
 from kubedag_runner.records.record import RunRecord
@@ -33,7 +33,7 @@ class Attempt:
     """Implements `Running` for the step types."""
 
     def __init__(
-        self, stage: Stage, node: Node, directory: Directory, evaluator: Evaluator
+        self, stage: RunContext, node: Node, directory: Directory, evaluator: Evaluator
     ) -> None:
         self._stage, self._node, self._directory, self._evaluator = (
             stage,

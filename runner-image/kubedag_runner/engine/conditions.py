@@ -7,7 +7,7 @@ from dataclasses import dataclass, replace
 
 from kubedag_runner.errors import KubedagError, StepFailed
 from kubedag_runner.system.commands import run_text
-from kubedag_runner.system.processes import Launch
+from kubedag_runner.system.processes import ProcessOptions
 from kubedag_runner.system.shells import Shell
 from kubedag_runner.values.references import expand
 from kubedag_runner.values.scope import Scope
@@ -26,7 +26,7 @@ _SUBSTITUTION = re.compile(
 class Evaluator:
     scope: Scope
     shell: Shell
-    launch: Launch
+    launch: ProcessOptions
     process_env: Mapping[str, str]
 
     async def evaluate(self, text: str) -> str:

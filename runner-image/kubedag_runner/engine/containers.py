@@ -5,7 +5,12 @@ from collections.abc import Mapping
 from dataclasses import replace
 from pathlib import Path
 
-from kubedag_runner.containers.contract import Engine, Order, Started, mounts_of
+from kubedag_runner.containers.contract import (
+    ContainerEngine,
+    ContainerRequest,
+    RunningContainer,
+    mounts_of,
+)
 from kubedag_runner.engine.session import Host
 from kubedag_runner.values.references import expand, expand_all
 from kubedag_runner.values.scope import Scope
@@ -21,24 +26,26 @@ class Containers:
     ) -> None:
         self._host, self._workflow, self._folders = host, workflow, folders
         self._scope, self._directory = scope, directory
-        self._shared: asyncio.Future[Started] | None = None
+        self._shared: asyncio.Future[RunningContainer] | None = None
 
     @property
-    def engine(self) -> Engine:
+    def engine(self) -> ContainerEngine:
         return self._host.containers
 
-    def order(self, spec: Container, scope: Scope, directory: Path) -> Order:
+    def order(self, spec: Container, scope: Scope, directory: Path) -> ContainerRequest:
         mounts = mounts_of(spec, scope, directory, self._host.process_env)
         logins = expand_all(self._workflow.registry_auths, scope)
-        return Order(spec.filled_in(scope), mounts, run_folders=self._folders, logins=logins)
+        return ContainerRequest(
+            spec.filled_in(scope), mounts, run_folders=self._folders, logins=logins
+        )
 
-    async def shared(self) -> Started:
+    async def shared(self) -> RunningContainer:
         """It starts with the first step that needs it, and again if that failed."""
         if not self._shared or (self._shared.done() and self._shared.exception()):
             self._shared = asyncio.ensure_future(self._start())
         return await asyncio.shield(self._shared)
 
-    async def _start(self) -> Started:
+    async def _start(self) -> RunningContainer:
         spec, scope = self._workflow.container, self._scope
         assert spec is not None
         order = self.order(spec, scope, self._directory)

@@ -14,7 +14,7 @@ PACKAGE_DIRECTORY = "the action's package"
 
 
 @dataclass(frozen=True, slots=True)
-class Request:
+class RunRequest:
     """What to run, and for whom."""
 
     target: Target
@@ -25,7 +25,7 @@ class Request:
     inherited: Directory | None = None
     item: str | None = None
     label: str = ""
-    callers: tuple["Request", ...] = ()
+    callers: tuple["RunRequest", ...] = ()
     is_package: bool = False
 
     @property
@@ -33,10 +33,10 @@ class Request:
         return calls.Call(self.target, self.arguments)
 
 
-def root_request(session: Session, run_id: str, folder: RunFolder, attempt: int) -> Request:
+def root_request(session: Session, run_id: str, folder: RunFolder, attempt: int) -> RunRequest:
     plan = session.plan
     rule = CALLERS_DIRECTORY if plan.parent else "--default-working-dir"
     inherited = Directory(Path(plan.inherited_dir), rule) if plan.inherited_dir else None
     arguments = Arguments(plan.params, plan.params_json)
     target = Target(plan.root, plan.document)
-    return Request(target, run_id, folder, arguments, attempt, inherited, plan.item)
+    return RunRequest(target, run_id, folder, arguments, attempt, inherited, plan.item)

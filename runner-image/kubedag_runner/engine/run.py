@@ -13,18 +13,18 @@ from typing import Any
 from kubedag_runner.engine.conditions import Evaluator
 from kubedag_runner.engine.containers import Containers
 from kubedag_runner.engine.graph import Graph, Node
-from kubedag_runner.engine.ledger import Ledger
-from kubedag_runner.engine.request import Request
+from kubedag_runner.engine.recorder import RunRecorder
+from kubedag_runner.engine.request import RunRequest
+from kubedag_runner.engine.run_context import with_context
 from kubedag_runner.engine.session import Session
 from kubedag_runner.engine.setup import Prepared, Setup
-from kubedag_runner.engine.stage import with_context
 from kubedag_runner.engine.step import execute
 from kubedag_runner.engine.subruns import SubRuns
 from kubedag_runner.errors import KubedagError, explain_os_error
 from kubedag_runner.records.record import Outcome, Phase, RunRecord, StepRecord, now
 from kubedag_runner.steps.contract import BodyResult
 from kubedag_runner.system.files import make_directory
-from kubedag_runner.system.processes import Launch, discard
+from kubedag_runner.system.processes import ProcessOptions, discard
 from kubedag_runner.values.scope import Scope
 from kubedag_runner.workflow.directories import DAG_MODE, Candidates, Directory
 from kubedag_runner.workflow.inheritance import inherit
@@ -37,7 +37,9 @@ class Run:
     prepared: Prepared
     containers: Containers
 
-    def __init__(self, session: Session, request: Request, record: RunRecord | None = None) -> None:
+    def __init__(
+        self, session: Session, request: RunRequest, record: RunRecord | None = None
+    ) -> None:
         """`record` is one to fill in, for a caller that has begun to report on it."""
         self.session, self.request, self.label = session, request, request.label
         plan, is_root = session.plan, not (request.callers or session.plan.parent)
@@ -47,7 +49,7 @@ class Run:
         self.record.dag = request.target.name
         self.record.trigger, self.record.started_by = trigger, plan.started_by
         self.record.steps = [StepRecord(s.name, depends=s.depends) for s in self.workflow.steps]
-        self._ledger = Ledger(session, request.folder, self.record, request.label)
+        self._ledger = RunRecorder(session, request.folder, self.record, request.label)
         self.sub_runs = SubRuns(session, request, lambda child: Run(session, child).execute())
         if not request.callers:
             self.record.commits = session.commits
@@ -143,7 +145,7 @@ class Run:
 
     async def _steps(self, graph: Graph) -> tuple[Phase, Outcome, str]:
         prepared, process_env = self.prepared, self.session.host.process_env
-        launch = Launch(prepared.directory.path, prepared.scope.env, discard, discard)
+        launch = ProcessOptions(prepared.directory.path, prepared.scope.env, discard, discard)
         evaluator = Evaluator(prepared.scope, prepared.shell, launch, process_env)
         if unmet := await evaluator.first_unmet(self.workflow.preconditions):
             return Phase.ABORTED, Outcome.PRECONDITION_NOT_MET, unmet

@@ -6,13 +6,13 @@ from functools import cached_property
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, Protocol
 
-from kubedag_runner.containers.contract import Engine
+from kubedag_runner.containers.contract import ContainerEngine
 from kubedag_runner.loading.definition import Definition
 from kubedag_runner.loading.plan import Plan
 from kubedag_runner.records.console import Console
-from kubedag_runner.records.folder import Trail
-from kubedag_runner.records.journal import Journal
+from kubedag_runner.records.folder import AttemptPaths
 from kubedag_runner.records.record import RunRecord
+from kubedag_runner.records.writer import RecordWriter
 from kubedag_runner.system.processes import Sink
 from kubedag_runner.values.arguments import Arguments
 from kubedag_runner.values.masking import Masker
@@ -20,8 +20,8 @@ from kubedag_runner.workflow.dag import Secret, Workflow
 from kubedag_runner.workflow.packages import PackageRules
 
 if TYPE_CHECKING:
-    from kubedag_runner.actions.remote import Remotes
-    from kubedag_runner.actions.sources import Sources
+    from kubedag_runner.actions.remote import GitRemotes
+    from kubedag_runner.actions.sources import PackageSources
 
 
 @dataclass(frozen=True, slots=True)
@@ -55,7 +55,7 @@ class PodCall:
     """The bundle, where the sub-DAG is an action."""
 
 
-class Pods(Protocol):
+class PodLauncher(Protocol):
     async def run(self, call: PodCall, named: Callable[[str], None]) -> RunRecord:
         """To its end. `named` is given the run's ID once it exists. Cancelling stops the run."""
 
@@ -76,11 +76,11 @@ class Host(Protocol):
     """What to do about a directory that cannot be made."""
 
     @property
-    def pods(self) -> Pods | None:
+    def pods(self) -> PodLauncher | None:
         """A laptop has none."""
 
     @property
-    def containers(self) -> Engine: ...
+    def containers(self) -> ContainerEngine: ...
 
     async def find(self, name: str, caller: Definition) -> Definition | None:
         """Another DAG of the namespace."""
@@ -105,8 +105,8 @@ class Session:
     host: Host
     console: Console
     masker: Masker = field(default_factory=Masker)
-    journal: Journal = field(default_factory=Journal)
-    on_trail: Callable[[Trail], None] = lambda _: None
+    journal: RecordWriter = field(default_factory=RecordWriter)
+    on_trail: Callable[[AttemptPaths], None] = lambda _: None
     """Told of each run and sub-DAG run as it begins."""
     goes_on_elsewhere: Callable[[], Awaitable[bool]] | None = None
     """Whether a stop is only this pod's end. The run's handlers are then for the next pod."""
@@ -120,8 +120,8 @@ class Session:
         return PackageRules.from_data(self.plan.package_rules)
 
     @cached_property
-    def remotes(self) -> "Remotes":
-        from kubedag_runner.actions.remote import Remotes
+    def remotes(self) -> "GitRemotes":
+        from kubedag_runner.actions.remote import GitRemotes
         from kubedag_runner.system.git import Credentials
 
         def credentials(name: str) -> Credentials:
@@ -130,10 +130,10 @@ class Session:
                 self.masker.add(value)
             return found
 
-        return Remotes(self.package_rules, credentials, self.host.process_env)
+        return GitRemotes(self.package_rules, credentials, self.host.process_env)
 
     @cached_property
-    def sources(self) -> "Sources":
-        from kubedag_runner.actions.sources import Sources
+    def sources(self) -> "PackageSources":
+        from kubedag_runner.actions.sources import PackageSources
 
-        return Sources(self.remotes, self.host.cache, self.commits, self.plan.shared_actions)
+        return PackageSources(self.remotes, self.host.cache, self.commits, self.plan.shared_actions)

@@ -16,7 +16,7 @@ from kubedag_runner.engine.conditions import Evaluator
 from kubedag_runner.engine.session import Session
 from kubedag_runner.errors import KubedagError
 from kubedag_runner.system.files import read_bytes, read_text
-from kubedag_runner.system.processes import Launch, discard
+from kubedag_runner.system.processes import ProcessOptions, discard
 from kubedag_runner.system.shells import Shell, words_of
 from kubedag_runner.values.arguments import WEBHOOK_PAYLOAD, Arguments
 from kubedag_runner.values.references import expand, expand_all
@@ -101,7 +101,7 @@ class Setup:
         return scope.with_env(loaded | managed)
 
     def _evaluator(self, scope: Scope, where: Path) -> Evaluator:
-        launch = Launch(where, scope.env, discard, discard)
+        launch = ProcessOptions(where, scope.env, discard, discard)
         return Evaluator(scope, self._shell(scope), launch, self._process)
 
     def _shell(self, scope: Scope) -> Shell:

@@ -7,7 +7,7 @@ from contextlib import suppress
 from kubedag_runner.engine.run import Run
 
 
-class Stopper:
+class StopController:
     """The first stop lets the handlers run. Each further one cuts short what is running then."""
 
     def __init__(self) -> None:

@@ -8,11 +8,11 @@ from itertools import count
 from kubedag_runner.engine.attempt import Attempt
 from kubedag_runner.engine.conditions import Evaluator
 from kubedag_runner.engine.graph import Node
-from kubedag_runner.engine.stage import Stage, with_context
+from kubedag_runner.engine.run_context import RunContext, with_context
 from kubedag_runner.errors import KubedagError, explain_os_error
 from kubedag_runner.records.record import Phase, now
 from kubedag_runner.steps.shell import Run
-from kubedag_runner.system.processes import Launch, discard
+from kubedag_runner.system.processes import ProcessOptions, discard
 from kubedag_runner.values.references import expand
 from kubedag_runner.values.scope import Scope, StepValues
 from kubedag_runner.workflow import directories
@@ -29,7 +29,7 @@ def step_scope(step: Step, scope: Scope) -> Scope:
     return with_context(scope, context, {"DAG_RUN_STEP_NAME": step.name})
 
 
-def directory_of(step: Step, scope: Scope, stage: Stage, around: Directory) -> Directory:
+def directory_of(step: Step, scope: Scope, stage: RunContext, around: Directory) -> Directory:
     """A step's directory can read the step's own variables, which can read its directory."""
     for variable in step.env if step.working_dir else ():
         scope = scope.with_env({variable.name: expand(variable.value, scope)})
@@ -38,7 +38,7 @@ def directory_of(step: Step, scope: Scope, stage: Stage, around: Directory) -> D
     return directories.for_step(step.working_dir, around, scope, stage.session.host.process_env)
 
 
-async def execute(stage: Stage, node: Node, scope: Scope, around: Directory) -> None:
+async def execute(stage: RunContext, node: Node, scope: Scope, around: Directory) -> None:
     """Leaves the result in the node. `around` is the directory of a step that sets none."""
     record = node.record
     record.phase, record.started_at = Phase.RUNNING, now()
@@ -58,7 +58,7 @@ async def execute(stage: Stage, node: Node, scope: Scope, around: Directory) -> 
         stage.changed(node)
 
 
-async def _execute(stage: Stage, node: Node, scope: Scope, around: Directory) -> None:
+async def _execute(stage: RunContext, node: Node, scope: Scope, around: Directory) -> None:
     step, record = node.step, node.record
     directory = directory_of(step, scope, stage, around)
     record.working_dir = stage.session.masker.text(str(directory.path))
@@ -80,12 +80,14 @@ async def _execute(stage: Stage, node: Node, scope: Scope, around: Directory) ->
     _settle(stage, node, attempt)
 
 
-async def _evaluator(stage: Stage, step: Step, scope: Scope, directory: Directory) -> Evaluator:
+async def _evaluator(
+    stage: RunContext, step: Step, scope: Scope, directory: Directory
+) -> Evaluator:
     env = {**scope.env, "PWD": str(directory.path)}
     scope = replace(scope, env=env)
     stop_signal = signal.Signals[step.signal_on_stop]
     grace = stage.workflow.max_clean_up_time_sec
-    launch = Launch(directory.path, env, discard, discard, stop_signal, grace)
+    launch = ProcessOptions(directory.path, env, discard, discard, stop_signal, grace)
     evaluator = Evaluator(scope, stage.prepared.shell, launch, stage.session.host.process_env)
     container = stage.workflow.container_of(step)
     for each in (*step.env, *(container.env if container else ())):
@@ -98,7 +100,7 @@ async def _evaluator(stage: Stage, step: Step, scope: Scope, directory: Director
 
 
 async def _with_retries(
-    stage: Stage, node: Node, directory: Directory, evaluator: Evaluator
+    stage: RunContext, node: Node, directory: Directory, evaluator: Evaluator
 ) -> Attempt:
     policy, retries = node.step.retry_policy, 0
     limit = _number(policy.limit, evaluator.scope, "retry_policy.limit") if policy else 0
@@ -146,7 +148,7 @@ def _number(text: str, scope: Scope, field: str) -> float:
     return float(value)
 
 
-def _settle(stage: Stage, node: Node, attempt: Attempt) -> None:
+def _settle(stage: RunContext, node: Node, attempt: Attempt) -> None:
     record, rule, values = node.record, node.step.continue_on, attempt.values
     record.exit_code, record.message = values.exit_code, attempt.failure or ""
     record.phase = Phase.PARTIALLY_SUCCEEDED if attempt.is_partial else Phase.SUCCEEDED

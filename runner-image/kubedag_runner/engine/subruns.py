@@ -7,14 +7,14 @@ from typing import Any
 
 from kubedag_runner.engine import calls
 from kubedag_runner.engine.graph import Node
-from kubedag_runner.engine.request import CALLERS_DIRECTORY, PACKAGE_DIRECTORY, Request
+from kubedag_runner.engine.request import CALLERS_DIRECTORY, PACKAGE_DIRECTORY, RunRequest
 from kubedag_runner.engine.session import PodCall, Session, Target
 from kubedag_runner.errors import KubedagError
 from kubedag_runner.loading.needs import packages_in
 from kubedag_runner.names import digest
 from kubedag_runner.records.record import RunRecord
 from kubedag_runner.steps.contract import SubRun
-from kubedag_runner.system.threads import to_the_end
+from kubedag_runner.system.threads import in_thread_uninterrupted
 from kubedag_runner.values.references import expand, expand_all
 from kubedag_runner.values.scope import Scope
 from kubedag_runner.workflow import directories
@@ -24,7 +24,10 @@ from kubedag_runner.workflow.packages import Reference
 
 class SubRuns:
     def __init__(
-        self, session: Session, request: Request, execute: Callable[[Request], Awaitable[RunRecord]]
+        self,
+        session: Session,
+        request: RunRequest,
+        execute: Callable[[RunRequest], Awaitable[RunRecord]],
     ) -> None:
         self._session, self._request, self._execute = session, request, execute
 
@@ -52,7 +55,7 @@ class SubRuns:
         # A retry goes on where the action stopped, so it needs the files as they were left.
         if not (folder.attempts() and workspace.exists()):
             shutil.rmtree(workspace, ignore_errors=True)
-            await to_the_end(lambda: unpack(bundle, workspace))
+            await in_thread_uninterrupted(lambda: unpack(bundle, workspace))
         package = sources.package(bundle, workspace)
         selector = {expand(k, scope): expand(v, scope) for k, v in step.worker_selector.items()}
         wanted = SubRun(
@@ -119,7 +122,7 @@ class SubRuns:
         node.record.sub_runs.append(run_id)
         folder = request.folder.child(run_id)
         number = "" if wanted.item is None else f"[{len(node.record.sub_runs) - 1}]"
-        child = Request(
+        child = RunRequest(
             target,
             run_id,
             folder,

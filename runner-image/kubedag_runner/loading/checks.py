@@ -7,7 +7,7 @@ from typing import Any
 from pydantic import ValidationError
 
 from kubedag_runner.errors import KubedagError
-from kubedag_runner.loading.custom import Customs, Shared, unknown_action
+from kubedag_runner.loading.custom import CustomActions, Shared, unknown_action
 from kubedag_runner.steps import ACTIONS, step_type
 from kubedag_runner.workflow.dag import Workflow
 from kubedag_runner.workflow.packages import Reference, is_package
@@ -25,7 +25,7 @@ class Checked:
 def check(
     raw: Any, documents: Set[str], shared: Shared, *, sorted_keys: bool, is_base: bool = False
 ) -> Checked:
-    customs = Customs(raw.get("actions") if isinstance(raw, dict) else None, shared)
+    customs = CustomActions(raw.get("actions") if isinstance(raw, dict) else None, shared)
     translation = Translation(documents, sorted_keys, customs.expand)
     if not isinstance(raw, dict):
         problem = Problem((), f"a workflow is a mapping with `steps`, not {describe(raw)}.")
@@ -64,9 +64,9 @@ def _action_problems(dag: dict[str, Any]) -> Iterator[Problem]:
         elif isinstance(inputs, dict) and isinstance(action, str | None) and (action or inputs):
             yield from (each.under(*path) for each in step_type(action or "run").check(inputs))
         if isinstance(schema := step.get("output_schema"), dict):
-            from kubedag_runner.workflow.schemas import flaw_in
+            from kubedag_runner.workflow.schemas import schema_error
 
-            if flaw := flaw_in(schema):
+            if flaw := schema_error(schema):
                 yield Problem((*path, "output_schema"), flaw)
 
 

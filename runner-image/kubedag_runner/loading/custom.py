@@ -40,7 +40,7 @@ def unknown_action(name: str, known: list[str]) -> str:
     return f'no action is named "{name}".{suggest(name, known)}'
 
 
-class Customs:
+class CustomActions:
     def __init__(self, written: Any, shared: Shared) -> None:
         self._own = written if isinstance(written, dict) else {}
         self._shared = shared
@@ -53,9 +53,9 @@ class Customs:
                 owner = "a built-in step" if name in STEP_TYPES else "an action of the base config"
                 yield Problem(("actions", name), f"{owner} has this name. Choose another.")
             for key in ("input_schema", "output_schema") if isinstance(action, dict) else ():
-                from kubedag_runner.workflow.schemas import flaw_in
+                from kubedag_runner.workflow.schemas import schema_error
 
-                if isinstance(action.get(key), dict) and (flaw := flaw_in(action[key])):
+                if isinstance(action.get(key), dict) and (flaw := schema_error(action[key])):
                     yield Problem(("actions", name, key), flaw)
 
     def expand(self, step: Raw) -> Raw:

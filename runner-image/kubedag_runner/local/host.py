@@ -6,7 +6,7 @@ from functools import cached_property
 from pathlib import Path
 from typing import Any
 
-from kubedag_runner.containers.contract import Engine
+from kubedag_runner.containers.contract import ContainerEngine
 from kubedag_runner.engine.session import Target
 from kubedag_runner.engine.workspace import Workspace
 from kubedag_runner.errors import KubedagError
@@ -77,7 +77,7 @@ class LocalHost:
         return self._workspace.directory_of(definition)
 
     @cached_property
-    def containers(self) -> Engine:
+    def containers(self) -> ContainerEngine:
         from kubedag_runner.containers.docker import Docker
 
         return Docker(self.process_env)

@@ -8,7 +8,7 @@ from dataclasses import replace
 from kubedag_runner.engine.request import root_request
 from kubedag_runner.engine.run import Run
 from kubedag_runner.engine.session import Session, Target
-from kubedag_runner.engine.signals import Stopper
+from kubedag_runner.engine.signals import StopController
 from kubedag_runner.errors import KubedagError
 from kubedag_runner.loading.plan import Plan
 from kubedag_runner.local import control
@@ -24,7 +24,7 @@ class Launcher:
 
     def __init__(self, namespace: str, console: Console) -> None:
         self._history, self._console = History(namespace), console
-        self._stopper = Stopper()
+        self._stopper = StopController()
         self._stopper.listen()
         self._enqueued: Enqueued = deque()
 

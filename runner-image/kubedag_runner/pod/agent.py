@@ -14,7 +14,7 @@ from pathlib import Path
 from kubedag_runner.containers.in_pods import AGENTS, BUSYBOX
 from kubedag_runner.errors import KubedagError, StepFailed
 from kubedag_runner.pod import layout
-from kubedag_runner.system.processes import Launch, Pipe, oversized
+from kubedag_runner.system.processes import Pipe, ProcessOptions, oversized
 from kubedag_runner.values.scope import VARIABLE
 
 _SECONDS_TO_BEGIN = 30
@@ -82,7 +82,7 @@ class Agent:
     def _ask(self, *words: object) -> None:
         os.write(self._requests, f"{' '.join(map(str, words))}\n".encode())
 
-    async def execute(self, argv: Sequence[str], launch: Launch) -> int:
+    async def execute(self, argv: Sequence[str], launch: ProcessOptions) -> int:
         job, said = self._folder / str(next(self._numbers)), bytearray()
         pipes = []
         for suffix, sink in (
@@ -122,7 +122,7 @@ class Agent:
             ):
                 raise KubedagError("The container has ended, and takes no more commands.")
 
-    async def _stop(self, status: Pipe, said: bytearray, launch: Launch) -> None:
+    async def _stop(self, status: Pipe, said: bytearray, launch: ProcessOptions) -> None:
         try:
             with suppress(TimeoutError):
                 async with asyncio.timeout(1):
@@ -143,7 +143,7 @@ class Agent:
             pipe.close()
 
 
-def _script(job: Path, argv: Sequence[str], launch: Launch) -> str:
+def _script(job: Path, argv: Sequence[str], launch: ProcessOptions) -> str:
     left_out = oversized(launch.env)
     lines = [
         f"export {name}={shlex.quote(value)}"

@@ -11,10 +11,10 @@ from kubedag_runner.engine.session import PodCall
 from kubedag_runner.errors import KubedagError
 from kubedag_runner.names import resource_name
 from kubedag_runner.pod import layout
-from kubedag_runner.pod.api import Reply, patiently
-from kubedag_runner.pod.luggage import Luggage
-from kubedag_runner.pod.outbox import Outbox, Undelivered
-from kubedag_runner.pod.store import Store
+from kubedag_runner.pod.kubernetes_api import Reply, retry_with_backoff
+from kubedag_runner.pod.server_client import ServerClient
+from kubedag_runner.pod.upload_batch import UploadBatch, UploadError
+from kubedag_runner.pod.workspace_transfer import WorkspaceTransfer
 from kubedag_runner.records.console import Console
 from kubedag_runner.records.record import RunRecord
 from kubedag_runner.system.processes import Sink
@@ -23,9 +23,9 @@ _STOP_TIMEOUT = 3
 
 
 class Children:
-    def __init__(self, store: Store, luggage: Luggage, console: Console) -> None:
+    def __init__(self, store: ServerClient, luggage: WorkspaceTransfer, console: Console) -> None:
         self._store, self._luggage, self._console = store, luggage, console
-        self._outbox, self._turns = Outbox(store), asyncio.Lock()
+        self._outbox, self._turns = UploadBatch(store), asyncio.Lock()
 
     async def run(self, call: PodCall, named: Callable[[str], None]) -> RunRecord:
         name = call.target.definition.name
@@ -90,12 +90,12 @@ class Children:
             try:
                 self._outbox.add_file(f"bundles/{digest}", archive, archive.stat().st_size)
                 self._outbox.flush()
-            except Undelivered as failure:
+            except UploadError as failure:
                 return failure.reply
             return Reply(200, None)
 
         try:
-            reply = await patiently(send, self._store.settings.delivery_seconds)
+            reply = await retry_with_backoff(send, self._store.settings.delivery_seconds)
         finally:
             if not call.package:
                 archive.unlink()

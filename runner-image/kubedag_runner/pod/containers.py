@@ -12,15 +12,15 @@ from itertools import count
 from pathlib import Path
 
 from kubedag_runner.containers import in_pods
-from kubedag_runner.containers.contract import READY_SECONDS, Order
-from kubedag_runner.containers.in_pods import Blueprint
+from kubedag_runner.containers.contract import READY_SECONDS, ContainerRequest
+from kubedag_runner.containers.in_pods import PodContainerSpec
 from kubedag_runner.errors import KubedagError
 from kubedag_runner.pod.agent import Agent, install
 from kubedag_runner.pod.mirror import Mirror
-from kubedag_runner.pod.store import Store
+from kubedag_runner.pod.server_client import ServerClient
 from kubedag_runner.pod.workloads import Workload
-from kubedag_runner.system.processes import Launch, oversized
-from kubedag_runner.system.threads import to_the_end
+from kubedag_runner.system.processes import ProcessOptions, oversized
+from kubedag_runner.system.threads import in_thread_uninterrupted
 from kubedag_runner.workflow.fields import compile_pattern
 
 _MARK = "KUBEDAG_CONTAINER"
@@ -29,7 +29,9 @@ _SECONDS_BEFORE_ASKING = 0.5
 
 
 class PodContainers:
-    def __init__(self, store: Store, volumes: Mapping[str, bool], standby: Sequence[str]) -> None:
+    def __init__(
+        self, store: ServerClient, volumes: Mapping[str, bool], standby: Sequence[str]
+    ) -> None:
         """`volumes` are the pod's, by path. One is True where another container can mount it."""
         self._store, self._volumes, self._numbers = store, volumes, count(1)
         install()
@@ -37,7 +39,7 @@ class PodContainers:
         self._spares = list(in_pods.SPARE_VOLUMES)
         self._spares_changed = asyncio.Condition()
 
-    async def start(self, order: Order) -> "_Started":
+    async def start(self, order: ContainerRequest) -> "_Started":
         blueprint = self._checked(order)
         started = None
         if standby := self._standby.get(blueprint.standby_name):
@@ -57,7 +59,9 @@ class PodContainers:
             raise
         return started
 
-    async def run_entrypoint(self, order: Order, arguments: Sequence[str], launch: Launch) -> int:
+    async def run_entrypoint(
+        self, order: ContainerRequest, arguments: Sequence[str], launch: ProcessOptions
+    ) -> int:
         if order.spec.user.partition(":")[0] not in ("", str(os.getuid())):
             raise KubedagError(
                 "container.user: an entrypoint of another user could not be stopped. Give `run`."
@@ -68,7 +72,7 @@ class PodContainers:
         env = {k: v for k, v in launch.env.items() if k not in left_out and not k.isdigit()}
         following = None
         try:
-            await to_the_end(lambda: list(map(Mirror.fill, mirrors)))
+            await in_thread_uninterrupted(lambda: list(map(Mirror.fill, mirrors)))
             entrypoint = {"arguments": list(arguments), "env": env | {_MARK: name}}
             await workload.ask("PUT", asdict(blueprint) | {"entrypoint": entrypoint})
             following = asyncio.ensure_future(workload.follow(launch.stdout))
@@ -82,15 +86,15 @@ class PodContainers:
     def _workload(self, name: str) -> Workload:
         return Workload(self._store, f"containers/{name}")
 
-    def _checked(self, order: Order) -> Blueprint:
-        if objection := next(in_pods.objections(order.spec, order.options), None):
+    def _checked(self, order: ContainerRequest) -> PodContainerSpec:
+        if objection := next(in_pods.unsupported_in_pod(order.spec, order.options), None):
             raise KubedagError(f"container: {objection}")
         own = f"linux/{_ARCHITECTURES.get(platform.machine(), platform.machine())}"
         if order.spec.platform and not f"{order.spec.platform}/".startswith(f"{own}/"):
             raise KubedagError(
                 f"container.platform: the node is {own}. Choose another with worker_selector."
             )
-        blueprint = Blueprint.of(order)
+        blueprint = PodContainerSpec.of(order)
         for source, _, _ in blueprint.mounts:
             if not any(
                 Path(os.path.realpath(source)).is_relative_to(each) for each in self._volumes
@@ -101,7 +105,9 @@ class PodContainers:
                 )
         return blueprint
 
-    async def _mountable(self, blueprint: Blueprint) -> tuple[Blueprint, list[Mirror]]:
+    async def _mountable(
+        self, blueprint: PodContainerSpec
+    ) -> tuple[PodContainerSpec, list[Mirror]]:
         """The same with whole volumes only, as a container that is added later needs it."""
         parts = [mount for mount in blueprint.mounts if not self._volumes.get(mount[0])]
         for source, _, _ in parts:
@@ -131,12 +137,12 @@ class PodContainers:
                 mirror.clear()
 
         if mirrors:
-            await to_the_end(empty)
+            await in_thread_uninterrupted(empty)
             async with self._spares_changed:
                 self._spares += [str(mirror.spare) for mirror in mirrors]
                 self._spares_changed.notify_all()
 
-    async def _until_up(self, helper: Agent, blueprint: Blueprint) -> None:
+    async def _until_up(self, helper: Agent, blueprint: PodContainerSpec) -> None:
         """The agent says when it is there. Only Kubernetes can say why it is not."""
 
         async def ended() -> None:
@@ -164,7 +170,9 @@ def _sees(helper: Agent, source: str, target: str) -> bool:
         return isinstance(error, PermissionError)
 
 
-async def _end_marked(name: str, following: "asyncio.Future[int] | None", launch: Launch) -> None:
+async def _end_marked(
+    name: str, following: "asyncio.Future[int] | None", launch: ProcessOptions
+) -> None:
     """Kubernetes cannot stop one container of a pod, but the runner sees its processes."""
 
     def send(number: int) -> bool:
@@ -201,7 +209,7 @@ class _Started:
         self._service: asyncio.Future[int] | None = None
         self._copying = asyncio.Lock()
 
-    async def begin(self, order: Order) -> None:
+    async def begin(self, order: ContainerRequest) -> None:
         """With `startup: command`, starts that and waits for its `log_pattern`."""
         if order.spec.startup != "command":
             return
@@ -211,7 +219,7 @@ class _Started:
             log[:] = (log + data)[-64 * 1024 :]
 
         self._service = asyncio.ensure_future(
-            self.execute(order.spec.command, Launch(Path(), order.env, keep, keep))
+            self.execute(order.spec.command, ProcessOptions(Path(), order.env, keep, keep))
         )
         deadline = time.monotonic() + READY_SECONDS
         while not pattern.search(text := log.decode(errors="replace")):
@@ -222,7 +230,7 @@ class _Started:
                 )
             await asyncio.sleep(0.02)
 
-    async def execute(self, argv: Sequence[str], launch: Launch) -> int:
+    async def execute(self, argv: Sequence[str], launch: ProcessOptions) -> int:
         await self._copy(Mirror.fill)
         try:
             return await self.agent.execute(argv, launch)
@@ -232,7 +240,7 @@ class _Started:
     async def _copy(self, direction: Callable[[Mirror], None]) -> None:
         if self._mirrors:
             async with self._copying:
-                await to_the_end(lambda: list(map(direction, self._mirrors)))
+                await in_thread_uninterrupted(lambda: list(map(direction, self._mirrors)))
 
     async def close(self, *, has_succeeded: bool) -> None:
         if self._service:

@@ -1,10 +1,10 @@
 """The runner image's entrypoint."""
 
-from kubedag_runner.system.startup import spare_the_collector
+from kubedag_runner.system.startup import defer_garbage_collection
 
 
 def launch() -> int:
-    spare_the_collector()
+    defer_garbage_collection()
     from kubedag_runner.pod.main import main
 
     return main()

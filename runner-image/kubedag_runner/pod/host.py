@@ -5,8 +5,8 @@ from collections.abc import Awaitable, Callable
 from pathlib import Path
 from typing import Any
 
-from kubedag_runner.containers.contract import Engine
-from kubedag_runner.engine.session import Pods, Target
+from kubedag_runner.containers.contract import ContainerEngine
+from kubedag_runner.engine.session import PodLauncher, Target
 from kubedag_runner.engine.workspace import Workspace
 from kubedag_runner.errors import KubedagError
 from kubedag_runner.loading.definition import Definition, Source, define
@@ -14,7 +14,7 @@ from kubedag_runner.loading.files import load_beside
 from kubedag_runner.loading.plan import Plan
 from kubedag_runner.names import MAX_NAME, resource_name, shorten
 from kubedag_runner.pod import layout
-from kubedag_runner.pod.api import Api
+from kubedag_runner.pod.kubernetes_api import KubernetesApi
 from kubedag_runner.values.arguments import Arguments
 from kubedag_runner.workflow.dag import Secret
 from kubedag_runner.workflow.origin import SYNCED
@@ -26,9 +26,9 @@ class PodHost:
     def __init__(
         self,
         plan: Plan,
-        api: Api,
-        pods: Pods,
-        containers: Engine | None,
+        api: KubernetesApi,
+        pods: PodLauncher,
+        containers: ContainerEngine | None,
         workspace: Workspace,
         bring: Callable[[Definition], Awaitable[None]],
     ) -> None:
@@ -72,7 +72,7 @@ class PodHost:
         return self._workspace.directory_of(definition)
 
     @property
-    def containers(self) -> Engine:
+    def containers(self) -> ContainerEngine:
         if not self._containers:
             raise KubedagError(
                 "The pod was made without room for containers, because this DAG's name was not "

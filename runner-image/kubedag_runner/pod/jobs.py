@@ -6,14 +6,16 @@ from contextlib import suppress
 from typing import Any
 
 from kubedag_runner.errors import KubedagError
-from kubedag_runner.pod.store import Store
+from kubedag_runner.pod.server_client import ServerClient
 from kubedag_runner.pod.workloads import Workload
 from kubedag_runner.system.processes import Sink
 
 _SECONDS_TO_DELETE = 3
 
 
-async def run_job(store: Store, request: dict[str, Any], sink: Sink, *, is_kept: bool) -> int:
+async def run_job(
+    store: ServerClient, request: dict[str, Any], sink: Sink, *, is_kept: bool
+) -> int:
     job = Workload(store, f"jobs/{secrets.token_hex(4)}")
     try:
         await job.ask("PUT", request)

@@ -7,8 +7,8 @@ from argparse import ArgumentParser, Namespace
 
 from kubedag_runner.errors import KubedagError, explain_os_error
 from kubedag_runner.pod.reporter import leave_result
-from kubedag_runner.pod.shift import Assignment, Shift
-from kubedag_runner.pod.store import StoreSettings
+from kubedag_runner.pod.runner import Assignment, PodRunner
+from kubedag_runner.pod.server_client import StoreSettings
 from kubedag_runner.records.record import Outcome, Phase
 
 
@@ -49,7 +49,7 @@ async def _run(arguments: Namespace) -> int:
         arguments.may_resume,
         arguments.lasting_workspace,
     )
-    return int(not (await Shift(assignment).work()).phase.is_success)
+    return int(not (await PodRunner(assignment).work()).phase.is_success)
 
 
 def main() -> int:

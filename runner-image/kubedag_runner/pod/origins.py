@@ -14,15 +14,15 @@ from kubedag_runner.engine.session import Session
 from kubedag_runner.engine.workspace import Workspace
 from kubedag_runner.errors import KubedagError
 from kubedag_runner.loading.definition import Definition
-from kubedag_runner.pod.luggage import Luggage
+from kubedag_runner.pod.workspace_transfer import WorkspaceTransfer
 from kubedag_runner.system import bundles
 from kubedag_runner.system.files import inside, walk
-from kubedag_runner.system.threads import to_the_end
+from kubedag_runner.system.threads import in_thread_uninterrupted
 from kubedag_runner.workflow.origin import GitSource, Synced
 
 
 class Origins:
-    def __init__(self, session: Session, luggage: Luggage, workspace: Workspace) -> None:
+    def __init__(self, session: Session, luggage: WorkspaceTransfer, workspace: Workspace) -> None:
         self._session, self._luggage, self._workspace = session, luggage, workspace
         self._turn = asyncio.Lock()
         self._brought: set[str] = set()
@@ -68,12 +68,14 @@ class Origins:
             await check_out(git, commit, source.path, LIMITS)
             paths = walk(folder, lambda path: path.name == ".git")
             with tempfile.NamedTemporaryFile() as archive:
-                await to_the_end(lambda: bundles.pack(folder, paths, Path(archive.name), LIMITS))
+                await in_thread_uninterrupted(
+                    lambda: bundles.pack(folder, paths, Path(archive.name), LIMITS)
+                )
                 await _unpack(Path(archive.name), tree)
 
 
 async def _unpack(archive: Path, tree: Path) -> None:
     """What is there already is inline, or an earlier attempt's."""
-    await to_the_end(
+    await in_thread_uninterrupted(
         lambda: bundles.unpack(archive, tree, LIMITS, wants=lambda path: not os.path.lexists(path))
     )

@@ -10,7 +10,7 @@ from typing import Any
 
 from kubedag_runner.errors import KubedagError
 from kubedag_runner.pod import layout, report
-from kubedag_runner.pod.api import Api, Reply
+from kubedag_runner.pod.kubernetes_api import KubernetesApi, Reply
 from kubedag_runner.records.record import Phase, RunRecord, now, seconds_between
 
 _SHORT_RUN = 10
@@ -23,8 +23,8 @@ _PATIENCE_WHEN_STOPPED = 5
 _OOM_COUNTERS = ("/sys/fs/cgroup/memory.events", "/sys/fs/cgroup/memory/memory.oom_control")
 
 
-class Reporter:
-    def __init__(self, api: Api, record: RunRecord) -> None:
+class StatusReporter:
+    def __init__(self, api: KubernetesApi, record: RunRecord) -> None:
         self._api, self._record = api, record
         self._sent: dict[str, Any] = {}
         self._over = asyncio.Event()

@@ -6,16 +6,16 @@ from collections.abc import Callable
 from typing import Any
 
 from kubedag_runner.errors import KubedagError, StepFailed
-from kubedag_runner.pod.api import patiently
-from kubedag_runner.pod.store import Store
+from kubedag_runner.pod.kubernetes_api import retry_with_backoff
+from kubedag_runner.pod.server_client import ServerClient
 from kubedag_runner.system.processes import Sink
-from kubedag_runner.system.threads import on_the_loop
+from kubedag_runner.system.threads import call_on_event_loop
 
 _PAUSE = 0.25
 
 
 class Workload:
-    def __init__(self, store: Store, path: str) -> None:
+    def __init__(self, store: ServerClient, path: str) -> None:
         self._store, self._path = store, path
 
     async def ask(self, method: str, body: Any = None) -> Any:
@@ -37,7 +37,7 @@ class Workload:
 
     async def follow(self, sink: Sink) -> int:
         """Its exit code. Kubernetes gives stdout and stderr as one stream."""
-        deliver, received = on_the_loop(sink), 0
+        deliver, received = call_on_event_loop(sink), 0
 
         def take(data: bytes) -> None:
             nonlocal received
@@ -48,7 +48,7 @@ class Workload:
         while True:
             # Read once more after its end, in case the stream broke off before.
             state = await self.until(lambda _: True)
-            reply = await patiently(
+            reply = await retry_with_backoff(
                 lambda: self._store.send("GET", f"{self._path}/log?skip={received}", None, take),
                 self._store.settings.delivery_seconds,
             )

@@ -77,7 +77,7 @@ class RunFolder:
 
 
 @dataclass(slots=True, eq=False)
-class Trail:
+class AttemptPaths:
     """Where one attempt leaves its files. A workflow can move its logs and its artifacts."""
 
     folder: RunFolder

@@ -5,16 +5,16 @@ from pathlib import Path
 from pydantic import Field
 
 from kubedag_runner.steps import file
-from kubedag_runner.steps.contract import Running
+from kubedag_runner.steps.contract import StepContext
 from kubedag_runner.system.files import inside
 from kubedag_runner.workflow.outputs import ArtifactPath
 
 
 class _InArtifacts(file.FileAction):
-    def locate(self, running: Running, path: str) -> Path:
+    def locate(self, running: StepContext, path: str) -> Path:
         return running.artifacts.resolve() if path == "." else inside(running.artifacts, path)
 
-    def shown(self, running: Running, path: Path) -> str:
+    def shown(self, running: StepContext, path: Path) -> str:
         return str(path.relative_to(running.artifacts.resolve()))
 
 

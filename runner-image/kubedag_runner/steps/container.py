@@ -7,11 +7,11 @@ from typing import Any, ClassVar, Self
 
 from pydantic import Field, ValidationError, model_validator
 
-from kubedag_runner.containers.contract import NoShell, Order, Started
+from kubedag_runner.containers.contract import ContainerRequest, NoShellError, RunningContainer
 from kubedag_runner.errors import KubedagError, StepFailed
-from kubedag_runner.steps.contract import Action, Running
+from kubedag_runner.steps.contract import Action, StepContext
 from kubedag_runner.system.commands import plain_words, portable
-from kubedag_runner.system.processes import Launch
+from kubedag_runner.system.processes import ProcessOptions
 from kubedag_runner.system.shells import Shell, words_of
 from kubedag_runner.values.references import expand, expand_all
 from kubedag_runner.workflow.container import Container, PullPolicy, Volumes
@@ -38,7 +38,7 @@ _PORTABLE = {
 async def run_in(
     spec: Container,
     commands: Sequence[Command],
-    running: Running,
+    running: StepContext,
     shell: Shell | None = None,
     options: Mapping[str, Mapping[str, Any]] = {},
 ) -> None:
@@ -60,7 +60,7 @@ async def run_in(
     return None
 
 
-def _as_arguments(commands: Sequence[Command], running: Running) -> list[str] | None:
+def _as_arguments(commands: Sequence[Command], running: StepContext) -> list[str] | None:
     """One command that needs no shell could also be meant for the image's entrypoint."""
     match commands:
         case [list(argv)]:
@@ -71,17 +71,17 @@ def _as_arguments(commands: Sequence[Command], running: Running) -> list[str] | 
 
 
 async def _in_a_shell(
-    order: Order,
+    order: ContainerRequest,
     commands: Sequence[Command],
     arguments: list[str] | None,
-    running: Running,
+    running: StepContext,
     shell: Shell | None,
-    launch: Launch,
+    launch: ProcessOptions,
 ) -> bool:
     """False where the image has no such program, so the words must be for its entrypoint."""
     try:
         started = await running.containers.engine.start(order)
-    except NoShell:
+    except NoShellError:
         if arguments:
             return False
         raise
@@ -98,11 +98,11 @@ async def _in_a_shell(
 
 
 async def _each(
-    started: Started,
+    started: RunningContainer,
     commands: Sequence[Command],
-    running: Running,
+    running: StepContext,
     shell: Shell | None,
-    launch: Launch,
+    launch: ProcessOptions,
 ) -> None:
     for command in commands:
         argv, variables = (
@@ -189,7 +189,7 @@ class Run(Action):
             fields["exec"] = self.container_name
         return Container.model_validate(fields), options
 
-    async def run(self, running: Running) -> None:
+    async def run(self, running: StepContext) -> None:
         spec, options = self.as_container()
         for each in spec.env:
             running.scope = running.scope.with_env({each.name: expand(each.value, running.scope)})

@@ -8,10 +8,10 @@ from typing import Any, ClassVar, Protocol, Self
 
 from pydantic import ValidationError
 
-from kubedag_runner.containers.contract import Engine, Order, Started
+from kubedag_runner.containers.contract import ContainerEngine, ContainerRequest, RunningContainer
 from kubedag_runner.errors import KubedagError
 from kubedag_runner.records.record import Phase, RunRecord
-from kubedag_runner.system.processes import Launch
+from kubedag_runner.system.processes import ProcessOptions
 from kubedag_runner.system.shells import Shell
 from kubedag_runner.values.arguments import Arguments
 from kubedag_runner.values.references import expand_all
@@ -42,20 +42,20 @@ class BodyResult:
 
 class Containers(Protocol):
     @property
-    def engine(self) -> Engine: ...
+    def engine(self) -> ContainerEngine: ...
 
-    def order(self, spec: Container, scope: Scope, directory: Path) -> Order: ...
+    def order(self, spec: Container, scope: Scope, directory: Path) -> ContainerRequest: ...
 
-    async def shared(self) -> Started:
+    async def shared(self) -> RunningContainer:
         """The DAG's own container."""
 
 
-class Running(Protocol):
+class StepContext(Protocol):
     """One try of one step."""
 
     step: Step
     scope: Scope
-    launch: Launch
+    launch: ProcessOptions
     """The step's directory, variables and output streams."""
     values: StepValues
     """What it leaves for later steps."""
@@ -114,7 +114,7 @@ class Action(Model):
     """Fields whose references the step type expands itself."""
 
     @abstractmethod
-    async def run(self, running: Running) -> None: ...
+    async def run(self, running: StepContext) -> None: ...
 
     @classmethod
     def with_defaults(cls, inputs: dict[str, Any], workflow: Workflow) -> dict[str, Any]:
@@ -143,3 +143,7 @@ class Action(Model):
         except ValidationError as error:
             problems = [str(problem.under("with")) for problem in explain(error, cls)]
             raise KubedagError(" ".join(problems)) from None
+
+
+Running = StepContext
+"""The name under which the first release documented `StepContext`."""

@@ -5,7 +5,7 @@ from typing import ClassVar
 from pydantic import Field
 
 from kubedag_runner.errors import StepFailed
-from kubedag_runner.steps.contract import Action, Running
+from kubedag_runner.steps.contract import Action, StepContext
 from kubedag_runner.system.processes import run_process
 from kubedag_runner.values.references import expand
 from kubedag_runner.workflow.fields import Filled, Text
@@ -17,7 +17,7 @@ class Exec(Action):
     command: Filled = Field(description="The program.")
     args: list[Text] = Field([], description="Its arguments, each passed as one word.")
 
-    async def run(self, running: Running) -> None:
+    async def run(self, running: StepContext) -> None:
         container, is_remote = (
             running.workflow.container_of(running.step),
             running.workflow.is_remote(running.step),

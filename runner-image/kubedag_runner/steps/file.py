@@ -16,7 +16,7 @@ from pydantic import AfterValidator, Field
 
 from kubedag_runner.errors import KubedagError
 from kubedag_runner.records.record import timestamp
-from kubedag_runner.steps.contract import Action, Running
+from kubedag_runner.steps.contract import Action, StepContext
 from kubedag_runner.system.files import make_directory, read_bytes, walk
 from kubedag_runner.values.text import as_text
 from kubedag_runner.workflow.fields import Filled, Text, matching
@@ -38,21 +38,21 @@ class FileAction(Action):
     """The work is done in a thread, so that a large tree holds up no other step."""
 
     @abstractmethod
-    def work(self, running: Running) -> dict[str, Any]: ...
+    def work(self, running: StepContext) -> dict[str, Any]: ...
 
-    def locate(self, running: Running, path: str) -> Path:
+    def locate(self, running: StepContext, path: str) -> Path:
         return running.path(path)
 
-    def shown(self, running: Running, path: Path) -> str:
+    def shown(self, running: StepContext, path: Path) -> str:
         return str(path)
 
-    async def run(self, running: Running) -> None:
+    async def run(self, running: StepContext) -> None:
         result = await asyncio.to_thread(self.work, running)
         result = {"operation": running.step.kind.partition(".")[2]} | result
         result |= {"dryRun": True} if getattr(self, "dry_run", False) else {}
         running.launch.stdout(as_text(result).encode(errors="replace") + b"\n")
 
-    def facts(self, running: Running, path: Path, follow: bool = False) -> dict[str, Any]:
+    def facts(self, running: StepContext, path: Path, follow: bool = False) -> dict[str, Any]:
         facts = path.stat(follow_symlinks=follow)
         kinds = {stat.S_IFDIR: "directory", stat.S_IFLNK: "symlink", stat.S_IFREG: "file"}
         return {
@@ -69,7 +69,7 @@ class Stat(FileAction):
     missing_ok: MissingOk = False
     follow_symlinks: Follow = False
 
-    def work(self, running: Running) -> dict[str, Any]:
+    def work(self, running: StepContext) -> dict[str, Any]:
         path = self.locate(running, self.path)
         if self.missing_ok and not (
             path.exists() if self.follow_symlinks else os.path.lexists(path)
@@ -83,7 +83,7 @@ class Read(FileAction):
     format: Literal["raw", "json"] = Field("raw", description="`json` adds facts about the file.")
     max_bytes: int = Field(0, ge=0, description="Fail if the file is larger. 0 is no limit.")
 
-    async def run(self, running: Running) -> None:
+    async def run(self, running: StepContext) -> None:
         path = self.locate(running, self.path)
         if 0 < self.max_bytes < path.stat().st_size:
             raise KubedagError(f"{path} is larger than max_bytes, {self.max_bytes:,}.")
@@ -96,7 +96,7 @@ class Read(FileAction):
                 running.launch.stdout(data)
         return None
 
-    def work(self, running: Running) -> dict[str, Any]:
+    def work(self, running: StepContext) -> dict[str, Any]:
         path = self.locate(running, self.path)
         content = read_bytes(path, _MAX_IN_JSON).decode(errors="replace")
         return self.facts(running, path, follow=True) | {"content": content}
@@ -111,7 +111,7 @@ class Write(FileAction):
     create_dirs: CreateDirs = False
     dry_run: DryRun = False
 
-    def work(self, running: Running) -> dict[str, Any]:
+    def work(self, running: StepContext) -> dict[str, Any]:
         path, data = self.locate(running, self.path), self.content.encode(errors="surrogateescape")
         _prepare(path, self.overwrite, self.create_dirs, self.dry_run)
         if not self.dry_run:
@@ -155,10 +155,10 @@ class _Transfer(FileAction):
     @abstractmethod
     def transfer(self, source: Path, target: Path) -> None: ...
 
-    def origin(self, running: Running) -> Path:
+    def origin(self, running: StepContext) -> Path:
         return running.path(self.source)
 
-    def work(self, running: Running) -> dict[str, Any]:
+    def work(self, running: StepContext) -> dict[str, Any]:
         source, target = self.origin(running), running.path(self.destination)
         source.lstat()
         if _is_folder(source) and not self.recursive:
@@ -177,7 +177,7 @@ class _Transfer(FileAction):
 class Copy(_Transfer):
     follow_symlinks: Follow = False
 
-    def origin(self, running: Running) -> Path:
+    def origin(self, running: StepContext) -> Path:
         path = running.path(self.source)
         return path.resolve() if self.follow_symlinks else path
 
@@ -208,7 +208,7 @@ class Delete(FileAction):
     missing_ok: MissingOk = False
     dry_run: DryRun = False
 
-    def work(self, running: Running) -> dict[str, Any]:
+    def work(self, running: StepContext) -> dict[str, Any]:
         path = running.path(self.path)
         if self.missing_ok and not os.path.lexists(path):
             return {"path": str(path), "deleted": False}
@@ -227,7 +227,7 @@ class Mkdir(FileAction):
     mode: Mode = Field("0750", description="Its permissions, in octal.")
     dry_run: DryRun = False
 
-    def work(self, running: Running) -> dict[str, Any]:
+    def work(self, running: StepContext) -> dict[str, Any]:
         path = running.path(self.path)
         is_new = not path.is_dir()
         if not self.dry_run:
@@ -241,7 +241,7 @@ class List(FileAction):
     include_dirs: bool = Field(False, description="Also list directories.")
     pattern: str = Field("", description="A glob for paths from that directory, as `**/*.csv`.")
 
-    def work(self, running: Running) -> dict[str, Any]:
+    def work(self, running: StepContext) -> dict[str, Any]:
         root, wanted = self.locate(running, self.path), _glob(self.pattern or "**")
         entries = [
             self.facts(running, path)

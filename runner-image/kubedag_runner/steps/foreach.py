@@ -6,7 +6,7 @@ from typing import Any
 
 from kubedag_runner.errors import KubedagError, StepFailed
 from kubedag_runner.records.record import Phase
-from kubedag_runner.steps.contract import Action, Running
+from kubedag_runner.steps.contract import Action, StepContext
 from kubedag_runner.steps.fanout import check_size, fan_out
 from kubedag_runner.values.references import expand, expand_all, paths_in
 from kubedag_runner.values.scope import Scope
@@ -15,7 +15,7 @@ from kubedag_runner.workflow import step as model
 
 
 class Foreach(Action):
-    async def run(self, running: Running) -> None:
+    async def run(self, running: StepContext) -> None:
         loop = running.step.foreach
         assert loop is not None
 

@@ -6,7 +6,7 @@ from typing import Annotated, Self
 from pydantic import AfterValidator, Field, model_validator
 
 from kubedag_runner.errors import KubedagError
-from kubedag_runner.steps.contract import Action, Running
+from kubedag_runner.steps.contract import Action, StepContext
 from kubedag_runner.system.files import read_text
 from kubedag_runner.system.git import Credentials, Git, environment, without_login
 from kubedag_runner.values.text import as_text
@@ -39,7 +39,7 @@ class Checkout(Action):
             raise ValueError("give one of token, password and ssh_key_path")
         return self
 
-    async def run(self, running: Running) -> None:
+    async def run(self, running: StepContext) -> None:
         path, key = running.path(self.path), self.ssh_key_path
         url = self.repository if ":" in self.repository else str(running.path(self.repository))
         key = read_text(running.path(key), _MAX_KEY) if key and "PRIVATE KEY" not in key else key

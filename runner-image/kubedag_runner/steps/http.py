@@ -13,7 +13,7 @@ from urllib.parse import urlsplit
 from pydantic import AfterValidator, BeforeValidator, Field, model_validator
 
 from kubedag_runner.errors import KubedagError
-from kubedag_runner.steps.contract import Action, Running
+from kubedag_runner.steps.contract import Action, StepContext
 from kubedag_runner.values.text import MISSING, as_text, parse_json
 from kubedag_runner.workflow.fields import Text, matching
 
@@ -105,7 +105,7 @@ class Request(Action):
             raise ValueError("give body, or form and files, not both")
         return self
 
-    async def run(self, running: Running) -> None:
+    async def run(self, running: StepContext) -> None:
         with ExitStack() as files:
             options: dict[str, Any] = {
                 "headers": self.headers,
@@ -116,7 +116,7 @@ class Request(Action):
             async with exchange(self.method, self.url, self.timeout, **options) as response:
                 await self._receive(response, running)
 
-    def _data(self, running: Running, files: ExitStack) -> Any:
+    def _data(self, running: StepContext, files: ExitStack) -> Any:
         if not (self.form or self.files):
             return self.body.encode(errors="replace") or None
         from aiohttp import FormData
@@ -127,7 +127,7 @@ class Request(Action):
             data.add_field(field, files.enter_context(path.open("rb")), filename=path.name)
         return data
 
-    async def _receive(self, response: "ClientResponse", running: Running) -> None:
+    async def _receive(self, response: "ClientResponse", running: StepContext) -> None:
         is_ok, out = 200 <= response.status < 300, running.launch.stdout
         status = f"{response.status} {response.reason or ''}".strip()
         head = "".join(

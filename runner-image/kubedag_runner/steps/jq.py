@@ -7,7 +7,7 @@ from typing import Any, Self
 from pydantic import Field, model_validator
 
 from kubedag_runner.errors import StepFailed
-from kubedag_runner.steps.contract import Action, Running
+from kubedag_runner.steps.contract import Action, StepContext
 from kubedag_runner.system.processes import run_process
 from kubedag_runner.values.text import as_text
 from kubedag_runner.workflow.fields import Filled
@@ -40,7 +40,7 @@ class Filter(Action):
             raise ValueError("give either data or input")
         return self
 
-    async def run(self, running: Running) -> None:
+    async def run(self, running: StepContext) -> None:
         text = as_text(self.data)
         file = self.input or (text.removeprefix("file://") if text.startswith("file://") else "")
         with tempfile.NamedTemporaryFile(prefix="kubedag-jq-") as inline:

@@ -8,7 +8,7 @@ from typing import Annotated, Any, ClassVar, Literal
 from pydantic import BeforeValidator, Field, model_validator
 
 from kubedag_runner.errors import KubedagError, StepFailed
-from kubedag_runner.steps.contract import Action, Running
+from kubedag_runner.steps.contract import Action, StepContext
 from kubedag_runner.system.commands import plain_words
 from kubedag_runner.workflow.dag import Workflow
 from kubedag_runner.workflow.fields import Filled, Model, Text
@@ -134,7 +134,7 @@ class Run(Action, Job):
     def with_defaults(cls, inputs: dict[str, Any], workflow: Workflow) -> dict[str, Any]:
         return overlay(workflow.kubernetes, inputs)
 
-    async def run(self, running: Running) -> None:
+    async def run(self, running: StepContext) -> None:
         if not self.image:
             raise KubedagError("k8s.run needs an image, in `with` or in the DAG's `kubernetes`.")
         words = plain_words(self.command, running.scope) if self.command else []

@@ -3,7 +3,7 @@
 from pydantic import Field
 
 from kubedag_runner.errors import KubedagError
-from kubedag_runner.steps.contract import Action, Running
+from kubedag_runner.steps.contract import Action, StepContext
 from kubedag_runner.system.files import read_bytes
 from kubedag_runner.values.references import expand
 from kubedag_runner.workflow.fields import Text, Texts
@@ -18,7 +18,7 @@ class Send(Action):
     message: Text = Field("", description="Plain text.")
     attachments: Texts = Field([], description="Files of up to 20 MiB each.")
 
-    async def run(self, running: Running) -> None:
+    async def run(self, running: StepContext) -> None:
         from kubedag_runner.system import mail
 
         smtp, paths = running.workflow.smtp, map(running.path, self.attachments)

@@ -1,8 +1,8 @@
 """`noop`: a step that only joins branches or holds a place."""
 
-from kubedag_runner.steps.contract import Action, Running
+from kubedag_runner.steps.contract import Action, StepContext
 
 
 class Noop(Action):
-    async def run(self, running: Running) -> None:
+    async def run(self, running: StepContext) -> None:
         pass

@@ -4,7 +4,7 @@ from typing import Any, Self
 
 from kubedag_runner.errors import StepFailed
 from kubedag_runner.records.record import Phase
-from kubedag_runner.steps.contract import Action, Running
+from kubedag_runner.steps.contract import Action, StepContext
 from kubedag_runner.values.scope import Scope
 from kubedag_runner.values.text import as_text
 from kubedag_runner.workflow.problems import Problem
@@ -21,7 +21,7 @@ class Call(Action):
     def resolve(cls, inputs: dict[str, Any], scope: Scope) -> Self:
         return cls()
 
-    async def run(self, running: Running) -> None:
+    async def run(self, running: StepContext) -> None:
         record, step = await running.call_package(), running.step
         if not record.phase.is_success:
             raise StepFailed(f"{record.dag}: {record.message}")

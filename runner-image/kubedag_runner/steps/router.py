@@ -4,7 +4,7 @@ from typing import ClassVar
 
 from pydantic import Field
 
-from kubedag_runner.steps.contract import Action, Running
+from kubedag_runner.steps.contract import Action, StepContext
 from kubedag_runner.workflow.fields import Expectation, Text, Texts
 from kubedag_runner.workflow.policies import matches
 
@@ -17,7 +17,7 @@ class Route(Action):
         min_length=1, description="The steps for each exact text, or `re:` pattern."
     )
 
-    async def run(self, running: Running) -> None:
+    async def run(self, running: StepContext) -> None:
         taken = [
             names
             for pattern, names in self.routes.items()

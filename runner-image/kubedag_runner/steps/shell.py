@@ -6,7 +6,7 @@ from typing import Self
 from pydantic import Field, model_validator
 
 from kubedag_runner.errors import StepFailed
-from kubedag_runner.steps.contract import Action, Running
+from kubedag_runner.steps.contract import Action, StepContext
 from kubedag_runner.system.commands import is_command, run_text
 from kubedag_runner.system.shells import Shell, words_of
 from kubedag_runner.workflow.dag import ShellCommand
@@ -30,7 +30,7 @@ class Run(Action):
             return replace(default, packages=self.shell_packages)
         return Shell((*words_of(self.shell), *self.shell_args), True, self.shell_packages)
 
-    async def run(self, running: Running) -> None:
+    async def run(self, running: StepContext) -> None:
         if container := running.workflow.container_of(running.step):
             from kubedag_runner.steps.container import run_in
 
@@ -52,7 +52,7 @@ class Run(Action):
         return None
 
 
-async def _names_a_dag(text: str, running: Running) -> bool:
+async def _names_a_dag(text: str, running: StepContext) -> bool:
     """A command always wins, so that a new DAG cannot take over an existing step."""
     return (
         bool(BARE_WORD.fullmatch(text))

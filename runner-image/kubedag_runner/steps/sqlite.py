@@ -10,7 +10,7 @@ from typing import Any, Literal
 from pydantic import Field
 
 from kubedag_runner.errors import KubedagError
-from kubedag_runner.steps.contract import Action, Running
+from kubedag_runner.steps.contract import Action, StepContext
 from kubedag_runner.values.text import as_text
 from kubedag_runner.workflow.fields import Filled
 
@@ -24,7 +24,7 @@ class Query(Action):
     output_format: Literal["jsonl", "json", "csv"] = Field("jsonl", description="How rows print.")
     headers: bool = Field(False, description="Begin CSV with the columns' names.")
 
-    async def run(self, running: Running) -> None:
+    async def run(self, running: StepContext) -> None:
         name, _, options = self.dsn.removeprefix("file:").partition("?")
         uri = "file::memory:" if name == ":memory:" else running.path(name).as_uri()
         try:
@@ -36,7 +36,7 @@ class Query(Action):
         except sqlite3.Error as error:
             raise KubedagError(f"SQLite: {str(error).rstrip('.')}.") from None
 
-    async def _print(self, connection: sqlite3.Connection, running: Running) -> None:
+    async def _print(self, connection: sqlite3.Connection, running: StepContext) -> None:
         cursor = await _interruptible(connection, connection.execute, self.query, self.params)
         columns = [column[0] for column in cursor.description or ()]
         text = io.StringIO()

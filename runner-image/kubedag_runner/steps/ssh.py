@@ -13,7 +13,7 @@ from typing import TYPE_CHECKING, Any, ClassVar
 from pydantic import Field
 
 from kubedag_runner.errors import KubedagError, StepFailed
-from kubedag_runner.steps.contract import Action, Running
+from kubedag_runner.steps.contract import Action, StepContext
 from kubedag_runner.system.commands import portable
 from kubedag_runner.system.files import walk
 from kubedag_runner.system.shells import Shell, words_of
@@ -41,11 +41,11 @@ class Run(_OnHost):
 
     command: Texts = Field(min_length=1, description="A command or a script, or several.")
 
-    async def run(self, running: Running) -> None:
+    async def run(self, running: StepContext) -> None:
         await self.run_each(self.command, running, None)
 
     async def run_each(
-        self, commands: Sequence[str | list[str]], running: Running, shell: Shell | None
+        self, commands: Sequence[str | list[str]], running: StepContext, shell: Shell | None
     ) -> None:
         from kubedag_runner.system import ssh
 
@@ -69,7 +69,7 @@ class Run(_OnHost):
 
 
 async def run_on_default_host(
-    commands: Sequence[str | list[str]], running: Running, shell: Shell | None = None
+    commands: Sequence[str | list[str]], running: StepContext, shell: Shell | None = None
 ) -> None:
     inputs = Run.with_defaults(
         {"command": "-"} | ({"shell": ""} if shell else {}), running.workflow
@@ -81,7 +81,7 @@ class _Transfer(_OnHost):
     source: Filled = Field(description="A file or a directory.")
     destination: Filled = Field(description="Its path on the other side.")
 
-    async def run(self, running: Running) -> None:
+    async def run(self, running: StepContext) -> None:
         from kubedag_runner.system.ssh import SFTPError, connected
 
         async with (
@@ -97,7 +97,7 @@ class _Transfer(_OnHost):
         running.launch.stdout(f"Copied {count} file{'s' * (count != 1)}.\n".encode())
 
     @abstractmethod
-    async def transfer(self, sftp: "SFTPClient", running: Running) -> int: ...
+    async def transfer(self, sftp: "SFTPClient", running: StepContext) -> int: ...
 
 
 def _remote(path: str) -> str:
@@ -111,7 +111,7 @@ def _draft_name() -> str:
 
 
 class Upload(_Transfer):
-    async def transfer(self, sftp: "SFTPClient", running: Running) -> int:
+    async def transfer(self, sftp: "SFTPClient", running: StepContext) -> int:
         source, target = running.path(self.source), _remote(self.destination)
         source.stat()
         if source.is_dir():
@@ -139,7 +139,7 @@ class Upload(_Transfer):
 
 
 class Download(_Transfer):
-    async def transfer(self, sftp: "SFTPClient", running: Running) -> int:
+    async def transfer(self, sftp: "SFTPClient", running: StepContext) -> int:
         source, target = _remote(self.source), running.path(self.destination)
         if not await sftp.isdir(source) and (self.destination.endswith("/") or target.is_dir()):
             target /= posixpath.basename(source)

@@ -10,7 +10,7 @@ from pydantic import AfterValidator, Field
 from kubedag_runner.errors import KubedagError, StepFailed
 from kubedag_runner.names import is_file_name
 from kubedag_runner.records.record import Phase, RunRecord
-from kubedag_runner.steps.contract import Action, Running, SubRun
+from kubedag_runner.steps.contract import Action, StepContext, SubRun
 from kubedag_runner.steps.fanout import check_size, fan_out
 from kubedag_runner.values.arguments import Arguments, from_value, numbered, split_words
 from kubedag_runner.values.references import expand, expand_all
@@ -37,7 +37,7 @@ class _SubDAG(Action):
     dag: Annotated[Filled, AfterValidator(_same_namespace)] = Field(description="The DAG's name.")
     params: Any = Field(None, description="Its parameters: a mapping, a sequence or `A=1 B=2`.")
 
-    def requests(self, running: Running) -> list[SubRun]:
+    def requests(self, running: StepContext) -> list[SubRun]:
         """Items that lead to the same call make one run."""
         step, scope = running.step, running.scope
         items = map(as_text, _items(step.parallel.items, scope)) if step.parallel else [None]
@@ -87,7 +87,7 @@ def _items(source: Any, scope: Scope) -> list[Any]:
     return list(items)
 
 
-def _print(running: Running, value: Any) -> None:
+def _print(running: StepContext, value: Any) -> None:
     """The result is for whoever captures it. In a log it would only repeat the sub-DAG's lines."""
     step = running.step
     if step.output.model_fields_set or step.stdout.model_fields_set or step.output_schema:
@@ -108,7 +108,7 @@ def _result(request: SubRun, run: RunRecord) -> dict[str, Any]:
 
 
 class Call(_SubDAG):
-    async def run(self, running: Running) -> None:
+    async def run(self, running: StepContext) -> None:
         requests, parallel = self.requests(running), running.step.parallel
         runs = await fan_out(requests, parallel.max_concurrent if parallel else 1, running.call)
         results = [_result(request, run) for request, run in zip(requests, runs, strict=True)]
@@ -134,7 +134,7 @@ class Call(_SubDAG):
 class Enqueue(_SubDAG):
     queue: str = Field("", description="The queue to wait in. The default is the DAG's own.")
 
-    async def run(self, running: Running) -> None:
+    async def run(self, running: StepContext) -> None:
         requests, parallel = self.requests(running), running.step.parallel
         at_once = parallel.max_concurrent if parallel else 1
         runs = await fan_out(requests, at_once, lambda each: running.enqueue(each, self.queue))

@@ -5,7 +5,7 @@ from typing import Annotated, Any, ClassVar, Self
 from pydantic import AfterValidator, Field, model_validator
 
 from kubedag_runner.errors import KubedagError
-from kubedag_runner.steps.contract import Action, Running
+from kubedag_runner.steps.contract import Action, StepContext
 from kubedag_runner.system.files import write_atomically
 from kubedag_runner.system.threads import in_thread
 from kubedag_runner.workflow.fields import matching
@@ -27,7 +27,7 @@ class Render(Action):
             raise ValueError("give either template or template_ref")
         return self
 
-    async def run(self, running: Running) -> None:
+    async def run(self, running: StepContext) -> None:
         from kubedag_runner.templates import worker
 
         if not (text := self.template or running.scope.lookup(self.template_ref[2:-1])):

@@ -7,7 +7,7 @@ from typing import Annotated, Literal
 from pydantic import AfterValidator, AwareDatetime, Field
 
 from kubedag_runner.errors import KubedagError
-from kubedag_runner.steps.contract import Action, Running
+from kubedag_runner.steps.contract import Action, StepContext
 from kubedag_runner.steps.http import Body, Headers, Method, Url, exchange
 from kubedag_runner.workflow.fields import Filled, Text, seconds_in
 
@@ -26,14 +26,14 @@ Span = Annotated[Text, AfterValidator(_span)]
 class Duration(Action):
     duration: Span = Field(description="Such as 30s or 1h30m.")
 
-    async def run(self, running: Running) -> None:
+    async def run(self, running: StepContext) -> None:
         await asyncio.sleep(seconds_in(self.duration))
 
 
 class Until(Action):
     until: AwareDatetime = Field(description="Such as 2030-01-31T09:30:00Z.")
 
-    async def run(self, running: Running) -> None:
+    async def run(self, running: StepContext) -> None:
         # In short sleeps, because a laptop's timers stand still while its lid is closed.
         while (left := self.until.timestamp() - time.time()) > 0:
             await asyncio.sleep(min(left, _LONGEST_SLEEP))
@@ -50,7 +50,7 @@ class File(_Polling):
     path: Filled = Field(description="A file or a directory.")
     state: Literal["exists", "missing"] = Field("exists", description="What to wait for.")
 
-    async def run(self, running: Running) -> None:
+    async def run(self, running: StepContext) -> None:
         while running.path(self.path).exists() != (self.state == "exists"):
             await self.pause()
 
@@ -63,7 +63,7 @@ class Http(_Polling):
     body: Body = Field("", description="Sent with each request.")
     request_timeout: Span = Field("10s", description="For one request.")
 
-    async def run(self, running: Running) -> None:
+    async def run(self, running: StepContext) -> None:
         options = {"headers": self.headers, "data": self.body.encode(errors="replace") or None}
         told = ""
         while True:

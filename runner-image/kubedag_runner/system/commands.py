@@ -10,7 +10,7 @@ from dataclasses import replace
 from pathlib import Path
 
 from kubedag_runner.errors import KubedagError
-from kubedag_runner.system.processes import Launch, oversized, run_process
+from kubedag_runner.system.processes import ProcessOptions, oversized, run_process
 from kubedag_runner.system.shells import Shell, for_text, split_command
 from kubedag_runner.values.binding import Bound, bind
 from kubedag_runner.values.references import expand, pieces
@@ -22,7 +22,7 @@ _FROM_A_FILE = (
 )
 
 
-async def run_text(text: str, shell: Shell, scope: Scope, launch: Launch) -> int:
+async def run_text(text: str, shell: Shell, scope: Scope, launch: ProcessOptions) -> int:
     """One line is a command. Several lines are a script, which runs from a temporary file."""
     is_script = "\n" in text
     shell, bound, positional = _prepared(text, shell, scope)
@@ -74,7 +74,7 @@ def _prepared(text: str, shell: Shell, scope: Scope) -> tuple[Shell, Bound, list
     return shell, bound, positional if shell.takes_arguments else []
 
 
-async def is_command(word: str, shell: Shell, launch: Launch) -> bool:
+async def is_command(word: str, shell: Shell, launch: ProcessOptions) -> bool:
     """Whether the shell knows a word, as a program or as one of its own."""
     if shutil.which(word, path=launch.env.get("PATH")) or not shell.is_posix:
         return True

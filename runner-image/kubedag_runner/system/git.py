@@ -69,7 +69,7 @@ class Git:
     def __init__(self, directory: Path, env: Mapping[str, str]) -> None:
         self._directory, self._env = directory, env
 
-    def having(self, **env: str) -> "Git":
+    def with_env(self, **env: str) -> "Git":
         return Git(self._directory, {**self._env, **env})
 
     async def __call__(self, *arguments: str, given: bytes = b"") -> str:
@@ -131,7 +131,7 @@ class Git:
     async def entries(self, commit: str, folder: str, limits: Limits) -> dict[str, Entry]:
         """All below a folder, by their paths from it."""
         prefix, found = f"{folder}/" if folder else "", {}
-        listing = await self.having(GIT_LITERAL_PATHSPECS="1").output(
+        listing = await self.with_env(GIT_LITERAL_PATHSPECS="1").output(
             "ls-tree", "-rlz", commit, "--", prefix or "."
         )
         for line in filter(None, listing.split(b"\0")):

@@ -32,7 +32,7 @@ _MAX_ENVIRONMENT = 900 * 1024
 
 
 @dataclass(frozen=True, slots=True)
-class Launch:
+class ProcessOptions:
     """Where a command runs, where its output goes, and how it is stopped."""
 
     directory: Path
@@ -42,7 +42,7 @@ class Launch:
     stop_signal: int = signal.SIGTERM
     grace: float = 5
 
-    def silent(self) -> "Launch":
+    def silent(self) -> "ProcessOptions":
         return replace(self, stdout=discard, stderr=discard)
 
 
@@ -63,7 +63,7 @@ def oversized(env: Mapping[str, str]) -> list[str]:
     return names
 
 
-async def run_process(argv: Sequence[str], launch: Launch) -> int:
+async def run_process(argv: Sequence[str], launch: ProcessOptions) -> int:
     """The exit code, or 128 plus the signal that ended the command."""
     async with _slots(asyncio.get_running_loop()):
         process, pipes = _start(argv, launch)
@@ -124,7 +124,9 @@ class Pipe:
                 return
 
 
-def _start(argv: Sequence[str], launch: Launch) -> tuple["subprocess.Popen[bytes]", list[Pipe]]:
+def _start(
+    argv: Sequence[str], launch: ProcessOptions
+) -> tuple["subprocess.Popen[bytes]", list[Pipe]]:
     left_out = oversized(launch.env)
     env = {_encoded(k): _encoded(v) for k, v in launch.env.items() if k not in left_out}
     (out_read, out_write), (err_read, err_write) = os.pipe(), os.pipe()
@@ -176,7 +178,7 @@ async def _exited(process: "subprocess.Popen[bytes]") -> None:
     process.wait()
 
 
-async def _end_group(process: "subprocess.Popen[bytes]", launch: Launch) -> None:
+async def _end_group(process: "subprocess.Popen[bytes]", launch: ProcessOptions) -> None:
     try:
         with suppress(TimeoutError, ProcessLookupError, PermissionError):
             os.killpg(process.pid, launch.stop_signal)

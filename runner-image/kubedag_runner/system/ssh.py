@@ -12,7 +12,7 @@ from typing import Any
 
 from kubedag_runner.errors import KubedagError, StepFailed
 from kubedag_runner.system.files import read_text
-from kubedag_runner.system.processes import Launch, Sink
+from kubedag_runner.system.processes import ProcessOptions, Sink
 from kubedag_runner.workflow.fields import seconds_in
 from kubedag_runner.workflow.servers import Login, Ssh
 
@@ -131,7 +131,7 @@ async def run_remotely(
     argv: Sequence[str],
     variables: Mapping[str, str],
     directory: str,
-    launch: Launch,
+    launch: ProcessOptions,
 ) -> int:
     """The script goes in through stdin, so no value shows in the host's list of processes."""
     name = signal.Signals(launch.stop_signal).name.removeprefix("SIG")

@@ -6,7 +6,7 @@ import gc
 _OBJECTS_BETWEEN_COLLECTIONS = 100_000
 
 
-def spare_the_collector() -> None:
+def defer_garbage_collection() -> None:
     """Imports make many objects and no garbage, and at the exit nothing is worth collecting.
     Together that is a fifth of a short run."""
     gc.set_threshold(_OBJECTS_BETWEEN_COLLECTIONS)

@@ -28,7 +28,7 @@ async def in_thread(call: Callable[P, T], /, *arguments: P.args, **options: P.kw
     return await asyncio.wrap_future(future)
 
 
-async def to_the_end(call: Callable[[], T]) -> T:
+async def in_thread_uninterrupted(call: Callable[[], T]) -> T:
     """For a call that makes or removes something: a cancellation waits for it."""
     work = asyncio.ensure_future(in_thread(call))
     try:
@@ -39,7 +39,7 @@ async def to_the_end(call: Callable[[], T]) -> T:
         raise
 
 
-def on_the_loop(sink: Callable[[bytes], None]) -> Callable[[bytes], None]:
+def call_on_event_loop(sink: Callable[[bytes], None]) -> Callable[[bytes], None]:
     """A sink that a thread may call. It waits, so a fast writer cannot fill the memory."""
     loop = asyncio.get_running_loop()
 

@@ -20,7 +20,7 @@ def _dialect(schema: Any) -> Any:
     return validator_for(schema, Draft202012Validator) if named else Draft202012Validator
 
 
-def flaw_in(schema: Any) -> str | None:
+def schema_error(schema: Any) -> str | None:
     try:
         _dialect(schema).check_schema(schema)
     except SchemaError as error:
@@ -30,7 +30,7 @@ def flaw_in(schema: Any) -> str | None:
 
 def enforce(schema: Any, value: Any, subject: str, *, spares_references: bool = False) -> None:
     """A text with a reference in it can be spared, where its value is not known yet."""
-    if flaw := flaw_in(schema):
+    if flaw := schema_error(schema):
         raise KubedagError(f"{subject}: the schema {flaw}")
     try:
         errors = list(_dialect(schema)(schema, registry=Registry()).iter_errors(value))

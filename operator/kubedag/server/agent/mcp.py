@@ -10,8 +10,8 @@ from mcp.server.streamable_http_manager import StreamableHTTPSessionManager
 from starlette.types import Receive, Scope, Send
 
 from kubedag.server.agent import tools
-from kubedag.server.errors import Refusal
-from kubedag.server.routing import MAX_BODY, Call
+from kubedag.server.http.errors import HttpError
+from kubedag.server.http.routing import MAX_BODY, Call
 from kubedag.store.conversations import Message
 from kubedag.tenancy.permissions import Permission
 from kubedag_runner import __version__
@@ -70,14 +70,14 @@ class Exchange(Response):
         namespace = str(arguments.pop("namespace", self._only or DEFAULT_NAMESPACE))
         try:
             if params.name not in _OFFERED:
-                raise Refusal(400, f'There is no tool "{params.name[:50]}".')
+                raise HttpError(400, f'There is no tool "{params.name[:50]}".')
             if self._only not in ("", namespace):
-                raise Refusal(403, f'This connection is for the namespace "{self._only}" alone.')
+                raise HttpError(403, f'This connection is for the namespace "{self._only}" alone.')
             request = Message(role="tool", tool=params.name, arguments=arguments)
             result = await tools.use(
                 self._call.at(ns=namespace), request, is_approved=True, via="mcp"
             )
-        except Refusal as refusal:
+        except HttpError as refusal:
             action = params.name if params.name in tools.TOOLS else "unknown_tool"
             await self._call.audit(
                 refusal, via="mcp", action=action, namespace=self._only or namespace[:63]

@@ -19,7 +19,7 @@ from kubedag.runs.containers import literal
 from kubedag.runs.pods import CONTAINER_SECURITY, POD_SECURITY, placement
 from kubedag.runs.workloads import state_of
 from kubedag.server.backend import Backend
-from kubedag.server.errors import Refusal
+from kubedag.server.http.errors import HttpError
 from kubedag.settings import RunnerSettings
 
 LABEL = f"{GROUP}/agent"
@@ -55,7 +55,7 @@ def _files(dags: list[DAG], base: Manifest | None) -> bytes:
         }
     packed = gzip.compress(json.dumps(files).encode())
     if len(packed) > _MOST_PACKED:
-        raise Refusal(
+        raise HttpError(
             413, "The namespace's DAGs pass the limit of 900 KiB, compressed. Use `read`."
         )
     return packed
@@ -111,7 +111,7 @@ async def run(backend: Backend, namespace: str, command: str) -> tuple[int, str]
         f"kubedag-agent-{secrets.token_hex(6)}",
     )
     files = await asyncio.to_thread(
-        _files, backend.dags.within(namespace), tenant.base_data if tenant else None
+        _files, backend.dags.list_in(namespace), tenant.base_data if tenant else None
     )
     metadata = {"name": name, "namespace": namespace, "labels": MANAGED_BY | {LABEL: name}}
     try:
@@ -150,13 +150,15 @@ async def _result(backend: Backend, namespace: str, name: str) -> tuple[int, str
         )["items"] or []:
             state = state_of(pod, "command", timedelta(seconds=waited), backend.settings.runner)
             if state.failure:
-                raise Refusal(503, state.failure)
+                raise HttpError(503, state.failure)
             if state.exit_code is not None:
                 log = kinds.PODS.path(namespace, pod["metadata"]["name"], "log")
                 chunks = [
                     each
-                    async for each in cluster.chunks(log, {}, {"limitBytes": _MOST_OUTPUT + 200})
+                    async for each in cluster.stream_bytes(
+                        log, {}, {"limitBytes": _MOST_OUTPUT + 200}
+                    )
                 ]
                 return state.exit_code, b"".join(chunks).decode(errors="replace")
         await asyncio.sleep(0.25)
-    raise Refusal(503, "The command's pod did not start in time. Is a quota used up?")
+    raise HttpError(503, "The command's pod did not start in time. Is a quota used up?")

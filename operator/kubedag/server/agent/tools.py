@@ -11,16 +11,16 @@ from typing import ClassVar, Literal
 
 from pydantic import BaseModel, ConfigDict, Field
 
-from kubedag.cluster.dags import Stale
+from kubedag.cluster.dags import StaleEditError
 from kubedag.gitsync.pulling import bundle_file
 from kubedag.resources.audit import Outcome
 from kubedag.resources.dag import DAG
-from kubedag.server import finding
 from kubedag.server.agent import sandbox
 from kubedag.server.auditing import outcome_of
-from kubedag.server.errors import FAULTS, Refusal, explain
+from kubedag.server.http.errors import FAULTS, HttpError, explain
+from kubedag.server.http.routing import Call
 from kubedag.server.routes import dags, logs, runs
-from kubedag.server.routing import Call
+from kubedag.server.runs import lookup
 from kubedag.store.conversations import Message
 from kubedag.store.history import Filter
 from kubedag.tenancy.permissions import Permission
@@ -53,11 +53,11 @@ class Tool(BaseModel):
 def _about(call: Call, dag: str, **names: str) -> Call:
     namespace, slash, name = dag.rpartition("/")
     if slash and namespace != call.namespace:
-        raise Refusal(
+        raise HttpError(
             403, f'"{dag}" is outside the namespace "{call.namespace}", and out of reach.'
         )
     if not name:
-        raise Refusal(400, "`dag` must name a DAG.")
+        raise HttpError(400, "`dag` must name a DAG.")
     return call.at(name=resource_name(name), **names)
 
 
@@ -103,7 +103,7 @@ class Read(Tool):
         call = _about(
             call, self.dag, dagRunId=self.run, **({"stepName": self.step} if self.step else {})
         )
-        attempt = await finding.attempt_of(call)
+        attempt = await lookup.attempt_of(call)
         if self.what == "run":
             return (await runs.get_run(attempt)).dag_run_details.model_dump_json()
         streams: list[Literal["stdout", "stderr"]] = ["stdout", "stderr"]
@@ -117,8 +117,8 @@ class Read(Tool):
 
     async def _file(self, call: Call) -> str:
         if self.path.startswith("/") or ".." in self.path.split("/"):
-            raise Refusal(403, f'"{self.path}" is outside the DAG\'s folder, and out of reach.')
-        dag, path = DAG.slimmed(await dags.dag_manifest(call)), posixpath.normpath(self.path)
+            raise HttpError(403, f'"{self.path}" is outside the DAG\'s folder, and out of reach.')
+        dag, path = DAG.for_cache(await dags.dag_manifest(call)), posixpath.normpath(self.path)
         inline = dag.spec.get("files") or {}
         if path in inline:
             return str(inline[path])
@@ -137,7 +137,7 @@ class Read(Tool):
                 return text
             names += listed
         if self.path:
-            raise Refusal(404, f'The DAG has no file "{self.path}".')
+            raise HttpError(404, f'The DAG has no file "{self.path}".')
         return json.dumps(names)
 
 
@@ -173,7 +173,7 @@ class Patch(Tool):
         before = await dags.get_dag(call) if exists else None
         text = before.spec if before else ""
         if self.replaces and text.count(self.replaces) != 1:
-            raise Refusal(
+            raise HttpError(
                 400, f"`replaces` occurs {text.count(self.replaces)} times, and not once."
             )
         return (
@@ -197,7 +197,7 @@ class Patch(Tool):
     async def carry_out(self, call: Call, basis: str) -> str:
         _, text, version = await self._texts(call := _about(call, self.dag))
         if basis not in ("", version):
-            raise Stale
+            raise StaleEditError
         if version == _NEW:
             await call.require(Permission.CREATE_DAGS)
             saved = await dags.create_dag(call, dags.NewDAG(name=call.path("name"), spec=text))
@@ -270,7 +270,7 @@ async def use(call: Call, request: Message, *, is_approved: bool | None, **facts
     code, subject, text = "", "", "The user declined. Do not try it in another way."
     try:
         if request.tool not in TOOLS:
-            raise Refusal(400, f'There is no tool "{request.tool[:50]}".')
+            raise HttpError(400, f'There is no tool "{request.tool[:50]}".')
         tool = TOOLS[request.tool].model_validate(request.arguments)
         subject = tool.subject
         if is_approved is False:
@@ -278,7 +278,7 @@ async def use(call: Call, request: Message, *, is_approved: bool | None, **facts
         else:
             await call.require(tool.needs)
             if not is_approved and (asked := await tool.preview(call)):
-                return request.having(preview=asked[0], basis=asked[1])
+                return request.replace(preview=asked[0], basis=asked[1])
             text = await tool.carry_out(call, request.basis)
     except _CommandFailed as failure:
         outcome, text = "failed", str(failure)
@@ -294,6 +294,6 @@ async def use(call: Call, request: Message, *, is_approved: bool | None, **facts
                 None, action=action, object=subject, outcome=outcome, code=code, **facts
             )
     cut = "\n[The rest is cut off.]" if text[MAX_ANSWER:] else ""
-    return request.having(
+    return request.replace(
         outcome=outcome, text=(text[:MAX_ANSWER] + cut).encode(errors="replace").decode()
     )

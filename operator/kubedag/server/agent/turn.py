@@ -14,8 +14,8 @@ from typing import Any
 
 from kubedag.server.agent import tools
 from kubedag.server.agent.prompt import prompt_for
-from kubedag.server.errors import FAULTS, Refusal, explain
-from kubedag.server.routing import Call
+from kubedag.server.http.errors import FAULTS, HttpError, explain
+from kubedag.server.http.routing import Call
 from kubedag.settings import Agent
 from kubedag.store.conversations import Conversation, Conversations, Message
 from kubedag.store.objects import each
@@ -66,8 +66,8 @@ class Turn:
         while self._conversation.waiting:
             await self._use(is_approved=False)
         if len(self._conversation.model_dump_json()) > _MAX_CONVERSATION:
-            raise Refusal(413, "This conversation is full. Start a new one.")
-        self._conversation = self._conversation.having(
+            raise HttpError(413, "This conversation is full. Start a new one.")
+        self._conversation = self._conversation.replace(
             title=self._conversation.title or " ".join(text.split())[:80]
         )
         self._add(Message(role="user", text=text))
@@ -78,14 +78,14 @@ class Turn:
             or waiting.call_id != call_id
             or not waiting.preview
         ):
-            raise Refusal(409, "That is not what waits for an approval.")
+            raise HttpError(409, "That is not what waits for an approval.")
         await self._use(is_approved=is_approved)
 
     async def _take(self, opening: Callable[[], Awaitable[None]]) -> None:
         try:
             async with self._call.backend.locks.holding(f"conversation/{self._name}", patience=3):
                 if not (found := await self._store.read(self._name)):
-                    raise Refusal(404, "The conversation was deleted.")
+                    raise HttpError(404, "The conversation was deleted.")
                 self._conversation = found
                 await self._store.take_stop(self._name)
                 await self._until_stopped(asyncio.create_task(self._converse(opening)))
@@ -122,7 +122,7 @@ class Turn:
         messages = self._conversation.messages
         for index, message in enumerate(messages):
             if message.role == "tool" and not message.outcome and not message.preview:
-                messages[index] = message.having(outcome="failed", text="The turn ended first.")
+                messages[index] = message.replace(outcome="failed", text="The turn ended first.")
                 self._tell("message", messages[index])
         self._add(Message(role="error", text=cause))
 
@@ -141,7 +141,7 @@ class Turn:
         index = messages.index(request)
         if is_approved:
             # So that one approval can never run twice, whatever happens to the server.
-            messages[index] = request.having(
+            messages[index] = request.replace(
                 outcome="failed", text="It was cut short, and may have been done."
             )
             await self._save()
@@ -167,7 +167,7 @@ class Turn:
             if holds
         }
         prompt = prompt_for(
-            call.namespace, allowed, [dag.name for dag in call.backend.dags.within(call.namespace)]
+            call.namespace, allowed, [dag.name for dag in call.backend.dags.list_in(call.namespace)]
         )
         offered = {name: tool for name, tool in tools.TOOLS.items() if tool.needs in allowed}
         key = _KEY.read_text().strip() if _KEY.exists() else ""
@@ -205,4 +205,4 @@ class Turn:
         )
 
     async def _save(self) -> None:
-        await self._store.save(self._conversation.having(updated_at=datetime.now(UTC)))
+        await self._store.save(self._conversation.replace(updated_at=datetime.now(UTC)))

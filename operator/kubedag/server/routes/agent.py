@@ -12,11 +12,11 @@ from fastapi import Response
 from fastapi.responses import StreamingResponse
 from pydantic import Field
 
-from kubedag.resources.base import Shape
+from kubedag.resources.base import ApiModel
 from kubedag.server.agent.turn import Turn
-from kubedag.server.errors import Refusal
-from kubedag.server.routing import EVERYWHERE, Access, Call, Input, Routes, streams, unaudited
-from kubedag.server.views import Page, Pagination, PerPage, paged
+from kubedag.server.http.errors import HttpError
+from kubedag.server.http.routing import EVERYWHERE, Access, Call, Input, Routes, streams, unaudited
+from kubedag.server.runs.views import Page, Pagination, PerPage, paged
 from kubedag.store.conversations import Conversation, Conversations, Heading
 from kubedag.store.objects import each
 from kubedag.tenancy.permissions import Permission
@@ -30,7 +30,7 @@ _ONE = f"{_ALL}/{{conversation}}"
 _EVENTS = streams("application/x-ndjson")
 
 
-class Headings(Shape):
+class Headings(ApiModel):
     conversations: list[Heading]
     pagination: Pagination
     unavailable: str = Field(description="Why no turn can be taken, if that is so.")
@@ -51,7 +51,7 @@ def _store(call: Call, namespace: str = "") -> Conversations:
 
 def _require_model(call: Call) -> None:
     if not call.backend.settings.agent.model:
-        raise Refusal(409, OFF, "agent_disabled")
+        raise HttpError(409, OFF, "agent_disabled")
 
 
 @everywhere("GET", _ALL, Access.ANY_USER)
@@ -94,7 +94,7 @@ async def create_conversation(call: Call) -> Conversation:
 @route("GET", _ONE, Permission.READ_DAGS)
 async def get_conversation(call: Call) -> Conversation:
     if not (found := await _store(call).read(call.path("conversation"))):
-        raise Refusal(404, f'You have no such conversation in "{call.namespace}".')
+        raise HttpError(404, f'You have no such conversation in "{call.namespace}".')
     return found
 
 

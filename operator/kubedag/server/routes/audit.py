@@ -6,9 +6,9 @@ from fastapi import Query
 from pydantic import Field
 
 from kubedag.resources.audit import AuditRecord
-from kubedag.resources.base import Shape
-from kubedag.server.errors import Refusal
-from kubedag.server.routing import Access, Call, Input, Routes
+from kubedag.resources.base import ApiModel
+from kubedag.server.http.errors import HttpError
+from kubedag.server.http.routing import Access, Call, Input, Routes
 from kubedag.store.audit import CURSOR, AuditLog
 from kubedag.store.objects import each
 from kubedag.tenancy.permissions import Permission
@@ -16,7 +16,7 @@ from kubedag.tenancy.permissions import Permission
 route, internal = Routes("audit"), Routes("operator", "/operator/v1")
 
 
-class AuditPage(Shape):
+class AuditPage(ApiModel):
     records: list[AuditRecord]
     next_cursor: str = Field(description="Empty after the last page.")
 
@@ -43,6 +43,6 @@ async def receive_audit_records(call: Call, body: Delivery) -> dict[str, str]:
         call.user.username
         != f"system:serviceaccount:{call.backend.settings.namespace}:kubedag-operator"
     ):
-        raise Refusal(403, "Only the operator may do this.")
+        raise HttpError(403, "Only the operator may do this.")
     await each(call.backend.auditor.note, body.records)
     return {}

@@ -9,16 +9,16 @@ from fastapi import Query
 from pydantic import Field
 
 from kubedag.cluster import kinds
-from kubedag.cluster.dags import Stale
-from kubedag.resources.base import Manifest, Shape, rfc3339
+from kubedag.cluster.dags import StaleEditError
+from kubedag.resources.base import ApiModel, Manifest, rfc3339
 from kubedag.resources.dag import DAG, TEXT
 from kubedag.resources.manifests import in_reading_order, to_yaml
 from kubedag.resources.texts import text_of
-from kubedag.server.errors import Refusal
+from kubedag.server.http.errors import HttpError
+from kubedag.server.http.routing import EVERYWHERE, NAME, Access, Call, Input, Routes, unaudited
 from kubedag.server.outline import Parameter, StepOutline, outline
-from kubedag.server.routing import EVERYWHERE, NAME, Access, Call, Input, Routes, unaudited
+from kubedag.server.runs.views import Page, Pagination, PerPage, RunSummary, paged
 from kubedag.server.updates import Version
-from kubedag.server.views import Page, Pagination, PerPage, RunSummary, paged
 from kubedag.store.objects import StoreError, each
 from kubedag.tenancy.config import Tenant
 from kubedag.tenancy.drafts import Draft, check_draft
@@ -36,11 +36,11 @@ SpecText = Annotated[
 ]
 
 
-class Schedule(Shape):
+class Schedule(ApiModel):
     expression: str
 
 
-class About(Shape):
+class About(ApiModel):
     name: str
     description: str
     group: str
@@ -49,7 +49,7 @@ class About(Shape):
     schedule: list[Schedule]
 
 
-class DAGFile(Shape):
+class DAGFile(ApiModel):
     namespace: str
     file_name: str = Field(description="The resource's name.")
     dag: About
@@ -69,22 +69,22 @@ class DAGDetails(DAGFile):
     params: list[Parameter]
 
 
-class DAGs(Shape):
+class DAGs(ApiModel):
     dags: list[DAGFile]
     pagination: Pagination
 
 
-class Match(Shape):
+class Match(ApiModel):
     line: str
     line_number: int
 
 
-class Found(Shape):
+class Found(ApiModel):
     name: str
     matches: list[Match]
 
 
-class SearchResults(Shape):
+class SearchResults(ApiModel):
     results: list[Found]
     pagination: Pagination
 
@@ -99,7 +99,7 @@ class ChangedDAG(Input):
     version: Version = ""
 
 
-class Saved(Shape):
+class Saved(ApiModel):
     name: str
     version: str
     is_changed: bool
@@ -111,7 +111,7 @@ class Unsaved(Input):
     name: str = Field("dag", pattern=NAME)
 
 
-class Verdict(Shape):
+class Verdict(ApiModel):
     valid: bool
     errors: list[str] = Field(description="Each as `NAME.yaml:LINE: FIELD: what is wrong`.")
     warnings: list[str]
@@ -134,7 +134,7 @@ async def list_dags(
     found = [
         dag
         for namespace in await call.namespaces_with(Permission.LIST_DAGS)
-        for dag in sorted(call.backend.dags.within(namespace), key=lambda dag: dag.name)
+        for dag in sorted(call.backend.dags.list_in(namespace), key=lambda dag: dag.name)
         if name.lower() in dag.name and (not wanted or wanted <= _tags(dag))
     ]
     shown, pagination = paged(found, page, per_page)
@@ -194,7 +194,10 @@ async def create_dag(call: Call, body: NewDAG) -> Saved:
 async def get_dag(call: Call) -> DAGDetails:
     """Its text has the comments and the layout that it was last saved with."""
     manifest = await dag_manifest(call)
-    dag, earlier = DAG.slimmed(manifest), manifest["metadata"].get("annotations", {}).get(TEXT, "")
+    dag, earlier = (
+        DAG.for_cache(manifest),
+        manifest["metadata"].get("annotations", {}).get(TEXT, ""),
+    )
     spec = {key: value for key, value in dag.spec.items() if key != "suspend"}
     text = await asyncio.to_thread(text_of, spec, earlier, dag.synced.file if dag.synced else "")
     steps: list[StepOutline] = []
@@ -210,9 +213,9 @@ async def get_dag(call: Call) -> DAGDetails:
 @route("PUT", "/dags/{name}", Permission.UPDATE_DAGS)
 async def update_dag(call: Call, body: ChangedDAG) -> Saved:
     """A suspended DAG stays so, unless the text has `suspend`."""
-    before = DAG.slimmed(await dag_manifest(call))
+    before = DAG.for_cache(await dag_manifest(call))
     if body.version not in ("", before.version):
-        raise Stale
+        raise StaleEditError
     draft = await checked(call, before.name, body.spec, before)
     spec = {key: value for key, value in before.spec.items() if key == "suspend"} | draft.spec
     saved = await call.backend.dags.save(call.namespace, before.name, before, spec, draft.text)
@@ -224,12 +227,12 @@ async def suspend_dag(call: Call, body: Suspension) -> Saved:
     """Pauses or resumes its schedule."""
     call.subject["action"] = "suspend_dag" if body.suspend else "resume_dag"
     before, patch = (
-        DAG.slimmed(await dag_manifest(call)),
+        DAG.for_cache(await dag_manifest(call)),
         {"spec": {"suspend": body.suspend or None}},
     )
     saved = await call.backend.cluster.patch(kinds.DAGS, call.namespace, before.name, patch)
-    call.backend.dags.put(saved)
-    return _saved(before, DAG.slimmed(saved), [])
+    call.backend.dags.update(saved)
+    return _saved(before, DAG.for_cache(saved), [])
 
 
 @route("DELETE", "/dags/{name}", Permission.DELETE_DAGS, status_code=204)
@@ -248,12 +251,12 @@ async def dag_manifest(call: Call) -> Manifest:
             if await call.allows(Permission.LIST_DAGS)
             else ""
         )
-        raise Refusal(404, f'The namespace "{call.namespace}" has no DAG "{name}".{hint}')
+        raise HttpError(404, f'The namespace "{call.namespace}" has no DAG "{name}".{hint}')
     return manifest
 
 
 def _all(call: Call) -> list[DAG]:
-    return sorted(call.backend.dags.within(call.namespace), key=lambda dag: dag.name)
+    return sorted(call.backend.dags.list_in(call.namespace), key=lambda dag: dag.name)
 
 
 def _labels(dag: DAG) -> list[str]:

@@ -8,9 +8,9 @@ from fastapi import Query
 from pydantic import AwareDatetime, Field
 
 from kubedag.gitsync.state import Item, fingerprint
-from kubedag.resources.base import Shape
-from kubedag.server.errors import Refusal
-from kubedag.server.routing import API, NAME, Call, Input, Routes, body_within, unaudited
+from kubedag.resources.base import ApiModel
+from kubedag.server.http.errors import HttpError
+from kubedag.server.http.routing import API, NAME, Call, Input, Routes, body_within, unaudited
 from kubedag.store.conversations import Conversation, Conversations, Message
 from kubedag.store.objects import each
 from kubedag.store.runs import StoredRun
@@ -28,11 +28,11 @@ _ADMIN = Permission.UPDATE_NAMESPACE
 CreatedAt = Annotated[AwareDatetime, Query(alias="createdAt")]
 
 
-class Progress(Shape):
+class Progress(ApiModel):
     is_finished: bool
 
 
-class Novelty(Shape):
+class Novelty(ApiModel):
     is_new: bool
 
 
@@ -85,9 +85,9 @@ async def is_run_new(call: Call) -> Novelty:
 async def _stored(call: Call, created: datetime) -> StoredRun:
     dag, run_id = call.path("name"), call.path("dagRunId")
     if not 2000 <= created.year < 2200 or not re.fullmatch(NAME, run_id):
-        raise Refusal(400, "The run's time or its ID is not one that a run can have.")
+        raise HttpError(400, "The run's time or its ID is not one that a run can have.")
     if not (await is_run_new(call)).is_new:
-        raise Refusal(409, f'The namespace already has a run "{run_id}".', "already_exists")
+        raise HttpError(409, f'The namespace already has a run "{run_id}".', "already_exists")
     summary = Summary(
         namespace=call.namespace,
         dag=dag,
@@ -122,7 +122,7 @@ async def import_run(call: Call, created: CreatedAt, body: ImportedRun) -> None:
         RunRecord.from_json(text or b"") for text in await each(call.backend.objects.get, keys)
     )
     if not last.phase.is_final:
-        raise Refusal(400, "Only a run that has ended can be entered in the history.")
+        raise HttpError(400, "Only a run that has ended can be entered in the history.")
     facts = {name: getattr(last, name) for name in ("phase", "reason", "message", "params")} | {
         "attempt": body.attempts,
         "trigger": first.trigger,

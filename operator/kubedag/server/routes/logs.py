@@ -9,12 +9,12 @@ from fastapi import Depends, Query
 from fastapi.responses import StreamingResponse
 from pydantic import Field
 
-from kubedag.resources.base import Shape
-from kubedag.server.errors import FAULTS, Refusal, explain
-from kubedag.server.feed import Feed
-from kubedag.server.finding import RUN, SUB_RUN, Attempt
-from kubedag.server.routing import Call, Routes, streams
-from kubedag.server.views import Page, Pagination, PerPage, paged
+from kubedag.resources.base import ApiModel
+from kubedag.server.http.errors import FAULTS, HttpError, explain
+from kubedag.server.http.routing import Call, Routes, streams
+from kubedag.server.runs.event_stream import Feed
+from kubedag.server.runs.lookup import RUN, SUB_RUN, Attempt
+from kubedag.server.runs.views import Page, Pagination, PerPage, paged
 from kubedag.store.files import StoredFile
 from kubedag.tenancy.permissions import Permission
 from kubedag_runner.names import file_name
@@ -29,7 +29,7 @@ _DOWNLOAD = streams("application/octet-stream")
 Lines = Annotated[int, Query(ge=0, le=100_000)]
 
 
-class Log(Shape):
+class Log(ApiModel):
     content: str
     line_count: int
     total_lines: int
@@ -40,14 +40,14 @@ class Log(Shape):
     size: int
 
 
-class ArtifactView(Shape):
+class ArtifactView(ApiModel):
     name: str
     path: str
     type: Literal["file"] = "file"
     size: int
 
 
-class Artifacts(Shape):
+class Artifacts(ApiModel):
     items: list[ArtifactView]
     pagination: Pagination
 
@@ -61,7 +61,7 @@ async def chosen_log(
         return run.run_log(record)
     if not (step := next((step for step in record.steps if step.name == name), None)):
         hint = suggest(name, (step.name for step in record.steps))
-        raise Refusal(404, f'The run has no step "{name}".{hint}')
+        raise HttpError(404, f'The run has no step "{name}".{hint}')
     return run.step_log(record, step, stream)
 
 
@@ -163,7 +163,7 @@ async def download_artifact(attempt: Attempt, path: str) -> StreamingResponse:
     for artifact, file in await attempt[0].artifacts(attempt[1]):
         if artifact.path == path:
             return _download(file, path.rpartition("/")[2])
-    raise Refusal(404, f'The run has no artifact "{path}".')
+    raise HttpError(404, f'The run has no artifact "{path}".')
 
 
 def _download(file: StoredFile, name: str) -> StreamingResponse:

@@ -8,14 +8,14 @@ from pydantic import Field
 
 from kubedag.cluster import kinds
 from kubedag.resources.audit import changed_fields
-from kubedag.resources.base import API_VERSION, Manifest, Shape
+from kubedag.resources.base import API_VERSION, ApiModel, Manifest
 from kubedag.resources.conversion import storable
 from kubedag.resources.manifests import to_yaml
 from kubedag.resources.namespace import ROLES, Namespace, NamespaceSpec, RoleBinding
-from kubedag.server.errors import Refusal
-from kubedag.server.routing import API, Access, Call, Input, Routes
+from kubedag.server.http.errors import HttpError
+from kubedag.server.http.routing import API, Access, Call, Input, Routes
+from kubedag.server.runs.views import Page, Pagination, PerPage, paged
 from kubedag.server.updates import Version, check_version, replace_spec, version_of
-from kubedag.server.views import Page, Pagination, PerPage, paged
 from kubedag.store.objects import each
 from kubedag.tenancy.config import check_base
 from kubedag.tenancy.permissions import Permission, widens
@@ -37,13 +37,13 @@ class NamespaceView(NamespaceSpec):
         return cls(
             name=namespace.name,
             version=version_of(namespace.metadata),
-            is_ready=namespace.status.holds("Ready"),
+            is_ready=namespace.status.is_true("Ready"),
             message=ready.message if ready else "The operator has not seen it yet.",
             **dict(namespace.spec),
         )
 
 
-class Namespaces(Shape):
+class Namespaces(ApiModel):
     namespaces: list[NamespaceView]
     pagination: Pagination
 
@@ -69,7 +69,7 @@ class RoleBindings(Input):
     version: Version = ""
 
 
-class Holder(Shape):
+class Holder(ApiModel):
     kind: str = Field(description="User, Group or ServiceAccount.")
     name: str
     role: str
@@ -77,7 +77,7 @@ class Holder(Shape):
     permissions: list[str]
 
 
-class Permissions(Shape):
+class Permissions(ApiModel):
     user: str
     allowed: list[str] = Field(description="What Kubernetes lets the caller do here.")
     actions: dict[str, str] = Field(description="What each permission means.")
@@ -99,9 +99,9 @@ async def create_namespace(call: Call, body: NewNamespace) -> NamespaceView:
     spec = await _spec_in(call, body)
     manifest = {"apiVersion": API_VERSION, "kind": "Namespace", "metadata": {"name": body.name}}
     created = await call.backend.cluster.create(
-        kinds.NAMESPACES, manifest | {"spec": spec.manifest()}
+        kinds.NAMESPACES, manifest | {"spec": spec.to_manifest()}
     )
-    call.backend.namespaces.put(created)
+    call.backend.namespaces.update(created)
     return NamespaceView.of(Namespace.model_validate(created))
 
 
@@ -136,7 +136,7 @@ async def set_base_config(call: Call, body: BaseConfig) -> BaseConfig:
     if body.spec is not None:
         data = (await asyncio.to_thread(load_base_text, body.spec, "base.yaml"))[1]
         data = storable(data, keeps_order=False)
-    return _base_config(await _change(call, body.version, lambda s: s.having(base_config=data)))
+    return _base_config(await _change(call, body.version, lambda s: s.replace(base_config=data)))
 
 
 def _base_config(view: NamespaceView) -> BaseConfig:
@@ -153,7 +153,7 @@ async def get_role_bindings(call: Call) -> RoleBindings:
 @route("PUT", "/{ns}/role-bindings", Permission.UPDATE_NAMESPACE)
 async def set_role_bindings(call: Call, body: RoleBindings) -> RoleBindings:
     RoleBindings.model_validate_json(await call.request.body(), extra="forbid")
-    view = await _change(call, body.version, lambda s: s.having(role_bindings=body.role_bindings))
+    view = await _change(call, body.version, lambda s: s.replace(role_bindings=body.role_bindings))
     return RoleBindings(role_bindings=view.role_bindings, version=view.version)
 
 
@@ -210,11 +210,13 @@ async def _change(
     after = change(before)
     if after.base_config != before.base_config:
         await asyncio.to_thread(check_base, after.base_config, "baseConfig")
-    call.subject["object"] = ", ".join(changed_fields(before.manifest(), after.manifest()))
+    call.subject["object"] = ", ".join(changed_fields(before.to_manifest(), after.to_manifest()))
     if widens(before, after) and not await call.allows(Permission.CREATE_NAMESPACES):
-        raise Refusal(
+        raise HttpError(
             403, "Only a global admin can add to allowedServiceAccounts or allowedSecrets."
         )
-    saved = await replace_spec(call.backend.cluster, kinds.NAMESPACES, manifest, after.manifest())
-    call.backend.namespaces.put(saved)
+    saved = await replace_spec(
+        call.backend.cluster, kinds.NAMESPACES, manifest, after.to_manifest()
+    )
+    call.backend.namespaces.update(saved)
     return NamespaceView.of(Namespace.model_validate(saved))

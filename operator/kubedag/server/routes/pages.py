@@ -7,11 +7,11 @@ from pathlib import Path
 
 from fastapi import Response
 
-from kubedag.resources.base import Shape
-from kubedag.server.browsers import credentials_in, remember
-from kubedag.server.errors import Refusal
-from kubedag.server.gate import bearer
-from kubedag.server.routing import API, Access, Call, Routes, unaudited
+from kubedag.resources.base import ApiModel
+from kubedag.server.auth.authorizer import bearer
+from kubedag.server.auth.cookies import credentials_in, remember
+from kubedag.server.http.errors import HttpError
+from kubedag.server.http.routing import API, Access, Call, Routes, unaudited
 from kubedag.tenancy.permissions import Permission
 
 route, files = Routes("signing in", f"{API}/session"), Routes("pages", "")
@@ -29,7 +29,7 @@ _HEADERS = {
 }
 
 
-class Caller(Shape):
+class Caller(ApiModel):
     user: str
     may_create_namespaces: bool
 
@@ -63,7 +63,9 @@ def _contents() -> dict[str, tuple[bytes, bytes]]:
 
 def _file(call: Call, name: str, headers: dict[str, str]) -> Response:
     if name not in _contents():
-        raise Refusal(404, "The web UI has no such file. If kubedag was upgraded, reload the page.")
+        raise HttpError(
+            404, "The web UI has no such file. If kubedag was upgraded, reload the page."
+        )
     is_packed = "gzip" in call.request.headers.get("Accept-Encoding", "") and "html" not in name
     headers = headers | _HEADERS | ({"Content-Encoding": "gzip"} if is_packed else {})
     return Response(

@@ -4,11 +4,11 @@ from collections import defaultdict
 
 from pydantic import Field
 
-from kubedag.resources.base import Shape
+from kubedag.resources.base import ApiModel
 from kubedag.resources.dagrun import DAGRun
 from kubedag.resources.namespace import NamespaceSpec
-from kubedag.server.routing import EVERYWHERE, Access, Call, Routes
-from kubedag.server.views import Page, Pagination, PerPage, RunSummary, paged
+from kubedag.server.http.routing import EVERYWHERE, Access, Call, Routes
+from kubedag.server.runs.views import Page, Pagination, PerPage, RunSummary, paged
 from kubedag.store.summary import Summary
 from kubedag.tenancy.permissions import Permission
 
@@ -17,7 +17,7 @@ route, everywhere = Routes("queues"), Routes("all namespaces", EVERYWHERE)
 _MOST_LISTED = 100
 
 
-class QueueView(Shape):
+class QueueView(ApiModel):
     namespace: str
     name: str = Field(description="Empty for the runs that are in no queue.")
     max_concurrency: int | None
@@ -29,7 +29,7 @@ class QueueView(Shape):
     )
 
 
-class Queues(Shape):
+class Queues(ApiModel):
     queues: list[QueueView]
     pagination: Pagination
 
@@ -44,7 +44,7 @@ async def list_queues(call: Call, page: Page = 1, per_page: PerPage = 50) -> Que
         members: dict[str, list[DAGRun]] = defaultdict(
             list, {each.name: [] for each in spec.queues}
         )
-        for run in sorted(call.backend.archive.runs.within(name), key=lambda r: r.status.ticket):
+        for run in sorted(call.backend.archive.runs.list_in(name), key=lambda r: r.status.ticket):
             if not run.is_finished and not run.call:
                 members[run.status.queue or run.spec.queue].append(run)
         found += [(name, queue, members[queue], spec) for queue in sorted(members)]

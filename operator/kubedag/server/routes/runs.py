@@ -8,14 +8,14 @@ from fastapi import Depends, Query
 from pydantic import Field
 
 from kubedag.cluster import kinds
-from kubedag.resources.base import Shape
+from kubedag.resources.base import ApiModel
 from kubedag.resources.dagrun import RETRY, STARTED_BY, STOP
-from kubedag.server import starting
-from kubedag.server.errors import Refusal
-from kubedag.server.finding import RUN, SUB_RUN, Attempt, summary_of
+from kubedag.server.http.errors import HttpError
+from kubedag.server.http.routing import EVERYWHERE, NAME, Access, Call, Input, Routes
 from kubedag.server.routes.dags import dag_manifest
-from kubedag.server.routing import EVERYWHERE, NAME, Access, Call, Input, Routes
-from kubedag.server.views import (
+from kubedag.server.runs import creation
+from kubedag.server.runs.lookup import RUN, SUB_RUN, Attempt, summary_of
+from kubedag.server.runs.views import (
     RUN_STATUS,
     Page,
     Pagination,
@@ -47,7 +47,7 @@ class NewRun(Input):
     queue: str = Field("", max_length=253, description="A queue to wait in, in place of the DAG's.")
 
 
-class Started(Shape):
+class Started(ApiModel):
     dag_run_id: str
 
 
@@ -60,26 +60,26 @@ class Retried(Started):
     note: str = Field(description="Says so where finished steps will run again.")
 
 
-class Runs(Shape):
+class Runs(ApiModel):
     dag_runs: list[RunSummary]
     next_cursor: str = Field(description="Empty after the last page.")
 
 
-class Run(Shape):
+class Run(ApiModel):
     dag_run_details: RunDetails
 
 
-class SubRuns(Shape):
+class SubRuns(ApiModel):
     sub_runs: list[RunSummary]
     pagination: Pagination
 
 
-class Outputs(Shape):
+class Outputs(ApiModel):
     metadata: RunSummary
     outputs: dict[str, Any]
 
 
-class Deleted(Shape):
+class Deleted(ApiModel):
     deleted: int
     active: int = Field(description="Those that stay, because they have not ended.")
     has_more: bool = Field(description="Call again for the rest.")
@@ -92,7 +92,7 @@ async def start_run(call: Call, body: NewRun | None = None) -> Started:
     """Every run waits its turn in its queue, so these three are one."""
     await dag_manifest(call)
     body = body or NewRun()
-    manifest = starting.run_manifest(
+    manifest = creation.run_manifest(
         call.namespace,
         body.dag_run_id or "",
         {STARTED_BY: call.user.username},
@@ -100,7 +100,7 @@ async def start_run(call: Call, body: NewRun | None = None) -> Started:
         params=from_value(body.params).values,
         queue=body.queue,
     )
-    run_id = await starting.start(call.backend, manifest)
+    run_id = await creation.start(call.backend, manifest)
     call.subject["object"] = f"{call.path('name')}/{run_id}"
     return Started(dag_run_id=run_id)
 
@@ -117,7 +117,7 @@ async def _filter(
     phases: set[Phase] = set()
     for word in (word.strip().lower() for text in status for word in text.split(",")):
         if word not in _PHASES:
-            raise Refusal(400, f'status: no run is "{word[:40]}".{suggest(word, _PHASES)}')
+            raise HttpError(400, f'status: no run is "{word[:40]}".{suggest(word, _PHASES)}')
         phases.add(_PHASES[word])
     times = [datetime.fromtimestamp(each, UTC) if each else None for each in (since, until)]
     return Filter(call.path("name") or None, phases, times[0], times[1], run_id)
@@ -192,7 +192,7 @@ async def list_sub_runs(attempt: Attempt, page: Page = 1, per_page: PerPage = 10
 async def delete_run(call: Call) -> None:
     summary = await _top_level(call)
     if not summary.phase.is_final:
-        raise Refusal(409, f'The run "{summary.run_id}" has not ended. Stop it first.')
+        raise HttpError(409, f'The run "{summary.run_id}" has not ended. Stop it first.')
     await call.backend.archive.erase(summary)
 
 
@@ -201,7 +201,7 @@ async def stop_run(call: Call) -> Started:
     """Its abort and exit handlers run."""
     summary = await summary_of(call)
     if summary.phase.is_final:
-        raise Refusal(409, f'The run "{summary.run_id}" has ended already.', "not_running")
+        raise HttpError(409, f'The run "{summary.run_id}" has ended already.', "not_running")
     await _request(call, summary, STOP)
     return Started(dag_run_id=summary.run_id)
 
@@ -211,9 +211,9 @@ async def retry_run(call: Call, body: Retry | None = None) -> Retried:
     """A further attempt, which skips the steps that have succeeded."""
     summary, archive = await _top_level(call), call.backend.archive
     if not summary.phase.is_final:
-        raise Refusal(409, f'The run "{summary.run_id}" has not ended.')
+        raise HttpError(409, f'The run "{summary.run_id}" has not ended.')
     if summary.phase is Phase.SUCCEEDED:
-        raise Refusal(409, f'The run "{summary.run_id}" succeeded, so nothing is left to retry.')
+        raise HttpError(409, f'The run "{summary.run_id}" succeeded, so nothing is left to retry.')
     note = (
         await StoredRun(archive.history(call.namespace), summary).workspace(summary.attempt + 1)
     )[2]
@@ -222,7 +222,7 @@ async def retry_run(call: Call, body: Retry | None = None) -> Retried:
         await _request(call, summary, RETRY)
     else:
         await call.require(Permission.START_RUNS)
-        await starting.revive(call.backend, summary)
+        await creation.revive(call.backend, summary)
     note = "" if summary.is_delivering else note
     return Retried(dag_run_id=summary.run_id, attempt=summary.attempt + 1, note=note)
 
@@ -230,12 +230,12 @@ async def retry_run(call: Call, body: Retry | None = None) -> Retried:
 async def _top_level(call: Call) -> Summary:
     summary = await summary_of(call)
     if summary.parent:
-        raise Refusal(409, f'It is a sub-DAG run, and goes with the run "{summary.parent}".')
+        raise HttpError(409, f'It is a sub-DAG run, and goes with the run "{summary.parent}".')
     return summary
 
 
 async def _request(call: Call, summary: Summary, annotation: str) -> None:
     patch = {"metadata": {"uid": summary.uid, "annotations": {annotation: secrets.token_hex(4)}}}
-    call.backend.archive.runs.put(
+    call.backend.archive.runs.update(
         await call.backend.cluster.patch(kinds.RUNS, call.namespace, summary.run_id, patch)
     )

@@ -6,11 +6,11 @@ from collections import Counter
 from pydantic import Field
 
 from kubedag.gitsync import publishing
-from kubedag.gitsync.state import Standing, State
-from kubedag.resources.base import Shape
+from kubedag.gitsync.state import SyncRecord, SyncState
+from kubedag.resources.base import ApiModel
 from kubedag.resources.namespace import GitSync
-from kubedag.server.errors import Refusal
-from kubedag.server.routing import Call, Input, Routes
+from kubedag.server.http.errors import HttpError
+from kubedag.server.http.routing import Call, Input, Routes
 from kubedag.tenancy.permissions import Permission
 from kubedag.tenancy.repositories import sync_settings
 
@@ -19,14 +19,14 @@ route = Routes("git sync")
 _ITEM = "/sync/items/{name}"
 
 
-class SyncItem(Shape):
+class SyncItem(ApiModel):
     item_id: str = Field(description="The DAG's name.")
     file: str
-    status: Standing
+    status: SyncState
     message: str
 
 
-class SyncStatus(Shape):
+class SyncStatus(ApiModel):
     enabled: bool
     repository: str
     branch: str
@@ -44,7 +44,7 @@ class Pulled(SyncStatus):
     changes: dict[str, str] = Field(description="By DAG: created, updated or deleted.")
 
 
-class Diff(Shape):
+class Diff(ApiModel):
     item_id: str
     file: str
     remote_content: str | None
@@ -62,16 +62,18 @@ class Publication(Input):
     version: str = Field("", description="From the diff. If that is stale, the answer is 409.")
 
 
-class Published(Shape):
+class Published(ApiModel):
     commit: str
     published: list[str]
 
 
-def _items(call: Call, state: State) -> list[SyncItem]:
-    dags = {dag.name: dag for dag in call.backend.dags.within(call.namespace) if not dag.managed_by}
+def _items(call: Call, state: SyncRecord) -> list[SyncItem]:
+    dags = {
+        dag.name: dag for dag in call.backend.dags.list_in(call.namespace) if not dag.managed_by
+    }
     items = []
     for name in sorted(dags.keys() | state.items.keys()):
-        item, standing, message = state.items.get(name), Standing.UNTRACKED, ""
+        item, standing, message = state.items.get(name), SyncState.UNTRACKED, ""
         if item:
             gone = (
                 "The DAG was deleted."
@@ -92,7 +94,7 @@ async def get_sync_status(call: Call) -> SyncStatus:
     """As of the last pull."""
     namespace = call.backend.namespaces.get("", call.namespace)
     found = sync_settings(namespace, call.backend.settings) if namespace else None
-    state = await call.backend.syncing.state(call.namespace) if found else State()
+    state = await call.backend.syncing.state(call.namespace) if found else SyncRecord()
     settings, items = found or GitSync(enabled=False), _items(call, state) if found else []
     return SyncStatus(
         **settings.model_dump(include={"enabled", "repository", "branch", "path", "push_enabled"}),
@@ -100,7 +102,7 @@ async def get_sync_status(call: Call) -> SyncStatus:
         last_sync_at=state.pulled_at,
         last_error=state.error,
         problems=state.problems,
-        counts=dict.fromkeys(map(str, Standing), 0) | Counter(str(item.status) for item in items),
+        counts=dict.fromkeys(map(str, SyncState), 0) | Counter(str(item.status) for item in items),
         items=items,
     )
 
@@ -116,10 +118,10 @@ async def discard(call: Call) -> Pulled:
     """A pull that makes this DAG what the repository has. If its file is gone, so is the DAG."""
     name, syncing = call.path("name"), call.backend.syncing
     if name not in (await syncing.state(call.namespace)).items:
-        raise Refusal(404, f'"{name}" has no file in the repository to go back to.')
+        raise HttpError(404, f'"{name}" has no file in the repository to go back to.')
     changes = await syncing.pull(call.namespace, call.user.username, discarding=name)
     if (item := (await syncing.state(call.namespace)).items.get(name)) and item.error:
-        raise Refusal(409, f"The edit stays, because the file cannot be taken. {item.error}")
+        raise HttpError(409, f"The edit stays, because the file cannot be taken. {item.error}")
     return Pulled(**dict(await get_sync_status(call)), changes=changes)
 
 
@@ -159,7 +161,11 @@ async def publish(call: Call, body: Publication | None = None) -> Published:
 async def publish_all(call: Call, body: Publication | None = None) -> Published:
     """All that are modified or untracked, in one commit."""
     body, state = body or Publication(), await call.backend.syncing.state(call.namespace)
-    wanted = {Standing.MODIFIED, Standing.UNTRACKED, *([Standing.CONFLICT] if body.force else [])}
+    wanted = {
+        SyncState.MODIFIED,
+        SyncState.UNTRACKED,
+        *([SyncState.CONFLICT] if body.force else []),
+    }
     return await _publish(
         call, [each.item_id for each in _items(call, state) if each.status in wanted], body
     )

@@ -11,13 +11,13 @@ from typing import Annotated
 from fastapi import Header
 from pydantic import Field
 
-from kubedag.resources.base import Manifest, Shape, Time
+from kubedag.resources.base import ApiModel, Manifest, Time
 from kubedag.resources.dagrun import STARTED_BY, TRIGGER
-from kubedag.server import starting
-from kubedag.server.errors import FAULTS, Refusal, explain
-from kubedag.server.gate import bearer
+from kubedag.server.auth.authorizer import bearer
+from kubedag.server.http.errors import FAULTS, HttpError, explain
+from kubedag.server.http.routing import NAME, Access, Call, Routes, body_within
 from kubedag.server.routes.dags import dag_manifest
-from kubedag.server.routing import NAME, Access, Call, Routes, body_within
+from kubedag.server.runs import creation
 from kubedag.tenancy.permissions import Permission
 from kubedag_runner.names import derived_name, short_id
 from kubedag_runner.values.arguments import WEBHOOK_PAYLOAD
@@ -30,14 +30,14 @@ _PREFIX = "kubedag_wh_"
 _ANY_JSON: Manifest = {"requestBody": {"content": {"application/json": {"schema": {}}}}}
 
 
-class Webhook(Shape):
+class Webhook(ApiModel):
     dag_name: str
     token_prefix: str
     created_at: Time
     created_by: str
 
 
-class _Stored(Shape):
+class _Stored(ApiModel):
     """A stored format."""
 
     version: int
@@ -47,12 +47,12 @@ class _Stored(Shape):
     token_hash: str
 
 
-class Issued(Shape):
+class Issued(ApiModel):
     webhook: Webhook
     token: str = Field(description="Shown this once. Only its hash is kept.")
 
 
-class Triggered(Shape):
+class Triggered(ApiModel):
     dag_run_id: str
     dag_name: str
 
@@ -73,7 +73,7 @@ async def _stored(call: Call, dag_uid: str) -> _Stored | None:
 
 async def _existing(call: Call, dag: Manifest) -> _Stored:
     if not (stored := await _stored(call, dag["metadata"]["uid"])):
-        raise Refusal(404, f'The DAG "{call.path("name")}" has no webhook.')
+        raise HttpError(404, f'The DAG "{call.path("name")}" has no webhook.')
     return stored
 
 
@@ -102,7 +102,7 @@ async def create_webhook(call: Call) -> Issued:
     await call.require(Permission.START_RUNS)
     dag = await dag_manifest(call)
     if await _stored(call, dag["metadata"]["uid"]):
-        raise Refusal(
+        raise HttpError(
             409, "The DAG has a webhook already. Rotate its token for a new one.", "already_exists"
         )
     return await _issue(call, dag)
@@ -135,17 +135,17 @@ async def trigger_webhook(
     known = call.backend.dags.get(call.namespace, name)
     stored = await _stored(call, known.metadata.uid if known else "")
     if not stored or not hmac.compare_digest(stored.token_hash, given):
-        raise Refusal(401, "This is not the token of a webhook at this address.")
+        raise HttpError(401, "This is not the token of a webhook at this address.")
     call.subject["user"] = "kubedag:webhook"
     payload, run_id = _read(await body_within(call.request, MAX_PAYLOAD))
     if key and not run_id:
         run_id = derived_name(name, stored.dag_uid, key)
     annotations = {TRIGGER: "webhook", STARTED_BY: "kubedag:webhook"}
-    manifest = starting.run_manifest(
+    manifest = creation.run_manifest(
         call.namespace, run_id, annotations, dag=name, params={WEBHOOK_PAYLOAD: payload}
     )
     try:
-        run_id = await starting.start(call.backend, manifest)
+        run_id = await creation.start(call.backend, manifest)
     except FAULTS as error:
         if not key or explain(error).code != "already_exists":
             raise
@@ -157,10 +157,10 @@ def _read(body: bytes) -> tuple[str, str]:
     """The payload as JSON text, and the run's ID if the caller chose one."""
     text = body.decode("utf-8-sig", errors="replace").strip() or "{}"
     if (data := parse_json(text)) is MISSING:
-        raise Refusal(400, "The body is not valid JSON.")
+        raise HttpError(400, "The body is not valid JSON.")
     fields = data if isinstance(data, dict) else {}
     if (run_id := as_text(fields.get("dagRunId"))) and not re.fullmatch(NAME, run_id):
-        raise Refusal(400, "dagRunId: use up to 63 lower-case letters, digits, hyphens and dots.")
+        raise HttpError(400, "dagRunId: use up to 63 lower-case letters, digits, hyphens and dots.")
     return json.dumps(
         fields["payload"], ensure_ascii=False
     ) if "payload" in fields else text, run_id

@@ -1,0 +1,1 @@
+"""What all routes share: routing that denies by default, and error responses."""

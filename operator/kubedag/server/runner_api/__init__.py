@@ -1,0 +1,1 @@
+"""The routes that a run's pod calls. They are not part of the REST API."""

@@ -1,0 +1,1 @@
+"""Runs as the server creates, archives, finds and shows them."""

@@ -1,0 +1,1 @@
+"""Git sync as a background service of the server."""
