@@ -5,7 +5,7 @@ from datetime import timedelta
 import pytest
 
 from kubedag.settings import Bucket
-from kubedag.store.history import Filter, RunHistory
+from kubedag.store.history import RunFilter, RunHistory
 from kubedag.store.objects import ObjectStore, StoreError, each
 from kubedag.store.runs import StoredRun
 from kubedag_runner.errors import KubedagError
@@ -33,27 +33,27 @@ def test_pages_hold_each_run_once_and_newest_first_under_every_filter(objects, w
     wait(each(lambda run: history.save(run, None), dice.sample(runs, len(runs))))
     middle = runs[12].created_at
     for wanted, passes, size in [
-        (Filter(), lambda run: True, 7),
-        (Filter("etl"), lambda run: run.dag == "etl", 1),
-        (Filter(phases={Phase.FAILED}), lambda run: run.phase is Phase.FAILED, 2),
-        (Filter(since=middle), lambda run: run.created_at >= middle, 5),
-        (Filter(until=middle), lambda run: run.created_at <= middle, 5),
-        (Filter(run_id="n-2"), lambda run: "n-2" in run.run_id, 50),
+        (RunFilter(), lambda run: True, 7),
+        (RunFilter("etl"), lambda run: run.dag == "etl", 1),
+        (RunFilter(phases={Phase.FAILED}), lambda run: run.phase is Phase.FAILED, 2),
+        (RunFilter(since=middle), lambda run: run.created_at >= middle, 5),
+        (RunFilter(until=middle), lambda run: run.created_at <= middle, 5),
+        (RunFilter(run_id="n-2"), lambda run: "n-2" in run.run_id, 50),
     ]:
         assert wait(all_pages(history, wanted, size)) == [r.run_id for r in runs if passes(r)]
-    assert sorted(wait(history.dags())) == ["etl", "report"]
-    assert wait(RunHistory(objects, "other").page(Filter(), 10)) == ([], "")
+    assert sorted(wait(history.list_dags())) == ["etl", "report"]
+    assert wait(RunHistory(objects, "other").page(RunFilter(), 10)) == ([], "")
 
 
 def test_a_run_moves_through_its_phases_and_leaves_nothing_when_deleted(objects, wait):
     history, running = RunHistory(objects, "team"), summary(1, phase=Phase.RUNNING)
     wait(history.save(running, None))
-    assert wait(history.unsettled()) == [running]
+    assert wait(history.list_unsettled()) == [running]
     wait(objects.put(f"{running.folder}/attempt_1/run.log", b"x"))
-    wait(history.save(ended := running.orphaned(START + timedelta(seconds=5)), running))
-    assert wait(history.unsettled()) == []
-    assert wait(history.page(Filter(phases={Phase.RUNNING}), 10))[0] == []
-    assert wait(history.page(Filter(), 10))[0] == [ended] == [wait(history.find("run-1"))]
+    wait(history.save(ended := running.as_orphaned(START + timedelta(seconds=5)), running))
+    assert wait(history.list_unsettled()) == []
+    assert wait(history.page(RunFilter(phases={Phase.RUNNING}), 10))[0] == []
+    assert wait(history.page(RunFilter(), 10))[0] == [ended] == [wait(history.find("run-1"))]
     wait(history.delete(ended))
     assert wait(objects.sizes("")) == {}
 
@@ -62,7 +62,7 @@ def test_a_name_that_is_used_again_hides_no_earlier_run(objects, wait):
     history = RunHistory(objects, "team")
     for number in (1, 2):
         wait(history.save(summary(number, number, run_id="nightly"), None))
-    assert wait(all_pages(history, Filter(), 10)) == ["nightly", "nightly.00000001"]
+    assert wait(all_pages(history, RunFilter(), 10)) == ["nightly", "nightly.00000001"]
     assert [wait(history.find(name)).order for name in ("nightly", "nightly.00000001")] == [2, 1]
 
 
@@ -71,7 +71,7 @@ def test_a_damaged_or_newer_summary_is_named_and_hides_no_other(objects, wait):
     wait(each(lambda run: history.save(run, None), runs))
     wait(objects.put(f"{runs[0].folder}/run.json", b'{"version": 1, "na'))
     wait(objects.put(f"{runs[1].folder}/run.json", b'{"version": 2}'))
-    assert wait(all_pages(history, Filter(), 10)) == ["run-3"]
+    assert wait(all_pages(history, RunFilter(), 10)) == ["run-3"]
     for name, message in (("run-1", "damaged"), ("run-2", "newer kubedag")):
         with pytest.raises(KubedagError, match=message):
             wait(history.find(name))
@@ -104,6 +104,6 @@ def test_a_bucket_that_does_not_exist_is_an_error_and_not_an_empty_history(
     for name, value in bucket.CREDENTIALS.items():
         monkeypatch.setenv(name, value)
     objects = ObjectStore.in_bucket(Bucket(bucket="missing", endpoint=endpoint))
-    for work in (objects.put("a", b""), RunHistory(objects, "team").page(Filter(), 1)):
+    for work in (objects.put("a", b""), RunHistory(objects, "team").page(RunFilter(), 1)):
         with pytest.raises(StoreError):
             wait(work)

@@ -20,7 +20,7 @@ from kubedag_runner.values.text import as_size
 LIMITS = Limits(packed=64 * 2**20, unpacked=64 * 2**20, files=8192)
 """Of the folder that a namespace syncs."""
 MAX_DOWNLOAD = 256 * 2**20
-SECONDS = 120
+TIMEOUT_SECONDS = 120
 
 _HEAD = "refs/kubedag/head"
 _ENV = {
@@ -97,7 +97,7 @@ class Repository:
     async def _bounded(self, *arguments: str) -> None:
         task = asyncio.ensure_future(self._git(*arguments))
         try:
-            async with asyncio.timeout(SECONDS):
+            async with asyncio.timeout(TIMEOUT_SECONDS):
                 while not task.done():
                     await asyncio.wait([task], timeout=0.25)
                     if await asyncio.to_thread(self._size) > MAX_DOWNLOAD:
@@ -107,7 +107,7 @@ class Repository:
             task.result()
         except TimeoutError:
             raise KubedagError(
-                f"{self._remote.name} did not answer within {SECONDS} seconds."
+                f"{self._remote.name} did not answer within {TIMEOUT_SECONDS} seconds."
             ) from None
         finally:
             task.cancel()

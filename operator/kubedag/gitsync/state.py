@@ -66,7 +66,7 @@ class SyncRecord(BaseModel):
     """For each bundle in the store, the last day on which a DAG named it."""
 
     @classmethod
-    def read(cls, text: bytes | None) -> Self:
+    def from_json(cls, text: bytes | None) -> Self:
         try:
             state = cls.model_validate_json(text or "{}")
         except ValueError:

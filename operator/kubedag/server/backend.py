@@ -1,107 +1,180 @@
-"""What the routes work with: the cluster, a copy of its objects, and the store."""
+"""The server's state and background work, which every route reaches through one `Backend`.
 
-import asyncio
+Nothing runs in the background unsupervised. The watches run under a `Supervisor`, which restarts
+them. Each other job has a `WorkQueue` of its own, which retries it, so no job delays another.
+"""
+
 from datetime import timedelta
-from typing import Any
+from functools import partial
+from typing import Any, Self
 
 from kubedag.cluster import kinds
-from kubedag.cluster.agenda import Agenda
 from kubedag.cluster.client import ApiError, KubernetesClient
 from kubedag.cluster.dags import DAGClient
 from kubedag.cluster.informer import Informer
+from kubedag.cluster.keys import ObjectKey
+from kubedag.cluster.workqueue import Reconcile, Requeue, WorkQueue
 from kubedag.resources.base import API_VERSION
 from kubedag.resources.namespace import Namespace
-from kubedag.scheduling.retention import limit_of
-from kubedag.server.auditing import Auditor
+from kubedag.server.audit.auditor import Auditor
+from kubedag.server.auth.authenticator import Authenticator
 from kubedag.server.auth.authorizer import Authorizer
 from kubedag.server.auth.pods import PodAuthenticator
-from kubedag.server.locks import Locks
+from kubedag.server.locking.locks import Locks
+from kubedag.server.namespaces.cleanup import delete_namespace_data
+from kubedag.server.namespaces.tenants import TenantCache
 from kubedag.server.runs.archiver import RunArchiver
+from kubedag.server.runs.retention import HistoryRetention
 from kubedag.server.sync.service import GitSyncService
 from kubedag.settings import Settings
 from kubedag.store.objects import ObjectStore
 from kubedag.tenancy.config import DefinitionCache, Tenant, tenant_of
 from kubedag_runner.clock import Clock
-from kubedag_runner.names import DEFAULT_NAMESPACE, short_id
-from kubedag_runner.workflow.inheritance import inherit
+from kubedag_runner.names import DEFAULT_NAMESPACE
+from kubedag_runner.system.supervisor import Supervisor
+
+_ADMISSION_POLL_SECONDS = 0.5
 
 
 class Backend:
-    def __init__(self, cluster: KubernetesClient, objects: ObjectStore, settings: Settings) -> None:
-        self.cluster, self.objects, self.settings = cluster, objects, settings
-        self.gate, self.definitions, self._agenda = Authorizer(cluster), DefinitionCache(), Agenda()
+    """The cluster, the caches of its objects, the store, and the services built on them.
+
+    Entering it as a context manager fills the caches and starts the background work. Leaving it
+    stops that work.
+    """
+
+    def __init__(
+        self, cluster: KubernetesClient, objects: ObjectStore, settings: Settings, clock: Clock
+    ) -> None:
+        self.cluster = cluster
+        self.objects = objects
+        self.settings = settings
+        self.clock = clock
+        self.supervisor = Supervisor(clock)
+        self._queues: list[WorkQueue] = []
+
         self.namespaces = Informer(kinds.NAMESPACES, Namespace.model_validate)
-        self.dags, self.syncing = DAGClient(cluster), GitSyncService(self)
+        self.dags = DAGClient(cluster)
+        self.tenants = TenantCache(self.namespaces, settings)
+        self.definitions = DefinitionCache()
+
         self.archive = RunArchiver(
-            cluster, objects, self._agenda, self._retention, is_shared=bool(settings.s3.bucket)
+            cluster, objects, self._create_queue(), clock, is_shared=bool(settings.s3.bucket)
         )
-        self.auditor = Auditor(objects, self._agenda, timedelta(days=settings.audit.retention_days))
-        self.locks = Locks(cluster, settings)
-        self.grants = PodAuthenticator(self.gate, self.archive, settings.runner.store)
-        self.namespaces.add_handler(lambda key, old, new: self._namespace_changed(*key, old, new))
-        self._watches: list[asyncio.Task[None]] = []
+        self.retention = HistoryRetention(
+            self.archive, self.dags, self.tenants, self.definitions, self._create_queue(), clock
+        )
+        self.auditor = Auditor(
+            objects, self._create_queue(), timedelta(days=settings.audit.retention_days), clock
+        )
+        self.locks = Locks(cluster, settings, self.supervisor, clock)
+        self.git_sync = GitSyncService(
+            cluster=cluster,
+            objects=objects,
+            settings=settings,
+            namespaces=self.namespaces,
+            dags=self.dags,
+            tenants=self.tenants,
+            locks=self.locks,
+            auditor=self.auditor,
+            clock=clock,
+        )
 
-    async def start(self) -> None:
-        await self.gate.open()
-        await self._until_runs_are_taken()
-        tables: list[Informer[Any]] = [self.namespaces, self.dags, self.archive.runs]
-        for table in tables:
-            await table.relist(self.cluster)
-            self._watches.append(asyncio.create_task(table.watch(self.cluster, Clock())))
-        self._agenda.add(self.gate.sweep, "/sessions")
-        self._agenda.add(self.grants.sweep, "/grants")
-        self._agenda.add(self.auditor.expire, "/audit-retention")
-        self._agenda.open()
+        self.authenticator = Authenticator(cluster, clock)
+        self.authorizer = Authorizer(cluster)
+        self.grants = PodAuthenticator(self.authorizer, self.archive, settings.runner.store)
 
-    async def _until_runs_are_taken(self) -> None:
-        """For some seconds after an install they are not. `helm --wait` should cover those."""
+        self._sync_queue = self._create_queue()
+        self.namespaces.add_handler(self._on_namespace_change)
+
+    async def __aenter__(self) -> Self:
+        try:
+            await self._start()
+        except BaseException:
+            await self._stop()
+            raise
+        return self
+
+    async def __aexit__(self, *_exception: object) -> None:
+        await self._stop()
+
+    @property
+    def is_idle(self) -> bool:
+        """Whether no background job is queued or running. One that waits for a timer is neither."""
+        return all(queue.is_idle for queue in self._queues)
+
+    def tenant(self, name: str) -> Tenant | None:
+        """Validate a Namespace on the event loop. Deprecated: use `await tenants.load(name)`."""
+        namespace = self.namespaces.get("", name)
+        return tenant_of(namespace, self.settings) if namespace else None
+
+    async def _start(self) -> None:
+        await self.authenticator.wait_for_session_policy()
+        await self._wait_until_runs_are_admitted()
+        informers: list[Informer[Any]] = [self.namespaces, self.dags, self.archive.runs]
+        for informer in informers:
+            await informer.relist(self.cluster)
+            watch = partial(informer.watch, self.cluster, self.clock)
+            self.supervisor.start(f"watch {informer.kind.plural}", watch)
+        self._add_periodic_job(self.authenticator.delete_expired_sessions)
+        self._add_periodic_job(self._sweep_pod_credentials)
+        self._add_periodic_job(self.auditor.delete_expired_records)
+        for queue in self._queues:
+            queue.start()
+
+    async def _stop(self) -> None:
+        for queue in self._queues:
+            await queue.stop()
+        await self.supervisor.stop()
+
+    async def _wait_until_runs_are_admitted(self) -> None:
+        """Wait until the API server can admit a DAGRun.
+
+        It cannot for some seconds after an install. The server starts to listen only afterwards,
+        so that `helm --wait` covers those seconds.
+        """
         probe = {
             "apiVersion": API_VERSION,
             "kind": "DAGRun",
             "metadata": {"generateName": "probe-"},
             "spec": {"dag": "probe"},
         }
+        path = kinds.RUNS.path(DEFAULT_NAMESPACE)
         while True:
             try:
-                await self.cluster.request(
-                    "POST", kinds.RUNS.path(DEFAULT_NAMESPACE), probe, dryRun="All"
-                )
+                await self.cluster.request("POST", path, probe, dryRun="All")
                 return
             except ApiError as error:
                 if error.code != 503:
                     return
-            await asyncio.sleep(0.5)
+            await self.clock.sleep(_ADMISSION_POLL_SECONDS)
 
-    def _namespace_changed(
-        self, _: str, name: str, old: Namespace | None, new: Namespace | None
+    def _create_queue(self) -> WorkQueue:
+        queue = WorkQueue(self.clock)
+        self._queues.append(queue)
+        return queue
+
+    def _add_periodic_job(self, job: Reconcile) -> None:
+        """Run a job of no namespace at start-up, and then whenever it asks to be requeued."""
+        self._create_queue().add(job, ObjectKey(namespace=""))
+
+    async def _sweep_pod_credentials(self, _key: ObjectKey) -> Requeue:
+        return Requeue(await self.grants.sweep("", ""))
+
+    def _on_namespace_change(
+        self, key: ObjectKey, old: Namespace | None, new: Namespace | None
     ) -> None:
+        # A Namespace is cluster-scoped, but the work for it goes into the queues under its name.
+        work_key = ObjectKey(namespace=key.name)
         if not old:
-            self._agenda.add(self.archive.sweep, f"{name}/retention")
+            self.retention.start_sweeping(key.name)
         if new and (not old or old.spec != new.spec):
-            self._agenda.add(self.syncing.when_due, f"{name}/sync")
+            self._sync_queue.add(self.git_sync.auto_sync, work_key)
         if old and not new:
-            self._agenda.add(self._clear, f"{name}/sync")
+            # It shares git sync's queue, so that no automatic pull stores its state afterwards.
+            self._sync_queue.add(self._clean_up_namespace, work_key)
 
-    async def _clear(self, lane: str, _name: str) -> None:
-        """So that the next Namespace of this name starts afresh."""
-        if not self.namespaces.get("", name := lane.partition("/")[0]):
-            for folder in ("gitsync", "conversations"):
-                await self.objects.delete_folder(f"{short_id(name)}/{folder}")
-            await self.objects.delete(f"{short_id(name)}/migrated")
-
-    def tenant(self, name: str) -> Tenant | None:
-        """Raises Invalid."""
-        namespace = self.namespaces.get("", name)
-        return tenant_of(namespace, self.settings) if namespace else None
-
-    def _retention(self, namespace: str, name: str) -> int | timedelta | None:
-        """The history of a DAG that is gone follows the base config."""
-        if not (tenant := self.tenant(namespace)):
-            return None
-        dag = self.dags.get(namespace, name)
-        own = (
-            inherit(self.definitions.of(dag, tenant).main, tenant.base, is_root=True)
-            if dag
-            else None
-        )
-        return limit_of(own or tenant.base)
+    async def _clean_up_namespace(self, key: ObjectKey) -> None:
+        is_recreated = self.namespaces.get("", key.namespace) is not None
+        if not is_recreated:
+            await delete_namespace_data(self.objects, key.namespace)

@@ -4,48 +4,57 @@ import asyncio
 from pathlib import Path
 
 import uvicorn
+from fastapi import FastAPI
 
-from kubedag import logs
 from kubedag.cluster.client import connect
+from kubedag.logs import configure_logging
 from kubedag.server.app import create_app
 from kubedag.server.backend import Backend
 from kubedag.settings import Settings
 from kubedag.store.objects import ObjectStore
+from kubedag_runner.clock import Clock
 
-_VOLUME = Path("/var/lib/kubedag")
-_TLS = Path("/etc/kubedag-tls")
+_STORE_VOLUME = Path("/var/lib/kubedag")
+_TLS_FOLDER = Path("/etc/kubedag-tls")
 _PORT = 8080
-_IDLE_SECONDS = 650
-_SECONDS_TO_FINISH = 3
-
-
-async def _serve(settings: Settings) -> None:
-    objects = (
-        ObjectStore.in_bucket(settings.s3) if settings.s3.bucket else ObjectStore.on_volume(_VOLUME)
-    )
-    async with connect() as cluster:
-        app = create_app()
-        app.state.backend = Backend(cluster, objects, settings)
-        await app.state.backend.start()
-        config = uvicorn.Config(
-            app,
-            host="",
-            port=_PORT,
-            log_config=None,
-            access_log=False,
-            server_header=False,
-            # Longer than a proxy keeps an idle connection, or it could use one as it is closed.
-            timeout_keep_alive=_IDLE_SECONDS,
-            timeout_graceful_shutdown=_SECONDS_TO_FINISH,
-            ssl_certfile=_TLS / "tls.crt" if _TLS.exists() else None,
-            ssl_keyfile=_TLS / "tls.key" if _TLS.exists() else None,
-        )
-        await uvicorn.Server(config).serve()
+_KEEP_ALIVE_SECONDS = 650
+"""Longer than a proxy keeps an idle connection, or it could use one just as it is closed."""
+_GRACEFUL_SHUTDOWN_SECONDS = 3
 
 
 def main() -> None:
-    logs.configure_logging("mcp", "httpx2")
+    configure_logging("mcp", "httpx2")
     asyncio.run(_serve(Settings.read()))
+
+
+async def _serve(settings: Settings) -> None:
+    objects = _open_store(settings)
+    async with connect() as cluster, Backend(cluster, objects, settings, Clock()) as backend:
+        app = create_app()
+        app.state.backend = backend
+        await uvicorn.Server(_uvicorn_config(app)).serve()
+
+
+def _open_store(settings: Settings) -> ObjectStore:
+    if settings.s3.bucket:
+        return ObjectStore.in_bucket(settings.s3)
+    return ObjectStore.on_volume(_STORE_VOLUME)
+
+
+def _uvicorn_config(app: FastAPI) -> uvicorn.Config:
+    has_tls = _TLS_FOLDER.exists()
+    return uvicorn.Config(
+        app,
+        host="",
+        port=_PORT,
+        log_config=None,
+        access_log=False,
+        server_header=False,
+        timeout_keep_alive=_KEEP_ALIVE_SECONDS,
+        timeout_graceful_shutdown=_GRACEFUL_SHUTDOWN_SECONDS,
+        ssl_certfile=_TLS_FOLDER / "tls.crt" if has_tls else None,
+        ssl_keyfile=_TLS_FOLDER / "tls.key" if has_tls else None,
+    )
 
 
 if __name__ == "__main__":

@@ -31,7 +31,7 @@ class AuditLog:
         return own, keys[limit - 1] if keys[limit:] else ""
 
 
-async def expire_in(objects: ObjectStore, short_id: str, before: datetime) -> None:
+async def delete_records_before(objects: ObjectStore, short_id: str, before: datetime) -> None:
     folder = f"{short_id}/audit"
     while keys := await _keys(objects, folder, f"{countdown(before)}~", 1000):
         await each(lambda key: objects.delete(f"{folder}/{key}"), keys)

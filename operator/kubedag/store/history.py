@@ -31,7 +31,7 @@ _log = logging.getLogger(__name__)
 
 
 @dataclass(frozen=True, slots=True)
-class Filter:
+class RunFilter:
     dag: str | None = None
     phases: Set[Phase] = frozenset()
     since: datetime | None = None
@@ -79,7 +79,7 @@ class RunHistory:
         await self.objects.put(f"{summary.folder}/{SUMMARY}", summary.to_json())
         await each(self.objects.delete, stale - keys)
 
-    async def mend(self, summary: Summary) -> None:
+    async def repair_index(self, summary: Summary) -> None:
         """Two replicas that saved at once can each leave a key of their own, or take the
         other's."""
         keys = self._keys(summary)
@@ -121,11 +121,13 @@ class RunHistory:
         if not await self.find(summary.run_id):
             await self.objects.delete(f"{self._index}/by-id/{summary.run_id}")
 
-    async def page(self, wanted: Filter, limit: int, cursor: str = "") -> tuple[list[Summary], str]:
+    async def page(
+        self, wanted: RunFilter, limit: int, cursor: str = ""
+    ) -> tuple[list[Summary], str]:
         """The runs, and where the next page begins. A rare filter may give a short page."""
         return await page_of([self], wanted, limit, cursor)
 
-    async def _listed(self, wanted: Filter, limit: int, cursor: str) -> tuple[list[_Entry], str]:
+    async def _listed(self, wanted: RunFilter, limit: int, cursor: str) -> tuple[list[_Entry], str]:
         """From the index alone."""
         scope = "all" if wanted.dag is None else f"by-dag/{dag_key(wanted.dag)}"
         after = max(cursor, countdown(wanted.until) if wanted.until else "")
@@ -146,11 +148,11 @@ class RunHistory:
 
     async def recent(self, dag: str, count: int) -> tuple[Summary | None, list[Phase]]:
         """The DAG's newest run, and how its last ones stand."""
-        entries, _ = await self._listed(Filter(dag), count, "")
+        entries, _ = await self._listed(RunFilter(dag), count, "")
         phases = {entry.folder: Phase(entry.phase) for entry in entries}
         return await self.read(entries[0].folder) if entries else None, list(phases.values())
 
-    async def every(self, wanted: Filter) -> AsyncIterator[Summary]:
+    async def list_all(self, wanted: RunFilter) -> AsyncIterator[Summary]:
         cursor = ""
         while True:
             summaries, cursor = await self.page(wanted, 100, cursor)
@@ -159,13 +161,13 @@ class RunHistory:
             if not cursor:
                 return
 
-    async def unsettled(self) -> list[Summary]:
+    async def list_unsettled(self) -> list[Summary]:
         return await self._open([entry async for entry in self._entries("open", "")])
 
-    async def dags(self) -> list[str]:
+    async def list_dags(self) -> list[str]:
         """Those that have runs here."""
         names = []
-        for folder in await self.objects.folders(f"{self._index}/by-dag"):
+        for folder in await self.objects.list_folders(f"{self._index}/by-dag"):
             async with aclosing(
                 self._entries(folder.removeprefix(f"{self._index}/"), "")
             ) as entries:
@@ -194,7 +196,7 @@ class RunHistory:
 
 
 async def page_of(
-    histories: list[RunHistory], wanted: Filter, limit: int, cursor: str
+    histories: list[RunHistory], wanted: RunFilter, limit: int, cursor: str
 ) -> tuple[list[Summary], str]:
     """One page from several namespaces. A cursor is a time, so it holds for them all."""
     found: list[Summary] = []

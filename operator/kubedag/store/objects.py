@@ -97,7 +97,7 @@ class ObjectStore:
     async def delete_folder(self, folder: str) -> None:
         await each(self.delete, await self.sizes(folder))
 
-    async def folders(self, folder: str) -> list[str]:
+    async def list_folders(self, folder: str) -> list[str]:
         with _translated():
             return list((await self._store.list_with_delimiter_async(folder))["common_prefixes"])
 

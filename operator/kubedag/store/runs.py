@@ -75,7 +75,7 @@ class StoredRun:
         if not self.child:
             return list(range(1, max(self.summary.attempt, 1) + 1))
         names = (
-            each.rpartition("/")[2] for each in await self.history.objects.folders(self.folder)
+            each.rpartition("/")[2] for each in await self.history.objects.list_folders(self.folder)
         )
         return sorted(int(name[8:]) for name in names if name.startswith("attempt_"))
 

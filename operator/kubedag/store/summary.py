@@ -58,7 +58,7 @@ class Summary(ApiModel):
     notes: list[str] = []
 
     @classmethod
-    def of(cls, run: DAGRun, before: "Summary | None" = None) -> "Summary":
+    def from_run(cls, run: DAGRun, before: "Summary | None" = None) -> "Summary":
         status, annotations, call = run.status, run.metadata.annotations, run.call
         is_reopened = run.is_finished and run.awaits_retry
         phase = Phase.QUEUED if is_reopened else Phase(status.phase or Phase.QUEUED)
@@ -94,7 +94,7 @@ class Summary(ApiModel):
             notes=status.store.notes if status.store and not is_reopened else [],
         )
 
-    def orphaned(self, now: datetime) -> Self:
+    def as_orphaned(self, now: datetime) -> Self:
         """Its DAGRun is gone, so nothing more will be heard of it."""
         if self.phase.is_final:
             note = ["The DAGRun was deleted before all was stored."] if self.is_delivering else []

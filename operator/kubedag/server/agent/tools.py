@@ -16,13 +16,13 @@ from kubedag.gitsync.pulling import bundle_file
 from kubedag.resources.audit import Outcome
 from kubedag.resources.dag import DAG
 from kubedag.server.agent import sandbox
-from kubedag.server.auditing import outcome_of
-from kubedag.server.http.errors import FAULTS, HttpError, explain
+from kubedag.server.audit.auditor import audit_result
+from kubedag.server.http.errors import EXPECTED_ERRORS, HttpError, to_http_error
 from kubedag.server.http.routing import Call
 from kubedag.server.routes import dags, logs, runs
 from kubedag.server.runs import lookup
 from kubedag.store.conversations import Message
-from kubedag.store.history import Filter
+from kubedag.store.history import RunFilter
 from kubedag.tenancy.permissions import Permission
 from kubedag_runner.names import digest, resource_name
 
@@ -95,7 +95,7 @@ class Read(Tool):
             return await self._file(_about(call, self.dag))
         if self.what == "runs":
             await call.require(Permission.LIST_RUNS)
-            wanted = Filter(_about(call, self.dag).path("name") if self.dag else None)
+            wanted = RunFilter(_about(call, self.dag).path("name") if self.dag else None)
             return (await runs.list_runs(call, wanted, limit=20)).model_dump_json(
                 include={"dag_runs"}
             )
@@ -282,8 +282,8 @@ async def use(call: Call, request: Message, *, is_approved: bool | None, **facts
             text = await tool.carry_out(call, request.basis)
     except _CommandFailed as failure:
         outcome, text = "failed", str(failure)
-    except FAULTS as error:
-        (outcome, code), text = outcome_of(error), explain(error).detail
+    except EXPECTED_ERRORS as error:
+        (outcome, code), text = audit_result(error), to_http_error(error).detail
     except BaseException:
         outcome = "failed"
         raise

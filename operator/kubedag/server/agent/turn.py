@@ -14,7 +14,7 @@ from typing import Any
 
 from kubedag.server.agent import tools
 from kubedag.server.agent.prompt import prompt_for
-from kubedag.server.http.errors import FAULTS, HttpError, explain
+from kubedag.server.http.errors import EXPECTED_ERRORS, HttpError, to_http_error
 from kubedag.server.http.routing import Call
 from kubedag.settings import Agent
 from kubedag.store.conversations import Conversation, Conversations, Message
@@ -83,14 +83,16 @@ class Turn:
 
     async def _take(self, opening: Callable[[], Awaitable[None]]) -> None:
         try:
-            async with self._call.backend.locks.holding(f"conversation/{self._name}", patience=3):
+            async with self._call.backend.locks.hold(
+                f"conversation/{self._name}", timeout_seconds=3
+            ):
                 if not (found := await self._store.read(self._name)):
                     raise HttpError(404, "The conversation was deleted.")
                 self._conversation = found
                 await self._store.take_stop(self._name)
                 await self._until_stopped(asyncio.create_task(self._converse(opening)))
-        except FAULTS as error:
-            self._tell("message", Message(role="error", text=explain(error).detail))
+        except EXPECTED_ERRORS as error:
+            self._tell("message", Message(role="error", text=to_http_error(error).detail))
 
     async def _until_stopped(self, work: asyncio.Task[None]) -> None:
         try:
@@ -107,9 +109,11 @@ class Turn:
             await self._save()
             while await self._use_tools() and await self._ask_model():
                 pass
-        except (*FAULTS, asyncio.CancelledError) as error:
+        except (*EXPECTED_ERRORS, asyncio.CancelledError) as error:
             self._end(
-                "Stopped." if isinstance(error, asyncio.CancelledError) else explain(error).detail
+                "Stopped."
+                if isinstance(error, asyncio.CancelledError)
+                else to_http_error(error).detail
             )
             if error.__cause__:
                 _log.warning("%s It was a %s.", error, type(error.__cause__).__name__)

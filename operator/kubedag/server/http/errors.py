@@ -26,7 +26,7 @@ CODES = {
     413: "payload_too_large",
     503: "unavailable",
 }
-FAULTS = (
+EXPECTED_ERRORS = (
     HTTPException,
     RequestValidationError,
     ValidationError,
@@ -48,7 +48,7 @@ class HttpError(HTTPException):
         self.code = code or CODES[status]
 
 
-def explain(error: Exception) -> HttpError:
+def to_http_error(error: Exception) -> HttpError:
     match error:
         case HttpError():
             return error
@@ -83,10 +83,10 @@ def explain(error: Exception) -> HttpError:
 
 def answer_faults(app: FastAPI) -> None:
     async def answer(_request: Request, error: Exception) -> Response:
-        refusal = explain(error)
+        refusal = to_http_error(error)
         body = json.dumps({"code": refusal.code, "message": refusal.detail})
         headers = error.headers if isinstance(error, HTTPException) else None
         return Response(body, refusal.status_code, headers, "application/json")
 
-    for kind in FAULTS:
+    for kind in EXPECTED_ERRORS:
         app.add_exception_handler(kind, answer)

@@ -21,7 +21,7 @@ from kubedag.resources.audit import AuditRecord
 from kubedag.resources.base import ApiModel
 from kubedag.resources.pages import PAGE_HEADER
 from kubedag.resources.session import HEADER, User
-from kubedag.server.auditing import outcome_of
+from kubedag.server.audit.auditor import audit_result
 from kubedag.server.auth.cookies import credentials_in
 from kubedag.server.backend import Backend
 from kubedag.server.http.errors import CODES, Error, HttpError
@@ -97,7 +97,7 @@ class _Call:
 
     async def allows(self, permission: Permission, namespace: str | None = None) -> bool:
         place = self.namespace if namespace is None else namespace
-        return await self.backend.gate.allows(self.user, permission, place)
+        return await self.backend.authorizer.allows(self.user, permission, place)
 
     async def namespaces_with(self, permission: Permission) -> list[str]:
         """The route's own, which has been checked, or else all in which the caller has it."""
@@ -110,7 +110,7 @@ class _Call:
 
     async def require(self, permission: Permission) -> None:
         backend = self.backend
-        await backend.gate.require(self.user, permission, self.namespace)
+        await backend.authorizer.require(self.user, permission, self.namespace)
         if not backend.namespaces.get("", self.namespace):
             if not (found := await backend.cluster.get(kinds.NAMESPACES, "", self.namespace)):
                 raise HttpError(404, how_to_enable(self.namespace))
@@ -118,12 +118,12 @@ class _Call:
 
     async def audit(self, error: BaseException | None, **facts: str) -> None:
         """What names a namespace that does not exist goes into the log of `default`."""
-        outcome, code = outcome_of(error) if error else ("done", "")
+        outcome, code = audit_result(error)
         record = {"namespace": self.namespace, "outcome": outcome, "code": code} | facts
         if not self.backend.namespaces.get("", record["namespace"]):
             record["object"] = f"{record['namespace']}/{record.get('object', '')}".strip("/")
             record["namespace"] = DEFAULT_NAMESPACE
-        await self.backend.auditor.note(
+        await self.backend.auditor.record(
             AuditRecord.model_validate({"user": self.user.username} | record)
         )
 
@@ -178,7 +178,8 @@ class GuardedRoute(APIRoute):
             try:
                 if self._needs not in (Access.ANYONE, Access.OWN_TOKEN):
                     call = replace(
-                        call, user=await call.backend.gate.identify(credentials_in(request))
+                        call,
+                        user=await call.backend.authenticator.authenticate(credentials_in(request)),
                     )
                 await self._admit(call)
                 response = await handle(request)

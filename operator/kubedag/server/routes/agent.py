@@ -101,7 +101,7 @@ async def get_conversation(call: Call) -> Conversation:
 @route("DELETE", _ONE, Permission.READ_DAGS, status_code=204)
 async def delete_conversation(call: Call) -> None:
     await _store(call).ask_to_stop(name := (await get_conversation(call)).id)
-    async with call.backend.locks.holding(f"conversation/{name}", patience=10):
+    async with call.backend.locks.hold(f"conversation/{name}", timeout_seconds=10):
         await _store(call).delete(name)
         await _store(call).take_stop(name)
 

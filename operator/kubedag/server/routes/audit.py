@@ -44,5 +44,5 @@ async def receive_audit_records(call: Call, body: Delivery) -> dict[str, str]:
         != f"system:serviceaccount:{call.backend.settings.namespace}:kubedag-operator"
     ):
         raise HttpError(403, "Only the operator may do this.")
-    await each(call.backend.auditor.note, body.records)
+    await each(call.backend.auditor.record, body.records)
     return {}

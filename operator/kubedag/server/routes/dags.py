@@ -14,11 +14,11 @@ from kubedag.resources.base import ApiModel, Manifest, rfc3339
 from kubedag.resources.dag import DAG, TEXT
 from kubedag.resources.manifests import in_reading_order, to_yaml
 from kubedag.resources.texts import text_of
+from kubedag.server.dags.outline import Parameter, StepOutline, outline
 from kubedag.server.http.errors import HttpError
 from kubedag.server.http.routing import EVERYWHERE, NAME, Access, Call, Input, Routes, unaudited
-from kubedag.server.outline import Parameter, StepOutline, outline
+from kubedag.server.namespaces.updates import Version
 from kubedag.server.runs.views import Page, Pagination, PerPage, RunSummary, paged
-from kubedag.server.updates import Version
 from kubedag.store.objects import StoreError, each
 from kubedag.tenancy.config import Tenant
 from kubedag.tenancy.drafts import Draft, check_draft

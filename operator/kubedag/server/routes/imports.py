@@ -135,7 +135,7 @@ async def import_run(call: Call, created: CreatedAt, body: ImportedRun) -> None:
 
 @route("PUT", "/sync", _ADMIN, status_code=204)
 async def import_sync_state(call: Call, body: ImportedSync) -> None:
-    async with call.backend.syncing.changing(call.namespace) as state:
+    async with call.backend.git_sync.edit_record(call.namespace) as state:
         for item in body.items:
             dag = call.backend.dags.get(call.namespace, item.name)
             local = fingerprint(dag) if dag and not item.is_edited else ""

@@ -10,7 +10,7 @@ from fastapi.responses import StreamingResponse
 from pydantic import Field
 
 from kubedag.resources.base import ApiModel
-from kubedag.server.http.errors import FAULTS, HttpError, explain
+from kubedag.server.http.errors import EXPECTED_ERRORS, HttpError, to_http_error
 from kubedag.server.http.routing import Call, Routes, streams
 from kubedag.server.runs.event_stream import Feed
 from kubedag.server.runs.lookup import RUN, SUB_RUN, Attempt
@@ -134,8 +134,8 @@ async def stream_logs(
                 *attempt, follow, lambda: call.require(Permission.READ_RUNS)
             ):
                 yield json.dumps(event) + "\n"
-        except FAULTS as error:
-            refusal = explain(error)
+        except EXPECTED_ERRORS as error:
+            refusal = to_http_error(error)
             yield (
                 json.dumps({"type": "error", "code": refusal.code, "message": refusal.detail})
                 + "\n"

@@ -14,8 +14,8 @@ from kubedag.resources.manifests import to_yaml
 from kubedag.resources.namespace import ROLES, Namespace, NamespaceSpec, RoleBinding
 from kubedag.server.http.errors import HttpError
 from kubedag.server.http.routing import API, Access, Call, Input, Routes
+from kubedag.server.namespaces.updates import Version, check_version, replace_spec, version_of
 from kubedag.server.runs.views import Page, Pagination, PerPage, paged
-from kubedag.server.updates import Version, check_version, replace_spec, version_of
 from kubedag.store.objects import each
 from kubedag.tenancy.config import check_base
 from kubedag.tenancy.permissions import Permission, widens

@@ -63,6 +63,6 @@ def _queue(namespace: str, name: str, runs: list[DAGRun], spec: NamespaceSpec) -
         max_concurrency=spec.concurrency(name) if name else None,
         running_count=len(running),
         queued_count=len(queued),
-        running=[RunSummary.of(Summary.of(run)) for run in running[:_MOST_LISTED]],
-        queued=[RunSummary.of(Summary.of(run)) for run in queued[:_MOST_LISTED]],
+        running=[RunSummary.of(Summary.from_run(run)) for run in running[:_MOST_LISTED]],
+        queued=[RunSummary.of(Summary.from_run(run)) for run in queued[:_MOST_LISTED]],
     )

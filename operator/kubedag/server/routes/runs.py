@@ -25,7 +25,7 @@ from kubedag.server.runs.views import (
     paged,
     sub_run_summary,
 )
-from kubedag.store.history import CURSOR, Filter, page_of
+from kubedag.store.history import CURSOR, RunFilter, page_of
 from kubedag.store.objects import each
 from kubedag.store.runs import StoredRun
 from kubedag.store.summary import Summary
@@ -113,17 +113,17 @@ async def _filter(
     since: Annotated[UnixTime, Query(alias="fromDate")] = 0,
     until: Annotated[UnixTime, Query(alias="toDate")] = 0,
     run_id: Annotated[str, Query(alias="dagRunId", description="A part of the ID.")] = "",
-) -> Filter:
+) -> RunFilter:
     phases: set[Phase] = set()
     for word in (word.strip().lower() for text in status for word in text.split(",")):
         if word not in _PHASES:
             raise HttpError(400, f'status: no run is "{word[:40]}".{suggest(word, _PHASES)}')
         phases.add(_PHASES[word])
     times = [datetime.fromtimestamp(each, UTC) if each else None for each in (since, until)]
-    return Filter(call.path("name") or None, phases, times[0], times[1], run_id)
+    return RunFilter(call.path("name") or None, phases, times[0], times[1], run_id)
 
 
-Wanted = Annotated[Filter, Depends(_filter)]
+Wanted = Annotated[RunFilter, Depends(_filter)]
 
 
 @route("GET", "/dags/{name}/dag-runs", Permission.LIST_RUNS)
@@ -148,11 +148,11 @@ async def list_runs(
 async def delete_runs(call: Call, wanted: Wanted) -> Deleted:
     """The finished runs that pass the filter, with their logs and their DAGRuns."""
     deleted = active = 0
-    async for summary in call.backend.archive.history(call.namespace).every(wanted):
+    async for summary in call.backend.archive.history(call.namespace).list_all(wanted):
         if deleted == _DELETED_AT_ONCE:
             return Deleted(deleted=deleted, active=active, has_more=True)
         if summary.phase.is_final:
-            await call.backend.archive.erase(summary)
+            await call.backend.archive.delete_run(summary)
         deleted, active = deleted + summary.phase.is_final, active + (not summary.phase.is_final)
     return Deleted(deleted=deleted, active=active, has_more=False)
 
@@ -193,7 +193,7 @@ async def delete_run(call: Call) -> None:
     summary = await _top_level(call)
     if not summary.phase.is_final:
         raise HttpError(409, f'The run "{summary.run_id}" has not ended. Stop it first.')
-    await call.backend.archive.erase(summary)
+    await call.backend.archive.delete_run(summary)
 
 
 @route("POST", f"{RUN}/stop", Permission.CONTROL_RUNS)

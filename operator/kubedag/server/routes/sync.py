@@ -94,7 +94,7 @@ async def get_sync_status(call: Call) -> SyncStatus:
     """As of the last pull."""
     namespace = call.backend.namespaces.get("", call.namespace)
     found = sync_settings(namespace, call.backend.settings) if namespace else None
-    state = await call.backend.syncing.state(call.namespace) if found else SyncRecord()
+    state = await call.backend.git_sync.read_record(call.namespace) if found else SyncRecord()
     settings, items = found or GitSync(enabled=False), _items(call, state) if found else []
     return SyncStatus(
         **settings.model_dump(include={"enabled", "repository", "branch", "path", "push_enabled"}),
@@ -109,25 +109,25 @@ async def get_sync_status(call: Call) -> SyncStatus:
 
 @route("POST", "/sync/pull", Permission.UPDATE_DAGS)
 async def pull(call: Call) -> Pulled:
-    changes = await call.backend.syncing.pull(call.namespace, call.user.username)
+    changes = await call.backend.git_sync.pull(call.namespace, call.user.username)
     return Pulled(**dict(await get_sync_status(call)), changes=changes)
 
 
 @route("POST", f"{_ITEM}/discard", Permission.UPDATE_DAGS)
 async def discard(call: Call) -> Pulled:
     """A pull that makes this DAG what the repository has. If its file is gone, so is the DAG."""
-    name, syncing = call.path("name"), call.backend.syncing
-    if name not in (await syncing.state(call.namespace)).items:
+    name, syncing = call.path("name"), call.backend.git_sync
+    if name not in (await syncing.read_record(call.namespace)).items:
         raise HttpError(404, f'"{name}" has no file in the repository to go back to.')
-    changes = await syncing.pull(call.namespace, call.user.username, discarding=name)
-    if (item := (await syncing.state(call.namespace)).items.get(name)) and item.error:
+    changes = await syncing.pull(call.namespace, call.user.username, discarded_dag=name)
+    if (item := (await syncing.read_record(call.namespace)).items.get(name)) and item.error:
         raise HttpError(409, f"The edit stays, because the file cannot be taken. {item.error}")
     return Pulled(**dict(await get_sync_status(call)), changes=changes)
 
 
 @route("GET", f"{_ITEM}/diff", Permission.READ_DAGS)
 async def get_diff(call: Call) -> Diff:
-    async with call.backend.syncing.working(call.namespace, call.user.username) as work:
+    async with call.backend.git_sync.open_context(call.namespace, call.user.username) as work:
         entries = await work.repository.entries(await work.repository.fetch())
         sides = await publishing.compare(work, call.path("name"), entries)
     lines = [
@@ -160,7 +160,7 @@ async def publish(call: Call, body: Publication | None = None) -> Published:
 @route("POST", "/sync/publish-all", Permission.UPDATE_DAGS)
 async def publish_all(call: Call, body: Publication | None = None) -> Published:
     """All that are modified or untracked, in one commit."""
-    body, state = body or Publication(), await call.backend.syncing.state(call.namespace)
+    body, state = body or Publication(), await call.backend.git_sync.read_record(call.namespace)
     wanted = {
         SyncState.MODIFIED,
         SyncState.UNTRACKED,
@@ -174,7 +174,7 @@ async def publish_all(call: Call, body: Publication | None = None) -> Published:
 async def _publish(call: Call, names: list[str], body: Publication) -> Published:
     call.subject["object"] = ", ".join(names)
     subject = ", ".join(names) if len(names) < 4 else f"{len(names)} workflows"
-    async with call.backend.syncing.working(call.namespace, call.user.username) as work:
+    async with call.backend.git_sync.open_context(call.namespace, call.user.username) as work:
         message = body.message.strip() or f"Update {subject}"
         commit = await publishing.publish(
             work, names, call.user.username, message, overrides=body.force, reviewed=body.version

@@ -14,7 +14,7 @@ from pydantic import Field
 from kubedag.resources.base import ApiModel, Manifest, Time
 from kubedag.resources.dagrun import STARTED_BY, TRIGGER
 from kubedag.server.auth.authorizer import bearer
-from kubedag.server.http.errors import FAULTS, HttpError, explain
+from kubedag.server.http.errors import EXPECTED_ERRORS, HttpError, to_http_error
 from kubedag.server.http.routing import NAME, Access, Call, Routes, body_within
 from kubedag.server.routes.dags import dag_manifest
 from kubedag.server.runs import creation
@@ -146,8 +146,8 @@ async def trigger_webhook(
     )
     try:
         run_id = await creation.start(call.backend, manifest)
-    except FAULTS as error:
-        if not key or explain(error).code != "already_exists":
+    except EXPECTED_ERRORS as error:
+        if not key or to_http_error(error).code != "already_exists":
             raise
     call.subject["object"] = f"{name}/{run_id}"
     return Triggered(dag_run_id=run_id, dag_name=name)

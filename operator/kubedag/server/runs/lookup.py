@@ -7,7 +7,7 @@ from fastapi import Depends, Query
 
 from kubedag.server.http.errors import HttpError
 from kubedag.server.http.routing import NAME, Call
-from kubedag.store.history import Filter
+from kubedag.store.history import RunFilter
 from kubedag.store.runs import StoredRun
 from kubedag.store.summary import Summary
 from kubedag_runner.names import migrated_name
@@ -23,7 +23,7 @@ async def summary_of(call: Call) -> Summary:
     archive, dag, run_id = call.backend.archive, call.path("name"), call.path("dagRunId")
     history, found = archive.history(call.namespace), None
     if run_id == "latest":
-        if not (newest := (await history.page(Filter(dag), 1))[0]):
+        if not (newest := (await history.page(RunFilter(dag), 1))[0]):
             raise HttpError(404, f'"{call.namespace}/{dag}" has no runs.')
         run_id = newest[0].run_id
     if re.fullmatch(NAME, run_id):

@@ -1,160 +1,191 @@
-"""Runs git sync: one operation at a time in each namespace, and namespaces side by side."""
+"""Runs git sync: one operation at a time in each namespace, and namespaces concurrently."""
 
-import base64
 import tempfile
 from collections.abc import AsyncIterator
 from contextlib import asynccontextmanager
-from datetime import UTC, datetime, timedelta
+from datetime import timedelta
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
 
 from kubedag.cluster import kinds
+from kubedag.cluster.client import KubernetesClient
+from kubedag.cluster.dags import DAGClient
+from kubedag.cluster.informer import Informer
+from kubedag.cluster.keys import ObjectKey
+from kubedag.cluster.workqueue import Requeue
 from kubedag.gitsync import repository
 from kubedag.gitsync.pulling import Pull, SyncContext
 from kubedag.gitsync.state import SyncRecord
-from kubedag.resources.audit import AuditRecord
-from kubedag.resources.namespace import GitAuth, GitSyncStatus
+from kubedag.resources.audit import AuditRecord, Outcome
+from kubedag.resources.namespace import GitSyncStatus, Namespace
+from kubedag.server.audit.auditor import Auditor
 from kubedag.server.http.errors import HttpError
-from kubedag.store.objects import each
-from kubedag.tenancy.config import tenant_of
+from kubedag.server.locking.locks import Locks
+from kubedag.server.namespaces.tenants import TenantCache
+from kubedag.server.sync.credentials import load_credentials
+from kubedag.settings import Settings
+from kubedag.store.objects import ObjectStore, each
 from kubedag.tenancy.repositories import sync_repository, sync_settings
+from kubedag_runner.clock import Clock
 from kubedag_runner.errors import KubedagError
 from kubedag_runner.names import short_id
-from kubedag_runner.system.git import Credentials
 
-if TYPE_CHECKING:
-    from kubedag.server.backend import Backend
-
-_AFTER_A_FAULT = 30
-_BY_ITSELF = "kubedag:git-sync"
+_RETRY_SECONDS = 30
+"""An automatic pull that failed is repeated after this long, if its interval is longer."""
+_LOCK_TIMEOUT_SECONDS = 2 * repository.TIMEOUT_SECONDS
+_MAX_STATUS_ERROR_CHARS = 1000
+_AUTO_SYNC_USER = "kubedag:git-sync"
+_AUDIT_ACTIONS = {"created": "create_dag", "updated": "update_dag", "deleted": "delete_dag"}
 
 
 class GitSyncService:
-    def __init__(self, backend: "Backend") -> None:
-        self._backend = backend
+    """Gives a pull or a publication its lock, repository and state, and reports its result."""
 
-    async def state(self, namespace: str) -> SyncRecord:
-        return SyncRecord.read(await self._backend.objects.get(_key(namespace)))
+    def __init__(
+        self,
+        *,
+        cluster: KubernetesClient,
+        objects: ObjectStore,
+        settings: Settings,
+        namespaces: Informer[Namespace],
+        dags: DAGClient,
+        tenants: TenantCache,
+        locks: Locks,
+        auditor: Auditor,
+        clock: Clock,
+    ) -> None:
+        self._cluster = cluster
+        self._objects = objects
+        self._settings = settings
+        self._namespaces = namespaces
+        self._dags = dags
+        self._tenants = tenants
+        self._locks = locks
+        self._auditor = auditor
+        self._clock = clock
 
-    @asynccontextmanager
-    async def changing(self, namespace: str) -> AsyncIterator[SyncRecord]:
-        """What was done before a fault is remembered too."""
-        async with self._backend.locks.holding(
-            f"sync/{namespace}", patience=2 * repository.SECONDS
-        ):
-            state = await self.state(namespace)
-            try:
-                yield state
-            finally:
-                await self._backend.objects.put(_key(namespace), state.model_dump_json().encode())
-                await self._report(namespace, state)
-
-    @asynccontextmanager
-    async def working(
-        self, namespace: str, user: str, *, is_pull: bool = False
-    ) -> AsyncIterator[SyncContext]:
-        backend = self._backend
-        backend.namespaces.update(
-            await backend.cluster.request("GET", kinds.NAMESPACES.path("", namespace))
-        )
-        resource = backend.namespaces.get("", namespace)
-        if not resource or not sync_settings(resource, backend.settings):
-            raise HttpError(
-                409,
-                f'Git sync is off in "{namespace}". Set gitSync in its Namespace.',
-                "sync_disabled",
-            )
-        changes: dict[str, str] = {}
-        async with self.changing(namespace) as state:
-            try:
-                remote, tenant = (
-                    sync_repository(resource, backend.settings),
-                    tenant_of(resource, backend.settings),
-                )
-                assert remote is not None
-                login = await self._credentials(namespace, remote.settings.auth)
-                folder = Path(tempfile.gettempdir(), "git", namespace)
-                async with repository.opened(folder, remote, login) as copy:
-                    yield SyncContext(
-                        tenant, remote, copy, state, backend.dags, backend.objects, changes
-                    )
-            except KubedagError as error:
-                state.error = str(error) if is_pull else state.error
-                raise
-            finally:
-                await each(
-                    lambda name: self._audit(
-                        namespace, user, f"{changes[name][:-1]}_dag", object=name
-                    ),
-                    changes,
-                )
-
-    async def pull(self, namespace: str, user: str, discarding: str = "") -> dict[str, str]:
-        async with self.working(namespace, user, is_pull=True) as work:
-            commit = await work.repository.fetch()
-            await Pull(work, commit, await work.repository.entries(commit)).run([discarding])
-            return work.changes
-
-    async def _audit(self, namespace: str, user: str, action: str, **facts: Any) -> None:
-        record = AuditRecord(namespace=namespace, user=user, via="git-sync", action=action, **facts)
-        await self._backend.auditor.note(record)
-
-    async def when_due(self, lane: str, _name: str) -> datetime | None:
-        resource = self._backend.namespaces.get("", namespace := lane.partition("/")[0])
-        settings = sync_settings(resource, self._backend.settings) if resource else None
+    async def auto_sync(self, key: ObjectKey) -> Requeue | None:
+        """Pull a namespace that has `autoSync`, and say when its next pull is due."""
+        namespace = self._namespaces.get("", key.namespace)
+        settings = sync_settings(namespace, self._settings) if namespace else None
         if not settings or not settings.auto_sync.enabled:
             return None
-        seconds = min(settings.auto_sync.interval, _AFTER_A_FAULT)
-        before = (await self.state(namespace)).error
+        delay_seconds = settings.auto_sync.interval
+        previous_error = (await self.read_record(key.namespace)).error
         try:
-            await self.pull(namespace, _BY_ITSELF)
-            seconds = settings.auto_sync.interval
+            await self.pull(key.namespace, _AUTO_SYNC_USER)
         except KubedagError as error:
-            # The cause is in the Namespace's status.
-            if str(error) != before:
-                await self._audit(namespace, _BY_ITSELF, "pull", outcome="failed")
-        return datetime.now(UTC) + timedelta(seconds=seconds)
+            delay_seconds = min(delay_seconds, _RETRY_SECONDS)
+            # The cause is in the Namespace's status. The audit log gets each new failure once.
+            if str(error) != previous_error:
+                await self._audit(key.namespace, _AUTO_SYNC_USER, "pull", outcome="failed")
+        return Requeue(self._clock.now() + timedelta(seconds=delay_seconds))
 
-    async def _credentials(self, namespace: str, auth: GitAuth | None) -> Credentials:
-        if not auth:
-            return Credentials()
-        if not (
-            secret := await self._backend.cluster.get(kinds.SECRETS, namespace, auth.secret_name)
-        ):
-            raise KubedagError(f'gitSync.auth: the namespace has no Secret "{auth.secret_name}".')
-        values = {
-            k: base64.b64decode(v).decode(errors="replace")
-            for k, v in secret.get("data", {}).items()
-        }
-        usual, chosen = (
-            ("ssh-privatekey", auth.ssh_key) if auth.type == "ssh" else ("password", auth.token_env)
-        )
-        login = Credentials.from_secret(
-            values | ({usual: values.get(chosen, "")} if chosen else {})
-        )
-        lacking = (
-            "" if (login.ssh_key if auth.type == "ssh" else login.password) else chosen or usual
-        )
-        lacking = lacking or ("known_hosts" if auth.type == "ssh" and not login.known_hosts else "")
-        if lacking:
-            raise KubedagError(
-                f'gitSync.auth: the Secret "{auth.secret_name}" has no key "{lacking}".'
+    async def pull(self, namespace: str, user: str, discarded_dag: str = "") -> dict[str, str]:
+        """Pull the branch, and return for each changed DAG what was done to it.
+
+        The edit of `discarded_dag` is overwritten. Every other edit stays.
+        """
+        async with self.open_context(namespace, user, is_pull=True) as context:
+            commit = await context.repository.fetch()
+            entries = await context.repository.entries(commit)
+            await Pull(context, commit, entries).run([discarded_dag])
+            return context.changes
+
+    async def read_record(self, namespace: str) -> SyncRecord:
+        return SyncRecord.from_json(await self._objects.get(_record_key(namespace)))
+
+    @asynccontextmanager
+    async def edit_record(self, namespace: str) -> AsyncIterator[SyncRecord]:
+        """Lock a namespace's sync record for a block, then store it and update the status.
+
+        The record is stored after an error too, so that what was done before it is remembered.
+        """
+        async with self._locks.hold(f"sync/{namespace}", _LOCK_TIMEOUT_SECONDS):
+            record = await self.read_record(namespace)
+            try:
+                yield record
+            finally:
+                await self._objects.put(_record_key(namespace), record.model_dump_json().encode())
+                await self._patch_status(namespace, record)
+
+    @asynccontextmanager
+    async def open_context(
+        self, name: str, user: str, *, is_pull: bool = False
+    ) -> AsyncIterator[SyncContext]:
+        """Open a namespace's repository for one operation, and audit the DAGs that it changes."""
+        namespace = await self._get_syncing_namespace(name)
+        changes: dict[str, str] = {}
+        async with self.edit_record(name) as record:
+            try:
+                remote = sync_repository(namespace, self._settings)
+                assert remote is not None
+                tenant = await self._tenants.validate(namespace)
+                credentials = await load_credentials(self._cluster, name, remote.settings.auth)
+                folder = Path(tempfile.gettempdir(), "git", name)
+                async with repository.opened(folder, remote, credentials) as clone:
+                    yield SyncContext(
+                        tenant, remote, clone, record, self._dags, self._objects, changes
+                    )
+            except KubedagError as error:
+                if is_pull:
+                    record.error = str(error)
+                raise
+            finally:
+                await self._audit_changes(name, user, changes)
+
+    async def _get_syncing_namespace(self, name: str) -> Namespace:
+        """Return a Namespace as the API server has it, or refuse with 409 if its sync is off."""
+        self._namespaces.update(await self._cluster.request("GET", kinds.NAMESPACES.path("", name)))
+        namespace = self._namespaces.get("", name)
+        if not namespace or not sync_settings(namespace, self._settings):
+            raise HttpError(
+                409, f'Git sync is off in "{name}". Set gitSync in its Namespace.', "sync_disabled"
             )
-        return login
+        return namespace
 
-    async def _report(self, namespace: str, state: SyncRecord) -> None:
-        """Only a change is written, so an idle namespace costs Kubernetes no writes."""
-        problems = [state.error] if state.error else state.problems
-        more = f" (and {len(problems) - 1} more: see `kubedag sync status`)" if problems[1:] else ""
-        status = GitSyncStatus(commit=state.commit, error="".join(problems[:1])[:1000] + more)
-        resource = self._backend.namespaces.get("", namespace)
-        if resource and resource.status.git_sync != status:
-            patch = {"status": {"gitSync": {k: v or None for k, v in status}}}
-            saved = await self._backend.cluster.patch(
-                kinds.NAMESPACES, "", namespace, patch, "status"
-            )
-            self._backend.namespaces.update(saved)
+    async def _patch_status(self, name: str, record: SyncRecord) -> None:
+        """Write `status.gitSync` if it has changed, so that an idle namespace costs no writes."""
+        status = GitSyncStatus(commit=record.commit, error=_status_error(record))
+        namespace = self._namespaces.get("", name)
+        if not namespace or namespace.status.git_sync == status:
+            return
+        # In a merge patch, null removes a field.
+        fields = {"commit": status.commit or None, "error": status.error or None}
+        patch = {"status": {"gitSync": fields}}
+        patched = await self._cluster.patch(kinds.NAMESPACES, "", name, patch, "status")
+        self._namespaces.update(patched)
+
+    async def _audit_changes(self, namespace: str, user: str, changes: dict[str, str]) -> None:
+        async def audit_change(dag_name: str) -> None:
+            await self._audit(namespace, user, _AUDIT_ACTIONS[changes[dag_name]], dag_name)
+
+        await each(audit_change, changes)
+
+    async def _audit(
+        self, namespace: str, user: str, action: str, dag_name: str = "", outcome: Outcome = "done"
+    ) -> None:
+        record = AuditRecord(
+            time=self._clock.now(),
+            namespace=namespace,
+            user=user,
+            via="git-sync",
+            action=action,
+            object=dag_name,
+            outcome=outcome,
+        )
+        await self._auditor.record(record)
 
 
-def _key(namespace: str) -> str:
+def _record_key(namespace: str) -> str:
     return f"{short_id(namespace)}/gitsync/state.json"
+
+
+def _status_error(record: SyncRecord) -> str:
+    """Return the first problem and the number of the others, because a status is bounded."""
+    problems = [record.error] if record.error else record.problems
+    if not problems:
+        return ""
+    message = problems[0][:_MAX_STATUS_ERROR_CHARS]
+    if len(problems) > 1:
+        message += f" (and {len(problems) - 1} more: see `kubedag sync status`)"
+    return message

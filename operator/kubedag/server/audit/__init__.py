@@ -1,0 +1,1 @@
+"""The audit log as the server writes and expires it."""

@@ -1,0 +1,1 @@
+"""DAGs as the server shows them."""

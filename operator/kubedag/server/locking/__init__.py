@@ -1,0 +1,1 @@
+"""Locks that hold across the replicas of the server."""

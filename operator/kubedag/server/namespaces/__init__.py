@@ -1,0 +1,1 @@
+"""Namespaces as the server validates, updates and cleans up after them."""

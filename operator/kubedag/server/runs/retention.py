@@ -1,0 +1,95 @@
+"""Deletes old runs from the store, by their DAG's `hist_retention_days` or `hist_retention_runs`.
+
+A run stays while it has a DAGRun. The operator deletes those by the same rule.
+"""
+
+from datetime import timedelta
+
+from kubedag.cluster.dags import DAGClient
+from kubedag.cluster.keys import ObjectKey
+from kubedag.cluster.workqueue import Requeue, WorkQueue
+from kubedag.resources.dagrun import DAGRun
+from kubedag.scheduling.retention import limit_of
+from kubedag.server.namespaces.tenants import TenantCache
+from kubedag.server.runs.archiver import RunArchiver
+from kubedag.store.history import RunFilter
+from kubedag.tenancy.config import DefinitionCache
+from kubedag_runner.clock import Clock
+from kubedag_runner.workflow.inheritance import inherit
+from kubedag_runner.workflow.problems import Invalid
+
+_SWEEP_INTERVAL = timedelta(hours=1)
+
+
+class HistoryRetention:
+    """Applies retention to each namespace every hour, and to a DAG when a DAGRun of it goes."""
+
+    def __init__(
+        self,
+        archiver: RunArchiver,
+        dags: DAGClient,
+        tenants: TenantCache,
+        definitions: DefinitionCache,
+        queue: WorkQueue,
+        clock: Clock,
+    ) -> None:
+        self._archiver = archiver
+        self._dags = dags
+        self._tenants = tenants
+        self._definitions = definitions
+        self._queue = queue
+        self._clock = clock
+        archiver.add_deletion_handler(self._on_run_deleted)
+
+    def start_sweeping(self, namespace: str) -> None:
+        """Sweep a namespace's history now, and then every hour."""
+        self._queue.add(self._sweep_namespace, ObjectKey(namespace))
+
+    def _on_run_deleted(self, run: DAGRun) -> None:
+        self._queue.add(self._delete_expired_runs, ObjectKey(run.namespace, run.spec.dag))
+
+    async def _sweep_namespace(self, key: ObjectKey) -> Requeue:
+        await self._archiver.settle_orphans(key.namespace)
+        for dag_name in await self._archiver.history(key.namespace).list_dags():
+            self._queue.add(self._delete_expired_runs, ObjectKey(key.namespace, dag_name))
+        return Requeue(self._clock.now() + _SWEEP_INTERVAL)
+
+    async def _delete_expired_runs(self, dag_key: ObjectKey) -> None:
+        try:
+            limit = await self._load_limit(dag_key)
+        except Invalid:
+            # The limit cannot be known while the DAG or the base config is invalid.
+            return
+        if isinstance(limit, timedelta):
+            await self._delete_older_than(dag_key, limit)
+        elif limit is not None:
+            await self._delete_all_but_newest(dag_key, limit)
+
+    async def _load_limit(self, dag_key: ObjectKey) -> int | timedelta | None:
+        """Return how many runs are kept, or for how long. None keeps all. Raises Invalid."""
+        tenant = await self._tenants.load(dag_key.namespace)
+        if not tenant:
+            return None
+        dag = self._dags.get(dag_key.namespace, dag_key.name)
+        if not dag:
+            # The history of a DAG that is gone follows the base config.
+            return limit_of(tenant.base)
+        definition = self._definitions.of(dag, tenant)
+        return limit_of(inherit(definition.main, tenant.base, is_root=True))
+
+    async def _delete_older_than(self, dag_key: ObjectKey, max_age: timedelta) -> None:
+        cutoff = self._clock.now() - max_age
+        history = self._archiver.history(dag_key.namespace)
+        async for summary in history.list_all(RunFilter(dag_key.name, until=cutoff)):
+            if summary.finished_at and summary.finished_at <= cutoff:
+                await self._archiver.delete_unless_in_cluster(summary)
+
+    async def _delete_all_but_newest(self, dag_key: ObjectKey, count: int) -> None:
+        history = self._archiver.history(dag_key.namespace)
+        finished_runs = 0
+        async for summary in history.list_all(RunFilter(dag_key.name)):
+            if not summary.finished_at:
+                continue
+            finished_runs += 1
+            if finished_runs > count:
+                await self._archiver.delete_unless_in_cluster(summary)
