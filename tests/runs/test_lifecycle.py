@@ -1,6 +1,5 @@
 """The moments between two writes, which a real cluster passes too quickly to test."""
 
-from dataclasses import replace
 from datetime import UTC, datetime, timedelta
 
 import pytest
@@ -8,7 +7,9 @@ import pytest
 from kubedag.controllers.cache import ClusterCache
 from kubedag.resources.dagrun import DAGRun
 from kubedag.resources.pod import Pod
-from kubedag.runs.lifecycle import Action, RunState, decide, overdue
+from kubedag.runs.cleanup import for_terminating_pod
+from kubedag.runs.decision import Action
+from kubedag.runs.lifecycle import RunState, decide
 from kubedag.settings import RunnerSettings
 from kubedag_runner.errors import KubedagError
 from kubedag_runner.loading.plan import Plan
@@ -30,27 +31,27 @@ def pod(state=None, uid="p", **status):
     )
 
 
-def move(status, pod, later=0, annotations=None, dag_exists=True):
+def decide_for(status, pod, later=0, annotations=None, dag_exists=True):
     metadata = {"name": "r", "resourceVersion": "7", "annotations": annotations or {}}
     run = DAGRun.model_validate({"metadata": metadata, "spec": {"dag": "d"}, "status": status})
-    view = RunState(run, pod, dag_exists, None, lambda _: None)
-    return decide(view, RunnerSettings(image="i"), NOW + timedelta(seconds=later))
+    state = RunState(run, pod, dag_exists, None, lambda _: None)
+    return decide(state, RunnerSettings(image="i"), NOW + timedelta(seconds=later))
 
 
 def test_a_pod_that_was_made_before_a_crash_is_adopted_even_if_the_dag_is_gone():
-    assert move({}, pod(), dag_exists=False).effect is Action.FREEZE
+    assert decide_for({}, pod(), dag_exists=False).action is Action.FREEZE_PLAN
 
 
 @pytest.mark.parametrize("other", [None, pod(uid="another")])
 def test_a_step_that_forges_queued_gets_no_second_pod(other):
-    result = move(STARTED | {"phase": "Queued"}, other)
-    assert (result.effect, result.status.reason) == (None, "PodDeleted")
+    decision = decide_for(STARTED | {"phase": "Queued"}, other)
+    assert (decision.action, decision.status.reason) == (None, "PodDeleted")
 
 
 def test_the_result_is_taken_from_the_pod_when_the_runner_could_not_write_it():
     message = '{"phase": "Succeeded", "reason": "Completed", "message": ""}'
     assert (
-        move(STARTED, pod({"terminated": {"exitCode": 0, "message": message}})).status.phase
+        decide_for(STARTED, pod({"terminated": {"exitCode": 0, "message": message}})).status.phase
         == "Succeeded"
     )
 
@@ -60,27 +61,29 @@ def test_a_failing_pull_gets_less_time_than_a_pod_that_waits_for_a_node():
     unplaced = pod(
         {"waiting": {}}, conditions=[{"type": "PodScheduled", "reason": "Unschedulable"}]
     )
-    assert [move(STARTED, each, later=59).status.phase for each in (pulling, unplaced)] == [
+    assert [decide_for(STARTED, each, later=59).status.phase for each in (pulling, unplaced)] == [
         "Queued",
         "Queued",
     ]
-    assert [move(STARTED, each, later=61).status.phase for each in (pulling, unplaced)] == [
+    assert [decide_for(STARTED, each, later=61).status.phase for each in (pulling, unplaced)] == [
         "Failed",
         "Queued",
     ]
 
 
 def test_a_retry_is_never_final_in_between_and_waits_its_interval():
-    status = move(STARTED | {"retryDelaySeconds": 60}, None).status
+    status = decide_for(STARTED | {"retryDelaySeconds": 60}, None).status
     assert (status.phase, status.attempt, status.pod_uid) == ("Queued", 2, "")
-    assert move(status.to_manifest(), None, later=59).effect is None
-    assert move(status.to_manifest(), None, later=60).effect is Action.CREATE_POD
+    assert decide_for(status.to_manifest(), None, later=59).action is None
+    assert decide_for(status.to_manifest(), None, later=60).action is Action.CREATE_POD
 
 
 def test_a_stop_is_not_retried_and_a_retry_of_a_running_run_does_nothing():
-    stopped = move(STARTED | {"retryDelaySeconds": 0}, None, annotations={"kubedag.dev/stop": "x"})
+    stopped = decide_for(
+        STARTED | {"retryDelaySeconds": 0}, None, annotations={"kubedag.dev/stop": "x"}
+    )
     assert (stopped.status.phase, stopped.status.attempt) == ("Aborted", 1)
-    running = move(STARTED, pod(), annotations={"kubedag.dev/retry": "x"})
+    running = decide_for(STARTED, pod(), annotations={"kubedag.dev/retry": "x"})
     assert (running.status.attempt, running.status.last_handled_retry) == (1, "x")
 
 
@@ -125,21 +128,21 @@ ENDED = {"terminated": {"exitCode": 1, "reason": "Error", "containerID": "c"}}
 def test_a_lost_pod_is_replaced_only_where_no_finished_step_would_run_again(
     status, disruption, reason, attempt
 ):
-    result = move(
+    decision = decide_for(
         status,
         pod(
             ENDED, conditions=[{"type": "DisruptionTarget", "status": "True", "reason": disruption}]
         ),
     )
-    assert (result.event.reason, result.status.attempt, result.status.resumptions) == (
+    assert (decision.result.reason, decision.status.attempt, decision.status.resumptions) == (
         reason,
         attempt,
         attempt - 1,
     )
-    assert (result.status.ticket, result.status.automatic_retries) == (3, 1)
+    assert (decision.status.ticket, decision.status.automatic_retries) == (3, 1)
 
 
 def test_a_pod_on_a_silent_node_is_given_up():
-    leaving = replace(pod(), metadata=pod().metadata.replace(deletion_timestamp=NOW))
-    effect, again = overdue(leaving, NOW)
-    assert (effect, overdue(leaving, again)) == (None, (Action.FORGET_POD, None))
+    action, requeue_at = for_terminating_pod(NOW, NOW)
+    assert action is None
+    assert for_terminating_pod(NOW, requeue_at) == (Action.FORCE_DELETE_POD, None)

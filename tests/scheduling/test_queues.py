@@ -7,7 +7,7 @@ from kubedag.resources.dagrun import DAGRun
 from kubedag.resources.namespace import NamespaceSpec
 from kubedag.resources.pod import Pod
 from kubedag.scheduling.queues import queue_positions
-from kubedag.scheduling.retention import expired
+from kubedag.scheduling.retention import find_expired
 from kubedag_runner.workflow.dag import Workflow
 
 NOW = datetime(2030, 1, 31, tzinfo=UTC)
@@ -63,6 +63,6 @@ def test_retention_by_age_spares_fixed_names_and_unfinished_runs():
         run("recent", finishedAt=recent),
         run("going"),
     ]
-    gone, again = expired(runs, Workflow(hist_retention_days=7), NOW)
+    gone, again = find_expired(runs, Workflow(hist_retention_days=7), NOW)
     assert ([each.name for each in gone], again) == (["old"], NOW + timedelta(days=1))
-    assert expired(runs, Workflow(hist_retention_days=-1), NOW) == ([], None)
+    assert find_expired(runs, Workflow(hist_retention_days=-1), NOW) == ([], None)

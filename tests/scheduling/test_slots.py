@@ -16,7 +16,7 @@ MINUTE = timedelta(minutes=1)
 NOON = datetime(2030, 1, 7, 12, tzinfo=UTC)
 
 
-class Bench:
+class Simulation:
     """A DAG, its runs and a clock. Only what the cluster would store outlives a tick."""
 
     def __init__(self, now=NOON, lasting=timedelta(0), **spec):
@@ -43,15 +43,15 @@ class Bench:
             if not run.is_finished and self.now >= run.metadata.creation_timestamp + self.lasting:
                 self.end(run, "Succeeded")
         decision = slots.decide(self.dag, self.workflow, self.runs, UTC, self.now)
-        for run in decision.stop:
+        for run in decision.runs_to_stop:
             self.end(run, "Aborted")
-        for manifest in decision.create[:crash_after]:
+        for manifest in decision.runs_to_create[:crash_after]:
             self.add(manifest)
         if crash_after is None:
             self.skipped += [(f"{slot.time:%H:%M}", slot.reason) for slot in decision.skipped]
             status = self.dag.status.replace(schedule=decision.status, observed_generation=1)
             self.dag = self.dag.replace(status=status)
-        return decision.wake_at
+        return decision.requeue_at
 
     def run_until(self, end):
         while (wake := self.tick()) and wake <= end:
@@ -86,13 +86,13 @@ OUTAGES = st.lists(
 )
 
 
-def suffer(bench, outages, end):
+def suffer(simulation, outages, end):
     """Work for a while, crash partway through a tick, and stay down for a while."""
     for working, down, crash_after in outages:
-        bench.run_until(min(end, bench.now + working * MINUTE))
-        bench.now = min(end, bench.now + down * MINUTE)
-        bench.tick(crash_after)
-    bench.run_until(end)
+        simulation.run_until(min(end, simulation.now + working * MINUTE))
+        simulation.now = min(end, simulation.now + down * MINUTE)
+        simulation.tick(crash_after)
+    simulation.run_until(end)
 
 
 @given(
@@ -108,54 +108,58 @@ def test_a_daily_slot_fires_once_a_day_across_restarts_and_clock_changes(
     start, end = (
         (day + timedelta(days=n, hours=12)).replace(tzinfo=zone).astimezone(UTC) for n in (-2, 1)
     )
-    bench = Bench(start, schedule=f"CRON_TZ={zone} {minute} {hour} * * *", catchup_window="12h")
-    suffer(bench, outages, end)
-    local = [slot.astimezone(zone) for slot in bench.fired]
+    simulation = Simulation(
+        start, schedule=f"CRON_TZ={zone} {minute} {hour} * * *", catchup_window="12h"
+    )
+    suffer(simulation, outages, end)
+    local = [slot.astimezone(zone) for slot in simulation.fired]
     assert [time.date() for time in local] == [(day + timedelta(days=n)).date() for n in (-1, 0, 1)]
     assert [(time.hour, time.minute) for time in (local[0], local[2])] == [(hour, minute)] * 2
-    assert bench.skipped == []
+    assert simulation.skipped == []
 
 
 @settings(max_examples=40)
 @given(change=st.sampled_from(CLOCK_CHANGES), outages=OUTAGES)
 def test_a_frequent_slot_follows_real_time_across_restarts_and_clock_changes(change, outages):
     start = datetime.fromisoformat(change[1]).replace(tzinfo=ZoneInfo(change[0])).astimezone(UTC)
-    bench = Bench(
+    simulation = Simulation(
         start,
         schedule=f"CRON_TZ={change[0]} */15 * * * *",
         catchup_window="6h",
         overlap_policy="all",
     )
     suffer(
-        bench,
+        simulation,
         [(working // 20, down, crash) for working, down, crash in outages],
         start + 360 * MINUTE,
     )
-    assert bench.fired == [start + 15 * n * MINUTE for n in range(1, 25)]
+    assert simulation.fired == [start + 15 * n * MINUTE for n in range(1, 25)]
 
 
 def test_without_a_window_a_short_outage_is_covered_and_a_long_one_is_reported():
-    bench = Bench(schedule="0 * * * *")
-    bench.tick()
-    bench.now = NOON + 63 * MINUTE
-    bench.tick()
-    bench.now = NOON + 200 * MINUTE
-    bench.tick()
-    assert (bench.times, bench.skipped) == (["13:00"], [("14:00", "Missed")])
-    assert bench.dag.status.schedule.next_run == NOON + 240 * MINUTE
+    simulation = Simulation(schedule="0 * * * *")
+    simulation.tick()
+    simulation.now = NOON + 63 * MINUTE
+    simulation.tick()
+    simulation.now = NOON + 200 * MINUTE
+    simulation.tick()
+    assert (simulation.times, simulation.skipped) == (["13:00"], [("14:00", "Missed")])
+    assert simulation.dag.status.schedule.next_run == NOON + 240 * MINUTE
 
 
 def test_catching_up_is_marked_and_bounded():
-    bench = Bench(schedule="* * * * *", catchup_window="2d")
-    bench.tick()
-    bench.now += timedelta(days=1)
-    bench.tick()
-    assert len(bench.fired) == 1000
-    assert [run.metadata.annotations[TRIGGER] for run in (bench.runs[0], bench.runs[-1])] == [
+    simulation = Simulation(schedule="* * * * *", catchup_window="2d")
+    simulation.tick()
+    simulation.now += timedelta(days=1)
+    simulation.tick()
+    assert len(simulation.fired) == 1000
+    assert [
+        run.metadata.annotations[TRIGGER] for run in (simulation.runs[0], simulation.runs[-1])
+    ] == [
         "catchup",
         "scheduler",
     ]
-    assert bench.skipped == [("12:01", "Missed")]
+    assert simulation.skipped == [("12:01", "Missed")]
 
 
 @pytest.mark.parametrize(
@@ -167,50 +171,50 @@ def test_catching_up_is_marked_and_bounded():
     ],
 )
 def test_overlap(policy, times, skipped):
-    bench = Bench(schedule="*/10 * * * *", overlap_policy=policy, lasting=25 * MINUTE)
-    bench.run_until(NOON + 36 * MINUTE)
-    assert (bench.times, bench.skipped) == (times, skipped)
+    simulation = Simulation(schedule="*/10 * * * *", overlap_policy=policy, lasting=25 * MINUTE)
+    simulation.run_until(NOON + 36 * MINUTE)
+    assert (simulation.times, simulation.skipped) == (times, skipped)
 
 
 def test_skip_if_successful_skips_the_slot_after_a_run_by_hand():
-    bench = Bench(schedule="0 * * * *", skip_if_successful=True)
-    bench.run_until(NOON + 90 * MINUTE)
-    bench.start_by_hand()
-    bench.run_until(NOON + 240 * MINUTE)
-    assert (bench.times, bench.skipped) == (
+    simulation = Simulation(schedule="0 * * * *", skip_if_successful=True)
+    simulation.run_until(NOON + 90 * MINUTE)
+    simulation.start_by_hand()
+    simulation.run_until(NOON + 240 * MINUTE)
+    assert (simulation.times, simulation.skipped) == (
         ["13:00", "15:00", "16:00"],
         [("14:00", "AlreadySucceeded")],
     )
 
 
 def test_a_resumed_or_changed_schedule_owes_nothing():
-    bench = Bench(schedule="0 * * * *", catchup_window="1d", suspend=True)
-    bench.run_until(NOON + 150 * MINUTE)
-    bench.edit(suspend=False)
-    bench.run_until(NOON + 220 * MINUTE)
-    bench.edit(schedule=["10 * * * *", {"at": "2030-01-07T17:45:00+01:00"}])
-    bench.run_until(NOON + 290 * MINUTE)
-    assert (bench.times, bench.skipped) == (["15:00", "16:10", "16:45"], [])
+    simulation = Simulation(schedule="0 * * * *", catchup_window="1d", suspend=True)
+    simulation.run_until(NOON + 150 * MINUTE)
+    simulation.edit(suspend=False)
+    simulation.run_until(NOON + 220 * MINUTE)
+    simulation.edit(schedule=["10 * * * *", {"at": "2030-01-07T17:45:00+01:00"}])
+    simulation.run_until(NOON + 290 * MINUTE)
+    assert (simulation.times, simulation.skipped) == (["15:00", "16:10", "16:45"], [])
 
 
 def test_start_restart_and_stop():
     schedule = {"start": "0 13 * * *", "restart": "0 14 * * *", "stop": "0 15 * * *"}
-    bench = Bench(schedule=schedule, restart_wait_sec=60, lasting=timedelta(days=1))
-    bench.run_until(NOON + 300 * MINUTE)
-    assert bench.times == ["13:00", "14:00"]
-    assert [(r.status.phase, f"{r.status.finished_at:%H:%M}") for r in bench.runs] == [
+    simulation = Simulation(schedule=schedule, restart_wait_sec=60, lasting=timedelta(days=1))
+    simulation.run_until(NOON + 300 * MINUTE)
+    assert simulation.times == ["13:00", "14:00"]
+    assert [(r.status.phase, f"{r.status.finished_at:%H:%M}") for r in simulation.runs] == [
         ("Aborted", "14:00"),
         ("Aborted", "15:00"),
     ]
-    assert bench.runs[1].time(NOT_BEFORE) == NOON + 121 * MINUTE
+    assert simulation.runs[1].time(NOT_BEFORE) == NOON + 121 * MINUTE
 
 
 def test_an_idle_schedule_changes_no_status():
-    bench = Bench(schedule="0 0 * * *")
-    bench.tick()
-    before = bench.dag.status
-    bench.run_until(NOON + 600 * MINUTE)
-    assert bench.dag.status == before
+    simulation = Simulation(schedule="0 0 * * *")
+    simulation.tick()
+    before = simulation.dag.status
+    simulation.run_until(NOON + 600 * MINUTE)
+    assert simulation.dag.status == before
 
 
 @given(st.text("abc-", min_size=1, max_size=63).map(lambda name: f"a{name}a"[:63]))

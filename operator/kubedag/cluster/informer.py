@@ -67,6 +67,9 @@ class Informer(Generic[T]):
     def list_in(self, namespace: str) -> list[T]:
         return [entry.value for entry in self._by_namespace.get(namespace, {}).values()]
 
+    def list_all(self) -> list[T]:
+        return [value for namespace in self._by_namespace for value in self.list_in(namespace)]
+
     def namespaces(self) -> list[str]:
         """Return the namespaces that hold at least one object."""
         return [namespace for namespace, entries in self._by_namespace.items() if entries]
@@ -74,6 +77,12 @@ class Informer(Generic[T]):
     def was_deleted(self, uid: str) -> bool:
         """Whether an object with this UID was deleted a short while ago."""
         return uid in self._tombstones
+
+    def has_seen(self, manifest: Manifest) -> bool:
+        """Whether the cache has seen this version of an object, a newer one, or its deletion."""
+        key, uid, version = _identify(manifest)
+        cached = self._by_namespace.get(key.namespace, {}).get(key.name)
+        return version <= max(cached.version if cached else 0, self._tombstones.get(uid, 0))
 
     def apply(self, event: Mapping[str, Any]) -> None:
         """Update the cache from one event of a watch."""
@@ -84,11 +93,10 @@ class Informer(Generic[T]):
 
     def update(self, manifest: Manifest) -> None:
         """Store an object, unless the cache has seen a newer version or its deletion."""
+        if self.has_seen(manifest):
+            return
         key, uid, version = _identify(manifest)
         old = self._by_namespace[key.namespace].get(key.name)
-        newest_seen = max(old.version if old else 0, self._tombstones.get(uid, 0))
-        if version <= newest_seen:
-            return
         try:
             value = self._parse(manifest)
         except ValidationError as error:
@@ -107,7 +115,7 @@ class Informer(Generic[T]):
         if cached and cached.uid == uid:
             self._drop(key)
 
-    def keys(self) -> list[ObjectKey]:
+    def all_keys(self) -> list[ObjectKey]:
         return [
             ObjectKey(namespace, name)
             for namespace, entries in self._by_namespace.items()
@@ -128,7 +136,7 @@ class Informer(Generic[T]):
 
     def keep_only(self, uids: set[str], as_of: int) -> None:
         """Drop the objects that a list at version `as_of` lacks, unless they are newer than it."""
-        for key in self.keys():
+        for key in self.all_keys():
             entry = self._by_namespace[key.namespace][key.name]
             if entry.uid not in uids and entry.version <= as_of:
                 self._drop(key)

@@ -32,6 +32,8 @@ class Requeue:
     """When to reconcile an object again. Without a time, only its next change does."""
 
     at: datetime | None = None
+    errors: tuple[Exception, ...] = ()
+    """Those of stages that failed while others went on. They are retried with a backoff."""
 
     @classmethod
     def at_earliest(cls, *times: datetime | None) -> "Requeue":
@@ -127,16 +129,26 @@ class WorkQueue:
 
     async def _process(self, item: WorkItem) -> None:
         try:
-            requeue = await item.reconcile(item.key)
+            requeue = await item.reconcile(item.key) or Requeue()
         except Exception as error:
-            failures = self._failures.get(item, 0) + 1
-            self._failures[item] = failures
+            requeue = Requeue(errors=(error,))
+        delays = []
+        if requeue.at:
+            delays.append((requeue.at - self._clock.now()).total_seconds())
+        if requeue.errors:
+            delays.append(backoff_seconds(self._record_failure(item, requeue.errors)))
+        else:
+            self._failures.pop(item, None)
+        if delays:
+            self.add_after(min(delays), *item)
+
+    def _record_failure(self, item: WorkItem, errors: tuple[Exception, ...]) -> int:
+        """Report the errors, and return how many times in a row the item has failed."""
+        failures = self._failures.get(item, 0) + 1
+        self._failures[item] = failures
+        for error in errors:
             self._report(item, error, failures)
-            self.add_after(backoff_seconds(failures), *item)
-            return
-        self._failures.pop(item, None)
-        if requeue and requeue.at:
-            self.add_after((requeue.at - self._clock.now()).total_seconds(), *item)
+        return failures
 
     def _report(self, item: WorkItem, error: Exception, failures: int) -> None:
         # Such an answer only means that a newer version of the object is on its way to the cache.

@@ -1,30 +1,90 @@
-"""The operator's copy of the cluster."""
+"""The operator's informers: its in-memory copy of every kind that it watches."""
 
 from typing import Any
 
+import kopf
+
 from kubedag.cluster import kinds
+from kubedag.cluster.client import KubernetesClient
 from kubedag.cluster.informer import Informer
+from kubedag.cluster.keys import ObjectKey
+from kubedag.cluster.workqueue import WorkQueue
 from kubedag.resources.base import MANAGED_BY, NAMESPACE_LABEL, RUN_LABEL, Manifest
 from kubedag.resources.dag import DAG
 from kubedag.resources.dagrun import DAGRun
 from kubedag.resources.namespace import Namespace
 from kubedag.resources.pod import Pod
 
-
-def _as_is(manifest: Manifest) -> Manifest:
-    return manifest | {"metadata": manifest["metadata"] | {"managedFields": None}}
+_RELIST_DELAY_SECONDS = 5
+"""How long after the last object of Kopf's own list the cache lists again."""
+_RELIST_INTERVAL_SECONDS = 600
+_ALL_OBJECTS = ObjectKey("")
 
 
 class ClusterCache:
+    """One informer for each kind. Kopf's event handlers feed them."""
+
     def __init__(self) -> None:
         self.namespaces = Informer(kinds.NAMESPACES, Namespace.model_validate)
-        self.core_namespaces = Informer(kinds.CORE_NAMESPACES, _as_is)
+        self.core_namespaces = Informer(kinds.CORE_NAMESPACES, _without_managed_fields)
         self.dags = Informer(kinds.DAGS, DAG.for_cache)
         self.runs = Informer(kinds.RUNS, DAGRun.for_cache)
         self.pods = Informer(kinds.PODS, Pod.from_manifest, label_selector=RUN_LABEL)
-        ours = ",".join([*(f"{key}={value}" for key, value in MANAGED_BY.items()), NAMESPACE_LABEL])
-        self.access = {name: Informer(kind, _as_is, ours) for name, kind in kinds.ACCESS.items()}
+        managed_labels = [f"{key}={value}" for key, value in MANAGED_BY.items()]
+        managed_selector = ",".join([*managed_labels, NAMESPACE_LABEL])
+        self.rbac = {
+            kind.plural: Informer(kind, _without_managed_fields, managed_selector)
+            for kind in kinds.ACCESS.values()
+        }
+        """The service accounts, roles and bindings that the operator made, by resource name."""
 
-    def tables(self) -> list[Informer[Any]]:
-        own: list[Informer[Any]] = [self.namespaces, self.dags, self.runs]
-        return [*own, self.core_namespaces, self.pods, *self.access.values()]
+    def informers(self) -> list[Informer[Any]]:
+        return [
+            self.namespaces,
+            self.dags,
+            self.runs,
+            self.core_namespaces,
+            self.pods,
+            *self.rbac.values(),
+        ]
+
+    def parent_of(self, run: DAGRun) -> DAGRun | None:
+        """Return the run whose step called this sub-DAG run, if that very run still exists."""
+        call = run.call
+        if not call:
+            return None
+        parent = self.runs.get(run.namespace, call.parent)
+        if parent and parent.metadata.uid == call.parent_uid:
+            return parent
+        return None
+
+
+def _without_managed_fields(manifest: Manifest) -> Manifest:
+    return manifest | {"metadata": manifest["metadata"] | {"managedFields": None}}
+
+
+class CacheSync:
+    """Keeps the cache equal to the cluster, from Kopf's events and from lists of its own.
+
+    After a broken watch Kopf lists again, but says nothing of what was deleted meanwhile. Only a
+    list that is compared with the cache finds that.
+    """
+
+    def __init__(self, cache: ClusterCache, cluster: KubernetesClient, queue: WorkQueue) -> None:
+        self._cache = cache
+        self._cluster = cluster
+        self._queue = queue
+
+    def apply(self, informer: Informer[Any], event: kopf.RawEvent) -> None:
+        informer.apply(event)
+        is_from_list = event["type"] is None
+        if is_from_list:
+            self._queue.add_after(_RELIST_DELAY_SECONDS, self._relist_periodically, _ALL_OBJECTS)
+
+    async def relist(self) -> None:
+        for informer in self._cache.informers():
+            await informer.relist(self._cluster)
+
+    async def _relist_periodically(self, key: ObjectKey) -> None:
+        await self.relist()
+        self._queue.add_after(_RELIST_INTERVAL_SECONDS, self._relist_periodically, key)

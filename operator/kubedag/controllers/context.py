@@ -1,114 +1,143 @@
-"""What the three controllers share."""
+"""What the Kopf handlers and the reconcilers share."""
 
 import logging
 from contextlib import suppress
-from datetime import UTC, datetime
-from socket import gethostname
-from typing import Any
+from typing import Any, Self
 
 from kubedag.cluster import kinds
-from kubedag.cluster.agenda import Agenda
 from kubedag.cluster.client import ApiError, KubernetesClient, merge_patch
 from kubedag.cluster.informer import Informer
-from kubedag.cluster.keys import ObjectKey
 from kubedag.cluster.kinds import Kind
-from kubedag.cluster.lease import LEADER, Lease
-from kubedag.controllers.cache import ClusterCache
+from kubedag.cluster.lease import Lease
+from kubedag.cluster.workqueue import WorkQueue
+from kubedag.controllers.auditing import AdmissionAuditor
+from kubedag.controllers.cache import CacheSync, ClusterCache
 from kubedag.controllers.metrics import Metrics
 from kubedag.controllers.server_client import ServerClient
+from kubedag.controllers.short_ids import ShortIdReservations
 from kubedag.resources.base import Resource, Status, rfc3339
 from kubedag.resources.dag import DAG
+from kubedag.resources.dagrun import DAGRun
+from kubedag.resources.namespace import Namespace
 from kubedag.settings import Settings
-from kubedag.tenancy.config import DefinitionCache, Tenant, how_to_enable, tenant_of
+from kubedag.tenancy.config import Tenant, how_to_enable
+from kubedag.tenancy.validation import DefinitionCache, TenantCache
 from kubedag_runner.clock import Clock
-from kubedag_runner.loading.definition import Definition
 from kubedag_runner.names import digest, shorten
+from kubedag_runner.system.supervisor import Supervisor
 from kubedag_runner.workflow.problems import Invalid
 
+_MAX_EVENT_MESSAGE = 1000
 _log = logging.getLogger("kubedag")
 
 
-def now() -> datetime:
-    return datetime.now(UTC)
+class OperatorContext:
+    """The state of one replica of the operator. Kopf passes it to each handler as `memo`."""
 
+    def __init__(
+        self,
+        cluster: KubernetesClient,
+        server: ServerClient,
+        settings: Settings,
+        leader_lease: Lease,
+        clock: Clock,
+    ) -> None:
+        self.settings = settings
+        self.clock = clock
+        self.server = server
+        self.leader_lease = leader_lease
+        self.supervisor = Supervisor(clock)
+        self.cache = ClusterCache()
+        self.definitions = DefinitionCache()
+        self.tenants = TenantCache(settings)
+        self.metrics = Metrics(self.cache, lambda: leader_lease.is_held)
 
-class Context:
-    def __init__(self, cluster: KubernetesClient, settings: Settings) -> None:
-        self.settings, self.lease = (
-            settings,
-            Lease(cluster, ObjectKey(settings.namespace, LEADER), gethostname(), Clock()),
+        self.cluster = cluster.fenced(lambda: leader_lease.is_held)
+        """The reconcilers' client. It refuses to write unless this replica is the leader."""
+        self.queue = WorkQueue(clock, self.metrics.count_error)
+        """The reconcilers' work. It runs only while this replica is the leader."""
+
+        self.replica_queues: list[WorkQueue] = []
+        """The work that every replica does. Each job has a queue, so none waits for another."""
+        self.cache_sync = CacheSync(self.cache, cluster, self.new_replica_queue())
+        self.auditor = AdmissionAuditor(
+            self.cache, cluster, server, self.new_replica_queue(), clock
         )
-        self.world, self.server = ClusterCache(), ServerClient(settings.runner.store)
-        self.metrics = Metrics(self.world, lambda: self.lease.is_held)
-        self.cluster = cluster.fenced(lambda: self.lease.is_held)
-        self.agenda = Agenda(self.metrics.count_error)
-        """The leader's work, which writes through `cluster`."""
-        self.own_cluster, self.own_agenda = cluster, Agenda(self.metrics.count_error)
-        """The same for what each replica does."""
-        self._definitions = DefinitionCache()
-        self._tenants: dict[str, Tenant] = {}
+        self.short_ids = ShortIdReservations(cluster, settings, self.new_replica_queue(), clock)
 
-    def definition(self, dag: DAG) -> Definition:
-        """Raises Invalid."""
-        return self._definitions.of(dag, self.tenant(dag.namespace))
+    def __copy__(self) -> Self:
+        """Return this very object. Kopf would keep a copy of `memo` for each object it watches."""
+        return self
 
-    def tenant(self, name: str) -> Tenant | None:
-        """The namespace, if runs may start in it."""
-        namespace = self.world.namespaces.get("", name)
+    def new_replica_queue(self) -> WorkQueue:
+        queue = WorkQueue(self.clock, self.metrics.count_error)
+        self.replica_queues.append(queue)
+        return queue
+
+    async def ready_tenant(self, name: str) -> Tenant | None:
+        """Return the namespace's configuration, or None if no run may start in it."""
+        namespace = self.cache.namespaces.get("", name)
         if not namespace or not namespace.status.is_true("Ready"):
             return None
-        if name not in self._tenants or self._tenants[name].resource is not namespace:
-            try:
-                self._tenants[name] = tenant_of(namespace, self.settings)
-            except Invalid:
-                return None
-        return self._tenants[name]
-
-    def namespace_problem(self, name: str) -> str | None:
-        if self.tenant(name):
+        try:
+            return await self.tenants.load(namespace)
+        except Invalid:
             return None
-        if not self.world.namespaces.get("", name):
+
+    def why_not_ready(self, name: str) -> str:
+        """Explain why a namespace has no ready tenant, for the status of what waits for it."""
+        if not self.cache.namespaces.get("", name):
             return how_to_enable(name)
         return f"The namespace is not ready. `kubectl describe dagns {name}` says why."
 
-    async def write_status(
-        self, table: Informer[Any], resource: Resource, old: Status, new: Status
+    async def patch_status(
+        self, informer: Informer[Any], resource: DAG | DAGRun | Namespace, status: Status
     ) -> None:
-        """Fails with a conflict if the object has changed since it was read."""
-        if patch := merge_patch(old.to_manifest(), new.to_manifest()):
-            body = {
-                "metadata": {"resourceVersion": resource.metadata.resource_version},
-                "status": patch,
-            }
-            table.update(
-                await self.cluster.patch(
-                    table.kind, resource.namespace, resource.name, body, "status"
-                )
-            )
+        """Write a status if it differs. Raises a 409 if the object changed since it was read."""
+        changes = merge_patch(resource.status.to_manifest(), status.to_manifest())
+        if not changes:
+            return
+        patch = {
+            "metadata": {"resourceVersion": resource.metadata.resource_version},
+            "status": changes,
+        }
+        updated = await self.cluster.patch(
+            informer.kind, resource.namespace, resource.name, patch, "status"
+        )
+        informer.update(updated)
 
-    async def announce(
+    async def emit_event(
         self,
         kind: Kind,
         resource: Resource,
         reason: str,
         message: str,
         *,
-        once: str,
+        occurrence: str,
         is_warning: bool,
     ) -> None:
-        """An Event is named after its occasion, `once`, so a second try makes no second one."""
-        metadata, time = resource.metadata, rfc3339(now())
+        """Create a Kubernetes Event about a resource.
+
+        The Event's name is derived from `occurrence`, so a retry does not create a second one.
+        """
         _log.info("%s %s/%s: %s", kind.name, resource.namespace, resource.name, reason)
-        subject = {"apiVersion": kind.api_version, "kind": kind.name, "name": metadata.name}
+        time = rfc3339(self.clock.now())
+        suffix = digest(resource.metadata.uid, reason, occurrence)[:16]
         event = {
             "metadata": {
-                "name": f"{shorten(metadata.name, 63)}.{digest(metadata.uid, reason, once)[:16]}",
-                "namespace": metadata.namespace or "default",
+                "name": f"{shorten(resource.name, 63)}.{suffix}",
+                "namespace": resource.namespace or "default",
             },
-            "involvedObject": subject | {"namespace": metadata.namespace, "uid": metadata.uid},
+            "involvedObject": {
+                "apiVersion": kind.api_version,
+                "kind": kind.name,
+                "name": resource.name,
+                "namespace": resource.namespace,
+                "uid": resource.metadata.uid,
+            },
             "type": "Warning" if is_warning else "Normal",
             "reason": reason,
-            "message": message[:1000],
+            "message": message[:_MAX_EVENT_MESSAGE],
             "source": {"component": "kubedag"},
             "firstTimestamp": time,
             "lastTimestamp": time,

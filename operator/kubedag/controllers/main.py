@@ -4,73 +4,62 @@ import asyncio
 import logging
 import sys
 import tempfile
-from itertools import repeat
 from pathlib import Path
+from socket import gethostname
 
 import kopf
 
-from kubedag import logs
 from kubedag.cluster.client import connect
-from kubedag.controllers.certificate import Certificate
-from kubedag.controllers.context import Context
-from kubedag.controllers.handlers import NoDiffs, register
-from kubedag.controllers.operator import Operator
+from kubedag.cluster.keys import ObjectKey
+from kubedag.cluster.lease import LEADER, Lease
+from kubedag.controllers.certificate import WebhookCertificate
+from kubedag.controllers.context import OperatorContext
+from kubedag.controllers.operator import kopf_arguments, run_controllers
+from kubedag.controllers.server_client import ServerClient
+from kubedag.logs import configure_logging
 from kubedag.settings import Settings
 from kubedag.tenancy.config import check_base
+from kubedag_runner.clock import Clock
 from kubedag_runner.errors import KubedagError
 
 _WEBHOOK_PORT = 9443
 _METRICS_PORT = 9090
-_HEALTH = "http://0.0.0.0:8080/healthz"
-
-
-async def _operate(settings: Settings, private: Path) -> None:
-    async with connect() as cluster:
-        operator = Operator(Context(cluster, settings))
-        certificate = Certificate(cluster, settings.namespace, private)
-        await operator.start()
-        await certificate.publish("", "")
-        operator.context.own_agenda.add(certificate.publish, "/certificate")
-        await operator.context.metrics.serve(_METRICS_PORT)
-
-        options = kopf.OperatorSettings()
-        options.posting.enabled = False
-        options.scanning.disabled = True
-        options.persistence.diffbase_storage = NoDiffs()
-        # Kopf would give up, and end the process, after an outage of the API server of a minute.
-        options.networking.error_backoffs = repeat(2)
-        options.watching.server_timeout = 600
-        options.watching.client_timeout = 660
-        options.admission.server = kopf.WebhookServer(
-            port=_WEBHOOK_PORT, certfile=certificate.file, pkeyfile=certificate.key_file
-        )
-        async with asyncio.TaskGroup() as tasks:
-            leading = tasks.create_task(operator.lead())
-            await kopf.operator(
-                registry=register(operator, options),
-                settings=options,
-                clusterwide=True,
-                standalone=True,
-                liveness_endpoint=_HEALTH,
-            )
-            leading.cancel()
+_HEALTH_URL = "http://0.0.0.0:8080/healthz"
+_SERVER_TOKEN = Path("/var/run/secrets/kubedag/token")
 
 
 def main() -> None:
-    logs.configure_logging("aiohttp.access", "kopf.objects")
-    # Kopf logs each refused apply as an error of its own.
-    logging.getLogger("kopf.objects").addFilter(_is_news)
+    configure_logging("aiohttp.access", "kopf.objects", "kopf.activities.probe")
+    logging.getLogger("kopf.objects").addFilter(_is_not_a_denial)
     try:
         settings = Settings.read()
         check_base(settings.base_config, "baseConfig")
         logging.info("Schedules without CRON_TZ run in %s.", settings.zone)
     except (KubedagError, ValueError) as error:
         sys.exit(f"The chart's values are not valid:\n{error}")
-    with tempfile.TemporaryDirectory() as private:
-        asyncio.run(_operate(settings, Path(private)))
+    with tempfile.TemporaryDirectory() as certificate_directory:
+        asyncio.run(_run_operator(settings, Path(certificate_directory)))
 
 
-def _is_news(record: logging.LogRecord) -> bool:
+async def _run_operator(settings: Settings, certificate_directory: Path) -> None:
+    """Run until Kopf gets SIGTERM."""
+    clock = Clock()
+    async with connect() as cluster:
+        lease = Lease(cluster, ObjectKey(settings.namespace, LEADER), gethostname(), clock)
+        server = ServerClient(settings.runner.store, _SERVER_TOKEN)
+        context = OperatorContext(cluster, server, settings, lease, clock)
+        certificate = WebhookCertificate(cluster, settings.namespace, certificate_directory, clock)
+        webhook_server = kopf.WebhookServer(
+            port=_WEBHOOK_PORT,
+            certfile=certificate.certificate_file,
+            pkeyfile=certificate.key_file,
+        )
+        async with run_controllers(context, certificate), context.metrics.serve(_METRICS_PORT):
+            await kopf.operator(**kopf_arguments(context, webhook_server, _HEALTH_URL))
+
+
+def _is_not_a_denial(record: logging.LogRecord) -> bool:
+    """Filter out the error that Kopf logs for each request that an admission handler denies."""
     return "failed permanently" not in record.getMessage()
 
 

@@ -1,7 +1,7 @@
-"""Prometheus metrics. No label holds a name that a tenant can make up at will."""
+"""The operator's Prometheus metrics. No label holds a name that a tenant can make up at will."""
 
-from collections import Counter as Tally
-from collections.abc import Callable, Iterator
+from collections.abc import AsyncIterator, Callable, Iterator
+from contextlib import asynccontextmanager
 from datetime import datetime
 
 from aiohttp import web
@@ -17,103 +17,133 @@ from prometheus_client import (
 from prometheus_client.core import GaugeMetricFamily
 from prometheus_client.registry import Collector
 
-from kubedag.cluster.agenda import Task
+from kubedag.cluster.workqueue import WorkItem
 from kubedag.controllers.cache import ClusterCache
 from kubedag.resources.dagrun import DAGRun, Reason
+from kubedag.resources.namespace import Namespace
 from kubedag.runs.results import RunResult
 from kubedag_runner.records.record import Outcome
 
-_SECONDS = (1, 5, 15, 60, 300, 900, 3600, 4 * 3600, 86400)
-_REASONS = {*Reason, *Outcome}
+_BUCKET_SECONDS = (1, 5, 15, 60, 300, 900, 3600, 4 * 3600, 86400)
+_KNOWN_REASONS = {*Reason, *Outcome}
 
 
 class Metrics(Collector):
-    def __init__(self, world: ClusterCache, is_leader: Callable[[], bool]) -> None:
-        self._world, self._is_leader, self.registry = world, is_leader, CollectorRegistry()
+    """Counts what the reconcilers do, and reads the gauges from the cache at each scrape."""
+
+    def __init__(self, cache: ClusterCache, is_leader: Callable[[], bool]) -> None:
+        self._cache = cache
+        self._is_leader = is_leader
+        self._registry = CollectorRegistry()
         disable_created_metrics()  # type: ignore[no-untyped-call]
-
-        def counter(name: str, meaning: str, *labels: str) -> Counter:
-            return Counter(f"kubedag_{name}", meaning, labels, registry=self.registry)
-
-        def histogram(name: str, meaning: str) -> Histogram:
-            return Histogram(
-                f"kubedag_{name}_seconds",
-                meaning,
-                ["namespace"],
-                registry=self.registry,
-                buckets=_SECONDS,
-            )
-
-        self._ended = counter(
-            "attempts", "Attempts that have ended.", "namespace", "phase", "reason"
+        self._attempts = self._counter(
+            "attempts", "Attempts that have ended.", ["namespace", "phase", "reason"]
         )
-        self._skipped = counter("slots_skipped", "Slots that did not run.", "namespace", "reason")
-        self._errors = counter(
-            "reconcile_errors", "Tasks that failed, and are tried again.", "task"
+        self._skipped_slots = self._counter(
+            "slots_skipped", "Slots that did not run.", ["namespace", "reason"]
         )
-        self._duration = histogram("run_duration", "From an attempt's start to its end.")
-        self._wait = histogram("queue_wait", "From a run's creation until its first pod is made.")
-        self._lag = histogram("schedule_lag", "From a slot until its run is made.")
-        ProcessCollector(registry=self.registry)
-        self.registry.register(self)
+        self._errors = self._counter(
+            "reconcile_errors", "Tasks that failed, and are tried again.", ["task"]
+        )
+        self._run_duration = self._histogram("run_duration", "From an attempt's start to its end.")
+        self._queue_wait = self._histogram(
+            "queue_wait", "From a run's creation until its first pod is made."
+        )
+        self._schedule_lag = self._histogram("schedule_lag", "From a slot until its run is made.")
+        ProcessCollector(registry=self._registry)
+        self._registry.register(self)
 
-    def count_end(self, run: DAGRun, result: RunResult, now: datetime) -> None:
-        reason = result.reason if result.reason in _REASONS else "Other"
-        self._ended.labels(run.namespace, result.phase, reason).inc()
+    def _counter(self, name: str, description: str, labels: list[str]) -> Counter:
+        return Counter(f"kubedag_{name}", description, labels, registry=self._registry)
+
+    def _histogram(self, name: str, description: str) -> Histogram:
+        return Histogram(
+            f"kubedag_{name}_seconds",
+            description,
+            ["namespace"],
+            registry=self._registry,
+            buckets=_BUCKET_SECONDS,
+        )
+
+    def count_attempt(self, run: DAGRun, result: RunResult, now: datetime) -> None:
+        """Count an attempt that has ended, and observe how long it took."""
+        reason = result.reason if result.reason in _KNOWN_REASONS else "Other"
+        self._attempts.labels(run.namespace, result.phase, reason).inc()
         if run.status.started_at:
-            # A step can write that time.
-            started = min(max(run.status.started_at, run.metadata.creation_timestamp), now)
-            self._duration.labels(run.namespace).observe((now - started).total_seconds())
+            # A step can write that time, so it is clamped to what is possible.
+            started_at = min(max(run.status.started_at, run.metadata.creation_timestamp), now)
+            self._run_duration.labels(run.namespace).observe((now - started_at).total_seconds())
 
-    def count_start(self, run: DAGRun, now: datetime) -> None:
-        self._wait.labels(run.namespace).observe(
-            (now - run.metadata.creation_timestamp).total_seconds()
-        )
+    def observe_queue_wait(self, run: DAGRun, now: datetime) -> None:
+        wait = now - run.metadata.creation_timestamp
+        self._queue_wait.labels(run.namespace).observe(wait.total_seconds())
 
-    def count_slot(self, namespace: str, slot: datetime, now: datetime) -> None:
-        self._lag.labels(namespace).observe((now - slot).total_seconds())
+    def observe_schedule_lag(self, namespace: str, slot: datetime, now: datetime) -> None:
+        self._schedule_lag.labels(namespace).observe((now - slot).total_seconds())
 
-    def count_skip(self, namespace: str, reason: str) -> None:
-        self._skipped.labels(namespace, reason).inc()
+    def count_skipped_slot(self, namespace: str, reason: str) -> None:
+        self._skipped_slots.labels(namespace, reason).inc()
 
-    def count_error(self, task: Task) -> None:
-        self._errors.labels(task.reconcile.__qualname__).inc()
+    def count_error(self, item: WorkItem) -> None:
+        self._errors.labels(item.reconcile.__qualname__).inc()
 
     def collect(self) -> Iterator[GaugeMetricFamily]:
-        """Only the leader says how things stand, so that a sum over replicas is right."""
-        yield GaugeMetricFamily("kubedag_leader", "1 on the replica that leads.", self._is_leader())
-        runs = GaugeMetricFamily(
+        """Yield the gauges. Only the leader reports runs, so that a sum over replicas is right."""
+        is_leader = self._is_leader()
+        yield GaugeMetricFamily("kubedag_leader", "1 on the replica that leads.", is_leader)
+        runs_gauge = GaugeMetricFamily(
             "kubedag_runs",
             "Runs by state: queued, running or awaiting_store.",
             labels=["namespace", "state"],
         )
-        depth = GaugeMetricFamily(
+        depth_gauge = GaugeMetricFamily(
             "kubedag_queue_depth",
             "Waiting runs. Queues that no Namespace defines count as one.",
             labels=["namespace", "queue"],
         )
-        for namespace in self._world.namespaces.list_in("") if self._is_leader() else ():
-            states = Tally(dict.fromkeys(("queued", "running", "awaiting_store"), 0))
-            queues = Tally(dict.fromkeys((queue.name for queue in namespace.spec.queues), 0))
-            for run in self._world.runs.list_in(namespace.name):
-                states["awaiting_store"] += run.status.awaits_store
-                if not run.is_finished:
-                    states["running" if run.status.pod_uid else "queued"] += 1
-                    if not run.status.pod_uid and run.status.queue:
-                        queues[run.status.queue if run.status.queue in queues else "(other)"] += 1
-            for family, counts in ((runs, states), (depth, queues)):
-                for label, count in counts.items():
-                    family.add_metric([namespace.name, label], count)
-        yield from (runs, depth)
+        namespaces = self._cache.namespaces.list_in("") if is_leader else []
+        for namespace in namespaces:
+            runs = self._cache.runs.list_in(namespace.name)
+            for state, count in _count_by_state(runs).items():
+                runs_gauge.add_metric([namespace.name, state], count)
+            for queue, count in _count_by_queue(namespace, runs).items():
+                depth_gauge.add_metric([namespace.name, queue], count)
+        yield runs_gauge
+        yield depth_gauge
 
-    async def serve(self, port: int) -> None:
-        """On the event loop, where the copy of the cluster stands still."""
+    @asynccontextmanager
+    async def serve(self, port: int, host: str | None = None) -> AsyncIterator[None]:
+        """Serve the metrics from the event loop, where the cache cannot change during a scrape."""
 
-        async def answer(_request: web.BaseRequest) -> web.Response:
-            return web.Response(
-                body=generate_latest(self.registry), headers={"Content-Type": CONTENT_TYPE_LATEST}
-            )
+        async def scrape(_request: web.BaseRequest) -> web.Response:
+            headers = {"Content-Type": CONTENT_TYPE_LATEST}
+            return web.Response(body=generate_latest(self._registry), headers=headers)
 
-        runner = web.ServerRunner(web.Server(answer))
+        runner = web.ServerRunner(web.Server(scrape))
         await runner.setup()
-        await web.TCPSite(runner, port=port).start()
+        try:
+            await web.TCPSite(runner, host, port).start()
+            yield
+        finally:
+            await runner.cleanup()
+
+
+def _count_by_state(runs: list[DAGRun]) -> dict[str, int]:
+    counts = {"queued": 0, "running": 0, "awaiting_store": 0}
+    for run in runs:
+        if run.status.awaits_store:
+            counts["awaiting_store"] += 1
+        if not run.is_finished:
+            counts["running" if run.status.pod_uid else "queued"] += 1
+    return counts
+
+
+def _count_by_queue(namespace: Namespace, runs: list[DAGRun]) -> dict[str, int]:
+    defined_queues = [queue.name for queue in namespace.spec.queues]
+    counts = dict.fromkeys(defined_queues, 0)
+    for run in runs:
+        is_waiting = not run.is_finished and not run.status.pod_uid
+        if is_waiting and run.status.queue:
+            label = run.status.queue if run.status.queue in defined_queues else "(other)"
+            counts[label] = counts.get(label, 0) + 1
+    return counts

@@ -1,4 +1,4 @@
-"""What the operator asks the server, which alone can see the run store."""
+"""The operator's calls to the kubedag server, which alone can read and write the run store."""
 
 import ssl
 from pathlib import Path
@@ -10,19 +10,23 @@ from kubedag.resources.audit import AuditRecord
 from kubedag.settings import ServerAccess
 from kubedag_runner.errors import KubedagError
 
-_TOKEN = Path("/var/run/secrets/kubedag/token")
 _TIMEOUT = aiohttp.ClientTimeout(total=5)
 
 
 class ServerClient:
-    def __init__(self, access: ServerAccess) -> None:
+    """Calls the server with the projected token in `token_file`, which the kubelet rotates."""
+
+    def __init__(self, access: ServerAccess, token_file: Path) -> None:
         self._access = access
+        self._token_file = token_file
 
     async def is_healthy(self) -> bool:
-        return await self._ask("api/v1/health") is not None
+        return await self._request("GET", "api/v1/health") is not None
 
     async def has_history(self, namespace: str) -> bool:
-        if (page := await self._ask(f"api/v1/namespaces/{namespace}/dag-runs?limit=1")) is None:
+        """Whether the store holds a run of the namespace. Raises KubedagError if unknown."""
+        page = await self._request("GET", f"api/v1/namespaces/{namespace}/dag-runs?limit=1")
+        if page is None:
             raise KubedagError(
                 "The kubedag server is not answering, so the namespace's run history cannot be "
                 "checked. Try again when it is up."
@@ -30,18 +34,19 @@ class ServerClient:
         return bool(page["dagRuns"])
 
     async def add_to_audit_log(self, records: list[AuditRecord]) -> bool:
+        """Send records, and return whether the server took them."""
         body = {"records": [record.model_dump(mode="json", by_alias=True) for record in records]}
-        return await self._ask("operator/v1/audit", body) is not None
+        return await self._request("POST", "operator/v1/audit", body) is not None
 
-    async def _ask(self, path: str, body: Any = None) -> Any:
+    async def _request(self, method: str, path: str, body: Any = None) -> Any:
+        """Return the answer's JSON, or None if the server refused or did not answer."""
+        url = f"{self._access.url}/{path}"
         tls = ssl.create_default_context(cadata=self._access.ca) if self._access.ca else True
-        headers = {"Authorization": f"Bearer {_TOKEN.read_text()}"}
+        headers = {"Authorization": f"Bearer {self._token_file.read_text()}"}
         try:
             async with (
                 aiohttp.ClientSession(headers=headers, timeout=_TIMEOUT) as session,
-                session.request(
-                    "POST" if body else "GET", f"{self._access.url}/{path}", json=body, ssl=tls
-                ) as response,
+                session.request(method, url, json=body, ssl=tls) as response,
             ):
                 return await response.json() if response.ok else None
         except (aiohttp.ClientError, TimeoutError):

@@ -1,22 +1,34 @@
-"""The little that the operator needs to know about a run's pod."""
+"""The part of a pod's state that the operator needs. It keeps no more than this in memory."""
 
 from dataclasses import dataclass
 from datetime import datetime
-from typing import Any, Self
+from typing import Self
 
 from kubedag.resources.base import DAG_LABEL, GROUP, RUN_LABEL, Manifest, Metadata
 
 CONTAINER = "runner"
 QUEUE = f"{GROUP}/queue"
+"""The annotation that names the queue whose slot the pod holds."""
 STARTED_BY_POD = f"{GROUP}/started-by-pod"
-"""On the pod of a `k8s.run` step: the UID of the pod whose step that is."""
+"""The annotation on the pod of a `k8s.run` step, with the UID of the pod whose step that is."""
+STOP_DEADLINE_SECONDS = 1
+"""The operator stops a pod by setting its `activeDeadlineSeconds` to this."""
+
+_NORMAL_WAITING_REASONS = (None, "ContainerCreating", "PodInitializing")
 
 
 @dataclass(frozen=True, slots=True)
 class Termination:
+    """How a container or a pod ended, in Kubernetes' words."""
+
     exit_code: int
     reason: str
     message: str
+
+    @classmethod
+    def from_state(cls, state: Manifest) -> Self:
+        """Read a container's terminated state, a pod's condition or a pod's status."""
+        return cls(state.get("exitCode", 1), state.get("reason", ""), state.get("message", ""))
 
 
 @dataclass(frozen=True, slots=True)
@@ -30,48 +42,38 @@ class StartProblem:
 
 @dataclass(frozen=True, slots=True)
 class Pod:
+    """A run's pod, or the pod of one of its `k8s.run` Jobs."""
+
     metadata: Metadata
     run_uid: str
+    """The UID of the DAGRun that owns the pod, if one does."""
     job: str
-    """The Job of a `k8s.run` step, if the pod is that and not a runner's."""
+    """The name of the Job that owns the pod, if one does."""
     has_started: bool
     termination: Termination | None
-    """How the runner's container ended, or the pod where that never ran."""
+    """How the runner's container ended, or how the pod did if that container never ran."""
     disruption: Termination | None
-    """Why Kubernetes ended the pod, if it did."""
+    """Why Kubernetes ended the pod, if it did: an eviction, a preemption or a deadline."""
     start_problem: StartProblem | None
     has_running_containers: bool
     is_being_stopped: bool
 
     @classmethod
     def from_manifest(cls, manifest: Manifest) -> Self:
-        metadata, status = Metadata.model_validate(manifest["metadata"]), manifest.get("status", {})
-        owners = manifest["metadata"].get("ownerReferences", [])
-        runner: Manifest = next(
-            (c for c in status.get("containerStatuses", []) if c["name"] == CONTAINER), {}
-        )
-        state = runner.get("state", {})
-        conditions = {each["type"]: each for each in status.get("conditions", [])}
-        is_over = status.get("phase") in ("Succeeded", "Failed")
-        disruption = None
-        if status.get("reason") or conditions.get("DisruptionTarget", {}).get("status") == "True":
-            disruption = _ending(status if status.get("reason") else conditions["DisruptionTarget"])
-        ending = _ending(state["terminated"]) if "terminated" in state else None
-        if is_over and not ending:
-            ends = (
-                c["state"].get("terminated", {}) for c in status.get("initContainerStatuses", [])
-            )
-            ending = _ending(next((end for end in ends if end.get("exitCode")), status))
+        metadata = Metadata.model_validate(manifest["metadata"])
+        status = manifest.get("status", {})
+        runner_state = _runner_status(status).get("state", {})
+        has_run = bool(runner_state.get("terminated", {}).get("containerID"))
         return cls(
-            metadata,
-            next((owner["uid"] for owner in owners if owner["kind"] == "DAGRun"), ""),
-            next((owner["name"] for owner in owners if owner["kind"] == "Job"), ""),
-            has_started="running" in state or bool(state.get("terminated", {}).get("containerID")),
-            termination=ending,
-            disruption=disruption,
-            start_problem=_trouble(status, conditions, metadata.creation_timestamp),
-            has_running_containers=not is_over,
-            is_being_stopped=manifest["spec"].get("activeDeadlineSeconds") == 1,
+            metadata=metadata,
+            run_uid=_owner(manifest, "DAGRun").get("uid", ""),
+            job=_owner(manifest, "Job").get("name", ""),
+            has_started="running" in runner_state or has_run,
+            termination=_termination(status, runner_state),
+            disruption=_disruption(status),
+            start_problem=_start_problem(status, metadata.creation_timestamp),
+            has_running_containers=not _has_final_phase(status),
+            is_being_stopped=manifest["spec"].get("activeDeadlineSeconds") == STOP_DEADLINE_SECONDS,
         )
 
     @property
@@ -91,22 +93,57 @@ class Pod:
         return self.metadata.annotations.get(QUEUE, "")
 
 
-def _ending(state: dict[str, Any]) -> Termination:
-    return Termination(state.get("exitCode", 1), state.get("reason", ""), state.get("message", ""))
+def _find(items: list[Manifest], key: str, value: str) -> Manifest:
+    """Return the first item that has this value, or an empty one."""
+    return next((item for item in items if item[key] == value), {})
 
 
-def _trouble(
-    status: Manifest, conditions: dict[str, Any], created: datetime
-) -> StartProblem | None:
-    scheduled = conditions.get("PodScheduled", {})
+def _owner(manifest: Manifest, kind: str) -> Manifest:
+    return _find(manifest["metadata"].get("ownerReferences", []), "kind", kind)
+
+
+def _runner_status(status: Manifest) -> Manifest:
+    return _find(status.get("containerStatuses", []), "name", CONTAINER)
+
+
+def _condition(status: Manifest, condition_type: str) -> Manifest:
+    return _find(status.get("conditions", []), "type", condition_type)
+
+
+def _has_final_phase(status: Manifest) -> bool:
+    return status.get("phase") in ("Succeeded", "Failed")
+
+
+def _termination(status: Manifest, runner_state: Manifest) -> Termination | None:
+    if "terminated" in runner_state:
+        return Termination.from_state(runner_state["terminated"])
+    if not _has_final_phase(status):
+        return None
+    for init_container in status.get("initContainerStatuses", []):
+        terminated = init_container["state"].get("terminated", {})
+        if terminated.get("exitCode"):
+            return Termination.from_state(terminated)
+    return Termination.from_state(status)
+
+
+def _disruption(status: Manifest) -> Termination | None:
+    """The kubelet gives its cause in the pod's status, and the control plane in a condition."""
+    if status.get("reason"):
+        return Termination.from_state(status)
+    condition = _condition(status, "DisruptionTarget")
+    if condition.get("status") == "True":
+        return Termination.from_state(condition)
+    return None
+
+
+def _start_problem(status: Manifest, created_at: datetime) -> StartProblem | None:
+    scheduled = _condition(status, "PodScheduled")
     if scheduled.get("reason") == "Unschedulable":
-        return StartProblem("Unschedulable", scheduled.get("message", ""), created)
-    since = datetime.fromisoformat(status["startTime"]) if status.get("startTime") else created
-    for container in (
-        *status.get("initContainerStatuses", []),
-        *(each for each in status.get("containerStatuses", []) if each["name"] == CONTAINER),
-    ):
+        return StartProblem("Unschedulable", scheduled.get("message", ""), created_at)
+    start_time = status.get("startTime")
+    since = datetime.fromisoformat(start_time) if start_time else created_at
+    for container in [*status.get("initContainerStatuses", []), _runner_status(status)]:
         waiting = container.get("state", {}).get("waiting", {})
-        if waiting.get("reason") not in (None, "ContainerCreating", "PodInitializing"):
+        if waiting.get("reason") not in _NORMAL_WAITING_REASONS:
             return StartProblem(waiting["reason"], waiting.get("message", ""), since)
     return None

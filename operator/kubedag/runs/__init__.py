@@ -1,1 +1,1 @@
-"""Decides what happens to a DAGRun. No I/O."""
+"""Decides what happens to a DAGRun, and builds the objects that it needs. It does no I/O."""

@@ -1,15 +1,18 @@
-"""Freezes all that a run is made of, so that no later edit changes it or its retries."""
+"""Freezes all that a run is made of into a plan, so that no later edit changes it or its retries.
+
+The plan is kept in an immutable ConfigMap, which the run's pods mount.
+"""
 
 import base64
 import gzip
 import hashlib
 import zlib
 from collections.abc import Callable
-from contextlib import suppress
 from dataclasses import asdict
+from typing import NamedTuple
 
 from kubedag.resources.base import DAG_LABEL, RUN_LABEL, Manifest, owned_by, rfc3339
-from kubedag.resources.dagrun import SCHEDULED_AT, STARTED_BY, TRIGGER, DAGRun
+from kubedag.resources.dagrun import SCHEDULED_AT, STARTED_BY, TRIGGER, DAGRun, SubDAGCall
 from kubedag.tenancy.config import Tenant
 from kubedag_runner.errors import KubedagError
 from kubedag_runner.loading.definition import Definition, Source, define
@@ -20,21 +23,37 @@ from kubedag_runner.pod.layout import PLAN_KEY
 from kubedag_runner.values.text import as_text
 from kubedag_runner.workflow.problems import Invalid, suggest
 
-_MAX_PACKED = 1000 * 1024
-_MAX_UNPACKED = 16 * 1024 * 1024
+_MAX_COMPRESSED_BYTES = 1000 * 1024
+_MAX_PLAN_BYTES = 16 * 1024 * 1024
 _MAX_DAGS = 100
+_GZIP_FORMAT = 16 + zlib.MAX_WBITS
 
-Find = Callable[[str], Definition | None]
-"""A DAG of the namespace. It raises Invalid for a broken one."""
+FindDefinition = Callable[[str], Definition | None]
+"""Returns a DAG of the namespace by its name. It raises Invalid for a broken one."""
+
+
+class FrozenPlan(NamedTuple):
+    """A plan, and the exact JSON under which it is stored and digested."""
+
+    plan: Plan
+    text: bytes
 
 
 def child_name(run: DAGRun, suffix: str) -> str:
-    """Derived from the run, so that making it a second time meets the first."""
+    """Name an object that a run owns. The name is deterministic, so creating it twice is safe."""
     return f"{shorten(run.name, 52).replace('.', '-')}-{run.metadata.uid[:5]}-{suffix}"
 
 
+def pod_name(run: DAGRun) -> str:
+    """Return the name of the pod of the run's current attempt, whether or not it exists."""
+    return child_name(run, str(run.status.attempt or 1))
+
+
 def child_metadata(run: DAGRun, suffix: str) -> Manifest:
-    """The labels are listed, not copied: Argo CD prunes a child that has its parent's."""
+    """Return the metadata of an object that a run owns.
+
+    The run's own labels are not copied, because Argo CD prunes a child that has its parent's.
+    """
     return {
         "name": child_name(run, suffix),
         "namespace": run.namespace,
@@ -43,47 +62,89 @@ def child_metadata(run: DAGRun, suffix: str) -> Manifest:
     }
 
 
-def freeze_plan(run: DAGRun, tenant: Tenant, find: Find, caller: Plan | None = None) -> Plan:
-    """A sub-DAG is made of what was frozen for its caller, as it would be in the caller's pod."""
+def freeze_plan(
+    run: DAGRun, tenant: Tenant, find_in_namespace: FindDefinition, parent_plan: Plan | None = None
+) -> FrozenPlan:
+    """Collect the run's DAG, its sub-DAGs, its parameters and the namespace's settings.
 
-    def definition_of(name: str) -> Definition | None:
-        return (caller and caller.definition(name)) or find(name)
+    A sub-DAG's run takes what was frozen for its parent, as it would inside the parent's pod.
+    """
 
-    is_package = bool(run.call and run.call.is_package)
-    stand_in = Source(run.spec.dag, {"steps": [{"action": "noop"}]})
-    if not (root := define(stand_in) if is_package else definition_of(run.spec.dag)):
-        raise KubedagError(f'The DAG "{run.spec.dag}" was deleted while the run was admitted.')
-    if (document := run.spec.document) and document not in root.documents:
-        raise KubedagError(f'spec.dags has no "{document}".{suggest(document, root.documents)}')
+    def find_definition(name: str) -> Definition | None:
+        inherited = parent_plan.definition(name) if parent_plan else None
+        return inherited or find_in_namespace(name)
+
+    root = _find_root(run, find_definition)
     params = {name: as_text(value) for name, value in run.spec.params.items()}
-    definitions, seen = [root], {root.name}
-    for definition in definitions:
-        for name in map(
-            resource_name, called_names(definition, params if definition is root else None)
-        ):
-            # A broken one fails the step that calls it, if any does.
-            with suppress(Invalid):
-                if name not in seen and len(definitions) < _MAX_DAGS:
-                    seen.add(name)
-                    definitions += filter(None, [definition_of(name)])
-    scheduled, annotations = run.time(SCHEDULED_AT), run.metadata.annotations
+    definitions = _with_sub_dags(root, params, find_definition)
+    scheduled_at = run.time(SCHEDULED_AT)
     plan = Plan(
         run.namespace,
         [definition.source for definition in definitions],
         document=run.spec.document,
         params=params,
-        base=caller.base if caller else tenant.base_data,
+        base=parent_plan.base if parent_plan else tenant.base_data,
         default_working_dir=tenant.resource.spec.defaults.working_dir,
         package_rules=asdict(tenant.package_rules),
-        trigger=annotations.get(TRIGGER, "manual"),
-        started_by=annotations.get(STARTED_BY, ""),
-        scheduled_at=rfc3339(scheduled) if scheduled else "",
+        trigger=run.metadata.annotations.get(TRIGGER, "manual"),
+        started_by=run.metadata.annotations.get(STARTED_BY, ""),
+        scheduled_at=rfc3339(scheduled_at) if scheduled_at else "",
     )
-    if call := run.call:
-        plan.parent, plan.inherited_dir, plan.item = call.parent, call.directory, call.item
-        plan.worker_selector, plan.params_json = call.selector, call.params_json
-        plan.is_package, plan.commits = call.is_package, call.commits
-    return plan.remember(*definitions)
+    call = run.call
+    if call:
+        _apply_call(plan, call)
+    plan.remember(*definitions)
+    return FrozenPlan(plan, plan.to_json())
+
+
+def _find_root(run: DAGRun, find_definition: FindDefinition) -> Definition:
+    call = run.call
+    root: Definition | None
+    if call and call.is_package:
+        # An action's workflow reaches its pod in a bundle, so the plan holds a placeholder.
+        root = define(Source(run.spec.dag, {"steps": [{"action": "noop"}]}))
+    else:
+        root = find_definition(run.spec.dag)
+    if not root:
+        raise KubedagError(f'The DAG "{run.spec.dag}" was deleted while the run was admitted.')
+    document = run.spec.document
+    if document and document not in root.documents:
+        raise KubedagError(f'spec.dags has no "{document}".{suggest(document, root.documents)}')
+    return root
+
+
+def _with_sub_dags(
+    root: Definition, params: dict[str, str], find_definition: FindDefinition
+) -> list[Definition]:
+    """Return the root and every DAG that it is known to call, directly or not."""
+    definitions = [root]
+    seen_names = {root.name}
+    # The list grows during the loop, which makes this a breadth-first search.
+    for caller in definitions:
+        for called_name in called_names(caller, params if caller is root else None):
+            name = resource_name(called_name)
+            if name in seen_names or len(definitions) >= _MAX_DAGS:
+                continue
+            seen_names.add(name)
+            try:
+                definition = find_definition(name)
+            except Invalid:
+                # A broken DAG fails the step that calls it, if any does.
+                continue
+            if definition:
+                definitions.append(definition)
+    return definitions
+
+
+def _apply_call(plan: Plan, call: SubDAGCall) -> None:
+    """Add what the calling step hands to a sub-DAG in a pod of its own."""
+    plan.parent = call.parent
+    plan.inherited_dir = call.directory
+    plan.item = call.item
+    plan.worker_selector = call.selector
+    plan.params_json = call.params_json
+    plan.is_package = call.is_package
+    plan.commits = call.commits
 
 
 def plan_digest(text: bytes) -> str:
@@ -91,21 +152,24 @@ def plan_digest(text: bytes) -> str:
 
 
 def to_config_map(run: DAGRun, text: bytes) -> Manifest:
-    packed = gzip.compress(text, compresslevel=6, mtime=0)
-    if len(packed) > _MAX_PACKED or len(text) > _MAX_UNPACKED:
+    """Return the ConfigMap for a plan's JSON. Raises KubedagError if it does not fit."""
+    compressed = gzip.compress(text, compresslevel=6, mtime=0)
+    if len(compressed) > _MAX_COMPRESSED_BYTES or len(text) > _MAX_PLAN_BYTES:
         raise KubedagError("The DAG and its sub-DAGs pass the limit of 1,000 KiB, compressed.")
     return {
         "apiVersion": "v1",
         "kind": "ConfigMap",
         "metadata": child_metadata(run, "plan"),
         "immutable": True,
-        "binaryData": {PLAN_KEY: base64.b64encode(packed).decode()},
+        "binaryData": {PLAN_KEY: base64.b64encode(compressed).decode()},
     }
 
 
-def from_config_map(manifest: Manifest) -> bytes:
+def from_config_map(manifest: Manifest) -> FrozenPlan:
+    """Read the plan in a ConfigMap. Raises KubedagError if it is damaged."""
     try:
-        packed = base64.b64decode(manifest["binaryData"][PLAN_KEY])
-        return zlib.decompressobj(wbits=31).decompress(packed, _MAX_UNPACKED)
+        compressed = base64.b64decode(manifest["binaryData"][PLAN_KEY])
+        text = zlib.decompressobj(wbits=_GZIP_FORMAT).decompress(compressed, _MAX_PLAN_BYTES)
     except (KeyError, zlib.error):
         raise KubedagError("The run's frozen definition is damaged.") from None
+    return FrozenPlan(Plan.from_json(text), text)

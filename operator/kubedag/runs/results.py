@@ -1,22 +1,29 @@
-"""Reads from a pod how its run ended, where the runner could not say so itself."""
+"""Reads from a pod how its attempt ended, where the runner could not report that itself."""
 
 from dataclasses import dataclass
 from datetime import datetime, timedelta
+from typing import NamedTuple
 
 from kubedag.resources.dagrun import Reason
-from kubedag.resources.pod import Pod
+from kubedag.resources.pod import Pod, Termination
 from kubedag.settings import RunnerSettings
 from kubedag_runner.records.record import Outcome, Phase
 from kubedag_runner.values.text import parse_json
 
-_HOPELESS_IMAGES = ("InvalidImageName", "ErrImageNeverPull")
-_RETRIED_IMAGES = ("ErrImagePull", "ImagePullBackOff")
-_FINAL = {phase.value: phase for phase in Phase if phase.is_final and phase is not Phase.SKIPPED}
-_RUNNERS_REASONS = (*Outcome, Reason.OUT_OF_MEMORY)
+_PERMANENT_IMAGE_ERRORS = ("InvalidImageName", "ErrImageNeverPull")
+_RETRIED_IMAGE_ERRORS = ("ErrImagePull", "ImagePullBackOff")
+_FINAL_PHASES = {
+    phase.value: phase for phase in Phase if phase.is_final and phase is not Phase.SKIPPED
+}
+_RUNNER_REASONS = (*Outcome, Reason.OUT_OF_MEMORY)
+_SIGKILL_EXIT_CODE = 137
+_MAX_DETAIL_CHARACTERS = 500
 
 
 @dataclass(frozen=True, slots=True)
 class RunResult:
+    """How an attempt ended: the phase, and the reason and message of the `Succeeded` condition."""
+
     phase: Phase
     reason: str
     message: str
@@ -27,63 +34,78 @@ def failure(reason: str, message: str) -> RunResult:
 
 
 STOPPED = RunResult(Phase.ABORTED, Outcome.STOPPED, "The run was stopped.")
-POD_DELETED = failure(Reason.POD_DELETED, "The run's pod was deleted.")
-LOSSES = (Reason.POD_DELETED, Reason.POD_EVICTED, Reason.POD_PREEMPTED, Reason.POD_LOST)
-"""The ends that are no fault of the run's."""
-_KILLED = 137
+_POD_DELETED = failure(Reason.POD_DELETED, "The run's pod was deleted.")
+POD_LOSSES = (Reason.POD_DELETED, Reason.POD_EVICTED, Reason.POD_PREEMPTED, Reason.POD_LOST)
+"""The reasons that are no fault of the run's. After these it may resume in a new pod."""
 
 
-def result_of(pod: Pod | None, was_stopped: bool) -> RunResult | None:
-    """None while the runner is alive, or may still start."""
-    if pod and not pod.termination:
-        return None
-    if pod and pod.termination and (own := _left_by_runner(pod.termination.message)):
-        return own
+def result_from_pod(pod: Pod | None, *, was_stopped: bool) -> RunResult:
+    """Return the result of an attempt whose pod has terminated, or is gone."""
+    if not pod or not pod.termination:
+        return STOPPED if was_stopped else _POD_DELETED
+    reported = _parse_termination_message(pod.termination.message)
+    if reported:
+        return reported
     if was_stopped:
         return STOPPED
-    if not pod or not pod.termination:
-        return POD_DELETED
-    if pod.disruption and pod.disruption.reason == "DeadlineExceeded":
-        return failure(Outcome.TIMED_OUT, "The runner did not end by timeout_sec, and was killed.")
     if pod.disruption:
-        reason = Reason.POD_PREEMPTED if "Preempt" in pod.disruption.reason else Reason.POD_EVICTED
-        return failure(reason, f"{pod.disruption.reason}: {pod.disruption.message.rstrip('. ')}.")
+        return _result_from_disruption(pod.disruption)
     if pod.metadata.deletion_timestamp:
-        return POD_DELETED
-    if pod.termination.reason == "OOMKilled":
-        message = "The pod used more memory than its limit. Raise runner.resources.limits.memory."
-        return failure(Reason.OUT_OF_MEMORY, message)
-    if pod.termination.exit_code == _KILLED or "Unknown" in pod.termination.reason:
-        return failure(Reason.POD_LOST, "The runner was killed, or its node restarted.")
-    # The kubelet may have put the end of the log there, with whatever the steps printed.
-    detail = (
-        pod.termination.message.strip()[-500:]
-        if pod.termination.reason != "Error" or not pod.has_started
-        else ""
-    )
-    message = f"The runner ended with exit code {pod.termination.exit_code} and no result. {detail}"
-    return failure(Reason.RUNNER_FAILED, message.strip())
+        return _POD_DELETED
+    return _result_from_exit(pod.termination, has_started=pod.has_started)
 
 
-def _left_by_runner(message: str) -> RunResult | None:
-    match parse_json(message):
-        case {"phase": str(phase), "reason": str(reason), "message": str(text)}:
-            if phase in _FINAL and reason in _RUNNERS_REASONS:
-                return RunResult(_FINAL[phase], reason, text)
+def _parse_termination_message(text: str) -> RunResult | None:
+    """Return the result that a runner leaves there when it cannot write its run's status."""
+    match parse_json(text):
+        case {"phase": str(phase), "reason": str(reason), "message": str(message)}:
+            if phase in _FINAL_PHASES and reason in _RUNNER_REASONS:
+                return RunResult(_FINAL_PHASES[phase], reason, message)
     return None
 
 
-def obstacle(pod: Pod, deadline: datetime, settings: RunnerSettings) -> tuple[RunResult, datetime]:
-    """What keeps a pod from starting, and when to give up on it."""
-    trouble = pod.start_problem
-    if not trouble:
+def _result_from_disruption(disruption: Termination) -> RunResult:
+    """Name the cause for which Kubernetes ended the pod: a deadline, preemption or eviction."""
+    if disruption.reason == "DeadlineExceeded":
+        return failure(Outcome.TIMED_OUT, "The runner did not end by timeout_sec, and was killed.")
+    reason = Reason.POD_PREEMPTED if "Preempt" in disruption.reason else Reason.POD_EVICTED
+    return failure(reason, f"{disruption.reason}: {disruption.message.rstrip('. ')}.")
+
+
+def _result_from_exit(termination: Termination, *, has_started: bool) -> RunResult:
+    if termination.reason == "OOMKilled":
+        message = "The pod used more memory than its limit. Raise runner.resources.limits.memory."
+        return failure(Reason.OUT_OF_MEMORY, message)
+    if termination.exit_code == _SIGKILL_EXIT_CODE or "Unknown" in termination.reason:
+        return failure(Reason.POD_LOST, "The runner was killed, or its node restarted.")
+    message = f"The runner ended with exit code {termination.exit_code} and no result."
+    # The kubelet may have put the end of the log in the message, with whatever the steps printed.
+    may_hold_step_output = termination.reason == "Error" and has_started
+    if not may_hold_step_output:
+        message += f" {termination.message.strip()[-_MAX_DETAIL_CHARACTERS:]}"
+    return failure(Reason.RUNNER_FAILED, message.strip())
+
+
+class StartFailure(NamedTuple):
+    """The result that an attempt gets if its pod has not started by the deadline."""
+
+    result: RunResult
+    deadline: datetime
+
+
+def start_failure(pod: Pod, start_deadline: datetime, settings: RunnerSettings) -> StartFailure:
+    """Say what keeps a pod from starting, and when to give up on it."""
+    problem = pod.start_problem
+    if not problem:
         message = f"The pod did not start in time. `kubectl describe pod {pod.name}` may say why."
-        return failure(Reason.START_FAILED, message), deadline
-    if trouble.reason == "Unschedulable":
-        return failure(Reason.UNSCHEDULABLE, trouble.message), deadline
-    if trouble.reason in _HOPELESS_IMAGES:
-        return failure(Reason.IMAGE_PULL_FAILED, trouble.message), trouble.since
-    if trouble.reason in _RETRIED_IMAGES:
-        patience = trouble.since + timedelta(seconds=settings.image_pull_timeout_seconds)
-        return failure(Reason.IMAGE_PULL_FAILED, trouble.message), min(deadline, patience)
-    return failure(Reason.START_FAILED, f"{trouble.reason}: {trouble.message}"), deadline
+        return StartFailure(failure(Reason.START_FAILED, message), start_deadline)
+    if problem.reason == "Unschedulable":
+        return StartFailure(failure(Reason.UNSCHEDULABLE, problem.message), start_deadline)
+    if problem.reason in _PERMANENT_IMAGE_ERRORS:
+        return StartFailure(failure(Reason.IMAGE_PULL_FAILED, problem.message), problem.since)
+    if problem.reason in _RETRIED_IMAGE_ERRORS:
+        pull_deadline = problem.since + timedelta(seconds=settings.image_pull_timeout_seconds)
+        result = failure(Reason.IMAGE_PULL_FAILED, problem.message)
+        return StartFailure(result, min(start_deadline, pull_deadline))
+    result = failure(Reason.START_FAILED, f"{problem.reason}: {problem.message}")
+    return StartFailure(result, start_deadline)

@@ -1,7 +1,7 @@
-"""Whose turn it is, among the waiting runs of one namespace.
+"""Decides which of a namespace's waiting runs may start.
 
-A slot is held by a living pod, not by a phase: a step can write its run's phase, but cannot free
-its slot by doing so. Nothing is remembered, so the limits hold across a restart.
+A slot is held by a pod that has not terminated, not by a phase: a step can write its run's phase,
+but cannot free its slot by doing so. Nothing is remembered, so the limits hold across a restart.
 """
 
 from collections import Counter
@@ -16,40 +16,69 @@ from kubedag.resources.pod import Pod
 
 @dataclass(frozen=True, slots=True)
 class Wait:
+    """Why a run may not start yet, as its status shows it."""
+
     reason: Reason
     message: str
 
 
 def is_waiting(run: DAGRun, now: datetime) -> bool:
+    """Whether the run needs nothing but a slot to get its pod."""
     status = run.status
+    is_frozen = status.attempt > 0
     is_due = not status.not_before or status.not_before <= now
     is_over = run.is_finished or status.stop_requested or run.metadata.deletion_timestamp
-    return bool(status.attempt and is_due and not status.pod_uid and not is_over)
+    return is_frozen and is_due and not status.pod_uid and not is_over
 
 
 def queue_positions(
     runs: Iterable[DAGRun], pods: Iterable[Pod], spec: NamespaceSpec, now: datetime
 ) -> dict[str, Wait | None]:
-    """For each waiting run, what it waits for, or None if it may start.
+    """Return, by each waiting run's name, what it waits for, or None if it may start.
 
-    First in, first out. A run that its own DAG's limit holds back does not block its queue.
+    The order is first in, first out. A run that its own DAG's limit holds back does not block its
+    queue.
     """
-    living = [pod for pod in pods if not pod.termination]
-    in_queue, of_dag = Counter(pod.queue for pod in living), Counter(pod.dag for pod in living)
-    still_ending = {pod.run_uid for pod in living}
-    result: dict[str, Wait | None] = {}
-    for run in sorted((r for r in runs if is_waiting(r, now)), key=lambda r: r.status.ticket):
-        queue, limit, wait = run.status.queue, run.status.max_active_runs, None
-        if run.metadata.uid in still_ending:
-            wait = Wait(Reason.WAITING_FOR_DAG, "Waiting for the pod of the last attempt to end.")
-        elif limit and of_dag[run.spec.dag] >= limit:
-            message = f'Waiting for other runs of "{run.spec.dag}", which runs {limit} at a time.'
-            wait = Wait(Reason.WAITING_FOR_DAG, message)
-        elif queue and in_queue[queue] >= (slots := spec.concurrency(queue)):
-            message = f'Waiting for a slot in the queue "{queue}", which runs {slots} at a time.'
-            wait = Wait(Reason.WAITING_FOR_QUEUE, message)
-        else:
-            in_queue[queue] += 1
-            of_dag[run.spec.dag] += 1
-        result[run.name] = wait
-    return result
+    slots = _SlotUsage(pods, spec)
+    waiting_runs = [run for run in runs if is_waiting(run, now)]
+    positions = {}
+    for run in sorted(waiting_runs, key=lambda run: run.status.ticket):
+        wait = slots.find_wait(run)
+        if not wait:
+            slots.take(run)
+        positions[run.name] = wait
+    return positions
+
+
+class _SlotUsage:
+    """Counts the slots that are taken in each queue and of each DAG."""
+
+    def __init__(self, pods: Iterable[Pod], spec: NamespaceSpec) -> None:
+        active_pods = [pod for pod in pods if not pod.termination]
+        self._spec = spec
+        self._by_queue = Counter(pod.queue for pod in active_pods)
+        self._by_dag = Counter(pod.dag for pod in active_pods)
+        self._run_uids_with_pod = {pod.run_uid for pod in active_pods}
+
+    def find_wait(self, run: DAGRun) -> Wait | None:
+        if run.metadata.uid in self._run_uids_with_pod:
+            return Wait(Reason.WAITING_FOR_DAG, "Waiting for the pod of the last attempt to end.")
+
+        dag = run.spec.dag
+        dag_limit = run.status.max_active_runs
+        if dag_limit and self._by_dag[dag] >= dag_limit:
+            message = f'Waiting for other runs of "{dag}", which runs {dag_limit} at a time.'
+            return Wait(Reason.WAITING_FOR_DAG, message)
+
+        queue = run.status.queue
+        if not queue:
+            return None
+        limit = self._spec.concurrency(queue)
+        if self._by_queue[queue] >= limit:
+            message = f'Waiting for a slot in the queue "{queue}", which runs {limit} at a time.'
+            return Wait(Reason.WAITING_FOR_QUEUE, message)
+        return None
+
+    def take(self, run: DAGRun) -> None:
+        self._by_queue[run.status.queue] += 1
+        self._by_dag[run.spec.dag] += 1

@@ -1,42 +1,70 @@
-"""Which finished runs of a DAG are deleted."""
+"""Decides which finished runs of a DAG are deleted."""
 
 from collections.abc import Iterable
 from datetime import datetime, timedelta
+from typing import NamedTuple
 
 from kubedag.resources.dagrun import SCHEDULED_AT, DAGRun
 from kubedag_runner.workflow.dag import Workflow
 
-_DEFAULT_DAYS = 30
+_DEFAULT_RETENTION_DAYS = 30
 
 
-def is_disposable(run: DAGRun) -> bool:
-    """A run that was applied under a fixed name would be applied again by GitOps, and run again."""
+class FinishedRun(NamedTuple):
+    """A run, with the time at which it finished."""
+
+    finished_at: datetime
+    run: DAGRun
+
+
+class Expiry(NamedTuple):
+    """The runs to delete now, and when the next one is due."""
+
+    expired: list[DAGRun]
+    next_expiry: datetime | None
+
+
+def has_generated_name(run: DAGRun) -> bool:
+    """Whether retention may delete the run.
+
+    One that was applied under a fixed name would be applied again by GitOps, and run again.
+    """
     return bool(run.metadata.generate_name) or SCHEDULED_AT in run.metadata.annotations
 
 
-def expired(
-    runs: Iterable[DAGRun], workflow: Workflow | None, now: datetime
-) -> tuple[list[DAGRun], datetime | None]:
-    """The runs to delete, and when the next one is due. A DAG that is gone has the default."""
-    ends = [
-        (run.status.finished_at, run)
-        for run in runs
-        if run.status.finished_at and is_disposable(run)
-    ]
-    ends.sort(key=lambda pair: (pair[0], pair[1].status.ticket), reverse=True)
-    kept = limit_of(workflow)
-    if isinstance(kept, int):
-        return [run for _, run in ends[kept:]], None
-    if kept is None:
-        return [], None
-    deadlines = [(end + kept, run) for end, run in ends]
-    later = [deadline for deadline, _ in deadlines if deadline > now]
-    return [run for deadline, run in deadlines if deadline <= now], min(later, default=None)
+def newest_first(runs: Iterable[DAGRun]) -> list[FinishedRun]:
+    """Return the finished runs. Of two that finished in one second, the later in line is newer."""
+    finished = [FinishedRun(run.status.finished_at, run) for run in runs if run.status.finished_at]
+    return sorted(
+        finished, key=lambda item: (item.finished_at, item.run.status.ticket), reverse=True
+    )
+
+
+def find_expired(runs: Iterable[DAGRun], workflow: Workflow | None, now: datetime) -> Expiry:
+    """Apply a workflow's retention to its runs. A DAG that is gone has the default retention."""
+    candidates = newest_first(run for run in runs if has_generated_name(run))
+    limit = limit_of(workflow)
+    if limit is None:
+        return Expiry([], None)
+    if isinstance(limit, int):
+        return Expiry([run for _, run in candidates[limit:]], None)
+
+    expired = []
+    later_deadlines = []
+    for finished_at, run in candidates:
+        deadline = finished_at + limit
+        if deadline <= now:
+            expired.append(run)
+        else:
+            later_deadlines.append(deadline)
+    return Expiry(expired, min(later_deadlines, default=None))
 
 
 def limit_of(workflow: Workflow | None) -> int | timedelta | None:
-    """How many runs are kept, or for how long. None is for ever."""
+    """Return how many runs are kept, or for how long. None means for ever."""
     if workflow and workflow.hist_retention_runs:
         return workflow.hist_retention_runs
-    days = (workflow and workflow.hist_retention_days) or _DEFAULT_DAYS
+    days = _DEFAULT_RETENTION_DAYS
+    if workflow and workflow.hist_retention_days:
+        days = workflow.hist_retention_days
     return timedelta(days=days) if days > 0 else None

@@ -1,14 +1,18 @@
-"""Which slots of a schedule fire, which are skipped, and which runs it stops.
+"""Decides which slots of a schedule fire, which are skipped, and which runs the schedule stops.
+
+A slot is one time that the schedule names. The watermark, `status.schedule.checkedUntil`, says up
+to when all slots have been dealt with.
 
 A run is named after its slot and is created before the watermark moves. So a crash in between
-finds the run there and does not make another, and a crash before it loses nothing.
+finds the run there and does not create another, and a crash before it loses nothing.
 """
 
 import heapq
 from collections import deque
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, field
 from datetime import UTC, datetime, timedelta, tzinfo
+from enum import StrEnum
 from itertools import groupby, takewhile
 
 from kubedag.resources.base import API_VERSION, DAG_LABEL, Manifest, owned_by, rfc3339
@@ -22,166 +26,249 @@ from kubedag_runner.workflow.schedule import Schedule, Timing, duration
 GRACE = timedelta(minutes=5)
 """How late a slot may fire without a `catchup_window`. It covers a restart of the operator."""
 MAX_CATCH_UP = 1000
-_LONGEST_WINDOW = timedelta(days=366)
+_MAX_CATCH_UP_WINDOW = timedelta(days=366)
 
-SKIP_MESSAGES = {
-    "Missed": "kubedag was not running, and the slot lies outside catchup_window",
-    "Overlap": "an earlier run was still active, and overlap_policy is skip",
-    "Superseded": "a later slot came while it waited, and overlap_policy is latest",
-    "AlreadySucceeded": "a run had succeeded since the slot before, and skip_if_successful is set",
+
+class SkipReason(StrEnum):
+    """Why a slot did not run."""
+
+    MISSED = "Missed"
+    OVERLAP = "Overlap"
+    SUPERSEDED = "Superseded"
+    ALREADY_SUCCEEDED = "AlreadySucceeded"
+
+
+SKIP_MESSAGES: dict[str, str] = {
+    SkipReason.MISSED: "kubedag was not running, and the slot lies outside catchup_window",
+    SkipReason.OVERLAP: "an earlier run was still active, and overlap_policy is skip",
+    SkipReason.SUPERSEDED: "a later slot came while it waited, and overlap_policy is latest",
+    SkipReason.ALREADY_SUCCEEDED: (
+        "a run had succeeded since the slot before, and skip_if_successful is set"
+    ),
 }
 
 
 @dataclass(slots=True)
-class Decision:
+class ScheduleDecision:
+    """What a schedule asks for at one moment."""
+
+    status_before: ScheduleStatus | None = None
+    """The status to store if the runs below cannot be stopped or created."""
     status: ScheduleStatus | None = None
-    create: list[Manifest] = field(default_factory=list)
-    stop: list[DAGRun] = field(default_factory=list)
+    """The status to store once they are."""
+    runs_to_create: list[Manifest] = field(default_factory=list)
+    runs_to_stop: list[DAGRun] = field(default_factory=list)
     skipped: list[SkippedSlot] = field(default_factory=list)
-    wake_at: datetime | None = None
+    requeue_at: datetime | None = None
 
 
 def run_name(dag: str, slot: datetime) -> str:
-    return f"{shorten(dag, MAX_NAME - 14)}-{slot.astimezone(UTC):%Y%m%d-%H%M}"
+    suffix = f"-{slot.astimezone(UTC):%Y%m%d-%H%M}"
+    return shorten(dag, MAX_NAME - len(suffix)) + suffix
+
+
+def could_fire_again(run: DAGRun, dag: DAG) -> bool:
+    """Whether only the run's existence keeps its slot from firing a second time.
+
+    That is so until the DAG's stored watermark has passed the slot.
+    """
+    slot = run.time(SCHEDULED_AT)
+    if not slot:
+        return False
+    stored = dag.status.schedule
+    if not stored:
+        return not dag.status.observed_generation
+    return slot > stored.checked_until or slot == stored.held
 
 
 def decide(
     dag: DAG, workflow: Workflow, runs: Sequence[DAGRun], zone: tzinfo, now: datetime
-) -> Decision:
-    schedule, before = workflow.schedule, dag.status.schedule
-    if not schedule or not (summary := _summary(schedule)):
-        return Decision()
+) -> ScheduleDecision:
+    """Deal with every slot between the DAG's watermark and `now`."""
+    schedule = workflow.schedule
+    summary = _summarize(schedule) if schedule else ""
+    if not schedule or not summary:
+        return ScheduleDecision()
+
     now = now.replace(microsecond=0)
     if dag.is_suspended:
-        paused = ScheduleStatus(summary=f"{summary} (suspended)", checked_until=now)
-        return Decision(before if before and before.summary == paused.summary else paused)
-    if not before or before.summary != summary:
-        # A new or resumed schedule owes nothing for the time before it.
-        is_new = not before and dag.metadata.generation == 1 and not dag.status.observed_generation
-        since = dag.metadata.creation_timestamp if is_new else now
-        before = ScheduleStatus(summary=summary, checked_until=since)
-    return _Round(dag, workflow, schedule, before, runs, zone, now).decide()
+        status = _stored_or_new_status(dag, f"{summary} (suspended)", checked_until=now)
+        return ScheduleDecision(status_before=status, status=status)
+
+    # A changed or resumed schedule owes nothing for the time before it. A new DAG's counts from
+    # its creation, however late the operator gets to it.
+    was_never_reconciled = not dag.status.schedule and not dag.status.observed_generation
+    is_new_dag = was_never_reconciled and dag.metadata.generation == 1
+    start = dag.metadata.creation_timestamp if is_new_dag else now
+    before = _stored_or_new_status(dag, summary, checked_until=start)
+    return _Scheduler(dag, workflow, schedule, before, runs, zone, now).decide()
 
 
-@dataclass(frozen=True, slots=True)
-class _Round:
-    dag: DAG
-    workflow: Workflow
-    schedule: Schedule
-    before: ScheduleStatus
-    runs: Sequence[DAGRun]
-    zone: tzinfo
-    now: datetime
+def _stored_or_new_status(dag: DAG, summary: str, checked_until: datetime) -> ScheduleStatus:
+    """Return the stored status, unless it describes another schedule."""
+    stored = dag.status.schedule
+    if stored and stored.summary == summary:
+        return stored
+    return ScheduleStatus(summary=summary, checked_until=checked_until)
 
-    def decide(self) -> Decision:
-        decision, since, schedule = Decision(), self.before.checked_until, self.schedule
-        window = min(max(duration(self.workflow.catchup_window), GRACE), _LONGEST_WINDOW)
-        horizon = max(since, self.now - window)
-        starts = [*schedule.start, *schedule.restart]
-        due = list(deque(self._between(starts, horizon), MAX_CATCH_UP))
-        first = next(self._between(starts, since), None)
-        if first and first not in due[:1]:
-            decision.skipped.append(SkippedSlot(time=first, reason="Missed"))
-        restarts = set(self._between(schedule.restart, horizon))
-        names = {
-            run_name(self.dag.name, slot) for slot in (*due, *filter(None, [self.before.held]))
-        }
-        active = [run for run in self.runs if not run.is_finished and run.name not in names]
-        decision.stop = [run for run in active if self._is_stopped(run, restarts)]
-        going = [run for run in active if not (run.status.stop_requested or run in decision.stop)]
-        held = self._fire(
-            decision, due, restarts, len(going) >= max(self.workflow.max_active_runs, 1)
-        )
-        everything = [*starts, *schedule.stop]
-        has_moved = next(self._between(everything, since), None) is not None
-        decision.status = self.before.replace(
-            checked_until=self.now if has_moved else since,
-            next_run=next(self._after(starts, max(since, self.now)), None),
-            held=held,
-            last_skipped=decision.skipped[-1] if decision.skipped else self.before.last_skipped,
-        )
-        decision.wake_at = next(self._after(everything, max(since, self.now)), None)
-        return decision
 
-    def _fire(
-        self, decision: Decision, due: list[datetime], restarts: set[datetime], is_busy: bool
-    ) -> datetime | None:
-        """Returns the slot that goes on waiting."""
+def _summarize(schedule: Schedule) -> str:
+    parts = [str(timing) for timing in schedule.start]
+    parts += [f"stop {timing}" for timing in schedule.stop]
+    parts += [f"restart {timing}" for timing in schedule.restart]
+    return ", ".join(parts)
 
-        def skip(slots: list[datetime], reason: str) -> None:
-            decision.skipped += [SkippedSlot(time=slot, reason=reason) for slot in slots]
 
-        if (
-            due
-            and self.workflow.skip_if_successful
-            and due[0] not in restarts
-            and self._succeeded()
-        ):
-            skip(due[:1], "AlreadySucceeded")
-            due = due[1:]
-        made = {run.name for run in self.runs}
-        slots = [*filter(None, [self.before.held]), *due]
-        if self.workflow.overlap_policy == "latest":
-            skip([s for s in slots[:-1] if run_name(self.dag.name, s) not in made], "Superseded")
+class _Scheduler:
+    """Builds one ScheduleDecision for a schedule that is active."""
+
+    def __init__(
+        self,
+        dag: DAG,
+        workflow: Workflow,
+        schedule: Schedule,
+        before: ScheduleStatus,
+        runs: Sequence[DAGRun],
+        zone: tzinfo,
+        now: datetime,
+    ) -> None:
+        self._dag = dag
+        self._workflow = workflow
+        self._schedule = schedule
+        self._before = before
+        self._runs = runs
+        self._zone = zone
+        self._now = now
+        self._decision = ScheduleDecision(status_before=before)
+        self._start_timings = [*schedule.start, *schedule.restart]
+
+        window = min(max(duration(workflow.catchup_window), GRACE), _MAX_CATCH_UP_WINDOW)
+        self._catch_up_from = max(before.checked_until, now - window)
+        self._restart_slots = set(self._slots_until_now(schedule.restart, self._catch_up_from))
+
+    def decide(self) -> ScheduleDecision:
+        due_slots = self._find_due_slots()
+        held_slots = [self._before.held] if self._before.held else []
+        is_busy = self._stop_runs(pending_slots=[*held_slots, *due_slots])
+        due_slots = self._skip_if_successful(due_slots)
+        held_slot = self._start_runs([*held_slots, *due_slots], is_busy=is_busy)
+        self._move_watermark(held_slot)
+        return self._decision
+
+    def _find_due_slots(self) -> list[datetime]:
+        """Return the slots inside the catch-up window, and report the first that lies before it."""
+        in_window = self._slots_until_now(self._start_timings, self._catch_up_from)
+        due_slots = list(deque(in_window, maxlen=MAX_CATCH_UP))
+        since_watermark = self._slots_until_now(self._start_timings, self._before.checked_until)
+        first_slot = next(since_watermark, None)
+        if first_slot and first_slot not in due_slots[:1]:
+            self._skip([first_slot], SkipReason.MISSED)
+        return due_slots
+
+    def _stop_runs(self, pending_slots: list[datetime]) -> bool:
+        """Apply the `stop` and `restart` slots. Return whether the DAG is still at its limit."""
+        # A pending slot's run may exist from before a crash. It does not overlap with itself.
+        pending_names = {run_name(self._dag.name, slot) for slot in pending_slots}
+        continuing = 0
+        for run in self._runs:
+            if run.is_finished or run.status.stop_requested or run.name in pending_names:
+                continue
+            if self._must_stop(run):
+                self._decision.runs_to_stop.append(run)
+            else:
+                continuing += 1
+        return continuing >= max(self._workflow.max_active_runs, 1)
+
+    def _must_stop(self, run: DAGRun) -> bool:
+        created_at = run.metadata.creation_timestamp
+        since = max(created_at, self._before.checked_until)
+        if next(self._slots_until_now(self._schedule.stop, since), None):
+            return True
+        return any(slot > created_at for slot in self._restart_slots)
+
+    def _skip_if_successful(self, due_slots: list[datetime]) -> list[datetime]:
+        """Drop the first due slot if `skip_if_successful` applies to it. A restart always runs."""
+        if not due_slots or not self._workflow.skip_if_successful:
+            return due_slots
+        if due_slots[0] in self._restart_slots:
+            return due_slots
+        if not any(self._has_succeeded_since_last_slot(run) for run in self._runs):
+            return due_slots
+        self._skip(due_slots[:1], SkipReason.ALREADY_SUCCEEDED)
+        return due_slots[1:]
+
+    def _has_succeeded_since_last_slot(self, run: DAGRun) -> bool:
+        # The run of the slot before does not count, or every second slot would be skipped.
+        if SCHEDULED_AT in run.metadata.annotations:
+            return False
+        finished_at = run.status.finished_at
+        is_recent = finished_at is not None and finished_at >= self._before.checked_until
+        return is_recent and run.status.phase == Phase.SUCCEEDED.value
+
+    def _start_runs(self, slots: list[datetime], *, is_busy: bool) -> datetime | None:
+        """Apply `overlap_policy` to the slots. Return the slot that keeps waiting, if any."""
+        policy = self._workflow.overlap_policy
+        if policy == "latest":
+            self._skip(self._without_run(slots[:-1]), SkipReason.SUPERSEDED)
             slots = slots[-1:]
-        slots = [slot for slot in slots if run_name(self.dag.name, slot) not in made]
-        if is_busy and self.workflow.overlap_policy == "latest":
+        slots = self._without_run(slots)
+        if is_busy and policy == "latest":
             return slots[0] if slots else None
-        if is_busy and self.workflow.overlap_policy == "skip":
-            skip(slots, "Overlap")
+        if is_busy and policy == "skip":
+            self._skip(slots, SkipReason.OVERLAP)
         else:
-            decision.create = [self._run(slot, slot in restarts) for slot in slots]
+            self._decision.runs_to_create = [self._run_manifest(slot) for slot in slots]
         return None
 
-    def _succeeded(self) -> bool:
-        """The run of the slot before does not count, or every second slot would be skipped."""
-        return any(
-            run.status.finished_at
-            and run.status.finished_at >= self.before.checked_until
-            and run.status.phase == Phase.SUCCEEDED.value
-            and SCHEDULED_AT not in run.metadata.annotations
-            for run in self.runs
+    def _without_run(self, slots: list[datetime]) -> list[datetime]:
+        """Return the slots whose run does not exist yet."""
+        existing_names = {run.name for run in self._runs}
+        return [slot for slot in slots if run_name(self._dag.name, slot) not in existing_names]
+
+    def _skip(self, slots: Iterable[datetime], reason: SkipReason) -> None:
+        self._decision.skipped += [SkippedSlot(time=slot, reason=reason.value) for slot in slots]
+
+    def _move_watermark(self, held_slot: datetime | None) -> None:
+        """Set the new status. It changes only when a slot has passed, so idling costs no write."""
+        watermark = self._before.checked_until
+        all_timings = [*self._start_timings, *self._schedule.stop]
+        has_slot_passed = next(self._slots_until_now(all_timings, watermark), None) is not None
+        future_from = max(watermark, self._now)
+        skipped = self._decision.skipped
+        self._decision.status = self._before.replace(
+            checked_until=self._now if has_slot_passed else watermark,
+            next_run=next(self._slots_after(self._start_timings, future_from), None),
+            held=held_slot,
+            last_skipped=skipped[-1] if skipped else self._before.last_skipped,
         )
+        self._decision.requeue_at = next(self._slots_after(all_timings, future_from), None)
 
-    def _is_stopped(self, run: DAGRun, restarts: set[datetime]) -> bool:
-        created = run.metadata.creation_timestamp
-        stop = next(
-            self._between(self.schedule.stop, max(created, self.before.checked_until)), None
-        )
-        return not run.status.stop_requested and bool(stop or any(at > created for at in restarts))
+    def _slots_after(self, timings: list[Timing], start: datetime) -> Iterator[datetime]:
+        """Yield the slots of several timings in order, each once."""
+        merged = heapq.merge(*(timing.after(start, self._zone) for timing in timings))
+        return (slot for slot, _ in groupby(merged))
 
-    def _after(self, timings: list[Timing], moment: datetime) -> Iterator[datetime]:
-        merged = heapq.merge(*(timing.after(moment, self.zone) for timing in timings))
-        return (time for time, _ in groupby(merged))
+    def _slots_until_now(self, timings: list[Timing], start: datetime) -> Iterator[datetime]:
+        return takewhile(lambda slot: slot <= self._now, self._slots_after(timings, start))
 
-    def _between(self, timings: list[Timing], moment: datetime) -> Iterator[datetime]:
-        return takewhile(lambda time: time <= self.now, self._after(timings, moment))
-
-    def _run(self, slot: datetime, is_restart: bool) -> Manifest:
-        trigger = "catchup" if self.now - slot > GRACE else "scheduler"
+    def _run_manifest(self, slot: datetime) -> Manifest:
         annotations = {
             SCHEDULED_AT: rfc3339(slot),
-            TRIGGER: trigger,
+            TRIGGER: "catchup" if self._now - slot > GRACE else "scheduler",
             STARTED_BY: "kubedag:schedule",
         }
-        if is_restart and self.workflow.restart_wait_sec:
-            annotations[NOT_BEFORE] = rfc3339(
-                self.now + timedelta(seconds=self.workflow.restart_wait_sec)
-            )
-        metadata = {
-            "name": run_name(self.dag.name, slot),
-            "namespace": self.dag.namespace,
-            "labels": {DAG_LABEL: self.dag.name},
-            "annotations": annotations,
-            "ownerReferences": owned_by("DAG", self.dag),
+        restart_wait = timedelta(seconds=self._workflow.restart_wait_sec or 0)
+        if slot in self._restart_slots and restart_wait:
+            annotations[NOT_BEFORE] = rfc3339(self._now + restart_wait)
+        return {
+            "apiVersion": API_VERSION,
+            "kind": "DAGRun",
+            "metadata": {
+                "name": run_name(self._dag.name, slot),
+                "namespace": self._dag.namespace,
+                "labels": {DAG_LABEL: self._dag.name},
+                "annotations": annotations,
+                "ownerReferences": owned_by("DAG", self._dag),
+            },
+            "spec": {"dag": self._dag.name},
         }
-        spec = {"dag": self.dag.name}
-        return {"apiVersion": API_VERSION, "kind": "DAGRun", "metadata": metadata, "spec": spec}
-
-
-def _summary(schedule: Schedule) -> str:
-    parts = [str(timing) for timing in schedule.start]
-    parts += [
-        f"{purpose} {t}" for purpose in ("stop", "restart") for t in getattr(schedule, purpose)
-    ]
-    return ", ".join(parts)

@@ -38,7 +38,7 @@ def check_dag(source: Source, tenant: "Tenant | None") -> Definition:
 
 
 class DefinitionCache:
-    """The DAGs that were checked last."""
+    """Superseded by `kubedag.tenancy.validation.DefinitionCache`, which does not block."""
 
     def __init__(self) -> None:
         self._known: OrderedDict[tuple[object, ...], Definition | Invalid] = OrderedDict()

@@ -1,0 +1,209 @@
+"""The DAG controller: it reports readiness, fires the schedule and deletes expired runs."""
+
+from datetime import datetime
+from http import HTTPStatus
+from typing import Any
+
+import kopf
+
+from kubedag.cluster import kinds
+from kubedag.cluster.keys import ObjectKey
+from kubedag.cluster.workqueue import Requeue
+from kubedag.controllers.admission import deny_on_error
+from kubedag.controllers.context import OperatorContext
+from kubedag.controllers.namespace import affects_workflows
+from kubedag.controllers.stages import Stages
+from kubedag.resources.base import GROUP, VERSION, rfc3339
+from kubedag.resources.dag import DAG, DAGStatus, LastRun, SkippedSlot
+from kubedag.resources.dagrun import SCHEDULED_AT, DAGRun
+from kubedag.resources.namespace import Namespace
+from kubedag.scheduling import retention, slots
+from kubedag.tenancy.config import how_to_enable
+from kubedag.tenancy.readiness import Readiness, check_for_admission, check_readiness
+from kubedag.tenancy.validation import run_validation
+from kubedag_runner.loading.definition import Source
+from kubedag_runner.workflow.dag import Workflow
+
+_MAX_SKIP_EVENTS = 5
+
+
+@kopf.on.event(GROUP, VERSION, "dags")
+async def on_dag_event(event: kopf.RawEvent, memo: OperatorContext, **_: Any) -> None:
+    memo.cache_sync.apply(memo.cache.dags, event)
+
+
+@kopf.on.validate(GROUP, VERSION, "dags", id="dag", operations=["CREATE", "UPDATE"])
+async def validate_dag(
+    body: kopf.Body, warnings: list[str], memo: OperatorContext, **_: Any
+) -> None:
+    """Deny a DAG that is invalid or that its namespace does not allow, and warn about the rest."""
+    namespace = body.metadata["namespace"]
+    source = Source(body.metadata["name"], dict(body.spec))
+    tenant = await memo.ready_tenant(namespace)
+    with deny_on_error(HTTPStatus.BAD_REQUEST):
+        warnings += await run_validation(check_for_admission, source, tenant)
+    is_enabled = memo.cache.namespaces.get("", namespace) is not None
+    is_being_enabled = memo.short_ids.is_reserved_for(namespace)
+    if not is_enabled and not is_being_enabled:
+        warnings.append(how_to_enable(namespace))
+
+
+@kopf.on.validate(GROUP, VERSION, "dags", id="audit", operations=["CREATE", "UPDATE", "DELETE"])
+async def audit_dag_change(memo: OperatorContext, **request: Any) -> None:
+    memo.auditor.record(memo.cache.dags, request)
+
+
+class DAGReconciler:
+    """Keeps a DAG's status current, creates its scheduled runs and applies its retention."""
+
+    def __init__(self, context: OperatorContext) -> None:
+        self._context = context
+        self._cache = context.cache
+        self._cluster = context.cluster
+        self._clock = context.clock
+
+    def watch(self) -> None:
+        """Wake when the DAG or its Namespace changes, and when one of its runs ends or goes.
+
+        The next slot and the next expiry wake it too, through the Requeue that it returns.
+        """
+        self._cache.dags.add_handler(lambda key, _old, _new: self._enqueue(key))
+        self._cache.namespaces.add_handler(self._on_namespace_change)
+        self._cache.runs.add_handler(self._on_run_change)
+
+    def resync(self) -> None:
+        # The runs of a DAG that was deleted still expire.
+        for run in self._cache.runs.list_all():
+            if run.is_finished:
+                self._enqueue(ObjectKey(run.namespace, run.spec.dag))
+        for key in self._cache.dags.all_keys():
+            self._enqueue(key)
+
+    def _on_namespace_change(
+        self, key: ObjectKey, old: Namespace | None, new: Namespace | None
+    ) -> None:
+        if affects_workflows(old, new):
+            for dag in self._cache.dags.list_in(key.name):
+                self._enqueue(ObjectKey(dag.namespace, dag.name))
+
+    def _on_run_change(self, key: ObjectKey, old: DAGRun | None, new: DAGRun | None) -> None:
+        run = new or old
+        was_finished = old is not None and old.is_finished
+        if run and (not new or new.is_finished != was_finished):
+            self._enqueue(ObjectKey(key.namespace, run.spec.dag))
+
+    def _enqueue(self, key: ObjectKey) -> None:
+        self._context.queue.add(self.reconcile, key)
+
+    async def reconcile(self, key: ObjectKey) -> Requeue:
+        dag = self._cache.dags.get(*key)
+        if not dag or dag.metadata.deletion_timestamp:
+            return Requeue(await self._delete_expired_runs(key, workflow=None))
+
+        readiness = await self._check_readiness(dag)
+        workflow = readiness.workflow
+        runs = self._runs_of(key)
+        status = _with_last_run(_with_readiness(dag, readiness, self._clock.now()), runs)
+
+        stages = Stages()
+        if workflow:
+            zone = self._context.settings.zone
+            with stages.independent():
+                schedule = slots.decide(dag, workflow, runs, zone, self._clock.now())
+                stages.requeue_at(schedule.requeue_at)
+                # If the next line fails, the watermark stays where it is, and no slot is lost.
+                status = status.replace(schedule=schedule.status_before)
+                await self._apply_schedule(dag, schedule)
+                status = status.replace(schedule=schedule.status)
+        with stages.independent():
+            await self._patch_status(dag, status)
+        # While a DAG is broken, nobody knows how long it wants its runs kept.
+        if workflow:
+            with stages.independent():
+                stages.requeue_at(await self._delete_expired_runs(key, workflow))
+        return stages.result()
+
+    def _runs_of(self, key: ObjectKey) -> list[DAGRun]:
+        """Return the DAG's own runs, without those in which another run called it as a sub-DAG."""
+        runs = self._cache.runs.list_in(key.namespace)
+        return [run for run in runs if run.spec.dag == key.name and not run.call]
+
+    async def _check_readiness(self, dag: DAG) -> Readiness:
+        tenant = await self._context.ready_tenant(dag.namespace)
+        why_not_ready = self._context.why_not_ready(dag.namespace)
+        definitions = self._context.definitions
+        return await run_validation(check_readiness, dag, tenant, definitions, why_not_ready)
+
+    async def _apply_schedule(self, dag: DAG, schedule: slots.ScheduleDecision) -> None:
+        """Stop the runs that the schedule stops, and create a DAGRun for each due slot."""
+        for run in schedule.runs_to_stop:
+            stopping = run.status.replace(stop_requested=True)
+            await self._context.patch_status(self._cache.runs, run, stopping)
+        for manifest in schedule.runs_to_create:
+            self._cache.runs.update(await self._cluster.create_or_get(kinds.RUNS, manifest))
+            slot = datetime.fromisoformat(manifest["metadata"]["annotations"][SCHEDULED_AT])
+            self._context.metrics.observe_schedule_lag(dag.namespace, slot, self._clock.now())
+        await self._report_skipped_slots(dag, schedule.skipped)
+
+    async def _report_skipped_slots(self, dag: DAG, skipped: list[SkippedSlot]) -> None:
+        for slot in skipped:
+            self._context.metrics.count_skipped_slot(dag.namespace, slot.reason)
+        for slot in skipped[-_MAX_SKIP_EVENTS:]:
+            time = rfc3339(slot.time)
+            await self._context.emit_event(
+                kinds.DAGS,
+                dag,
+                "SlotSkipped",
+                f"The slot at {time} was skipped: {slots.SKIP_MESSAGES[slot.reason]}.",
+                occurrence=time,
+                is_warning=slot.reason == slots.SkipReason.MISSED,
+            )
+
+    async def _patch_status(self, dag: DAG, status: DAGStatus) -> None:
+        """Write the status, and emit a warning Event if the DAG has just stalled."""
+        await self._context.patch_status(self._cache.dags, dag, status)
+        stalled = status.condition("Stalled")
+        if stalled and status.conditions != dag.status.conditions:
+            await self._context.emit_event(
+                kinds.DAGS,
+                dag,
+                stalled.reason,
+                stalled.message,
+                occurrence=str(dag.metadata.generation),
+                is_warning=True,
+            )
+
+    async def _delete_expired_runs(
+        self, key: ObjectKey, workflow: Workflow | None
+    ) -> datetime | None:
+        """Delete the DAGRuns that are past the retention, and return when the next one is."""
+        expiry = retention.find_expired(self._runs_of(key), workflow, self._clock.now())
+        stored_dag = self._cache.dags.get(*key) if workflow else None
+        for run in expiry.expired:
+            if stored_dag and slots.could_fire_again(run, stored_dag):
+                continue
+            # The precondition spares a run that has changed since, which could be a retry.
+            version = run.metadata.resource_version
+            await self._cluster.delete(kinds.RUNS, run.namespace, run.name, resourceVersion=version)
+        return expiry.next_expiry
+
+
+def _with_readiness(dag: DAG, readiness: Readiness, now: datetime) -> DAGStatus:
+    status = dag.status.replace(observed_generation=dag.metadata.generation)
+    if readiness.workflow:
+        return status.ready(readiness.reason, readiness.message, now)
+    if readiness.is_stalled:
+        return status.stalled(readiness.reason, readiness.message, now)
+    return status.reconciling(readiness.reason, readiness.message, now)
+
+
+def _with_last_run(status: DAGStatus, runs: list[DAGRun]) -> DAGStatus:
+    """Record the run that finished last. One that was recorded and since deleted still counts."""
+    finished = retention.newest_first(runs)
+    if not finished:
+        return status
+    finished_at, run = finished[0]
+    if status.last_run and status.last_run.finished_at > finished_at:
+        return status
+    last_run = LastRun(name=run.name, phase=run.status.phase or "", finished_at=finished_at)
+    return status.replace(last_run=last_run)

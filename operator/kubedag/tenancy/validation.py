@@ -1,0 +1,107 @@
+"""Validates DAGs and base configs in worker threads, and caches the results.
+
+Validating a large DAG takes seconds of CPU time. On the event loop that would stop every other
+namespace, the webhooks and the renewal of the leader's Lease.
+"""
+
+import asyncio
+import threading
+from collections import OrderedDict
+from collections.abc import Callable, Hashable
+from concurrent.futures import ThreadPoolExecutor
+from contextvars import copy_context
+from functools import partial
+from typing import ParamSpec, TypeVar
+
+from kubedag.resources.dag import DAG
+from kubedag.resources.namespace import Namespace
+from kubedag.settings import Settings
+from kubedag.tenancy.config import Tenant, check_dag, tenant_of
+from kubedag_runner.loading.definition import Definition
+from kubedag_runner.workflow.problems import Invalid
+
+P = ParamSpec("P")
+T = TypeVar("T")
+
+_MAX_CACHED_DEFINITIONS = 500
+
+# A pool of its own, because the event loop's default pool also resolves host names.
+_pool = ThreadPoolExecutor(max_workers=8, thread_name_prefix="validation")
+
+
+async def run_validation(function: Callable[P, T], *args: P.args, **kwargs: P.kwargs) -> T:
+    """Call a function whose cost grows with a tenant's workflow, away from the event loop."""
+    call = partial(function, *args, **kwargs)
+    return await asyncio.get_running_loop().run_in_executor(_pool, copy_context().run, call)
+
+
+class DefinitionCache:
+    """The outcome of validating the DAGs that were used last. Threads may share it."""
+
+    def __init__(self) -> None:
+        self._outcomes: OrderedDict[Hashable, Definition | Invalid] = OrderedDict()
+        self._lock = threading.Lock()
+
+    async def load(self, dag: DAG, tenant: Tenant | None) -> Definition:
+        """Return the DAG's definition, validating it in a thread if needed. Raises Invalid."""
+        outcome = self._look_up(_cache_key(dag, tenant))
+        if outcome:
+            return _unwrap(outcome)
+        return await run_validation(self.load_blocking, dag, tenant)
+
+    def load_blocking(self, dag: DAG, tenant: Tenant | None) -> Definition:
+        """Do what `load` does, for code that already runs under `run_validation`."""
+        key = _cache_key(dag, tenant)
+        outcome = self._look_up(key)
+        if not outcome:
+            try:
+                outcome = check_dag(dag.source, tenant)
+            except Invalid as invalid:
+                outcome = invalid
+            self._store(key, outcome)
+        return _unwrap(outcome)
+
+    def _look_up(self, key: Hashable) -> Definition | Invalid | None:
+        with self._lock:
+            if key in self._outcomes:
+                self._outcomes.move_to_end(key)
+            return self._outcomes.get(key)
+
+    def _store(self, key: Hashable, outcome: Definition | Invalid) -> None:
+        with self._lock:
+            self._outcomes[key] = outcome
+            if len(self._outcomes) > _MAX_CACHED_DEFINITIONS:
+                self._outcomes.popitem(last=False)
+
+
+def _cache_key(dag: DAG, tenant: Tenant | None) -> Hashable:
+    """Return all that a DAG's validity depends on, which includes the base config's actions."""
+    shared_actions = str((tenant.base_data or {}).get("actions")) if tenant else None
+    return (dag.metadata.uid, dag.metadata.generation, dag.source.synced, shared_actions)
+
+
+def _unwrap(outcome: Definition | Invalid) -> Definition:
+    if isinstance(outcome, Invalid):
+        # A new exception each time, or the cached one would collect tracebacks.
+        raise Invalid(outcome.problems)
+    return outcome
+
+
+class TenantCache:
+    """The validated configuration of each Namespace, at the version that was last asked for."""
+
+    def __init__(self, settings: Settings) -> None:
+        self._settings = settings
+        self._tenants: dict[str, Tenant] = {}
+
+    async def load(self, namespace: Namespace) -> Tenant:
+        """Return the Namespace's tenant, validating it in a thread if needed. Raises Invalid."""
+        tenant = self._tenants.get(namespace.name)
+        if tenant and tenant.resource is namespace:
+            return tenant
+        tenant = await run_validation(tenant_of, namespace, self._settings)
+        self._tenants[namespace.name] = tenant
+        return tenant
+
+    def forget(self, name: str) -> None:
+        self._tenants.pop(name, None)
