@@ -20,7 +20,7 @@ test: .venv/.dev $(UI)/node_modules ## Run every check, also on the test cluster
 	$(TESTBED) test
 
 test-fast: lint ## Run every check that needs no cluster
-	$(PYTEST) -n 2 -m "not cluster"
+	$(PYTEST) -n 2 -m "not cluster and not envtest"
 
 lint: .venv/.dev $(UI)/node_modules ## Check style, types and the direction of imports
 	$(BIN)/ruff check .

@@ -14,6 +14,8 @@ from hypothesis import HealthCheck, settings
 from kubedag.cli.main import main
 from tests.testbed import gitserver
 
+pytest_plugins = ["tests.envtest.fixtures"]
+
 settings.register_profile(
     "seeded",
     derandomize=True,

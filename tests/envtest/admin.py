@@ -1,0 +1,90 @@
+"""A cluster admin's client. Its calls pass through no proxy, so no fault applies to them."""
+
+import textwrap
+import uuid
+from contextlib import asynccontextmanager
+
+import yaml
+
+from kubedag.cluster import kinds
+from kubedag.cluster.client import connect
+from kubedag.resources.base import API_VERSION
+from tests.envtest.apiserver import SYSTEM_NAMESPACE
+from tests.envtest.proxy import ApiProxy
+
+SERVICE_ACCOUNTS = kinds.ACCESS["ServiceAccount"]
+
+
+def unique(prefix):
+    return f"{prefix}-{uuid.uuid4().hex[:6]}"
+
+
+def manifest(kind, name, namespace=None, spec=None, **metadata):
+    """Return one of kubedag's resources. `spec` may be YAML text."""
+    if isinstance(spec, str):
+        spec = yaml.safe_load(textwrap.dedent(spec))
+    if name:
+        metadata["name"] = name
+    if namespace:
+        metadata["namespace"] = namespace
+    return {"apiVersion": API_VERSION, "kind": kind, "metadata": metadata, "spec": spec or {}}
+
+
+def condition(resource, condition_type):
+    """Return a condition of a resource, or one whose values are None."""
+    conditions = (resource or {}).get("status", {}).get("conditions", [])
+    missing = {"status": None, "reason": None, "message": None}
+    return next((item for item in conditions if item["type"] == condition_type), missing)
+
+
+class Admin:
+    """Wraps a KubernetesClient, whose methods (`get`, `create`, `patch`, `delete`) it also has."""
+
+    def __init__(self, apiserver, client, folder):
+        self.apiserver = apiserver
+        self.client = client
+        self._folder = folder
+
+    def __getattr__(self, name):
+        return getattr(self.client, name)
+
+    async def list(self, kind, namespace="", labels=""):
+        return (await self.request("GET", kind.path(namespace), labelSelector=labels))["items"]
+
+    async def token(self, namespace, account, audiences=(), pod=None):
+        """Return a service account's token. With a pod's manifest, it is bound to that pod."""
+        spec = {"audiences": list(audiences), "expirationSeconds": 86400}
+        if pod:
+            metadata = pod["metadata"]
+            spec["boundObjectRef"] = {
+                "kind": "Pod",
+                "name": metadata["name"],
+                "uid": metadata["uid"],
+            }
+        path = SERVICE_ACCOUNTS.path(namespace, account, "token")
+        return (await self.request("POST", path, {"spec": spec}))["status"]["token"]
+
+    async def new_account(self, namespace, name):
+        """Create a service account with no rights, and return its token."""
+        await self.create(SERVICE_ACCOUNTS, {"metadata": {"name": name, "namespace": namespace}})
+        return await self.token(namespace, name)
+
+    def kubeconfig(self, token, url=None):
+        """Return the path of a kubeconfig that holds only this token."""
+        return str(self.apiserver.write_kubeconfig(self._folder / unique("kubeconfig"), token, url))
+
+    def connect_as(self, token, url=None):
+        """Return a context manager for a KubernetesClient that has this token."""
+        return connect(self.kubeconfig(token, url))
+
+    def new_proxy(self):
+        """Return a context manager for an HTTPS proxy in front of the API server."""
+        server = self.apiserver
+        return ApiProxy(server.url, server.client_tls(), (server.certificate_file, server.key_file))
+
+    @asynccontextmanager
+    async def connect_component(self, component, proxy):
+        """Connect as the chart's service account for "operator" or "server", through a proxy."""
+        token = await self.token(SYSTEM_NAMESPACE, f"kubedag-{component}")
+        async with self.connect_as(token, proxy.url) as client:
+            yield client

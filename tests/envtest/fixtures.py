@@ -1,0 +1,95 @@
+"""The fixtures for tests of the control plane. `tests/conftest.py` registers them."""
+
+import os
+
+import pytest
+
+from tests.testbed.machine import Unavailable, free_port
+
+# The fixtures import what they need, so that other tests do not pay for Kopf.
+
+
+@pytest.hookimpl(tryfirst=True)
+def pytest_collection_modifyitems(items):
+    for item in items:
+        if "apiserver" in item.fixturenames:
+            item.add_marker(pytest.mark.envtest)
+
+
+@pytest.fixture(scope="session")
+def anyio_backend():
+    return "asyncio"
+
+
+@pytest.fixture
+def clock():
+    from tests.envtest.clock import ManualClock
+
+    return ManualClock()
+
+
+@pytest.fixture(scope="session")
+def apiserver(tmp_path_factory):
+    from tests.envtest.apiserver import running_apiserver
+
+    try:
+        with running_apiserver(tmp_path_factory.mktemp("apiserver")) as server:
+            yield server
+    except Unavailable as reason:
+        give_up = pytest.fail if os.environ.get("CI") == "true" else pytest.skip
+        give_up(f"There is no API server: {reason}.")
+
+
+@pytest.fixture
+async def admin(apiserver, tmp_path):
+    """A cluster admin's client. Every object that the test creates is removed afterwards."""
+    from kubedag.cluster.client import connect
+    from tests.envtest.admin import Admin
+
+    kubeconfig = apiserver.write_kubeconfig(tmp_path / "admin-kubeconfig", apiserver.admin_token)
+    async with connect(str(kubeconfig)) as client:
+        yield Admin(apiserver, client, tmp_path)
+    apiserver.reset()
+
+
+@pytest.fixture
+def server_port():
+    """The loopback port at which the operator and the pods expect the kubedag server."""
+    return free_port()
+
+
+@pytest.fixture
+def settings(apiserver, server_port):
+    """The chart's default settings. Override this fixture to change them for a module."""
+    runner = apiserver.settings.runner
+    store = runner.store.replace(url=f"http://127.0.0.1:{server_port}")
+    return apiserver.settings.replace(runner=runner.replace(store=store))
+
+
+@pytest.fixture
+async def operator(admin, settings, clock, tmp_path):
+    """The running operator. `operator.proxy` lies between it and the API server."""
+    from tests.envtest.operator import RunningOperator
+
+    async with admin.new_proxy() as proxy:
+        running = RunningOperator(admin, proxy, settings, clock, tmp_path)
+        try:
+            await running.start()
+            yield running
+        finally:
+            proxy.clear()
+            await running.stop()
+
+
+@pytest.fixture
+async def tenant(admin, operator):
+    from tests.envtest.tenant import Tenant
+
+    return await Tenant.create(admin)
+
+
+@pytest.fixture
+def kubelet(admin):
+    from tests.envtest.kubelet import Kubelet
+
+    return Kubelet(admin)
