@@ -67,10 +67,10 @@ def test_workflows_are_told_from_other_yaml():
 
 def test_links_that_leave_and_submodules_stay_out_of_a_bundle():
     targets = {"in": b"lib/x", "up": b"../x", "abs": b"/etc/passwd", "via": b"up/y"}
-    entries = {name: Entry(bundle.LINK, name, 0) for name in targets}
+    entries = {name: Entry(bundle.LINK_MODE, name, 0) for name in targets}
     entries |= {
         "sub": Entry("160000", "", 0),
         "lib/x": Entry("100644", "", 0),
         "../z": Entry("100644", "", 0),
     }
-    assert bundle.refusals(entries, targets).keys() == {"up", "abs", "via", "sub", "../z"}
+    assert bundle.find_excluded(entries, targets).keys() == {"up", "abs", "via", "sub", "../z"}

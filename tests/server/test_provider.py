@@ -20,12 +20,12 @@ def scripted(request, tmp_path):
 
         def ask(*said, key=model.KEY):
             async def collect():
-                chosen = provider.model_for(
+                chosen = provider.create_model(
                     Agent(provider=request.param, model="scripted", base_url=server.url), key
                 )
                 return [
                     part
-                    async for part in provider.reply(
+                    async for part in provider.stream_reply(
                         chosen, "The prompt", [Message(role="user", text="Hello"), *said], TOOLS
                     )
                 ]

@@ -23,13 +23,13 @@ async def test_records_are_paged_newest_first_once_each_and_expire(tmp_path):
     for days in (3, 0, 1, 2, 0):
         await auditor.record(make_record(str(days), time=now - timedelta(days=days)))
 
-    first_page, cursor = await log.page(3, "")
-    second_page, last_cursor = await log.page(3, cursor)
+    first_page, cursor = await log.list_page(3, "")
+    second_page, last_cursor = await log.list_page(3, cursor)
     assert [record.object for record in first_page + second_page] == ["0", "1", "2", "3"]
     assert last_cursor == ""
 
     await auditor.delete_expired_records(ObjectKey(""))
-    assert await log.page(9, "") == (first_page, "")
+    assert await log.list_page(9, "") == (first_page, "")
 
 
 async def test_a_record_waits_for_a_broken_store_and_refusals_cannot_fill_it(tmp_path):
@@ -49,7 +49,7 @@ async def test_a_record_waits_for_a_broken_store_and_refusals_cannot_fill_it(tmp
     while not queue.is_idle:
         await asyncio.sleep(0.01)
 
-    records, _ = await log.page(500, "")
+    records, _ = await log.list_page(500, "")
     assert records[0].object == "kept"
     assert len(records) == 302
     assert [record.action for record in records].count("further_refusals_this_minute") == 1

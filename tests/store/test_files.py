@@ -93,14 +93,12 @@ def test_lines_are_found_across_parts(objects, small_parts, wait, text):
     for start in range(0, len(text), PART):
         wait(objects.put(stored.part_key(start // PART), text[start : start + PART]))
     for count in range(len(lines) + 2):
-        assert text[wait(stored.start_of_last(count)) :] == b"".join(
-            lines[-count:] if count else []
-        )
-        start = wait(stored.start_of_line(count))
-        assert wait(stored.lines(start, 2, 1000)) == b"".join(lines[count : count + 2])
-    assert len(wait(stored.lines(0, 100, 20))) <= 20
+        assert text[wait(stored.tail_offset(count)) :] == b"".join(lines[-count:] if count else [])
+        start = wait(stored.line_offset(count))
+        assert wait(stored.read_lines(start, 2, 1000)) == b"".join(lines[count : count + 2])
+    assert len(wait(stored.read_lines(0, 100, 20))) <= 20
     wait(stored.delete())
-    assert wait(objects.sizes("")) == {}
+    assert wait(objects.list_sizes("")) == {}
 
 
 @given(

@@ -5,7 +5,8 @@ from datetime import timedelta
 import pytest
 
 from kubedag.settings import Bucket
-from kubedag.store.history import RunFilter, RunHistory
+from kubedag.store.history import RunHistory
+from kubedag.store.index import RunFilter
 from kubedag.store.objects import ObjectStore, StoreError, each
 from kubedag.store.runs import StoredRun
 from kubedag_runner.errors import KubedagError
@@ -17,7 +18,7 @@ from tests.testbed import bucket
 async def all_pages(history, wanted, size):
     found, cursor = [], ""
     while True:
-        page, cursor = await history.page(wanted, size, cursor)
+        page, cursor = await history.list_page(wanted, size, cursor)
         assert len(page) == size or not cursor
         found += [each.run_id for each in page]
         if not cursor:
@@ -42,7 +43,7 @@ def test_pages_hold_each_run_once_and_newest_first_under_every_filter(objects, w
     ]:
         assert wait(all_pages(history, wanted, size)) == [r.run_id for r in runs if passes(r)]
     assert sorted(wait(history.list_dags())) == ["etl", "report"]
-    assert wait(RunHistory(objects, "other").page(RunFilter(), 10)) == ([], "")
+    assert wait(RunHistory(objects, "other").list_page(RunFilter(), 10)) == ([], "")
 
 
 def test_a_run_moves_through_its_phases_and_leaves_nothing_when_deleted(objects, wait):
@@ -52,10 +53,10 @@ def test_a_run_moves_through_its_phases_and_leaves_nothing_when_deleted(objects,
     wait(objects.put(f"{running.folder}/attempt_1/run.log", b"x"))
     wait(history.save(ended := running.as_orphaned(START + timedelta(seconds=5)), running))
     assert wait(history.list_unsettled()) == []
-    assert wait(history.page(RunFilter(phases={Phase.RUNNING}), 10))[0] == []
-    assert wait(history.page(RunFilter(), 10))[0] == [ended] == [wait(history.find("run-1"))]
+    assert wait(history.list_page(RunFilter(phases={Phase.RUNNING}), 10))[0] == []
+    assert wait(history.list_page(RunFilter(), 10))[0] == [ended] == [wait(history.find("run-1"))]
     wait(history.delete(ended))
-    assert wait(objects.sizes("")) == {}
+    assert wait(objects.list_sizes("")) == {}
 
 
 def test_a_name_that_is_used_again_hides_no_earlier_run(objects, wait):
@@ -104,6 +105,6 @@ def test_a_bucket_that_does_not_exist_is_an_error_and_not_an_empty_history(
     for name, value in bucket.CREDENTIALS.items():
         monkeypatch.setenv(name, value)
     objects = ObjectStore.in_bucket(Bucket(bucket="missing", endpoint=endpoint))
-    for work in (objects.put("a", b""), RunHistory(objects, "team").page(RunFilter(), 1)):
+    for work in (objects.put("a", b""), RunHistory(objects, "team").list_page(RunFilter(), 1)):
         with pytest.raises(StoreError):
             wait(work)

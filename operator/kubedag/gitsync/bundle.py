@@ -1,5 +1,8 @@
-"""The files beside the workflows. Runs get them from the store, so they need no credentials and
-start while the repository is down."""
+"""Packs the files beside the workflows into one archive, the bundle.
+
+Runs get the bundle from the store, so they need no credentials and start while the repository is
+down.
+"""
 
 import gzip
 import io
@@ -9,40 +12,57 @@ from collections.abc import Mapping
 from kubedag_runner.system.bundles import leaves
 from kubedag_runner.system.git import Entry
 
-LINK = "120000"
+LINK_MODE = "120000"
+EXECUTABLE_MODE = "100755"
+FILE_MODE = "100644"
+
+_UNSAFE_SEGMENTS = {"", ".", "..", ".git"}
+_COMPRESSION_LEVEL = 6
+_FIXED_MTIME = 10**9
 
 
-def refusals(entries: Mapping[str, Entry], contents: Mapping[str, bytes]) -> dict[str, str]:
-    """What a run does not get, with the reason. `contents` has the links' blobs."""
-    links = {
-        path: contents[e.blob].decode(errors="replace")
-        for path, e in entries.items()
-        if e.mode == LINK
+def find_excluded(entries: Mapping[str, Entry], contents: Mapping[str, bytes]) -> dict[str, str]:
+    """Return the paths that a run must not get, each with the reason.
+
+    `contents` must hold the blobs of the symbolic links.
+    """
+    link_targets = {
+        path: contents[entry.blob].decode(errors="replace")
+        for path, entry in entries.items()
+        if entry.mode == LINK_MODE
     }
-    found = {}
+    reasons = {}
     for path, entry in entries.items():
-        if {"", ".", "..", ".git"} & set(path.lower().split("/")):
-            found[path] = "is not a safe path, and is left out."
-        elif path in links and leaves(path, links):
-            found[path] = "is a link that leads outside the folder, and is left out."
-        elif not entry.is_file and path not in links:
-            found[path] = "is a submodule, and is left out."
-    return found
+        is_link = path in link_targets
+        if _UNSAFE_SEGMENTS.intersection(path.lower().split("/")):
+            reasons[path] = "is not a safe path, and is left out."
+        elif is_link and leaves(path, link_targets):
+            reasons[path] = "is a link that leads outside the folder, and is left out."
+        elif not is_link and not entry.is_file:
+            reasons[path] = "is a submodule, and is left out."
+    return reasons
 
 
 def pack(entries: Mapping[str, Entry], contents: Mapping[str, bytes]) -> bytes:
-    """The same files give the same bytes."""
+    """Return the files as a tar.gz archive. The same files always give the same bytes."""
     archive = io.BytesIO()
     with (
-        gzip.GzipFile("", "wb", 6, archive, mtime=0) as zipped,
-        tarfile.open(fileobj=zipped, mode="w") as tar,
+        gzip.GzipFile("", "wb", _COMPRESSION_LEVEL, archive, mtime=0) as compressed,
+        tarfile.open(fileobj=compressed, mode="w") as tar,
     ):
         for path, entry in sorted(entries.items()):
-            member, data = tarfile.TarInfo(path), contents[entry.blob]
-            member.mode, member.mtime = 0o755 if entry.mode == "100755" else 0o644, 10**9
-            if entry.mode == LINK:
-                member.type, member.linkname = tarfile.SYMTYPE, data.decode(errors="replace")
-            else:
-                member.size = len(data)
-            tar.addfile(member, io.BytesIO(data))
+            data = contents[entry.blob]
+            tar.addfile(_tar_header(path, entry, data), io.BytesIO(data))
     return archive.getvalue()
+
+
+def _tar_header(path: str, entry: Entry, data: bytes) -> tarfile.TarInfo:
+    header = tarfile.TarInfo(path)
+    header.mode = 0o755 if entry.mode == EXECUTABLE_MODE else 0o644
+    header.mtime = _FIXED_MTIME
+    if entry.mode == LINK_MODE:
+        header.type = tarfile.SYMTYPE
+        header.linkname = data.decode(errors="replace")
+    else:
+        header.size = len(data)
+    return header

@@ -1,156 +1,225 @@
 """Writes DAGs back to their files, in one commit on top of the branch."""
 
-import asyncio
 import posixpath
 import random
 from dataclasses import dataclass
 from pathlib import PurePosixPath
 
-from kubedag.gitsync.pulling import Pull, SyncContext
-from kubedag.gitsync.state import Item, SyncState, fingerprint
+from kubedag.gitsync.context import SyncContext
+from kubedag.gitsync.pulling import Pull
+from kubedag.gitsync.state import SyncState, TrackedFile, fingerprint
 from kubedag.resources.dag import DAG
 from kubedag.resources.folders import candidates
 from kubedag.resources.texts import NOT_IN_A_FILE, in_file_order, text_of
+from kubedag.tenancy.validation import run_validation
 from kubedag_runner.errors import KubedagError
 from kubedag_runner.names import digest, resource_name
 from kubedag_runner.system.git import Entry
 
-_TRIES = 8
+_MAX_PUSH_TRIES = 8
+_BACKOFF_STEP_SECONDS = 0.1
+_BYTE_ORDER_MARK = "\ufeff"
 
 
-class Conflict(KubedagError):
-    """Publishing would undo someone else's change."""
+class PublishConflictError(KubedagError):
+    """Publishing would undo someone else's change, or the repository does not take it."""
 
 
 @dataclass(frozen=True, slots=True)
 class Comparison:
-    """An item on both sides."""
+    """One DAG's files as the cluster has them, and as the repository has them."""
 
     file: str
+    """The path of the workflow's file."""
     dag: DAG | None
     local: dict[str, str | None]
-    """The workflow, and its inline files beside it. None is for a file to delete."""
+    """By path, the workflow and the inline files beside it. None is for a file to delete."""
     remote: dict[str, str]
     """Those of the same paths that the repository has."""
 
     @property
     def version(self) -> str:
+        """A digest of both sides, which tells whether a diff that was reviewed still holds."""
         return digest(repr((sorted(self.local.items()), sorted(self.remote.items()))))[:24]
 
 
-async def compare(work: SyncContext, name: str, entries: dict[str, Entry]) -> Comparison:
-    dag, earlier = await work.dags.read(work.namespace, name)
-    item = work.state.items.get(name)
-    if not (dag or item):
-        raise KubedagError(f'There is no DAG "{name}", and no file of that name was pulled.')
+async def compare(context: SyncContext, name: str, entries: dict[str, Entry]) -> Comparison:
+    """Compare a DAG with its files in the commit that `entries` lists."""
+    dag, saved_text = await context.dags.read(context.namespace, name)
+    item = context.record.items.get(name)
     if dag and dag.managed_by:
-        raise Conflict(f'"{name}" is managed by {dag.managed_by}, so git sync leaves it alone.')
-    file = item.file if item else _file_for(name, dag)
-    inline = (dag.spec.get("files") or {}) if dag else {}
-    local = {posixpath.join(posixpath.dirname(file), n): text for n, text in inline.items()} | {
-        file: None
-    }
+        raise PublishConflictError(
+            f'"{name}" is managed by {dag.managed_by}, so git sync leaves it alone.'
+        )
+    if item:
+        file = item.file
+    elif dag:
+        file = _new_file_name(dag)
+    else:
+        raise KubedagError(f'There is no DAG "{name}", and no file of that name was pulled.')
+
+    inline_files = dag.spec.get("files") if dag else None
+    local: dict[str, str | None] = {}
+    for path, text in (inline_files or {}).items():
+        local[posixpath.join(posixpath.dirname(file), path)] = text
+    local[file] = None
+
     blobs = {path: entries[path].blob for path in local if path in entries}
-    contents = await work.repository.read(blobs.values())
+    contents = await context.repository.read_blobs(blobs.values())
     remote = {path: contents[blob].decode(errors="replace") for path, blob in blobs.items()}
     if dag:
-        spec = in_file_order(
-            {key: value for key, value in dag.spec.items() if key not in NOT_IN_A_FILE}
-        )
-        text = await asyncio.to_thread(text_of, spec, earlier or remote.get(file, ""), file)
-        local[file] = _saved_like(remote.get(file, ""), text)
+        remote_text = remote.get(file, "")
+        local[file] = await run_validation(_render_file, dag, file, saved_text, remote_text)
     return Comparison(file, dag, local, remote)
 
 
-def _saved_like(model: str, text: str) -> str:
-    """With the file's own line endings and byte order mark."""
-    text = text.removeprefix("\ufeff").replace("\r\n", "\n")
-    return "\ufeff" * model.startswith("\ufeff") + (
-        text.replace("\n", "\r\n") if "\r\n" in model else text
-    )
-
-
-def _file_for(name: str, dag: DAG | None) -> str:
-    own = dag.spec.get("name") if dag else None
-    is_old_name = (
-        isinstance(own, str) and own.isprintable() and "/" not in own and own[:1].isalnum()
-    )
-    return f"{own if is_old_name and resource_name(f'{own}.yaml') == name else name}.yaml"
-
-
 async def publish(
-    work: SyncContext,
+    context: SyncContext,
     names: list[str],
     author: str,
     message: str,
     *,
-    overrides: bool,
-    reviewed: str = "",
+    force: bool,
+    reviewed_version: str = "",
 ) -> str:
-    """Returns the commit. With `overrides` it replaces the version that the last pull showed."""
-    if not work.remote.settings.push_enabled:
-        raise Conflict("This namespace only pulls: gitSync.pushEnabled is false.")
-    head = await work.repository.fetch()
-    for tries in range(1, _TRIES + 1):
-        entries = await work.repository.entries(head)
-        sides = {name: await compare(work, name, entries) for name in names}
-        if reviewed and [side.version for side in sides.values()] != [reviewed]:
-            raise Conflict("It has changed since you saw its diff. Look again.")
-        files = _changed_files(work, sides, entries, overrides)
-        commit = await work.repository.commit(head, files, author, message)
+    """Commit and push the files of these DAGs, and return the commit.
+
+    With `force` it replaces the version of a file that the last pull showed, but no newer one.
+    """
+    if not context.remote.settings.push_enabled:
+        raise PublishConflictError("This namespace only pulls: gitSync.pushEnabled is false.")
+    repository = context.repository
+    head = await repository.fetch()
+    tries = 0
+    while True:
+        tries += 1
+        entries = await repository.list_entries(head)
+        comparisons = {name: await compare(context, name, entries) for name in names}
+        versions = [comparison.version for comparison in comparisons.values()]
+        if reviewed_version and versions != [reviewed_version]:
+            raise PublishConflictError("It has changed since you saw its diff. Look again.")
+        files = _collect_files(context, comparisons, entries, force=force)
+        commit = await repository.commit(head, files, author, message)
         try:
             if commit != head:
-                await work.repository.push(commit)
-            break
+                await repository.push(commit)
         except KubedagError as error:
-            await asyncio.sleep(random.uniform(0, 0.1 * tries))
-            before, head = head, await work.repository.fetch()
-            is_race = head != before or "lock" in str(error)
-            if not is_race or tries == _TRIES:
-                raise Conflict(f"Nothing was published. {error}") from None
-    entries = await work.repository.entries(commit)
-    for name, side in sides.items():
-        # So the pull below takes the file, unless the DAG was edited again meanwhile.
-        work.state.items[name] = Item(
-            file=side.file, local=fingerprint(side.dag) if side.dag else ""
-        )
-    await Pull(work, commit, entries).run()
-    for name in sides.keys() & work.state.items.keys():
-        work.state.items[name].base = work.state.items[name].remote
-    return commit
+            head = await _prepare_retry(context, error, head, tries)
+        else:
+            await _record_publication(context, comparisons, commit)
+            return commit
 
 
-def _changed_files(
-    work: SyncContext, sides: dict[str, Comparison], entries: dict[str, Entry], overrides: bool
+async def _prepare_retry(context: SyncContext, error: KubedagError, head: str, tries: int) -> str:
+    """After a push that lost a race, back off and return the new head. After any other, raise."""
+    await context.clock.sleep(random.uniform(0, _BACKOFF_STEP_SECONDS * tries))
+    new_head = await context.repository.fetch()
+    # While another push is in progress, the remote "cannot lock" the branch.
+    has_lost_race = new_head != head or "lock" in str(error)
+    if not has_lost_race or tries == _MAX_PUSH_TRIES:
+        raise PublishConflictError(f"Nothing was published. {error}") from None
+    return new_head
+
+
+async def _record_publication(
+    context: SyncContext, comparisons: dict[str, Comparison], commit: str
+) -> None:
+    """Pull the new commit, and note that the published DAGs agree with their files."""
+    entries = await context.repository.list_entries(commit)
+    items = context.record.items
+    for name, comparison in comparisons.items():
+        # With no base the pull applies the file, unless the DAG was edited again meanwhile.
+        local = fingerprint(comparison.dag) if comparison.dag else ""
+        items[name] = TrackedFile(file=comparison.file, local=local)
+    await Pull(context, commit, entries).run()
+    for name in comparisons.keys() & items.keys():
+        items[name].base = items[name].remote
+
+
+def _new_file_name(dag: DAG) -> str:
+    """Name an untracked DAG's file after its `name` field, if that leads back to the same DAG."""
+    name = dag.spec.get("name")
+    if isinstance(name, str):
+        is_safe = name.isprintable() and "/" not in name and name[:1].isalnum()
+        if is_safe and resource_name(f"{name}.yaml") == dag.name:
+            return f"{name}.yaml"
+    return f"{dag.name}.yaml"
+
+
+def _render_file(dag: DAG, file: str, saved_text: str, remote_text: str) -> str:
+    """Write a DAG as a Dagu file, with the remote file's line endings and byte order mark."""
+    spec = {key: value for key, value in dag.spec.items() if key not in NOT_IN_A_FILE}
+    text = text_of(in_file_order(spec), saved_text or remote_text, file)
+    text = text.removeprefix(_BYTE_ORDER_MARK).replace("\r\n", "\n")
+    if "\r\n" in remote_text:
+        text = text.replace("\n", "\r\n")
+    if remote_text.startswith(_BYTE_ORDER_MARK):
+        text = _BYTE_ORDER_MARK + text
+    return text
+
+
+def _collect_files(
+    context: SyncContext,
+    comparisons: dict[str, Comparison],
+    entries: dict[str, Entry],
+    *,
+    force: bool,
 ) -> dict[str, str | None]:
+    """Return the texts to commit, by path. Raises PublishConflictError."""
     files: dict[str, str | None] = {}
-    for name, side in sides.items():
-        item = work.state.items.get(name, Item(file=side.file))
-        is_seen = overrides or item.standing(side.dag) is SyncState.MISSING
-        if side.dag and side.dag.spec.get("source"):
-            raise Conflict(f'"{name}" has `source`, which a Dagu file cannot hold.')
-        if side.file not in candidates([*entries, side.file]):
-            raise Conflict(f"A pull would not take {side.file} for a workflow. Rename the DAG.")
-        blob = entries[side.file].blob if side.file in entries else ""
-        if (
-            blob not in (item.base, item.remote if is_seen else None)
-            and side.remote.get(side.file) != side.local[side.file]
-        ):
-            raise Conflict(
-                f'"{name}" has changed in the repository too. Pull and see its diff. Then discard '
-                "it, or publish it with --force."
-            )
-        for path, text in side.local.items():
-            replaces = path != side.file and side.remote.get(path, text) != text
-            if files.get(path, text) != text or (replaces and not overrides):
-                raise Conflict(
-                    f'The inline file {path} of "{name}" would replace another. See its diff.'
-                )
-        files |= side.local
-    # Git would settle this by dropping what is there.
-    paths = {*entries, *files}
-    if clash := next(
-        (str(p) for path in paths for p in PurePosixPath(path).parents if str(p) in paths), None
-    ):
-        raise Conflict(f"{clash} would be both a file and a folder. Rename the inline file.")
+    for name, comparison in comparisons.items():
+        item = context.record.items.get(name, TrackedFile(file=comparison.file))
+        _check_fits_a_file(name, comparison, entries)
+        _check_remote_is_unchanged(name, comparison, item, entries, force=force)
+        _check_replaces_no_file(name, comparison, files, force=force)
+        files |= comparison.local
+    _check_no_file_is_a_folder({*entries, *files})
     return files
+
+
+def _check_fits_a_file(name: str, comparison: Comparison, entries: dict[str, Entry]) -> None:
+    if comparison.dag and comparison.dag.spec.get("source"):
+        raise PublishConflictError(f'"{name}" has `source`, which a Dagu file cannot hold.')
+    if comparison.file not in candidates([*entries, comparison.file]):
+        raise PublishConflictError(
+            f"A pull would not take {comparison.file} for a workflow. Rename the DAG."
+        )
+
+
+def _check_remote_is_unchanged(
+    name: str, comparison: Comparison, item: TrackedFile, entries: dict[str, Entry], *, force: bool
+) -> None:
+    file = comparison.file
+    replaceable_blobs = {item.base}
+    if force or item.sync_state(comparison.dag) is SyncState.MISSING:
+        replaceable_blobs.add(item.remote)
+    blob = entries[file].blob if file in entries else ""
+    is_same_on_both_sides = comparison.remote.get(file) == comparison.local[file]
+    if blob not in replaceable_blobs and not is_same_on_both_sides:
+        raise PublishConflictError(
+            f'"{name}" has changed in the repository too. Pull and see its diff. Then discard '
+            "it, or publish it with --force."
+        )
+
+
+def _check_replaces_no_file(
+    name: str, comparison: Comparison, collected: dict[str, str | None], *, force: bool
+) -> None:
+    """Refuse an inline file that differs from another DAG's, or without `force` from the remote."""
+    for path, text in comparison.local.items():
+        differs_from_other_dag = collected.get(path, text) != text
+        differs_from_remote = path != comparison.file and comparison.remote.get(path, text) != text
+        if differs_from_other_dag or (differs_from_remote and not force):
+            raise PublishConflictError(
+                f'The inline file {path} of "{name}" would replace another. See its diff.'
+            )
+
+
+def _check_no_file_is_a_folder(paths: set[str]) -> None:
+    """Refuse a path that lies below another. Git would settle that by dropping what is there."""
+    for path in paths:
+        for parent in PurePosixPath(path).parents:
+            if str(parent) in paths:
+                raise PublishConflictError(
+                    f"{parent} would be both a file and a folder. Rename the inline file."
+                )

@@ -1,4 +1,4 @@
-"""Takes a commit's workflows into the namespace. It overwrites no edit."""
+"""Applies a commit's workflows to the namespace's DAGs, without overwriting anyone's edit."""
 
 import asyncio
 import hashlib
@@ -6,14 +6,15 @@ import json
 import posixpath
 from collections import defaultdict
 from collections.abc import Collection, Iterable
-from dataclasses import asdict, dataclass
-from datetime import UTC, date, datetime, timedelta
+from dataclasses import asdict
+from datetime import date, timedelta
+from typing import NamedTuple
 
 from kubedag.cluster.client import ApiError
-from kubedag.cluster.dags import DAGClient, StaleEditError
+from kubedag.cluster.dags import StaleEditError
 from kubedag.gitsync import bundle
-from kubedag.gitsync.repository import Repository
-from kubedag.gitsync.state import Item, SyncRecord, SyncState, fingerprint
+from kubedag.gitsync.context import SyncContext
+from kubedag.gitsync.state import SyncState, TrackedFile, fingerprint
 from kubedag.resources.base import Manifest, rfc3339
 from kubedag.resources.dag import DAG, text_digest
 from kubedag.resources.folders import candidates, kind_of
@@ -23,7 +24,7 @@ from kubedag.store.files import StoredFile
 from kubedag.store.objects import ObjectStore, each
 from kubedag.tenancy.config import Tenant
 from kubedag.tenancy.drafts import Draft, check_draft
-from kubedag.tenancy.repositories import SyncRepository
+from kubedag.tenancy.validation import run_validation
 from kubedag_runner.errors import KubedagError
 from kubedag_runner.loading.files import MAX_FILE_SIZE
 from kubedag_runner.names import digest, resource_name, short_id
@@ -31,228 +32,310 @@ from kubedag_runner.system.files import decode
 from kubedag_runner.system.git import Entry
 from kubedag_runner.workflow.origin import SYNCED, Synced
 
-_PASSED_OVER = "is too large, is a link, has a twin, or lies in an action's folder. Its DAG stays."
-_KEPT_FOR_RETRIES = timedelta(days=30)
+_SKIPPED_FILE = "is too large, is a link, has a twin, or lies in an action's folder. Its DAG stays."
+_MIGRATED_BASE_PREFIX = "sha256:"
+_MAX_ERROR_CHARS = 2000
+_BUNDLE_RETENTION = timedelta(days=30)
+"""A bundle stays this long after the last DAG named it, so that old runs can be retried."""
 
 
-def bundle_file(objects: ObjectStore, namespace: str, name: str) -> StoredFile:
-    return StoredFile(objects, f"{short_id(namespace)}/gitsync/bundles/{name}")
+def bundle_file(objects: ObjectStore, namespace: str, bundle_digest: str) -> StoredFile:
+    return StoredFile(objects, f"{short_id(namespace)}/gitsync/bundles/{bundle_digest}")
 
 
-@dataclass(frozen=True, slots=True)
-class SyncContext:
-    """All that one operation in one namespace works with."""
+class _ClusterOnlyFields(NamedTuple):
+    """The fields of a DAG's spec that a Dagu file cannot hold, and that a pull keeps."""
 
-    tenant: Tenant
-    remote: SyncRepository
-    repository: Repository
-    state: SyncRecord
-    dags: DAGClient
-    objects: ObjectStore
-    changes: dict[str, str]
-    """For each DAG that was written: created, updated or deleted."""
-
-    @property
-    def namespace(self) -> str:
-        return self.tenant.resource.name
+    spec: Manifest
+    has_edited_file: bool
+    """Whether an inline file differs from the repository's file of the same path."""
 
 
 class Pull:
-    def __init__(self, work: SyncContext, commit: str, entries: dict[str, Entry]) -> None:
-        self._work, self._state, self._commit, self._entries = work, work.state, commit, entries
-        self._contents: dict[str, bytes] = {}
+    """One pull of one commit. A file that cannot be applied is reported, and holds up no other."""
 
-    async def run(self, discarding: Collection[str] = ()) -> None:
-        state = self._state
-        state.left_out = {}
-        files = await self._workflows()
-        await self._store_bundle(files)
-        chosen = self._by_name(files)
-        for name in state.items.keys() - chosen.keys():
-            item = state.items[name]
-            # Then its file was not deleted, and it is not pruned.
-            is_there = item.file in self._entries or name in map(resource_name, files)
-            item.remote, item.error = "", _PASSED_OVER if is_there else ""
-        for name, file in chosen.items():
-            item = state.items.setdefault(name, Item(file=file))
-            item.file, item.remote, item.error = file, self._entries[file].blob, ""
-        await self._read(
-            i.remote for n, i in state.items.items() if i.remote != i.base or n in discarding
+    def __init__(self, context: SyncContext, commit: str, entries: dict[str, Entry]) -> None:
+        self._context = context
+        self._record = context.record
+        self._commit = commit
+        self._entries = entries
+        self._blobs: dict[str, bytes] = {}
+
+    async def run(self, discarded_dags: Collection[str] = ()) -> None:
+        """Apply the commit. The edits of `discarded_dags` are overwritten."""
+        record = self._record
+        record.left_out = {}
+        workflow_files = await self._find_workflow_files()
+        await self._store_bundle(workflow_files)
+        self._track(workflow_files)
+        await self._load_blobs(
+            item.remote
+            for name, item in record.items.items()
+            if item.remote != item.base or name in discarded_dags
         )
-        await each(lambda name: self._settle(name, name in discarding), list(state.items))
-        await self._drop_old_bundles()
-        state.commit, state.pulled_at, state.error = self._commit, rfc3339(datetime.now(UTC)), ""
-        if not self._entries and self._work.remote.folder:
-            state.left_out[self._work.remote.folder] = "the repository has no such folder."
 
-    async def _read(self, blobs: Iterable[str]) -> None:
-        self._contents |= await self._work.repository.read(set(blobs) - {"", *self._contents})
+        async def sync_dag(name: str) -> None:
+            await self._sync_dag(name, discard_edit=name in discarded_dags)
 
-    async def _workflows(self) -> list[str]:
-        state, tracked = self._state, {item.file for item in self._state.items.values()}
-        blobs = {
-            path: entry.blob
-            for path in candidates(self._entries)
-            if (entry := self._entries[path]).is_file and entry.size <= MAX_FILE_SIZE
-        }
-        await self._read(new := set(blobs.values()) - state.kinds.keys())
-        found: dict[str, str] = await asyncio.to_thread(
-            lambda: {b: kind_of(self._contents[b].decode(errors="replace")) for b in new}
-        )
-        found |= state.kinds
-        state.kinds = {blob: found[blob] for blob in blobs.values()}
+        await each(sync_dag, list(record.items))
+        await self._delete_expired_bundles()
+        record.commit = self._commit
+        record.pulled_at = rfc3339(self._context.clock.now())
+        record.error = ""
+        folder = self._context.remote.folder
+        if folder and not self._entries:
+            record.left_out[folder] = "the repository has no such folder."
+
+    async def _load_blobs(self, blobs: Iterable[str]) -> None:
+        missing = {blob for blob in blobs if blob and blob not in self._blobs}
+        self._blobs |= await self._context.repository.read_blobs(missing)
+
+    def _tracked_paths(self) -> set[str]:
+        return {item.file for item in self._record.items.values()}
+
+    async def _find_workflow_files(self) -> list[str]:
+        """Return the YAML files that are tracked already, or that are not plain data."""
+        blobs_by_path = {}
+        for path in candidates(self._entries):
+            entry = self._entries[path]
+            if entry.is_file and entry.size <= MAX_FILE_SIZE:
+                blobs_by_path[path] = entry.blob
+
+        record = self._record
+        new_blobs = set(blobs_by_path.values()) - record.kinds.keys()
+        await self._load_blobs(new_blobs)
+        new_kinds = await run_validation(_classify, {blob: self._blobs[blob] for blob in new_blobs})
+        kinds = record.kinds | new_kinds
+        record.kinds = {blob: kinds[blob] for blob in blobs_by_path.values()}
+
+        tracked = self._tracked_paths()
         return [
-            path for path, blob in blobs.items() if path in tracked or state.kinds[blob] != "data"
+            path for path, blob in blobs_by_path.items() if path in tracked or kinds[blob] != "data"
         ]
 
-    async def _store_bundle(self, workflows: list[str]) -> None:
-        state, others = self._state, dict(self._entries)
-        tracked = {item.file for item in state.items.values()}
-        # What does not parse may be a template that a step reads.
-        for file in workflows:
-            if file in tracked or state.kinds[others[file].blob] == "workflow":
-                del others[file]
-        await self._read(entry.blob for entry in others.values() if entry.mode == bundle.LINK)
-        state.left_out |= bundle.refusals(others, self._contents)
-        others = {path: entry for path, entry in others.items() if path not in state.left_out}
-        if (listing := digest(repr(sorted(others.items())))) != state.listing:
-            contents = await self._work.repository.read(entry.blob for entry in others.values())
-            archive = await asyncio.to_thread(bundle.pack, others, contents)
-            state.bundle = hashlib.sha256(archive).hexdigest() if others else ""
-            if others:
-                await bundle_file(self._work.objects, self._work.namespace, state.bundle).write(
-                    archive
-                )
-            state.listing = listing
+    async def _store_bundle(self, workflow_files: list[str]) -> None:
+        """Pack the files beside the workflows into the store, unless they are unchanged."""
+        record = self._record
+        entries = await self._select_bundle_entries(workflow_files)
+        listing = digest(repr(sorted(entries.items())))
+        if listing == record.listing:
+            return
+        if entries:
+            context = self._context
+            contents = await context.repository.read_blobs(entry.blob for entry in entries.values())
+            archive = await asyncio.to_thread(bundle.pack, entries, contents)
+            record.bundle = hashlib.sha256(archive).hexdigest()
+            await bundle_file(context.objects, context.namespace, record.bundle).write(archive)
+        else:
+            record.bundle = ""
+        record.listing = listing
 
-    def _by_name(self, files: list[str]) -> dict[str, str]:
-        """Of two files with one name, the one that has it keeps it."""
-        rivals, chosen = defaultdict(list), {}
-        for file in files:
-            rivals[resource_name(file)].append(file)
-        for name, group in rivals.items():
-            holder = self._state.items.get(name)
-            if len(group) == 1 or (holder and holder.file in group):
-                chosen[name] = holder.file if holder and holder.file in group else group[0]
-            for file in (file for file in group if file != chosen.get(name)):
-                other = next(each for each in group if each != file)
-                self._state.left_out[file] = (
-                    f'it and {other} would both be the DAG "{name}". Rename one.'
-                )
+    async def _select_bundle_entries(self, workflow_files: list[str]) -> dict[str, Entry]:
+        record = self._record
+        entries = dict(self._entries)
+        tracked = self._tracked_paths()
+        for path in workflow_files:
+            # A file that does not parse stays in, because it may be a template that a step reads.
+            if path in tracked or record.kinds[entries[path].blob] == "workflow":
+                del entries[path]
+        await self._load_blobs(
+            entry.blob for entry in entries.values() if entry.mode == bundle.LINK_MODE
+        )
+        record.left_out |= bundle.find_excluded(entries, self._blobs)
+        return {path: entry for path, entry in entries.items() if path not in record.left_out}
+
+    def _track(self, workflow_files: list[str]) -> None:
+        """Note in the record which file and blob each DAG has in this commit."""
+        items = self._record.items
+        files_by_name = self._choose_file_for_each_dag(workflow_files)
+        names_with_files = {resource_name(file) for file in workflow_files}
+        for name in items.keys() - files_by_name.keys():
+            item = items[name]
+            # A file that was only skipped was not deleted, so its DAG must not be pruned.
+            is_skipped = item.file in self._entries or name in names_with_files
+            item.remote = ""
+            item.error = _SKIPPED_FILE if is_skipped else ""
+        for name, file in files_by_name.items():
+            item = items.setdefault(name, TrackedFile(file=file))
+            item.file = file
+            item.remote = self._entries[file].blob
+            item.error = ""
+
+    def _choose_file_for_each_dag(self, workflow_files: list[str]) -> dict[str, str]:
+        """Map DAG names to files. Of several files for one name, only a tracked one is chosen."""
+        files_by_name = defaultdict(list)
+        for file in workflow_files:
+            files_by_name[resource_name(file)].append(file)
+        chosen = {}
+        for name, files in files_by_name.items():
+            tracked = self._record.items.get(name)
+            if tracked and tracked.file in files:
+                chosen[name] = tracked.file
+            elif len(files) == 1:
+                chosen[name] = files[0]
+            for file in files:
+                if file != chosen.get(name):
+                    rival = next(other for other in files if other != file)
+                    message = f'it and {rival} would both be the DAG "{name}". Rename one.'
+                    self._record.left_out[file] = message
         return chosen
 
-    async def _settle(self, name: str, discards: bool) -> None:
-        item, dag = self._state.items[name], self._work.dags.get(self._work.namespace, name)
+    async def _sync_dag(self, name: str, *, discard_edit: bool) -> None:
+        """Bring one DAG in line with its file. What is wrong with that file goes in the record."""
+        record = self._record
+        item = record.items[name]
+        dag = self._context.dags.get(self._context.namespace, name)
         if dag and dag.managed_by:
-            del self._state.items[name]
+            del record.items[name]
             if item.remote:
-                self._state.left_out[item.file] = (
-                    f'the DAG "{name}" is managed by {dag.managed_by}, and is not taken over.'
-                )
+                message = f'the DAG "{name}" is managed by {dag.managed_by}, and is not taken over.'
+                record.left_out[item.file] = message
             return
         try:
             if item.remote:
-                await self._take(name, item, dag, discards)
+                await self._apply_file(name, item, dag, discard_edit=discard_edit)
             else:
-                await self._let_go(name, item, dag, discards)
+                await self._handle_missing_file(name, item, dag, discard_edit=discard_edit)
         except StaleEditError:
             item.error = "the DAG was edited during the pull. Pull again."
         except KubedagError as error:
-            item.error = str(error)[:2000]
+            item.error = str(error)[:_MAX_ERROR_CHARS]
         except ApiError as error:
-            if error.code in (404, 409) or not error.is_rejection:
+            is_about_this_file = error.is_rejection and error.code not in (404, 409)
+            if not is_about_this_file:
                 raise
-            item.error = error.message[:2000]
-        if item.error and not (dag or item.base):
-            self._state.left_out[item.file] = self._state.items.pop(name).error
+            item.error = error.message[:_MAX_ERROR_CHARS]
+        was_never_applied = not dag and not item.base
+        if item.error and was_never_applied:
+            del record.items[name]
+            record.left_out[item.file] = item.error
 
-    async def _let_go(self, name: str, item: Item, dag: DAG | None, discards: bool) -> None:
-        # A folder that is not there at all is more likely a typing error than a wish.
-        prunes = self._work.remote.settings.prune and self._entries and not item.error
-        if dag and (discards or (prunes and item.standing(dag) is SyncState.MISSING)):
-            await self._work.dags.delete(dag)
-            self._work.changes[name], dag = "deleted", None
+    async def _handle_missing_file(
+        self, name: str, item: TrackedFile, dag: DAG | None, *, discard_edit: bool
+    ) -> None:
+        """Delete a DAG whose file is gone, if it is discarded or `prune` applies to it."""
+        if dag and (discard_edit or self._should_prune(item, dag)):
+            await self._context.dags.delete(dag)
+            self._context.changes[name] = "deleted"
+            dag = None
         if not dag or not item.base:
-            del self._state.items[name]
+            del self._record.items[name]
 
-    async def _take(self, name: str, item: Item, dag: DAG | None, discards: bool) -> None:
-        if item.base.startswith("sha256:"):
-            is_base = item.base[7:] == hashlib.sha256(self._contents[item.remote]).hexdigest()
-            item.base = item.remote if is_base else item.base
+    def _should_prune(self, item: TrackedFile, dag: DAG) -> bool:
+        # A folder that is not there at all is more likely a typing error than a wish.
+        if not self._context.remote.settings.prune or not self._entries:
+            return False
+        return not item.error and item.sync_state(dag) is SyncState.MISSING
+
+    async def _apply_file(
+        self, name: str, item: TrackedFile, dag: DAG | None, *, discard_edit: bool
+    ) -> None:
+        """Create or update a DAG from its file, unless that would overwrite an edit."""
+        self._resolve_migrated_base(item)
         is_edited = dag is not None and fingerprint(dag) != item.local
-        is_new = item.remote != item.base or (dag and not dag.synced and not is_edited)
-        if not (is_new or discards):
-            if dag and (
-                not dag.synced
-                or (dag.synced.file, dag.synced.bundle) != (item.file, self._state.bundle)
-            ):
-                await self._work.dags.annotate(dag, self._mark(item))
+        has_file_changed = item.remote != item.base
+        needs_adoption = dag is not None and not dag.synced and not is_edited
+        if not (has_file_changed or needs_adoption or discard_edit):
+            if dag:
+                await self._update_annotation(dag, item)
             return
-        await self._read([item.remote])
-        draft = await asyncio.to_thread(self._draft, item)
-        if dag and is_edited and not discards:
-            has_own_comments = item.base and dag.text_digest not in (
-                "",
-                text_digest(draft.text or ""),
-            )
-            if has_own_comments or not is_same(_workflow(dag), draft.spec):
-                return
-        own, shadows = await self._cluster_only(dag, item, discards)
-        spec = draft.spec | own
-        saved = await self._work.dags.save(
-            self._work.namespace, name, dag, spec, draft.text, self._mark(item)
+
+        context = self._context
+        await self._load_blobs([item.remote])
+        draft = await run_validation(
+            _validate_file, item.file, self._blobs[item.remote], context.tenant
         )
-        item.base, item.local = item.remote, "" if shadows else fingerprint(saved)
-        self._work.changes[name] = "updated" if dag else "created"
-
-    def _draft(self, item: Item) -> Draft:
-        text = decode(self._contents[item.remote], item.file)
-        draft = check_draft(text, item.file, self._work.tenant, is_synced=True)
-        if draft.is_resource:
-            raise KubedagError(
-                "is a DAG resource, and git sync takes Dagu files. Apply it instead."
-            )
-        if extra := [key for key in NOT_IN_A_FILE if key in draft.spec]:
-            raise KubedagError(f"only a DAG resource has `{extra[0]}`, and this is a Dagu file.")
-        return draft
-
-    async def _cluster_only(
-        self, dag: DAG | None, item: Item, discards: bool
-    ) -> tuple[Manifest, bool]:
-        """An inline file goes only where the repository has the same. One that differs is an edit,
-        and the second result says whether there is any."""
-        spec, folder = dag.spec if dag else {}, posixpath.dirname(item.file)
-        inline = spec.get("files") or {}
-        blobs = {
-            n: entry.blob for n in inline if (entry := self._entries.get(posixpath.join(folder, n)))
-        }
-        await self._read(blobs.values())
-        differing = [
-            n
-            for n, blob in blobs.items()
-            if not discards and self._contents[blob] != inline[n].encode(errors="replace")
-        ]
-        files = {n: text for n, text in inline.items() if n not in blobs or n in differing}
-        return {k: v for k, v in (("suspend", spec.get("suspend")), ("files", files)) if v}, bool(
-            differing
+        if dag and is_edited and not discard_edit and _conflicts(dag, item, draft):
+            return
+        kept = await self._cluster_only_fields(dag, item, discard_edit=discard_edit)
+        saved = await context.dags.save(
+            context.namespace, name, dag, draft.spec | kept.spec, draft.text, self._annotation(item)
         )
+        item.base = item.remote
+        # No DAG has the empty fingerprint, so this one shows as modified.
+        item.local = "" if kept.has_edited_file else fingerprint(saved)
+        context.changes[name] = "updated" if dag else "created"
 
-    def _mark(self, item: Item) -> dict[str, str]:
-        return {SYNCED: json.dumps(asdict(Synced(item.file, self._commit, self._state.bundle)))}
+    def _resolve_migrated_base(self, item: TrackedFile) -> None:
+        """Replace the text digest that a migration left as the base, if the file has that text."""
+        if item.base.startswith(_MIGRATED_BASE_PREFIX):
+            file_digest = hashlib.sha256(self._blobs[item.remote]).hexdigest()
+            if item.base == _MIGRATED_BASE_PREFIX + file_digest:
+                item.base = item.remote
 
-    async def _drop_old_bundles(self) -> None:
-        work, today = self._work, datetime.now(UTC).date()
-        needed = {dag.synced.bundle for dag in work.dags.list_in(work.namespace) if dag.synced}
-        known = self._state.last_needed
-        known |= dict.fromkeys(((needed & known.keys()) | {self._state.bundle}) - {""}, str(today))
-        for name in [
-            name
-            for name, day in known.items()
-            if date.fromisoformat(day) + _KEPT_FOR_RETRIES < today
-        ]:
-            await bundle_file(work.objects, work.namespace, name).delete()
-            del known[name]
+    async def _cluster_only_fields(
+        self, dag: DAG | None, item: TrackedFile, *, discard_edit: bool
+    ) -> _ClusterOnlyFields:
+        """Return the DAG's `suspend`, and the inline files that the repository does not replace.
+
+        An inline file is dropped where the repository has the same. One that differs is an edit.
+        """
+        spec = dag.spec if dag else {}
+        inline_files = spec.get("files") or {}
+        folder = posixpath.dirname(item.file)
+        entries = {path: self._entries.get(posixpath.join(folder, path)) for path in inline_files}
+        await self._load_blobs(entry.blob for entry in entries.values() if entry)
+
+        kept_files = {}
+        has_edited_file = False
+        for path, text in inline_files.items():
+            entry = entries[path]
+            if not entry:
+                kept_files[path] = text
+            elif not discard_edit and self._blobs[entry.blob] != text.encode(errors="replace"):
+                kept_files[path] = text
+                has_edited_file = True
+        fields = {"suspend": spec.get("suspend"), "files": kept_files}
+        set_fields = {key: value for key, value in fields.items() if value}
+        return _ClusterOnlyFields(set_fields, has_edited_file)
+
+    async def _update_annotation(self, dag: DAG, item: TrackedFile) -> None:
+        """Point a DAG at its file and the current bundle. A new commit alone causes no write."""
+        synced = dag.synced
+        if not synced or synced.file != item.file or synced.bundle != self._record.bundle:
+            await self._context.dags.annotate(dag, self._annotation(item))
+
+    def _annotation(self, item: TrackedFile) -> dict[str, str]:
+        synced = Synced(item.file, self._commit, self._record.bundle)
+        return {SYNCED: json.dumps(asdict(synced))}
+
+    async def _delete_expired_bundles(self) -> None:
+        context = self._context
+        last_needed = self._record.last_needed
+        today = context.clock.now().date()
+        if self._record.bundle:
+            last_needed[self._record.bundle] = str(today)
+        for dag in context.dags.list_in(context.namespace):
+            if dag.synced and dag.synced.bundle in last_needed:
+                last_needed[dag.synced.bundle] = str(today)
+        for bundle_digest, day in list(last_needed.items()):
+            if date.fromisoformat(day) + _BUNDLE_RETENTION < today:
+                await bundle_file(context.objects, context.namespace, bundle_digest).delete()
+                del last_needed[bundle_digest]
 
 
-def _workflow(dag: DAG) -> Manifest:
-    return {key: value for key, value in dag.spec.items() if key not in ("suspend", "files")}
+def _classify(contents: dict[str, bytes]) -> dict[str, str]:
+    """Return for each YAML blob whether it is a workflow, data or unreadable."""
+    return {blob: kind_of(data.decode(errors="replace")) for blob, data in contents.items()}
+
+
+def _validate_file(path: str, content: bytes, tenant: Tenant) -> Draft:
+    """Check a file as a Dagu file for this namespace. Raises KubedagError."""
+    draft = check_draft(decode(content, path), path, tenant, is_synced=True)
+    if draft.is_resource:
+        raise KubedagError("is a DAG resource, and git sync takes Dagu files. Apply it instead.")
+    for key in NOT_IN_A_FILE:
+        if key in draft.spec:
+            raise KubedagError(f"only a DAG resource has `{key}`, and this is a Dagu file.")
+    return draft
+
+
+def _conflicts(edited_dag: DAG, item: TrackedFile, draft: Draft) -> bool:
+    """Whether applying a file would lose an edit, be it only one of the comments."""
+    has_own_text = edited_dag.text_digest not in ("", text_digest(draft.text or ""))
+    if item.base and has_own_text:
+        return True
+    workflow = {
+        key: value for key, value in edited_dag.spec.items() if key not in ("suspend", "files")
+    }
+    return not is_same(workflow, draft.spec)

@@ -1,4 +1,4 @@
-"""A namespace's copy of its repository. It has no work tree, so nothing in it is ever run."""
+"""A namespace's clone of its repository. It has no work tree, so nothing in it is ever run."""
 
 import asyncio
 import ipaddress
@@ -11,21 +11,27 @@ from collections.abc import AsyncIterator, Iterable, Mapping
 from contextlib import asynccontextmanager, suppress
 from pathlib import Path
 
+from kubedag.gitsync.bundle import EXECUTABLE_MODE, FILE_MODE
 from kubedag.tenancy.repositories import SyncRepository
+from kubedag_runner.clock import Clock
 from kubedag_runner.errors import KubedagError
 from kubedag_runner.system.bundles import Limits
 from kubedag_runner.system.git import Credentials, Entry, Git, environment
 from kubedag_runner.values.text import as_size
 
-LIMITS = Limits(packed=64 * 2**20, unpacked=64 * 2**20, files=8192)
-"""Of the folder that a namespace syncs."""
-MAX_DOWNLOAD = 256 * 2**20
-TIMEOUT_SECONDS = 120
+FOLDER_LIMITS = Limits(packed=64 * 2**20, unpacked=64 * 2**20, files=8192)
+"""The limits of the folder that a namespace syncs."""
+MAX_CLONE_BYTES = 256 * 2**20
+GIT_TIMEOUT_SECONDS = 120
 
-_HEAD = "refs/kubedag/head"
-_ENV = {
+_SIZE_POLL_SECONDS = 0.25
+_BATCH_HEADER_BYTES = 2**20
+"""Room for the line that `git cat-file --batch` prints before each blob."""
+_HEAD_REF = "refs/kubedag/head"
+_GIT_CONFIG = {"http.followRedirects": "false", "gc.auto": "0", "fetch.unpackLimit": "1"}
+_GIT_ENV = {
     "GIT_CONFIG_NOSYSTEM": "1",
-    "GIT_ALLOC_LIMIT": str(MAX_DOWNLOAD),
+    "GIT_ALLOC_LIMIT": str(MAX_CLONE_BYTES),
     "GIT_COMMITTER_NAME": "kubedag",
     "GIT_COMMITTER_EMAIL": "kubedag@kubedag.invalid",
     "LC_ALL": "C",
@@ -33,153 +39,195 @@ _ENV = {
 
 
 @asynccontextmanager
-async def opened(
-    folder: Path, remote: SyncRepository, login: Credentials
+async def open_repository(
+    folder: Path, remote: SyncRepository, credentials: Credentials, clock: Clock
 ) -> AsyncIterator["Repository"]:
-    await _refuse_own_addresses(remote.name.partition("/")[0].partition(":")[0])
+    """Open the clone in a folder. Git has the credentials only while the block runs."""
+    host = remote.name.partition("/")[0].partition(":")[0]
+    await refuse_local_address(host)
     protocols = "https:ssh:http" if remote.url.startswith("http://") else "https:ssh"
-    with environment(remote.url, login, protocols) as env:
-        yield Repository(folder, remote, Git(folder, _ENV | env))
+    with environment(remote.url, credentials, protocols) as env:
+        yield Repository(folder, remote, Git(folder, _GIT_ENV | env), clock)
 
 
-async def _refuse_own_addresses(host: str) -> None:
-    """The server's own, and a cloud's metadata service. Behind a proxy no name may resolve."""
-    with suppress(OSError, UnicodeError):
-        for *_, place in await asyncio.get_running_loop().getaddrinfo(
-            host, 0, type=socket.SOCK_STREAM
-        ):
-            address = ipaddress.ip_address(place[0])
-            if address.is_loopback or address.is_link_local or address.is_unspecified:
-                raise KubedagError(f"{host} is a loopback or link-local address, which is refused.")
+async def refuse_local_address(host: str) -> None:
+    """Raise KubedagError if a host is the server itself or a cloud's metadata service.
+
+    A name that does not resolve is allowed, because behind a proxy no name may resolve.
+    """
+    try:
+        results = await asyncio.get_running_loop().getaddrinfo(host, 0, type=socket.SOCK_STREAM)
+    except (OSError, UnicodeError):
+        return
+    for *_, socket_address in results:
+        address = ipaddress.ip_address(socket_address[0])
+        if address.is_loopback or address.is_link_local or address.is_unspecified:
+            raise KubedagError(f"{host} is a loopback or link-local address, which is refused.")
 
 
 class Repository:
-    def __init__(self, folder: Path, remote: SyncRepository, git: Git) -> None:
-        self._folder, self._remote, self._git = folder, remote, git
-        self._branch = f"refs/heads/{remote.settings.branch}"
+    """A shallow, bare clone of one branch. Paths are relative to the folder that is synced."""
+
+    def __init__(self, folder: Path, remote: SyncRepository, git: Git, clock: Clock) -> None:
+        self._folder = folder
+        self._remote = remote
+        self._git = git
+        self._clock = clock
+        self._branch_ref = f"refs/heads/{remote.settings.branch}"
 
     async def fetch(self) -> str:
-        """The branch's newest commit, without its history."""
-        if await asyncio.to_thread(self._size) > MAX_DOWNLOAD // 2:
-            await self._forget()
+        """Download the branch's newest commit without its history, and return its ID."""
+        if await self._measure_clone() > MAX_CLONE_BYTES // 2:
+            await self._delete_clone()
         try:
             if not self._folder.exists():
-                self._folder.mkdir(parents=True)
-                await self._git("init", "--quiet", "--bare", "--template=")
-                for setting in ("http.followRedirects=false", "gc.auto=0", "fetch.unpackLimit=1"):
-                    await self._git("config", *setting.split("="))
-            await self._bounded(
+                await self._init_clone()
+            await self._run_within_limits(
                 "fetch",
                 "--quiet",
                 "--depth=1",
                 "--no-tags",
                 "--no-auto-maintenance",
                 self._remote.url,
-                f"+{self._branch}:{_HEAD}",
+                f"+{self._branch_ref}:{_HEAD_REF}",
             )
         except BaseException as error:
-            await self._forget()
-            if "couldn't find remote ref" in str(error):
-                raise KubedagError(
-                    f'{self._remote.name} has no branch "{self._remote.settings.branch}".'
-                ) from None
-            if "could not read Username" in str(error):
-                raise KubedagError(
-                    f"{self._remote.name} does not exist, or refuses these credentials. See "
-                    "gitSync.auth."
-                ) from None
+            await self._delete_clone()
+            explanation = self._explain_fetch_error(str(error))
+            if explanation:
+                raise KubedagError(explanation) from None
             raise
-        return await self._git("rev-parse", _HEAD)
+        return await self._git("rev-parse", _HEAD_REF)
 
-    async def _forget(self) -> None:
-        await asyncio.to_thread(shutil.rmtree, self._folder, ignore_errors=True)
-
-    async def _bounded(self, *arguments: str) -> None:
-        task = asyncio.ensure_future(self._git(*arguments))
+    async def list_entries(self, commit: str) -> dict[str, Entry]:
+        """Return the files, links and submodules of the synced folder in a commit, by path."""
         try:
-            async with asyncio.timeout(TIMEOUT_SECONDS):
-                while not task.done():
-                    await asyncio.wait([task], timeout=0.25)
-                    if await asyncio.to_thread(self._size) > MAX_DOWNLOAD:
-                        raise KubedagError(
-                            f"The repository is beyond the limit of {as_size(MAX_DOWNLOAD)}."
-                        )
-            task.result()
-        except TimeoutError:
-            raise KubedagError(
-                f"{self._remote.name} did not answer within {TIMEOUT_SECONDS} seconds."
-            ) from None
-        finally:
-            task.cancel()
-
-    def _size(self) -> int:
-        total = 0
-        for folder, _, names in os.walk(self._folder):
-            for name in names:
-                with suppress(OSError):
-                    total += os.path.getsize(f"{folder}/{name}")
-        return total
-
-    async def entries(self, commit: str) -> dict[str, Entry]:
-        try:
-            return await self._git.entries(commit, self._remote.folder, LIMITS)
+            return await self._git.entries(commit, self._remote.folder, FOLDER_LIMITS)
         except KubedagError as error:
-            raise KubedagError(
-                f'The folder "{self._remote.folder or "."}" cannot be synced. {error}'
-            ) from None
+            folder = self._remote.folder or "."
+            raise KubedagError(f'The folder "{folder}" cannot be synced. {error}') from None
 
-    async def read(self, blobs: Iterable[str]) -> dict[str, bytes]:
-        if not (wanted := set(blobs)):
+    async def read_blobs(self, blobs: Iterable[str]) -> dict[str, bytes]:
+        """Return the content of each blob, by its ID."""
+        request = "".join(f"{blob}\n" for blob in set(blobs)).encode()
+        if not request:
             return {}
-        given, contents, place = "".join(f"{blob}\n" for blob in wanted).encode(), {}, 0
-        data = await self._git.output(
-            "cat-file", "--batch", given=given, most=LIMITS.unpacked + 2**20
-        )
-        while place < len(data):
-            start = data.index(b"\n", place) + 1
-            blob, *_, size = data[place:start].decode().split()
-            place = start + (int(size) + 1 if size.isdigit() else 0)
-            contents[blob] = data[start : place - 1]
-        return contents
+        max_bytes = FOLDER_LIMITS.unpacked + _BATCH_HEADER_BYTES
+        output = await self._git.output("cat-file", "--batch", given=request, most=max_bytes)
+        return _parse_batch_output(output)
 
     async def commit(
         self, parent: str, files: Mapping[str, str | None], author: str, message: str
     ) -> str:
-        """None deletes a file."""
-        name = re.sub(r"[<>\s]+", " ", author).strip(" .,:;\"'\\") or "unknown"
-        is_address = re.fullmatch(r"[^@ ]+@[^@ ]+", name)
-        git = self._git.with_env(
-            GIT_INDEX_FILE=str(self._folder / "draft"),
-            GIT_AUTHOR_NAME=name,
-            GIT_AUTHOR_EMAIL=name
-            if is_address
-            else f"{re.sub(r'[^A-Za-z0-9._-]', '.', name)}@kubedag.invalid",
-        )
+        """Commit new texts of files on top of `parent`, and return the commit.
+
+        None as a text deletes the file. If nothing changes, it returns `parent`.
+        """
+        git = self._git.with_env(GIT_INDEX_FILE=str(self._folder / "draft"), **_author_env(author))
         await git("read-tree", parent)
-        present, lines = await self.entries(parent), ""
+        existing = await self.list_entries(parent)
+        index_info = ""
         for file, text in files.items():
-            mode, blob = "0", "0" * len(parent)
-            if text is not None:
-                blob = await git(
-                    "hash-object", "-w", "--stdin", given=text.encode(errors="replace")
-                )
-                is_kept = file in present and present[file].is_file
-                mode = (
-                    present[file].mode
-                    if is_kept
-                    else "100755"
-                    if text.startswith("#!")
-                    else "100644"
-                )
-            lines += f"{mode} {blob}\t{posixpath.join(self._remote.folder, file)}\0"
-        await git("update-index", "-z", "--index-info", given=lines.encode())
+            if text is None:
+                # Mode 0 removes a path from the index.
+                mode = "0"
+                blob = "0" * len(parent)
+            else:
+                mode = _file_mode(existing.get(file), text)
+                content = text.encode(errors="replace")
+                blob = await git("hash-object", "-w", "--stdin", given=content)
+            index_info += f"{mode} {blob}\t{posixpath.join(self._remote.folder, file)}\0"
+        await git("update-index", "-z", "--index-info", given=index_info.encode())
         tree = await git("write-tree")
         if tree == await git("rev-parse", f"{parent}^{{tree}}"):
             return parent
-        return await git(
-            "commit-tree", "-p", parent, tree, given=f"{message.strip()}\n".encode(errors="replace")
-        )
+        encoded_message = f"{message.strip()}\n".encode(errors="replace")
+        return await git("commit-tree", "-p", parent, tree, given=encoded_message)
 
     async def push(self, commit: str) -> None:
-        """Never with force."""
-        await self._bounded("push", "--quiet", self._remote.url, f"{commit}:{self._branch}")
+        """Move the branch to a commit. It never forces, so it fails if the branch has moved."""
+        refspec = f"{commit}:{self._branch_ref}"
+        await self._run_within_limits("push", "--quiet", self._remote.url, refspec)
+
+    async def _init_clone(self) -> None:
+        self._folder.mkdir(parents=True)
+        await self._git("init", "--quiet", "--bare", "--template=")
+        for name, value in _GIT_CONFIG.items():
+            await self._git("config", name, value)
+
+    async def _delete_clone(self) -> None:
+        await asyncio.to_thread(shutil.rmtree, self._folder, ignore_errors=True)
+
+    async def _measure_clone(self) -> int:
+        return await asyncio.to_thread(_folder_bytes, self._folder)
+
+    async def _run_within_limits(self, *arguments: str) -> None:
+        """Run Git against the remote, and stop it if it takes too long or the clone grows big."""
+        command = asyncio.ensure_future(self._git(*arguments))
+        try:
+            async with self._clock.timeout(GIT_TIMEOUT_SECONDS):
+                while not command.done():
+                    await asyncio.wait([command], timeout=_SIZE_POLL_SECONDS)
+                    if await self._measure_clone() > MAX_CLONE_BYTES:
+                        raise KubedagError(
+                            f"The repository is beyond the limit of {as_size(MAX_CLONE_BYTES)}."
+                        )
+            command.result()
+        except TimeoutError:
+            raise KubedagError(
+                f"{self._remote.name} did not answer within {GIT_TIMEOUT_SECONDS} seconds."
+            ) from None
+        finally:
+            command.cancel()
+
+    def _explain_fetch_error(self, git_message: str) -> str:
+        """Reword the two errors of Git that a wrong setting causes. Return "" for any other."""
+        name = self._remote.name
+        if "couldn't find remote ref" in git_message:
+            return f'{name} has no branch "{self._remote.settings.branch}".'
+        if "could not read Username" in git_message:
+            return f"{name} does not exist, or refuses these credentials. See gitSync.auth."
+        return ""
+
+
+def _folder_bytes(root: Path) -> int:
+    total = 0
+    for folder, _, names in os.walk(root):
+        for name in names:
+            with suppress(OSError):
+                total += os.path.getsize(f"{folder}/{name}")
+    return total
+
+
+def _parse_batch_output(output: bytes) -> dict[str, bytes]:
+    """Parse what `git cat-file --batch` prints: a header line, the content and a line break."""
+    contents = {}
+    offset = 0
+    while offset < len(output):
+        content_start = output.index(b"\n", offset) + 1
+        # The header is "BLOB TYPE SIZE", or "BLOB missing" with no content after it.
+        blob, *_, size = output[offset:content_start].decode().split()
+        if size.isdigit():
+            content_end = content_start + int(size)
+            contents[blob] = output[content_start:content_end]
+            offset = content_end + 1
+        else:
+            contents[blob] = b""
+            offset = content_start
+    return contents
+
+
+def _author_env(username: str) -> dict[str, str]:
+    """Return Git's variables for an author, without the characters that Git refuses in a name."""
+    name = re.sub(r"[<>\s]+", " ", username).strip(" .,:;\"'\\") or "unknown"
+    is_email_address = re.fullmatch(r"[^@ ]+@[^@ ]+", name)
+    local_part = re.sub(r"[^A-Za-z0-9._-]", ".", name)
+    email = name if is_email_address else f"{local_part}@kubedag.invalid"
+    return {"GIT_AUTHOR_NAME": name, "GIT_AUTHOR_EMAIL": email}
+
+
+def _file_mode(existing: Entry | None, text: str) -> str:
+    """Keep the mode of an existing file, and make a new one executable if it starts with `#!`."""
+    if existing and existing.is_file:
+        return existing.mode
+    return EXECUTABLE_MODE if text.startswith("#!") else FILE_MODE

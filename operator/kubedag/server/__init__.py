@@ -1,1 +1,1 @@
-"""The server: the REST API, and the only door to the run store."""
+"""The server: the REST API, and the only process that reads and writes the run store."""

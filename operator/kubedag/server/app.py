@@ -1,70 +1,54 @@
-"""Puts the routes together."""
+"""Builds the FastAPI application from the routes. As a program, it prints the OpenAPI document."""
 
 import json
-import time
+from types import ModuleType
 from typing import Any
 
 from fastapi import FastAPI
 
-from kubedag.resources.base import ApiModel
-from kubedag.server.http.errors import answer_faults
-from kubedag.server.http.routing import API, Access, Call, GuardedRoute, Routes
+from kubedag.server.agent import routes as agent
+from kubedag.server.http.errors import add_error_handlers
+from kubedag.server.http.routing import API_PREFIX, Access, Call, GuardedRoute, Routes
 from kubedag.server.routes import (
-    agent,
     audit,
     dags,
+    health,
     imports,
     logs,
     namespaces,
     pages,
     queues,
     runs,
+    sign_in,
     sync,
     webhooks,
 )
 from kubedag.server.runner_api import pods, workloads
 from kubedag_runner import __version__
 
-route = Routes("server", API)
+route = Routes("server", API_PREFIX)
 
-_SECONDS_BETWEEN_PROBES = 2
-
-
-class Health(ApiModel):
-    status: str
-    version: str
-
-
-@route("GET", "/health", Access.ANYONE)
-async def get_health(call: Call) -> Health:
-    """503 while the run store takes no writes."""
-    state = call.request.app.state
-    if time.monotonic() > getattr(state, "healthy_until", 0):
-        await call.backend.objects.put("health", b"ok")
-        state.healthy_until = time.monotonic() + _SECONDS_BETWEEN_PROBES
-    return Health(status="healthy", version=__version__)
-
-
-@route("GET", "/openapi.json", Access.ANYONE)
-async def get_openapi(call: Call) -> dict[str, Any]:
-    """This document."""
-    return document(call.request.app)
-
-
-def document(app: FastAPI) -> dict[str, Any]:
-    """Bad input gets 400 here, so FastAPI's own 422 is left out."""
-    described = app.openapi()
-    for operation in (each for path in described["paths"].values() for each in path.values()):
-        operation["responses"].pop("422", None)
-    for unused in ("HTTPValidationError", "ValidationError"):
-        described["components"]["schemas"].pop(unused, None)
-    bearer = {"type": "http", "scheme": "bearer", "description": "A Kubernetes token."}
-    described["components"]["securitySchemes"] = {"bearer": bearer}
-    return described
+_ROUTE_MODULES = (
+    health,
+    namespaces,
+    dags,
+    runs,
+    logs,
+    queues,
+    webhooks,
+    sync,
+    agent,
+    audit,
+    imports,
+    sign_in,
+    pages,
+    pods,
+    workloads,
+)
 
 
 def create_app() -> FastAPI:
-    """Its `state.backend` must be set before it serves."""
+    """Return the application. Its `state.backend` must be a started Backend before it serves."""
     app = FastAPI(
         title="kubedag",
         version=__version__,
@@ -73,27 +57,36 @@ def create_app() -> FastAPI:
         separate_input_output_schemas=False,
     )
     app.router.route_class = GuardedRoute
-    answer_faults(app)
-    topics = (
-        namespaces,
-        dags,
-        runs,
-        logs,
-        queues,
-        webhooks,
-        sync,
-        agent,
-        audit,
-        imports,
-        pages,
-        pods,
-        workloads,
-    )
+    add_error_handlers(app)
     route.add_to(app)
-    for topic in topics:
-        for routes in (each for each in vars(topic).values() if isinstance(each, Routes)):
+    for module in _ROUTE_MODULES:
+        for routes in _find_routes(module):
             routes.add_to(app)
     return app
+
+
+@route("GET", "/openapi.json", Access.ANYONE)
+async def get_openapi(call: Call) -> dict[str, Any]:
+    """Return this document."""
+    return document(call.request.app)
+
+
+def document(app: FastAPI) -> dict[str, Any]:
+    """Return the OpenAPI document. Bad input gets 400 here, so FastAPI's own 422 is left out."""
+    openapi = app.openapi()
+    for operations in openapi["paths"].values():
+        for operation in operations.values():
+            operation["responses"].pop("422", None)
+    components = openapi["components"]
+    for unused_schema in ("HTTPValidationError", "ValidationError"):
+        components["schemas"].pop(unused_schema, None)
+    bearer = {"type": "http", "scheme": "bearer", "description": "A Kubernetes token."}
+    components["securitySchemes"] = {"bearer": bearer}
+    return openapi
+
+
+def _find_routes(module: ModuleType) -> list[Routes]:
+    return [value for value in vars(module).values() if isinstance(value, Routes)]
 
 
 if __name__ == "__main__":

@@ -22,13 +22,15 @@ from kubedag.server.auth.authorizer import Authorizer
 from kubedag.server.auth.pods import PodAuthenticator
 from kubedag.server.locking.locks import Locks
 from kubedag.server.namespaces.cleanup import delete_namespace_data
-from kubedag.server.namespaces.tenants import TenantCache
+from kubedag.server.namespaces.tenants import TenantLister
 from kubedag.server.runs.archiver import RunArchiver
+from kubedag.server.runs.creation import RunCreator
 from kubedag.server.runs.retention import HistoryRetention
 from kubedag.server.sync.service import GitSyncService
 from kubedag.settings import Settings
 from kubedag.store.objects import ObjectStore
-from kubedag.tenancy.config import DefinitionCache, Tenant, tenant_of
+from kubedag.tenancy.config import Tenant, tenant_of
+from kubedag.tenancy.validation import DefinitionCache
 from kubedag_runner.clock import Clock
 from kubedag_runner.names import DEFAULT_NAMESPACE
 from kubedag_runner.system.supervisor import Supervisor
@@ -55,12 +57,13 @@ class Backend:
 
         self.namespaces = Informer(kinds.NAMESPACES, Namespace.model_validate)
         self.dags = DAGClient(cluster)
-        self.tenants = TenantCache(self.namespaces, settings)
+        self.tenants = TenantLister(self.namespaces, settings)
         self.definitions = DefinitionCache()
 
         self.archive = RunArchiver(
             cluster, objects, self._create_queue(), clock, is_shared=bool(settings.s3.bucket)
         )
+        self.run_creator = RunCreator(cluster, self.archive)
         self.retention = HistoryRetention(
             self.archive, self.dags, self.tenants, self.definitions, self._create_queue(), clock
         )
@@ -99,6 +102,10 @@ class Backend:
         await self._stop()
 
     @property
+    def informers(self) -> list[Informer[Any]]:
+        return [self.namespaces, self.dags, self.archive.runs]
+
+    @property
     def is_idle(self) -> bool:
         """Whether no background job is queued or running. One that waits for a timer is neither."""
         return all(queue.is_idle for queue in self._queues)
@@ -111,8 +118,7 @@ class Backend:
     async def _start(self) -> None:
         await self.authenticator.wait_for_session_policy()
         await self._wait_until_runs_are_admitted()
-        informers: list[Informer[Any]] = [self.namespaces, self.dags, self.archive.runs]
-        for informer in informers:
+        for informer in self.informers:
             await informer.relist(self.cluster)
             watch = partial(informer.watch, self.cluster, self.clock)
             self.supervisor.start(f"watch {informer.kind.plural}", watch)

@@ -1,4 +1,4 @@
-"""Conversations with the agent. Each is one document, and a stored format."""
+"""Stores conversations with the agent. Each is one JSON document, which is a stored format."""
 
 from datetime import datetime
 from typing import Any, Literal
@@ -15,6 +15,8 @@ FORMAT_VERSION = 1
 
 
 class Message(ApiModel):
+    """Something that the user or the model said, a tool call with its result, or an error."""
+
     role: Literal["user", "assistant", "tool", "error"]
     text: str = Field("", description="For a tool, what it answered.")
     tool: str = ""
@@ -24,8 +26,14 @@ class Message(ApiModel):
     basis: str = Field("", description="The version of the DAG that the diff is from.")
     outcome: Outcome | None = Field(None, description="A tool that has none waits for approval.")
 
+    @property
+    def is_pending_tool_call(self) -> bool:
+        return self.role == "tool" and not self.outcome
+
 
 class Heading(ApiModel):
+    """A conversation without its messages."""
+
     version: int = FORMAT_VERSION
     id: str
     namespace: str
@@ -36,51 +44,64 @@ class Heading(ApiModel):
 
 
 class Conversation(Heading):
+    """One user's conversation with the agent, in one namespace."""
+
     messages: list[Message] = []
 
     @property
-    def waiting(self) -> Message | None:
-        """The first tool call that is not settled."""
-        return next((m for m in self.messages if m.role == "tool" and not m.outcome), None)
+    def pending_tool_call(self) -> Message | None:
+        """The first tool call that has no outcome yet."""
+        return next((message for message in self.messages if message.is_pending_tool_call), None)
 
 
-class Conversations:
-    """One user's, in one namespace."""
+class ConversationStore:
+    """The conversations of one user in one namespace."""
 
     def __init__(self, objects: ObjectStore, namespace: str, user: str) -> None:
         self._objects = objects
         self._folder = f"{short_id(namespace)}/conversations/{digest(user)[:32]}"
 
-    async def read(self, name: str) -> Conversation | None:
-        text = await self._objects.get(f"{self._folder}/{name}")
-        found = Conversation.model_validate_json(text) if text else None
-        if found and found.version > FORMAT_VERSION:
+    async def read(self, conversation_id: str) -> Conversation | None:
+        text = await self._objects.get(self._key(conversation_id))
+        if not text:
+            return None
+        conversation = Conversation.model_validate_json(text)
+        if conversation.version > FORMAT_VERSION:
             raise KubedagError(
                 "The conversation was stored by a newer kubedag. Upgrade to read it."
             )
-        return found
+        return conversation
 
     async def save(self, conversation: Conversation) -> None:
-        await self._objects.put(
-            f"{self._folder}/{conversation.id}",
-            conversation.model_dump_json(by_alias=True).encode(),
-        )
+        text = conversation.model_dump_json(by_alias=True)
+        await self._objects.put(self._key(conversation.id), text.encode())
 
-    async def delete(self, name: str) -> None:
-        await self._objects.delete(f"{self._folder}/{name}")
+    async def delete(self, conversation_id: str) -> None:
+        await self._objects.delete(self._key(conversation_id))
 
-    async def ask_to_stop(self, name: str) -> None:
-        """Another replica of the server may have the turn."""
-        await self._objects.put(f"{self._folder}.stops/{name}", b"")
+    async def list_summaries(self) -> list[Heading]:
+        """Return every conversation without its messages, in no particular order."""
+        keys = await self._objects.list_sizes(self._folder)
+        return [summary for summary in await each(self._read_summary, keys) if summary]
 
-    async def take_stop(self, name: str) -> bool:
-        if is_asked := await self._objects.size(key := f"{self._folder}.stops/{name}") is not None:
-            await self._objects.delete(key)
-        return is_asked
+    async def request_stop(self, conversation_id: str) -> None:
+        """Ask the current turn to stop. This is stored, because another replica may run it."""
+        await self._objects.put(self._stop_key(conversation_id), b"")
 
-    async def headings(self) -> list[Heading]:
-        async def heading(key: str) -> Heading | None:
-            text = await self._objects.get(key)
-            return Heading.model_validate_json(text) if text else None
+    async def pop_stop_request(self, conversation_id: str) -> bool:
+        """Return whether a stop was requested, and clear the request."""
+        key = self._stop_key(conversation_id)
+        if await self._objects.size(key) is None:
+            return False
+        await self._objects.delete(key)
+        return True
 
-        return list(filter(None, await each(heading, await self._objects.sizes(self._folder))))
+    async def _read_summary(self, key: str) -> Heading | None:
+        text = await self._objects.get(key)
+        return Heading.model_validate_json(text) if text else None
+
+    def _key(self, conversation_id: str) -> str:
+        return f"{self._folder}/{conversation_id}"
+
+    def _stop_key(self, conversation_id: str) -> str:
+        return f"{self._folder}.stops/{conversation_id}"

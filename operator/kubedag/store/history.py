@@ -1,228 +1,222 @@
-"""The runs of one namespace, newest first.
-
-Beside the runs' folders lies an index of empty objects. Their keys count time downwards, so the
-order of a plain listing is the order of the history, and a page costs the same however long that
-is. A key also holds the run's phase, so that a filter opens only the runs that pass it.
-"""
+"""A namespace's run history: each run's summary, and the index that lists them."""
 
 import logging
-import re
-from collections.abc import AsyncGenerator, AsyncIterator, Set
+from collections.abc import AsyncIterator
 from contextlib import aclosing
-from dataclasses import dataclass
-from datetime import datetime
-from functools import partial
 from typing import NamedTuple
 
+from kubedag.store.index import OPEN_SCOPE, IndexEntry, IndexPage, RunFilter, RunIndex
 from kubedag.store.objects import ObjectStore, each
 from kubedag.store.summary import Summary
 from kubedag_runner.errors import KubedagError
-from kubedag_runner.names import short_id
-from kubedag_runner.records.folder import dag_key, runs_root
 from kubedag_runner.records.record import Phase
 
-CURSOR = r"^[0-9/]{14}_[0-9]{19}~$"
-SUMMARY = "run.json"
-
-_ENTRY = re.compile(r"([0-9/]{14}_\d{19})_(\w+?)_(dag-run_(\d{4})(\d\d)(\d\d)T.+)")
-_PHASES = [phase for phase in Phase if phase not in (Phase.PENDING, Phase.SKIPPED)]
-_MOST_KEYS_FOR_A_PAGE = 20_000
+_SUMMARY_FILE = "run.json"
+_RUNS_PER_BATCH = 100
 _log = logging.getLogger(__name__)
 
 
-@dataclass(frozen=True, slots=True)
-class RunFilter:
-    dag: str | None = None
-    phases: Set[Phase] = frozenset()
-    since: datetime | None = None
-    until: datetime | None = None
-    run_id: str = ""
-    """A part of the ID."""
+class RunPage(NamedTuple):
+    """Some runs, and the cursor of the next page, which is empty after the last."""
+
+    summaries: list[Summary]
+    next_cursor: str
 
 
-class _Entry(NamedTuple):
-    place: str
-    phase: str
-    folder: str
+class RecentRuns(NamedTuple):
+    """A DAG's newest run, and the phases of its last runs, the newest first."""
 
-
-def countdown(moment: datetime) -> str:
-    """In folders of at most 100 entries, because a disk lists a folder as a whole."""
-    digits = f"{9_999_999_999 - min(max(int(moment.timestamp()), 0), 9_999_999_999):010}"
-    return "/".join((digits[:3], digits[3:5], digits[5:7], digits[7:9], digits[9:]))
+    latest: Summary | None
+    phases: list[Phase]
 
 
 class RunHistory:
+    """Reads and writes the runs of one namespace.
+
+    The store has no transactions. So each change is made in an order that leaves the history
+    usable wherever it is cut short.
+    """
+
     def __init__(self, objects: ObjectStore, namespace: str) -> None:
-        self.objects, self._namespace = objects, namespace
-        self._index = f"{short_id(namespace)}/index/v1"
+        self.objects = objects
+        self.index = RunIndex(objects, namespace)
+        self._namespace = namespace
 
     async def read(self, folder: str) -> Summary | None:
-        text = await self.objects.get(f"{folder}/{SUMMARY}")
-        summary = Summary.from_json(text) if text else None
-        return summary if summary and summary.namespace == self._namespace else None
+        """Return the summary in a run's folder. Raises KubedagError if it is unreadable."""
+        text = await self.objects.get(_summary_key(folder))
+        if not text:
+            return None
+        summary = Summary.from_json(text)
+        # A namespace that is gone may have had this short ID.
+        return summary if summary.namespace == self._namespace else None
 
     async def find(self, run_id: str) -> Summary | None:
-        folder = await self.objects.get(f"{self._index}/by-id/{run_id}")
-        summary = await self.read(folder.decode()) if folder else None
+        """Return the summary of the top-level run with this ID."""
+        folder = await self.objects.get(self.index.id_key(run_id))
+        if not folder:
+            return None
+        summary = await self.read(folder.decode())
         return summary if summary and summary.run_id == run_id else None
 
-    async def save(self, summary: Summary, before: Summary | None) -> None:
-        """In an order that leaves the history whole wherever it is cut short."""
+    async def save(self, summary: Summary, previous: Summary | None) -> None:
+        """Write a summary in place of its previous version, and update the index."""
+        summary_key = _summary_key(summary.folder)
         if summary.parent:
-            await self.objects.put(f"{summary.folder}/{SUMMARY}", summary.to_json())
+            # A sub-DAG run is found through its parent, and is not in the index.
+            await self.objects.put(summary_key, summary.to_json())
             return
-        if not before or before.run_id != summary.run_id:
+        if not previous or previous.run_id != summary.run_id:
             await self._claim_id(summary)
-        keys, stale = self._keys(summary), self._keys(before) if before else set()
-        await each(lambda key: self.objects.put(key, b""), keys - stale)
-        await self.objects.put(f"{summary.folder}/{SUMMARY}", summary.to_json())
-        await each(self.objects.delete, stale - keys)
+        keys = self.index.entry_keys(summary)
+        previous_keys = self.index.entry_keys(previous) if previous else set()
+        await each(self._put_index_key, keys - previous_keys)
+        await self.objects.put(summary_key, summary.to_json())
+        await each(self.objects.delete, previous_keys - keys)
 
     async def repair_index(self, summary: Summary) -> None:
-        """Two replicas that saved at once can each leave a key of their own, or take the
-        other's."""
-        keys = self._keys(summary)
-        if not summary.parent:
-            await each(lambda key: self.objects.put(key, b""), keys)
-            await each(self.objects.delete, self._possible_keys(summary) - keys)
+        """Make a run's index keys match its summary, whatever they are now.
 
-    def _possible_keys(self, summary: Summary) -> set[str]:
-        return {
-            key
-            for phase in _PHASES
-            for key in self._keys(summary.replace(phase=phase, is_delivering=True))
-        }
-
-    async def _claim_id(self, summary: Summary) -> None:
-        """A name can be used again once its DAGRun is gone. The earlier run then gets a suffix."""
-        holder = await self.find(summary.run_id)
-        if holder and holder.folder != summary.folder:
-            await self.save(holder.replace(run_id=f"{holder.run_id}.{holder.folder[-8:]}"), holder)
-        await self.objects.put(f"{self._index}/by-id/{summary.run_id}", summary.folder.encode())
-
-    def _keys(self, summary: Summary) -> set[str]:
-        place = f"{countdown(summary.created_at)}_{10**19 - 1 - summary.order:019}"
-        entry = f"{place}_{summary.phase}_{summary.folder.rpartition('/')[2]}"
-        scopes = [
-            "all",
-            f"by-dag/{dag_key(summary.dag)}",
-            *([] if summary.is_settled else ["open"]),
-        ]
-        return {f"{self._index}/{scope}/{entry}" for scope in scopes}
+        Two replicas that saved at once can each leave a key of their own, or delete the other's.
+        """
+        if summary.parent:
+            return
+        keys = self.index.entry_keys(summary)
+        await each(self._put_index_key, keys)
+        await each(self.objects.delete, self.index.possible_entry_keys(summary) - keys)
 
     async def delete(self, summary: Summary) -> None:
-        """The summary goes last, so that a deletion which was cut short can be repeated."""
-        files = await self.objects.sizes(summary.folder)
-        last = f"{summary.folder}/{SUMMARY}"
-        await each(self.objects.delete, files.keys() - {last})
-        await self.objects.delete(last)
-        await each(self.objects.delete, self._possible_keys(summary))
-        if not await self.find(summary.run_id):
-            await self.objects.delete(f"{self._index}/by-id/{summary.run_id}")
+        """Delete a run's files and index keys.
 
-    async def page(
-        self, wanted: RunFilter, limit: int, cursor: str = ""
-    ) -> tuple[list[Summary], str]:
-        """The runs, and where the next page begins. A rare filter may give a short page."""
-        return await page_of([self], wanted, limit, cursor)
+        The summary is the last file to go, so that a deletion which was cut short can be repeated.
+        """
+        summary_key = _summary_key(summary.folder)
+        files = await self.objects.list_sizes(summary.folder)
+        await each(self.objects.delete, files.keys() - {summary_key})
+        await self.objects.delete(summary_key)
+        await each(self.objects.delete, self.index.possible_entry_keys(summary))
+        is_id_reused = await self.find(summary.run_id) is not None
+        if not is_id_reused:
+            await self.objects.delete(self.index.id_key(summary.run_id))
 
-    async def _listed(self, wanted: RunFilter, limit: int, cursor: str) -> tuple[list[_Entry], str]:
-        """From the index alone."""
-        scope = "all" if wanted.dag is None else f"by-dag/{dag_key(wanted.dag)}"
-        after = max(cursor, countdown(wanted.until) if wanted.until else "")
-        last = f"{countdown(wanted.since)}~" if wanted.since else "~"
-        chosen: list[_Entry] = []
-        seen = 0
-        async with aclosing(self._entries(scope, after)) as entries:
-            async for entry in entries:
-                if entry.place > last:
-                    break
-                if len(chosen) == limit or seen == _MOST_KEYS_FOR_A_PAGE:
-                    return chosen, cursor
-                seen, cursor = seen + 1, f"{entry.place}~"
-                has_id = wanted.run_id in entry.folder.split("_")[3]
-                if has_id and (not wanted.phases or entry.phase in wanted.phases):
-                    chosen.append(entry)
-        return chosen, ""
+    async def list_page(self, run_filter: RunFilter, limit: int, cursor: str = "") -> RunPage:
+        """Return up to `limit` runs, newest first. A rare filter may give a short page."""
+        return await list_merged_page([self], run_filter, limit, cursor)
 
-    async def recent(self, dag: str, count: int) -> tuple[Summary | None, list[Phase]]:
-        """The DAG's newest run, and how its last ones stand."""
-        entries, _ = await self._listed(RunFilter(dag), count, "")
-        phases = {entry.folder: Phase(entry.phase) for entry in entries}
-        return await self.read(entries[0].folder) if entries else None, list(phases.values())
-
-    async def list_all(self, wanted: RunFilter) -> AsyncIterator[Summary]:
+    async def list_all(self, run_filter: RunFilter) -> AsyncIterator[Summary]:
+        """Yield every run that passes a filter, newest first."""
         cursor = ""
         while True:
-            summaries, cursor = await self.page(wanted, 100, cursor)
+            summaries, cursor = await self.list_page(run_filter, _RUNS_PER_BATCH, cursor)
             for summary in summaries:
                 yield summary
             if not cursor:
                 return
 
+    async def list_recent(self, dag: str, count: int) -> RecentRuns:
+        """Return how a DAG's last runs stand. Only the newest one's summary is opened."""
+        page = await self.index.list_page(RunFilter(dag), count, "")
+        if not page.entries:
+            return RecentRuns(None, [])
+        # A run has two entries while it changes phase.
+        phases_by_folder = {entry.folder: Phase(entry.phase) for entry in page.entries}
+        latest = await self.read(page.entries[0].folder)
+        return RecentRuns(latest, list(phases_by_folder.values()))
+
     async def list_unsettled(self) -> list[Summary]:
-        return await self._open([entry async for entry in self._entries("open", "")])
+        """Return the runs that have not ended, or whose pods may still add to the store."""
+        entries = [entry async for entry in self.index.list_entries(OPEN_SCOPE)]
+        return [summary for summary in await each(self.read_entry, entries) if summary]
 
     async def list_dags(self) -> list[str]:
-        """Those that have runs here."""
+        """Return the names of the DAGs that have runs here."""
         names = []
-        for folder in await self.objects.list_folders(f"{self._index}/by-dag"):
-            async with aclosing(
-                self._entries(folder.removeprefix(f"{self._index}/"), "")
-            ) as entries:
-                async for entry in entries:
-                    if found := await self._open([entry]):
-                        names.append(found[0].dag)
-                        break
+        for scope in await self.index.list_dag_scopes():
+            summary = await self._read_first_entry(scope)
+            if summary:
+                names.append(summary.dag)
         return names
 
-    async def _entries(self, scope: str, after: str) -> AsyncGenerator[_Entry]:
-        async for key in self.objects.in_order(f"{self._index}/{scope}", after):
-            if found := _ENTRY.fullmatch(key):
-                place, phase, name, *date = found.groups()
-                yield _Entry(place, phase, "/".join((runs_root(self._namespace), *date, name)))
+    async def read_entry(self, entry: IndexEntry) -> Summary | None:
+        """Return an index entry's summary, or None if the entry is stale or the run unreadable."""
+        try:
+            summary = await self.read(entry.folder)
+        except KubedagError as error:
+            _log.error("%s: %s", entry.folder, error)
+            return None
+        return summary if summary and summary.phase == entry.phase else None
 
-    async def _open(self, entries: list[_Entry]) -> list[Summary]:
-        async def summary_of(entry: _Entry) -> Summary | None:
-            try:
-                summary = await self.read(entry.folder)
-            except KubedagError as error:
-                _log.error("%s: %s", entry.folder, error)
-                return None
-            return summary if summary and summary.phase == entry.phase else None
+    async def _read_first_entry(self, scope: str) -> Summary | None:
+        async with aclosing(self.index.list_entries(scope)) as entries:
+            async for entry in entries:
+                summary = await self.read_entry(entry)
+                if summary:
+                    return summary
+        return None
 
-        return list(filter(None, await each(summary_of, entries)))
+    async def _claim_id(self, summary: Summary) -> None:
+        """Point a run's ID at its folder.
+
+        A name can be used again once its DAGRun is gone. The earlier run's ID then gets a suffix.
+        """
+        earlier = await self.find(summary.run_id)
+        if earlier and earlier.folder != summary.folder:
+            uid_prefix = earlier.folder[-8:]
+            await self.save(earlier.replace(run_id=f"{earlier.run_id}.{uid_prefix}"), earlier)
+        await self.objects.put(self.index.id_key(summary.run_id), summary.folder.encode())
+
+    async def _put_index_key(self, key: str) -> None:
+        await self.objects.put(key, b"")
 
 
-async def page_of(
-    histories: list[RunHistory], wanted: RunFilter, limit: int, cursor: str
-) -> tuple[list[Summary], str]:
-    """One page from several namespaces. A cursor is a time, so it holds for them all."""
-    found: list[Summary] = []
+class _Candidate(NamedTuple):
+    """An index entry, with the history that can open it."""
+
+    history: RunHistory
+    entry: IndexEntry
+
+    async def read(self) -> Summary | None:
+        return await self.history.read_entry(self.entry)
+
+
+async def list_merged_page(
+    histories: list[RunHistory], run_filter: RunFilter, limit: int, cursor: str
+) -> RunPage:
+    """Return one page of the runs of several namespaces.
+
+    A cursor stands for a time, so one cursor serves them all.
+    """
+    summaries: list[Summary] = []
     while True:
-        listings = await each(
-            partial(RunHistory._listed, wanted=wanted, limit=limit - len(found), cursor=cursor),
-            histories,
-        )
-        # Beyond this, one of them has runs that were not listed.
-        cursor = min((end for _, end in listings if end), default="")
-        chosen = sorted(
-            (
-                (e, h)
-                for h, (entries, _) in zip(histories, listings, strict=True)
-                for e in entries
-                if not cursor or e.place < cursor
-            ),
-            key=lambda pair: pair[0].place,
-        )
-        if chosen[(room := limit - len(found)) :]:
-            chosen, cursor = chosen[:room], f"{chosen[room - 1][0].place}~"
-        found += [
-            summary
-            for opened in await each(lambda pair: pair[1]._open([pair[0]]), chosen)
-            for summary in opened
-        ]
-        # An entry is passed over while its run changes phase, and another then takes its place.
-        if not cursor or len(found) == limit or len(chosen) < room:
-            return found, cursor
+        missing = limit - len(summaries)
+        candidates, cursor = await _list_candidates(histories, run_filter, missing, cursor)
+        summaries += [summary for summary in await each(_Candidate.read, candidates) if summary]
+        # An entry is stale while its run changes phase, and another round then fills its place.
+        if not cursor or len(summaries) == limit or len(candidates) < missing:
+            return RunPage(summaries, cursor)
+
+
+async def _list_candidates(
+    histories: list[RunHistory], run_filter: RunFilter, limit: int, cursor: str
+) -> tuple[list[_Candidate], str]:
+    """Merge a page of each index, and return the first `limit` entries and the next cursor."""
+
+    async def list_index(history: RunHistory) -> IndexPage:
+        return await history.index.list_page(run_filter, limit, cursor)
+
+    pages = await each(list_index, histories)
+    # Beyond the earliest cursor, one namespace has runs that were not listed.
+    next_cursor = min((page.next_cursor for page in pages if page.next_cursor), default="")
+    candidates = []
+    for history, page in zip(histories, pages, strict=True):
+        for entry in page.entries:
+            if not next_cursor or entry.position < next_cursor:
+                candidates.append(_Candidate(history, entry))
+    candidates.sort(key=lambda candidate: candidate.entry.position)
+    if len(candidates) > limit:
+        return candidates[:limit], candidates[limit - 1].entry.cursor
+    return candidates, next_cursor
+
+
+def _summary_key(folder: str) -> str:
+    return f"{folder}/{_SUMMARY_FILE}"

@@ -1,4 +1,4 @@
-"""Keys and bytes, on a volume or in S3-compatible storage."""
+"""Stores bytes under keys, on a volume or in S3-compatible storage."""
 
 import asyncio
 import os
@@ -17,34 +17,34 @@ from kubedag.settings import Bucket
 T = TypeVar("T")
 R = TypeVar("R")
 
-_AT_ONCE = 16
-_KEYS_AT_ONCE = 128
+_MAX_CONCURRENT_CALLS = 16
+_KEYS_PER_LISTING = 128
+_UPLOAD_MARK = "#"
+"""On a volume, an object is written under a name with this character, and then renamed."""
 
 
 class StoreError(Exception):
     """The storage is full, or cannot be reached."""
 
 
-@contextmanager
-def _translated() -> Iterator[None]:
-    try:
-        yield
-    except (BaseError, OSError) as error:
-        raise StoreError(str(error).partition("\n")[0]) from None
+async def each(function: Callable[[T], Awaitable[R]], items: Iterable[T]) -> list[R]:
+    """Call a function for each item, several at a time, and return the results in order.
 
-
-async def each(work: Callable[[T], Awaitable[R]], items: Iterable[T]) -> list[R]:
-    """Several calls at once, because a bucket is slow to answer but answers many."""
+    A bucket is slow to answer one call, but answers many at once.
+    """
     results: list[R] = []
-    pending = iter(items)
-    while batch := list(islice(pending, _AT_ONCE)):
-        results += await asyncio.gather(*map(work, batch))
+    remaining = iter(items)
+    while batch := list(islice(remaining, _MAX_CONCURRENT_CALLS)):
+        results += await asyncio.gather(*map(function, batch))
     return results
 
 
 class ObjectStore:
-    def __init__(self, store: LocalStore | S3Store, root: Path | None = None) -> None:
-        self._store, self._root = store, root
+    """One interface to a volume and to a bucket. Every method may raise StoreError."""
+
+    def __init__(self, store: LocalStore | S3Store, volume: Path | None = None) -> None:
+        self._store = store
+        self._volume = volume
 
     @classmethod
     def on_volume(cls, root: Path) -> Self:
@@ -52,8 +52,8 @@ class ObjectStore:
 
     @classmethod
     def in_bucket(cls, bucket: Bucket) -> Self:
-        """Credentials come from the environment, as the AWS tools read it."""
-        options: Any = {
+        """Open a bucket. The credentials come from the environment, as the AWS tools read it."""
+        options: dict[str, Any] = {
             "prefix": bucket.prefix,
             "endpoint": bucket.endpoint,
             "region": bucket.region,
@@ -67,64 +67,90 @@ class ObjectStore:
         return cls(store)
 
     async def get(self, key: str) -> bytes | None:
-        with _translated(), suppress(FileNotFoundError):
-            return bytes(await (await self._store.get_async(key)).bytes_async())
+        """Return an object's bytes, or None if it does not exist."""
+        with _as_store_error(), suppress(FileNotFoundError):
+            response = await self._store.get_async(key)
+            return bytes(await response.bytes_async())
         return None
 
     async def size(self, key: str) -> int | None:
-        with _translated(), suppress(FileNotFoundError):
-            return (await self._store.head_async(key))["size"]
+        """Return an object's size in bytes, or None if it does not exist."""
+        with _as_store_error(), suppress(FileNotFoundError):
+            metadata = await self._store.head_async(key)
+            return metadata["size"]
         return None
 
     async def put(self, key: str, data: bytes) -> None:
-        """A reader sees all of it or none."""
-        with _translated():
-            # A deletion may remove the folder that was just made for it.
-            with suppress(BaseError, FileNotFoundError):
+        """Write an object atomically: a reader sees all of it or none."""
+        with _as_store_error():
+            try:
                 await self._store.put_async(key, data, use_multipart=False)
-                return
-            await self._store.put_async(key, data, use_multipart=False)
+            except (BaseError, FileNotFoundError):
+                # A concurrent deletion may have removed the empty folder that was just made.
+                await self._store.put_async(key, data, use_multipart=False)
 
     async def delete(self, key: str) -> None:
-        with _translated(), suppress(FileNotFoundError):
+        """Delete an object if it exists."""
+        with _as_store_error(), suppress(FileNotFoundError):
             await self._store.delete_async(key)
 
-    async def sizes(self, folder: str) -> dict[str, int]:
-        """All that lies below a folder."""
-        with _translated():
-            return {o["path"]: o["size"] for o in await self._store.list(folder).collect_async()}
-
     async def delete_folder(self, folder: str) -> None:
-        await each(self.delete, await self.sizes(folder))
+        await each(self.delete, await self.list_sizes(folder))
+
+    async def list_sizes(self, folder: str) -> dict[str, int]:
+        """Return the size of every object below a folder, by its full key."""
+        with _as_store_error():
+            listing = await self._store.list(folder).collect_async()
+            return {metadata["path"]: metadata["size"] for metadata in listing}
 
     async def list_folders(self, folder: str) -> list[str]:
-        with _translated():
-            return list((await self._store.list_with_delimiter_async(folder))["common_prefixes"])
+        """Return the full paths of the folders directly inside a folder."""
+        with _as_store_error():
+            listing = await self._store.list_with_delimiter_async(folder)
+            return list(listing["common_prefixes"])
 
-    async def in_order(self, folder: str, after: str = "") -> AsyncGenerator[str]:
-        """The keys below a folder, from that folder. It lists no more than its caller reads."""
-        with _translated():
-            if self._root:
-                keys = _walk(str(self._root / folder), "", after)
-                while batch := await asyncio.to_thread(list, islice(keys, _KEYS_AT_ONCE)):
+    async def list_keys(self, folder: str, after: str = "") -> AsyncGenerator[str]:
+        """Yield the keys below a folder in sorted order, each relative to that folder.
+
+        It lists hardly more than its caller reads, so the first keys of a huge folder are cheap.
+        """
+        with _as_store_error():
+            if self._volume:
+                keys = _walk_sorted(str(self._volume / folder), "", after)
+                while batch := await asyncio.to_thread(list, islice(keys, _KEYS_PER_LISTING)):
                     for key in batch:
                         yield key
                 return
             offset = f"{folder}/{after}" if after else None
-            async for chunk in self._store.list(folder, offset=offset, chunk_size=_KEYS_AT_ONCE):
-                for found in chunk:
-                    yield found["path"].removeprefix(f"{folder}/")
+            listing = self._store.list(folder, offset=offset, chunk_size=_KEYS_PER_LISTING)
+            async for chunk in listing:
+                for metadata in chunk:
+                    yield metadata["path"].removeprefix(f"{folder}/")
 
 
-def _walk(root: str, folder: str, after: str) -> Iterator[str]:
-    """S3 lists in order by itself. A disk does not."""
+@contextmanager
+def _as_store_error() -> Iterator[None]:
+    try:
+        yield
+    except (BaseError, OSError) as error:
+        first_line = str(error).partition("\n")[0]
+        raise StoreError(first_line) from None
+
+
+def _walk_sorted(root: str, folder: str, after: str) -> Iterator[str]:
+    """Yield the files' paths that sort after `after`. S3 lists in order, but a disk does not."""
     try:
         with os.scandir(f"{root}/{folder}") as entries:
-            names = sorted(folder + entry.name + "/" * entry.is_dir() for entry in entries)
+            paths = sorted(folder + _name_as_key(entry) for entry in entries)
     except FileNotFoundError:
         return
-    for name in names:
-        if name.endswith("/") and (name > after or after.startswith(name)):
-            yield from _walk(root, name, after)
-        elif name > after and not name.endswith("/") and "#" not in name:  # "#" marks a draft.
-            yield name
+    for path in paths:
+        if path.endswith("/"):
+            if path > after or after.startswith(path):
+                yield from _walk_sorted(root, path, after)
+        elif path > after and _UPLOAD_MARK not in path:
+            yield path
+
+
+def _name_as_key(entry: os.DirEntry[str]) -> str:
+    return f"{entry.name}/" if entry.is_dir() else entry.name

@@ -1,9 +1,12 @@
-"""Reads one run or sub-DAG run from the store. What a pod wrote there is checked as input."""
+"""Reads the files of one run or sub-DAG run from the store.
+
+A step can write whatever its pod can, so all of these files are checked as untrusted input.
+"""
 
 import re
 from dataclasses import dataclass
 from datetime import datetime
-from typing import Any, TypeVar
+from typing import NamedTuple, TypeVar
 
 from pydantic import BaseModel, Field, TypeAdapter, ValidationError
 
@@ -17,154 +20,252 @@ from kubedag_runner.records.record import Phase, RunRecord, StepRecord
 
 T = TypeVar("T")
 
-_CUT_SHORT = {Phase.RUNNING: Phase.ABORTED, Phase.PENDING: Phase.SKIPPED}
+_PHASE_AFTER_INTERRUPTION = {Phase.RUNNING: Phase.ABORTED, Phase.PENDING: Phase.SKIPPED}
+_SUB_RUN_NAME = re.compile(
+    rf"(?P<dagrun>[a-z0-9][a-z0-9.-]*?)??(?:(?:^|\.)(?P<child>{shipment.SUB_RUN_ID}))?"
+)
+"""`DAGRUN` ran in a pod of its own, `CHILD` in the same pod, and `DAGRUN.CHILD` in that pod."""
+_MAX_CAUSE_CHARS = 300
 
 
 class Artifact(BaseModel):
+    """One entry in an attempt's list of artifacts."""
+
     path: str
     key: str = Field(pattern=r"^artifacts/[0-9]{1,9}-[A-Za-z0-9_-]{1,40}$")
     size: int
 
 
 class KeptWorkspace(BaseModel):
+    """An attempt's note on its workspace archive. Both fields are empty if it succeeded."""
+
     digest: str = Field("", pattern="^([0-9a-f]{64})?$")
     cause: str = ""
-    """Why there is none. With neither, the attempt succeeded."""
+    """Why the workspace was not kept."""
 
 
-_RECORD, _ARTIFACTS = TypeAdapter(RunRecord), TypeAdapter(list[Artifact])
-_WORKSPACE = TypeAdapter(KeptWorkspace)
+class StoredArtifact(NamedTuple):
+    """An artifact's path as the workflow named it, its size in bytes, and its content."""
+
+    path: str
+    size: int
+    file: StoredFile
+
+
+class ResumableWorkspace(NamedTuple):
+    """The workspace archive that a new attempt starts from, if there is one."""
+
+    file: StoredFile | None = None
+    digest: str = ""
+    note: str = ""
+    """What to tell the user, if steps that had finished will run again."""
+
+
+_RECORD_ADAPTER = TypeAdapter(RunRecord)
+_ARTIFACTS_ADAPTER = TypeAdapter(list[Artifact])
+_WORKSPACE_NOTE_ADAPTER = TypeAdapter(KeptWorkspace)
 
 
 @dataclass(frozen=True, slots=True)
 class StoredRun:
+    """A run in the store: one that had a DAGRun, or a sub-DAG run inside such a run's pod."""
+
     history: RunHistory
     summary: Summary
-    """Of the DAGRun whose pod ran it."""
+    """The summary of the DAGRun whose pod ran it."""
     child: str = ""
-    """The ID of a sub-DAG run inside that pod."""
+    """For a sub-DAG run inside that pod, its ID there."""
 
     @property
     def folder(self) -> str:
-        return self.summary.folder + (f"/children/{self.child}" if self.child else "")
+        if self.child:
+            return f"{self.summary.folder}/children/{self.child}"
+        return self.summary.folder
 
     @property
     def sub_run_id(self) -> str:
-        """Its name below the run at the top, or "" for that run."""
-        return ".".join(filter(None, (self.summary.parent and self.summary.run_id, self.child)))
+        """Its ID below the top-level run, or "" if it is that run."""
+        if not self.summary.parent:
+            return self.child
+        if not self.child:
+            return self.summary.run_id
+        return f"{self.summary.run_id}.{self.child}"
 
-    def id_below(self, run_id: str) -> str:
-        """The name of a run that one of its steps lists."""
-        is_inside = self.summary.parent and re.fullmatch(shipment.SUB_RUN_ID, run_id)
-        return f"{self.summary.run_id}.{run_id}" if is_inside else run_id
+    def qualify_sub_run_id(self, listed_id: str) -> str:
+        """Turn an ID that one of this run's steps lists into the ID below the top-level run."""
+        is_in_same_pod = re.fullmatch(shipment.SUB_RUN_ID, listed_id)
+        if self.summary.parent and is_in_same_pod:
+            return f"{self.summary.run_id}.{listed_id}"
+        return listed_id
 
     async def sub_run(self, sub_run_id: str) -> "StoredRun | None":
-        found = re.fullmatch(
-            rf"([a-z0-9][a-z0-9.-]*?)??(?:(?:^|\.)({shipment.SUB_RUN_ID}))?", sub_run_id
-        )
-        if not found or not sub_run_id:
+        """Return the sub-DAG run with this ID below the top-level run."""
+        match = _SUB_RUN_NAME.fullmatch(sub_run_id)
+        if not match or not sub_run_id:
             return None
-        top = self.summary.folder.partition("/pods/")[0]
-        summary = await self.history.read(f"{top}/pods/{found[1]}") if found[1] else self.summary
-        return StoredRun(self.history, summary, found[2] or "") if summary else None
+        child = match["child"] or ""
+        if not match["dagrun"]:
+            return StoredRun(self.history, self.summary, child)
+        top_folder = self.summary.folder.partition("/pods/")[0]
+        summary = await self.history.read(f"{top_folder}/pods/{match['dagrun']}")
+        return StoredRun(self.history, summary, child) if summary else None
 
     def file(self, key: str) -> StoredFile:
         return StoredFile(self.history.objects, f"{self.folder}/{key}")
 
-    async def attempts(self) -> list[int]:
+    async def list_attempts(self) -> list[int]:
         if not self.child:
-            return list(range(1, max(self.summary.attempt, 1) + 1))
-        names = (
-            each.rpartition("/")[2] for each in await self.history.objects.list_folders(self.folder)
-        )
-        return sorted(int(name[8:]) for name in names if name.startswith("attempt_"))
+            last_attempt = max(self.summary.attempt, 1)
+            return list(range(1, last_attempt + 1))
+        attempts = []
+        for folder in await self.history.objects.list_folders(self.folder):
+            name = folder.rpartition("/")[2]
+            if name.startswith("attempt_"):
+                attempts.append(int(name.removeprefix("attempt_")))
+        return sorted(attempts)
 
     async def record(self, attempt: int = 0) -> RunRecord | None:
-        """By default the last. The control plane has the last word on how a run ended."""
-        summary, numbers = self.summary, await self.attempts()
-        if not numbers or (attempt := attempt or numbers[-1]) not in numbers:
+        """Return an attempt's record, by default the last attempt's.
+
+        The summary overrides it, because the control plane has the last word on how a run ended.
+        """
+        attempts = await self.list_attempts()
+        if not attempts:
             return None
-        record = await self._document(f"attempt_{attempt}/{RECORD}", _RECORD)
-        if self.child and not record:
+        attempt = attempt or attempts[-1]
+        if attempt not in attempts:
             return None
-        record = record or RunRecord(summary.namespace, summary.dag, summary.run_id, attempt)
-        record.namespace, record.attempt = summary.namespace, attempt
-        timed: list[RunRecord | StepRecord] = [record, *record.steps]
-        for each in timed:
-            each.started_at, each.finished_at = _time(each.started_at), _time(each.finished_at)
+
+        summary = self.summary
+        record = await self._read_document(attempt, RECORD, _RECORD_ADAPTER)
+        if not record:
+            if self.child:
+                return None
+            record = RunRecord(summary.namespace, summary.dag, summary.run_id, attempt)
+        record.namespace = summary.namespace
+        record.attempt = attempt
+        _drop_invalid_times(record)
+
         is_current = attempt >= summary.attempt
         if not self.child:
-            _overrule(record, summary, is_current)
-        if not record.phase.is_final and (summary.is_settled or not is_current):
-            record.phase, record.reason = Phase.FAILED, "NoResult"
-            record.message = "Its pod ended without storing a result."
-        if record.phase.is_final and (summary.is_settled or not is_current):
-            for step in record.steps:
-                step.phase = _CUT_SHORT.get(step.phase, step.phase)
+            _override_origin(record, summary)
+            if is_current:
+                _override_state(record, summary)
+        has_pod_ended = summary.is_settled or not is_current
+        if has_pod_ended:
+            _finalize(record)
         return record
 
     async def has_own_result(self) -> bool:
-        record = await self._document(f"attempt_{self.summary.attempt}/{RECORD}", _RECORD)
+        """Whether the pod stored a final record of the current attempt."""
+        record = await self._read_document(self.summary.attempt, RECORD, _RECORD_ADAPTER)
         return bool(record and record.phase.is_final)
 
     def step_log(self, record: RunRecord, step: StepRecord, stream: str) -> StoredFile:
-        key = f"{shipment.log_key(record, step)}.{'err' if stream == 'stderr' else 'out'}"
-        return self.file(key if step.log and shipment.KEY.fullmatch(key) else "no-log")
+        """Return a step's stdout or stderr. It is empty if the record names no valid log."""
+        suffix = "err" if stream == "stderr" else "out"
+        key = f"{shipment.log_key(record, step)}.{suffix}"
+        is_valid = step.log and shipment.KEY.fullmatch(key)
+        return self.file(key if is_valid else "no-log")
 
     def run_log(self, record: RunRecord) -> StoredFile:
         return self.file(f"attempt_{record.attempt}/{RUN_LOG}")
 
-    async def artifacts(self, record: RunRecord) -> list[tuple[Artifact, StoredFile]]:
-        attempt = f"attempt_{record.attempt}"
-        listed = await self._document(f"{attempt}/{shipment.ARTIFACTS}", _ARTIFACTS) or []
-        return [(artifact, self.file(f"{attempt}/{artifact.key}")) for artifact in listed]
+    async def list_artifacts(self, record: RunRecord) -> list[StoredArtifact]:
+        attempt = record.attempt
+        artifacts = await self._read_document(attempt, shipment.ARTIFACTS, _ARTIFACTS_ADAPTER)
+        return [
+            StoredArtifact(item.path, item.size, self.file(f"attempt_{attempt}/{item.key}"))
+            for item in artifacts or []
+        ]
 
-    async def workspace(self, attempt: int) -> tuple[StoredFile | None, str, str]:
-        """For an attempt that begins: what it goes on from, its digest, and what to tell the
-        user."""
-        cause, ran = "", False
+    async def workspace(self, attempt: int) -> ResumableWorkspace:
+        """Find the newest workspace archive that a new attempt can start from."""
+        # Why the work of the newest attempt that ran any step is lost. Empty while none is.
+        loss = ""
         for earlier in range(attempt - 1, 0, -1):
-            kept = await self._document(f"attempt_{earlier}/{shipment.WORKSPACE_NOTE}", _WORKSPACE)
-            file = self.file(f"attempt_{earlier}/{shipment.WORKSPACE}")
-            if kept and kept.digest and await file.size():
-                note = f"This attempt goes on from attempt {earlier}, because {cause}." * ran
-                return file, kept.digest, note
-            if not ran and (record := await self.record(earlier)) and record.steps:
-                ran, cause = True, f"the workspace of attempt {earlier} was not kept"
-                cause += f": {kept.cause[:300]}" if kept and kept.cause else ""
-                if record.phase is Phase.SUCCEEDED:
-                    return None, "", f"Every step runs again, because attempt {earlier} succeeded."
-            if kept and not (kept.cause or kept.digest):
-                break
-        return None, "", f"Every step runs again, because {cause}." * ran
+            kept = await self._read_document(
+                earlier, shipment.WORKSPACE_NOTE, _WORKSPACE_NOTE_ADAPTER
+            )
+            archive = self.file(f"attempt_{earlier}/{shipment.WORKSPACE}")
+            if kept and kept.digest and await archive.size():
+                note = f"This attempt goes on from attempt {earlier}, because {loss}."
+                return ResumableWorkspace(archive, kept.digest, note if loss else "")
 
-    async def _document(self, key: str, shape: TypeAdapter[T]) -> T | None:
-        text = await self.history.objects.get(f"{self.folder}/{key}")
+            record = None if loss else await self.record(earlier)
+            if record and record.steps:
+                if record.phase is Phase.SUCCEEDED:
+                    return _start_afresh(f"attempt {earlier} succeeded")
+                loss = f"the workspace of attempt {earlier} was not kept"
+                if kept and kept.cause:
+                    loss += f": {kept.cause[:_MAX_CAUSE_CHARS]}"
+
+            has_succeeded = kept and not kept.cause and not kept.digest
+            if has_succeeded:
+                break
+        return _start_afresh(loss) if loss else ResumableWorkspace()
+
+    async def _read_document(self, attempt: int, name: str, adapter: TypeAdapter[T]) -> T | None:
+        """Parse one of an attempt's JSON files. One that is invalid counts as missing."""
+        text = await self.history.objects.get(f"{self.folder}/attempt_{attempt}/{name}")
+        if not text:
+            return None
         try:
-            return shape.validate_json(text) if text else None
+            return adapter.validate_json(text)
         except ValidationError:
             return None
 
 
-def _time(text: str) -> str:
+def _start_afresh(cause: str) -> ResumableWorkspace:
+    return ResumableWorkspace(note=f"Every step runs again, because {cause}.")
+
+
+def _drop_invalid_times(record: RunRecord) -> None:
+    timed_records: list[RunRecord | StepRecord] = [record, *record.steps]
+    for timed in timed_records:
+        if not _is_valid_time(timed.started_at):
+            timed.started_at = ""
+        if not _is_valid_time(timed.finished_at):
+            timed.finished_at = ""
+
+
+def _is_valid_time(text: str) -> bool:
+    """Whether it is an ISO time with a zone, in a year from 2000 to 2999."""
     try:
-        return text if datetime.fromisoformat(text).tzinfo and text.startswith("2") else ""
+        return datetime.fromisoformat(text).tzinfo is not None and text.startswith("2")
     except ValueError:
-        return ""
+        return False
 
 
-def _overrule(record: RunRecord, summary: Summary, is_current: bool) -> None:
-    def text(moment: Any) -> str:
-        return rfc3339(moment) if moment else ""
-
-    record.dag, record.run_id = (summary.parent and summary.document) or summary.dag, summary.run_id
+def _override_origin(record: RunRecord, summary: Summary) -> None:
+    """Take from the summary whose run this is and what started it."""
+    is_inline_sub_dag = summary.parent and summary.document
+    record.dag = summary.document if is_inline_sub_dag else summary.dag
+    record.run_id = summary.run_id
     record.started_by = summary.started_by
     record.trigger = "retry" if record.attempt > 1 else summary.trigger
     record.params = record.params or summary.params
-    if is_current:
-        record.phase, record.reason, record.message = summary.phase, summary.reason, summary.message
-        record.started_at = record.started_at or text(summary.started_at)
-        record.finished_at = text(summary.finished_at) and (
-            record.finished_at or text(summary.finished_at)
-        )
-        record.notes = list(dict.fromkeys([*record.notes, *summary.notes]))
+
+
+def _override_state(record: RunRecord, summary: Summary) -> None:
+    """Take from the summary how the current attempt stands. The record keeps its finer times."""
+    record.phase = summary.phase
+    record.reason = summary.reason
+    record.message = summary.message
+    if summary.started_at and not record.started_at:
+        record.started_at = rfc3339(summary.started_at)
+    if not summary.finished_at:
+        record.finished_at = ""
+    elif not record.finished_at:
+        record.finished_at = rfc3339(summary.finished_at)
+    record.notes = list(dict.fromkeys([*record.notes, *summary.notes]))
+
+
+def _finalize(record: RunRecord) -> None:
+    """End the run and the steps that a record leaves open, although its pod has ended."""
+    if not record.phase.is_final:
+        record.phase = Phase.FAILED
+        record.reason = "NoResult"
+        record.message = "Its pod ended without storing a result."
+    for step in record.steps:
+        step.phase = _PHASE_AFTER_INTERRUPTION.get(step.phase, step.phase)

@@ -1,4 +1,4 @@
-"""What the control plane knows of a run, kept beyond its DAGRun. It is a stored format."""
+"""A run's summary: what the control plane knows of it, kept after its DAGRun is gone."""
 
 import json
 import re
@@ -13,38 +13,46 @@ from kubedag_runner.records.record import Phase
 from kubedag_runner.values.text import as_text
 
 FORMAT_VERSION = 1
-_FOLDER = r"/\d{4}/\d\d/\d\d/dag-run_[\w.-]+(/pods/\w[\w.-]*)?"
-_LONGEST_PARAM = 1000
+_RUN_FOLDER_PATTERN = r"/\d{4}/\d\d/\d\d/dag-run_[\w.-]+(/pods/\w[\w.-]*)?"
+_MAX_PARAM_CHARS = 1000
 
 
 def folder_of(run: DAGRun) -> str:
-    """The UID keeps apart two runs that had one name."""
+    """Return a run's folder in the store.
+
+    A sub-DAG run and a recreated DAGRun name theirs in an annotation, which counts only if it lies
+    in the run's own namespace. Any other folder ends in the UID, which keeps apart two runs that
+    had the same name.
+    """
     stored_at = run.metadata.annotations.get(STORED_AT, "")
-    if re.fullmatch(runs_root(run.namespace) + _FOLDER, stored_at):
+    if re.fullmatch(runs_root(run.namespace) + _RUN_FOLDER_PATTERN, stored_at):
         return stored_at
     path = run_path(run.namespace, run.metadata.creation_timestamp, run.spec.dag, run.name)
     return f"{path}_{run.metadata.uid[:8]}"
 
 
 class Summary(ApiModel):
+    """The content of a run's `run.json`, which is a stored format. No pod can write it."""
+
     namespace: str
     dag: str
     run_id: str
     folder: str
     uid: str
-    """Of its latest DAGRun."""
+    """The UID of the run's latest DAGRun."""
     created_at: Time
     order: int = 0
-    """Tells runs apart that were created in one second."""
+    """Sorts the runs that were created in the same second."""
     as_of: int = 0
     """The DAGRun's resource version, so that a server which lags behind undoes nothing."""
     document: str = ""
     parent: str = ""
+    """For a sub-DAG run in a pod of its own, the run that called it."""
     trigger: str = "manual"
     started_by: str = ""
     scheduled_at: Time | None = None
     params: dict[str, str] = {}
-    """As given, and cut to a length. The record has them whole."""
+    """The parameters as they were given, each cut to a length. The record has them whole."""
     queue: str = ""
     plan_digest: str = ""
     attempt: int = 0
@@ -58,57 +66,78 @@ class Summary(ApiModel):
     notes: list[str] = []
 
     @classmethod
-    def from_run(cls, run: DAGRun, before: "Summary | None" = None) -> "Summary":
-        status, annotations, call = run.status, run.metadata.annotations, run.call
-        is_reopened = run.is_finished and run.awaits_retry
-        phase = Phase.QUEUED if is_reopened else Phase(status.phase or Phase.QUEUED)
-        said = status.condition("Succeeded")
-        ended = status.finished_at or (said.last_transition_time if said else None)
-        origin = before or cls(
+    def from_run(cls, run: DAGRun, previous: "Summary | None" = None) -> "Summary":
+        """Summarize a DAGRun. How the run came about is kept from its previous summary, if any."""
+        status = run.status
+        base = previous or cls._describe_origin(run)
+        summary = base.replace(
+            uid=run.metadata.uid,
+            queue=status.queue or run.spec.queue,
+            plan_digest=status.plan_digest or base.plan_digest,
+            attempt=_current_attempt(run),
+            is_delivering=status.is_delivering,
+        )
+        if _is_about_to_retry(run):
+            # The status still describes the attempt that has ended.
+            return summary.replace(
+                phase=Phase.QUEUED,
+                reason="",
+                message="",
+                started_at=None,
+                finished_at=None,
+                notes=[],
+            )
+        phase = Phase(status.phase or Phase.QUEUED)
+        return summary.replace(
+            phase=phase,
+            reason=status.reason,
+            message=status.message,
+            started_at=status.started_at,
+            finished_at=_end_time(run) if phase.is_final else None,
+            notes=status.store.notes if status.store else [],
+        )
+
+    @classmethod
+    def _describe_origin(cls, run: DAGRun) -> Self:
+        annotations = run.metadata.annotations
+        call = run.call
+        params = {
+            name: as_text(value)[:_MAX_PARAM_CHARS] for name, value in run.spec.params.items()
+        }
+        return cls(
             namespace=run.namespace,
             dag=run.spec.dag,
             run_id=run.name,
             folder=folder_of(run),
             uid=run.metadata.uid,
             created_at=run.metadata.creation_timestamp,
-            order=status.ticket or int(run.metadata.resource_version),
+            order=run.status.ticket or int(run.metadata.resource_version),
             document=run.spec.document,
             parent=call.parent if call else "",
             trigger=annotations.get(TRIGGER, "manual"),
             started_by=annotations.get(STARTED_BY, ""),
             scheduled_at=run.time(SCHEDULED_AT),
-            params={k: as_text(v)[:_LONGEST_PARAM] for k, v in run.spec.params.items()},
-        )
-        return origin.replace(
-            uid=run.metadata.uid,
-            queue=status.queue or run.spec.queue,
-            plan_digest=status.plan_digest or origin.plan_digest,
-            attempt=(status.attempt + is_reopened if status.attempt else 0)
-            or (run.earlier_attempts and run.earlier_attempts + 1),
-            phase=phase,
-            reason="" if is_reopened else status.reason,
-            message="" if is_reopened else status.message,
-            started_at=None if is_reopened else status.started_at,
-            finished_at=ended if phase.is_final else None,
-            is_delivering=status.is_delivering,
-            notes=status.store.notes if status.store and not is_reopened else [],
+            params=params,
         )
 
     def as_orphaned(self, now: datetime) -> Self:
-        """Its DAGRun is gone, so nothing more will be heard of it."""
-        if self.phase.is_final:
-            note = ["The DAGRun was deleted before all was stored."] if self.is_delivering else []
-            return self.replace(is_delivering=False, notes=[*self.notes, *note])
-        return self.replace(
-            phase=Phase.ABORTED,
-            reason="Deleted",
-            message="The DAGRun was deleted before the run ended.",
-            finished_at=now.replace(microsecond=0),
-            is_delivering=False,
-        )
+        """Return the final summary of a run whose DAGRun is gone, so that no news will come."""
+        if not self.phase.is_final:
+            return self.replace(
+                phase=Phase.ABORTED,
+                reason="Deleted",
+                message="The DAGRun was deleted before the run ended.",
+                finished_at=now.replace(microsecond=0),
+                is_delivering=False,
+            )
+        if self.is_delivering:
+            notes = [*self.notes, "The DAGRun was deleted before all was stored."]
+            return self.replace(is_delivering=False, notes=notes)
+        return self
 
     @property
     def is_settled(self) -> bool:
+        """Whether the run has ended, and its pod will add nothing more to the store."""
         return self.phase.is_final and not self.is_delivering
 
     def to_json(self) -> bytes:
@@ -116,6 +145,7 @@ class Summary(ApiModel):
 
     @classmethod
     def from_json(cls, text: bytes) -> Self:
+        """Parse a stored summary. Raises KubedagError if it is damaged or of a newer format."""
         try:
             data = json.loads(text)
             if data["version"] > FORMAT_VERSION:
@@ -123,3 +153,22 @@ class Summary(ApiModel):
             return cls.model_validate(data)
         except (ValueError, TypeError, LookupError):
             raise KubedagError("The run's summary in the store is damaged.") from None
+
+
+def _is_about_to_retry(run: DAGRun) -> bool:
+    return run.is_finished and run.awaits_retry
+
+
+def _current_attempt(run: DAGRun) -> int:
+    """Return the number of the attempt that runs or is next, or 0 before a new run's first."""
+    if run.status.attempt:
+        return run.status.attempt + 1 if _is_about_to_retry(run) else run.status.attempt
+    # A DAGRun that was recreated for a retry has no attempt in its status at first.
+    return run.earlier_attempts + 1 if run.earlier_attempts else 0
+
+
+def _end_time(run: DAGRun) -> datetime | None:
+    if run.status.finished_at:
+        return run.status.finished_at
+    condition = run.status.condition("Succeeded")
+    return condition.last_transition_time if condition else None

@@ -1,1 +1,1 @@
-"""The agent, and its tools, which MCP offers too."""
+"""The agent: its routes, its turns, and its tools, which MCP offers too."""

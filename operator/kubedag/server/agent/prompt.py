@@ -1,9 +1,9 @@
-"""What the model is told. Nothing rests on its obeying: each tool call is checked."""
+"""The model's system prompt. Nothing rests on its being obeyed: each tool call is checked."""
 
 from kubedag.resources.namespace import ROLES
 from kubedag.tenancy.permissions import Permission
 
-_MOST_DAGS = 200
+_MAX_LISTED_DAGS = 200
 _PROMPT = """\
 You help a user with their workflows in kubedag, which runs Dagu's YAML format on Kubernetes.
 
@@ -42,11 +42,25 @@ A DAG's name has lower-case letters, digits and hyphens.
 """
 
 
-def prompt_for(namespace: str, allowed: set[Permission], dags: list[str]) -> str:
-    role = next(
-        (r for r in ROLES if all(p in allowed for p in Permission if p.comes_with(r))), "viewer"
-    )
-    more = f", and {len(dags) - _MOST_DAGS} more" if dags[_MOST_DAGS:] else ""
+def build_prompt(namespace: str, permissions: set[Permission], dag_names: list[str]) -> str:
+    """Return the system prompt for a user who has these permissions in a namespace."""
     return _PROMPT.format(
-        namespace=namespace, role=role, dags=", ".join(sorted(dags)[:_MOST_DAGS]) + more or "none"
+        namespace=namespace, role=_highest_role(permissions), dags=_list_dags(dag_names)
     )
+
+
+def _highest_role(permissions: set[Permission]) -> str:
+    for role in ROLES:
+        granted_by_role = {permission for permission in Permission if permission.comes_with(role)}
+        if granted_by_role <= permissions:
+            return role
+    return "viewer"
+
+
+def _list_dags(names: list[str]) -> str:
+    if not names:
+        return "none"
+    text = ", ".join(sorted(names)[:_MAX_LISTED_DAGS])
+    if len(names) > _MAX_LISTED_DAGS:
+        text += f", and {len(names) - _MAX_LISTED_DAGS} more"
+    return text

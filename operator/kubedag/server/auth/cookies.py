@@ -1,4 +1,4 @@
-"""A browser keeps its token in a cookie that no script can read."""
+"""Keeps a browser's token in cookies that no script can read."""
 
 from collections.abc import Mapping
 
@@ -7,13 +7,14 @@ from fastapi import Request, Response
 from kubedag.resources.pages import CROSS_SITE, is_cross_site
 from kubedag.server.http.errors import HttpError
 
-_PART = 3800
-"""A cookie holds 4 KiB, and a token with many groups is longer."""
-_NAMES = [f"kubedag-{number}" for number in range(4)]
+_CHARS_PER_COOKIE = 3800
+"""A cookie holds 4 KiB, and a token with many groups is longer. So a token is split."""
+_COOKIE_NAMES = [f"kubedag-{number}" for number in range(4)]
 
 
-def credentials_in(request: Request) -> Mapping[str, str]:
-    token = "".join(request.cookies.get(name, "") for name in _NAMES)
+def credential_headers(request: Request) -> Mapping[str, str]:
+    """Return the headers to authenticate: the request's own, or else its cookies as a token."""
+    token = "".join(request.cookies.get(name, "") for name in _COOKIE_NAMES)
     if not token or "Authorization" in request.headers:
         return request.headers
     if is_cross_site(request.method, request.headers):
@@ -21,14 +22,20 @@ def credentials_in(request: Request) -> Mapping[str, str]:
     return {"Authorization": f"Bearer {token}"}
 
 
-def remember(request: Request, response: Response, token: str) -> None:
-    """Without a token, it forgets."""
-    if len(token) > _PART * len(_NAMES):
+def set_token_cookies(request: Request, response: Response, token: str) -> None:
+    """Store a token in the browser. An empty token deletes the cookies."""
+    if len(token) > _CHARS_PER_COOKIE * len(_COOKIE_NAMES):
         raise HttpError(400, "The token is too long for a browser to keep. Use `kubedag ui`.")
-    is_secure = "https" in (request.url.scheme, request.headers.get("X-Forwarded-Proto"))
-    for number, name in enumerate(_NAMES):
-        part = token[number * _PART : (number + 1) * _PART]
-        age = None if part else 0
+    is_https = "https" in (request.url.scheme, request.headers.get("X-Forwarded-Proto"))
+    for number, name in enumerate(_COOKIE_NAMES):
+        start = number * _CHARS_PER_COOKIE
+        part = token[start : start + _CHARS_PER_COOKIE]
         response.set_cookie(
-            name, part, age, path="/api", secure=is_secure, httponly=True, samesite="strict"
+            name,
+            part,
+            max_age=None if part else 0,
+            path="/api",
+            secure=is_https,
+            httponly=True,
+            samesite="strict",
         )

@@ -1,1 +1,1 @@
-"""What all routes share: routing that denies by default, and error responses."""
+"""What all routes share: errors, pagination, path parameters and streamed responses."""

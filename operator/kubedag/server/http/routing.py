@@ -1,68 +1,51 @@
-"""Routes that deny by default.
+"""Registers routes so that they deny by default, and audits those that change something.
 
 A route declares the permission that it needs, or cannot be registered. The check comes before the
 body is read and before any name is looked up, so a closed namespace gives nothing away.
 """
 
-import re
-from collections.abc import Callable, Coroutine, Mapping
-from dataclasses import dataclass, replace
+from collections.abc import Callable, Coroutine
+from dataclasses import replace
 from enum import Enum
-from itertools import compress
-from typing import Annotated, Any, TypeVar
+from typing import Annotated, Any, NamedTuple, TypeVar
 
 from fastapi import Depends, FastAPI, Request, Response
 from fastapi.routing import APIRoute
 from pydantic import ConfigDict
 
-from kubedag import logs
-from kubedag.cluster import kinds
-from kubedag.resources.audit import AuditRecord
+from kubedag.logs import set_log_context
+from kubedag.resources import session
 from kubedag.resources.base import ApiModel
 from kubedag.resources.pages import PAGE_HEADER
-from kubedag.resources.session import HEADER, User
 from kubedag.server.audit.auditor import audit_result
-from kubedag.server.auth.cookies import credentials_in
-from kubedag.server.backend import Backend
+from kubedag.server.auth.cookies import credential_headers
 from kubedag.server.http.errors import CODES, Error, HttpError
-from kubedag.store.objects import each
-from kubedag.tenancy.config import how_to_enable
+from kubedag.server.http.path_params import NAME_PATTERN, check_path_params, describe_path_params
+from kubedag.server.routing.call import ApiCall
 from kubedag.tenancy.permissions import Permission
 from kubedag_runner.names import DEFAULT_NAMESPACE
 from kubedag_runner.values.text import as_size
 
-F = TypeVar("F", bound=Callable[..., Any])
+Endpoint = Callable[..., Any]
+E = TypeVar("E", bound=Endpoint)
 
-API = "/api/v1"
-EVERYWHERE = f"{API}/all-namespaces"
-MAX_BODY = 2 * 1024 * 1024
-NAME = r"^[a-z0-9]([-a-z0-9.]{0,61}[a-z0-9])?$"
+API_PREFIX = "/api/v1"
+NAMESPACE_PREFIX = f"{API_PREFIX}/namespaces/{{ns}}"
+ALL_NAMESPACES_PREFIX = f"{API_PREFIX}/all-namespaces"
+MAX_BODY_BYTES = 2 * 1024 * 1024
+NAME = NAME_PATTERN
+"""Deprecated: use `path_params.NAME_PATTERN`."""
 
-_DECLARED = "x-kubedag-permission"
-_IN_PATH = {
-    "ns": (r"^[a-z0-9][-a-z0-9]{0,61}[a-z0-9]$", "a namespace"),
-    "name": (NAME, "a DAG"),
-    "dagRunId": (r"^[A-Za-z0-9][-A-Za-z0-9._]{0,79}$", "a run"),
-    "subDAGRunId": (r"^[a-z0-9][-a-z0-9.]{0,79}$", "a sub-DAG run"),
-    "workload": (r"^[a-z0-9][-a-z0-9]{0,39}$", "a container or a Job"),
-    "digest": (r"^[0-9a-f]{64}$", "a bundle"),
-    "conversation": (r"^[0-9a-f]{24}$", "a conversation"),
-    "page": (r"^[\s\S]{0,500}$", "a page"),
-    "stepName": (r"^[\s\S]{1,2000}$", "a step"),
+_PERMISSION_EXTENSION = "x-kubedag-permission"
+"""The field of an OpenAPI operation that names its Permission or Access."""
+_ERROR_RESPONSES = {
+    status: {"model": Error, "description": code} for status, code in CODES.items() if status != 405
 }
-
-
-_UNAUDITED: set[Callable[..., Any]] = set()
-
-
-def unaudited(endpoint: F) -> F:
-    """For a route that changes nothing that the audit log is about. A refusal is still noted."""
-    _UNAUDITED.add(endpoint)
-    return endpoint
+_unaudited_endpoints: set[Endpoint] = set()
 
 
 class Access(Enum):
-    """For the routes that no permission in a namespace fits."""
+    """Who may call a route that no permission in a namespace fits."""
 
     ANYONE = "It tells nothing of any namespace."
     ANY_USER = "It answers with what this user may see."
@@ -75,207 +58,165 @@ class Input(ApiModel):
     model_config = ConfigDict(extra="forbid", defer_build=False)
 
 
-@dataclass(frozen=True, slots=True)
-class _Call:
-    backend: Backend
-    request: Request
-    user: User
-    namespace: str
-    """Empty on a route that is for no namespace."""
-    names: Mapping[str, str]
-    """From the path."""
-    subject: dict[str, str]
-    """For the audit log, where the path does not say what was changed."""
-
-    def at(self, **names: str) -> "_Call":
-        """The same caller, for a route that the server calls itself."""
-        check_names(names)
-        return replace(self, names=names, namespace=names.get("ns", self.namespace))
-
-    def path(self, name: str) -> str:
-        return self.names.get(name, "")
-
-    async def allows(self, permission: Permission, namespace: str | None = None) -> bool:
-        place = self.namespace if namespace is None else namespace
-        return await self.backend.authorizer.allows(self.user, permission, place)
-
-    async def namespaces_with(self, permission: Permission) -> list[str]:
-        """The route's own, which has been checked, or else all in which the caller has it."""
-        if self.namespace:
-            return [self.namespace]
-        names = sorted(found.name for found in self.backend.namespaces.list_in(""))
-        if await self.allows(permission, ""):
-            return names
-        return list(compress(names, await each(lambda name: self.allows(permission, name), names)))
-
-    async def require(self, permission: Permission) -> None:
-        backend = self.backend
-        await backend.authorizer.require(self.user, permission, self.namespace)
-        if not backend.namespaces.get("", self.namespace):
-            if not (found := await backend.cluster.get(kinds.NAMESPACES, "", self.namespace)):
-                raise HttpError(404, how_to_enable(self.namespace))
-            backend.namespaces.update(found)
-
-    async def audit(self, error: BaseException | None, **facts: str) -> None:
-        """What names a namespace that does not exist goes into the log of `default`."""
-        outcome, code = audit_result(error)
-        record = {"namespace": self.namespace, "outcome": outcome, "code": code} | facts
-        if not self.backend.namespaces.get("", record["namespace"]):
-            record["object"] = f"{record['namespace']}/{record.get('object', '')}".strip("/")
-            record["namespace"] = DEFAULT_NAMESPACE
-        await self.backend.auditor.record(
-            AuditRecord.model_validate({"user": self.user.username} | record)
-        )
-
-
-def check_names(names: Mapping[str, str]) -> None:
-    for name, value in names.items():
-        if not re.fullmatch(_IN_PATH[name][0], value):
-            raise HttpError(400, f'"{value[:100]}" cannot be the name of {_IN_PATH[name][1]}.')
-
-
-async def _call_of(request: Request) -> _Call:
-    call: _Call = request.state.call
+async def _get_call(request: Request) -> ApiCall:
+    call: ApiCall = request.state.call
     return call
 
 
-Call = Annotated[_Call, Depends(_call_of)]
+Call = Annotated[ApiCall, Depends(_get_call)]
+"""The type of a route's parameter that receives the checked call."""
 
 
-async def body_within(request: Request, limit: int) -> bytes:
-    too_large = HttpError(413, f"The request is larger than the limit of {as_size(limit)}.")
+def unaudited(endpoint: E) -> E:
+    """Mark a route that changes nothing that the audit log is about. A 403 is still recorded."""
+    _unaudited_endpoints.add(endpoint)
+    return endpoint
+
+
+async def body_within(request: Request, max_bytes: int) -> bytes:
+    """Read a request's body, and refuse it with 413 as soon as it passes the limit."""
     body = bytearray()
     async for chunk in request.stream():
         body += chunk
-        if len(body) > limit:
-            raise too_large
+        if len(body) > max_bytes:
+            raise HttpError(413, f"The request is larger than the limit of {as_size(max_bytes)}.")
     return bytes(body)
 
 
-def _is_forbidden(error: Exception | None) -> bool:
-    return isinstance(error, HttpError) and error.status_code == 403
-
-
 class GuardedRoute(APIRoute):
-    def __init__(self, path: str, endpoint: Callable[..., Any], **options: Any) -> None:
-        declared = (options.get("openapi_extra") or {}).get(_DECLARED)
-        if not (needs := (Permission.__members__ | Access.__members__).get(declared or "")):
+    """The class of every route. It authenticates, authorizes, calls the endpoint, and audits."""
+
+    def __init__(self, path: str, endpoint: Endpoint, **options: Any) -> None:
+        declared_name = (options.get("openapi_extra") or {}).get(_PERMISSION_EXTENSION, "")
+        needs = (Permission.__members__ | Access.__members__).get(declared_name)
+        if not needs:
             raise TypeError(f"The route {path} declares no permission.")
         self._needs: Permission | Access = needs
         super().__init__(path, endpoint, **options)
-        self._may_change = self.include_in_schema and self.methods != {"GET"}
 
     def get_route_handler(self) -> Callable[[Request], Coroutine[Any, Any, Response]]:
-        handle = super().get_route_handler()
+        call_endpoint = super().get_route_handler()
 
-        async def guarded(request: Request) -> Response:
-            names, error = request.path_params, None
-            namespace = names.get("ns", "" if self._needs is Access.ANY_USER else DEFAULT_NAMESPACE)
-            call = _Call(
-                request.app.state.backend, request, User(username=""), namespace, names, {}
-            )
-            logs.set_log_context(namespace=names.get("ns", ""), run=names.get("dagRunId", ""))
+        async def handle(request: Request) -> Response:
+            call = self._create_anonymous_call(request)
+            set_log_context(namespace=call.path("ns"), run=call.path("dagRunId"))
+            error: Exception | None = None
             try:
-                if self._needs not in (Access.ANYONE, Access.OWN_TOKEN):
-                    call = replace(
-                        call,
-                        user=await call.backend.authenticator.authenticate(credentials_in(request)),
-                    )
+                call = await self._authenticate(call)
                 await self._admit(call)
-                response = await handle(request)
+                response = await call_endpoint(request)
             except Exception as raised:
                 error = raised
                 raise
             finally:
-                if self._may_change and (self.endpoint not in _UNAUDITED or _is_forbidden(error)):
-                    named = "/".join(value for key, value in names.items() if key != "ns")
-                    await call.audit(
-                        error,
-                        **{"via": self._way(request), "action": self.name, "object": named}
-                        | call.subject,
-                    )
+                if self._is_audited(error):
+                    await self._audit(call, error)
             response.headers["X-Content-Type-Options"] = "nosniff"
             response.headers.setdefault("Cache-Control", "no-store")
             return response
 
-        return guarded
+        return handle
 
-    async def _admit(self, call: _Call) -> None:
-        check_names(call.names)
+    def _create_anonymous_call(self, request: Request) -> ApiCall:
+        implied_namespace = "" if self._needs is Access.ANY_USER else DEFAULT_NAMESPACE
+        return ApiCall(
+            backend=request.app.state.backend,
+            request=request,
+            user=session.User(username=""),
+            namespace=request.path_params.get("ns", implied_namespace),
+            path_params=request.path_params,
+        )
+
+    async def _authenticate(self, call: ApiCall) -> ApiCall:
+        if self._needs in (Access.ANYONE, Access.OWN_TOKEN):
+            return call
+        user = await call.backend.authenticator.authenticate(credential_headers(call.request))
+        return replace(call, user=user)
+
+    async def _admit(self, call: ApiCall) -> None:
+        """Check the path and the permission, and only then read the body."""
+        check_path_params(call.path_params)
         if isinstance(self._needs, Permission):
             await call.require(self._needs)
         call.request.state.call = call
         if self.body_field:
-            # Where Starlette keeps a body that has been read.
-            call.request._body = await body_within(call.request, MAX_BODY)
+            # This is where Starlette keeps a body that has been read.
+            call.request._body = await body_within(call.request, MAX_BODY_BYTES)
 
-    def _way(self, request: Request) -> str:
-        """As the client says. The user is never taken on trust."""
+    def _is_audited(self, error: Exception | None) -> bool:
+        is_public_write = self.include_in_schema and self.methods != {"GET"}
+        is_forbidden = isinstance(error, HttpError) and error.status_code == 403
+        return is_public_write and (is_forbidden or self.endpoint not in _unaudited_endpoints)
+
+    async def _audit(self, call: ApiCall, error: Exception | None) -> None:
+        names = [value for param, value in call.path_params.items() if param != "ns"]
+        fields = {
+            "via": self._client_type(call.request),
+            "action": self.name,
+            "object": "/".join(names),
+        }
+        await call.audit(audit_result(error), **fields | call.audit_fields)
+
+    def _client_type(self, request: Request) -> str:
+        """Return the audit record's `via`. Unlike the user, it is taken on the client's word."""
         if self._needs is Access.OWN_TOKEN:
             return "webhook"
-        return (
-            "ui"
-            if PAGE_HEADER in request.headers
-            else "cli"
-            if HEADER in request.headers
-            else "api"
-        )
+        if PAGE_HEADER in request.headers:
+            return "ui"
+        if session.HEADER in request.headers:
+            return "cli"
+        return "api"
+
+
+class _Declaration(NamedTuple):
+    method: str
+    path: str
+    needs: Permission | Access
+    endpoint: Endpoint
+    options: dict[str, Any]
 
 
 class Routes:
-    """One topic's routes. Each stands under a namespace, and once more for `default`."""
+    """A decorator that collects one topic's routes.
 
-    def __init__(self, tag: str, *prefixes: str) -> None:
+    Without a prefix, each route is served under /api/v1/namespaces/{ns}, and once more directly
+    under /api/v1 for the namespace `default`.
+    """
+
+    def __init__(self, tag: str, prefix: str | None = None) -> None:
         self._tag = tag
-        self._prefixes = prefixes or (f"{API}/namespaces/{{ns}}", API)
-        self._declared: list[tuple[str, str, Permission | Access, Any, dict[str, Any]]] = []
+        self._prefix = prefix
+        self._declarations: list[_Declaration] = []
 
     def __call__(
         self, method: str, path: str, needs: Permission | Access, **options: Any
-    ) -> Callable[[F], F]:
-        def declare(endpoint: F) -> F:
-            self._declared.append((method, path, needs, endpoint, options))
+    ) -> Callable[[E], E]:
+        """Declare a route. `options` are those of FastAPI's `add_api_route`."""
+
+        def declare(endpoint: E) -> E:
+            self._declarations.append(_Declaration(method, path, needs, endpoint, options))
             return endpoint
 
         return declare
 
     def add_to(self, app: FastAPI) -> None:
-        errors = {
-            code: {"model": Error, "description": name}
-            for code, name in CODES.items()
-            if code != 405
-        }
-        for prefix in self._prefixes:
-            for method, path, needs, endpoint, options in self._declared:
-                in_default = prefix == API and len(self._prefixes) > 1
-                extra = {
-                    _DECLARED: needs.name,
-                    "security": [] if needs is Access.ANYONE else [{"bearer": []}],
-                    "parameters": list(map(_parameter, re.findall(r"\{(\w+)", prefix + path))),
-                }
-                app.router.add_api_route(
-                    prefix + path,
-                    endpoint,
-                    methods=[method],
-                    tags=["in the default namespace" if in_default else self._tag],
-                    openapi_extra=extra | options.get("openapi_extra", {}),
-                    responses=errors | options.get("responses", {}),
-                    **{k: v for k, v in options.items() if k not in ("responses", "openapi_extra")},
-                )
+        if self._prefix is None:
+            self._add_under(app, NAMESPACE_PREFIX, self._tag)
+            self._add_under(app, API_PREFIX, "in the default namespace")
+        else:
+            self._add_under(app, self._prefix, self._tag)
 
-
-def _parameter(name: str) -> dict[str, Any]:
-    pattern, what = _IN_PATH[name]
-    schema = {"type": "string", "pattern": pattern}
-    return {
-        "name": name,
-        "in": "path",
-        "required": True,
-        "schema": schema,
-        "description": f"The name of {what}.",
-    }
-
-
-def streams(media_type: str) -> dict[str, Any]:
-    """The options of a route that answers with something other than one JSON document."""
-    return {"response_class": Response, "responses": {200: {"content": {media_type: {}}}}}
+    def _add_under(self, app: FastAPI, prefix: str, tag: str) -> None:
+        for declaration in self._declarations:
+            path = prefix + declaration.path
+            options = dict(declaration.options)
+            openapi_extra = {
+                _PERMISSION_EXTENSION: declaration.needs.name,
+                "security": [] if declaration.needs is Access.ANYONE else [{"bearer": []}],
+                "parameters": describe_path_params(path),
+            }
+            options["openapi_extra"] = openapi_extra | options.get("openapi_extra", {})
+            options["responses"] = _ERROR_RESPONSES | options.get("responses", {})
+            app.router.add_api_route(
+                path, declaration.endpoint, methods=[declaration.method], tags=[tag], **options
+            )

@@ -1,21 +1,19 @@
-"""Validates each Namespace's configuration once for each change, off the event loop."""
-
-import asyncio
+"""Looks up the validated configuration of a namespace by its name."""
 
 from kubedag.cluster.informer import Informer
 from kubedag.cluster.keys import ObjectKey
 from kubedag.resources.namespace import Namespace
 from kubedag.settings import Settings
-from kubedag.tenancy.config import Tenant, tenant_of
+from kubedag.tenancy.config import Tenant
+from kubedag.tenancy.validation import TenantCache
 
 
-class TenantCache:
-    """The validated configuration of the namespaces."""
+class TenantLister:
+    """The tenants of the cached Namespaces. Each is validated off the event loop, when needed."""
 
     def __init__(self, namespaces: Informer[Namespace], settings: Settings) -> None:
         self._namespaces = namespaces
-        self._settings = settings
-        self._tenants: dict[str, Tenant] = {}
+        self._cache = TenantCache(settings)
         namespaces.add_handler(self._on_namespace_change)
 
     async def load(self, name: str) -> Tenant | None:
@@ -27,22 +25,10 @@ class TenantCache:
 
     async def validate(self, namespace: Namespace) -> Tenant:
         """Return the tenant that this version of a Namespace describes. Raises Invalid."""
-        cached = self._tenants.get(namespace.name)
-        if cached and _is_same_generation(cached.resource, namespace):
-            return cached
-        tenant = await asyncio.to_thread(tenant_of, namespace, self._settings)
-        self._tenants[namespace.name] = tenant
-        return tenant
+        return await self._cache.load(namespace)
 
     def _on_namespace_change(
         self, key: ObjectKey, _old: Namespace | None, new: Namespace | None
     ) -> None:
         if not new:
-            self._tenants.pop(key.name, None)
-
-
-def _is_same_generation(first: Namespace, second: Namespace) -> bool:
-    return (
-        first.metadata.uid == second.metadata.uid
-        and first.metadata.generation == second.metadata.generation
-    )
+            self._cache.forget(key.name)

@@ -1,47 +1,39 @@
-"""Changes a resource's spec without losing anyone's edit.
+"""Changes a Namespace's spec without losing anyone's edit.
 
 A resourceVersion also moves when the operator writes a status, which is no conflict. So the version
 that callers hold is the spec's own: the generation.
 """
 
-from typing import Annotated
-
-from pydantic import Field
-
+from kubedag.cluster import kinds
 from kubedag.cluster.client import ApiError, KubernetesClient
 from kubedag.cluster.dags import StaleEditError
-from kubedag.cluster.kinds import Kind
 from kubedag.resources.base import Manifest, Metadata
 
-Version = Annotated[
-    str, Field(max_length=64, description="As it was read. If it is stale the answer is 409.")
-]
 
-
-def version_of(metadata: Metadata) -> str:
+def spec_version(metadata: Metadata) -> str:
+    """Return a version that changes with the spec, and when the object is created again."""
     return f"{metadata.uid[:8]}.{metadata.generation}"
 
 
-def check_version(current: Manifest, version: str) -> None:
-    if version not in ("", version_of(Metadata.model_validate(current["metadata"]))):
+def check_version(metadata: Metadata, expected_version: str) -> None:
+    """Raise StaleEditError unless the spec has this version. An empty one matches any."""
+    if expected_version and expected_version != spec_version(metadata):
         raise StaleEditError
 
 
-async def replace_spec(
-    cluster: KubernetesClient, kind: Kind, current: Manifest, spec: Manifest
-) -> Manifest:
-    """Unless it has changed since `current` was read."""
-    metadata = Metadata.model_validate(current["metadata"])
+async def replace_spec(cluster: KubernetesClient, metadata: Metadata, spec: Manifest) -> Manifest:
+    """Replace a Namespace's spec. Raises StaleEditError if it changed since `metadata` was read."""
     patch = [
         {"op": "test", "path": "/metadata/uid", "value": metadata.uid},
         {"op": "test", "path": "/metadata/generation", "value": metadata.generation},
         {"op": "add", "path": "/spec", "value": spec},
     ]
     try:
-        return await cluster.patch(kind, metadata.namespace, metadata.name, patch)
+        return await cluster.patch(kinds.NAMESPACES, "", metadata.name, patch)
     except ApiError as error:
-        if error.code == 422 and (
-            now := await cluster.get(kind, metadata.namespace, metadata.name)
-        ):
-            check_version(now, version_of(metadata))
+        if error.code == 422:
+            # A failed test and an invalid spec get the same status, so find out which it was.
+            current = await cluster.get(kinds.NAMESPACES, "", metadata.name)
+            if current:
+                check_version(Metadata.model_validate(current["metadata"]), spec_version(metadata))
         raise

@@ -1,4 +1,4 @@
-"""The audit log."""
+"""Routes that read the audit log, and that take the operator's records for it."""
 
 from typing import Annotated
 
@@ -9,40 +9,44 @@ from kubedag.resources.audit import AuditRecord
 from kubedag.resources.base import ApiModel
 from kubedag.server.http.errors import HttpError
 from kubedag.server.http.routing import Access, Call, Input, Routes
-from kubedag.store.audit import CURSOR, AuditLog
+from kubedag.store.audit import CURSOR_PATTERN, AuditLog
 from kubedag.store.objects import each
 from kubedag.tenancy.permissions import Permission
 
-route, internal = Routes("audit"), Routes("operator", "/operator/v1")
+route = Routes("audit")
+operator_route = Routes("operator", "/operator/v1")
+
+Cursor = Annotated[str, Query(pattern=f"{CURSOR_PATTERN}|^$", description="From the page before.")]
 
 
 class AuditPage(ApiModel):
+    """A page of a namespace's audit log."""
+
     records: list[AuditRecord]
     next_cursor: str = Field(description="Empty after the last page.")
 
 
-class Delivery(Input):
+class AuditBatch(Input):
+    """The records that the operator delivers in one request."""
+
     records: list[AuditRecord]
 
 
 @route("GET", "/audit", Permission.READ_AUDIT)
 async def list_audit_records(
-    call: Call,
-    limit: Annotated[int, Query(ge=1, le=500)] = 50,
-    cursor: Annotated[str, Query(pattern=f"{CURSOR}|^$", description="From the page before.")] = "",
+    call: Call, limit: Annotated[int, Query(ge=1, le=500)] = 50, cursor: Cursor = ""
 ) -> AuditPage:
-    """Newest first."""
-    records, cursor = await AuditLog(call.backend.objects, call.namespace).page(limit, cursor)
-    return AuditPage(records=records, next_cursor=cursor)
+    """List the namespace's audit records, newest first."""
+    audit_log = AuditLog(call.backend.objects, call.namespace)
+    records, next_cursor = await audit_log.list_page(limit, cursor)
+    return AuditPage(records=records, next_cursor=next_cursor)
 
 
-@internal("POST", "/audit", Access.ANY_USER, include_in_schema=False)
-async def receive_audit_records(call: Call, body: Delivery) -> dict[str, str]:
-    """What the operator has seen people do through Kubernetes."""
-    if (
-        call.user.username
-        != f"system:serviceaccount:{call.backend.settings.namespace}:kubedag-operator"
-    ):
+@operator_route("POST", "/audit", Access.ANY_USER, include_in_schema=False)
+async def receive_audit_records(call: Call, body: AuditBatch) -> dict[str, str]:
+    """Store what the operator has seen people do through Kubernetes."""
+    operator = f"system:serviceaccount:{call.backend.settings.namespace}:kubedag-operator"
+    if call.user.username != operator:
         raise HttpError(403, "Only the operator may do this.")
     await each(call.backend.auditor.record, body.records)
     return {}

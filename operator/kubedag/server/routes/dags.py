@@ -1,127 +1,105 @@
-"""DAGs: listing, searching, writing and checking them."""
+"""Routes that list, search, validate and write DAGs.
+
+Whatever parses, validates or renders a whole DAG runs in a thread, because a large one would
+otherwise hold up the requests of every namespace.
+"""
 
 import asyncio
-import json
-from contextlib import suppress
-from typing import Annotated, Any
+from functools import partial
+from typing import Annotated
 
 from fastapi import Query
 from pydantic import Field
 
 from kubedag.cluster import kinds
 from kubedag.cluster.dags import StaleEditError
-from kubedag.resources.base import ApiModel, Manifest, rfc3339
+from kubedag.resources.base import ApiModel
 from kubedag.resources.dag import DAG, TEXT
-from kubedag.resources.manifests import in_reading_order, to_yaml
 from kubedag.resources.texts import text_of
-from kubedag.server.dags.outline import Parameter, StepOutline, outline
-from kubedag.server.http.errors import HttpError
-from kubedag.server.http.routing import EVERYWHERE, NAME, Access, Call, Input, Routes, unaudited
-from kubedag.server.namespaces.updates import Version
-from kubedag.server.runs.views import Page, Pagination, PerPage, RunSummary, paged
+from kubedag.server.dags.outline import Outline, build_outline
+from kubedag.server.dags.search import SearchResults, has_labels, search_text
+from kubedag.server.dags.views import DAGDetails, DAGFile
+from kubedag.server.http.pagination import Page, Pagination, PerPage, paginate
+from kubedag.server.http.path_params import NAME_PATTERN
+from kubedag.server.http.routing import (
+    ALL_NAMESPACES_PREFIX,
+    Access,
+    Call,
+    Input,
+    Routes,
+    unaudited,
+)
+from kubedag.server.http.versions import Version
+from kubedag.server.routing.lookup import find_dag_manifest
+from kubedag.store.history import RecentRuns
 from kubedag.store.objects import StoreError, each
-from kubedag.tenancy.config import Tenant
 from kubedag.tenancy.drafts import Draft, check_draft
 from kubedag.tenancy.permissions import Permission
-from kubedag_runner.records.record import Phase
-from kubedag_runner.values.text import as_text
-from kubedag_runner.workflow.inheritance import inherit
-from kubedag_runner.workflow.problems import Invalid, suggest
+from kubedag.tenancy.validation import run_validation
+from kubedag_runner.workflow.problems import Invalid
 
-route, everywhere = Routes("dags"), Routes("all namespaces", EVERYWHERE)
+route = Routes("dags")
+all_namespaces_route = Routes("all namespaces", ALL_NAMESPACES_PREFIX)
 
-_MOST_MATCHES = _RECENT = 10
+_RECENT_RUNS = 10
+
 SpecText = Annotated[
     str, Field(description="YAML: a Dagu file, the spec of a DAG resource, or that resource.")
 ]
 
 
-class Schedule(ApiModel):
-    expression: str
-
-
-class About(ApiModel):
-    name: str
-    description: str
-    group: str
-    labels: list[str]
-    queue: str
-    schedule: list[Schedule]
-
-
-class DAGFile(ApiModel):
-    namespace: str
-    file_name: str = Field(description="The resource's name.")
-    dag: About
-    suspended: bool
-    next_run: str
-    latest_dag_run: RunSummary | None = Field(alias="latestDAGRun")
-    recent: list[Phase] = Field(description="How its last runs stand, the newest first.")
-    errors: list[str] = Field(description="Why it cannot run.")
-    version: str
-    managed_by: str = Field(description="Argo CD, Helm, Flux or kubectl, which would undo an edit.")
-    synced_file: str = Field(description="Its file, if git sync keeps it.")
-
-
-class DAGDetails(DAGFile):
-    spec: str
-    steps: list[StepOutline] = Field(description="Empty while it is invalid.")
-    params: list[Parameter]
-
-
 class DAGs(ApiModel):
+    """A page of DAGs."""
+
     dags: list[DAGFile]
     pagination: Pagination
 
 
-class Match(ApiModel):
-    line: str
-    line_number: int
-
-
-class Found(ApiModel):
-    name: str
-    matches: list[Match]
-
-
-class SearchResults(ApiModel):
-    results: list[Found]
-    pagination: Pagination
-
-
 class NewDAG(Input):
-    name: str = Field(pattern=NAME)
+    """A DAG to create."""
+
+    name: str = Field(pattern=NAME_PATTERN)
     spec: SpecText
 
 
 class ChangedDAG(Input):
+    """The new text of a DAG."""
+
     spec: SpecText
     version: Version = ""
 
 
-class Saved(ApiModel):
+class SavedDAG(ApiModel):
+    """The result of writing a DAG."""
+
     name: str
     version: str
     is_changed: bool
     warnings: list[str]
 
 
-class Unsaved(Input):
+class ValidationRequest(Input):
+    """A text to validate as if it were saved under this name."""
+
     spec: SpecText
-    name: str = Field("dag", pattern=NAME)
+    name: str = Field("dag", pattern=NAME_PATTERN)
 
 
 class Verdict(ApiModel):
+    """The result of validating a text."""
+
     valid: bool
     errors: list[str] = Field(description="Each as `NAME.yaml:LINE: FIELD: what is wrong`.")
     warnings: list[str]
 
 
-class Suspension(Input):
+class SuspendRequest(Input):
+    """Whether a DAG's schedule is to be paused or resumed."""
+
     suspend: bool
 
 
-@everywhere("GET", "/dags", Access.ANY_USER)
+@all_namespaces_route("GET", "/dags", Access.ANY_USER)
 @route("GET", "/dags", Permission.LIST_DAGS)
 async def list_dags(
     call: Call,
@@ -130,15 +108,15 @@ async def list_dags(
     page: Page = 1,
     per_page: PerPage = 50,
 ) -> DAGs:
-    wanted = {label.strip().lower() for label in labels.split(",")} - {""}
-    found = [
-        dag
-        for namespace in await call.namespaces_with(Permission.LIST_DAGS)
-        for dag in sorted(call.backend.dags.list_in(namespace), key=lambda dag: dag.name)
-        if name.lower() in dag.name and (not wanted or wanted <= _tags(dag))
-    ]
-    shown, pagination = paged(found, page, per_page)
-    return DAGs(dags=await each(lambda dag: _file(call, dag), shown), pagination=pagination)
+    """List DAGs by namespace and name, each with its last runs."""
+    required_labels = {label.strip().lower() for label in labels.split(",")} - {""}
+    matching = []
+    for namespace in await call.list_namespaces_with(Permission.LIST_DAGS):
+        for dag in _list_sorted(call, namespace):
+            if name.lower() in dag.name and has_labels(dag, required_labels):
+                matching.append(dag)
+    page_dags, pagination = paginate(matching, page, per_page)
+    return DAGs(dags=await each(partial(_load_view, call), page_dags), pagination=pagination)
 
 
 @route("GET", "/dags/search", Permission.LIST_DAGS)
@@ -148,178 +126,119 @@ async def search_dags(
     page: Page = 1,
     per_page: PerPage = 50,
 ) -> SearchResults:
-    """The DAGs whose name or definition holds a text."""
-    dags, text = _all(call), q.lower()
-
-    def search() -> SearchResults:
-        escaped = json.dumps(text, ensure_ascii=False)[1:-1]
-        found = [
-            d
-            for d in dags
-            if text in d.name or escaped in json.dumps(d.spec, ensure_ascii=False).lower()
-        ]
-        shown, pagination = paged(found, page, per_page)
-        return SearchResults(results=[_matches(dag, text) for dag in shown], pagination=pagination)
-
-    return await asyncio.to_thread(search)
-
-
-def _matches(dag: DAG, text: str) -> Found:
-    lines = enumerate(to_yaml(in_reading_order(dag.spec)).splitlines(), 1)
-    found = [Match(line=line[:500], line_number=n) for n, line in lines if text in line.lower()]
-    return Found(name=dag.name, matches=found[:_MOST_MATCHES])
+    """List the DAGs whose name or definition holds a text."""
+    dags = _list_sorted(call, call.namespace)
+    return await asyncio.to_thread(search_text, dags, q, page, per_page)
 
 
 @route("POST", "/dags/validate", Permission.READ_DAGS)
 @unaudited
-async def validate_dag(call: Call, body: Unsaved) -> Verdict:
-    """It stores nothing, runs nothing and fetches nothing."""
+async def validate_dag(call: Call, body: ValidationRequest) -> Verdict:
+    """Check a text. It stores nothing, runs nothing and fetches nothing."""
     try:
-        draft = await checked(call, body.name, body.spec)
-        return Verdict(valid=True, errors=[], warnings=draft.warnings)
+        draft = await validate_text(call, body.name, body.spec)
     except Invalid as invalid:
         return Verdict(valid=False, errors=str(invalid).splitlines(), warnings=[])
+    return Verdict(valid=True, errors=[], warnings=draft.warnings)
 
 
 @route("POST", "/dags", Permission.CREATE_DAGS, status_code=201)
-async def create_dag(call: Call, body: NewDAG) -> Saved:
-    call.subject["object"] = body.name
-    draft = await checked(call, body.name, body.spec)
+async def create_dag(call: Call, body: NewDAG) -> SavedDAG:
+    call.audit_fields["object"] = body.name
+    draft = await validate_text(call, body.name, body.spec)
     saved = await call.backend.dags.save(call.namespace, body.name, None, draft.spec, draft.text)
-    return _saved(None, saved, draft.warnings)
+    return _describe_write(None, saved, draft.warnings)
 
 
 @route("GET", "/dags/{name}/spec", Permission.READ_DAGS)
 @route("GET", "/dags/{name}", Permission.READ_DAGS)
 async def get_dag(call: Call) -> DAGDetails:
-    """Its text has the comments and the layout that it was last saved with."""
-    manifest = await dag_manifest(call)
-    dag, earlier = (
-        DAG.for_cache(manifest),
-        manifest["metadata"].get("annotations", {}).get(TEXT, ""),
-    )
+    """Return a DAG. Its text has the comments and the layout that it was last saved with."""
+    manifest = await find_dag_manifest(call)
+    dag = DAG.for_cache(manifest)
+    saved_text = manifest["metadata"].get("annotations", {}).get(TEXT, "")
     spec = {key: value for key, value in dag.spec.items() if key != "suspend"}
-    text = await asyncio.to_thread(text_of, spec, earlier, dag.synced.file if dag.synced else "")
-    steps: list[StepOutline] = []
-    params: list[Parameter] = []
-    with suppress(Invalid):
-        tenant = call.backend.tenant(call.namespace)
-        main = call.backend.definitions.of(dag, tenant).main
-        steps, params = outline(inherit(main, tenant.base if tenant else None, is_root=True))
-    return DAGDetails(**dict(await _file(call, dag)), spec=text, steps=steps, params=params)
+    synced_file = dag.synced.file if dag.synced else ""
+    text = await run_validation(text_of, spec, saved_text, synced_file)
+    outline = await _load_outline(call, dag)
+    view = await _load_view(call, dag)
+    return DAGDetails(**dict(view), spec=text, steps=outline.steps, params=outline.params)
 
 
 @route("PUT", "/dags/{name}/spec", Permission.UPDATE_DAGS)
 @route("PUT", "/dags/{name}", Permission.UPDATE_DAGS)
-async def update_dag(call: Call, body: ChangedDAG) -> Saved:
-    """A suspended DAG stays so, unless the text has `suspend`."""
-    before = DAG.for_cache(await dag_manifest(call))
-    if body.version not in ("", before.version):
+async def update_dag(call: Call, body: ChangedDAG) -> SavedDAG:
+    """Replace a DAG's text. A suspended DAG stays so, unless the text has `suspend`."""
+    current = DAG.for_cache(await find_dag_manifest(call))
+    if body.version and body.version != current.version:
         raise StaleEditError
-    draft = await checked(call, before.name, body.spec, before)
-    spec = {key: value for key, value in before.spec.items() if key == "suspend"} | draft.spec
-    saved = await call.backend.dags.save(call.namespace, before.name, before, spec, draft.text)
-    return _saved(before, saved, draft.warnings)
+    draft = await validate_text(call, current.name, body.spec, current)
+    spec = draft.spec
+    if "suspend" in current.spec:
+        spec = {"suspend": current.spec["suspend"]} | spec
+    saved = await call.backend.dags.save(call.namespace, current.name, current, spec, draft.text)
+    return _describe_write(current, saved, draft.warnings)
 
 
 @route("POST", "/dags/{name}/suspend", Permission.UPDATE_DAGS)
-async def suspend_dag(call: Call, body: Suspension) -> Saved:
-    """Pauses or resumes its schedule."""
-    call.subject["action"] = "suspend_dag" if body.suspend else "resume_dag"
-    before, patch = (
-        DAG.for_cache(await dag_manifest(call)),
-        {"spec": {"suspend": body.suspend or None}},
-    )
-    saved = await call.backend.cluster.patch(kinds.DAGS, call.namespace, before.name, patch)
-    call.backend.dags.update(saved)
-    return _saved(before, DAG.for_cache(saved), [])
+async def suspend_dag(call: Call, body: SuspendRequest) -> SavedDAG:
+    """Pause or resume a DAG's schedule."""
+    call.audit_fields["action"] = "suspend_dag" if body.suspend else "resume_dag"
+    current = DAG.for_cache(await find_dag_manifest(call))
+    # In a merge patch, null removes the field.
+    patch = {"spec": {"suspend": True if body.suspend else None}}
+    patched = await call.backend.cluster.patch(kinds.DAGS, call.namespace, current.name, patch)
+    call.backend.dags.update(patched)
+    return _describe_write(current, DAG.for_cache(patched), warnings=[])
 
 
 @route("DELETE", "/dags/{name}", Permission.DELETE_DAGS, status_code=204)
 async def delete_dag(call: Call) -> None:
-    """Its history stays."""
-    manifest = await dag_manifest(call)
+    """Delete a DAG. Its history stays."""
+    manifest = await find_dag_manifest(call)
     await call.backend.cluster.delete(kinds.DAGS, call.namespace, call.path("name"))
     call.backend.dags.remove(manifest)
 
 
-async def dag_manifest(call: Call) -> Manifest:
-    name = call.path("name")
-    if not (manifest := await call.backend.cluster.get(kinds.DAGS, call.namespace, name)):
-        hint = (
-            suggest(name, (dag.name for dag in _all(call)))
-            if await call.allows(Permission.LIST_DAGS)
-            else ""
-        )
-        raise HttpError(404, f'The namespace "{call.namespace}" has no DAG "{name}".{hint}')
-    return manifest
-
-
-def _all(call: Call) -> list[DAG]:
-    return sorted(call.backend.dags.list_in(call.namespace), key=lambda dag: dag.name)
-
-
-def _labels(dag: DAG) -> list[str]:
-    written: Any = dag.spec.get("labels") or dag.spec.get("tags") or []
-    items = written.replace(",", " ").split() if isinstance(written, str) else written
-    labels = []
-    for item in items if isinstance(items, list) else [items]:
-        labels += (
-            [f"{k}={as_text(v)}" for k, v in item.items()]
-            if isinstance(item, dict)
-            else [as_text(item)]
-        )
-    return labels
-
-
-def _tags(dag: DAG) -> set[str]:
-    """`team=a` is found as that, and as `team`."""
-    return {each.lower() for label in _labels(dag) for each in (label, label.partition("=")[0])}
-
-
-async def _file(call: Call, dag: DAG) -> DAGFile:
-    schedule, ready, latest = dag.status.schedule, dag.status.condition("Ready"), None
-    recent: list[Phase] = []
-    # DAGs can be seen and repaired while the store is down.
-    with suppress(StoreError):
-        latest, recent = await call.backend.archive.history(dag.namespace).recent(dag.name, _RECENT)
-    texts = {name: as_text(dag.spec.get(name)) for name in ("description", "group", "queue")}
-    about = About(
-        name=as_text(dag.spec.get("name")) or dag.name,
-        labels=_labels(dag),
-        schedule=[
-            Schedule(expression=each)
-            for each in schedule.summary.removesuffix(" (suspended)").split(", ")
-        ]
-        if schedule
-        else [],
-        **texts,
-    )
-    return DAGFile(
-        namespace=dag.namespace,
-        file_name=dag.name,
-        dag=about,
-        suspended=dag.is_suspended,
-        next_run=rfc3339(schedule.next_run) if schedule and schedule.next_run else "",
-        latest_dag_run=RunSummary.of(latest) if latest else None,
-        recent=recent,
-        errors=ready.message.splitlines() if ready and ready.status != "True" else [],
-        version=dag.version,
-        managed_by=dag.managed_by,
-        synced_file=dag.synced.file if dag.synced else "",
-    )
-
-
-async def checked(call: Call, name: str, text: str, before: DAG | None = None) -> Draft:
-    """Raises Invalid."""
-    tenant: Tenant | None = None
-    with suppress(Invalid):
-        tenant = call.backend.tenant(call.namespace)
-    synced = before.synced if before else None
+async def validate_text(call: Call, name: str, text: str, current: DAG | None = None) -> Draft:
+    """Check a text that is to become a new DAG, or to replace `current`. Raises Invalid."""
+    try:
+        tenant = await call.backend.tenants.load(call.namespace)
+    except Invalid:
+        # A DAG can still be edited while its Namespace is invalid.
+        tenant = None
+    synced = current.synced if current else None
     file = synced.file if synced else f"{name}.yaml"
-    return await asyncio.to_thread(check_draft, text, file, tenant, is_synced=synced is not None)
+    return await run_validation(check_draft, text, file, tenant, is_synced=synced is not None)
 
 
-def _saved(before: DAG | None, dag: DAG, remarks: list[str]) -> Saved:
-    is_changed = not before or before.version != dag.version
-    return Saved(name=dag.name, version=dag.version, is_changed=is_changed, warnings=remarks)
+def _list_sorted(call: Call, namespace: str) -> list[DAG]:
+    return sorted(call.backend.dags.list_in(namespace), key=lambda dag: dag.name)
+
+
+async def _load_view(call: Call, dag: DAG) -> DAGFile:
+    history = call.backend.archive.history(dag.namespace)
+    try:
+        recent_runs = await history.list_recent(dag.name, _RECENT_RUNS)
+    except StoreError:
+        # DAGs can be seen and repaired while the store is down.
+        recent_runs = RecentRuns(latest=None, phases=[])
+    return DAGFile.from_dag(dag, recent_runs)
+
+
+async def _load_outline(call: Call, dag: DAG) -> Outline:
+    """Return a DAG's outline, which is empty while the DAG or its Namespace is invalid."""
+    try:
+        tenant = await call.backend.tenants.load(call.namespace)
+        definition = await call.backend.definitions.load(dag, tenant)
+        base = tenant.base if tenant else None
+        return await run_validation(build_outline, definition.main, base)
+    except Invalid:
+        return Outline(steps=[], params=[])
+
+
+def _describe_write(previous: DAG | None, saved: DAG, warnings: list[str]) -> SavedDAG:
+    is_changed = not previous or previous.version != saved.version
+    return SavedDAG(
+        name=saved.name, version=saved.version, is_changed=is_changed, warnings=warnings
+    )

@@ -1,4 +1,4 @@
-"""Takes what a migration brings. It adds, and never replaces."""
+"""Routes by which `kubedag migrate` uploads a Dagu installation's data. They never replace any."""
 
 import re
 from datetime import UTC, datetime
@@ -7,86 +7,170 @@ from typing import Annotated
 from fastapi import Query
 from pydantic import AwareDatetime, Field
 
-from kubedag.gitsync.state import Item, fingerprint
+from kubedag.gitsync.state import TrackedFile, fingerprint
 from kubedag.resources.base import ApiModel
 from kubedag.server.http.errors import HttpError
-from kubedag.server.http.routing import API, NAME, Call, Input, Routes, body_within, unaudited
-from kubedag.store.conversations import Conversation, Conversations, Message
+from kubedag.server.http.path_params import NAME_PATTERN
+from kubedag.server.http.routing import (
+    NAMESPACE_PREFIX,
+    Call,
+    Input,
+    Routes,
+    body_within,
+    unaudited,
+)
+from kubedag.server.namespaces.cleanup import migration_marker_key
+from kubedag.store.conversations import Conversation, ConversationStore, Message
 from kubedag.store.objects import each
 from kubedag.store.runs import StoredRun
 from kubedag.store.summary import Summary
 from kubedag.tenancy.permissions import Permission
-from kubedag_runner.names import short_id
 from kubedag_runner.records import shipment
 from kubedag_runner.records.folder import RECORD, run_path
 from kubedag_runner.records.record import RunRecord
 
-route = Routes("migration", f"{API}/namespaces/{{ns}}/imports")
+route = Routes("migration", f"{NAMESPACE_PREFIX}/imports")
 
-_RUN = "/runs/{name}/{dagRunId}"
-_ADMIN = Permission.UPDATE_NAMESPACE
+_RUN_PATH = "/runs/{name}/{dagRunId}"
+_POSSIBLE_YEARS = range(2000, 2200)
+
 CreatedAt = Annotated[AwareDatetime, Query(alias="createdAt")]
 
 
-class Progress(ApiModel):
+class MigrationStatus(ApiModel):
+    """Whether a migration into the namespace has finished."""
+
     is_finished: bool
 
 
-class Novelty(ApiModel):
+class ImportStatus(ApiModel):
+    """Whether a run or a conversation is new to the namespace."""
+
     is_new: bool
 
 
 class ImportedRun(Input):
+    """A run whose files have been uploaded."""
+
     attempts: int = Field(ge=1, le=10**4)
 
 
 class ImportedItem(Input):
-    name: str = Field(pattern=NAME)
+    """A DAG that Dagu's git sync tracked, with the digest of its file at the last pull."""
+
+    name: str = Field(pattern=NAME_PATTERN)
     file: str = Field(max_length=1000, pattern=r"^[^./\x00][^/\x00]*(/[^./\x00][^/\x00]*)*$")
     base: str = Field(pattern="^sha256:[0-9a-f]{64}$")
     is_edited: bool
 
 
 class ImportedSync(Input):
+    """The state of Dagu's git sync."""
+
     items: list[ImportedItem]
 
 
 class ImportedConversation(Input):
+    """A user's conversation with Dagu's agent."""
+
     user: str = Field(max_length=512)
     title: str
     created_at: AwareDatetime
     messages: list[Message]
 
 
-def _mark(call: Call) -> str:
-    return f"{short_id(call.namespace)}/migrated"
+@route("GET", "", Permission.UPDATE_NAMESPACE)
+async def get_migration(call: Call) -> MigrationStatus:
+    marker_size = await call.backend.objects.size(migration_marker_key(call.namespace))
+    return MigrationStatus(is_finished=marker_size is not None)
 
 
-@route("GET", "", _ADMIN)
-async def get_migration(call: Call) -> Progress:
-    return Progress(is_finished=await call.backend.objects.size(_mark(call)) is not None)
+@route("PUT", "", Permission.UPDATE_NAMESPACE)
+async def finish_migration(call: Call) -> MigrationStatus:
+    await call.backend.objects.put(migration_marker_key(call.namespace), b"")
+    return MigrationStatus(is_finished=True)
 
 
-@route("PUT", "", _ADMIN)
-async def finish_migration(call: Call) -> Progress:
-    await call.backend.objects.put(_mark(call), b"")
-    return Progress(is_finished=True)
+@route("GET", _RUN_PATH, Permission.UPDATE_NAMESPACE)
+async def is_run_new(call: Call) -> ImportStatus:
+    return ImportStatus(is_new=not await _run_exists(call))
 
 
-@route("GET", _RUN, _ADMIN)
-async def is_run_new(call: Call) -> Novelty:
-    run_id, archive = call.path("dagRunId"), call.backend.archive
-    is_known = archive.runs.get(call.namespace, run_id) or await archive.history(
-        call.namespace
-    ).find(run_id)
-    return Novelty(is_new=not is_known)
+@route("POST", f"{_RUN_PATH}/files", Permission.UPDATE_NAMESPACE, status_code=204)
+@unaudited
+async def import_files(call: Call, created: CreatedAt) -> None:
+    """Store a run's records and logs, packed as a pod sends them."""
+    run = await _prepare_new_run(call, created)
+    body = await body_within(call.request, shipment.MAX_BATCH)
+
+    async def store(piece: shipment.Piece) -> None:
+        await call.backend.objects.put(run.file(piece.key).part_key(piece.part), piece.data)
+
+    await each(store, list(shipment.decode(body)))
 
 
-async def _stored(call: Call, created: datetime) -> StoredRun:
-    dag, run_id = call.path("name"), call.path("dagRunId")
-    if not 2000 <= created.year < 2200 or not re.fullmatch(NAME, run_id):
+@route("PUT", _RUN_PATH, Permission.UPDATE_NAMESPACE, status_code=204)
+async def import_run(call: Call, created: CreatedAt, body: ImportedRun) -> None:
+    """Enter a run in the history, once its files are there."""
+    run = await _prepare_new_run(call, created)
+    first_attempt = await _read_record(call, run, 1)
+    last_attempt = await _read_record(call, run, body.attempts)
+    if not last_attempt.phase.is_final:
+        raise HttpError(400, "Only a run that has ended can be entered in the history.")
+    result = {
+        "attempt": body.attempts,
+        "trigger": first_attempt.trigger,
+        "phase": last_attempt.phase,
+        "reason": last_attempt.reason,
+        "message": last_attempt.message,
+        "params": last_attempt.params,
+        "started_at": last_attempt.started_at or None,
+        "finished_at": last_attempt.finished_at or created,
+        "notes": ["Moved from Dagu."],
+    }
+    await run.history.save(Summary.model_validate(dict(run.summary) | result), None)
+
+
+@route("PUT", "/sync", Permission.UPDATE_NAMESPACE, status_code=204)
+async def import_sync_state(call: Call, body: ImportedSync) -> None:
+    """Track the files that Dagu's git sync tracked, so that unpublished edits survive a pull."""
+    async with call.backend.git_sync.edit_record(call.namespace) as record:
+        for item in body.items:
+            dag = call.backend.dags.get(call.namespace, item.name)
+            # No DAG has the empty fingerprint, so an edited one shows as modified.
+            local = fingerprint(dag) if dag and not item.is_edited else ""
+            tracked = TrackedFile(file=item.file, base=item.base, remote=item.base, local=local)
+            record.items.setdefault(item.name, tracked)
+
+
+@route("PUT", "/conversations/{conversation}", Permission.UPDATE_NAMESPACE)
+async def import_conversation(call: Call, body: ImportedConversation) -> ImportStatus:
+    store = ConversationStore(call.backend.objects, call.namespace, body.user)
+    conversation_id = call.path("conversation")
+    if await store.read(conversation_id):
+        return ImportStatus(is_new=False)
+    conversation = Conversation(
+        id=conversation_id, namespace=call.namespace, updated_at=body.created_at, **dict(body)
+    )
+    await store.save(conversation)
+    return ImportStatus(is_new=True)
+
+
+async def _run_exists(call: Call) -> bool:
+    archiver = call.backend.archive
+    run_id = call.path("dagRunId")
+    if archiver.runs.get(call.namespace, run_id):
+        return True
+    return await archiver.history(call.namespace).find(run_id) is not None
+
+
+async def _prepare_new_run(call: Call, created: datetime) -> StoredRun:
+    """Return where the run that the path names will be stored. Refuse one that exists."""
+    dag = call.path("name")
+    run_id = call.path("dagRunId")
+    if created.year not in _POSSIBLE_YEARS or not re.fullmatch(NAME_PATTERN, run_id):
         raise HttpError(400, "The run's time or its ID is not one that a run can have.")
-    if not (await is_run_new(call)).is_new:
+    if await _run_exists(call):
         raise HttpError(409, f'The namespace already has a run "{run_id}".', "already_exists")
     summary = Summary(
         namespace=call.namespace,
@@ -100,60 +184,6 @@ async def _stored(call: Call, created: datetime) -> StoredRun:
     return StoredRun(call.backend.archive.history(call.namespace), summary)
 
 
-@route("POST", f"{_RUN}/files", _ADMIN, status_code=204)
-@unaudited
-async def import_files(call: Call, created: CreatedAt) -> None:
-    """Records and logs, packed as a pod sends them."""
-    run = await _stored(call, created)
-    await each(
-        lambda piece: call.backend.objects.put(
-            run.file(piece.key).part_key(piece.part), piece.data
-        ),
-        list(shipment.decode(await body_within(call.request, shipment.MAX_BATCH))),
-    )
-
-
-@route("PUT", _RUN, _ADMIN, status_code=204)
-async def import_run(call: Call, created: CreatedAt, body: ImportedRun) -> None:
-    """Enters it in the history, once its files are there."""
-    run = await _stored(call, created)
-    keys = (f"{run.folder}/attempt_{number}/{RECORD}" for number in (1, body.attempts))
-    first, last = (
-        RunRecord.from_json(text or b"") for text in await each(call.backend.objects.get, keys)
-    )
-    if not last.phase.is_final:
-        raise HttpError(400, "Only a run that has ended can be entered in the history.")
-    facts = {name: getattr(last, name) for name in ("phase", "reason", "message", "params")} | {
-        "attempt": body.attempts,
-        "trigger": first.trigger,
-        "started_at": last.started_at or None,
-        "finished_at": last.finished_at or created,
-        "notes": ["Moved from Dagu."],
-    }
-    await run.history.save(Summary.model_validate(dict(run.summary) | facts), None)
-
-
-@route("PUT", "/sync", _ADMIN, status_code=204)
-async def import_sync_state(call: Call, body: ImportedSync) -> None:
-    async with call.backend.git_sync.edit_record(call.namespace) as state:
-        for item in body.items:
-            dag = call.backend.dags.get(call.namespace, item.name)
-            local = fingerprint(dag) if dag and not item.is_edited else ""
-            state.items.setdefault(
-                item.name, Item(file=item.file, base=item.base, remote=item.base, local=local)
-            )
-
-
-@route("PUT", "/conversations/{conversation}", _ADMIN)
-async def import_conversation(call: Call, body: ImportedConversation) -> Novelty:
-    store, name = (
-        Conversations(call.backend.objects, call.namespace, body.user),
-        call.path("conversation"),
-    )
-    if is_new := not await store.read(name):
-        await store.save(
-            Conversation(
-                id=name, namespace=call.namespace, updated_at=body.created_at, **dict(body)
-            )
-        )
-    return Novelty(is_new=is_new)
+async def _read_record(call: Call, run: StoredRun, attempt: int) -> RunRecord:
+    text = await call.backend.objects.get(f"{run.folder}/attempt_{attempt}/{RECORD}")
+    return RunRecord.from_json(text or b"")

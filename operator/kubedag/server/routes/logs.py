@@ -1,7 +1,7 @@
-"""Logs and artifacts. They pass through in parts, so their size costs the server no memory."""
+"""Routes for logs and artifacts. These pass through in parts, so their size costs no memory."""
 
-import json
-from collections.abc import AsyncIterator
+from collections.abc import AsyncGenerator
+from functools import partial
 from typing import Annotated, Literal
 from urllib.parse import quote
 
@@ -11,10 +11,11 @@ from pydantic import Field
 
 from kubedag.resources.base import ApiModel
 from kubedag.server.http.errors import EXPECTED_ERRORS, HttpError, to_http_error
-from kubedag.server.http.routing import Call, Routes, streams
-from kubedag.server.runs.event_stream import Feed
-from kubedag.server.runs.lookup import RUN, SUB_RUN, Attempt
-from kubedag.server.runs.views import Page, Pagination, PerPage, paged
+from kubedag.server.http.pagination import Page, Pagination, PerPage, paginate
+from kubedag.server.http.routing import Call, Routes
+from kubedag.server.http.streaming import DOWNLOAD, EVENT_STREAM, Event, stream_events
+from kubedag.server.routing.lookup import RUN_PATH, SUB_RUN_PATH, Attempt
+from kubedag.server.runs.event_stream import RunEventStream, StreamOptions
 from kubedag.store.files import StoredFile
 from kubedag.tenancy.permissions import Permission
 from kubedag_runner.names import file_name
@@ -22,14 +23,17 @@ from kubedag_runner.workflow.problems import suggest
 
 route = Routes("logs and artifacts")
 
-_STEP = "/steps/{stepName:path}/log"
-_MOST_BYTES = 2 * 1024 * 1024
-_DEFAULT_LINES = 1000
-_DOWNLOAD = streams("application/octet-stream")
-Lines = Annotated[int, Query(ge=0, le=100_000)]
+_STEP_LOG_PATH = "/steps/{stepName:path}/log"
+_MAX_PAGE_BYTES = 2 * 1024 * 1024
+_DEFAULT_PAGE_LINES = 1000
+_MAX_FILE_NAME_CHARS = 200
+
+LineCount = Annotated[int, Query(ge=0, le=100_000)]
 
 
 class Log(ApiModel):
+    """A page of a log."""
+
     content: str
     line_count: int
     total_lines: int
@@ -41,6 +45,8 @@ class Log(ApiModel):
 
 
 class ArtifactView(ApiModel):
+    """A file that a run kept."""
+
     name: str
     path: str
     type: Literal["file"] = "file"
@@ -48,73 +54,83 @@ class ArtifactView(ApiModel):
 
 
 class Artifacts(ApiModel):
+    """A page of an attempt's artifacts."""
+
     items: list[ArtifactView]
     pagination: Pagination
 
 
-async def chosen_log(
+async def find_log(
     call: Call, attempt: Attempt, stream: Literal["stdout", "stderr"] = "stdout"
 ) -> StoredFile:
-    """A step's, or else the run's own, which says when each step started and ended."""
+    """Return the log of the step in the path, or else the run's own, with each start and end."""
     run, record = attempt
-    if not (name := call.path("stepName")):
+    step_name = call.path("stepName")
+    if not step_name:
         return run.run_log(record)
-    if not (step := next((step for step in record.steps if step.name == name), None)):
-        hint = suggest(name, (step.name for step in record.steps))
-        raise HttpError(404, f'The run has no step "{name}".{hint}')
-    return run.step_log(record, step, stream)
+    for step in record.steps:
+        if step.name == step_name:
+            return run.step_log(record, step, stream)
+    hint = suggest(step_name, (step.name for step in record.steps))
+    raise HttpError(404, f'The run has no step "{step_name}".{hint}')
 
 
-ChosenLog = Annotated[StoredFile, Depends(chosen_log)]
+LogFile = Annotated[StoredFile, Depends(find_log)]
 
 
-@route("GET", f"{SUB_RUN}/log", Permission.READ_RUNS)
-@route("GET", f"{RUN}/log", Permission.READ_RUNS)
-@route("GET", f"{SUB_RUN}{_STEP}", Permission.READ_RUNS)
-@route("GET", f"{RUN}{_STEP}", Permission.READ_RUNS)
+@route("GET", f"{SUB_RUN_PATH}/log", Permission.READ_RUNS)
+@route("GET", f"{RUN_PATH}/log", Permission.READ_RUNS)
+@route("GET", f"{SUB_RUN_PATH}{_STEP_LOG_PATH}", Permission.READ_RUNS)
+@route("GET", f"{RUN_PATH}{_STEP_LOG_PATH}", Permission.READ_RUNS)
 async def get_log(
-    log: ChosenLog,
-    tail: Lines = 0,
-    head: Lines = 0,
-    limit: Lines = 0,
+    log: LogFile,
+    tail: LineCount = 0,
+    head: LineCount = 0,
+    limit: LineCount = 0,
     offset: Annotated[int, Query(ge=0, description="The first line, counting from 1.")] = 0,
     position: Annotated[int | None, Query(ge=0, le=2**50, description="The first byte.")] = None,
 ) -> Log:
-    """A page of at most 2 MiB. With no option, the last 1,000 lines."""
-    size, lines = await log.size(), tail or head or limit or _DEFAULT_LINES
-    if position is None and (tail or not (head or offset or limit)):
-        position = await log.start_of_last(lines, _MOST_BYTES)
-    elif position is None:
-        position = await log.start_of_line(max(offset - 1, 0))
-    data = await log.lines(position, lines, _MOST_BYTES)
-    sample = data if len(data) >= size else await log.lines(0, _MOST_BYTES, _MOST_BYTES)
+    """Return a page of at most 2 MiB. With no option, it holds the last 1,000 lines."""
+    size = await log.size()
+    max_lines = tail or head or limit or _DEFAULT_PAGE_LINES
+    if position is not None:
+        start = position
+    elif tail or not (head or offset or limit):
+        start = await log.tail_offset(max_lines, _MAX_PAGE_BYTES)
+    else:
+        start = await log.line_offset(max(offset - 1, 0))
+    content = await log.read_lines(start, max_lines, _MAX_PAGE_BYTES)
+    end = start + len(content)
+
+    # The lines of a large log are estimated from those at its beginning.
+    sample = content
+    if len(content) < size:
+        sample = await log.read_lines(0, max_lines=_MAX_PAGE_BYTES, max_bytes=_MAX_PAGE_BYTES)
+    # A client that pages forwards with `offset` or `limit` has seen what lies before the page.
+    is_paging_forwards = bool(offset or limit) and not tail
     return Log(
-        content=data.decode(errors="replace"),
-        line_count=_count(data),
-        total_lines=round(_count(sample) * max(size / len(sample), 1)) if sample else 0,
+        content=content.decode(errors="replace"),
+        line_count=_count_lines(content),
+        total_lines=_estimate_lines(sample, size),
         is_estimate=len(sample) < size,
-        has_more=position + len(data) < size
-        or (position > 0 and bool(tail or not (offset or limit))),
-        start=position,
-        next=position + len(data),
+        has_more=end < size or (start > 0 and not is_paging_forwards),
+        start=start,
+        next=end,
         size=size,
     )
 
 
-def _count(data: bytes) -> int:
-    return data.count(b"\n") + (data[-1:] not in (b"", b"\n"))
+@route("GET", f"{SUB_RUN_PATH}/log/download", Permission.READ_RUNS, **DOWNLOAD)
+@route("GET", f"{RUN_PATH}/log/download", Permission.READ_RUNS, **DOWNLOAD)
+@route("GET", f"{SUB_RUN_PATH}{_STEP_LOG_PATH}/download", Permission.READ_RUNS, **DOWNLOAD)
+@route("GET", f"{RUN_PATH}{_STEP_LOG_PATH}/download", Permission.READ_RUNS, **DOWNLOAD)
+async def download_log(call: Call, log: LogFile) -> StreamingResponse:
+    name = file_name(call.path("stepName") or "run")
+    return _send_as_attachment(log, f"{name}.log")
 
 
-@route("GET", f"{SUB_RUN}/log/download", Permission.READ_RUNS, **_DOWNLOAD)
-@route("GET", f"{RUN}/log/download", Permission.READ_RUNS, **_DOWNLOAD)
-@route("GET", f"{SUB_RUN}{_STEP}/download", Permission.READ_RUNS, **_DOWNLOAD)
-@route("GET", f"{RUN}{_STEP}/download", Permission.READ_RUNS, **_DOWNLOAD)
-async def download_log(call: Call, log: ChosenLog) -> StreamingResponse:
-    return _download(log, f"{file_name(call.path('stepName') or 'run')}.log")
-
-
-@route("GET", f"{SUB_RUN}/logs", Permission.READ_RUNS, **streams("application/x-ndjson"))
-@route("GET", f"{RUN}/logs", Permission.READ_RUNS, **streams("application/x-ndjson"))
+@route("GET", f"{SUB_RUN_PATH}/logs", Permission.READ_RUNS, **EVENT_STREAM)
+@route("GET", f"{RUN_PATH}/logs", Permission.READ_RUNS, **EVENT_STREAM)
 async def stream_logs(
     call: Call,
     attempt: Attempt,
@@ -125,51 +141,66 @@ async def stream_logs(
     ] = None,
     reused: Annotated[bool, Query(description="Also steps that a retry did not repeat.")] = True,
 ) -> StreamingResponse:
-    """All steps and sub-DAGs, as one JSON event a line. See docs/api.md."""
+    """Stream all steps and sub-DAGs, as one JSON event a line. See docs/api.md."""
+    options = StreamOptions(step=step, follow=follow, tail=tail, include_reused=reused)
+    check_access = partial(call.require, Permission.READ_RUNS)
+    stream = RunEventStream(options, check_access, call.backend.clock)
 
-    async def lines() -> AsyncIterator[str]:
-        feed = Feed(step, tail, reused)
+    async def events() -> AsyncGenerator[Event]:
         try:
-            async for event in feed.events(
-                *attempt, follow, lambda: call.require(Permission.READ_RUNS)
-            ):
-                yield json.dumps(event) + "\n"
+            async for event in stream.events(attempt.run, attempt.record):
+                yield event
         except EXPECTED_ERRORS as error:
-            refusal = to_http_error(error)
-            yield (
-                json.dumps({"type": "error", "code": refusal.code, "message": refusal.detail})
-                + "\n"
-            )
+            # The status has been sent by now, so the error goes out as the last event.
+            http_error = to_http_error(error)
+            yield {"type": "error", "code": http_error.code, "message": http_error.detail}
 
-    return StreamingResponse(
-        lines(), media_type="application/x-ndjson", headers={"X-Accel-Buffering": "no"}
-    )
+    return stream_events(events())
 
 
-@route("GET", f"{SUB_RUN}/artifacts", Permission.READ_RUNS)
-@route("GET", f"{RUN}/artifacts", Permission.READ_RUNS)
+@route("GET", f"{SUB_RUN_PATH}/artifacts", Permission.READ_RUNS)
+@route("GET", f"{RUN_PATH}/artifacts", Permission.READ_RUNS)
 async def list_artifacts(attempt: Attempt, page: Page = 1, per_page: PerPage = 1000) -> Artifacts:
-    """They are there once the attempt has ended."""
-    shown, pagination = paged(await attempt[0].artifacts(attempt[1]), page, per_page)
+    """List an attempt's artifacts. They are there once the attempt has ended."""
+    artifacts = await attempt.run.list_artifacts(attempt.record)
+    page_artifacts, pagination = paginate(artifacts, page, per_page)
     items = [
-        ArtifactView(name=a.path.rpartition("/")[2], path=a.path, size=a.size) for a, _ in shown
+        ArtifactView(name=_base_name(artifact.path), path=artifact.path, size=artifact.size)
+        for artifact in page_artifacts
     ]
     return Artifacts(items=items, pagination=pagination)
 
 
-@route("GET", f"{SUB_RUN}/artifacts/download", Permission.READ_RUNS, **_DOWNLOAD)
-@route("GET", f"{RUN}/artifacts/download", Permission.READ_RUNS, **_DOWNLOAD)
+@route("GET", f"{SUB_RUN_PATH}/artifacts/download", Permission.READ_RUNS, **DOWNLOAD)
+@route("GET", f"{RUN_PATH}/artifacts/download", Permission.READ_RUNS, **DOWNLOAD)
 async def download_artifact(attempt: Attempt, path: str) -> StreamingResponse:
-    for artifact, file in await attempt[0].artifacts(attempt[1]):
+    for artifact in await attempt.run.list_artifacts(attempt.record):
         if artifact.path == path:
-            return _download(file, path.rpartition("/")[2])
+            return _send_as_attachment(artifact.file, _base_name(path))
     raise HttpError(404, f'The run has no artifact "{path}".')
 
 
-def _download(file: StoredFile, name: str) -> StreamingResponse:
-    """Never as a page, whatever it holds."""
+def _count_lines(content: bytes) -> int:
+    line_breaks = content.count(b"\n")
+    has_unfinished_line = content and not content.endswith(b"\n")
+    return line_breaks + 1 if has_unfinished_line else line_breaks
+
+
+def _estimate_lines(sample: bytes, total_bytes: int) -> int:
+    if not sample:
+        return 0
+    return round(_count_lines(sample) * max(total_bytes / len(sample), 1))
+
+
+def _base_name(path: str) -> str:
+    return path.rpartition("/")[2]
+
+
+def _send_as_attachment(file: StoredFile, name: str) -> StreamingResponse:
+    """Send a file so that a browser never shows it as a page, whatever it holds."""
+    encoded_name = quote(name[-_MAX_FILE_NAME_CHARS:], safe="")
     headers = {
-        "Content-Disposition": f"attachment; filename*=UTF-8''{quote(name[-200:], safe='')}",
+        "Content-Disposition": f"attachment; filename*=UTF-8''{encoded_name}",
         "Content-Security-Policy": "sandbox; default-src 'none'",
     }
     return StreamingResponse(file.read(), media_type="application/octet-stream", headers=headers)

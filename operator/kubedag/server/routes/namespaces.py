@@ -1,6 +1,5 @@
-"""Namespaces, with their base config, their role bindings and what those allow."""
+"""Routes for Namespaces, with their base config, their role bindings and what those allow."""
 
-import asyncio
 from collections.abc import Callable
 from typing import Any, Self
 
@@ -13,30 +12,33 @@ from kubedag.resources.conversion import storable
 from kubedag.resources.manifests import to_yaml
 from kubedag.resources.namespace import ROLES, Namespace, NamespaceSpec, RoleBinding
 from kubedag.server.http.errors import HttpError
-from kubedag.server.http.routing import API, Access, Call, Input, Routes
-from kubedag.server.namespaces.updates import Version, check_version, replace_spec, version_of
-from kubedag.server.runs.views import Page, Pagination, PerPage, paged
-from kubedag.store.objects import each
+from kubedag.server.http.pagination import Page, Pagination, PerPage, paginate
+from kubedag.server.http.routing import API_PREFIX, Access, Call, Input, Routes
+from kubedag.server.http.versions import Version
+from kubedag.server.namespaces.updates import check_version, replace_spec, spec_version
 from kubedag.tenancy.config import check_base
 from kubedag.tenancy.permissions import Permission, widens
+from kubedag.tenancy.validation import run_validation
 from kubedag_runner.loading.files import load_base_text
 from kubedag_runner.names import MAX_NAME, NAMESPACE_PATTERN
 
-route = Routes("namespaces", f"{API}/namespaces")
+route = Routes("namespaces", f"{API_PREFIX}/namespaces")
 
 
 class NamespaceView(NamespaceSpec):
+    """A Namespace's settings, with its name and whether it is ready."""
+
     name: str
     version: str
     is_ready: bool
     message: str = Field(description="Why it is not ready.")
 
     @classmethod
-    def of(cls, namespace: Namespace) -> Self:
+    def from_namespace(cls, namespace: Namespace) -> Self:
         ready = namespace.status.condition("Ready")
         return cls(
             name=namespace.name,
-            version=version_of(namespace.metadata),
+            version=spec_version(namespace.metadata),
             is_ready=namespace.status.is_true("Ready"),
             message=ready.message if ready else "The operator has not seen it yet.",
             **dict(namespace.spec),
@@ -44,15 +46,21 @@ class NamespaceView(NamespaceSpec):
 
 
 class Namespaces(ApiModel):
+    """A page of namespaces."""
+
     namespaces: list[NamespaceView]
     pagination: Pagination
 
 
 class NewNamespace(NamespaceSpec, Input):
+    """A Namespace to create."""
+
     name: str = Field(pattern=NAMESPACE_PATTERN, max_length=MAX_NAME)
 
 
 class ChangedNamespace(NamespaceSpec, Input):
+    """All the new settings of a Namespace."""
+
     version: Version = ""
     name: str = Field("", description="Ignored, so that what was read can be sent back.")
     is_ready: bool = Field(False, description="Ignored.")
@@ -60,16 +68,22 @@ class ChangedNamespace(NamespaceSpec, Input):
 
 
 class BaseConfig(Input):
+    """The defaults that every DAG of a namespace inherits."""
+
     spec: str | None = Field(description="As YAML. With null, the global base config applies.")
     version: Version = ""
 
 
 class RoleBindings(Input):
+    """Who has which role in a namespace."""
+
     role_bindings: list[RoleBinding] = Field(max_length=200)
     version: Version = ""
 
 
 class Holder(ApiModel):
+    """A user, a group or a service account, with what one role binding gives it."""
+
     kind: str = Field(description="User, Group or ServiceAccount.")
     name: str
     role: str
@@ -78,6 +92,8 @@ class Holder(ApiModel):
 
 
 class Permissions(ApiModel):
+    """What the caller and everyone else may do in a namespace."""
+
     user: str
     allowed: list[str] = Field(description="What Kubernetes lets the caller do here.")
     actions: dict[str, str] = Field(description="What each permission means.")
@@ -86,62 +102,65 @@ class Permissions(ApiModel):
 
 @route("GET", "", Access.ANY_USER)
 async def list_namespaces(call: Call, page: Page = 1, per_page: PerPage = 100) -> Namespaces:
-    """Those that the caller may see."""
-    names = await call.namespaces_with(Permission.READ_NAMESPACE)
-    found = [each for name in names if (each := call.backend.namespaces.get("", name))]
-    shown, pagination = paged(found, page, per_page)
-    return Namespaces(namespaces=list(map(NamespaceView.of, shown)), pagination=pagination)
+    """List the namespaces that the caller may see."""
+    names = await call.list_namespaces_with(Permission.READ_NAMESPACE)
+    cached = [call.backend.namespaces.get("", name) for name in names]
+    # One may have been deleted while the permissions were checked.
+    existing = [namespace for namespace in cached if namespace]
+    page_namespaces, pagination = paginate(existing, page, per_page)
+    views = [NamespaceView.from_namespace(namespace) for namespace in page_namespaces]
+    return Namespaces(namespaces=views, pagination=pagination)
 
 
 @route("POST", "", Permission.CREATE_NAMESPACES, status_code=201)
 async def create_namespace(call: Call, body: NewNamespace) -> NamespaceView:
-    call.subject["namespace"] = body.name
-    spec = await _spec_in(call, body)
-    manifest = {"apiVersion": API_VERSION, "kind": "Namespace", "metadata": {"name": body.name}}
-    created = await call.backend.cluster.create(
-        kinds.NAMESPACES, manifest | {"spec": spec.to_manifest()}
-    )
+    call.audit_fields["namespace"] = body.name
+    await _refuse_unknown_fields(call, body)
+    manifest = {
+        "apiVersion": API_VERSION,
+        "kind": "Namespace",
+        "metadata": {"name": body.name},
+        "spec": _extract_spec(body).to_manifest(),
+    }
+    created = await call.backend.cluster.create(kinds.NAMESPACES, manifest)
     call.backend.namespaces.update(created)
-    return NamespaceView.of(Namespace.model_validate(created))
+    return NamespaceView.from_namespace(Namespace.model_validate(created))
 
 
 @route("GET", "/{ns}", Permission.READ_NAMESPACE)
 async def get_namespace(call: Call) -> NamespaceView:
-    return NamespaceView.of(Namespace.model_validate(await _manifest(call)))
+    return NamespaceView.from_namespace(Namespace.model_validate(await _get_manifest(call)))
 
 
 @route("PUT", "/{ns}", Permission.UPDATE_NAMESPACE)
 async def update_namespace(call: Call, body: ChangedNamespace) -> NamespaceView:
-    """Replaces all its settings."""
-    spec = await _spec_in(call, body)
-    return await _change(call, body.version, lambda _: spec)
+    """Replace all the settings of a namespace."""
+    await _refuse_unknown_fields(call, body)
+    return await _update_spec(call, body.version, lambda _current: _extract_spec(body))
 
 
 @route("DELETE", "/{ns}", Permission.DELETE_NAMESPACE, status_code=204)
 async def delete_namespace(call: Call) -> None:
-    """It must have no DAGs and no history. The Kubernetes namespace stays."""
-    manifest = await _manifest(call)
+    """Delete a namespace that has no DAGs and no history. The Kubernetes namespace stays."""
+    manifest = await _get_manifest(call)
     await call.backend.cluster.delete(kinds.NAMESPACES, "", call.namespace)
     call.backend.namespaces.remove(manifest)
 
 
 @route("GET", "/{ns}/base-config", Permission.READ_NAMESPACE)
 async def get_base_config(call: Call) -> BaseConfig:
-    return _base_config(await get_namespace(call))
+    return await _render_base_config(await get_namespace(call))
 
 
 @route("PUT", "/{ns}/base-config", Permission.UPDATE_NAMESPACE)
 async def set_base_config(call: Call, body: BaseConfig) -> BaseConfig:
-    data = None
+    base_config = None
     if body.spec is not None:
-        data = (await asyncio.to_thread(load_base_text, body.spec, "base.yaml"))[1]
-        data = storable(data, keeps_order=False)
-    return _base_config(await _change(call, body.version, lambda s: s.replace(base_config=data)))
-
-
-def _base_config(view: NamespaceView) -> BaseConfig:
-    text = None if view.base_config is None else to_yaml(view.base_config)
-    return BaseConfig(spec=text, version=view.version)
+        base_config = await run_validation(_parse_base_config, body.spec)
+    view = await _update_spec(
+        call, body.version, lambda current: current.replace(base_config=base_config)
+    )
+    return await _render_base_config(view)
 
 
 @route("GET", "/{ns}/role-bindings", Permission.READ_NAMESPACE)
@@ -152,71 +171,98 @@ async def get_role_bindings(call: Call) -> RoleBindings:
 
 @route("PUT", "/{ns}/role-bindings", Permission.UPDATE_NAMESPACE)
 async def set_role_bindings(call: Call, body: RoleBindings) -> RoleBindings:
-    RoleBindings.model_validate_json(await call.request.body(), extra="forbid")
-    view = await _change(call, body.version, lambda s: s.replace(role_bindings=body.role_bindings))
+    await _refuse_unknown_fields(call, body)
+    view = await _update_spec(
+        call, body.version, lambda current: current.replace(role_bindings=body.role_bindings)
+    )
     return RoleBindings(role_bindings=view.role_bindings, version=view.version)
 
 
 @route("GET", "/{ns}/permissions", Permission.READ_NAMESPACE)
 async def get_permissions(call: Call) -> Permissions:
-    answers = await each(call.allows, Permission)
-    bindings = [(binding, False) for binding in (await get_namespace(call)).role_bindings]
-    bindings += [(binding, True) for binding in call.backend.settings.global_role_bindings]
-    bindings.sort(key=lambda pair: ROLES.index(pair[0].canonical_role))
-    holders = [
-        Holder(
-            kind=kind,
-            name=name,
-            role=b.canonical_role,
-            is_global=is_global,
-            permissions=[
-                p.name for p in Permission if p.comes_with(b.canonical_role, is_global=is_global)
-            ],
-        )
-        for b, is_global in bindings
-        for kind, names in (
-            ("User", b.users),
-            ("Group", b.groups),
-            ("ServiceAccount", b.service_accounts),
-        )
-        for name in names
-    ]
+    """Return what the caller may do here, and who holds which role, the highest role first."""
+    allowed = await call.list_permissions()
+    holders = []
+    for binding in (await get_namespace(call)).role_bindings:
+        holders += _list_holders(binding, is_global=False)
+    for binding in call.backend.settings.global_role_bindings:
+        holders += _list_holders(binding, is_global=True)
+    holders.sort(key=lambda holder: ROLES.index(holder.role))
     return Permissions(
         user=call.user.username,
-        allowed=[
-            each.name for each, is_allowed in zip(Permission, answers, strict=True) if is_allowed
-        ],
+        allowed=[permission.name for permission in allowed],
         actions={permission.name: permission.action for permission in Permission},
         holders=holders,
     )
 
 
-async def _spec_in(call: Call, body: NamespaceSpec) -> NamespaceSpec:
-    # The models pass over unknown fields, so that an older release can read a newer resource.
+def _list_holders(binding: RoleBinding, *, is_global: bool) -> list[Holder]:
+    role = binding.canonical_role
+    permissions = [
+        permission.name
+        for permission in Permission
+        if permission.comes_with(role, is_global=is_global)
+    ]
+    names_by_kind = {
+        "User": binding.users,
+        "Group": binding.groups,
+        "ServiceAccount": binding.service_accounts,
+    }
+    holders = []
+    for kind, names in names_by_kind.items():
+        holders += [
+            Holder(kind=kind, name=name, role=role, is_global=is_global, permissions=permissions)
+            for name in names
+        ]
+    return holders
+
+
+async def _refuse_unknown_fields(call: Call, body: ApiModel) -> None:
+    """Refuse a misspelt field at any depth of the body.
+
+    The resources' own models ignore one, so that an older release can read a newer resource.
+    """
     type(body).model_validate_json(await call.request.body(), extra="forbid")
+
+
+def _extract_spec(body: NamespaceSpec) -> NamespaceSpec:
     fields: dict[str, Any] = {name: getattr(body, name) for name in NamespaceSpec.model_fields}
     return NamespaceSpec(**fields)
 
 
-async def _manifest(call: Call) -> Manifest:
+def _parse_base_config(text: str) -> Manifest:
+    _, data = load_base_text(text, "base.yaml")
+    base_config: Manifest = storable(data, keeps_order=False)
+    return base_config
+
+
+async def _render_base_config(view: NamespaceView) -> BaseConfig:
+    text = None
+    if view.base_config is not None:
+        text = await run_validation(to_yaml, view.base_config)
+    return BaseConfig(spec=text, version=view.version)
+
+
+async def _get_manifest(call: Call) -> Manifest:
     return await call.backend.cluster.request("GET", kinds.NAMESPACES.path("", call.namespace))
 
 
-async def _change(
-    call: Call, version: str, change: Callable[[NamespaceSpec], NamespaceSpec]
+async def _update_spec(
+    call: Call, expected_version: str, change: Callable[[NamespaceSpec], NamespaceSpec]
 ) -> NamespaceView:
-    check_version(manifest := await _manifest(call), version)
-    before = Namespace.model_validate(manifest).spec
-    after = change(before)
-    if after.base_config != before.base_config:
-        await asyncio.to_thread(check_base, after.base_config, "baseConfig")
-    call.subject["object"] = ", ".join(changed_fields(before.to_manifest(), after.to_manifest()))
-    if widens(before, after) and not await call.allows(Permission.CREATE_NAMESPACES):
+    """Apply a change to the Namespace's current spec, if it is valid and the caller may make it."""
+    namespace = Namespace.model_validate(await _get_manifest(call))
+    check_version(namespace.metadata, expected_version)
+    old_spec = namespace.spec
+    new_spec = change(old_spec)
+    if new_spec.base_config != old_spec.base_config:
+        await run_validation(check_base, new_spec.base_config, "baseConfig")
+    fields = changed_fields(old_spec.to_manifest(), new_spec.to_manifest())
+    call.audit_fields["object"] = ", ".join(fields)
+    if widens(old_spec, new_spec) and not await call.allows(Permission.CREATE_NAMESPACES):
         raise HttpError(
             403, "Only a global admin can add to allowedServiceAccounts or allowedSecrets."
         )
-    saved = await replace_spec(
-        call.backend.cluster, kinds.NAMESPACES, manifest, after.to_manifest()
-    )
-    call.backend.namespaces.update(saved)
-    return NamespaceView.of(Namespace.model_validate(saved))
+    patched = await replace_spec(call.backend.cluster, namespace.metadata, new_spec.to_manifest())
+    call.backend.namespaces.update(patched)
+    return NamespaceView.from_namespace(Namespace.model_validate(patched))

@@ -1,23 +1,20 @@
-"""The web UI's files, and a browser's sign-in."""
+"""Routes that serve the web UI's files."""
 
 import gzip
 import mimetypes
 from functools import cache
 from pathlib import Path
+from typing import NamedTuple
 
 from fastapi import Response
 
-from kubedag.resources.base import ApiModel
-from kubedag.server.auth.authorizer import bearer
-from kubedag.server.auth.cookies import credentials_in, remember
 from kubedag.server.http.errors import HttpError
-from kubedag.server.http.routing import API, Access, Call, Routes, unaudited
-from kubedag.tenancy.permissions import Permission
+from kubedag.server.http.routing import Access, Call, Routes
 
-route, files = Routes("signing in", f"{API}/session"), Routes("pages", "")
+route = Routes("pages", "")
 
-_BUILT = Path("/opt/kubedag/ui")
-_HEADERS = {
+UI_FOLDER = Path("/opt/kubedag/ui")
+_SECURITY_HEADERS = {
     "Content-Security-Policy": (
         "default-src 'none'; script-src 'self'; style-src 'self'; img-src 'self'; "
         "font-src 'self'; connect-src 'self'; base-uri 'none'; form-action 'none'; "
@@ -29,63 +26,48 @@ _HEADERS = {
 }
 
 
-class Caller(ApiModel):
-    user: str
-    may_create_namespaces: bool
+class _StaticFile(NamedTuple):
+    content: bytes
+    gzipped: bytes
 
 
-@route("GET", "", Access.ANY_USER)
-async def get_caller(call: Call) -> Caller:
-    return Caller(
-        user=call.user.username,
-        may_create_namespaces=await call.allows(Permission.CREATE_NAMESPACES),
-    )
+@route("GET", "/assets/{page}", Access.ANYONE, include_in_schema=False)
+async def get_asset(call: Call) -> Response:
+    """Serve a script, a style or a font. Its name holds its digest, so it is cached for ever."""
+    headers = {"Cache-Control": "max-age=31536000, immutable", "Vary": "Accept-Encoding"}
+    return _send_file(call, call.path("page"), headers)
 
 
-@route("POST", "", Access.ANY_USER, status_code=204)
-@unaudited
-async def sign_in(call: Call, response: Response) -> None:
-    """Puts the request's token in a cookie."""
-    remember(call.request, response, bearer(credentials_in(call.request)))
+@route("GET", "/all/{page:path}", Access.ANYONE, include_in_schema=False)
+@route("GET", "/ns/{page:path}", Access.ANYONE, include_in_schema=False)
+@route("GET", "/namespaces/{page:path}", Access.ANYONE, include_in_schema=False)
+@route("GET", "/namespaces", Access.ANYONE, include_in_schema=False)
+@route("GET", "/", Access.ANYONE, include_in_schema=False)
+async def get_page(call: Call) -> Response:
+    """Serve the UI's one page. Its script decides from the address what to show."""
+    return _send_file(call, "index.html", {})
 
 
-@route("DELETE", "", Access.ANY_USER, status_code=204)
-@unaudited
-async def sign_out(call: Call, response: Response) -> None:
-    remember(call.request, response, "")
-
-
-@cache
-def _contents() -> dict[str, tuple[bytes, bytes]]:
-    """Each file as it is, and compressed."""
-    return {p.name: (data := p.read_bytes(), gzip.compress(data, 6)) for p in _BUILT.glob("*")}
-
-
-def _file(call: Call, name: str, headers: dict[str, str]) -> Response:
-    if name not in _contents():
+def _send_file(call: Call, name: str, headers: dict[str, str]) -> Response:
+    file = _load_files(UI_FOLDER).get(name)
+    if not file:
         raise HttpError(
             404, "The web UI has no such file. If kubedag was upgraded, reload the page."
         )
-    is_packed = "gzip" in call.request.headers.get("Accept-Encoding", "") and "html" not in name
-    headers = headers | _HEADERS | ({"Content-Encoding": "gzip"} if is_packed else {})
-    return Response(
-        _contents()[name][is_packed], headers=headers, media_type=mimetypes.guess_type(name)[0]
-    )
+    headers = headers | _SECURITY_HEADERS
+    content = file.content
+    accepts_gzip = "gzip" in call.request.headers.get("Accept-Encoding", "")
+    if accepts_gzip and "html" not in name:
+        headers["Content-Encoding"] = "gzip"
+        content = file.gzipped
+    media_type, _ = mimetypes.guess_type(name)
+    return Response(content, headers=headers, media_type=media_type)
 
 
-@files("GET", "/assets/{page}", Access.ANYONE, include_in_schema=False)
-async def get_asset(call: Call) -> Response:
-    """Its name holds its digest."""
-    return _file(
-        call,
-        call.path("page"),
-        {"Cache-Control": "max-age=31536000, immutable", "Vary": "Accept-Encoding"},
-    )
-
-
-async def get_page(call: Call) -> Response:
-    return _file(call, "index.html", {})
-
-
-for path in ("/", "/namespaces", "/namespaces/{page:path}", "/ns/{page:path}", "/all/{page:path}"):
-    files("GET", path, Access.ANYONE, include_in_schema=False)(get_page)
+@cache
+def _load_files(folder: Path) -> dict[str, _StaticFile]:
+    files = {}
+    for path in folder.glob("*"):
+        content = path.read_bytes()
+        files[path.name] = _StaticFile(content, gzip.compress(content, compresslevel=6))
+    return files

@@ -1,68 +1,91 @@
-"""Queues, with the runs that hold their slots and those that wait."""
+"""The route that lists queues, with the runs that hold their slots and those that wait."""
 
-from collections import defaultdict
+from typing import NamedTuple
 
 from pydantic import Field
 
 from kubedag.resources.base import ApiModel
 from kubedag.resources.dagrun import DAGRun
 from kubedag.resources.namespace import NamespaceSpec
-from kubedag.server.http.routing import EVERYWHERE, Access, Call, Routes
-from kubedag.server.runs.views import Page, Pagination, PerPage, RunSummary, paged
+from kubedag.server.backend import Backend
+from kubedag.server.http.pagination import Page, Pagination, PerPage, paginate
+from kubedag.server.http.routing import ALL_NAMESPACES_PREFIX, Access, Call, Routes
+from kubedag.server.runs.views import RunSummary
 from kubedag.store.summary import Summary
 from kubedag.tenancy.permissions import Permission
 
-route, everywhere = Routes("queues"), Routes("all namespaces", EVERYWHERE)
+route = Routes("queues")
+all_namespaces_route = Routes("all namespaces", ALL_NAMESPACES_PREFIX)
 
-_MOST_LISTED = 100
+_MAX_LISTED_RUNS = 100
 
 
 class QueueView(ApiModel):
+    """A queue with its active runs."""
+
     namespace: str
     name: str = Field(description="Empty for the runs that are in no queue.")
     max_concurrency: int | None
     running_count: int
     queued_count: int
-    running: list[RunSummary] = Field(description=f"The first {_MOST_LISTED}.")
+    running: list[RunSummary] = Field(description=f"The first {_MAX_LISTED_RUNS}.")
     queued: list[RunSummary] = Field(
         description="The same, in order. `message` says what each waits for."
     )
 
 
 class Queues(ApiModel):
+    """A page of queues."""
+
     queues: list[QueueView]
     pagination: Pagination
 
 
-@everywhere("GET", "/queues", Access.ANY_USER)
+class _Queue(NamedTuple):
+    namespace: str
+    name: str
+    max_concurrency: int | None
+    runs: list[DAGRun]
+
+
+@all_namespaces_route("GET", "/queues", Access.ANY_USER)
 @route("GET", "/queues", Permission.LIST_RUNS)
 async def list_queues(call: Call, page: Page = 1, per_page: PerPage = 50) -> Queues:
-    found = []
-    for name in await call.namespaces_with(Permission.LIST_RUNS):
-        namespace = call.backend.namespaces.get("", name)
-        spec = namespace.spec if namespace else NamespaceSpec()
-        members: dict[str, list[DAGRun]] = defaultdict(
-            list, {each.name: [] for each in spec.queues}
-        )
-        for run in sorted(call.backend.archive.runs.list_in(name), key=lambda r: r.status.ticket):
-            if not run.is_finished and not run.call:
-                members[run.status.queue or run.spec.queue].append(run)
-        found += [(name, queue, members[queue], spec) for queue in sorted(members)]
-    shown, pagination = paged(found, page, per_page)
-    return Queues(queues=[_queue(*each) for each in shown], pagination=pagination)
+    """List the queues that a Namespace defines, and those that an active run names."""
+    queues = []
+    for namespace in await call.list_namespaces_with(Permission.LIST_RUNS):
+        queues += _list_queues_in(call.backend, namespace)
+    page_queues, pagination = paginate(queues, page, per_page)
+    return Queues(queues=[_build_view(queue) for queue in page_queues], pagination=pagination)
 
 
-def _queue(namespace: str, name: str, runs: list[DAGRun], spec: NamespaceSpec) -> QueueView:
-    running, queued = (
-        [r for r in runs if r.status.pod_uid],
-        [r for r in runs if not r.status.pod_uid],
-    )
+def _list_queues_in(backend: Backend, namespace: str) -> list[_Queue]:
+    resource = backend.namespaces.get("", namespace)
+    spec = resource.spec if resource else NamespaceSpec()
+    runs_by_queue: dict[str, list[DAGRun]] = {queue.name: [] for queue in spec.queues}
+    for run in sorted(backend.archive.runs.list_in(namespace), key=lambda run: run.status.ticket):
+        is_top_level = not run.call
+        if is_top_level and not run.is_finished:
+            runs_by_queue.setdefault(run.status.queue or run.spec.queue, []).append(run)
+    return [
+        _Queue(namespace, name, spec.concurrency(name) if name else None, runs_by_queue[name])
+        for name in sorted(runs_by_queue)
+    ]
+
+
+def _build_view(queue: _Queue) -> QueueView:
+    running = [run for run in queue.runs if run.status.pod_uid]
+    queued = [run for run in queue.runs if not run.status.pod_uid]
     return QueueView(
-        namespace=namespace,
-        name=name,
-        max_concurrency=spec.concurrency(name) if name else None,
+        namespace=queue.namespace,
+        name=queue.name,
+        max_concurrency=queue.max_concurrency,
         running_count=len(running),
         queued_count=len(queued),
-        running=[RunSummary.of(Summary.from_run(run)) for run in running[:_MOST_LISTED]],
-        queued=[RunSummary.of(Summary.from_run(run)) for run in queued[:_MOST_LISTED]],
+        running=_summarize_first(running),
+        queued=_summarize_first(queued),
     )
+
+
+def _summarize_first(runs: list[DAGRun]) -> list[RunSummary]:
+    return [RunSummary.from_summary(Summary.from_run(run)) for run in runs[:_MAX_LISTED_RUNS]]

@@ -1,1 +1,1 @@
-"""Runs as the server creates, archives, finds and shows them."""
+"""Runs as the server creates, archives, expires and shows them."""

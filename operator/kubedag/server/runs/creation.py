@@ -1,22 +1,25 @@
-"""Makes DAGRuns on behalf of a person, a webhook or a run."""
+"""Creates DAGRuns on behalf of a person, a webhook or another run."""
 
 from typing import Any
 
 from kubedag.cluster import kinds
+from kubedag.cluster.client import KubernetesClient
 from kubedag.resources.base import API_VERSION, DAG_LABEL, Manifest
 from kubedag.resources.dagrun import RESUMES, SCHEDULED_AT, STARTED_BY, STORED_AT, TRIGGER, DAGRun
 from kubedag.runs import freezing
-from kubedag.server.backend import Backend
 from kubedag.server.http.errors import HttpError
+from kubedag.server.runs.archiver import RunArchiver
 from kubedag.store.summary import Summary
+from kubedag.tenancy.validation import run_validation
 from kubedag_runner.loading.plan import Plan
 from kubedag_runner.records import shipment
 
 
 def run_manifest(namespace: str, name: str, annotations: dict[str, str], **spec: Any) -> Manifest:
-    """`generateName` is there beside a name too, because it lets retention delete the run."""
+    """Build a DAGRun. Without a name Kubernetes makes one up. Empty fields are left out."""
     metadata = {
         "name": name,
+        # This is set beside a name too, because it lets retention delete the run.
         "generateName": f"{spec['dag']}-",
         "namespace": namespace,
         "labels": {DAG_LABEL: spec["dag"]},
@@ -26,43 +29,55 @@ def run_manifest(namespace: str, name: str, annotations: dict[str, str], **spec:
     return {"apiVersion": API_VERSION, "kind": "DAGRun", "metadata": metadata, "spec": spec}
 
 
-async def start(backend: Backend, manifest: Manifest) -> str:
-    """Returns the run's ID. One that the history still has is taken."""
-    namespace, name = manifest["metadata"]["namespace"], manifest["metadata"]["name"]
-    if name == "latest":
-        raise HttpError(400, '"latest" means the newest run, so no run can have that ID.')
-    if name and await backend.archive.history(namespace).find(name):
-        raise HttpError(409, f'The namespace already has a run "{name}".', "already_exists")
-    created = await backend.cluster.create(kinds.RUNS, manifest)
-    backend.archive.runs.update(created)
-    return str(created["metadata"]["name"])
+class RunCreator:
+    """Creates top-level DAGRuns, and adds them to the cache so that they can be read at once."""
+
+    def __init__(self, cluster: KubernetesClient, archiver: RunArchiver) -> None:
+        self._cluster = cluster
+        self._archiver = archiver
+
+    async def create(self, manifest: Manifest) -> str:
+        """Create a new run, and return its ID. An ID that the history still has is refused."""
+        name = manifest["metadata"]["name"]
+        history = self._archiver.history(manifest["metadata"]["namespace"])
+        if name == "latest":
+            raise HttpError(400, '"latest" means the newest run, so no run can have that ID.')
+        if name and await history.find(name):
+            raise HttpError(409, f'The namespace already has a run "{name}".', "already_exists")
+        created = await self._cluster.create(kinds.RUNS, manifest)
+        self._archiver.runs.update(created)
+        return str(created["metadata"]["name"])
+
+    async def recreate_for_retry(self, summary: Summary) -> None:
+        """Start the next attempt of a run whose DAGRun is gone, from its stored definition."""
+        objects = self._archiver.history(summary.namespace).objects
+        plan_json = await objects.get(f"{summary.folder}/{shipment.PLAN}")
+        if not plan_json or freezing.plan_digest(plan_json) != summary.plan_digest:
+            raise HttpError(
+                409, "The DAGRun is gone, and the run stored no definition. Start a new run."
+            )
+        plan = await run_validation(Plan.from_json, plan_json)
+        created = await self._cluster.create(kinds.RUNS, _retry_manifest(summary, plan))
+        config_map = freezing.to_config_map(DAGRun.model_validate(created), plan_json)
+        await self._cluster.create(kinds.CONFIG_MAPS, config_map)
+        self._archiver.runs.update(created)
 
 
-async def revive(backend: Backend, summary: Summary) -> None:
-    """A further attempt of a run whose DAGRun is gone, from the definition that the store has."""
-    text = await backend.objects.get(f"{summary.folder}/{shipment.PLAN}")
-    if not text or freezing.plan_digest(text) != summary.plan_digest:
-        raise HttpError(
-            409, "The DAGRun is gone, and the run stored no definition. Start a new run."
-        )
+def _retry_manifest(summary: Summary, plan: Plan) -> Manifest:
     annotations = {
         TRIGGER: summary.trigger,
         STARTED_BY: summary.started_by,
         STORED_AT: summary.folder,
         RESUMES: str(summary.attempt),
     }
-    plan = Plan.from_json(text)
-    annotations |= {SCHEDULED_AT: plan.scheduled_at} if plan.scheduled_at else {}
-    spec = {
-        "dag": summary.dag,
-        "document": plan.document,
-        "params": plan.params,
-        "queue": summary.queue,
-    }
-    created = await backend.cluster.create(
-        kinds.RUNS, run_manifest(summary.namespace, summary.run_id, annotations, **spec)
+    if plan.scheduled_at:
+        annotations[SCHEDULED_AT] = plan.scheduled_at
+    return run_manifest(
+        summary.namespace,
+        summary.run_id,
+        annotations,
+        dag=summary.dag,
+        document=plan.document,
+        params=plan.params,
+        queue=summary.queue,
     )
-    await backend.cluster.create(
-        kinds.CONFIG_MAPS, freezing.to_config_map(DAGRun.model_validate(created), text)
-    )
-    backend.archive.runs.update(created)

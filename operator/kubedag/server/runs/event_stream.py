@@ -1,152 +1,231 @@
-"""A run with its sub-DAGs as one stream of events: steps that start and end, and their output."""
+"""Turns a run and its sub-DAGs into one stream of events: steps that start and end, and output.
 
-import asyncio
+The stream polls the store, and remembers what it has sent, so that each poll sends only the news.
+docs/api.md describes the events.
+"""
+
 from collections.abc import AsyncIterator, Awaitable, Callable
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 from typing import Any
 
+from kubedag.resources.base import ApiModel
 from kubedag.server.http.errors import HttpError
-from kubedag.server.runs.views import Node, RunDetails, sub_run_summary
+from kubedag.server.http.streaming import Event
+from kubedag.server.runs.views import Node, RunDetails, RunSummary
 from kubedag.store.runs import StoredRun
+from kubedag_runner.clock import Clock
 from kubedag_runner.records.console import is_within
 from kubedag_runner.records.record import REUSED, Phase, RunRecord, StepRecord
 from kubedag_runner.workflow.problems import suggest
 
-Event = dict[str, Any]
-
-_PAUSE = 0.25
-_ROUNDS_BETWEEN_CHECKS = 60
-_SLICE = 128 * 1024
-_DEEPEST = 64
+_POLL_SECONDS = 0.25
+_POLLS_PER_ACCESS_CHECK = 60
+_MAX_OUTPUT_EVENT_BYTES = 128 * 1024
+_MAX_SUB_RUN_DEPTH = 64
 
 
-@dataclass(slots=True)
-class Feed:
+@dataclass(frozen=True, slots=True)
+class StreamOptions:
+    """What a client asks of a stream."""
+
     step: str = ""
+    """Only this step and what runs below it, such as `load/fetch`."""
+    follow: bool = False
+    """Whether to go on until the run has ended."""
     tail: int | None = None
-    with_reused: bool = True
-    _positions: dict[str, int] = field(default_factory=dict)
-    _told: dict[str, tuple[str, str]] = field(default_factory=dict)
-    _done: set[str] = field(default_factory=set)
-    _visited: set[str] = field(default_factory=set)
-    _labels: set[str] = field(default_factory=set)
-    _is_first_round: bool = True
+    """Only this many last lines of what each log holds when the stream begins."""
+    include_reused: bool = True
+    """Whether to send the output of the steps that a retry did not repeat."""
 
-    async def events(
-        self, run: StoredRun, record: RunRecord, follows: bool, check: Callable[[], Awaitable[None]]
-    ) -> AsyncIterator[Event]:
-        """`check` is called again and again, so that a role that is taken away ends the stream."""
-        rounds, told = 0, None
+
+@dataclass(frozen=True, slots=True)
+class _StreamedStep:
+    """A step at its place in the tree of runs."""
+
+    run: StoredRun
+    record: RunRecord
+    step: StepRecord
+    key: str
+    """Identifies the step among all runs and attempts of the stream."""
+    label: str
+    """The step's name after those of the steps that led to it, such as `load[2]/fetch`."""
+    depth: int
+
+
+class RunEventStream:
+    """One client's stream."""
+
+    def __init__(
+        self, options: StreamOptions, check_access: Callable[[], Awaitable[None]], clock: Clock
+    ) -> None:
+        """`check_access` is called repeatedly, so that a role that is revoked ends the stream."""
+        self._options = options
+        self._check_access = check_access
+        self._clock = clock
+        self._polls = 0
+        self._log_offsets: dict[str, int] = {}
+        self._sent_states: dict[str, tuple[Phase, str]] = {}
+        """The phase and the message that were last sent, by the step's key."""
+        self._completed: set[str] = set()
+        """The keys of the steps, and the IDs of the sub-runs, that have been sent in full."""
+        self._visited_in_this_poll: set[str] = set()
+        self._known_labels: set[str] = set()
+
+    async def events(self, run: StoredRun, record: RunRecord) -> AsyncIterator[Event]:
+        """Yield the events of an attempt, and with `follow` those of all later attempts."""
+        sent_state = None
         while True:
-            if (
-                state := (record.attempt, record.phase, record.message)
-            ) != told and not record.phase.is_final:
-                told = state
-                yield {"type": "run", "run": _plain(sub_run_summary(run, record))}
-            async for event in self._news(run, record, "", 0):
+            state = (record.attempt, record.phase, record.message)
+            if state != sent_state and not record.phase.is_final:
+                sent_state = state
+                yield _run_event(run, record)
+            self._visited_in_this_poll.clear()
+            async for event in self._poll_run(run, record, label_prefix="", depth=0):
                 yield event
-            self._is_first_round = False
-            self._visited.clear()
-            is_superseded = not run.child and record.attempt < run.summary.attempt
+
+            has_next_attempt = not run.child and record.attempt < run.summary.attempt
             is_over = record.phase.is_final and (run.child or run.summary.is_settled)
-            if not follows or (is_over and not is_superseded):
+            if not self._options.follow or (is_over and not has_next_attempt):
                 break
-            if is_superseded:
-                self._done.clear()
-                yield {"type": "run", "run": _plain(sub_run_summary(run, record))}
+            if has_next_attempt:
+                self._completed.clear()
+                yield _run_event(run, record)
+                attempt = record.attempt + 1
             else:
                 yield {"type": "wait"}
-                await asyncio.sleep(_PAUSE)
-            if (rounds := rounds + 1) % _ROUNDS_BETWEEN_CHECKS == 0:
-                await check()
-            summary = await run.history.read(run.summary.folder)
-            run = replace(run, summary=summary or run.summary)
-            if not summary or not (newer := await run.record(record.attempt + is_superseded)):
-                raise HttpError(404, "The run was deleted.")
-            record = newer
-        if self.step and not any(is_within(label, self.step) for label in self._labels):
-            raise HttpError(
-                404, f'The run has no step "{self.step}".{suggest(self.step, self._labels)}'
-            )
-        yield {"type": "end", "run": _plain(await RunDetails.read(run, record))}
+                await self._clock.sleep(_POLL_SECONDS)
+                attempt = record.attempt
 
-    async def _news(
-        self, run: StoredRun, record: RunRecord, prefix: str, depth: int
+            self._polls += 1
+            if self._polls % _POLLS_PER_ACCESS_CHECK == 0:
+                await self._check_access()
+            run, record = await _reload(run, attempt)
+
+        self._check_step_exists()
+        yield {"type": "end", "run": _to_json(await RunDetails.load(run, record))}
+
+    async def _poll_run(
+        self, run: StoredRun, record: RunRecord, label_prefix: str, depth: int
     ) -> AsyncIterator[Event]:
-        place, is_whole = f"{run.sub_run_id}/{record.attempt}", record.phase.is_final
-        steps = sorted(enumerate(record.steps), key=lambda pair: pair[1].started_at or "~")
-        for index, step in steps:
-            key, label = f"{place}/{index}", prefix + step.name
-            self._labels.add(label)
-            is_wanted = not self.step or is_within(label, self.step)
-            if (
-                key in self._done
-                or step.phase is Phase.PENDING
-                or not (is_wanted or is_within(self.step, label))
-            ):
-                continue
-            is_shown = self.with_reused or step.message != REUSED
-            if is_wanted and is_shown and step.started_at and key not in self._told:
-                yield self._change(key, label, run, replace(step, phase=Phase.RUNNING, message=""))
-            for stream in ("stdout", "stderr") if is_wanted and is_shown and step.log else ():
-                async for event in self._output(run, record, step, stream, key):
-                    yield event | {"step": label}
-            below = [run.id_below(each) for each in step.sub_runs if is_shown and depth < _DEEPEST]
-            for number, sub_run_id in enumerate(below):
-                inner = f"{label}{f'[{number}]' if len(below) > 1 else ''}/"
-                async for event in self._sub_run(run, sub_run_id, inner, depth):
+        """Yield the news of a run's steps, in the order in which they started."""
+        is_complete = record.phase.is_final
+        for index, step in sorted(enumerate(record.steps), key=_by_start_time):
+            key = f"{run.sub_run_id}/{record.attempt}/{index}"
+            label = label_prefix + step.name
+            self._known_labels.add(label)
+            may_have_news = key not in self._completed and step.phase is not Phase.PENDING
+            leads_to_selected_step = is_within(self._options.step, label)
+            if may_have_news and (self._is_selected(label) or leads_to_selected_step):
+                streamed = _StreamedStep(run, record, step, key, label, depth)
+                async for event in self._poll_step(streamed):
                     yield event
-            if not step.phase.is_final or not (
-                record.phase.is_final or self._done.issuperset(below)
-            ):
-                is_whole = False
-                if (
-                    is_wanted
-                    and step.phase is Phase.RUNNING
-                    and self._told.get(key) != (step.phase, step.message)
-                ):
-                    yield self._change(key, label, run, step)
-                continue
-            self._done.add(key)
-            if is_wanted:
-                yield self._change(key, label, run, step)
-        self._done |= {run.sub_run_id} if is_whole else set()
+                if key not in self._completed:
+                    is_complete = False
+        if is_complete:
+            self._completed.add(run.sub_run_id)
 
-    async def _sub_run(
-        self, run: StoredRun, sub_run_id: str, prefix: str, depth: int
-    ) -> AsyncIterator[Event]:
-        # A step can forge its record, so a run that lists itself must lead nowhere.
-        if sub_run_id in self._done or sub_run_id in self._visited:
-            return
-        self._visited.add(sub_run_id)
-        if (below := await run.sub_run(sub_run_id)) and (record := await below.record()):
-            async for event in self._news(below, record, prefix, depth + 1):
+    async def _poll_step(self, streamed: _StreamedStep) -> AsyncIterator[Event]:
+        """Yield a step's start, its output, the news of its sub-runs, and its end."""
+        step = streamed.step
+        is_selected = self._is_selected(streamed.label)
+        is_hidden = step.message == REUSED and not self._options.include_reused
+
+        if is_selected and not is_hidden:
+            if step.started_at and streamed.key not in self._sent_states:
+                yield self._step_event(streamed, replace(step, phase=Phase.RUNNING, message=""))
+            if step.log:
+                for stream in ("stdout", "stderr"):
+                    async for event in self._poll_log(streamed, stream):
+                        yield event
+
+        sub_run_ids = []
+        if not is_hidden and streamed.depth < _MAX_SUB_RUN_DEPTH:
+            sub_run_ids = [streamed.run.qualify_sub_run_id(listed) for listed in step.sub_runs]
+        for number, sub_run_id in enumerate(sub_run_ids):
+            suffix = f"[{number}]" if len(sub_run_ids) > 1 else ""
+            async for event in self._poll_sub_run(streamed, sub_run_id, suffix):
                 yield event
 
-    def _change(self, key: str, label: str, run: StoredRun, step: StepRecord) -> Event:
-        self._told[key] = step.phase, step.message
-        return {"type": "step", "key": key, "step": label, "node": _plain(Node.of(run, step))}
+        are_sub_runs_sent = self._completed.issuperset(sub_run_ids)
+        has_run_ended = streamed.record.phase.is_final
+        if step.phase.is_final and (are_sub_runs_sent or has_run_ended):
+            self._completed.add(streamed.key)
+            if is_selected:
+                yield self._step_event(streamed, step)
+        elif is_selected and step.phase is Phase.RUNNING:
+            has_changed = self._sent_states.get(streamed.key) != (step.phase, step.message)
+            if has_changed:
+                yield self._step_event(streamed, step)
 
-    async def _output(
-        self, run: StoredRun, record: RunRecord, step: StepRecord, stream: str, key: str
+    async def _poll_sub_run(
+        self, caller: _StreamedStep, sub_run_id: str, label_suffix: str
     ) -> AsyncIterator[Event]:
-        key, log = f"{key}/{stream}", run.step_log(record, step, stream)
-        position = self._positions.get(key, 0)
-        if self.tail is not None and self._is_first_round:
-            position = await log.start_of_last(self.tail)
-        async for data in log.read(position):
-            for start in range(0, len(data), _SLICE):
-                text = data[start : start + _SLICE].decode(errors="surrogateescape")
+        # A step can forge its record, so a run that lists itself must lead nowhere.
+        if sub_run_id in self._completed or sub_run_id in self._visited_in_this_poll:
+            return
+        self._visited_in_this_poll.add(sub_run_id)
+        sub_run = await caller.run.sub_run(sub_run_id)
+        record = await sub_run.record() if sub_run else None
+        if sub_run and record:
+            label_prefix = f"{caller.label}{label_suffix}/"
+            async for event in self._poll_run(sub_run, record, label_prefix, caller.depth + 1):
+                yield event
+
+    async def _poll_log(self, streamed: _StreamedStep, stream: str) -> AsyncIterator[Event]:
+        key = f"{streamed.key}/{stream}"
+        log = streamed.run.step_log(streamed.record, streamed.step, stream)
+        offset = self._log_offsets.get(key, 0)
+        if self._options.tail is not None and self._polls == 0:
+            offset = await log.tail_offset(self._options.tail)
+        async for data in log.read(offset):
+            for start in range(0, len(data), _MAX_OUTPUT_EVENT_BYTES):
+                chunk = data[start : start + _MAX_OUTPUT_EVENT_BYTES]
                 yield {
                     "type": "output",
                     "key": key,
                     "stream": stream,
-                    "offset": position + start,
-                    "text": text,
+                    "offset": offset + start,
+                    "text": chunk.decode(errors="surrogateescape"),
+                    "step": streamed.label,
                 }
-            position += len(data)
-        self._positions[key] = position
+            offset += len(data)
+        self._log_offsets[key] = offset
+
+    def _step_event(self, streamed: _StreamedStep, state: StepRecord) -> Event:
+        """Build the event that shows a step in this state, and remember that it was sent."""
+        self._sent_states[streamed.key] = (state.phase, state.message)
+        node = _to_json(Node.from_step(streamed.run, state))
+        return {"type": "step", "key": streamed.key, "step": streamed.label, "node": node}
+
+    def _is_selected(self, label: str) -> bool:
+        return not self._options.step or is_within(label, self._options.step)
+
+    def _check_step_exists(self) -> None:
+        name = self._options.step
+        if name and not any(is_within(label, name) for label in self._known_labels):
+            hint = suggest(name, self._known_labels)
+            raise HttpError(404, f'The run has no step "{name}".{hint}')
 
 
-def _plain(view: Any) -> Any:
+async def _reload(run: StoredRun, attempt: int) -> tuple[StoredRun, RunRecord]:
+    summary = await run.history.read(run.summary.folder)
+    if summary:
+        run = replace(run, summary=summary)
+        record = await run.record(attempt)
+        if record:
+            return run, record
+    raise HttpError(404, "The run was deleted.")
+
+
+def _by_start_time(indexed_step: tuple[int, StepRecord]) -> str:
+    _, step = indexed_step
+    # "~" sorts after every time, so the steps that have not started come last.
+    return step.started_at or "~"
+
+
+def _run_event(run: StoredRun, record: RunRecord) -> Event:
+    return {"type": "run", "run": _to_json(RunSummary.from_record(run, record))}
+
+
+def _to_json(view: ApiModel) -> dict[str, Any]:
     return view.model_dump(mode="json", by_alias=True)

@@ -10,10 +10,10 @@ from kubedag.cluster.keys import ObjectKey
 from kubedag.cluster.workqueue import Requeue, WorkQueue
 from kubedag.resources.dagrun import DAGRun
 from kubedag.scheduling.retention import limit_of
-from kubedag.server.namespaces.tenants import TenantCache
+from kubedag.server.namespaces.tenants import TenantLister
 from kubedag.server.runs.archiver import RunArchiver
-from kubedag.store.history import RunFilter
-from kubedag.tenancy.config import DefinitionCache
+from kubedag.store.index import RunFilter
+from kubedag.tenancy.validation import DefinitionCache
 from kubedag_runner.clock import Clock
 from kubedag_runner.workflow.inheritance import inherit
 from kubedag_runner.workflow.problems import Invalid
@@ -28,7 +28,7 @@ class HistoryRetention:
         self,
         archiver: RunArchiver,
         dags: DAGClient,
-        tenants: TenantCache,
+        tenants: TenantLister,
         definitions: DefinitionCache,
         queue: WorkQueue,
         clock: Clock,
@@ -74,7 +74,7 @@ class HistoryRetention:
         if not dag:
             # The history of a DAG that is gone follows the base config.
             return limit_of(tenant.base)
-        definition = self._definitions.of(dag, tenant)
+        definition = await self._definitions.load(dag, tenant)
         return limit_of(inherit(definition.main, tenant.base, is_root=True))
 
     async def _delete_older_than(self, dag_key: ObjectKey, max_age: timedelta) -> None:

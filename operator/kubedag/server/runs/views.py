@@ -1,8 +1,8 @@
-"""Runs and pages as the API shows them, under Dagu's names where it has the same thing."""
+"""Runs as the API shows them, under Dagu's names where it has the same thing."""
 
-from typing import Annotated, Any, Self, TypeVar
+from datetime import datetime
+from typing import Any, Self
 
-from fastapi import Query
 from pydantic import Field
 
 from kubedag.resources.base import ApiModel, rfc3339
@@ -11,9 +11,7 @@ from kubedag.store.summary import Summary
 from kubedag_runner.records.record import Phase, RunRecord, StepRecord
 from kubedag_runner.values.arguments import Arguments
 
-T = TypeVar("T")
-
-RUN_STATUS = {
+RUN_STATUS_NUMBERS = {
     Phase.RUNNING: 1,
     Phase.FAILED: 2,
     Phase.ABORTED: 3,
@@ -21,37 +19,13 @@ RUN_STATUS = {
     Phase.QUEUED: 5,
     Phase.PARTIALLY_SUCCEEDED: 6,
 }
-_STEP_STATUS = RUN_STATUS | {Phase.SKIPPED: 5, Phase.QUEUED: 0}
-
-Page = Annotated[int, Query(ge=1, le=10**6, description="Counts from 1.")]
-PerPage = Annotated[int, Query(alias="perPage", ge=1, le=1000)]
-
-
-class Pagination(ApiModel):
-    total_records: int
-    current_page: int
-    total_pages: int
-    next_page: int
-    prev_page: int
-
-
-def paged(items: list[T], page: int, size: int) -> tuple[list[T], Pagination]:
-    pages = max(1, -(-len(items) // size))
-    pagination = Pagination(
-        total_records=len(items),
-        current_page=page,
-        total_pages=pages,
-        next_page=min(page + 1, pages),
-        prev_page=max(page - 1, 1),
-    )
-    return items[(page - 1) * size : page * size], pagination
-
-
-def _label(phase: Phase) -> str:
-    return "not_started" if phase is Phase.PENDING else phase.word
+"""Dagu's number for each phase of a run. Any other phase is 0, which means not started."""
+_STEP_STATUS_NUMBERS = RUN_STATUS_NUMBERS | {Phase.SKIPPED: 5, Phase.QUEUED: 0}
 
 
 class RunSummary(ApiModel):
+    """A run in a list."""
+
     namespace: str
     name: str = Field(description="The DAG.")
     dag_run_id: str
@@ -71,44 +45,69 @@ class RunSummary(ApiModel):
     notes: list[str] = Field(description="What was not stored, kept or found.")
 
     @classmethod
-    def of(cls, summary: Summary, **changes: Any) -> Self:
-        times = {
-            "queued_at": summary.created_at,
-            "schedule_time": summary.scheduled_at,
-            "started_at": summary.started_at,
-            "finished_at": summary.finished_at,
-        }
-        fields: dict[str, Any] = {
-            "namespace": summary.namespace,
-            "name": summary.dag,
-            "dag_run_id": summary.run_id,
-            "phase": summary.phase,
-            "reason": summary.reason,
-            "message": summary.message,
-            "attempt": max(summary.attempt, 1),
-            "trigger_type": summary.trigger,
-            "trigger_actor": summary.started_by,
-            "params": str(Arguments(summary.params)),
-            "notes": summary.notes,
-            **{name: rfc3339(time) if time else "" for name, time in times.items()},
-        } | changes
-        phase = Phase(fields["phase"])
-        return cls.model_validate(
-            fields | {"status": RUN_STATUS.get(phase, 0), "status_label": _label(phase)}
+    def from_summary(cls, summary: Summary) -> Self:
+        return cls(
+            namespace=summary.namespace,
+            name=summary.dag,
+            dag_run_id=summary.run_id,
+            phase=summary.phase,
+            status=RUN_STATUS_NUMBERS.get(summary.phase, 0),
+            status_label=_status_label(summary.phase),
+            reason=summary.reason,
+            message=summary.message,
+            attempt=max(summary.attempt, 1),
+            trigger_type=summary.trigger,
+            trigger_actor=summary.started_by,
+            queued_at=_format_time(summary.created_at),
+            schedule_time=_format_time(summary.scheduled_at),
+            started_at=_format_time(summary.started_at),
+            finished_at=_format_time(summary.finished_at),
+            params=str(Arguments(summary.params)),
+            notes=summary.notes,
+        )
+
+    @classmethod
+    def from_record(cls, run: StoredRun, record: RunRecord) -> Self:
+        """Show one attempt of a run or of a sub-DAG run."""
+        summary = run.summary
+        return cls(
+            namespace=summary.namespace,
+            name=record.dag,
+            dag_run_id=run.sub_run_id or record.run_id,
+            phase=record.phase,
+            status=RUN_STATUS_NUMBERS.get(record.phase, 0),
+            status_label=_status_label(record.phase),
+            reason=record.reason,
+            message=record.message,
+            attempt=record.attempt,
+            trigger_type=record.trigger,
+            trigger_actor=summary.started_by,
+            queued_at=_format_time(summary.created_at),
+            schedule_time=_format_time(summary.scheduled_at),
+            started_at=record.started_at,
+            finished_at=record.finished_at,
+            params=str(Arguments(record.params)),
+            notes=record.notes,
         )
 
 
 class Step(ApiModel):
+    """A step's place in the workflow."""
+
     name: str
     depends: list[str]
     dir: str = Field(description="Where it ran.")
 
 
 class SubRun(ApiModel):
+    """A sub-DAG run that a step started."""
+
     dag_run_id: str
 
 
 class Node(ApiModel):
+    """A step, and how it stands in one attempt of a run."""
+
     step: Step
     phase: Phase
     status: int
@@ -122,37 +121,26 @@ class Node(ApiModel):
     sub_runs: list[SubRun]
 
     @classmethod
-    def of(cls, run: StoredRun, step: StepRecord) -> Self:
+    def from_step(cls, run: StoredRun, step: StepRecord) -> Self:
+        sub_run_ids = [run.qualify_sub_run_id(listed_id) for listed_id in step.sub_runs]
         return cls(
             step=Step(name=step.name, depends=step.depends, dir=step.working_dir),
             phase=step.phase,
-            status=_STEP_STATUS.get(step.phase, 0),
-            status_label=_label(step.phase),
+            status=_STEP_STATUS_NUMBERS.get(step.phase, 0),
+            status_label=_status_label(step.phase),
             started_at=step.started_at,
             finished_at=step.finished_at,
             exit_code=step.exit_code,
             retry_count=max(step.tries - 1, 0),
             error="" if step.phase.is_success else step.message,
             message=step.message,
-            sub_runs=[SubRun(dag_run_id=run.id_below(each)) for each in step.sub_runs],
+            sub_runs=[SubRun(dag_run_id=sub_run_id) for sub_run_id in sub_run_ids],
         )
 
 
-def _from_record(run: StoredRun, record: RunRecord) -> dict[str, Any]:
-    same = ("phase", "reason", "message", "attempt", "started_at", "finished_at", "notes")
-    return {name: getattr(record, name) for name in same} | {
-        "name": record.dag,
-        "dag_run_id": run.sub_run_id or record.run_id,
-        "trigger_type": record.trigger,
-        "params": str(Arguments(record.params)),
-    }
-
-
-def sub_run_summary(run: StoredRun, record: RunRecord) -> RunSummary:
-    return RunSummary.of(run.summary, **_from_record(run, record))
-
-
 class RunDetails(RunSummary):
+    """One attempt of a run, with its steps and its outputs."""
+
     attempts: list[int]
     working_dir: str
     param_values: dict[str, str]
@@ -162,15 +150,22 @@ class RunDetails(RunSummary):
     nodes: list[Node]
 
     @classmethod
-    async def read(cls, run: StoredRun, record: RunRecord) -> Self:
-        return cls.of(
-            run.summary,
-            **_from_record(run, record),
-            attempts=await run.attempts(),
+    async def load(cls, run: StoredRun, record: RunRecord) -> Self:
+        return cls(
+            **dict(RunSummary.from_record(run, record)),
+            attempts=await run.list_attempts(),
             working_dir=record.working_dir,
             param_values=record.params,
             outputs=record.outputs,
             published=record.published,
             commits=record.commits,
-            nodes=[Node.of(run, step) for step in record.steps],
+            nodes=[Node.from_step(run, step) for step in record.steps],
         )
+
+
+def _status_label(phase: Phase) -> str:
+    return "not_started" if phase is Phase.PENDING else phase.word
+
+
+def _format_time(moment: datetime | None) -> str:
+    return rfc3339(moment) if moment else ""

@@ -12,15 +12,16 @@ from kubedag.cluster.dags import DAGClient
 from kubedag.cluster.informer import Informer
 from kubedag.cluster.keys import ObjectKey
 from kubedag.cluster.workqueue import Requeue
-from kubedag.gitsync import repository
-from kubedag.gitsync.pulling import Pull, SyncContext
+from kubedag.gitsync.context import SyncContext
+from kubedag.gitsync.pulling import Pull
+from kubedag.gitsync.repository import GIT_TIMEOUT_SECONDS, open_repository
 from kubedag.gitsync.state import SyncRecord
 from kubedag.resources.audit import AuditRecord, Outcome
 from kubedag.resources.namespace import GitSyncStatus, Namespace
 from kubedag.server.audit.auditor import Auditor
 from kubedag.server.http.errors import HttpError
 from kubedag.server.locking.locks import Locks
-from kubedag.server.namespaces.tenants import TenantCache
+from kubedag.server.namespaces.tenants import TenantLister
 from kubedag.server.sync.credentials import load_credentials
 from kubedag.settings import Settings
 from kubedag.store.objects import ObjectStore, each
@@ -31,7 +32,7 @@ from kubedag_runner.names import short_id
 
 _RETRY_SECONDS = 30
 """An automatic pull that failed is repeated after this long, if its interval is longer."""
-_LOCK_TIMEOUT_SECONDS = 2 * repository.TIMEOUT_SECONDS
+_LOCK_TIMEOUT_SECONDS = 2 * GIT_TIMEOUT_SECONDS
 _MAX_STATUS_ERROR_CHARS = 1000
 _AUTO_SYNC_USER = "kubedag:git-sync"
 _AUDIT_ACTIONS = {"created": "create_dag", "updated": "update_dag", "deleted": "delete_dag"}
@@ -48,7 +49,7 @@ class GitSyncService:
         settings: Settings,
         namespaces: Informer[Namespace],
         dags: DAGClient,
-        tenants: TenantCache,
+        tenants: TenantLister,
         locks: Locks,
         auditor: Auditor,
         clock: Clock,
@@ -87,7 +88,7 @@ class GitSyncService:
         """
         async with self.open_context(namespace, user, is_pull=True) as context:
             commit = await context.repository.fetch()
-            entries = await context.repository.entries(commit)
+            entries = await context.repository.list_entries(commit)
             await Pull(context, commit, entries).run([discarded_dag])
             return context.changes
 
@@ -122,9 +123,16 @@ class GitSyncService:
                 tenant = await self._tenants.validate(namespace)
                 credentials = await load_credentials(self._cluster, name, remote.settings.auth)
                 folder = Path(tempfile.gettempdir(), "git", name)
-                async with repository.opened(folder, remote, credentials) as clone:
+                async with open_repository(folder, remote, credentials, self._clock) as repository:
                     yield SyncContext(
-                        tenant, remote, clone, record, self._dags, self._objects, changes
+                        tenant=tenant,
+                        remote=remote,
+                        repository=repository,
+                        record=record,
+                        dags=self._dags,
+                        objects=self._objects,
+                        clock=self._clock,
+                        changes=changes,
                     )
             except KubedagError as error:
                 if is_pull:
