@@ -1,0 +1,1 @@
+from tests.envtest.server import server  # noqa: F401
