@@ -1,3 +1,5 @@
+"""The command line's parser, its completion and its errors."""
+
 import argparse
 import json
 import shlex
@@ -9,30 +11,32 @@ import pytest
 from kubedag.cli.grammar import build_parser
 
 
-def commands(parser):
+def all_command_parsers(parser):
     for action in parser._actions:
-        for each in (
-            action.choices.values() if isinstance(action, argparse._SubParsersAction) else ()
-        ):
-            yield each
-            yield from commands(each)
+        if isinstance(action, argparse._SubParsersAction):
+            for command in action.choices.values():
+                yield command
+                yield from all_command_parsers(command)
 
 
 def test_every_command_has_examples_and_they_parse():
-    for command in commands(build_parser()):
+    for command in all_command_parsers(build_parser()):
         examples = command.epilog.splitlines()[1:]
         assert examples, command.prog
         for example in examples:
             words = shlex.split(example)[1:]
             end = next((n for n, word in enumerate(words) if word in ("--", "|", ">", ">>")), None)
-            assert build_parser().parse_args(words[:end]).handler[0], example
+            assert build_parser().parse_args(words[:end]).handler, example
 
 
 def test_bash_completes_commands_and_options(project):
     script = project.cli("completion", "bash").out
-    ask = 'COMP_WORDS=(kubedag {}); COMP_CWORD={}; _shtab_kubedag; echo "${{COMPREPLY[@]}}"\n'
-    asked = script + ask.format("hist", 1) + ask.format("namespace create --default-q", 3)
-    answers = subprocess.run(["bash"], input=asked, capture_output=True, text=True).stdout.split()
+    completion_request = (
+        'COMP_WORDS=(kubedag {}); COMP_CWORD={}; _shtab_kubedag; echo "${{COMPREPLY[@]}}"\n'
+    )
+    script += completion_request.format("hist", 1)
+    script += completion_request.format("namespace create --default-q", 3)
+    answers = subprocess.run(["bash"], input=script, capture_output=True, text=True).stdout.split()
     assert answers == ["history", "--default-queue"]
 
 

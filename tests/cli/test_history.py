@@ -6,7 +6,7 @@ import pty
 import subprocess
 from contextlib import suppress
 
-from kubedag_runner.local.control import address
+from kubedag_runner.local.control import socket_path
 from kubedag_runner.names import short_id
 from tests.conftest import KUBEDAG, eventually
 
@@ -87,7 +87,7 @@ def test_one_name_and_run_id_in_two_namespaces_do_not_collide(project):
     first = project.spawn(WAITING, "--run-id=same", "-n", "team-a")
     (project.root / "ready").unlink()
     second = project.spawn(WAITING, "--run-id=same", "-n", "team-b")
-    assert address("team-a", "dag", "same") != address("team-b", "dag", "same")
+    assert socket_path("team-a", "dag", "same") != socket_path("team-b", "dag", "same")
     assert project.cli("stop", "dag.yaml", "-n", "team-a").out == "Stopped same.\n"
     assert first.wait(30) == 0
     assert (project.has("team-a"), project.has("team-b")) == (True, False)

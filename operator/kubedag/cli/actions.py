@@ -1,18 +1,18 @@
-"""The commands for writing action packages."""
+"""Implements the `action` commands, which help to write an action package."""
 
-import sys
+import argparse
 import tempfile
-from argparse import Namespace
 from pathlib import Path
 
-from kubedag.cli.planning import base_config
+from kubedag.cli import views
+from kubedag.cli.inputs import load_base_config
 from kubedag_runner.actions import package
 from kubedag_runner.errors import KubedagError
 from kubedag_runner.loading.definition import actions_of
 from kubedag_runner.loading.warnings import warnings
 from kubedag_runner.names import resource_name
 
-_MANIFEST = """apiVersion: v1alpha1
+_EXAMPLE_MANIFEST = """apiVersion: v1alpha1
 name: "{name}"
 dag: workflow.yaml
 inputs:
@@ -27,7 +27,7 @@ outputs:
   properties:
     greeting: {{type: string}}
 """
-_WORKFLOW = """params:
+_EXAMPLE_WORKFLOW = """params:
   - {name: who, required: true}
 steps:
   - id: greet
@@ -35,7 +35,7 @@ steps:
     stdout:
       outputs: {field: greeting}
 """
-_SCRIPT = """#!/bin/sh
+_EXAMPLE_SCRIPT = """#!/bin/sh
 set -eu
 printf 'Hello, %s!\\n' "$1"
 """
@@ -49,35 +49,39 @@ steps:
     run: echo "${{hello.outputs.greeting}}\""""
 
 
-def init(arguments: Namespace) -> None:
+def init(arguments: argparse.Namespace) -> None:
+    """Write a small working package into a folder, unless that would overwrite a file."""
     folder = Path(arguments.directory)
     name = resource_name(folder.resolve().name)
+    script = folder / "scripts/greet.sh"
     files = {
-        package.MANIFEST: _MANIFEST.format(name=name),
-        "workflow.yaml": _WORKFLOW,
-        "scripts/greet.sh": _SCRIPT,
+        folder / package.MANIFEST: _EXAMPLE_MANIFEST.format(name=name),
+        folder / "workflow.yaml": _EXAMPLE_WORKFLOW,
+        script: _EXAMPLE_SCRIPT,
     }
-    if taken := [folder / each for each in files if (folder / each).exists()]:
-        raise KubedagError(f"{taken[0]} exists already, so nothing was written.")
-    (folder / "scripts").mkdir(parents=True, exist_ok=True)
-    for each, text in files.items():
-        (folder / each).write_text(text)
-    (folder / "scripts/greet.sh").chmod(0o755)
-    print(
-        _USAGE.format(
-            name=name, folder=folder, path=folder if folder.is_absolute() else f"./{folder}"
-        )
-    )
+    for path in files:
+        if path.exists():
+            raise KubedagError(f"{path} exists already, so nothing was written.")
+    script.parent.mkdir(parents=True, exist_ok=True)
+    for path, text in files.items():
+        path.write_text(text)
+    script.chmod(0o755)
+
+    source_path = folder if folder.is_absolute() else f"./{folder}"
+    print(_USAGE.format(name=name, folder=folder, path=source_path))
 
 
-def validate(arguments: Namespace) -> None:
-    """As a run would get it: packed and unpacked."""
-    folder, base = Path(arguments.directory), base_config(arguments)[0]
+def validate(arguments: argparse.Namespace) -> None:
+    """Check a package in the form in which a run would get it: packed, and unpacked again."""
+    folder = Path(arguments.directory)
+    base, _ = load_base_config(arguments)
     if not folder.is_dir():
         raise KubedagError(f"{folder}: there is no such folder.")
     with tempfile.TemporaryDirectory() as scratch:
-        package.pack(folder, archive := Path(scratch, "bundle"))
-        package.unpack(archive, workspace := Path(scratch, "package"))
-        found = package.load_package(workspace, actions_of(base), str(folder))
-    for warning in warnings(found.definition, base, False):
-        print(f"warning: {warning}", file=sys.stderr)
+        bundle = Path(scratch, "bundle")
+        workspace = Path(scratch, "package")
+        package.pack(folder, bundle)
+        package.unpack(bundle, workspace)
+        loaded_package = package.load_package(workspace, actions_of(base), str(folder))
+    for warning in warnings(loaded_package.definition, base, False):
+        views.print_warning(str(warning))

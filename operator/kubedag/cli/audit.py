@@ -1,37 +1,40 @@
-"""The `audit` command."""
+"""Implements the `audit` command."""
 
-from argparse import Namespace
+import argparse
 
 from kubedag.cli import views
-from kubedag.cli.server_client import ServerClient, namespace_of
+from kubedag.cli.server_client import MAX_PAGE_SIZE, ServerClient
+from kubedag.cli.targets import target_namespace
 from kubedag.resources.base import Manifest
 
 
-async def audit(arguments: Namespace, remote: ServerClient) -> None:
-    records: list[Manifest] = []
-    path, cursor = f"/namespaces/{namespace_of(arguments)}/audit", ""
-    while len(records) < arguments.limit:
-        page = await remote.call(
-            "GET", path, limit=min(arguments.limit - len(records), 500), cursor=cursor
-        )
-        records += page["records"]
-        if not (cursor := page["nextCursor"]):
-            break
+async def audit(arguments: argparse.Namespace, client: ServerClient) -> None:
+    """Print the latest records of a namespace's audit log."""
+    records = await _list_records(client, target_namespace(arguments), arguments.limit)
+    headings = ("TIME", "USER", "VIA", "ACTION", "OBJECT", "OUTCOME")
     rows = [
         (
-            views.local_time(r["time"]),
-            r["user"] or "-",
-            r["via"],
-            r["action"],
-            r["object"] or "-",
-            f"{r['outcome']} {r['code']}".strip(),
+            views.local_time(record["time"]),
+            record["user"] or "-",
+            record["via"],
+            record["action"],
+            record["object"] or "-",
+            f"{record['outcome']} {record['code']}".strip(),
         )
-        for r in records
+        for record in records
     ]
-    views.show_list(
-        records,
-        arguments.output,
-        ("TIME", "USER", "VIA", "ACTION", "OBJECT", "OUTCOME"),
-        rows,
-        "No records.",
-    )
+    views.print_list(records, arguments.output, headings, rows, if_empty="No records.")
+
+
+async def _list_records(client: ServerClient, namespace: str, limit: int) -> list[Manifest]:
+    path = f"/namespaces/{namespace}/audit"
+    records: list[Manifest] = []
+    cursor = ""
+    while len(records) < limit:
+        page_size = min(limit - len(records), MAX_PAGE_SIZE)
+        page = await client.request("GET", path, limit=page_size, cursor=cursor)
+        records += page["records"]
+        cursor = page["nextCursor"]
+        if not cursor:
+            break
+    return records

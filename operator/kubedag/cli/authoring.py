@@ -1,88 +1,102 @@
-"""The commands for writing workflows. None of them runs a step."""
+"""Implements the commands that help to write workflows. None of them runs a step."""
 
+import argparse
 import asyncio
 import json
 import sys
 import tempfile
-from argparse import Namespace
 from collections import deque
 from pathlib import Path
 
 from kubedag.cli import views
 from kubedag.cli.grammar import build_parser
-from kubedag.cli.planning import base_config, file_of, local_plan
+from kubedag.cli.inputs import build_local_plan, load_base_config, workflow_path
 from kubedag.resources.conversion import convert_file
 from kubedag.resources.editor_schema import editor_schema
 from kubedag.resources.manifests import to_yaml
 from kubedag.resources.runner import runner_problems
-from kubedag_runner.engine.dry import Planned, plan_steps
+from kubedag_runner.engine.dry_run import PlannedStep, plan_steps
 from kubedag_runner.engine.request import root_request
 from kubedag_runner.engine.run import Run
 from kubedag_runner.engine.session import Session
 from kubedag_runner.errors import KubedagError
 from kubedag_runner.loading.definition import actions_of
 from kubedag_runner.loading.files import load_file
+from kubedag_runner.loading.plan import Plan
 from kubedag_runner.loading.warnings import warnings
 from kubedag_runner.local.host import LocalHost
 from kubedag_runner.records.console import Console
 from kubedag_runner.records.folder import RunFolder
+from kubedag_runner.workflow.dag import Workflow
 from kubedag_runner.workflow.problems import Invalid
 
 
-def validate(arguments: Namespace) -> int:
-    base, failed = base_config(arguments)[0], False
+def validate(arguments: argparse.Namespace) -> int:
+    """Print the errors and warnings of every file, and fail if any file has an error."""
+    base, _ = load_base_config(arguments)
+    exit_code = 0
     for file in arguments.files:
         try:
-            for definition in load_file(Path(file), actions_of(base)):
-                if problems := runner_problems(definition):
-                    raise Invalid(problems)
-                for warning in warnings(definition, base, arguments.show_unresolved):
-                    print(f"warning: {warning}", file=sys.stderr)
+            _validate_file(Path(file), base, arguments.show_unresolved)
         except KubedagError as error:
             print(error, file=sys.stderr)
-            failed = True
-    return int(failed)
+            exit_code = 1
+    return exit_code
 
 
-def dry(arguments: Namespace) -> None:
-    plan = local_plan(arguments)
+def _validate_file(path: Path, base: Workflow | None, show_unresolved: bool) -> None:
+    for definition in load_file(path, actions_of(base)):
+        problems = runner_problems(definition)
+        if problems:
+            raise Invalid(problems)
+        for warning in warnings(definition, base, show_unresolved):
+            views.print_warning(str(warning))
 
-    async def planned(scratch: Path) -> list[Planned]:
-        session = Session(plan, LocalHost(plan, scratch / "workspace", deque()), Console())
-        run = Run(session, root_request(session, "dry", RunFolder(scratch), 1))
-        return [each async for each in plan_steps(run)]
 
-    with tempfile.TemporaryDirectory() as scratch:
-        steps = asyncio.run(planned(Path(scratch)))
+def dry(arguments: argparse.Namespace) -> None:
+    """Print each step with the directory that it would run in, and the rule that chose it."""
+    plan = build_local_plan(arguments)
+    with tempfile.TemporaryDirectory() as run_folder:
+        planned_steps = asyncio.run(_plan_steps(plan, Path(run_folder)))
     rows = [
         (
-            "  " * each.depth + each.step.name,
-            ", ".join(each.step.depends) or "-",
-            str(each.directory.path).replace(scratch, "<run>"),
-            each.directory.rule,
+            "  " * planned.depth + planned.step.name,
+            ", ".join(planned.step.depends) or "-",
+            str(planned.directory.path).replace(run_folder, "<run>"),
+            planned.directory.rule,
         )
-        for each in steps
+        for planned in planned_steps
     ]
-    views.table(("STEP", "AFTER", "DIRECTORY", "RULE"), rows)
-    for each in steps:
-        if each.note:
-            print(
-                f"note: the sub-DAG of {each.step.name} is not shown. {each.note}", file=sys.stderr
-            )
+    views.print_table(("STEP", "AFTER", "DIRECTORY", "RULE"), rows)
+    for planned in planned_steps:
+        if planned.note:
+            note = f"note: the sub-DAG of {planned.step.name} is not shown. {planned.note}"
+            print(note, file=sys.stderr)
 
 
-def convert(arguments: Namespace) -> None:
-    conversion = convert_file(file_of(arguments.target), arguments.namespace)
+async def _plan_steps(plan: Plan, run_folder: Path) -> list[PlannedStep]:
+    host = LocalHost(plan, run_folder / "workspace", queued_runs=deque())
+    session = Session(plan, host, Console())
+    run = Run(session, root_request(session, "dry", RunFolder(run_folder), attempt=1))
+    return [planned async for planned in plan_steps(run)]
+
+
+def convert(arguments: argparse.Namespace) -> None:
+    """Print a Dagu file, and the files that it calls, as DAG resources."""
+    conversion = convert_file(workflow_path(arguments.target), arguments.namespace)
     for note in conversion.notes:
-        print(f"warning: {note}", file=sys.stderr)
-    print("---\n".join(map(to_yaml, conversion.resources)), end="")
+        views.print_warning(note)
+    documents = [to_yaml(resource) for resource in conversion.resources]
+    print("---\n".join(documents), end="")
 
 
-def schema(_arguments: Namespace) -> None:
+def schema(_arguments: argparse.Namespace) -> None:
+    """Print the JSON Schema of a workflow file."""
     print(json.dumps(editor_schema(), indent=2))
 
 
-def completion(arguments: Namespace) -> None:
+def completion(arguments: argparse.Namespace) -> None:
+    """Print a shell's completion script."""
     import shtab
 
     print(shtab.complete(build_parser(), arguments.shell))

@@ -1,9 +1,10 @@
-"""The `doctor` command. It changes nothing, and passes over what its user may not see."""
+"""Implements the `doctor` command. It changes nothing, and skips what its user may not see."""
 
+import argparse
 import re
-from argparse import Namespace
 from collections.abc import AsyncIterator, Callable
 from datetime import UTC, datetime, timedelta
+from typing import NamedTuple
 
 from kubedag.cli.server_client import ServerClient, ServerError
 from kubedag.cluster import kinds, lease
@@ -14,14 +15,14 @@ from kubedag_runner import __version__
 from kubedag_runner.names import DEFAULT_NAMESPACE
 from kubedag_runner.records.console import printable
 
-Findings = AsyncIterator[tuple[str, str]]
-"""Each is what is wrong, and what to do."""
-
-_OLDEST_KUBERNETES = (1, 32)
-_POLICIES = ("run-status", "run-origin", "namespace", "operator", "session")
-_UPGRADE = "Run `helm upgrade --install` with the chart, which puts it back."
-_MOST_LISTED = 10
-_OBSTACLES = {
+_MIN_KUBERNETES_VERSION = (1, 32)
+_POLICY_NAMES = ("run-status", "run-origin", "namespace", "operator", "session")
+_MAX_LISTED_FINDINGS = 10
+_MAX_PROBLEM_CHARS = 400
+_MAX_QUEUED_RUNS = 500
+_MAX_LEASE_AGE = timedelta(seconds=4 * lease.DURATION_SECONDS)
+_REINSTALL = "Run `helm upgrade --install` with the chart, which puts it back."
+_FIXES_FOR_QUEUED_RUNS: dict[str, str] = {
     Reason.IMAGE_PULL_FAILED: "Check runner.image and its pull secrets.",
     Reason.UNSCHEDULABLE: "Add a node, or lower runner.resources.",
     Reason.QUOTA_EXCEEDED: "Raise the namespace's ResourceQuota.",
@@ -31,87 +32,123 @@ _OBSTACLES = {
 }
 
 
-async def doctor(_arguments: Namespace, remote: ServerClient) -> int:
-    checks = _Checks(remote, await remote.home())
-    has_failed = False
-    for title, check in checks.all().items():
+class Finding(NamedTuple):
+    """Something that is wrong with the installation, and what to do about it."""
+
+    problem: str
+    fix: str
+
+
+Check = Callable[[], AsyncIterator[Finding]]
+
+
+async def doctor(_arguments: argparse.Namespace, client: ServerClient) -> int:
+    """Run every check, print its findings, and fail if there are any."""
+    checks = _InstallationChecks(client, await client.install_namespace())
+    exit_code = 0
+    for title, check in checks.by_title().items():
         try:
-            findings = [each async for each in check()]
+            findings = [finding async for finding in check()]
         except (ApiError, ServerError) as error:
             if error.code in (403, "forbidden"):
                 print(f"skip  {title}: you may not look at that")
                 continue
-            findings = [(str(error), "See the findings above.")]
-        print(f"{'FAIL' if findings else 'ok':<6}{title}", flush=True)
-        for problem, advice in findings[:_MOST_LISTED]:
-            print(f"      {printable(problem)[:400]}\n      Fix: {advice}")
-        if findings[_MOST_LISTED:]:
-            print(f"      And {len(findings) - _MOST_LISTED} more.")
-        has_failed |= bool(findings)
-    return int(has_failed)
+            findings = [Finding(str(error), "See the findings above.")]
+        _print_findings(title, findings)
+        if findings:
+            exit_code = 1
+    return exit_code
 
 
-class _Checks:
-    def __init__(self, remote: ServerClient, home: str) -> None:
-        self._remote, self._cluster, self._home = remote, remote.cluster, home
+def _print_findings(title: str, findings: list[Finding]) -> None:
+    verdict = "FAIL" if findings else "ok"
+    print(f"{verdict:<6}{title}", flush=True)
+    for finding in findings[:_MAX_LISTED_FINDINGS]:
+        print(f"      {printable(finding.problem)[:_MAX_PROBLEM_CHARS]}")
+        print(f"      Fix: {finding.fix}")
+    if len(findings) > _MAX_LISTED_FINDINGS:
+        print(f"      And {len(findings) - _MAX_LISTED_FINDINGS} more.")
 
-    def all(self) -> dict[str, Callable[[], Findings]]:
+
+class _InstallationChecks:
+    """The checks. Each yields what it finds wrong."""
+
+    def __init__(self, client: ServerClient, install_namespace: str) -> None:
+        self._client = client
+        self._cluster = client.cluster
+        self._install_namespace = install_namespace
+
+    def by_title(self) -> dict[str, Check]:
+        """Return the checks in order. A failure often explains the failures after it."""
         return {
-            "Kubernetes is recent enough": self._version,
-            "The policies that keep teams apart are in place": self._policies,
-            "The operator and the server are running": self._deployments,
-            "An operator leads": self._leader,
-            "The webhook refuses an invalid DAG": self._webhook,
-            "The server answers, and its store takes writes": self._server,
-            "The namespaces are ready, and git sync works": self._namespaces,
-            "No run is held up": self._runs,
+            "Kubernetes is recent enough": self._check_kubernetes_version,
+            "The policies that keep teams apart are in place": self._check_policies,
+            "The operator and the server are running": self._check_deployments,
+            "An operator leads": self._check_leader,
+            "The webhook refuses an invalid DAG": self._check_webhook,
+            "The server answers, and its store takes writes": self._check_server,
+            "The namespaces are ready, and git sync works": self._check_namespaces,
+            "No run is held up": self._check_queued_runs,
         }
 
-    async def _version(self) -> Findings:
-        version = (await self._cluster.request("GET", "/version"))["gitVersion"]
-        if tuple(map(int, re.findall(r"\d+", version)[:2])) < _OLDEST_KUBERNETES:
-            yield f"It is {version}.", "Upgrade it to {}.{} or later.".format(*_OLDEST_KUBERNETES)
+    async def _check_kubernetes_version(self) -> AsyncIterator[Finding]:
+        response = await self._cluster.request("GET", "/version")
+        version = response["gitVersion"]
+        numbers = tuple(int(number) for number in re.findall(r"\d+", version))
+        if numbers[:2] < _MIN_KUBERNETES_VERSION:
+            major, minor = _MIN_KUBERNETES_VERSION
+            yield Finding(f"It is {version}.", f"Upgrade it to {major}.{minor} or later.")
 
-    async def _policies(self) -> Findings:
+    async def _check_policies(self) -> AsyncIterator[Finding]:
         for kind in kinds.POLICIES:
-            for name in _POLICIES:
+            for name in _POLICY_NAMES:
                 if not await self._cluster.get(kind, "", f"kubedag-{name}"):
-                    yield f"The {kind.name} kubedag-{name} is missing.", _UPGRADE
+                    yield Finding(f"The {kind.name} kubedag-{name} is missing.", _REINSTALL)
 
-    async def _deployments(self) -> Findings:
+    async def _check_deployments(self) -> AsyncIterator[Finding]:
         for component in ("operator", "server"):
-            name, where = f"kubedag-{component}", f"-n {self._home}"
-            if not (found := await self._cluster.get(kinds.DEPLOYMENTS, self._home, name)):
-                yield f"The Deployment {name} is missing.", _UPGRADE
-            elif not (wanted := found["spec"]["replicas"]):
-                yield (
-                    f"{name} is scaled to zero.",
-                    f"kubectl scale {where} deployment/{name} --replicas=1",
-                )
-            elif (ready := found["status"].get("readyReplicas", 0)) < wanted:
-                selector = f"app.kubernetes.io/component={component}"
-                pods = await self._cluster.request(
-                    "GET", kinds.PODS.path(self._home), labelSelector=selector
-                )
-                cause = next(filter(None, map(_trouble, pods["items"] or [])), "")
-                advice = f"Read `kubectl describe pods {where} -l {selector}`, and their logs."
-                if "PersistentVolumeClaim" in cause:
-                    advice = "Set the chart's store.volume.storageClass, or a default one."
-                yield f"{name} has {ready} of {wanted} pods ready. {cause}", advice
+            finding = await self._check_deployment(component)
+            if finding:
+                yield finding
 
-    async def _leader(self) -> Findings:
-        found = await self._cluster.get(kinds.LEASES, self._home, lease.LEADER)
-        renewed = found["spec"].get("renewTime") if found else None
-        if not renewed or datetime.fromisoformat(renewed) < datetime.now(UTC) - timedelta(
-            seconds=4 * lease.DURATION_SECONDS
-        ):
-            yield (
+    async def _check_deployment(self, component: str) -> Finding | None:
+        name = f"kubedag-{component}"
+        namespace = self._install_namespace
+        deployment = await self._cluster.get(kinds.DEPLOYMENTS, namespace, name)
+        if not deployment:
+            return Finding(f"The Deployment {name} is missing.", _REINSTALL)
+        desired = deployment["spec"]["replicas"]
+        if not desired:
+            fix = f"kubectl scale -n {namespace} deployment/{name} --replicas=1"
+            return Finding(f"{name} is scaled to zero.", fix)
+        ready = deployment["status"].get("readyReplicas", 0)
+        if ready >= desired:
+            return None
+
+        selector = f"app.kubernetes.io/component={component}"
+        pod_list = await self._cluster.request(
+            "GET", kinds.PODS.path(namespace), labelSelector=selector
+        )
+        cause = _first_start_problem(pod_list["items"] or [])
+        if "PersistentVolumeClaim" in cause:
+            fix = "Set the chart's store.volume.storageClass, or a default one."
+        else:
+            fix = f"Read `kubectl describe pods -n {namespace} -l {selector}`, and their logs."
+        return Finding(f"{name} has {ready} of {desired} pods ready. {cause}", fix)
+
+    async def _check_leader(self) -> AsyncIterator[Finding]:
+        namespace = self._install_namespace
+        leader_lease = await self._cluster.get(kinds.LEASES, namespace, lease.LEADER)
+        renewed_at = leader_lease["spec"].get("renewTime") if leader_lease else None
+        oldest_valid_renewal = datetime.now(UTC) - _MAX_LEASE_AGE
+        if not renewed_at or datetime.fromisoformat(renewed_at) < oldest_valid_renewal:
+            yield Finding(
                 "Nobody holds the Lease, so no run starts.",
-                f"Read `kubectl logs -n {self._home} deployment/kubedag-operator`.",
+                f"Read `kubectl logs -n {namespace} deployment/kubedag-operator`.",
             )
 
-    async def _webhook(self) -> Findings:
-        invalid = {
+    async def _check_webhook(self) -> AsyncIterator[Finding]:
+        invalid_dag = {
             "apiVersion": API_VERSION,
             "kind": "DAG",
             "metadata": {"generateName": "doctor-"},
@@ -119,69 +156,81 @@ class _Checks:
         }
         try:
             await self._cluster.request(
-                "POST", kinds.DAGS.path(DEFAULT_NAMESPACE), invalid, dryRun="All"
+                "POST", kinds.DAGS.path(DEFAULT_NAMESPACE), invalid_dag, dryRun="All"
             )
         except ApiError as error:
             if "denied the request" in error.message:
                 return
             raise
-        yield (
+        yield Finding(
             "It let one through, and the audit log misses `kubectl` too.",
             "Let the API server reach the operator's pods on port 9443.",
         )
 
-    async def _server(self) -> Findings:
+    async def _check_server(self) -> AsyncIterator[Finding]:
         try:
-            version = (await self._remote.call("GET", "/health"))["version"]
+            health = await self._client.request("GET", "/health")
         except ServerError as error:
-            advice = "Let the API server reach the server's pods on port 8080."
             if "run store" in str(error):
-                advice = "Make room on its volume, or check the chart's store.s3."
-            yield str(error), advice
+                fix = "Make room on its volume, or check the chart's store.s3."
+            else:
+                fix = "Let the API server reach the server's pods on port 8080."
+            yield Finding(str(error), fix)
             return
-        if version.split(".")[:2] != __version__.split(".")[:2]:
-            yield (
+        version = health["version"]
+        has_same_minor_version = version.split(".")[:2] == __version__.split(".")[:2]
+        if not has_same_minor_version:
+            yield Finding(
                 f"It is version {version}, and this command {__version__}.",
                 f"Install kubedag {version}.",
             )
 
-    async def _namespaces(self) -> Findings:
+    async def _check_namespaces(self) -> AsyncIterator[Finding]:
         async for page in self._cluster.list_pages(kinds.NAMESPACES):
-            for each in page["items"]:
-                name, status = each["metadata"]["name"], each.get("status", {})
-                ready: Manifest = next(
-                    (c for c in status.get("conditions", []) if c["type"] == "Ready"), {}
-                )
-                if ready.get("status") != "True":
-                    yield (
-                        f"{name}: {ready.get('message', 'The operator has not seen it.')}",
-                        f"kubectl edit dagns {name}",
-                    )
-                if (error := status.get("gitSync", {}).get("error")) and each["spec"].get(
-                    "gitSync", {}
-                ).get("enabled", True):
-                    yield f"{name}: {error}", f"See `kubedag sync status -n {name}`."
+            for namespace in page["items"]:
+                for finding in _namespace_findings(namespace):
+                    yield finding
 
-    async def _runs(self) -> Findings:
-        path = kinds.RUNS.path()
-        for manifest in (
-            await self._cluster.request("GET", path, fieldSelector="status.phase=Queued", limit=500)
-        )["items"]:
+    async def _check_queued_runs(self) -> AsyncIterator[Finding]:
+        run_list = await self._cluster.request(
+            "GET", kinds.RUNS.path(), fieldSelector="status.phase=Queued", limit=_MAX_QUEUED_RUNS
+        )
+        for manifest in run_list["items"]:
             run = DAGRun.for_cache(manifest)
-            if advice := next(
-                (text for reason, text in _OBSTACLES.items() if reason == run.status.reason), ""
-            ):
-                yield f"{run.namespace}/{run.name}: {run.status.message}", advice
+            fix = _FIXES_FOR_QUEUED_RUNS.get(run.status.reason)
+            if fix:
+                yield Finding(f"{run.namespace}/{run.name}: {run.status.message}", fix)
 
 
-def _trouble(pod: Manifest) -> str:
-    status = pod.get("status", {})
-    waits = [
-        c["state"]["waiting"]
-        for c in status.get("containerStatuses", [])
-        if "waiting" in c["state"]
-    ]
-    unplaced = [c for c in status.get("conditions", []) if c.get("reason") == "Unschedulable"]
-    return next(
-        (f"{each['reason']}: {each.get('message', '')}" for each in (*waits, *unplaced)), ""
-    )
+def _namespace_findings(namespace: Manifest) -> list[Finding]:
+    name = namespace["metadata"]["name"]
+    status = namespace.get("status", {})
+    findings = []
+
+    conditions = {condition["type"]: condition for condition in status.get("conditions", [])}
+    ready = conditions.get("Ready", {})
+    if ready.get("status") != "True":
+        message = ready.get("message", "The operator has not seen it.")
+        findings.append(Finding(f"{name}: {message}", f"kubectl edit dagns {name}"))
+
+    sync_error = status.get("gitSync", {}).get("error")
+    if sync_error and namespace["spec"].get("gitSync", {}).get("enabled", True):
+        findings.append(Finding(f"{name}: {sync_error}", f"See `kubedag sync status -n {name}`."))
+    return findings
+
+
+def _first_start_problem(pods: list[Manifest]) -> str:
+    """Return why a container of these pods is waiting or one cannot be scheduled, or else ""."""
+    for pod in pods:
+        status = pod.get("status", {})
+        for container in status.get("containerStatuses", []):
+            if "waiting" in container["state"]:
+                return _reason_and_message(container["state"]["waiting"])
+        for condition in status.get("conditions", []):
+            if condition.get("reason") == "Unschedulable":
+                return _reason_and_message(condition)
+    return ""
+
+
+def _reason_and_message(state: Manifest) -> str:
+    return f"{state['reason']}: {state.get('message', '')}"

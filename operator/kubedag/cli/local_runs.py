@@ -1,165 +1,216 @@
-"""The commands that start runs on this machine and look at them."""
+"""Implements the commands that start, stop and show runs on this machine."""
 
+import argparse
 import asyncio
 import shutil
 import sys
 import time
-from argparse import Namespace
 from collections.abc import Awaitable, Callable, Iterator
 from datetime import UTC, datetime
 from itertools import islice
 
 from kubedag.cli import views
-from kubedag.cli.planning import created_before, file_of, local_plan
-from kubedag.cli.terminal import console_for_this_terminal
+from kubedag.cli.inputs import build_local_plan, parse_older_than, workflow_path
+from kubedag.cli.terminal import create_console
 from kubedag_runner.engine.session import Target
 from kubedag_runner.errors import KubedagError
 from kubedag_runner.loading.files import load_file
 from kubedag_runner.local import control
-from kubedag_runner.local.history import History
-from kubedag_runner.local.launch import Launcher
+from kubedag_runner.local.history import LocalHistory
+from kubedag_runner.local.launcher import LocalLauncher
 from kubedag_runner.records.console import Console, is_within
 from kubedag_runner.records.folder import RunFolder
-from kubedag_runner.records.record import Phase, RunRecord, StepRecord, timestamp
+from kubedag_runner.records.record import Phase, RunRecord, timestamp
 from kubedag_runner.workflow.problems import suggest
 
+_STOP_POLL_SECONDS = 0.05
+_LOG_CHUNK_BYTES = 256 * 1024
 
-def start(arguments: Namespace) -> int:
-    plan = local_plan(arguments)
+
+def start(arguments: argparse.Namespace) -> int:
+    """Run a workflow file, and return the run's exit code."""
+    plan = build_local_plan(arguments)
     plan.trigger = arguments.trigger_type
     if arguments.schedule_time:
-        try:
-            moment = datetime.fromisoformat(arguments.schedule_time).astimezone(UTC)
-        except ValueError:
-            raise KubedagError(
-                "--schedule-time takes a time such as 2030-01-31T09:30:00Z."
-            ) from None
-        plan.scheduled_at = f"{moment:%Y-%m-%dT%H:%M:%SZ}"
-    return _launch(arguments, lambda launcher: launcher.start(plan, arguments.run_id))
+        plan.scheduled_at = _parse_schedule_time(arguments.schedule_time)
+    return _run_to_end(arguments, lambda launcher: launcher.start(plan, arguments.run_id))
 
 
-def retry(arguments: Namespace) -> int:
+def _parse_schedule_time(text: str) -> str:
+    try:
+        scheduled_at = datetime.fromisoformat(text).astimezone(UTC)
+    except ValueError:
+        raise KubedagError("--schedule-time takes a time such as 2030-01-31T09:30:00Z.") from None
+    return f"{scheduled_at:%Y-%m-%dT%H:%M:%SZ}"
+
+
+def retry(arguments: argparse.Namespace) -> int:
+    """Run the next attempt of a run, and return its exit code."""
     dag = _dag_name(arguments.target)
-    return _launch(arguments, lambda launcher: launcher.retry(dag, arguments.run_id))
+    return _run_to_end(arguments, lambda launcher: launcher.retry(dag, arguments.run_id))
 
 
-def _launch(arguments: Namespace, begin: Callable[[Launcher], Awaitable[RunRecord]]) -> int:
-    _refuse(arguments, "detach", "queue")
+def _run_to_end(
+    arguments: argparse.Namespace, launch: Callable[[LocalLauncher], Awaitable[RunRecord]]
+) -> int:
+    _refuse_cluster_options(arguments, "detach", "queue")
 
+    # The launcher installs signal handlers, so it is created inside the event loop.
     async def run() -> RunRecord:
-        console = console_for_this_terminal(keeps_stdout_free=arguments.output != "table")
-        return await begin(Launcher(arguments.namespace, console))
+        launcher = LocalLauncher(arguments.namespace, create_console(arguments.output))
+        return await launch(launcher)
 
     record = asyncio.run(run())
-    if arguments.output != "table":
-        views.show_run(record, arguments.output)
-    return views.exit_code(record)
+    return views.report_result(record, arguments.output)
 
 
-def _refuse(arguments: Namespace, *options: str) -> None:
-    for option in options:
-        if getattr(arguments, option, None):
-            raise KubedagError(f"--{option} is for a run on the cluster, and a file runs here.")
+def stop(arguments: argparse.Namespace) -> None:
+    """Stop a run, by default the latest that is running, and wait until its process is done."""
+    local_history = LocalHistory(arguments.namespace)
+    dag = _dag_name(arguments.target)
+    record = _find_running(local_history, dag, arguments.run_id)
+    if not record or not control.request_stop(local_history.socket_path(record)):
+        raise KubedagError(
+            f'"{dag}" has no run to stop in the local namespace "{local_history.namespace}".'
+        )
+    while control.is_alive(local_history.socket_path(record)):
+        time.sleep(_STOP_POLL_SECONDS)
+    print(f"Stopped {record.run_id}.")
+
+
+def _find_running(local_history: LocalHistory, dag: str, run_id: str | None) -> RunRecord | None:
+    for folder in local_history.folders(dag, run_id):
+        record = local_history.read(folder)
+        if record and record.phase is Phase.RUNNING:
+            return record
+    return None
+
+
+def status(arguments: argparse.Namespace) -> None:
+    """Print one attempt of a run."""
+    _, record = _find_attempt(arguments)
+    views.print_run(record, arguments.output)
+
+
+def history(arguments: argparse.Namespace) -> None:
+    """Print the runs that the options select, newest first."""
+    runs = islice(_select_runs(arguments), max(0, arguments.limit))
+    views.print_history([record for _, record in runs], arguments.output)
+
+
+def delete_history(arguments: argparse.Namespace) -> None:
+    """Delete the finished runs that the options select."""
+    # Someone whose kubeconfig is missing probably meant the cluster's runs, and not these.
+    if not arguments.target and not arguments.local:
+        raise KubedagError(
+            "There is no kubeconfig. To delete the runs on this machine, add --local."
+        )
+    runs = list(_select_runs(arguments))
+    finished = [folder for folder, record in runs if record.phase.is_final]
+    for folder in finished:
+        shutil.rmtree(folder.path)
+    views.print_deletion(deleted=len(finished), active=len(runs) - len(finished))
+
+
+def _select_runs(arguments: argparse.Namespace) -> Iterator[tuple[RunFolder, RunRecord]]:
+    """Yield the runs that the options of `history` select. A damaged record is only reported."""
+    local_history = LocalHistory(arguments.namespace)
+    cutoff = parse_older_than(arguments)
+    dag = arguments.target and _dag_name(arguments.target)
+    for folder in local_history.folders(dag, arguments.run_id):
+        try:
+            record = local_history.read(folder)
+        except KubedagError as error:
+            print(error, file=sys.stderr)
+            continue
+        if not record:
+            continue
+        is_old_enough = not cutoff or record.started_at < timestamp(cutoff)
+        has_status = not arguments.status or record.phase.word in arguments.status
+        if is_old_enough and has_status:
+            yield folder, record
+
+
+def logs(arguments: argparse.Namespace) -> None:
+    """Print the logs of a run's steps, or of one step with the steps inside it."""
+    _refuse_cluster_options(arguments, "follow", "tail")
+    folder, record = _find_attempt(arguments)
+    step_logs = list(_step_logs(folder, record, label_prefix=""))
+    selected_step = arguments.step
+    if selected_step:
+        labels = [label for label, _ in step_logs] + [step.name for step in record.steps]
+        if selected_step not in labels:
+            hint = suggest(selected_step, labels)
+            raise KubedagError(f'The run has no step "{selected_step}".{hint}')
+
+    console = Console()
+    for label, log_prefix in step_logs:
+        if selected_step and not is_within(label, selected_step):
+            continue
+        shown_label = "" if label == selected_step else label
+        _print_log(console, shown_label, f"{log_prefix}.out")
+        _print_log(console, shown_label, f"{log_prefix}.err")
+
+
+def _step_logs(
+    folder: RunFolder, record: RunRecord, label_prefix: str
+) -> Iterator[tuple[str, str]]:
+    """Yield the label and the log path of each step that ran, in order of their start.
+
+    The steps of a sub-DAG follow the step that called it.
+    """
+    steps = [step for step in record.steps if step.log]
+    for step in sorted(steps, key=lambda step: step.started_at):
+        label = label_prefix + step.name
+        yield label, str(folder.attempt(record.attempt) / step.log)
+        for index, run_id in enumerate(step.sub_runs):
+            child_folder = folder.child(run_id)
+            child_record = child_folder.read()
+            if child_record:
+                child_label = f"{label}[{index}]" if len(step.sub_runs) > 1 else label
+                yield from _step_logs(child_folder, child_record, f"{child_label}/")
+
+
+def _print_log(console: Console, label: str, path: str) -> None:
+    """Print a log file, with the label before each line, or as it is if the label is empty."""
+    labelled_lines = console.lines(label, is_error=False)
+    try:
+        with open(path, "rb") as log:
+            while chunk := log.read(_LOG_CHUNK_BYTES):
+                if label:
+                    labelled_lines.feed(chunk)
+                else:
+                    console.write(chunk, is_error=False)
+    except FileNotFoundError:
+        return
+    labelled_lines.close()
+
+
+def _find_attempt(arguments: argparse.Namespace) -> tuple[RunFolder, RunRecord]:
+    """Return the run and the attempt that the options name, by default the latest of each."""
+    local_history = LocalHistory(arguments.namespace)
+    folder, last_attempt = local_history.find(_dag_name(arguments.target), arguments.run_id)
+    if not arguments.attempt:
+        return folder, last_attempt
+    record = local_history.read(folder, arguments.attempt)
+    if not record:
+        raise KubedagError(f"The run has no attempt {arguments.attempt}.")
+    return folder, record
 
 
 def _dag_name(target: str) -> str:
-    """History can still be read when the file has been broken or deleted."""
-    path = file_of(target)
+    """Return the name of a file's DAG.
+
+    If the file is broken or deleted, its own name is used, so that its history can still be read.
+    """
+    path = workflow_path(target)
     try:
         return Target(load_file(path, None)[0]).name
     except KubedagError:
         return path.stem
 
 
-def _find(arguments: Namespace) -> tuple[RunFolder, RunRecord]:
-    runs = History(arguments.namespace)
-    folder, record = runs.find(_dag_name(arguments.target), arguments.run_id)
-    if not (chosen := runs.read(folder, arguments.attempt) if arguments.attempt else record):
-        raise KubedagError(f"The run has no attempt {arguments.attempt}.")
-    return folder, chosen
-
-
-def status(arguments: Namespace) -> None:
-    views.show_run(_find(arguments)[1], arguments.output)
-
-
-def _listed(arguments: Namespace) -> Iterator[tuple[RunFolder, RunRecord]]:
-    runs, before = History(arguments.namespace), created_before(arguments)
-    for folder in runs.folders(arguments.target and _dag_name(arguments.target), arguments.run_id):
-        try:
-            record = runs.read(folder)
-        except KubedagError as error:
-            print(error, file=sys.stderr)
-            continue
-        is_old = record and (not before or record.started_at < timestamp(before))
-        if record and is_old and record.phase.word in (arguments.status or [record.phase.word]):
-            yield folder, record
-
-
-def history(arguments: Namespace) -> None:
-    found = islice(_listed(arguments), max(0, arguments.limit))
-    views.show_history([record for _, record in found], arguments.output)
-
-
-def delete_history(arguments: Namespace) -> None:
-    if not (arguments.target or arguments.local):
-        raise KubedagError(
-            "There is no kubeconfig. To delete the runs on this machine, add --local."
-        )
-    found = list(_listed(arguments))
-    finished = [folder for folder, record in found if record.phase.is_final]
-    for folder in finished:
-        shutil.rmtree(folder.path)
-    views.show_deletion(len(finished), len(found) - len(finished))
-
-
-def logs(arguments: Namespace) -> None:
-    _refuse(arguments, "follow", "tail")
-    folder, record = _find(arguments)
-    steps = list(_logged_steps(folder, record, ""))
-    if wanted := arguments.step:
-        labels = [label for label, _ in steps] + [step.name for step in record.steps]
-        steps = [(label, log) for label, log in steps if is_within(label, wanted)]
-        if wanted not in labels:
-            raise KubedagError(f'The run has no step "{wanted}".{suggest(wanted, labels)}')
-    console = Console()
-    for label, log in steps:
-        for suffix in (".out", ".err"):
-            _print_log(console, "" if label == wanted else label, log + suffix)
-
-
-def _logged_steps(folder: RunFolder, record: RunRecord, prefix: str) -> Iterator[tuple[str, str]]:
-    """Each step that ran, in order of start, with its sub-DAGs' steps after it."""
-    started: list[StepRecord] = sorted(
-        (s for s in record.steps if s.log), key=lambda s: s.started_at
-    )
-    for step in started:
-        yield prefix + step.name, str(folder.attempt(record.attempt) / step.log)
-        for index, run_id in enumerate(step.sub_runs):
-            if child := folder.child(run_id).read():
-                number = f"[{index}]" if len(step.sub_runs) > 1 else ""
-                yield from _logged_steps(
-                    folder.child(run_id), child, f"{prefix}{step.name}{number}/"
-                )
-
-
-def _print_log(console: Console, label: str, path: str) -> None:
-    lines = console.lines(label, is_error=False)
-    try:
-        with open(path, "rb") as log:
-            while data := log.read(256 * 1024):
-                lines.feed(data) if label else console.write(data, is_error=False)
-    except FileNotFoundError:
-        return
-    lines.close()
-
-
-def stop(arguments: Namespace) -> None:
-    runs, dag = History(arguments.namespace), _dag_name(arguments.target)
-    records = filter(None, map(runs.read, runs.folders(dag, arguments.run_id)))
-    record = next((record for record in records if record.phase is Phase.RUNNING), None)
-    if not record or not control.request_stop(runs.socket(record)):
-        raise KubedagError(f'"{dag}" has no run to stop in the local namespace "{runs.namespace}".')
-    while control.is_alive(runs.socket(record)):
-        time.sleep(0.05)
-    print(f"Stopped {record.run_id}.")
+def _refuse_cluster_options(arguments: argparse.Namespace, *options: str) -> None:
+    for option in options:
+        if getattr(arguments, option, None):
+            raise KubedagError(f"--{option} is for a run on the cluster, and a file runs here.")

@@ -1,10 +1,10 @@
-"""The `namespace` commands."""
+"""Implements the `namespace` commands. `settings` is a namespace as the server's API shows it."""
 
+import argparse
 import asyncio
-import sys
-from argparse import Namespace
 from collections.abc import Callable
 from pathlib import Path
+from typing import NamedTuple
 
 from kubedag.cli import views
 from kubedag.cli.server_client import ServerClient, ServerError
@@ -15,151 +15,204 @@ from kubedag_runner.errors import KubedagError
 from kubedag_runner.loading.files import load_base
 from kubedag_runner.names import check_namespace
 
-_KINDS = {"users": "user", "groups": "group", "serviceAccounts": "service_account"}
-_TRIES = 5
-_READY_CHECKS = 50
+_SUBJECT_OPTIONS = {"users": "user", "groups": "group", "serviceAccounts": "service_account"}
+"""The lists of subjects in a role binding, each with the option that names its members."""
+_MAX_UPDATE_TRIES = 5
+_MAX_READY_POLLS = 50
+_READY_POLL_SECONDS = 0.2
 
 
-def _path(arguments: Namespace) -> str:
-    return f"/namespaces/{check_namespace(arguments.name)}"
+class _Subject(NamedTuple):
+    """A user, a group or a service account."""
+
+    field: str
+    """The list of a role binding that holds subjects of its kind."""
+    name: str
 
 
-def _report(arguments: Namespace, view: Manifest, done: str) -> None:
-    if arguments.output == "table":
-        print(f"namespace {arguments.name} {done}")
-    else:
-        views.dump(view, arguments.output)
+async def list_namespaces(arguments: argparse.Namespace, client: ServerClient) -> None:
+    """List the namespaces in which the user has a role."""
+    namespaces = await client.list_all("/namespaces", "namespaces")
+    headings = ("NAME", "STATUS", "DESCRIPTION")
+    rows = [
+        (settings["name"], _readiness(settings), settings["description"]) for settings in namespaces
+    ]
+    if_empty = "You have no role in any namespace. Its admin can grant you one."
+    views.print_list(namespaces, arguments.output, headings, rows, if_empty)
 
 
-async def list_namespaces(arguments: Namespace, remote: ServerClient) -> None:
-    found = await remote.pages("/namespaces", "namespaces")
-    rows = [(n["name"], "Ready" if n["isReady"] else n["message"], n["description"]) for n in found]
-    empty = "You have no role in any namespace. Its admin can grant you one."
-    views.show_list(found, arguments.output, ("NAME", "STATUS", "DESCRIPTION"), rows, empty)
-
-
-async def get(arguments: Namespace, remote: ServerClient) -> None:
-    view = await remote.call("GET", _path(arguments))
+async def get(arguments: argparse.Namespace, client: ServerClient) -> None:
+    """Print a namespace's settings, who has a role in it, and its base config."""
+    path = _namespace_path(arguments)
+    settings = await client.request("GET", path)
     if arguments.output != "table":
-        return views.dump(view, arguments.output)
-    facts = {
-        "Name": view["name"],
-        "Status": "Ready" if view["isReady"] else view["message"],
-        "Description": view["description"],
-        "Default queue": view["defaults"]["queue"],
-        "Default directory": view["defaults"]["workingDir"],
-        "Queues": ", ".join(
-            f"{each['name']} ({each['maxConcurrency']})" for each in view["queues"]
-        ),
+        views.print_data(settings, arguments.output)
+        return
+    queues = [f"{queue['name']} ({queue['maxConcurrency']})" for queue in settings["queues"]]
+    fields = {
+        "Name": settings["name"],
+        "Status": _readiness(settings),
+        "Description": settings["description"],
+        "Default queue": settings["defaults"]["queue"],
+        "Default directory": settings["defaults"]["workingDir"],
+        "Queues": ", ".join(queues),
     }
-    views.show_facts(facts)
-    if holders := (await remote.call("GET", f"{_path(arguments)}/permissions"))["holders"]:
+    views.print_fields(fields)
+
+    permissions = await client.request("GET", f"{path}/permissions")
+    if permissions["holders"]:
         print()
-        rows = [
-            (each["role"] + " (global)" * each["isGlobal"], each["kind"], each["name"])
-            for each in holders
-        ]
-        views.table(("ROLE", "KIND", "NAME"), rows)
-    if view["baseConfig"] is not None:
-        print(f"\n{to_yaml({'baseConfig': view['baseConfig']})}", end="")
-    return None
+        rows = [_role_holder_row(holder) for holder in permissions["holders"]]
+        views.print_table(("ROLE", "KIND", "NAME"), rows)
+    if settings["baseConfig"] is not None:
+        print()
+        print(to_yaml({"baseConfig": settings["baseConfig"]}), end="")
 
 
-def _with_options(arguments: Namespace, view: Manifest) -> None:
-    if arguments.description is not None:
-        view["description"] = arguments.description
-    for field, value in (
-        ("queue", arguments.default_queue),
-        ("workingDir", arguments.default_working_dir),
-    ):
-        if value is not None:
-            view.setdefault("defaults", {})[field] = value
+def _readiness(settings: Manifest) -> str:
+    return "Ready" if settings["isReady"] else str(settings["message"])
 
 
-async def create(arguments: Namespace, remote: ServerClient) -> None:
-    """It waits a little for the namespace, so that the next command of a script can use it."""
-    view: Manifest = {"name": check_namespace(arguments.name)}
-    _with_options(arguments, view)
-    await remote.call("POST", "/namespaces", view)
-    for _ in range(_READY_CHECKS):
-        if (view := await remote.call("GET", _path(arguments)))["isReady"]:
+def _role_holder_row(holder: Manifest) -> views.Row:
+    role = f"{holder['role']} (global)" if holder["isGlobal"] else holder["role"]
+    return role, holder["kind"], holder["name"]
+
+
+async def create(arguments: argparse.Namespace, client: ServerClient) -> None:
+    """Create a namespace, and wait a little for it, so that a script's next command can use it."""
+    settings: Manifest = {"name": check_namespace(arguments.name)}
+    _apply_options(arguments, settings)
+    await client.request("POST", "/namespaces", settings)
+    for _ in range(_MAX_READY_POLLS):
+        settings = await client.request("GET", _namespace_path(arguments))
+        if settings["isReady"]:
             break
-        await asyncio.sleep(0.2)
-    else:
-        print(f"warning: it is not ready yet. {view['message']}", file=sys.stderr)
-    _report(arguments, view, "created")
+        await asyncio.sleep(_READY_POLL_SECONDS)
+    if not settings["isReady"]:
+        views.print_warning(f"it is not ready yet. {settings['message']}")
+    _print_result(arguments, settings, "created")
 
 
-async def _change(
-    arguments: Namespace, remote: ServerClient, change: Callable[[Manifest], None]
-) -> None:
-    """Made again where someone else changed the namespace in between."""
-    for tries_left in reversed(range(_TRIES)):
-        change(view := await remote.call("GET", _path(arguments)))
-        try:
-            return _report(arguments, await remote.call("PUT", _path(arguments), view), "updated")
-        except ServerError as error:
-            if error.code != "conflict" or not tries_left:
-                raise
-    return None
-
-
-async def update(arguments: Namespace, remote: ServerClient) -> None:
-    if {arguments.description, arguments.default_queue, arguments.default_working_dir} == {None}:
+async def update(arguments: argparse.Namespace, client: ServerClient) -> None:
+    """Change a namespace's description or its defaults."""
+    options = (arguments.description, arguments.default_queue, arguments.default_working_dir)
+    if all(option is None for option in options):
         raise KubedagError(
             "Say what to change: --description, --default-queue or --default-working-dir."
         )
-    await _change(arguments, remote, lambda view: _with_options(arguments, view))
+    await _update_settings(arguments, client, lambda settings: _apply_options(arguments, settings))
 
 
-async def set_base_config(arguments: Namespace, remote: ServerClient) -> None:
-    data = None if arguments.unset else storable(load_base(Path(arguments.from_file))[1])
-    await _change(arguments, remote, lambda view: view.update(baseConfig=data))
+def _apply_options(arguments: argparse.Namespace, settings: Manifest) -> None:
+    if arguments.description is not None:
+        settings["description"] = arguments.description
+    if arguments.default_queue is not None:
+        settings.setdefault("defaults", {})["queue"] = arguments.default_queue
+    if arguments.default_working_dir is not None:
+        settings.setdefault("defaults", {})["workingDir"] = arguments.default_working_dir
 
 
-async def delete(arguments: Namespace, remote: ServerClient) -> None:
-    await remote.call("DELETE", _path(arguments))
-    _report(arguments, {"name": arguments.name}, "deleted")
+async def set_base_config(arguments: argparse.Namespace, client: ServerClient) -> None:
+    """Set a namespace's base config from a file, or remove it."""
+    config = None
+    if not arguments.unset:
+        _, data = load_base(Path(arguments.from_file))
+        config = storable(data)
+    await _update_settings(arguments, client, lambda settings: settings.update(baseConfig=config))
 
 
-def _subjects(arguments: Namespace) -> list[tuple[str, str]]:
-    named = [(kind, name) for kind, option in _KINDS.items() for name in getattr(arguments, option)]
-    if not named:
-        raise KubedagError("Say whom: --user, --group or --service-account.")
-    return named
+async def delete(arguments: argparse.Namespace, client: ServerClient) -> None:
+    """Delete a namespace. The server refuses if it has DAGs or history."""
+    await client.request("DELETE", _namespace_path(arguments))
+    _print_result(arguments, {"name": arguments.name}, "deleted")
 
 
-def _bindings(arguments: Namespace, view: Manifest) -> list[Manifest]:
-    role = arguments.role.replace("editor", "manager")
-    return [b for b in view["roleBindings"] if b["role"].replace("editor", "manager") == role]
+async def grant(arguments: argparse.Namespace, client: ServerClient) -> None:
+    """Give a role to each subject that does not have it yet."""
+    subjects = _parse_subjects(arguments)
+
+    def add_subjects(settings: Manifest) -> None:
+        bindings = _bindings_for_role(settings, arguments.role)
+        if not bindings:
+            no_subjects: Manifest = {field: [] for field in _SUBJECT_OPTIONS}
+            bindings = [{"role": arguments.role, **no_subjects}]
+            settings["roleBindings"] += bindings
+        for subject in subjects:
+            if not any(subject.name in binding[subject.field] for binding in bindings):
+                bindings[0][subject.field].append(subject.name)
+
+    await _update_settings(arguments, client, add_subjects)
 
 
-async def grant(arguments: Namespace, remote: ServerClient) -> None:
-    subjects = _subjects(arguments)
+async def revoke(arguments: argparse.Namespace, client: ServerClient) -> None:
+    """Take a role from each subject. If one does not have it, nothing changes."""
+    subjects = _parse_subjects(arguments)
 
-    def add(view: Manifest) -> None:
-        if not _bindings(arguments, view):
-            view["roleBindings"].append({"role": arguments.role} | {kind: [] for kind in _KINDS})
-        bindings = _bindings(arguments, view)
-        for kind, name in subjects:
-            if not any(name in binding[kind] for binding in bindings):
-                bindings[0][kind].append(name)
-
-    await _change(arguments, remote, add)
-
-
-async def revoke(arguments: Namespace, remote: ServerClient) -> None:
-    subjects = _subjects(arguments)
-
-    def remove(view: Manifest) -> None:
-        for kind, name in subjects:
-            holding = [binding for binding in _bindings(arguments, view) if name in binding[kind]]
-            if not holding:
+    def remove_subjects(settings: Manifest) -> None:
+        bindings = _bindings_for_role(settings, arguments.role)
+        for field, name in subjects:
+            if not any(name in binding[field] for binding in bindings):
                 raise KubedagError(
                     f'"{name}" does not have the role {arguments.role} in "{arguments.name}".'
                 )
-            for binding in holding:
-                binding[kind] = [each for each in binding[kind] if each != name]
-        view["roleBindings"] = [b for b in view["roleBindings"] if any(b[kind] for kind in _KINDS)]
+            for binding in bindings:
+                binding[field] = [other for other in binding[field] if other != name]
+        settings["roleBindings"] = [
+            binding for binding in settings["roleBindings"] if _has_subjects(binding)
+        ]
 
-    await _change(arguments, remote, remove)
+    await _update_settings(arguments, client, remove_subjects)
+
+
+def _parse_subjects(arguments: argparse.Namespace) -> list[_Subject]:
+    subjects = []
+    for field, option in _SUBJECT_OPTIONS.items():
+        subjects += [_Subject(field, name) for name in getattr(arguments, option)]
+    if not subjects:
+        raise KubedagError("Say whom: --user, --group or --service-account.")
+    return subjects
+
+
+def _bindings_for_role(settings: Manifest, role: str) -> list[Manifest]:
+    return [
+        binding
+        for binding in settings["roleBindings"]
+        if _canonical_role(binding["role"]) == _canonical_role(role)
+    ]
+
+
+def _canonical_role(role: str) -> str:
+    return "manager" if role == "editor" else role
+
+
+def _has_subjects(binding: Manifest) -> bool:
+    return any(binding[field] for field in _SUBJECT_OPTIONS)
+
+
+async def _update_settings(
+    arguments: argparse.Namespace, client: ServerClient, modify: Callable[[Manifest], None]
+) -> None:
+    """Read, modify and write a namespace. Start again if someone else changed it in between."""
+    path = _namespace_path(arguments)
+    for try_number in range(1, _MAX_UPDATE_TRIES + 1):
+        settings = await client.request("GET", path)
+        modify(settings)
+        try:
+            updated = await client.request("PUT", path, settings)
+        except ServerError as error:
+            if error.code == "conflict" and try_number < _MAX_UPDATE_TRIES:
+                continue
+            raise
+        _print_result(arguments, updated, "updated")
+        return
+
+
+def _namespace_path(arguments: argparse.Namespace) -> str:
+    return f"/namespaces/{check_namespace(arguments.name)}"
+
+
+def _print_result(arguments: argparse.Namespace, settings: Manifest, result: str) -> None:
+    if arguments.output == "table":
+        print(f"namespace {arguments.name} {result}")
+    else:
+        views.print_data(settings, arguments.output)

@@ -1,11 +1,14 @@
-"""Reaches the server with nothing but a kubeconfig: through the API server's proxy, in a
-Session."""
+"""Calls the kubedag server with nothing but a kubeconfig.
 
+Requests go through the API server's proxy, which does not pass the user's identity on. So the
+client first creates a Session as that user, and then sends the Session's secret with each request.
+"""
+
+import argparse
 import asyncio
 import json
 import logging
 import secrets
-from argparse import Namespace
 from collections.abc import AsyncIterator, Awaitable, Callable
 from contextlib import asynccontextmanager
 from typing import Any, TypeVar
@@ -16,30 +19,35 @@ from kubedag.resources import session
 from kubedag.resources.base import Manifest
 from kubedag.resources.pages import PAGE_HEADER
 from kubedag_runner.errors import KubedagError
-from kubedag_runner.names import DEFAULT_NAMESPACE, check_namespace, is_file_name, resource_name
 
 T = TypeVar("T")
 
-_LONGEST_ANSWER = 300
-"""In seconds. A first pull of a large repository takes a while."""
+MAX_PAGE_SIZE = 500
+_API_PREFIX = "/api/v1"
+_REQUEST_TIMEOUT_SECONDS = 300
+"""It is this long because the first pull of a large repository takes a while."""
 
 
 class ServerError(KubedagError):
-    """By the server, or on the way to it."""
+    """A request was refused by the server, or failed on the way to it."""
 
     def __init__(self, message: str, code: str, status: int = 503) -> None:
         super().__init__(message)
-        self.code, self.status = code, status
+        self.code = code
+        """The server's code for the error, such as "not_found"."""
+        self.status = status
 
     @property
-    def may_pass(self) -> bool:
+    def is_retryable(self) -> bool:
         return self.code == "unavailable"
 
 
 def run_on_cluster(
-    command: Callable[[Namespace, "ServerClient"], Awaitable[int | None]], arguments: Namespace
+    command: Callable[[argparse.Namespace, "ServerClient"], Awaitable[int | None]],
+    arguments: argparse.Namespace,
 ) -> int | None:
-    # The Kubernetes client only logs why a credential plugin failed.
+    """Connect to the cluster that the arguments choose, and run a command with a client for it."""
+    # The Kubernetes client only logs why a credential plugin failed, so its errors must be shown.
     logging.basicConfig(format="%(message)s", level=logging.ERROR)
 
     async def run() -> int | None:
@@ -49,125 +57,136 @@ def run_on_cluster(
     return asyncio.run(run())
 
 
-def namespace_of(arguments: Namespace) -> str:
-    return check_namespace(arguments.namespace or DEFAULT_NAMESPACE)
-
-
-def dag_of(arguments: Namespace) -> tuple[str, str]:
-    """The namespace and the DAG that the command names."""
-    target = arguments.target
-    if is_file_name(target):
-        raise KubedagError(
-            f"This command takes a DAG on the cluster, such as {resource_name(target)}, and not "
-            "a file."
-        )
-    namespace, slash, name = target.rpartition("/")
-    if slash and arguments.namespace not in (None, namespace):
-        raise KubedagError(
-            f'"{target}" and --namespace {arguments.namespace} contradict each other.'
-        )
-    if not name.strip("."):
-        raise KubedagError(f'"{target}" names no DAG. Write NAMESPACE/NAME or NAME.')
-    return check_namespace(namespace) if slash else namespace_of(arguments), resource_name(name)
-
-
 class ServerClient:
+    """A client for the server's REST API. Paths are given without `/api/v1`.
+
+    Each request is in a loop that runs a second time only if the Session had expired.
+    """
+
     def __init__(self, cluster: KubernetesClient) -> None:
         self.cluster = cluster
-        self._root = ""
-        self._headers: dict[str, str] = {}
+        self._proxy_path = ""
+        """Where the API server proxies to kubedag's Service. The Session says so."""
+        self._session_headers: dict[str, str] = {}
 
-    async def call(self, method: str, path: str, body: Any = None, **query: Any) -> Manifest:
+    async def request(self, method: str, path: str, body: Any = None, **query: Any) -> Manifest:
+        """Send a request whose body is JSON data or bytes, and return the JSON response."""
         while True:
             async with self._signed_in():
-                kind = (
-                    {"Content-Type": "application/octet-stream"} if isinstance(body, bytes) else {}
-                )
+                headers = dict(self._session_headers)
+                if isinstance(body, bytes):
+                    headers["Content-Type"] = "application/octet-stream"
                 return await self.cluster.send(
-                    method, self._root + path, body, self._headers | kind, query, _LONGEST_ANSWER
+                    method, self._api_path(path), body, headers, query, _REQUEST_TIMEOUT_SECONDS
                 )
 
-    async def home(self) -> str:
-        """The namespace in which kubedag is installed."""
-        async with self._signed_in():
-            pass
-        return self._root.split("/")[4]
-
-    async def pages(self, path: str, field: str, **query: Any) -> list[Manifest]:
+    async def list_all(self, path: str, field: str, **query: Any) -> list[Manifest]:
+        """Return the items in `field` from every page of a list."""
         items: list[Manifest] = []
-        page = pages = 1
-        while page <= pages:
-            answer = await self.call("GET", path, page=page, perPage=500, **query)
-            items += answer[field]
-            page, pages = page + 1, answer["pagination"]["totalPages"]
-        return items
+        page = 1
+        while True:
+            response = await self.request("GET", path, page=page, perPage=MAX_PAGE_SIZE, **query)
+            items += response[field]
+            if page >= response["pagination"]["totalPages"]:
+                return items
+            page += 1
 
-    async def events(self, path: str, body: Any = None, **query: Any) -> AsyncIterator[Manifest]:
+    async def stream_events(
+        self, path: str, body: Any = None, **query: Any
+    ) -> AsyncIterator[Manifest]:
+        """Yield each line of a JSON lines response."""
         while True:
             async with self._signed_in():
                 async for event in self.cluster.stream_json_lines(
-                    self._root + path, self._headers, query, body
+                    self._api_path(path), self._session_headers, query, body
                 ):
                     yield event
                 return
 
     async def download(self, path: str, query: Manifest) -> AsyncIterator[bytes]:
+        """Yield a response's body in chunks."""
         while True:
             async with self._signed_in():
                 async for chunk in self.cluster.stream_bytes(
-                    self._root + path, self._headers, query
+                    self._api_path(path), self._session_headers, query
                 ):
                     yield chunk
                 return
 
     async def relay(
-        self, method: str, path: str, body: bytes, answer: Callable[[Any, str], Awaitable[T]]
+        self,
+        method: str,
+        path: str,
+        body: bytes,
+        handle_response: Callable[[Any, str], Awaitable[T]],
     ) -> T:
-        """Passes on a browser's request. `answer` gets the response, and the proxy's own path."""
+        """Forward a browser's request, whose path starts at the server's root.
+
+        `handle_response` is given the response and the path of the API server's proxy.
+        """
         while True:
             async with self._signed_in():
-                proxy = self._root.removesuffix("/api/v1")
-                # The Kubernetes client would encode a JSON body a second time.
+                # The Kubernetes client encodes a JSON body itself, so it is decoded first.
                 data = json.loads(body) if body else None
+                headers = self._session_headers | {PAGE_HEADER: "1"}
                 async with self.cluster.relay(
-                    method, proxy + path, data, self._headers | {PAGE_HEADER: "1"}
+                    method, self._proxy_path + path, data, headers
                 ) as response:
-                    return await answer(response, proxy)
+                    return await handle_response(response, self._proxy_path)
+
+    async def install_namespace(self) -> str:
+        """Return the Kubernetes namespace in which kubedag is installed."""
+        async with self._signed_in():
+            pass
+        # The path is /api/v1/namespaces/<namespace>/services/...
+        return self._proxy_path.split("/")[4]
+
+    def _api_path(self, path: str) -> str:
+        return f"{self._proxy_path}{_API_PREFIX}{path}"
 
     @asynccontextmanager
     async def _signed_in(self) -> AsyncIterator[None]:
-        """Where an old Session has expired, the block ends quietly and its loop tries again."""
-        is_fresh = not self._headers
+        """Run a block with a Session, and turn its errors into `ServerError`.
+
+        If an earlier Session has expired, the error is swallowed, and the caller's loop signs in
+        again. A 401 with a new Session is raised, so the loop always ends.
+        """
+        is_new_session = not self._session_headers
         try:
-            if is_fresh:
+            if is_new_session:
                 await self._sign_in()
             yield
         except ApiError as error:
-            if error.code != 401 or is_fresh:
-                raise self._explained(error) from None
-            self._headers = {}
+            has_session_expired = error.code == 401 and not is_new_session
+            if not has_session_expired:
+                raise self._to_server_error(error) from None
+            self._session_headers = {}
 
     async def _sign_in(self) -> None:
         review = await self.cluster.create(kinds.SELF_REVIEWS, {"metadata": {}})
-        user, secret = (
-            session.User.model_validate(review["status"]["userInfo"]),
-            secrets.token_urlsafe(),
-        )
+        user = session.User.model_validate(review["status"]["userInfo"])
+        secret = secrets.token_urlsafe()
         try:
             created = await self.cluster.create(kinds.SESSIONS, session.session_for(user, secret))
         except ApiError as error:
             # Without the chart's role, someone who is not the cluster's admin gets 403 and not 404.
-            if error.code == 404 or (error.code == 403 and "cannot create" in error.message):
+            lacks_role = error.code == 403 and "cannot create" in error.message
+            if error.code == 404 or lacks_role:
                 message = f"kubedag is not installed in the cluster at {self.cluster.address}."
                 raise ServerError(message, "not_installed") from None
             raise
-        self._root, self._headers = f"{created['spec']['server']}/api/v1", {session.HEADER: secret}
+        self._proxy_path = created["spec"]["server"]
+        self._session_headers = {session.HEADER: secret}
 
-    def _explained(self, error: ApiError) -> ServerError:
-        address = self.cluster.address
-        if isinstance(code := error.body.get("code"), str):
+    def _to_server_error(self, error: ApiError) -> ServerError:
+        # The server's own errors have a text code. Kubernetes' have a number there.
+        code = error.body.get("code")
+        if isinstance(code, str):
             return ServerError(error.message, code, error.code)
-        if error.code == 0:
+
+        address = self.cluster.address
+        has_no_response = error.code == 0
+        if has_no_response:
             return ServerError(
                 f"The cluster at {address} cannot be reached: {error.message}", "unavailable"
             )

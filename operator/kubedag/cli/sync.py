@@ -1,106 +1,150 @@
-"""The `sync` commands."""
+"""Implements the `sync` commands, which keep a namespace's DAGs in step with a Git repository."""
 
+import argparse
 import asyncio
 import sys
-from argparse import Namespace
 
 from kubedag.cli import views
-from kubedag.cli.server_client import ServerClient, ServerError, dag_of, namespace_of
+from kubedag.cli.server_client import ServerClient, ServerError
+from kubedag.cli.targets import DAGReference, target_dag, target_namespace
 from kubedag.resources.base import Manifest
 from kubedag_runner.errors import KubedagError
 from kubedag_runner.names import DEFAULT_NAMESPACE, resource_name
 from kubedag_runner.records.console import printable
 
 
-def _item(arguments: Namespace) -> str:
-    """A file's path names its DAG too."""
-    if arguments.target.lower().endswith((".yaml", ".yml")):
-        arguments.target = resource_name(arguments.target)
-    return "/namespaces/{}/sync/items/{}".format(*dag_of(arguments))
-
-
-async def status(arguments: Namespace, remote: ServerClient) -> None:
-    found = await remote.call("GET", f"/namespaces/{namespace_of(arguments)}/sync/status")
+async def status(arguments: argparse.Namespace, client: ServerClient) -> None:
+    """Print the repository, the last pull, and how each DAG compares with its file."""
+    namespace = target_namespace(arguments)
+    sync_status = await client.request("GET", f"/namespaces/{namespace}/sync/status")
     if arguments.output != "table":
-        return views.dump(found, arguments.output)
-    if not found["enabled"]:
-        raise KubedagError(
-            f'Git sync is off in "{namespace_of(arguments)}". Set gitSync in its Namespace.'
-        )
-    pulled = f"{found['lastSyncCommit'][:12]}, {views.local_time(found['lastSyncAt'])}"
-    facts = {"Repository": found["repository"], "Branch": found["branch"], "Path": found["path"]}
-    views.show_facts(facts | {"Pulled": pulled.strip(", ") or "never", "Error": found["lastError"]})
+        views.print_data(sync_status, arguments.output)
+        return
+    if not sync_status["enabled"]:
+        raise KubedagError(f'Git sync is off in "{namespace}". Set gitSync in its Namespace.')
+
+    commit = _short_commit(sync_status["lastSyncCommit"])
+    last_pull = f"{commit}, {views.local_time(sync_status['lastSyncAt'])}".strip(", ")
+    fields = {
+        "Repository": sync_status["repository"],
+        "Branch": sync_status["branch"],
+        "Path": sync_status["path"],
+        "Pulled": last_pull or "never",
+        "Error": sync_status["lastError"],
+    }
+    views.print_fields(fields)
     print()
+    items = sync_status["items"]
     rows = [
-        (i["itemId"], i["status"], i["file"] or "-", i["message"].partition("\n")[0])
-        for i in found["items"]
+        (item["itemId"], item["status"], item["file"] or "-", item["message"].partition("\n")[0])
+        for item in items
     ]
-    views.show_list(None, "table", ("DAG", "STATUS", "FILE", "MESSAGE"), rows, "No DAGs.")
-    return _warn(found["problems"])
+    headings = ("DAG", "STATUS", "FILE", "MESSAGE")
+    views.print_list(items, "table", headings, rows, if_empty="No DAGs.")
+    _print_problems(sync_status["problems"])
 
 
-def _warn(problems: list[str]) -> None:
-    for line in (line for problem in problems for line in problem.splitlines()):
-        print(f"warning: {printable(line)}", file=sys.stderr)
+async def pull(arguments: argparse.Namespace, client: ServerClient) -> int:
+    """Pull one namespace, or all that the user may sync.
 
-
-async def pull(arguments: Namespace, remote: ServerClient) -> int:
-    """A file that is left out is a warning. A namespace that cannot be pulled is a failure."""
-    names = [arguments.namespace and namespace_of(arguments)]
-    if not arguments.namespace:
-        listed = await remote.pages("/namespaces", "namespaces")
-        names = [n["name"] for n in listed if n["gitSync"] or n["name"] == DEFAULT_NAMESPACE]
-
-    async def one(name: str) -> Manifest | None:
-        try:
-            result = await remote.call("POST", f"/namespaces/{name}/sync/pull")
-        except ServerError as error:
-            if not arguments.namespace and error.code in ("forbidden", "sync_disabled"):
-                return None
-            print(f"{name}: {printable(str(error))}", file=sys.stderr)
-            return {"namespace": name, "error": str(error)}
-        if arguments.output == "table":
-            _show_pull(name, result)
-        return {"namespace": name} | result
-
-    results = list(filter(None, await asyncio.gather(*map(one, names))))
+    A file that is left out is only a warning. A namespace that cannot be pulled is a failure.
+    """
+    namespaces = await _namespaces_to_pull(arguments, client)
+    pulls = [_pull_namespace(arguments, client, namespace) for namespace in namespaces]
+    results = [result for result in await asyncio.gather(*pulls) if result]
     if not results:
         raise KubedagError(
             "No namespace that you may sync has git sync. Set gitSync in its Namespace."
         )
     if arguments.output != "table":
-        views.dump(results, arguments.output)
-    return int(any("error" in result for result in results))
+        views.print_data(results, arguments.output)
+    has_failed = any("error" in result for result in results)
+    return 1 if has_failed else 0
 
 
-def _show_pull(namespace: str, result: Manifest) -> None:
-    for name, change in sorted(result["changes"].items()):
-        print(f"{namespace}/{name} {change}")
-    counts = ", ".join(f"{count} {word}" for word, count in result["counts"].items() if count)
-    print(f"{namespace} is at {result['lastSyncCommit'][:12]}: {counts or 'no DAGs'}", flush=True)
-    _warn(result["problems"])
+async def _namespaces_to_pull(arguments: argparse.Namespace, client: ServerClient) -> list[str]:
+    if arguments.namespace:
+        return [target_namespace(arguments)]
+    # The default namespace can get its repository from the chart, with no `gitSync` of its own.
+    return [
+        namespace["name"]
+        for namespace in await client.list_all("/namespaces", "namespaces")
+        if namespace["gitSync"] or namespace["name"] == DEFAULT_NAMESPACE
+    ]
 
 
-async def diff(arguments: Namespace, remote: ServerClient) -> None:
-    for line in (await remote.call("GET", f"{_item(arguments)}/diff"))["diff"].splitlines():
+async def _pull_namespace(
+    arguments: argparse.Namespace, client: ServerClient, namespace: str
+) -> Manifest | None:
+    """Return a pull's result or its error, or None for a namespace that is passed over."""
+    try:
+        result = await client.request("POST", f"/namespaces/{namespace}/sync/pull")
+    except ServerError as error:
+        is_pulling_all = not arguments.namespace
+        if is_pulling_all and error.code in ("forbidden", "sync_disabled"):
+            return None
+        print(f"{namespace}: {printable(str(error))}", file=sys.stderr)
+        return {"namespace": namespace, "error": str(error)}
+    if arguments.output == "table":
+        _print_pull(namespace, result)
+    return {"namespace": namespace} | result
+
+
+async def diff(arguments: argparse.Namespace, client: ServerClient) -> None:
+    """Print what publishing a DAG would change in the repository."""
+    response = await client.request("GET", f"{_item_path(_synced_dag(arguments))}/diff")
+    for line in response["diff"].splitlines():
         print(printable(line))
 
 
-async def publish(arguments: Namespace, remote: ServerClient) -> None:
+async def publish(arguments: argparse.Namespace, client: ServerClient) -> None:
+    """Commit and push one DAG, or all that are modified or untracked."""
     if bool(arguments.target) == arguments.all:
         raise KubedagError("Name one DAG, or give --all.")
-    path = (
-        f"/namespaces/{namespace_of(arguments)}/sync/publish-all"
-        if arguments.all
-        else f"{_item(arguments)}/publish"
-    )
-    result = await remote.call(
-        "POST", path, {"message": arguments.message, "force": arguments.force}
-    )
-    names = ", ".join(result["published"])
-    print(f"Published {names} as {result['commit'][:12]}." if names else "Nothing to publish.")
+    if arguments.all:
+        path = f"/namespaces/{target_namespace(arguments)}/sync/publish-all"
+    else:
+        path = f"{_item_path(_synced_dag(arguments))}/publish"
+    body = {"message": arguments.message, "force": arguments.force}
+    result = await client.request("POST", path, body)
+    if result["published"]:
+        print(f"Published {', '.join(result['published'])} as {_short_commit(result['commit'])}.")
+    else:
+        print("Nothing to publish.")
 
 
-async def discard(arguments: Namespace, remote: ServerClient) -> None:
-    result = await remote.call("POST", f"{_item(arguments)}/discard")
-    _show_pull(dag_of(arguments)[0], result)
+async def discard(arguments: argparse.Namespace, client: ServerClient) -> None:
+    """Put a DAG back to the repository's version."""
+    dag = _synced_dag(arguments)
+    result = await client.request("POST", f"{_item_path(dag)}/discard")
+    _print_pull(dag.namespace, result)
+
+
+def _synced_dag(arguments: argparse.Namespace) -> DAGReference:
+    """Return the command's DAG, which can also be named by its file's path in the repository."""
+    if arguments.target.lower().endswith((".yaml", ".yml")):
+        arguments.target = resource_name(arguments.target)
+    return target_dag(arguments)
+
+
+def _item_path(dag: DAGReference) -> str:
+    return f"/namespaces/{dag.namespace}/sync/items/{dag.name}"
+
+
+def _print_pull(namespace: str, result: Manifest) -> None:
+    for dag, change in sorted(result["changes"].items()):
+        print(f"{namespace}/{dag} {change}")
+    commit = _short_commit(result["lastSyncCommit"])
+    counts = [f"{count} {state}" for state, count in result["counts"].items() if count]
+    print(f"{namespace} is at {commit}: {', '.join(counts) or 'no DAGs'}", flush=True)
+    _print_problems(result["problems"])
+
+
+def _print_problems(problems: list[str]) -> None:
+    for problem in problems:
+        for line in problem.splitlines():
+            views.print_warning(printable(line))
+
+
+def _short_commit(commit: str) -> str:
+    return commit[: views.SHORT_COMMIT_CHARS]

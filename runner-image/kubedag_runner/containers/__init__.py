@@ -1,1 +1,1 @@
-"""Containers behind one interface. Docker is one back end, and the run's pod is the other."""
+"""Puts containers behind one interface. Docker is one back end, and the run's pod is the other."""

@@ -1,4 +1,7 @@
-"""Containers on a laptop, through the Docker engine."""
+"""Runs the containers of a local run in the Docker engine.
+
+The Docker library blocks, so each call to it is made in a thread.
+"""
 
 import asyncio
 import os
@@ -10,81 +13,48 @@ from contextlib import contextmanager, suppress
 from typing import Any
 
 import docker
-from docker import auth, errors
+from docker import errors
 from docker.utils import kwargs_from_env
 from docker.utils.ports import build_port_bindings
 
 from kubedag_runner.containers.contract import READY_SECONDS, ContainerRequest, NoShellError
+from kubedag_runner.containers.docker_images import ensure_image
 from kubedag_runner.errors import KubedagError, StepFailed
 from kubedag_runner.system.processes import ProcessOptions, oversized
 from kubedag_runner.system.threads import call_on_event_loop, in_thread, in_thread_uninterrupted
-from kubedag_runner.values.text import parse_json
+from kubedag_runner.workflow.container import Container
 from kubedag_runner.workflow.fields import compile_pattern
 
-_MARK = "KUBEDAG_COMMAND"
-# Docker cannot signal what it has exec'd. So a second command finds it by a variable that it has.
-_SIGNAL = """for file in $(grep -ls "$1" /proc/[0-9]*/environ); do
+_CONNECT_TIMEOUT_SECONDS = 10
+_MAX_CONNECTIONS = 100
+_READY_POLL_SECONDS = 0.1
+_EXIT_POLL_SECONDS = 0.01
+_READY_LOG_LINES = 1000
+_COMMAND_NOT_FOUND_EXIT_CODE = 127
+
+# Docker cannot signal a command that it has exec'd. So each command gets a unique value in this
+# variable, and a second command runs the script, which signals the processes that have the value.
+_COMMAND_ID_VARIABLE = "KUBEDAG_COMMAND"
+_SIGNAL_SCRIPT = """for file in $(grep -ls "$1" /proc/[0-9]*/environ); do
   pid=${file#/proc/}; kill -s "$2" "${pid%/*}" 2>/dev/null
 done"""
 
 
-@contextmanager
-def _explained(doing: str) -> Iterator[None]:
-    try:
-        yield
-    except errors.APIError as error:
-        cause = str(error.explanation or error)
-        if "executable file not found" in cause:
-            raise StepFailed(
-                f"Docker cannot {doing}: {cause.rpartition('exec: ')[2]}", 127
-            ) from None
-        raise KubedagError(f"Docker cannot {doing}: {cause}") from None
-    except (errors.DockerException, OSError, ValueError) as error:
-        raise KubedagError(f"Docker cannot {doing}: {error}") from None
+class DockerEngine:
+    """The `ContainerEngine` of a laptop. It connects on first use."""
 
-
-class Docker:
     def __init__(self, process_env: Mapping[str, str]) -> None:
-        self._env = process_env
+        self._process_env = process_env
         self._client: Any = None
 
-    async def _api(self) -> Any:
-        if not self._client:
-            try:
-                options = kwargs_from_env(environment=dict(self._env))
-                self._client = await in_thread(
-                    docker.APIClient, **options, timeout=10, max_pool_size=100
-                )
-            except errors.DockerException:
-                place = self._env.get("DOCKER_HOST") or "unix:///var/run/docker.sock"
-                raise KubedagError(
-                    f"No Docker engine answers at {place}. Start one, or set DOCKER_HOST."
-                ) from None
-            self._client.timeout = None
-        return self._client
-
-    async def start(self, order: ContainerRequest) -> "_Container":
-        spec = order.spec
-        container = _Container(await self._api(), order)
-        if spec.exec:
+    async def start(self, request: ContainerRequest) -> "_DockerContainer":
+        """Start a container that waits for commands, or use the one that `exec` names."""
+        container = _DockerContainer(await self._connect(), request.spec)
+        if request.spec.exec:
             await container.wait_until_ready()
             return container
-        # A shell whose input stays open waits for ever, and needs no other program.
-        startups: dict[str, dict[str, Any]] = {
-            "keepalive": {"Entrypoint": ["sh"], "Cmd": [], "OpenStdin": True},
-            "command": {"Entrypoint": spec.command, "Cmd": []},
-        }
-        startup = startups.get(spec.startup, {})
         try:
-            await self._create(
-                container, order, startup, order.env if spec.startup != "keepalive" else {}
-            )
-            try:
-                await container.begin()
-            except StepFailed:
-                if spec.startup != "keepalive":
-                    raise
-                raise NoShellError(f"The image {spec.image} has no `sh`.") from None
+            await self._create_and_start(container, request)
             await container.wait_until_ready()
         except BaseException:
             await container.close(has_succeeded=False)
@@ -92,212 +62,264 @@ class Docker:
         return container
 
     async def run_entrypoint(
-        self, order: ContainerRequest, arguments: Sequence[str], launch: ProcessOptions
+        self, request: ContainerRequest, arguments: Sequence[str], options: ProcessOptions
     ) -> int:
-        container, code = _Container(await self._api(), order), 1
+        """Run an image's own entrypoint to its end, and return its exit code."""
+        container = _DockerContainer(await self._connect(), request.spec)
+        config = {"Cmd": list(arguments)} if arguments else {}
+        exit_code = 1
         try:
-            config = {"Cmd": list(arguments)} if arguments else {}
-            await self._create(container, order, config, launch.env, with_init=True)
-            code = await container.run(launch)
+            # As PID 1 a program would ignore SIGTERM unless it has a handler, so it gets an init.
+            await self._create(container, request, config, options.env, with_init=True)
+            exit_code = await container.run_attached(options)
         finally:
-            await container.close(has_succeeded=code == 0)
-        return code
+            await container.close(has_succeeded=exit_code == 0)
+        return exit_code
+
+    async def _connect(self) -> Any:
+        if self._client:
+            return self._client
+        try:
+            settings = kwargs_from_env(environment=dict(self._process_env))
+            self._client = await in_thread(
+                docker.APIClient,
+                **settings,
+                timeout=_CONNECT_TIMEOUT_SECONDS,
+                max_pool_size=_MAX_CONNECTIONS,
+            )
+        except errors.DockerException:
+            address = self._process_env.get("DOCKER_HOST") or "unix:///var/run/docker.sock"
+            raise KubedagError(
+                f"No Docker engine answers at {address}. Start one, or set DOCKER_HOST."
+            ) from None
+        # A pull or a command may take any length of time.
+        self._client.timeout = None
+        return self._client
+
+    async def _create_and_start(
+        self, container: "_DockerContainer", request: ContainerRequest
+    ) -> None:
+        """Start the container's first process, which its `startup` chooses."""
+        spec = request.spec
+        if spec.startup != "keepalive":
+            config = {"Entrypoint": spec.command, "Cmd": []} if spec.startup == "command" else {}
+            await self._create(container, request, config, request.env)
+            await container.start()
+            return
+        # A shell whose stdin stays open waits for ever, and needs no other program in the image.
+        idle_shell = {"Entrypoint": ["sh"], "Cmd": [], "OpenStdin": True}
+        await self._create(container, request, idle_shell, env={})
+        try:
+            await container.start()
+        except StepFailed:
+            raise NoShellError(f"The image {spec.image} has no `sh`.") from None
 
     async def _create(
         self,
-        container: "_Container",
-        order: ContainerRequest,
-        config: dict[str, Any],
+        container: "_DockerContainer",
+        request: ContainerRequest,
+        config: Mapping[str, Any],
         env: Mapping[str, str],
         with_init: bool = False,
     ) -> None:
-        spec, api = order.spec, await self._api()
-        with _explained(f"get the image {spec.image}"):
-            await in_thread(self._pull, api, order)
-        binds = [f"{m.source}:{m.target}:{'ro' if m.read_only else 'rw'}" for m in order.mounts]
-        if self._env.get("DOCKER_HOST", "unix:").startswith("unix:"):
-            binds += [f"{folder}:{folder}" for folder in order.run_folders]
-        for mount in order.mounts:
-            # Docker would make it as root.
-            if not isinstance(mount.source, str) and not os.path.lexists(mount.source):
-                with suppress(OSError):
-                    mount.source.mkdir(parents=True)
-        with _explained(f"create a container of {spec.image}"):
-            ports = build_port_bindings(spec.ports)
-            host = api.create_host_config(
-                binds=binds, port_bindings=ports, network_mode=spec.network or None
+        """Get the image and create the container. `config` wins over the step's own options."""
+        spec = request.spec
+        api = await self._connect()
+        with _explain_errors(f"get the image {spec.image}"):
+            await in_thread(ensure_image, api, request, self._process_env)
+        _create_missing_mount_sources(request)
+
+        with _explain_errors(f"create a container of {spec.image}"):
+            host_config = api.create_host_config(
+                binds=self._binds(request),
+                port_bindings=build_port_bindings(spec.ports),
+                network_mode=spec.network or None,
             )
-            # As the first process, a program would not end at SIGTERM unless it handles it.
-            host |= {"Init": with_init, "RestartPolicy": {"Name": spec.restart_policy}}
+            host_config |= {"Init": with_init, "RestartPolicy": {"Name": spec.restart_policy}}
             body = {
                 "Image": spec.image,
-                "Env": _variables(env),
+                "Env": _env_list(env),
                 "WorkingDir": spec.working_dir,
                 "User": spec.user,
-                "ExposedPorts": {port: {} for port in host.get("PortBindings", {})},
+                "ExposedPorts": {port: {} for port in host_config.get("PortBindings", {})},
                 "Labels": {"kubedag.dev/step": "true"},
-                **order.options.get("container", {}),
+                **request.options.get("container", {}),
                 **config,
-                "HostConfig": {**host, **order.options.get("host", {})},
-                "NetworkingConfig": order.options.get("network", {}),
+                "HostConfig": {**host_config, **request.options.get("host", {})},
+                "NetworkingConfig": request.options.get("network", {}),
             }
             await in_thread_uninterrupted(lambda: container.create(body))
 
-    def _pull(self, api: Any, order: ContainerRequest) -> None:
-        spec = order.spec
-        try:
-            facts = api.inspect_image(spec.image)
-            is_here = f"{spec.platform}/".startswith(
-                ("/", f"{facts['Os']}/{facts['Architecture']}/")
-            )
-        except errors.ImageNotFound:
-            is_here = False
-        if is_here and spec.pull_policy in ("missing", "never"):
-            return
-        if spec.pull_policy == "never":
-            raise errors.DockerException("it is not on this machine, and pull_policy is never.")
-        try:
-            login = self._login(order.logins, spec.image)
-            for event in api.pull(
-                spec.image,
-                stream=True,
-                decode=True,
-                auth_config=login,
-                platform=spec.platform or None,
-            ):
-                if "error" in event:
-                    raise errors.DockerException(event["error"])
-        except errors.DockerException:
-            if not (is_here and spec.pull_policy == "fallback"):
-                raise
-
-    def _login(self, logins: Any, image: str) -> dict[str, str] | None:
-        """With none here, the library reads Docker's own configuration."""
-        registry = auth.resolve_repository_name(image)[0]
-        for source in (logins, self._env.get("DOCKER_AUTH_CONFIG")):
-            known = (parse_json(source) if isinstance(source, str) else source) if source else {}
-            if not isinstance(known, dict):
-                raise errors.DockerException("registry_auths is neither a mapping nor JSON.")
-            for name, entry in known.get("auths", known).items():
-                if auth.resolve_index_name(name) == registry and isinstance(entry, dict):
-                    pair = (
-                        auth.decode_auth(entry["auth"])
-                        if entry.get("auth")
-                        else (entry.get("username"), entry.get("password"))
-                    )
-                    return {
-                        "username": str(pair[0]),
-                        "password": str(pair[1]),
-                        "serveraddress": name,
-                    }
-        return None
+    def _binds(self, request: ContainerRequest) -> list[str]:
+        binds = []
+        for mount in request.mounts:
+            mode = "ro" if mount.read_only else "rw"
+            binds.append(f"{mount.source}:{mount.target}:{mode}")
+        # An engine on another machine does not have the run's folders.
+        is_local_engine = self._process_env.get("DOCKER_HOST", "unix:").startswith("unix:")
+        if is_local_engine:
+            binds += [f"{folder}:{folder}" for folder in request.run_folders]
+        return binds
 
 
-def _variables(env: Mapping[str, str]) -> list[str]:
-    left_out = oversized(env)
-    return [f"{name}={value}" for name, value in env.items() if name not in left_out]
+class _DockerContainer:
+    """One container: either one that the run creates, or an existing one that `exec` names."""
 
-
-class _Container:
-    def __init__(self, api: Any, order: ContainerRequest) -> None:
-        self._api, self._spec, self._id = api, order.spec, order.spec.exec
+    def __init__(self, api: Any, spec: Container) -> None:
+        self._api = api
+        self._spec = spec
+        self._id = spec.exec
+        self._display_name = spec.image or spec.exec
 
     def create(self, body: dict[str, Any]) -> None:
-        made = self._api.create_container_from_config(
+        """Create the container. This blocks."""
+        created = self._api.create_container_from_config(
             body, self._spec.name or None, self._spec.platform or None
         )
-        self._id = made["Id"]
+        self._id = created["Id"]
 
-    async def begin(self) -> None:
-        with _explained(f"start {self._spec.image}"):
+    async def start(self) -> None:
+        with _explain_errors(f"start {self._spec.image}"):
             await in_thread_uninterrupted(lambda: self._api.start(self._id))
 
     async def wait_until_ready(self) -> None:
-        spec, deadline = self._spec, time.monotonic() + READY_SECONDS
-        name, pattern = spec.image or spec.exec, compile_pattern(spec.log_pattern)
+        """Wait until the container runs, and meets its `wait_for` and its `log_pattern`."""
+        spec = self._spec
+        deadline = time.monotonic() + READY_SECONDS
+        log_pattern = compile_pattern(spec.log_pattern)
         while True:
-            with _explained(f"use the container {name}"):
-                state = (await in_thread(self._api.inspect_container, self._id))["State"]
-                log = (
-                    await in_thread(self._api.logs, self._id, tail=1000)
-                    if spec.log_pattern
-                    else b""
-                )
+            state, log = await self._read_state_and_log()
             health = state.get("Health", {}).get("Status") if spec.wait_for == "healthy" else None
-            if (
-                state["Running"]
-                and health in (None, "healthy")
-                and pattern.search(log.decode(errors="replace"))
-            ):
+            is_healthy = health in (None, "healthy")
+            if state["Running"] and is_healthy and log_pattern.search(log):
                 return
-            if (state["Status"] == "exited" and not spec.exec) or time.monotonic() > deadline:
+            # Whoever owns an existing container may still start it again.
+            has_exited = state["Status"] == "exited" and not spec.exec
+            if has_exited or time.monotonic() > deadline:
                 raise KubedagError(
-                    f"The container {name} did not get ready: it is "
+                    f"The container {self._display_name} did not get ready: it is "
                     f"{health or state['Status']}, with exit code {state['ExitCode']}."
                 )
-            await asyncio.sleep(0.1)
+            await asyncio.sleep(_READY_POLL_SECONDS)
 
-    async def run(self, launch: ProcessOptions) -> int:
-        def send(number: int) -> None:
+    async def _read_state_and_log(self) -> tuple[dict[str, Any], str]:
+        log = b""
+        with _explain_errors(f"use the container {self._display_name}"):
+            details = await in_thread(self._api.inspect_container, self._id)
+            if self._spec.log_pattern:
+                log = await in_thread(self._api.logs, self._id, tail=_READY_LOG_LINES)
+        return details["State"], log.decode(errors="replace")
+
+    async def run_attached(self, options: ProcessOptions) -> int:
+        """Start the container, copy its output until it ends, and return its exit code."""
+
+        def send_signal(number: int) -> None:
             self._api.kill(self._id, number)
 
-        with _explained(f"run {self._spec.image}"):
-            stream = await in_thread(self._api.attach, self._id, stream=True, demux=True)
-            await self.begin()
-            await _follow(stream, launch, send)
-            return int((await in_thread(self._api.wait, self._id))["StatusCode"])
+        with _explain_errors(f"run {self._spec.image}"):
+            output = await in_thread(self._api.attach, self._id, stream=True, demux=True)
+            await self.start()
+            await _copy_output(output, options, send_signal)
+            result = await in_thread(self._api.wait, self._id)
+            return int(result["StatusCode"])
 
-    async def execute(self, argv: Sequence[str], launch: ProcessOptions) -> int:
-        api, spec, mark = self._api, self._spec, secrets.token_hex(8)
-        options = {"user": spec.user, "workdir": spec.working_dir or None} if spec.exec else {}
+    async def execute(self, argv: Sequence[str], options: ProcessOptions) -> int:
+        """Run a command in the container, and return its exit code."""
+        command_id = secrets.token_hex(8)
 
-        def send(number: int) -> None:
-            name = signal.Signals(number).name.removeprefix("SIG")
-            sender = api.exec_create(
-                self._id, ["sh", "-c", _SIGNAL, "sh", f"{_MARK}={mark}", name], **options
-            )
-            api.exec_start(sender)
+        def send_signal(number: int) -> None:
+            marker = f"{_COMMAND_ID_VARIABLE}={command_id}"
+            signal_name = signal.Signals(number).name.removeprefix("SIG")
+            sender = self._create_exec(["sh", "-c", _SIGNAL_SCRIPT, "sh", marker, signal_name])
+            self._api.exec_start(sender)
 
-        with _explained(f"run a command in {spec.image or spec.exec}"):
-            env = _variables({**launch.env, _MARK: mark})
-            command = await in_thread(
-                api.exec_create, self._id, list(argv), environment=env, **options
+        with _explain_errors(f"run a command in {self._display_name}"):
+            env = _env_list({**options.env, _COMMAND_ID_VARIABLE: command_id})
+            command = await in_thread(self._create_exec, list(argv), environment=env)
+            output = await in_thread_uninterrupted(
+                lambda: self._api.exec_start(command, stream=True, demux=True)
             )
-            await _follow(
-                await in_thread_uninterrupted(
-                    lambda: api.exec_start(command, stream=True, demux=True)
-                ),
-                launch,
-                send,
-            )
-            while (facts := await in_thread(api.exec_inspect, command))["Running"]:
-                await asyncio.sleep(0.01)
-            return int(facts["ExitCode"])
+            await _copy_output(output, options, send_signal)
+            return await self._wait_for_exit_code(command)
+
+    def _create_exec(self, argv: list[str], **settings: Any) -> Any:
+        # A container that the run has created already has this user and this directory.
+        if self._spec.exec:
+            settings["user"] = self._spec.user
+            settings["workdir"] = self._spec.working_dir or None
+        return self._api.exec_create(self._id, argv, **settings)
+
+    async def _wait_for_exit_code(self, command: Any) -> int:
+        while True:
+            state = await in_thread(self._api.exec_inspect, command)
+            if not state["Running"]:
+                return int(state["ExitCode"])
+            await asyncio.sleep(_EXIT_POLL_SECONDS)
 
     async def close(self, *, has_succeeded: bool) -> None:
-        is_kept = self._spec.exec or (self._spec.keep_container and has_succeeded)
-        if self._id and not is_kept:
-            with suppress(errors.DockerException, OSError):
-                await in_thread_uninterrupted(
-                    lambda: self._api.remove_container(self._id, v=True, force=True)
-                )
+        """Remove the container, unless it is someone else's or `keep_container` applies."""
+        is_kept = self._spec.keep_container and has_succeeded
+        if not self._id or self._spec.exec or is_kept:
+            return
+        with suppress(errors.DockerException, OSError):
+            await in_thread_uninterrupted(
+                lambda: self._api.remove_container(self._id, v=True, force=True)
+            )
 
 
-async def _follow(stream: Any, launch: ProcessOptions, send: Callable[[int], None]) -> None:
-    """Copies the output to its end. `send` signals the command."""
-    stdout, stderr = call_on_event_loop(launch.stdout), call_on_event_loop(launch.stderr)
+@contextmanager
+def _explain_errors(operation: str) -> Iterator[None]:
+    """Turn the Docker library's errors into "Docker cannot <operation>: <cause>"."""
+    try:
+        yield
+    except errors.APIError as error:
+        cause = str(error.explanation or error)
+        if "executable file not found" in cause:
+            _, _, detail = cause.rpartition("exec: ")
+            message = f"Docker cannot {operation}: {detail}"
+            raise StepFailed(message, _COMMAND_NOT_FOUND_EXIT_CODE) from None
+        raise KubedagError(f"Docker cannot {operation}: {cause}") from None
+    except (errors.DockerException, OSError, ValueError) as error:
+        raise KubedagError(f"Docker cannot {operation}: {error}") from None
+
+
+def _create_missing_mount_sources(request: ContainerRequest) -> None:
+    """Create the host directories that are to be mounted, since Docker would do so as root."""
+    for mount in request.mounts:
+        if isinstance(mount.source, str):
+            continue  # A named volume.
+        if not os.path.lexists(mount.source):
+            with suppress(OSError):
+                mount.source.mkdir(parents=True)
+
+
+def _env_list(env: Mapping[str, str]) -> list[str]:
+    """Format variables for the Docker API, without those that are too large for a process."""
+    too_large = oversized(env)
+    return [f"{name}={value}" for name, value in env.items() if name not in too_large]
+
+
+async def _copy_output(
+    output: Any, options: ProcessOptions, send_signal: Callable[[int], None]
+) -> None:
+    """Copy a command's output to its end. Cancelling sends the stop signal, and then SIGKILL."""
+    write_stdout = call_on_event_loop(options.stdout)
+    write_stderr = call_on_event_loop(options.stderr)
 
     def copy() -> None:
-        for out, err in stream:
-            stdout(out) if out else stderr(err or b"")
+        for stdout_chunk, stderr_chunk in output:
+            if stdout_chunk:
+                write_stdout(stdout_chunk)
+            else:
+                write_stderr(stderr_chunk or b"")
 
-    copying = asyncio.ensure_future(in_thread(copy))
+    copy_task = asyncio.create_task(in_thread(copy))
     try:
-        await asyncio.shield(copying)
+        await asyncio.shield(copy_task)
     except asyncio.CancelledError:
         with suppress(errors.DockerException, OSError):
-            await in_thread(send, launch.stop_signal)
-            await asyncio.wait([copying], timeout=launch.grace)
-            await in_thread(send, signal.SIGKILL)
-        copying.cancel()
+            await in_thread(send_signal, options.stop_signal)
+            await asyncio.wait([copy_task], timeout=options.grace)
+            await in_thread(send_signal, signal.SIGKILL)
+        copy_task.cancel()
         raise

@@ -1,6 +1,6 @@
-"""Finds a sub-DAG by name, and refuses calls that would never end."""
+"""Decides about a call to a sub-DAG: which DAG it means, whether it may run, and where."""
 
-from dataclasses import dataclass
+from typing import NamedTuple
 
 from kubedag_runner.engine.session import Session, Target
 from kubedag_runner.errors import KubedagError
@@ -11,24 +11,28 @@ MAX_DEPTH = 32
 MAX_SUB_RUNS = 100_000
 
 
-@dataclass(frozen=True, slots=True)
-class Call:
+class Call(NamedTuple):
+    """A DAG with its arguments. Two equal calls in one chain are a cycle."""
+
     target: Target
     arguments: Arguments
 
 
-async def find(session: Session, name: str, caller: Target) -> Target | None:
+async def find_target(session: Session, name: str, caller: Target) -> Target | None:
+    """Look for a DAG in the caller's own file first, and then in the namespace."""
     definition = caller.definition
     if name in definition.documents:
         return Target(definition, name)
     if name in (definition.main.name, definition.name):
         return Target(definition)
-    found = await session.host.find(name, definition)
-    return Target(found) if found else None
+    other_definition = await session.host.find(name, definition)
+    return Target(other_definition) if other_definition else None
 
 
-async def require(session: Session, name: str, caller: Target) -> Target:
-    if target := await find(session, name, caller):
+async def require_target(session: Session, name: str, caller: Target) -> Target:
+    """Find a DAG as `find_target` does, and fail if there is none."""
+    target = await find_target(session, name, caller)
+    if target:
         return target
     raise KubedagError(
         f'No DAG is named "{name}", in this file or in the namespace "{session.plan.namespace}".'
@@ -36,24 +40,27 @@ async def require(session: Session, name: str, caller: Target) -> Target:
     )
 
 
-def admit(session: Session, callers: list[Call], call: Call) -> None:
-    """A DAG may call itself, but not with the very parameters that it was called with."""
-    chain = [each.target.name for each in (*callers, call)]
+def admit_call(session: Session, callers: list[Call], call: Call) -> None:
+    """Count a call against the run's limits, and refuse one that would never end.
+
+    A DAG may call itself, but not with the same parameters that it was called with.
+    """
+    chain = [link.target.name for link in (*callers, call)]
     if call in callers:
         raise KubedagError(f"The sub-DAG calls form a cycle: {' -> '.join(chain)}.")
     if len(callers) > MAX_DEPTH:
-        shown = " -> ".join([*chain[:4], "...", *chain[-2:]])
-        raise KubedagError(f"Sub-DAGs nest deeper than the limit of {MAX_DEPTH}: {shown}.")
-    session.sub_runs += 1
-    if session.sub_runs > MAX_SUB_RUNS:
+        shortened = " -> ".join([*chain[:4], "...", *chain[-2:]])
+        raise KubedagError(f"Sub-DAGs nest deeper than the limit of {MAX_DEPTH}: {shortened}.")
+    session.sub_run_count += 1
+    if session.sub_run_count > MAX_SUB_RUNS:
         raise KubedagError(f"The run has started its limit of {MAX_SUB_RUNS:,} sub-DAG runs.")
 
 
-def needs_own_pod(session: Session, target: Target, selector: dict[str, str]) -> bool:
-    """Whether a sub-DAG asks for anything that this pod was not made with."""
-    plan, wanted = session.plan, target.workflow
-    return not (
-        wanted.runner.items() <= plan.workflow.runner.items()
-        and (wanted.worker_selector | selector).items()
-        <= (plan.workflow.worker_selector | plan.worker_selector).items()
-    )
+def needs_own_pod(session: Session, target: Target, step_selector: dict[str, str]) -> bool:
+    """Return whether a sub-DAG asks for a runner setting or a selector that this pod lacks."""
+    plan = session.plan
+    pod_selector = plan.workflow.worker_selector | plan.worker_selector
+    required_selector = target.workflow.worker_selector | step_selector
+    has_runner_settings = target.workflow.runner.items() <= plan.workflow.runner.items()
+    has_selector = required_selector.items() <= pod_selector.items()
+    return not (has_runner_settings and has_selector)

@@ -1,10 +1,9 @@
-"""Takes a step's values from its streams and its output file."""
+"""Takes a step's outputs from its stdout, its stderr and its `$DAGU_OUTPUT_FILE`."""
 
 import re
-from collections.abc import Callable
-from dataclasses import dataclass
+from collections.abc import Callable, Iterator
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 from kubedag_runner.errors import KubedagError
 from kubedag_runner.system.files import read_bytes
@@ -14,118 +13,156 @@ from kubedag_runner.values.text import MISSING, as_text, parse_json, select
 from kubedag_runner.workflow.outputs import DeclaredOutput, Extraction, Publication
 from kubedag_runner.workflow.step import Step
 
-_ENTRY = re.compile(rf"({NAME})(?:=(.*)|<<({VARIABLE}))")
+_OUTPUT_FILE_ENTRY = re.compile(rf"({NAME})(?:=(.*)|<<({VARIABLE}))")
 
 
-def reads(step: Step, source: str) -> bool:
-    """Whether the step's values need a copy of this stream."""
-    whole = step.output.variable or step.output_schema is not None or step.stdout.outputs
-    extractions = step.output.declared.values()
-    return bool(whole and source == "stdout") or any(
-        not each.is_literal and each.source == source for each in extractions
+def needs_capture(step: Step, stream: str) -> bool:
+    """Return whether the step's outputs need a copy of "stdout" or "stderr" in memory."""
+    if stream == "stdout" and (
+        step.output.variable or step.output_schema is not None or step.stdout.outputs
+    ):
+        return True
+    return any(
+        not extraction.is_literal and extraction.source == stream
+        for extraction in step.output.declared.values()
     )
 
 
-@dataclass(frozen=True, slots=True)
-class Capturer:
+class OutputCapturer(NamedTuple):
+    """Applies a step's `output`, `output_schema` and `stdout.outputs` to what it printed."""
+
     step: Step
     scope: Scope
     streams: dict[str, bytearray]
-    path: Callable[[str], Path]
-    limit: int
+    """The captured "stdout" and "stderr"."""
+    resolve_path: Callable[[str], Path]
+    max_bytes: int
 
-    def fill(self, values: StepValues) -> None:
+    def capture_into(self, values: StepValues) -> None:
+        """Store the outputs in `values`, or fail if the step did not print what it promised."""
         step = self.step
         if step.output_schema is not None:
             from kubedag_runner.workflow.schemas import enforce
 
-            values.output = _decode(self._stream("stdout"), "json", None, "output_schema")
+            values.output = _decode(self._stream_text("stdout"), "json", None, "output_schema")
             enforce(step.output_schema, values.output, "stdout")
             if isinstance(values.output, dict) and not step.output.declared:
                 values.declared |= {name: as_text(item) for name, item in values.output.items()}
-        if step.output.variable:
-            values.output = values.variables[step.output.variable] = self._stream("stdout")
-        elif step.output.declared:
-            values.output = self._extract(step.output.declared, "output")
-        if step.stdout.outputs:
-            values.published |= self._publish(step.stdout.outputs)
 
-    def _stream(self, source: str) -> str:
-        if len(self.streams[source]) > self.limit:
+        if step.output.variable:
+            text = self._stream_text("stdout")
+            values.output = text
+            values.variables[step.output.variable] = text
+        elif step.output.declared:
+            values.output = self._extract_fields(step.output.declared, "output")
+
+        if step.stdout.outputs:
+            values.published |= self._published_outputs(step.stdout.outputs)
+
+    def _stream_text(self, stream: str) -> str:
+        if len(self.streams[stream]) > self.max_bytes:
             raise KubedagError(
-                f"{source} is larger than max_output_size, {self.limit:,} bytes. "
+                f"{stream} is larger than max_output_size, {self.max_bytes:,} bytes. "
                 "Raise that, or pass a file."
             )
-        return _text(self.streams[source])
+        return as_variable_value(self.streams[stream])
 
-    def _extract(self, fields: dict[str, Extraction], subject: str) -> dict[str, Any]:
-        values = {}
-        for name, each in fields.items():
-            if each.is_literal:
-                values[name] = expand_all(each.value, self.scope)
-                continue
-            if each.path is None:
-                text = self._stream(each.source)
-            else:
-                text = _text(read_bytes(self.path(expand(each.path, self.scope)), self.limit))
-            values[name] = _decode(text, each.decode, each.select, f"{subject}.{name}")
-        return values
+    def _extract_fields(self, fields: dict[str, Extraction], setting: str) -> dict[str, Any]:
+        return {
+            name: self._extract(extraction, f"{setting}.{name}")
+            for name, extraction in fields.items()
+        }
 
-    def _publish(self, rule: Publication) -> dict[str, Any]:
+    def _extract(self, extraction: Extraction, setting: str) -> Any:
+        """Return one field's value, from a literal, a stream or a file."""
+        if extraction.is_literal:
+            return expand_all(extraction.value, self.scope)
+        if extraction.path is None:
+            text = self._stream_text(extraction.source)
+        else:
+            path = self.resolve_path(expand(extraction.path, self.scope))
+            text = as_variable_value(read_bytes(path, self.max_bytes))
+        return _decode(text, extraction.decode, extraction.select, setting)
+
+    def _published_outputs(self, rule: Publication) -> dict[str, Any]:
+        """Return what `stdout.outputs` adds to the outputs of the run."""
         if rule.fields:
-            return self._extract(rule.fields, "stdout.outputs")
-        decode = rule.decode or ("text" if rule.field and not rule.select else "json")
-        value = _decode(self._stream("stdout"), decode, rule.select, "stdout.outputs")
-        if not rule.field and not isinstance(value, dict):
+            return self._extract_fields(rule.fields, "stdout.outputs")
+        default_format = "text" if rule.field and not rule.select else "json"
+        text = self._stream_text("stdout")
+        value = _decode(text, rule.decode or default_format, rule.select, "stdout.outputs")
+        if rule.field:
+            return {rule.field: value}
+        if not isinstance(value, dict):
             raise KubedagError("stdout.outputs: stdout must be an object. Or name one `field`.")
-        return {rule.field: value} if rule.field else dict(value)
+        return dict(value)
 
 
-def _text(data: bytes | bytearray) -> str:
-    # No variable can hold a NUL. Shells drop it too.
-    return data.decode(errors="replace").replace("\0", "").strip()
+def as_variable_value(output: bytes | bytearray) -> str:
+    """Decode a command's output. NULs are dropped, as in a shell: no variable can hold one."""
+    return output.decode(errors="replace").replace("\0", "").strip()
 
 
-def _decode(text: str, language: str, path: str | None, subject: str) -> Any:
+def _decode(text: str, text_format: str, select_path: str | None, setting: str) -> Any:
+    """Parse text as "text", "json" or "yaml", and select a part. Errors name `setting`."""
     value: Any = text
-    if language == "json" and (value := parse_json(text)) is MISSING:
-        raise KubedagError(f"{subject}: the output is not valid JSON.")
-    if language == "yaml":
+    if text_format == "json":
+        value = parse_json(text)
+        if value is MISSING:
+            raise KubedagError(f"{setting}: the output is not valid JSON.")
+    elif text_format == "yaml":
         from kubedag_runner.workflow.parsing import parse
 
-        value = next((document.data for document in parse(text, subject)), None)
-    if path and (value := select(value, path)) is MISSING:
-        raise KubedagError(f"{subject}: the output has nothing at {path}.")
+        value = next((document.data for document in parse(text, setting)), None)
+
+    if select_path:
+        value = select(value, select_path)
+        if value is MISSING:
+            raise KubedagError(f"{setting}: the output has nothing at {select_path}.")
     return value
 
 
-def declared_outputs(data: bytes, declared: list[DeclaredOutput]) -> dict[str, str]:
-    """Reads `$DAGU_OUTPUT_FILE`: `name=value` lines, and `name<<END` blocks."""
+def parse_output_file(data: bytes, declared: list[DeclaredOutput]) -> dict[str, str]:
+    """Parse `$DAGU_OUTPUT_FILE`, which must have each declared output once and no other."""
+    types = {output.name: output.type for output in declared}
+    values: dict[str, str] = {}
+    for name, value in _output_file_entries(data):
+        if name not in types:
+            raise KubedagError(f'"{name}" is an undeclared step output. Add it to `outputs`.')
+        if name in values:
+            raise KubedagError(f'The output "{name}" was written twice.')
+        if types[name] == "json" and parse_json(value) is MISSING:
+            raise KubedagError(f'The output "{name}" is not valid JSON.')
+        values[name] = value
+    for name in types:
+        if name not in values:
+            raise KubedagError(f'The output "{name}" was not emitted to $DAGU_OUTPUT_FILE.')
+    return values
+
+
+def _output_file_entries(data: bytes) -> Iterator[tuple[str, str]]:
+    """Yield the name and the value of each `name=value` line and each `name<<END` block."""
     try:
         text = data.decode().replace("\r\n", "\n")
     except UnicodeDecodeError:
         raise KubedagError("$DAGU_OUTPUT_FILE is not valid UTF-8.") from None
-    kinds = {output.name: output.type for output in declared}
-    lines = iter(text.removesuffix("\n").split("\n") if text else ())
-    values: dict[str, str] = {}
+    if not text:
+        return
+    lines = iter(text.removesuffix("\n").split("\n"))
     for line in lines:
-        if not (entry := _ENTRY.fullmatch(line)):
+        entry = _OUTPUT_FILE_ENTRY.fullmatch(line)
+        if not entry:
             raise KubedagError("$DAGU_OUTPUT_FILE has a line that is not name=value or name<<END.")
-        name, value, marker = entry.groups()
-        if marker:
-            block = []
-            while (inner := next(lines, None)) != marker:
-                if inner is None:
-                    raise KubedagError(f'The output "{name}" has no closing line "{marker}".')
-                block.append(inner)
-            value = "\n".join(block)
-        if name not in kinds:
-            raise KubedagError(f'"{name}" is an undeclared step output. Add it to `outputs`.')
-        if name in values:
-            raise KubedagError(f'The output "{name}" was written twice.')
-        if kinds[name] == "json" and parse_json(value) is MISSING:
-            raise KubedagError(f'The output "{name}" is not valid JSON.')
-        values[name] = value
-    if missing := [name for name in kinds if name not in values]:
-        raise KubedagError(f'The output "{missing[0]}" was not emitted to $DAGU_OUTPUT_FILE.')
-    return values
+        name, value, end_marker = entry.groups()
+        if end_marker:
+            value = _read_block(lines, name, end_marker)
+        yield name, value
+
+
+def _read_block(lines: Iterator[str], name: str, end_marker: str) -> str:
+    block: list[str] = []
+    for line in lines:
+        if line == end_marker:
+            return "\n".join(block)
+        block.append(line)
+    raise KubedagError(f'The output "{name}" has no closing line "{end_marker}".')

@@ -1,14 +1,14 @@
-"""A run's bookkeeping: its folders, its record, its log, and what an earlier attempt finished."""
+"""Keeps a run's record, run log and folders, and reuses the steps of an earlier attempt."""
 
 import os
 from contextlib import suppress
 from datetime import datetime
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 from kubedag_runner.engine.graph import Node
 from kubedag_runner.engine.session import Session
-from kubedag_runner.engine.setup import Prepared
+from kubedag_runner.engine.setup import PreparedRun
 from kubedag_runner.errors import explain_os_error
 from kubedag_runner.names import file_name
 from kubedag_runner.records.console import printable, summary
@@ -18,148 +18,218 @@ from kubedag_runner.values.scope import Scope, StepValues
 from kubedag_runner.workflow import directories
 from kubedag_runner.workflow.dag import Workflow
 
-_LONGEST_MESSAGE = 2000
+_MAX_RUN_MESSAGE_CHARS = 2000
+_CONTEXT_VARIABLES = {
+    "dag.name": "DAG_NAME",
+    "dag.namespace": "DAG_NAMESPACE",
+    "run.id": "DAG_RUN_ID",
+    "paths.log_file": "DAG_RUN_LOG_FILE",
+    "paths.work_dir": "DAG_RUN_WORK_DIR",
+    "paths.artifacts_dir": "DAG_RUN_ARTIFACTS_DIR",
+}
+"""The `${context.*}` references that steps also get as variables."""
+
+
+class RunResult(NamedTuple):
+    """How a run ended."""
+
+    phase: Phase
+    reason: Outcome
+    message: str
 
 
 class RunRecorder:
+    """Writes what happens in one attempt to its record, its run log and the console."""
+
     def __init__(self, session: Session, folder: RunFolder, record: RunRecord, label: str) -> None:
-        self._session, self._folder, self._record, self._label = session, folder, record, label
-        self._attempt = folder.attempt(record.attempt)
-        self._trail = AttemptPaths(folder, record, self._attempt, folder.artifacts)
-        self._finished: dict[str, StepRecord] = {}
-        self._earlier = folder.attempt(0)
-        self._logged = 0
+        self._session = session
+        self._folder = folder
+        self._record = record
+        self._label = label
+        self._attempt_directory = folder.attempt(record.attempt)
+        self._paths = AttemptPaths(folder, record, self._attempt_directory, folder.artifacts)
+        self._previous_attempt_directory = folder.attempt(0)
+        self._reusable_steps: dict[str, StepRecord] = {}
+        self._log_count = 0
 
-    def context(
-        self, workflow: Workflow, beside: Path | None
-    ) -> tuple[dict[str, str], dict[str, str]]:
-        """The `${context.*}` references and the `DAG_*` variables."""
-        record, plan = self._record, self._session.plan
+    @property
+    def artifacts(self) -> Path:
+        """The folder of the run's artifacts."""
+        return self._paths.artifacts
+
+    def apply_custom_folders(self, workflow: Workflow, dag_directory: Path | None) -> None:
+        """Use the DAG's `log_dir` and `artifacts.dir`, where those are set."""
         if workflow.log_dir:
-            self._trail.logs = self._elsewhere(workflow.log_dir, beside) / self._attempt.name
+            run_logs = self._custom_folder(workflow.log_dir, dag_directory)
+            self._paths.logs = run_logs / self._attempt_directory.name
         if workflow.artifacts.dir:
-            self._trail.artifacts = self._elsewhere(workflow.artifacts.dir, beside)
-        started = datetime.fromisoformat(record.started_at or now())
-        shared = {
-            ("dag.name", "DAG_NAME"): record.dag,
-            ("dag.namespace", "DAG_NAMESPACE"): record.namespace,
-            ("run.id", "DAG_RUN_ID"): record.run_id,
-            ("paths.log_file", "DAG_RUN_LOG_FILE"): str(self._trail.logs / RUN_LOG),
-            ("paths.work_dir", "DAG_RUN_WORK_DIR"): str(self._folder.work),
-            ("paths.artifacts_dir", "DAG_RUN_ARTIFACTS_DIR"): (
-                str(self._trail.artifacts) if workflow.artifacts.enabled else ""
-            ),
-            ("attempt.id", ""): str(record.attempt),
-            ("attempt.started_at", ""): f"{started:%Y-%m-%dT%H:%M:%SZ}",
-            ("run.scheduled_at", ""): plan.scheduled_at,
-            ("trigger.type", ""): record.trigger,
-            ("trigger.actor", ""): record.started_by,
-        }
-        context = {name: value for (name, _), value in shared.items() if value}
-        return context, {name: value for (_, name), value in shared.items() if name and value}
+            self._paths.artifacts = self._custom_folder(workflow.artifacts.dir, dag_directory)
 
-    def _elsewhere(self, setting: str, beside: Path | None) -> Path:
-        root = directories.resolve(
-            setting, beside or Path(), Scope(), self._session.host.process_env
-        )
+    def _custom_folder(self, setting: str, dag_directory: Path | None) -> Path:
+        process_env = self._session.host.process_env
+        root = directories.resolve(setting, dag_directory or Path(), Scope(), process_env)
         return root / file_name(self._record.dag) / self._folder.path.name
 
-    def open(self) -> None:
-        if earlier := self._folder.read() if self._record.attempt > 1 else None:
-            self._earlier = self._folder.attempt(earlier.attempt)
-            self._session.commits |= earlier.commits
-            done = [step for step in earlier.steps if step.phase is Phase.SUCCEEDED]
-            self._finished = {step.name: step for step in done if not step.redacted}
-        self._session.journal.write_now(self._folder, self._record)
-        self._session.on_trail(self._trail)
-        if not self._label:
-            self._session.console.run_changed(self._record)
+    def context_values(self, workflow: Workflow) -> tuple[dict[str, str], dict[str, str]]:
+        """Return the run's `${context.*}` references and its `DAG_*` variables."""
+        record = self._record
+        started_at = datetime.fromisoformat(record.started_at or now())
+        values = {
+            "dag.name": record.dag,
+            "dag.namespace": record.namespace,
+            "run.id": record.run_id,
+            "paths.log_file": str(self._paths.logs / RUN_LOG),
+            "paths.work_dir": str(self._folder.work),
+            "paths.artifacts_dir": str(self._paths.artifacts) if workflow.artifacts.enabled else "",
+            "attempt.id": str(record.attempt),
+            "attempt.started_at": f"{started_at:%Y-%m-%dT%H:%M:%SZ}",
+            "run.scheduled_at": self._session.plan.scheduled_at,
+            "trigger.type": record.trigger,
+            "trigger.actor": record.started_by,
+        }
+        context = {reference: value for reference, value in values.items() if value}
+        env = {
+            variable: context[reference]
+            for reference, variable in _CONTEXT_VARIABLES.items()
+            if reference in context
+        }
+        return context, env
 
-    def begin(self, prepared: Prepared) -> None:
-        for folder in self.folders(prepared):
+    def run_folders(self, prepared: PreparedRun) -> list[Path]:
+        """Return the folders that the run's variables point into."""
+        folders = [self._folder.work, self._paths.logs / "steps"]
+        if "DAG_RUN_ARTIFACTS_DIR" in prepared.scope.env:
+            folders.append(self._paths.artifacts)
+        return folders
+
+    def log_prefix(self, step: StepRecord) -> str:
+        """Return the path of a step's logs without `.out` or `.err`, choosing it on first use."""
+        if not step.log:
+            self._log_count += 1
+            relative_path = f"steps/{self._log_count}-{file_name(step.name)}"
+            has_custom_log_dir = self._paths.logs != self._attempt_directory
+            if has_custom_log_dir:
+                step.log = f"{self._paths.logs}/{relative_path}"
+            else:
+                step.log = relative_path
+        if step.log.startswith("/"):
+            return step.log
+        return f"{self._attempt_directory}/{step.log}"
+
+    def record_start(self) -> None:
+        """Write the attempt's first record, before anything that could fail the run."""
+        if self._record.attempt > 1:
+            self._load_previous_attempt()
+        self._session.journal.write_now(self._folder, self._record)
+        self._session.on_trail(self._paths)
+        self._announce_run()
+
+    def record_setup(self, prepared: PreparedRun) -> None:
+        """Create the run's folders, and record its working directory and its parameters."""
+        for folder in self.run_folders(prepared):
             folder.mkdir(parents=True, exist_ok=True)
         masker = self._session.masker
         self._record.working_dir = masker.text(str(prepared.directory.path))
         self._record.params = masker.value(dict(prepared.scope.params))
-        self._write_log("started")
+        self._append_to_run_log("started")
 
-    def reuse(self, node: Node) -> bool:
-        """Take a step's result from the attempt before, unless a step ahead of it ran again."""
-        earlier = self._finished.get(node.record.name)
-        if not earlier or not all(self._stands(before) for before in node.before):
-            self._finished.pop(node.record.name, None)
-            return False
-        vars(node.record).update(vars(earlier), message=REUSED)
-        if not earlier.log.startswith(("/", "..")):
-            node.record.log = f"../{self._earlier.name}/{earlier.log}"
-        log = self._attempt / node.record.log
-        if self._session.has_earlier_logs and earlier.log:
-            node.record.log = ""
-            own = self.log_of(node.record)
-            for suffix in (".out", ".err"):
-                with suppress(OSError):
-                    os.link(f"{log}{suffix}", f"{own}{suffix}")
-        node.values = StepValues(**earlier.values, stdout=f"{log}.out", stderr=f"{log}.err")
-        node.lets_others_run = True
-        self.changed(node.record)
-        return True
-
-    def _stands(self, node: Node) -> bool:
-        """Whether what followed this step still holds: it was kept, or ran for its secrets."""
-        record = node.record
-        return record.name in self._finished or record.redacted or not record.phase.is_success
-
-    def log_of(self, step: StepRecord) -> str:
-        if not step.log:
-            self._logged += 1
-            name = f"steps/{self._logged}-{file_name(step.name)}"
-            step.log = name if self._trail.logs == self._attempt else f"{self._trail.logs}/{name}"
-        return step.log if step.log.startswith("/") else f"{self._attempt}/{step.log}"
-
-    def folders(self, prepared: Prepared) -> list[Path]:
-        """Those that the run's variables point into."""
-        has_artifacts = "DAG_RUN_ARTIFACTS_DIR" in prepared.scope.env
-        return [
-            self._folder.work,
-            self._trail.logs / "steps",
-            *[self._trail.artifacts] * has_artifacts,
-        ]
-
-    def note(self, text: str) -> None:
-        if text:
-            self._record.notes.append(text := self._session.masker.text(text))
-            self._session.console.say(f"=== {self._label}{text}")
-
-    @property
-    def artifacts(self) -> Path:
-        return self._trail.artifacts
-
-    def changed(self, step: StepRecord) -> None:
+    def record_step(self, step: StepRecord) -> None:
+        """Record a step's new phase or message."""
+        # The name of a step in a `foreach` holds its item's key, which may be a secret.
         step.name = self._session.masker.text(step.name)
         self._session.journal.note(self._folder, self._record)
         self._session.console.step_changed(self._label + step.name, step)
-        self._write_log(f"{printable(step.name)} {summary(step)}")
+        self._append_to_run_log(f"{printable(step.name)} {summary(step)}")
 
-    def _write_log(self, line: str) -> None:
-        with suppress(OSError), open(f"{self._trail.logs}/{RUN_LOG}", "ab", buffering=0) as log:
-            log.write(f"{now()} {line}\n".encode(errors="replace"))
+    def record_note(self, text: str) -> None:
+        """Add a note to the record, and print it."""
+        masked = self._session.masker.text(text)
+        self._record.notes.append(masked)
+        self._session.console.say(f"=== {self._label}{masked}")
 
-    def close(
-        self,
-        result: tuple[Phase, Outcome, str],
-        variables: dict[str, str],
-        published: dict[str, Any],
+    def record_end(
+        self, result: RunResult, variables: dict[str, str], published: dict[str, Any]
     ) -> None:
-        record, masker = self._record, self._session.masker
-        record.phase, record.reason, message = result
-        record.message, record.finished_at = masker.text(message)[:_LONGEST_MESSAGE], now()
-        record.outputs, record.published = masker.value(variables), masker.value(published)
+        """Write the attempt's final record, with its outputs masked."""
+        record = self._record
+        masker = self._session.masker
+        record.phase = result.phase
+        record.reason = result.reason
+        record.message = masker.text(result.message)[:_MAX_RUN_MESSAGE_CHARS]
+        record.finished_at = now()
+        record.outputs = masker.value(variables)
+        record.published = masker.value(published)
         for step in record.steps:
-            step.phase = Phase.SKIPPED if step.phase is Phase.PENDING else step.phase
-        self._write_log(summary(record))
+            if step.phase is Phase.PENDING:
+                step.phase = Phase.SKIPPED
+
+        self._append_to_run_log(summary(record))
         try:
             self._session.journal.write_now(self._folder, record)
         except OSError as error:
             self._session.console.say(f"The record cannot be saved: {explain_os_error(error)}")
+        self._announce_run()
+
+    def _announce_run(self) -> None:
+        """Print the run's phase. A sub-DAG has a label, and its calling step speaks for it."""
         if not self._label:
-            self._session.console.run_changed(record)
+            self._session.console.run_changed(self._record)
+
+    def _append_to_run_log(self, line: str) -> None:
+        with suppress(OSError), open(f"{self._paths.logs}/{RUN_LOG}", "ab", buffering=0) as log:
+            log.write(f"{now()} {line}\n".encode(errors="replace"))
+
+    def _load_previous_attempt(self) -> None:
+        previous = self._folder.read()
+        if not previous:
+            return
+        self._previous_attempt_directory = self._folder.attempt(previous.attempt)
+        self._session.commits |= previous.commits
+        self._reusable_steps = {
+            step.name: step
+            for step in previous.steps
+            if step.phase is Phase.SUCCEEDED and not step.redacted
+        }
+
+    def reuse_previous_result(self, node: Node) -> bool:
+        """Give a step its result from the previous attempt, if that holds. Return whether it did.
+
+        The result holds if the step succeeded then, and no dependency has produced a new one since.
+        """
+        previous = self._reusable_steps.get(node.record.name)
+        if not previous:
+            return False
+        if any(self._has_new_result(dependency) for dependency in node.dependencies):
+            del self._reusable_steps[node.record.name]
+            return False
+
+        vars(node.record).update(vars(previous), message=REUSED)
+        # A path that is absolute, or that already leads to an even earlier attempt, stays valid.
+        if not previous.log.startswith(("/", "..")):
+            node.record.log = f"../{self._previous_attempt_directory.name}/{previous.log}"
+        previous_log = self._attempt_directory / node.record.log
+        if self._session.has_earlier_logs and previous.log:
+            self._link_logs_into_attempt(node.record, previous_log)
+        node.values = StepValues(
+            **previous.values, stdout=f"{previous_log}.out", stderr=f"{previous_log}.err"
+        )
+        node.unblocks_dependents = True
+        self.record_step(node.record)
+        return True
+
+    def _has_new_result(self, node: Node) -> bool:
+        """Return whether a step ran again and succeeded, so that its dependents must run again.
+
+        A step that ran again only to get its masked outputs back does not count.
+        """
+        record = node.record
+        was_reused = record.name in self._reusable_steps
+        return record.phase.is_success and not was_reused and not record.redacted
+
+    def _link_logs_into_attempt(self, step: StepRecord, previous_log: Path) -> None:
+        """Make a reused step's logs part of this attempt, so that they are uploaded with it."""
+        step.log = ""
+        new_log = self.log_prefix(step)
+        for suffix in (".out", ".err"):
+            with suppress(OSError):
+                os.link(f"{previous_log}{suffix}", f"{new_log}{suffix}")

@@ -1,26 +1,27 @@
-"""One run of one DAG, from its setup to its last handler. A sub-DAG is a run inside a run.
+"""Executes one run of one DAG, from its setup to its last handler. A sub-DAG is a run in a run.
 
 A run is stopped by cancelling it. It then ends its steps, runs its abort and exit handlers, and
-lets the cancellation go on to its caller.
+passes the cancellation on to its caller.
 """
 
 import asyncio
+import errno
 import os
 from dataclasses import replace
+from functools import cached_property
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from kubedag_runner.engine.conditions import Evaluator
-from kubedag_runner.engine.containers import Containers
+from kubedag_runner.engine.containers import RunContainers
 from kubedag_runner.engine.graph import Graph, Node
-from kubedag_runner.engine.recorder import RunRecorder
+from kubedag_runner.engine.recorder import RunRecorder, RunResult
 from kubedag_runner.engine.request import RunRequest
-from kubedag_runner.engine.run_context import with_context
+from kubedag_runner.engine.run_context import extend_scope, failure_message
 from kubedag_runner.engine.session import Session
-from kubedag_runner.engine.setup import Prepared, Setup
-from kubedag_runner.engine.step import execute
-from kubedag_runner.engine.subruns import SubRuns
-from kubedag_runner.errors import KubedagError, explain_os_error
+from kubedag_runner.engine.setup import PreparedRun, RunSetup
+from kubedag_runner.engine.step import execute_step
+from kubedag_runner.errors import KubedagError
 from kubedag_runner.records.record import Outcome, Phase, RunRecord, StepRecord, now
 from kubedag_runner.steps.contract import BodyResult
 from kubedag_runner.system.files import make_directory
@@ -30,205 +31,312 @@ from kubedag_runner.workflow.directories import DAG_MODE, Candidates, Directory
 from kubedag_runner.workflow.inheritance import inherit
 from kubedag_runner.workflow.step import Step
 
+if TYPE_CHECKING:
+    from kubedag_runner.engine.sub_runs import SubRunLauncher
+
+_CRASHED = RunResult(Phase.FAILED, Outcome.SETUP_FAILED, "the runner failed")
+_STOPPED = RunResult(Phase.ABORTED, Outcome.STOPPED, "")
+_HANDED_OVER = RunResult(Phase.ABORTED, Outcome.STOPPED, "Its pod was ended from outside.")
+
 
 class Run:
-    """Implements `Stage` for its steps."""
+    """One attempt of one DAG. It is the `RunContext` of its steps."""
 
-    prepared: Prepared
-    containers: Containers
+    # These two exist once the run has been set up.
+    prepared: PreparedRun
+    containers: RunContainers
 
     def __init__(
         self, session: Session, request: RunRequest, record: RunRecord | None = None
     ) -> None:
-        """`record` is one to fill in, for a caller that has begun to report on it."""
-        self.session, self.request, self.label = session, request, request.label
-        plan, is_root = session.plan, not (request.callers or session.plan.parent)
-        self.workflow = inherit(request.target.workflow, plan.base_workflow, is_root=is_root)
-        trigger = "subdag" if not is_root else "retry" if request.attempt > 1 else plan.trigger
+        """Create the run. A caller that already reports on a record passes it, to be filled in."""
+        plan = session.plan
+        self.session = session
+        self.request = request
+        self.label = request.label
+        self._is_root = not request.callers and not plan.parent
+        self.workflow = inherit(request.target.workflow, plan.base_workflow, is_root=self._is_root)
         self.record = record or RunRecord(plan.namespace, "", request.run_id, request.attempt)
-        self.record.dag = request.target.name
-        self.record.trigger, self.record.started_by = trigger, plan.started_by
-        self.record.steps = [StepRecord(s.name, depends=s.depends) for s in self.workflow.steps]
-        self._ledger = RunRecorder(session, request.folder, self.record, request.label)
-        self.sub_runs = SubRuns(session, request, lambda child: Run(session, child).execute())
-        if not request.callers:
-            self.record.commits = session.commits
+        self._initialize_record()
+        self._recorder = RunRecorder(session, request.folder, self.record, request.label)
         self._graph: Graph | None = None
+        """None until the setup has succeeded."""
         self._published: dict[str, Any] = {}
+        self._result = _CRASHED
+        """How the run ends. The first value is recorded only after an unexpected exception."""
 
-    def setup(self, is_dry: bool = False) -> Setup:
-        plan, request = self.session.plan, self.request
-        candidates = Candidates(
-            self.workflow.working_dir,
-            request.inherited,
-            plan.base_workflow.working_dir if plan.base_workflow else "",
-            plan.default_working_dir,
-            self.session.host.file_directory(request.target.definition),
-        )
-        context, env = self._ledger.context(self.workflow, candidates.file_directory)
-        if request.callers:
-            root = request.callers[0]
-            context |= {"run.root_name": root.target.name, "run.root_id": root.run_id}
-        env |= {} if request.item is None else {"ITEM": request.item}
-        given = Scope(env=env, context=context)
-        distrusts = bool(self.session.host.pods) and not (request.callers or plan.parent)
-        return Setup(
-            self.session, self.workflow, candidates, request.arguments, given, is_dry, distrusts
-        )
+    def _initialize_record(self) -> None:
+        record = self.record
+        record.dag = self.request.target.name
+        record.trigger = self._trigger()
+        record.started_by = self.session.plan.started_by
+        record.steps = [StepRecord(step.name, depends=step.depends) for step in self.workflow.steps]
+        if not self.request.callers:
+            # The dictionary is shared, so the record also gets the commits that are pinned later.
+            record.commits = self.session.commits
+
+    def _trigger(self) -> str:
+        if not self._is_root:
+            return "subdag"
+        if self.request.attempt > 1:
+            return "retry"
+        return self.session.plan.trigger
 
     async def execute(self) -> RunRecord:
-        """The record, with its outputs not masked."""
+        """Run the DAG to its end, and return a copy of the record whose outputs are not masked."""
         self.record.started_at = now()
-        stopped: asyncio.CancelledError | None = None
+        cancellation: asyncio.CancelledError | None = None
         try:
             try:
-                self._end(*await self._main())
+                graph = await self._set_up()
+                self._result = await self._run_with_timeout(graph)
             except (KubedagError, OSError) as error:
-                cause = explain_os_error(error) if isinstance(error, OSError) else str(error)
-                self._end(Phase.FAILED, Outcome.SETUP_FAILED, cause)
-            except asyncio.CancelledError as cancellation:
-                stopped = cancellation
-                self._end(Phase.ABORTED, Outcome.STOPPED, "")
-            try:
-                ask = self.session.goes_on_elsewhere
-                if is_handed_over := bool(stopped and ask and await ask()):
-                    self._end(Phase.ABORTED, Outcome.STOPPED, "Its pod was ended from outside.")
-                else:
-                    await self._closing_handlers()
-            finally:
-                if self._graph:
-                    await self.containers.close(has_succeeded=self._result[0].is_success)
-            if not is_handed_over:
-                await self._send_notice()
+                self._result = RunResult(Phase.FAILED, Outcome.SETUP_FAILED, failure_message(error))
+            except asyncio.CancelledError as error:
+                cancellation = error
+                self._result = _STOPPED
+            await self._finish(was_stopped=cancellation is not None)
         finally:
-            variables = self._graph.variables() if self._graph else {}
-            self._ledger.close(self._result, variables, self._published)
-        if stopped:
-            raise stopped
+            variables = self._graph.output_variables() if self._graph else {}
+            self._recorder.record_end(self._result, variables, self._published)
+        if cancellation:
+            raise cancellation
         return replace(self.record, outputs=variables, published=self._published)
 
-    def _end(self, phase: Phase, reason: Outcome, message: str) -> None:
-        self._result = (phase, reason, message)
+    async def _execute_child(self, request: RunRequest) -> RunRecord:
+        return await Run(self.session, request).execute()
 
-    async def _main(self) -> tuple[Phase, Outcome, str]:
-        self._end(Phase.FAILED, Outcome.SETUP_FAILED, "the runner failed")
-        self._ledger.open()
-        self.prepared = prepared = await self.setup().prepare()
-        self.make_directory(prepared.directory, DAG_MODE)
-        self.prepared = prepared = await self._with_tools(prepared)
-        self._ledger.begin(prepared)
-        place = prepared.scope, prepared.directory.path, self._ledger.folders(prepared)
-        self.containers = Containers(self.session.host, self.workflow, *place)
-        nodes = [Node(*pair) for pair in zip(self.workflow.steps, self.record.steps, strict=True)]
-        self._graph = Graph(nodes, prepared.scope, self.changed)
-        try:
-            async with asyncio.timeout(self.workflow.timeout_sec or None):
-                return await self._steps(self._graph)
-        except TimeoutError:
-            return Phase.FAILED, Outcome.TIMED_OUT, f"timed out after {self.workflow.timeout_sec} s"
+    async def _set_up(self) -> Graph:
+        """Prepare the variables, the directories and the tools, and build the graph of steps."""
+        self._recorder.record_start()
+        self.prepared = await self.setup().prepare()
+        self.create_working_directory(self.prepared.directory, DAG_MODE)
+        if self.workflow.tools:
+            await self._install_tools()
+        self._recorder.record_setup(self.prepared)
+        self.containers = RunContainers(
+            self.session,
+            self.workflow,
+            self.prepared.scope,
+            self.prepared.directory.path,
+            self._recorder.run_folders(self.prepared),
+        )
+        nodes = [
+            Node(step, record)
+            for step, record in zip(self.workflow.steps, self.record.steps, strict=True)
+        ]
+        self._graph = Graph(nodes, self.prepared.scope, self.record_step)
+        return self._graph
 
-    async def _with_tools(self, prepared: Prepared) -> Prepared:
-        if not (tools := self.workflow.tools):
-            return prepared
+    def setup(self, is_dry_run: bool = False) -> RunSetup:
+        """Gather what is needed to work out the run's variables and its directory."""
+        base_workflow = self.session.plan.base_workflow
+        dag_directory = self.session.host.file_directory(self.request.target.definition)
+        candidates = Candidates(
+            self.workflow.working_dir,
+            self.request.inherited_directory,
+            base_workflow.working_dir if base_workflow else "",
+            self.session.plan.default_working_dir,
+            dag_directory,
+        )
+        self._recorder.apply_custom_folders(self.workflow, dag_directory)
+        is_on_cluster = bool(self.session.host.pods)
+        return RunSetup(
+            session=self.session,
+            workflow=self.workflow,
+            directory_candidates=candidates,
+            arguments=self.request.arguments,
+            runner_scope=self._runner_scope(),
+            is_dry_run=is_dry_run,
+            refuses_undeclared_params=is_on_cluster and self._is_root,
+        )
+
+    def _runner_scope(self) -> Scope:
+        """Return the references and the variables that the runner itself sets."""
+        context, env = self._recorder.context_values(self.workflow)
+        if self.request.callers:
+            root = self.request.callers[0]
+            context["run.root_name"] = root.target.name
+            context["run.root_id"] = root.run_id
+        if self.request.item is not None:
+            env["ITEM"] = self.request.item
+        return Scope(env=env, context=context)
+
+    async def _install_tools(self) -> None:
+        """Install the DAG's `tools`, and put them first on the steps' PATH."""
         from kubedag_runner.actions.tools import Installer
 
-        host, env = self.session.host, prepared.scope.env
+        assert self.workflow.tools
+        host = self.session.host
+        scope = self.prepared.scope
         installer = Installer(
-            tools,
+            self.workflow.tools,
             self.session.remotes,
             host.cache,
-            prepared.directory.path,
-            {**host.process_env, **env},
+            self.prepared.directory.path,
+            {**host.process_env, **scope.env},
         )
-        path = os.pathsep.join([*map(str, await installer.install()), env.get("PATH", os.defpath)])
-        return replace(prepared, scope=prepared.scope.with_env({"PATH": path}))
+        tool_directories = [str(directory) for directory in await installer.install()]
+        path = os.pathsep.join([*tool_directories, scope.env.get("PATH", os.defpath)])
+        self.prepared = replace(self.prepared, scope=scope.with_env({"PATH": path}))
 
-    async def _steps(self, graph: Graph) -> tuple[Phase, Outcome, str]:
-        prepared, process_env = self.prepared, self.session.host.process_env
-        launch = ProcessOptions(prepared.directory.path, prepared.scope.env, discard, discard)
-        evaluator = Evaluator(prepared.scope, prepared.shell, launch, process_env)
-        if unmet := await evaluator.first_unmet(self.workflow.preconditions):
-            return Phase.ABORTED, Outcome.PRECONDITION_NOT_MET, unmet
-        await asyncio.sleep(self.workflow.delay_sec)
-        if failure := await self._handler(self.workflow.handler_on.init, Phase.RUNNING):
-            return Phase.FAILED, Outcome.STEP_FAILED, failure
-        await graph.run(self._execute_or_reuse, self.workflow.max_active_steps)
-        phase, message = graph.result()
-        return phase, Outcome.COMPLETED if phase.is_success else Outcome.STEP_FAILED, message
-
-    async def _execute_or_reuse(self, node: Node, scope: Scope) -> None:
-        if not self._ledger.reuse(node):
-            await execute(self, node, scope, self.prepared.directory)
-        self._published |= node.values.published if node.values else {}
-
-    async def _closing_handlers(self) -> None:
-        handlers, phase = self.workflow.handler_on, self._result[0]
-        for_phase = {Phase.FAILED: handlers.failure, Phase.ABORTED: handlers.abort}
-        for handler in (for_phase.get(phase, handlers.success), handlers.exit):
-            failure = await self._handler(handler, self._result[0])
-            if failure and self._result[0].is_success:
-                self._end(Phase.FAILED, Outcome.STEP_FAILED, failure)
-
-    async def _send_notice(self) -> None:
-        """A sub-DAG's failure is its caller's too, so it sends only what it asks for itself."""
-        own = (
-            self.request.target.workflow.mail_on
-            if self.record.trigger == "subdag"
-            else self.workflow.mail_on
-        )
-        if self._graph and (own or self.workflow.error_mail):
-            from kubedag_runner.engine.notices import send_notice
-
-            message = self.session.masker.text(self._result[2])
-            ended = replace(self.record, phase=self._result[0], message=message)
-            workflow = self.workflow.model_copy(update={"mail_on": own})
-            self._ledger.note(
-                await send_notice(workflow, ended, self.prepared.scope, self._ledger.log_of)
+    async def _run_with_timeout(self, graph: Graph) -> RunResult:
+        timeout_seconds = self.workflow.timeout_sec
+        try:
+            async with asyncio.timeout(timeout_seconds or None):
+                return await self._run_steps(graph)
+        except TimeoutError:
+            return RunResult(
+                Phase.FAILED, Outcome.TIMED_OUT, f"timed out after {timeout_seconds} s"
             )
 
-    async def _handler(self, step: Step | None, phase: Phase) -> str | None:
-        """Why it failed, if it did. A run that could not be set up has nothing to give to one."""
-        if not step or not self._graph:
+    async def _run_steps(self, graph: Graph) -> RunResult:
+        """Check the DAG's preconditions, run its init handler, and then run its steps."""
+        unmet_precondition = await self._check_preconditions()
+        if unmet_precondition:
+            return RunResult(Phase.ABORTED, Outcome.PRECONDITION_NOT_MET, unmet_precondition)
+        await asyncio.sleep(self.workflow.delay_sec)
+
+        init_failure = await self._run_handler(self.workflow.handler_on.init, Phase.RUNNING)
+        if init_failure:
+            return RunResult(Phase.FAILED, Outcome.STEP_FAILED, init_failure)
+
+        await graph.run(self._execute_or_reuse_step, self.workflow.max_active_steps)
+        phase, message = graph.result()
+        reason = Outcome.COMPLETED if phase.is_success else Outcome.STEP_FAILED
+        return RunResult(phase, reason, message)
+
+    async def _check_preconditions(self) -> str | None:
+        scope = self.prepared.scope
+        options = ProcessOptions(self.prepared.directory.path, scope.env, discard, discard)
+        evaluator = Evaluator(scope, self.prepared.shell, options, self.session.host.process_env)
+        return await evaluator.check_preconditions(self.workflow.preconditions)
+
+    async def _execute_or_reuse_step(self, node: Node, scope: Scope) -> None:
+        if not self._recorder.reuse_previous_result(node):
+            await execute_step(self, node, scope, self.prepared.directory)
+        if node.values:
+            self._published |= node.values.published
+
+    async def _finish(self, *, was_stopped: bool) -> None:
+        """Run the final handlers, stop the DAG's container and send the mail.
+
+        A run that resumes in a new pod leaves its handlers and its mail to that pod.
+        """
+        try:
+            is_handed_over = was_stopped and await self._will_resume_in_new_pod()
+            if is_handed_over:
+                self._result = _HANDED_OVER
+            else:
+                await self._run_final_handlers()
+        finally:
+            if self._graph:
+                await self.containers.close(has_succeeded=self._result.phase.is_success)
+        if not is_handed_over:
+            await self._send_notification()
+
+    async def _will_resume_in_new_pod(self) -> bool:
+        if self.session.goes_on_elsewhere is None:
+            return False
+        return await self.session.goes_on_elsewhere()
+
+    async def _run_final_handlers(self) -> None:
+        """Run the handler for the run's phase, and then the exit handler. Each can fail the run."""
+        handlers = self.workflow.handler_on
+        match self._result.phase:
+            case Phase.FAILED:
+                phase_handler = handlers.failure
+            case Phase.ABORTED:
+                phase_handler = handlers.abort
+            case _:
+                phase_handler = handlers.success
+        for handler in (phase_handler, handlers.exit):
+            failure = await self._run_handler(handler, self._result.phase)
+            if failure and self._result.phase.is_success:
+                self._result = RunResult(Phase.FAILED, Outcome.STEP_FAILED, failure)
+
+    async def _run_handler(self, handler: Step | None, run_phase: Phase) -> str | None:
+        """Run a handler, and return why it failed, if it did.
+
+        A run that could not be set up runs no handler, since it has no scope to give to one.
+        """
+        if not handler or not self._graph:
             return None
-        node = self._add(step, step.name)
-        scope = self.prepared.scope.with_env(self._graph.variables())
-        scope = with_context(scope, {"run.status": phase.word}, {"DAG_RUN_STATUS": phase.word})
-        await execute(self, node, scope, self.prepared.directory)
-        if node.record.phase is Phase.FAILED and not node.lets_others_run:
-            return f'handler "{step.name}" failed: {node.record.message}'
+        node = self._add_node(handler, handler.name)
+        scope = self.prepared.scope.with_env(self._graph.output_variables())
+        status = run_phase.word
+        scope = extend_scope(scope, {"run.status": status}, {"DAG_RUN_STATUS": status})
+        await execute_step(self, node, scope, self.prepared.directory)
+        if node.fails_run:
+            return f'handler "{handler.name}" failed: {node.record.message}'
         return None
 
-    def _add(self, step: Step, name: str) -> Node:
-        self.record.steps.append(StepRecord(name))
-        return Node(step, self.record.steps[-1])
+    async def _send_notification(self) -> None:
+        """Send the mail about the run's end, if the DAG asks for one."""
+        mail_on = self.workflow.mail_on
+        if self.record.trigger == "subdag":
+            # A sub-DAG's failure is its caller's too. So it ignores the base config's `mail_on`,
+            # and sends only the mail that it asks for itself.
+            mail_on = self.request.target.workflow.mail_on
+        may_send = mail_on or self.workflow.error_mail
+        if not self._graph or not may_send:
+            return
+        from kubedag_runner.engine.notifications import send_notification
 
-    def changed(self, node: Node) -> None:
-        self._ledger.changed(node.record)
+        message = self.session.masker.text(self._result.message)
+        final_record = replace(self.record, phase=self._result.phase, message=message)
+        workflow = self.workflow.model_copy(update={"mail_on": mail_on})
+        problem = await send_notification(
+            workflow, final_record, self.prepared.scope, self._recorder.log_prefix
+        )
+        if problem:
+            self._recorder.record_note(problem)
 
-    def log_of(self, node: Node) -> str:
-        return self._ledger.log_of(node.record)
+    def _add_node(self, step: Step, name: str) -> Node:
+        """Add a handler or a step of a `foreach` to the record, which starts without them."""
+        record = StepRecord(name)
+        self.record.steps.append(record)
+        return Node(step, record)
+
+    # The members below implement `RunContext`, which documents them.
+
+    @cached_property
+    def sub_runs(self) -> "SubRunLauncher":
+        from kubedag_runner.engine.sub_runs import SubRunLauncher
+
+        return SubRunLauncher(self.session, self.request, self._execute_child)
 
     @property
     def artifacts(self) -> Path:
         if not self.workflow.artifacts.enabled:
             raise KubedagError("The step uses an artifact, but artifacts.enabled is false.")
-        return self._ledger.artifacts
+        return self._recorder.artifacts
 
-    def make_directory(self, directory: Directory, mode: int) -> None:
+    def record_step(self, node: Node) -> None:
+        self._recorder.record_step(node.record)
+
+    def log_prefix(self, node: Node) -> str:
+        return self._recorder.log_prefix(node.record)
+
+    def create_working_directory(self, directory: Directory, mode: int) -> None:
         try:
             make_directory(directory.path, mode)
             if not os.access(directory.path, os.X_OK):
-                raise PermissionError(13, "Permission denied")
+                raise PermissionError(errno.EACCES, "Permission denied")
         except OSError as error:
             raise KubedagError(
                 f"The working directory {directory.path}, from {directory.rule}, cannot be made: "
                 f"{error.strerror}. {self.session.host.directory_advice}"
             ) from None
 
-    async def run_body(
+    async def run_foreach_body(
         self, node: Node, steps: list[Step], key: str, scope: Scope, directory: Directory
     ) -> BodyResult:
-        nodes = [self._add(step, f"{node.record.name}[{key}]/{step.name}") for step in steps]
-        body = Graph(nodes, scope, self.changed)
-        await body.run(lambda inner, seen: execute(self, inner, seen, directory), 0)
-        return BodyResult(*body.result(), body.final_scope())
+        async def execute_body_step(body_node: Node, body_scope: Scope) -> None:
+            await execute_step(self, body_node, body_scope, directory)
+
+        nodes = [self._add_node(step, f"{node.record.name}[{key}]/{step.name}") for step in steps]
+        body = Graph(nodes, scope, self.record_step)
+        await body.run(execute_body_step, max_active=0)
+        phase, message = body.result()
+        return BodyResult(phase, message, body.final_scope())

@@ -1,4 +1,7 @@
-"""What a run shares with all its sub-DAGs, and what differs between a laptop and a pod."""
+"""Holds what a run shares with its sub-DAGs, and declares what differs between a laptop and a pod.
+
+The engine reaches the outside only through `Host`. `local` and `pod` each implement it.
+"""
 
 from collections.abc import Awaitable, Callable
 from dataclasses import dataclass, field
@@ -26,10 +29,11 @@ if TYPE_CHECKING:
 
 @dataclass(frozen=True, slots=True)
 class Target:
-    """One document of one definition."""
+    """A DAG that can be run: one YAML document of one definition."""
 
     definition: Definition
     document: str = ""
+    """The name of an inline sub-DAG, or "" for the definition's main document."""
 
     @property
     def workflow(self) -> Workflow:
@@ -48,92 +52,110 @@ class PodCall:
     arguments: Arguments
     run_id: str
     selector: dict[str, str]
+    """The `worker_selector` for the new pod."""
     directory: Path
+    """The working directory that the sub-DAG inherits."""
     item: str | None
+    """In a fan-out, the value of `$ITEM`."""
     commits: dict[str, str]
+    """The commits that the caller has pinned, which the sub-DAG must use too."""
     package: Path | None
-    """The bundle, where the sub-DAG is an action."""
+    """The package's bundle, if the sub-DAG is an action."""
 
 
 class PodLauncher(Protocol):
-    async def run(self, call: PodCall, named: Callable[[str], None]) -> RunRecord:
-        """To its end. `named` is given the run's ID once it exists. Cancelling stops the run."""
+    """Runs work in other pods, which only a run on the cluster can do."""
+
+    async def run(self, call: PodCall, on_created: Callable[[str], None]) -> RunRecord:
+        """Run a sub-DAG in its own pod, and return its final record. Cancelling stops it.
+
+        `on_created` is given the ID of the sub-DAG's run as soon as that exists.
+        """
 
     async def run_job(self, request: dict[str, Any], sink: Sink, *, is_kept: bool) -> int:
-        """A Kubernetes Job, to its exit code."""
+        """Run a Kubernetes Job, copy its log to `sink`, and return its exit code."""
 
 
 class Host(Protocol):
-    """The place where a run happens."""
+    """The place where a run happens: a laptop or a pod."""
 
     process_env: dict[str, str]
-    """The runner's own variables, which `env` can import."""
+    """The runner's own environment, from which a DAG's `env` can import variables."""
     inherited_env: dict[str, str]
-    """Those of them that every step gets."""
+    """The part of that environment that every step gets."""
     cache: Path
-    """For actions and tools. It is this namespace's alone."""
+    """The folder in which actions and tools are cached. No other namespace shares it."""
     directory_advice: str
-    """What to do about a directory that cannot be made."""
+    """A sentence that tells the user what to do when a working directory cannot be created."""
 
     @property
     def pods(self) -> PodLauncher | None:
-        """A laptop has none."""
+        """The way to start further pods, or None on a laptop."""
 
     @property
-    def containers(self) -> ContainerEngine: ...
+    def containers(self) -> ContainerEngine:
+        """The way to start containers."""
 
     async def find(self, name: str, caller: Definition) -> Definition | None:
-        """Another DAG of the namespace."""
+        """Return the DAG with this name in the run's namespace, if there is one."""
 
     def file_directory(self, definition: Definition) -> Path | None:
-        """The DAG file's directory. A resource's files are laid out on first use."""
+        """Return the DAG file's directory. A DAG resource's files are written on first use."""
 
-    def kubernetes_secret(self, secret: Secret) -> str: ...
+    def kubernetes_secret(self, secret: Secret) -> str:
+        """Return the value of one of the DAG's `secrets` whose provider is `kubernetes`."""
 
     def secret_values(self, name: str) -> dict[str, str]:
-        """A whole Secret that the namespace has for Git."""
+        """Return all the keys of a Secret that holds the namespace's Git credentials."""
 
     async def enqueue(
         self, target: Target, arguments: Arguments, run_id: str, queue: str
     ) -> dict[str, Any]:
-        """Ask for a run of its own. Gives its `dagRunId` and `alreadyExists`."""
+        """Queue an independent run of a DAG. Return its `dagRunId` and `alreadyExists`."""
 
 
 @dataclass
 class Session:
+    """The state that a run shares with all the sub-DAGs that it runs in the same process."""
+
     plan: Plan
     host: Host
     console: Console
     masker: Masker = field(default_factory=Masker)
     journal: RecordWriter = field(default_factory=RecordWriter)
-    on_trail: Callable[[AttemptPaths], None] = lambda _: None
-    """Told of each run and sub-DAG run as it begins."""
+    on_trail: Callable[[AttemptPaths], None] = lambda _paths: None
+    """Called when the run or one of its sub-DAG runs starts, with the paths of its files."""
     goes_on_elsewhere: Callable[[], Awaitable[bool]] | None = None
-    """Whether a stop is only this pod's end. The run's handlers are then for the next pod."""
+    """Asked after a stop: whether the run resumes in a new pod, which then runs its handlers."""
     has_earlier_logs: bool = False
-    """An earlier attempt's logs are here, and may never have reached the store."""
-    sub_runs: int = 0
+    """Whether an earlier attempt's logs are on this disk. They may never have reached the store."""
+    sub_run_count: int = 0
     commits: dict[str, str] = field(default_factory=dict)
+    """The commit that each version of an action or a source has been resolved to."""
 
     @cached_property
     def package_rules(self) -> PackageRules:
+        """The namespace's rules on which action packages may be used."""
         return PackageRules.from_data(self.plan.package_rules)
 
     @cached_property
     def remotes(self) -> "GitRemotes":
+        """The access to Git servers. Every credential that it loads is masked from then on."""
         from kubedag_runner.actions.remote import GitRemotes
         from kubedag_runner.system.git import Credentials
 
-        def credentials(name: str) -> Credentials:
-            found = Credentials.from_secret(self.host.secret_values(name))
-            for value in filter(None, (found.password, found.ssh_key)):
-                self.masker.add(value)
-            return found
+        def load_credentials(secret_name: str) -> Credentials:
+            credentials = Credentials.from_secret(self.host.secret_values(secret_name))
+            for secret in (credentials.password, credentials.ssh_key):
+                if secret:
+                    self.masker.add(secret)
+            return credentials
 
-        return GitRemotes(self.package_rules, credentials, self.host.process_env)
+        return GitRemotes(self.package_rules, load_credentials, self.host.process_env)
 
     @cached_property
     def sources(self) -> "PackageSources":
+        """The fetcher and cache of action packages."""
         from kubedag_runner.actions.sources import PackageSources
 
         return PackageSources(self.remotes, self.host.cache, self.commits, self.plan.shared_actions)

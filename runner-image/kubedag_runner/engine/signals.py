@@ -1,4 +1,4 @@
-"""Turns a signal into a stop."""
+"""Stops a run when the process gets SIGTERM, SIGINT or SIGHUP."""
 
 import asyncio
 import signal
@@ -8,26 +8,36 @@ from kubedag_runner.engine.run import Run
 
 
 class StopController:
-    """The first stop lets the handlers run. Each further one cuts short what is running then."""
+    """Executes a run, and cancels it on request.
+
+    The first stop ends the steps and lets the handlers run. Each further stop cuts short whatever
+    is running at that moment.
+    """
 
     def __init__(self) -> None:
-        self._task: asyncio.Task[object] | None = None
+        self._run_task: asyncio.Task[object] | None = None
         self.requested = False
 
     def listen(self) -> None:
-        for number in (signal.SIGTERM, signal.SIGINT, signal.SIGHUP):
-            if signal.getsignal(number) is not signal.SIG_IGN or number == signal.SIGTERM:
-                asyncio.get_running_loop().add_signal_handler(number, self.stop)
+        """Install the signal handlers. SIGINT and SIGHUP stay ignored if they are, as by nohup."""
+        loop = asyncio.get_running_loop()
+        loop.add_signal_handler(signal.SIGTERM, self.stop)
+        for number in (signal.SIGINT, signal.SIGHUP):
+            if signal.getsignal(number) is not signal.SIG_IGN:
+                loop.add_signal_handler(number, self.stop)
 
     def stop(self) -> None:
+        """Stop the current run, or the next one as soon as it starts."""
         self.requested = True
-        if self._task:
-            # After the task's first turn, so that it has begun and can close its record.
-            asyncio.get_running_loop().call_soon(self._task.cancel)
+        if self._run_task:
+            # A task that is cancelled before it has started runs no code, so it would leave no
+            # record. `call_soon` lets it start first.
+            asyncio.get_running_loop().call_soon(self._run_task.cancel)
 
     async def supervise(self, run: Run) -> None:
-        self._task = asyncio.create_task(run.execute())
+        """Execute a run until it ends or is stopped. The result is left in `run.record`."""
+        self._run_task = asyncio.create_task(run.execute())
         if self.requested:
             self.stop()
         with suppress(asyncio.CancelledError):
-            await self._task
+            await self._run_task

@@ -1,17 +1,17 @@
-"""A step from start to end: its variables, its preconditions, and its tries and repeats."""
+"""Executes a step from start to end: its variables, its preconditions, its retries and repeats."""
 
 import asyncio
 import signal
 from dataclasses import replace
-from itertools import count
+from typing import Any
 
-from kubedag_runner.engine.attempt import Attempt
 from kubedag_runner.engine.conditions import Evaluator
 from kubedag_runner.engine.graph import Node
-from kubedag_runner.engine.run_context import RunContext, with_context
-from kubedag_runner.errors import KubedagError, explain_os_error
+from kubedag_runner.engine.run_context import RunContext, extend_scope, failure_message
+from kubedag_runner.engine.step_try import StepTry
+from kubedag_runner.errors import KubedagError
 from kubedag_runner.records.record import Phase, now
-from kubedag_runner.steps.shell import Run
+from kubedag_runner.steps import shell
 from kubedag_runner.system.processes import ProcessOptions, discard
 from kubedag_runner.values.references import expand
 from kubedag_runner.values.scope import Scope, StepValues
@@ -20,146 +20,218 @@ from kubedag_runner.workflow.directories import Directory
 from kubedag_runner.workflow.policies import RepeatPolicy, RetryPolicy, delay
 from kubedag_runner.workflow.step import Step
 
-_KEPT_VALUES = ("variables", "output", "declared", "published", "routed")
-_LONGEST_MESSAGE = 1000
+_STORED_VALUES = ("variables", "output", "declared", "published", "routed")
+"""The fields of `StepValues` that the record keeps, so that a later attempt can reuse the step."""
+_MAX_STEP_MESSAGE_CHARS = 1000
 
 
-def step_scope(step: Step, scope: Scope) -> Scope:
-    context = {"step.name": step.name} | ({"step.id": step.id} if step.id else {})
-    return with_context(scope, context, {"DAG_RUN_STEP_NAME": step.name})
-
-
-def directory_of(step: Step, scope: Scope, stage: RunContext, around: Directory) -> Directory:
-    """A step's directory can read the step's own variables, which can read its directory."""
-    for variable in step.env if step.working_dir else ():
-        scope = scope.with_env({variable.name: expand(variable.value, scope)})
-    if stage.workflow.is_remote(step):
-        return directories.on_host(step.working_dir, scope)
-    return directories.for_step(step.working_dir, around, scope, stage.session.host.process_env)
-
-
-async def execute(stage: RunContext, node: Node, scope: Scope, around: Directory) -> None:
-    """Leaves the result in the node. `around` is the directory of a step that sets none."""
+async def execute_step(
+    run: RunContext, node: Node, scope: Scope, default_directory: Directory
+) -> None:
+    """Execute a step, and leave its result in the node. A failure is recorded, not raised."""
     record = node.record
-    record.phase, record.started_at = Phase.RUNNING, now()
-    stage.changed(node)
+    record.phase = Phase.RUNNING
+    record.started_at = now()
+    run.record_step(node)
     try:
-        await _execute(stage, node, step_scope(node.step, scope), around)
+        await _prepare_and_run(run, node, step_scope(node.step, scope), default_directory)
     except (KubedagError, OSError) as error:
-        record.phase, record.exit_code = Phase.FAILED, 1
-        record.message = explain_os_error(error) if isinstance(error, OSError) else str(error)
-        node.lets_others_run = node.step.continue_on.failure
+        record.phase = Phase.FAILED
+        record.exit_code = 1
+        record.message = failure_message(error)
+        node.unblocks_dependents = node.step.continue_on.failure
     except asyncio.CancelledError:
-        record.phase, record.message = Phase.ABORTED, ""
+        record.phase = Phase.ABORTED
+        record.message = ""
         raise
     finally:
         record.finished_at = now()
-        record.message = stage.session.masker.text(record.message)[:_LONGEST_MESSAGE]
-        stage.changed(node)
+        record.message = _safe_message(run, record.message)
+        run.record_step(node)
 
 
-async def _execute(stage: RunContext, node: Node, scope: Scope, around: Directory) -> None:
-    step, record = node.step, node.record
-    directory = directory_of(step, scope, stage, around)
-    record.working_dir = stage.session.masker.text(str(directory.path))
-    if stage.workflow.is_remote(step):
-        directory = around
-    stage.make_directory(directory, directories.STEP_MODE)
-    evaluator = await _evaluator(stage, step, scope, directory)
-    if step.preconditions and (unmet := await evaluator.first_unmet(step.preconditions)):
-        record.phase, record.message = Phase.SKIPPED, unmet
-        node.lets_others_run = step.continue_on.skipped
-        return
-    for repeats in count():
-        attempt = await _with_retries(stage, node, directory, evaluator)
-        policy = step.repeat_policy
-        if not policy or not await _repeats(policy, attempt, evaluator, repeats + 1):
-            break
-        await asyncio.sleep(_pause(policy, evaluator.scope, repeats))
-        evaluator = replace(evaluator, scope=evaluator.scope.with_env(attempt.values.variables))
-    _settle(stage, node, attempt)
+def step_scope(step: Step, scope: Scope) -> Scope:
+    """Add the step's name and ID to a scope."""
+    context = {"step.name": step.name}
+    if step.id:
+        context["step.id"] = step.id
+    return extend_scope(scope, context, {"DAG_RUN_STEP_NAME": step.name})
 
 
-async def _evaluator(
-    stage: RunContext, step: Step, scope: Scope, directory: Directory
+def step_directory(run: RunContext, step: Step, scope: Scope, default: Directory) -> Directory:
+    """Return a step's working directory, which is on another host for a step that runs there."""
+    # The directory can read the step's own variables, which in turn can read it as `$PWD`. So the
+    # variables are expanded here, and again once the directory is known.
+    if step.working_dir:
+        for variable in step.env:
+            scope = scope.with_env({variable.name: expand(variable.value, scope)})
+    if run.workflow.is_remote(step):
+        return directories.on_host(step.working_dir, scope)
+    return directories.for_step(step.working_dir, default, scope, run.session.host.process_env)
+
+
+async def _prepare_and_run(
+    run: RunContext, node: Node, scope: Scope, default_directory: Directory
+) -> None:
+    step = node.step
+    directory = step_directory(run, step, scope, default_directory)
+    node.record.working_dir = run.session.masker.text(str(directory.path))
+    local_directory = default_directory if run.workflow.is_remote(step) else directory
+    run.create_working_directory(local_directory, directories.STEP_MODE)
+    evaluator = await _create_evaluator(run, step, scope, local_directory)
+
+    if step.preconditions:
+        unmet_precondition = await evaluator.check_preconditions(step.preconditions)
+        if unmet_precondition:
+            node.record.phase = Phase.SKIPPED
+            node.record.message = unmet_precondition
+            node.unblocks_dependents = step.continue_on.skipped
+            return
+
+    last_try = await _run_with_repeats(run, node, local_directory, evaluator)
+    _store_result(run, node, last_try)
+
+
+async def _create_evaluator(
+    run: RunContext, step: Step, scope: Scope, directory: Directory
 ) -> Evaluator:
+    """Return an evaluator with the step's own variables, shell and stop signal."""
+    # The scope and the options hold `env` itself, so each variable sees those before it.
     env = {**scope.env, "PWD": str(directory.path)}
     scope = replace(scope, env=env)
     stop_signal = signal.Signals[step.signal_on_stop]
-    grace = stage.workflow.max_clean_up_time_sec
-    launch = ProcessOptions(directory.path, env, discard, discard, stop_signal, grace)
-    evaluator = Evaluator(scope, stage.prepared.shell, launch, stage.session.host.process_env)
-    container = stage.workflow.container_of(step)
-    for each in (*step.env, *(container.env if container else ())):
-        env[each.name] = (
-            await evaluator.evaluate(each.eval) if each.eval else expand(each.value, scope)
-        )
+    grace_seconds = run.workflow.max_clean_up_time_sec
+    options = ProcessOptions(directory.path, env, discard, discard, stop_signal, grace_seconds)
+    evaluator = Evaluator(scope, run.prepared.shell, options, run.session.host.process_env)
+
+    container = run.workflow.container_of(step)
+    container_env = container.env if container else []
+    for variable in (*step.env, *container_env):
+        if variable.eval:
+            env[variable.name] = await evaluator.evaluate(variable.eval)
+        else:
+            env[variable.name] = expand(variable.value, scope)
+
     if step.run and step.inputs:
-        return replace(evaluator, shell=Run.resolve(step.inputs, scope).select(evaluator.shell))
+        step_shell = shell.Run.resolve(step.inputs, scope).select_shell(evaluator.shell)
+        return replace(evaluator, shell=step_shell)
     return evaluator
 
 
-async def _with_retries(
-    stage: RunContext, node: Node, directory: Directory, evaluator: Evaluator
-) -> Attempt:
-    policy, retries = node.step.retry_policy, 0
-    limit = _number(policy.limit, evaluator.scope, "retry_policy.limit") if policy else 0
+async def _run_with_repeats(
+    run: RunContext, node: Node, directory: Directory, evaluator: Evaluator
+) -> StepTry:
+    """Run a step as often as its `repeat_policy` says, and return the last try."""
+    policy = node.step.repeat_policy
+    repeats = 0
+    while True:
+        step_try = await _run_with_retries(run, node, directory, evaluator)
+        if not policy or not await _should_repeat(policy, step_try, evaluator, repeats + 1):
+            return step_try
+        await asyncio.sleep(_backoff_seconds(policy, evaluator.scope, repeats))
+        repeats += 1
+        # Each repeat sees the `output` variable of the one before.
+        evaluator = replace(evaluator, scope=evaluator.scope.with_env(step_try.values.variables))
+
+
+async def _should_repeat(
+    policy: RepeatPolicy, last_try: StepTry, evaluator: Evaluator, times_run: int
+) -> bool:
+    limit = _expand_number(policy.limit, evaluator.scope, "repeat_policy.limit")
+    if policy.repeat == "never" or 0 < limit <= times_run:
+        return False
+    condition = policy.check
+    if condition:
+        scope = last_try.scope.with_env(last_try.values.variables)
+        options = replace(evaluator.options, env=scope.env)
+        is_met = await replace(evaluator, scope=scope, options=options).is_met(condition)
+    elif policy.exit_code:
+        is_met = last_try.values.exit_code in policy.exit_code
+    else:
+        is_met = last_try.failure is None
+    return is_met if policy.repeat == "while" else not is_met
+
+
+async def _run_with_retries(
+    run: RunContext, node: Node, directory: Directory, evaluator: Evaluator
+) -> StepTry:
+    """Try a step until it succeeds or its `retry_policy` gives up, and return the last try."""
+    policy = node.step.retry_policy
+    limit = _expand_number(policy.limit, evaluator.scope, "retry_policy.limit") if policy else 0
+    retries = 0
     while True:
         node.record.tries += 1
-        attempt = Attempt(stage, node, directory, evaluator)
-        await attempt.run()
-        if not policy or attempt.failure is None or retries >= limit:
-            return attempt
-        if policy.exit_code and attempt.values.exit_code not in policy.exit_code:
-            return attempt
-        pause = _pause(policy, evaluator.scope, retries)
+        step_try = StepTry(run, node, directory, evaluator)
+        await step_try.execute()
+        if step_try.failure is None or not policy or retries >= limit:
+            return step_try
+        is_retryable = not policy.exit_code or step_try.values.exit_code in policy.exit_code
+        if not is_retryable:
+            return step_try
+
+        seconds = _backoff_seconds(policy, evaluator.scope, retries)
         retries += 1
-        message = f"retry {retries} of {limit:g} in {pause:g} s, after {attempt.failure}"
-        node.record.message = stage.session.masker.text(message)[:_LONGEST_MESSAGE]
-        stage.changed(node)
-        await asyncio.sleep(pause)
+        message = f"retry {retries} of {limit:g} in {seconds:g} s, after {step_try.failure}"
+        node.record.message = _safe_message(run, message)
+        run.record_step(node)
+        await asyncio.sleep(seconds)
 
 
-async def _repeats(policy: RepeatPolicy, attempt: Attempt, evaluator: Evaluator, done: int) -> bool:
-    limit = _number(policy.limit, evaluator.scope, "repeat_policy.limit")
-    if policy.repeat == "never" or 0 < limit <= done:
-        return False
-    if check := policy.check:
-        scope = attempt.scope.with_env(attempt.values.variables)
-        launch = replace(evaluator.launch, env=scope.env)
-        holds = await replace(evaluator, scope=scope, launch=launch).holds(check)
-    elif policy.exit_code:
-        holds = attempt.values.exit_code in policy.exit_code
-    else:
-        holds = attempt.failure is None
-    return holds == (policy.repeat == "while")
+def _backoff_seconds(policy: RetryPolicy | RepeatPolicy, scope: Scope, earlier_waits: int) -> float:
+    interval = _expand_number(policy.interval_sec, scope, "interval_sec")
+    max_interval = _expand_number(policy.max_interval_sec, scope, "max_interval_sec")
+    return delay(interval, policy.backoff, max_interval, earlier_waits)
 
 
-def _pause(policy: RetryPolicy | RepeatPolicy, scope: Scope, earlier_waits: int) -> float:
-    interval = _number(policy.interval_sec, scope, "interval_sec")
-    longest = _number(policy.max_interval_sec, scope, "max_interval_sec")
-    return delay(interval, policy.backoff, longest, earlier_waits)
-
-
-def _number(text: str, scope: Scope, field: str) -> float:
+def _expand_number(text: str, scope: Scope, field: str) -> float:
+    """Expand a field that must then be a plain number, with no sign or exponent."""
     value = expand(text, scope).strip()
-    if not (value.isascii() and value.replace(".", "", 1).isdigit()):
+    is_number = value.isascii() and value.replace(".", "", 1).isdigit()
+    if not is_number:
         raise KubedagError(f'{field} must be a number, and is "{value}".')
     return float(value)
 
 
-def _settle(stage: RunContext, node: Node, attempt: Attempt) -> None:
-    record, rule, values = node.record, node.step.continue_on, attempt.values
-    record.exit_code, record.message = values.exit_code, attempt.failure or ""
-    record.phase = Phase.PARTIALLY_SUCCEEDED if attempt.is_partial else Phase.SUCCEEDED
-    excused = rule.failure or values.exit_code in rule.exit_code or attempt.watch.found
-    node.lets_others_run = attempt.failure is None or excused
-    if attempt.failure is not None and not (excused and rule.mark_success):
+def _store_result(run: RunContext, node: Node, last_try: StepTry) -> None:
+    """Apply `continue_on` to the last try, and put the step's phase and values in the node."""
+    record = node.record
+    continue_on = node.step.continue_on
+    values = last_try.values
+    has_failed = last_try.failure is not None
+    is_excused = (
+        continue_on.failure
+        or values.exit_code in continue_on.exit_code
+        or last_try.continue_on_output.has_matched
+    )
+    is_marked_as_success = is_excused and continue_on.mark_success
+
+    if has_failed and not is_marked_as_success:
         record.phase = Phase.FAILED
+        # A failed step leaves no outputs, only its logs and its exit code.
         values = StepValues(stdout=values.stdout, stderr=values.stderr, exit_code=values.exit_code)
+    elif last_try.succeeded_partially:
+        record.phase = Phase.PARTIALLY_SUCCEEDED
+    else:
+        record.phase = Phase.SUCCEEDED
+    record.exit_code = values.exit_code
+    record.message = last_try.failure or ""
+    node.unblocks_dependents = not has_failed or is_excused
     node.values = values
-    kept = {
-        name: value for name in _KEPT_VALUES if (value := getattr(values, name)) not in (None, {})
-    }
-    record.values = stage.session.masker.value(kept)
-    record.redacted = record.values != kept
+
+    stored_values = _values_to_store(values)
+    record.values = run.session.masker.value(stored_values)
+    record.redacted = record.values != stored_values
+
+
+def _values_to_store(values: StepValues) -> dict[str, Any]:
+    stored = {}
+    for name in _STORED_VALUES:
+        value = getattr(values, name)
+        if value not in (None, {}):
+            stored[name] = value
+    return stored
+
+
+def _safe_message(run: RunContext, message: str) -> str:
+    """Mask a message and then shorten it, so that no part of a secret is left."""
+    return run.session.masker.text(message)[:_MAX_STEP_MESSAGE_CHARS]

@@ -5,84 +5,109 @@ from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import BinaryIO
 
-from kubedag_runner.records.console import Lines
+from kubedag_runner.records.console import LinePrefixer
 from kubedag_runner.values.masking import MaskedStream, Masker
 from kubedag_runner.workflow.policies import matches
 
-_TAIL = 2048
-_LONGEST_LINE = 64 * 1024
+_TAIL_BYTES = 2048
+_MAX_LAST_LINE_CHARS = 300
+_MAX_LINE_BYTES = 64 * 1024
+_ANSI_ESCAPE = r"\x1b\[[0-?]*[ -/]*[@-~]"
 
 
-class Stream:
-    """Memory stays bounded however much passes through. Only the captured copy is not masked."""
+class OutputStream:
+    """A step's stdout or stderr. It masks secrets, and writes to the console and to files.
+
+    Memory stays bounded however much passes through. Only `captured` and `observer` get the output
+    without masking.
+    """
 
     def __init__(
-        self, masker: Masker, lines: Lines, files: Sequence[str | Path], capture: int = 0
+        self,
+        masker: Masker,
+        console_lines: LinePrefixer,
+        paths: Sequence[str | Path],
+        capture_limit: int = 0,
     ) -> None:
-        self._mask, self._lines, self._paths = MaskedStream(masker), lines, files
-        self._files: list[BinaryIO] = []
-        self._capture = capture
-        self._closed = False
+        self._masked_stream = MaskedStream(masker)
+        self._console_lines = console_lines
+        self._paths = paths
+        self._capture_limit = capture_limit
+        self._open_files: list[BinaryIO] = []
+        self._tail = b""
+        self._is_closed = False
         self.captured = bytearray()
-        """Holds one byte more than was asked for where the stream was longer."""
-        self.tail = b""
-        self.watch: Callable[[bytes], None] | None = None
+        """The start of the output. It is one byte over the limit if the output was longer."""
+        self.observer: Callable[[bytes], None] | None = None
 
     def write(self, data: bytes) -> None:
-        if self._capture and len(self.captured) <= self._capture:
-            self.captured += data[: self._capture + 1 - len(self.captured)]
-        if self.watch:
-            self.watch(data)
-        self._pass_on(self._mask.feed(data))
-        if self._closed:
-            # From a process that the step left in the background.
-            self._release()
+        """Take the next chunk of output."""
+        if self._capture_limit and len(self.captured) <= self._capture_limit:
+            self.captured += data[: self._capture_limit + 1 - len(self.captured)]
+        if self.observer:
+            self.observer(data)
+        self._write_masked(self._masked_stream.feed(data))
+        if self._is_closed:
+            # This came from a process that the step left in the background. Nothing else would
+            # close the files again.
+            self._close_files()
 
     def close(self) -> None:
-        self._closed = True
+        """Write whatever is still buffered, and close the files."""
+        self._is_closed = True
         try:
-            self._pass_on(self._mask.feed(b"", last=True))
-            self._lines.close()
+            self._write_masked(self._masked_stream.feed(b"", last=True))
+            self._console_lines.close()
         finally:
-            self._release()
+            self._close_files()
 
     def last_line(self) -> str:
-        """Without its colours, because it goes into a message."""
-        text = re.sub(r"\x1b\[[0-?]*[ -/]*[@-~]", "", self.tail.decode(errors="replace"))
-        return text.strip().rpartition("\n")[2][-300:]
+        """Return the last line without its colours, for use in a failure's message."""
+        text = re.sub(_ANSI_ESCAPE, "", self._tail.decode(errors="replace"))
+        _, _, line = text.strip().rpartition("\n")
+        return line[-_MAX_LAST_LINE_CHARS:]
 
-    def _pass_on(self, data: bytes) -> None:
-        if data:
-            self.tail = (self.tail + data[-_TAIL:])[-_TAIL:]
-            self._lines.feed(data)
-            self._files = self._files or [open(path, "ab") for path in self._paths]  # noqa: SIM115
-            for file in self._files:
-                file.write(data)
-                file.flush()
+    def _write_masked(self, data: bytes) -> None:
+        if not data:
+            return
+        self._tail = (self._tail + data[-_TAIL_BYTES:])[-_TAIL_BYTES:]
+        self._console_lines.feed(data)
+        if not self._open_files:
+            self._open_files = [open(path, "ab") for path in self._paths]  # noqa: SIM115
+        for file in self._open_files:
+            file.write(data)
+            file.flush()
 
-    def _release(self) -> None:
-        files, self._files = self._files, []
+    def _close_files(self) -> None:
+        files = self._open_files
+        self._open_files = []
         for file in files:
             file.close()
 
 
-class LineWatch:
-    """Notices whether any line of a stream holds one of some patterns."""
+class LineMatcher:
+    """Notices whether any line of a stream matches one of `continue_on.output`'s patterns."""
 
     def __init__(self, patterns: Sequence[str]) -> None:
-        self._patterns, self._held = patterns, b""
-        self._found = False
+        self._patterns = patterns
+        self._partial_line = b""
+        self._has_matched = False
 
     def feed(self, data: bytes) -> None:
-        if not self._found:
-            *lines, held = (self._held + data).split(b"\n")
-            self._held = held[-_LONGEST_LINE:]
-            self._found = any(map(self._matches, lines))
+        """Take the next chunk of output."""
+        if self._has_matched:
+            return
+        *lines, partial_line = (self._partial_line + data).split(b"\n")
+        self._partial_line = partial_line[-_MAX_LINE_BYTES:]
+        self._has_matched = any(self._matches(line) for line in lines)
+
+    @property
+    def has_matched(self) -> bool:
+        """Whether a line has matched, counting a last line that has no line break."""
+        if self._has_matched:
+            return True
+        return bool(self._partial_line) and self._matches(self._partial_line)
 
     def _matches(self, line: bytes) -> bool:
         text = line.decode(errors="replace")
         return any(matches(pattern, text, whole=False) for pattern in self._patterns)
-
-    @property
-    def found(self) -> bool:
-        return self._found or (bool(self._held) and self._matches(self._held))

@@ -1,4 +1,4 @@
-"""Lays out the inline files of DAG resources."""
+"""Gives each DAG resource a directory, and writes its inline files there."""
 
 from pathlib import Path
 
@@ -6,57 +6,70 @@ from kubedag_runner.loading.definition import Definition
 from kubedag_runner.names import digest, file_name
 from kubedag_runner.system.files import inside
 
+_SEPARATE_DIRECTORIES = ".dags"
+
 
 class Workspace:
-    """The DAGs of one run share a directory, as files in one folder do.
+    """The directories of the DAG resources that one run uses.
 
-    A DAG whose files would overwrite another's gets a directory of its own.
+    The DAGs share the root directory, as DAG files in one folder do. A DAG whose files would
+    overwrite another's gets a directory of its own.
     """
 
     def __init__(self, root: Path) -> None:
         self._root = root
-        self._directories: dict[str, Path] = {}
-        self._shared: dict[str, str] = {}
-        self._trees: dict[str, Path] = {}
+        self._directories_by_dag: dict[str, Path] = {}
+        self._checkouts_by_origin: dict[str, Path] = {}
+        self._files_in_root: dict[str, str] = {}
 
     def tree_for(self, origin: str) -> tuple[Path, bool]:
-        """Where the files from a repository go, and whether they have yet to be put there."""
-        is_new = origin not in self._trees
-        if is_new:
-            is_taken = self._trees or self._directories
-            self._trees[origin] = (
-                self._root / ".dags" / digest(origin)[:12] if is_taken else self._root
-            )
-        return self._trees[origin], is_new
+        """Return the directory for a repository's files, and whether they must be fetched."""
+        if origin in self._checkouts_by_origin:
+            return self._checkouts_by_origin[origin], False
+        is_root_in_use = self._checkouts_by_origin or self._directories_by_dag
+        if is_root_in_use:
+            directory = self._root / _SEPARATE_DIRECTORIES / digest(origin)[:12]
+        else:
+            directory = self._root
+        self._checkouts_by_origin[origin] = directory
+        return directory, True
 
     def place(self, definition: Definition, directory: Path) -> None:
-        """Its inline files win over the repository's, so they come first."""
-        self._directories[definition.name] = _write(directory, definition.files)
+        """Assign a DAG to a directory of a checkout, and write its inline files there.
+
+        Call this before the repository's files are unpacked, so that the inline files win.
+        """
+        _write_missing_files(directory, definition.files)
+        self._directories_by_dag[definition.name] = directory
 
     def directory_of(self, definition: Definition) -> Path:
+        """Return a DAG's directory. A resource's inline files are written on first use."""
         if definition.source.directory is not None:
             return Path(definition.source.directory)
-        if definition.name not in self._directories:
-            self._directories[definition.name] = self._lay_out(definition)
-        return self._directories[definition.name]
+        if definition.name not in self._directories_by_dag:
+            self.place(definition, self._allocate_directory(definition))
+        return self._directories_by_dag[definition.name]
 
-    def _lay_out(self, definition: Definition) -> Path:
+    def _allocate_directory(self, definition: Definition) -> Path:
         files = definition.files
-        if self._trees or any(self._shared.get(name, text) != text for name, text in files.items()):
-            return _write(
-                self._root / ".dags" / file_name(definition.name) if files else self._root, files
-            )
-        self._shared |= files
-        return _write(self._root, files)
+        if not files:
+            return self._root
+        has_conflict = any(
+            self._files_in_root.get(name, text) != text for name, text in files.items()
+        )
+        if has_conflict or self._checkouts_by_origin:
+            return self._root / _SEPARATE_DIRECTORIES / file_name(definition.name)
+        self._files_in_root |= files
+        return self._root
 
 
-def _write(directory: Path, files: dict[str, str]) -> Path:
+def _write_missing_files(directory: Path, files: dict[str, str]) -> None:
     directory.mkdir(parents=True, exist_ok=True)
     for name, text in files.items():
         path = inside(directory, name)
-        # One that exists was laid out before, and an earlier step may have changed it since.
-        if not path.exists():
-            path.parent.mkdir(parents=True, exist_ok=True)
-            path.write_bytes(text.encode(errors="replace"))
-            path.chmod(0o755 if text.startswith("#!") else 0o644)
-    return directory
+        # A file that exists was written before, and an earlier step may have changed it since.
+        if path.exists():
+            continue
+        path.parent.mkdir(parents=True, exist_ok=True)
+        path.write_bytes(text.encode(errors="replace"))
+        path.chmod(0o755 if text.startswith("#!") else 0o644)

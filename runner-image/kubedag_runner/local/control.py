@@ -1,4 +1,4 @@
-"""The socket on which a local run says that it is alive, and can be stopped."""
+"""Gives each local run a Unix socket, which shows that it is alive and takes a request to stop."""
 
 import asyncio
 import os
@@ -11,11 +11,11 @@ from kubedag_runner.errors import KubedagError
 from kubedag_runner.local.home import data_directory
 from kubedag_runner.names import digest, file_name
 
-_STOP = b"stop\n"
+_STOP_REQUEST = b"stop\n"
 
 
-def address(namespace: str, dag: str, run_id: str) -> Path:
-    """Under /tmp, because a socket's path may have only about 100 bytes."""
+def socket_path(namespace: str, dag: str, run_id: str) -> Path:
+    """Return a run's socket. It is under /tmp, because its path may have only about 100 bytes."""
     directory = Path(f"/tmp/kubedag-{os.getuid()}")
     directory.mkdir(mode=0o700, exist_ok=True)
     if directory.lstat().st_uid != os.getuid():
@@ -25,16 +25,18 @@ def address(namespace: str, dag: str, run_id: str) -> Path:
 
 
 @asynccontextmanager
-async def listening(path: Path, stop: Callable[[], None]) -> AsyncIterator[None]:
-    async def serve(reader: asyncio.StreamReader, writer: asyncio.StreamWriter) -> None:
+async def listen(path: Path, on_stop: Callable[[], None]) -> AsyncIterator[None]:
+    """Serve a run's socket for as long as the block lasts. Fail if another process serves it."""
+
+    async def handle_connection(reader: asyncio.StreamReader, writer: asyncio.StreamWriter) -> None:
         with suppress(OSError, ValueError, asyncio.CancelledError):
-            if await reader.readline() == _STOP:
-                stop()
+            if await reader.readline() == _STOP_REQUEST:
+                on_stop()
         writer.close()
 
     if is_alive(path):
         raise KubedagError("That run is still going. Stop it first.")
-    server = await asyncio.start_unix_server(serve, path)
+    server = await asyncio.start_unix_server(handle_connection, path)
     try:
         yield
     finally:
@@ -43,11 +45,13 @@ async def listening(path: Path, stop: Callable[[], None]) -> AsyncIterator[None]
 
 
 def is_alive(path: Path) -> bool:
+    """Return whether a process listens on a run's socket."""
     return _send(path, b"")
 
 
 def request_stop(path: Path) -> bool:
-    return _send(path, _STOP)
+    """Ask a run to stop, and return whether it was there to be asked."""
+    return _send(path, _STOP_REQUEST)
 
 
 def _send(path: Path, message: bytes) -> bool:

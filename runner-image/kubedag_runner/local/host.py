@@ -1,10 +1,13 @@
-"""A laptop as the place of a run: the DAGs of its namespace are the files beside it."""
+"""Implements the engine's `Host` for this machine.
+
+The DAGs of a local run's namespace are the files beside its own, and its containers run in Docker.
+"""
 
 import os
 from collections import deque
 from functools import cached_property
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 from kubedag_runner.containers.contract import ContainerEngine
 from kubedag_runner.engine.session import Target
@@ -18,8 +21,8 @@ from kubedag_runner.names import resource_name
 from kubedag_runner.values.arguments import Arguments
 from kubedag_runner.workflow.dag import Secret
 
-# What Dagu passes on. Anything else stays out of steps until `env` imports it.
-_INHERITED = frozenset(
+# Steps inherit the variables that Dagu passes on. They get any other only if `env` imports it.
+_INHERITED_VARIABLES = frozenset(
     [
         "PATH",
         "HOME",
@@ -44,43 +47,55 @@ _INHERITED = frozenset(
 )
 _INHERITED_PREFIXES = ("DAGU_", "DAG_", "LC_", "KUBERNETES_")
 
-Enqueued = deque[tuple[Target, Arguments, str]]
+
+class QueuedRun(NamedTuple):
+    """A run that `dag.enqueue` has asked for."""
+
+    target: Target
+    arguments: Arguments
+    run_id: str
 
 
 class LocalHost:
+    """The `Host` of a local run. The protocol documents its members."""
+
     pods = None
     directory_advice = "Choose one that you can write to."
 
-    def __init__(self, plan: Plan, workspace: Path, enqueued: Enqueued) -> None:
-        self._plan, self._workspace, self._enqueued = plan, Workspace(workspace), enqueued
-        self._found: dict[tuple[str | None, str], Definition | None] = {}
-        self.process_env, self.cache = dict(os.environ), cache_directory() / plan.namespace
-        names = _INHERITED | set(_setting("ENV_PASSTHROUGH"))
-        prefixes = (*_INHERITED_PREFIXES, *_setting("ENV_PASSTHROUGH_PREFIXES"))
-        self.inherited_env = {
-            name: value
-            for name, value in self.process_env.items()
-            if name in names or name.startswith(prefixes)
-        }
+    def __init__(self, plan: Plan, workspace: Path, queued_runs: deque[QueuedRun]) -> None:
+        self._plan = plan
+        self._workspace = Workspace(workspace)
+        self._queued_runs = queued_runs
+        self._definitions: dict[tuple[str, str], Definition | None] = {}
+        """The results of `find`, by directory and name."""
+        self.process_env = dict(os.environ)
+        self.inherited_env = _inherited_variables(self.process_env)
+        self.cache = cache_directory() / plan.namespace
+
+    @cached_property
+    def containers(self) -> ContainerEngine:
+        from kubedag_runner.containers.docker import DockerEngine
+
+        return DockerEngine(self.process_env)
 
     async def find(self, name: str, caller: Definition) -> Definition | None:
         directory = caller.source.directory
         if directory is None:
+            # The caller is a DAG resource, so the others are in the same manifest.
             return self._plan.definition(resource_name(name))
-        if (directory, name) not in self._found:
-            root = self._plan.root
-            found = load_beside(Path(directory), name, self._plan.shared_actions)
-            self._found[directory, name] = root if found and found.source == root.source else found
-        return self._found[directory, name]
+        if (directory, name) not in self._definitions:
+            self._definitions[directory, name] = self._load_definition(Path(directory), name)
+        return self._definitions[directory, name]
+
+    def _load_definition(self, directory: Path, name: str) -> Definition | None:
+        definition = load_beside(directory, name, self._plan.shared_actions)
+        # The root DAG must stay one object, so that a call back to it is seen as a cycle.
+        if definition and definition.source == self._plan.root.source:
+            return self._plan.root
+        return definition
 
     def file_directory(self, definition: Definition) -> Path | None:
         return self._workspace.directory_of(definition)
-
-    @cached_property
-    def containers(self) -> ContainerEngine:
-        from kubedag_runner.containers.docker import Docker
-
-        return Docker(self.process_env)
 
     def kubernetes_secret(self, secret: Secret) -> str:
         if secret.name not in self.process_env:
@@ -88,16 +103,27 @@ class LocalHost:
         return self.process_env[secret.name]
 
     def secret_values(self, name: str) -> dict[str, str]:
-        """Git has its own credentials here."""
+        """Return nothing, because Git uses the user's own credentials on this machine."""
         return {}
 
     async def enqueue(
         self, target: Target, arguments: Arguments, run_id: str, queue: str
     ) -> dict[str, Any]:
-        self._enqueued.append((target, arguments, run_id))
+        self._queued_runs.append(QueuedRun(target, arguments, run_id))
         return {"dagRunId": run_id, "alreadyExists": False}
 
 
-def _setting(name: str) -> list[str]:
+def _inherited_variables(process_env: dict[str, str]) -> dict[str, str]:
+    names = _INHERITED_VARIABLES.union(_list_setting("ENV_PASSTHROUGH"))
+    prefixes = (*_INHERITED_PREFIXES, *_list_setting("ENV_PASSTHROUGH_PREFIXES"))
+    return {
+        name: value
+        for name, value in process_env.items()
+        if name in names or name.startswith(prefixes)
+    }
+
+
+def _list_setting(name: str) -> list[str]:
+    """Read `KUBEDAG_<name>`, or else `DAGU_<name>`, as words between commas or spaces."""
     text = os.environ.get(f"KUBEDAG_{name}") or os.environ.get(f"DAGU_{name}", "")
     return text.replace(",", " ").split()

@@ -1,1 +1,1 @@
-"""What a run leaves behind: its record, its logs, and the folders that hold them."""
+"""Defines what a run leaves behind: its record, its logs, and the folders that hold them."""

@@ -1,4 +1,4 @@
-"""Shows a run as plain lines. Each line of output carries its step's name."""
+"""Shows a run as plain lines of text. Each line of a step's output carries the step's name."""
 
 import os
 import select
@@ -7,88 +7,107 @@ from contextlib import suppress
 
 from kubedag_runner.records.record import Phase, RunRecord, StepRecord, seconds_between
 
-_LONGEST_LINE = 64 * 1024
+_MAX_LINE_BYTES = 64 * 1024
 
 
 def elapsed(start: str, end: str) -> str:
+    """Format the time between two timestamps, such as `2.1s`. An empty `end` means the present."""
     if not start:
         return ""
     seconds = max(0, seconds_between(start, end))
-    if seconds < 60 and "." not in start:  # Kubernetes keeps whole seconds.
-        return f"{seconds:.0f}s" if seconds >= 1 else "<1s"
+    # Kubernetes keeps only whole seconds, so a fraction would be false precision.
+    has_whole_seconds_only = "." not in start
     if seconds < 1:
-        return f"{seconds * 1000:.0f}ms"
+        return "<1s" if has_whole_seconds_only else f"{seconds * 1000:.0f}ms"
     if seconds < 60:
-        return f"{seconds:.1f}s"
-    minutes, rest = divmod(round(seconds), 60)
-    return f"{minutes}m{rest:02}s" if minutes < 60 else f"{minutes // 60}h{minutes % 60:02}m"
+        return f"{seconds:.0f}s" if has_whole_seconds_only else f"{seconds:.1f}s"
+    minutes, remaining_seconds = divmod(round(seconds), 60)
+    if minutes < 60:
+        return f"{minutes}m{remaining_seconds:02}s"
+    hours, remaining_minutes = divmod(minutes, 60)
+    return f"{hours}h{remaining_minutes:02}m"
 
 
 def summary(record: StepRecord | RunRecord) -> str:
-    """`failed in 2.1s: exit code 1`."""
+    """Describe a step or a run in a few words, such as `failed in 2.1s: exit code 1`."""
     if record.phase is Phase.RUNNING:
         return record.message or "started"
-    words = record.phase.word.replace("_", " ")
+    text = record.phase.word.replace("_", " ")
     if record.started_at and record.phase is not Phase.SKIPPED:
-        words += f" in {elapsed(record.started_at, record.finished_at)}"
-    return f"{words}: {record.message}" if record.message else words
+        text += f" in {elapsed(record.started_at, record.finished_at)}"
+    return f"{text}: {record.message}" if record.message else text
 
 
-def printable(label: str) -> str:
-    return label if label.isprintable() else "".join(c if c.isprintable() else " " for c in label)
+def printable(text: str) -> str:
+    """Replace control characters with spaces, so that the text cannot move a terminal's cursor."""
+    if text.isprintable():
+        return text
+    return "".join(character if character.isprintable() else " " for character in text)
 
 
 def is_within(label: str, step: str) -> bool:
-    """Whether a label is that step's, or that of a step in its sub-DAGs or its loop."""
+    """Return whether a label is that of `step`, or of a step in its sub-DAGs or its loop."""
     return f"{label}/".startswith((f"{step}/", f"{step}["))
 
 
-class Lines:
-    """Puts a label before each line of a stream, and never lets half a line through."""
+class LinePrefixer:
+    """Puts a label before each line of a stream.
+
+    It writes only whole lines, so that the output of parallel steps does not mix within a line.
+    """
 
     def __init__(self, label: str, write: Callable[[bytes], None]) -> None:
         self._prefix = f"[{printable(label)}] ".encode(errors="replace")
         self._write = write
-        self._held = b""
+        self._partial_line = b""
 
     def feed(self, data: bytes) -> None:
-        whole, newline, self._held = (self._held + data).rpartition(b"\n")
+        """Take the next chunk of output. A line that grows too long is broken."""
+        whole_lines, newline, self._partial_line = (self._partial_line + data).rpartition(b"\n")
         if newline:
-            self._write(self._prefix + whole.replace(b"\n", b"\n" + self._prefix) + b"\n")
-        if len(self._held) > _LONGEST_LINE:
+            self._write(self._prefix + whole_lines.replace(b"\n", b"\n" + self._prefix) + b"\n")
+        if len(self._partial_line) > _MAX_LINE_BYTES:
             self.close()
 
     def close(self) -> None:
-        if self._held:
-            self._write(self._prefix + self._held + b"\n")
-            self._held = b""
+        """Write the last line, if it had no line break."""
+        if self._partial_line:
+            self._write(self._prefix + self._partial_line + b"\n")
+            self._partial_line = b""
 
 
 class Console:
-    """Steps' stdout goes to one descriptor. Their stderr and the run's progress go to the other."""
+    """Writes the steps' stdout to one descriptor, and their stderr and the progress to another."""
 
     def __init__(self, stdout: int = 1, stderr: int = 2) -> None:
-        self._stdout, self._stderr = stdout, stderr
+        self._stdout = stdout
+        self._stderr = stderr
 
-    def lines(self, label: str, is_error: bool) -> Lines:
-        return Lines(label, lambda data: self.write(data, is_error))
+    def lines(self, label: str, is_error: bool) -> LinePrefixer:
+        """Return a writer for one stream of one step."""
+        return LinePrefixer(label, lambda data: self.write(data, is_error))
 
     def write(self, data: bytes, is_error: bool) -> None:
+        """Write all of `data`, and wait for a descriptor that is not ready to take it."""
         descriptor = self._stderr if is_error else self._stdout
-        rest = memoryview(data)
+        unwritten = memoryview(data)
         # A reader that has gone away, such as `head`, must not fail the run.
         with suppress(OSError):
-            while rest:
+            while unwritten:
                 try:
-                    rest = rest[os.write(descriptor, rest) :]
+                    written_bytes = os.write(descriptor, unwritten)
+                    unwritten = unwritten[written_bytes:]
                 except BlockingIOError:
                     select.select([], [descriptor], [])
 
     def say(self, text: str) -> None:
+        """Print one line of the runner's own."""
         self.write(f"{text}\n".encode(errors="replace"), is_error=True)
 
     def step_changed(self, label: str, step: StepRecord) -> None:
+        """Show that a step has started, is about to be retried, or has ended."""
         self.say(f"--- {printable(label)} {summary(step)}")
 
     def run_changed(self, run: RunRecord) -> None:
+        """Show that the run has started or ended."""
         self.say(f"=== {run.namespace}/{run.dag} {run.run_id} {summary(run)}")

@@ -1,4 +1,7 @@
-"""The record of one attempt of one run. It is a stored format: see docs/storage.md."""
+"""Defines the record of one attempt of one run.
+
+It is a stored format, and the names of the fields are its keys. See docs/storage.md.
+"""
 
 import json
 from dataclasses import dataclass, field, fields
@@ -13,6 +16,7 @@ REUSED = "in an earlier attempt"
 """The message of a step that a retry did not run again."""
 
 
+# Where a run or a step stands. A docstring here would become part of the OpenAPI document.
 class Phase(StrEnum):
     PENDING = "Pending"
     QUEUED = "Queued"
@@ -25,20 +29,22 @@ class Phase(StrEnum):
 
     @property
     def is_success(self) -> bool:
+        """Whether it ended well, in full or in part."""
         return self in (Phase.SUCCEEDED, Phase.PARTIALLY_SUCCEEDED)
 
     @property
     def is_final(self) -> bool:
+        """Whether it has ended."""
         return self not in (Phase.PENDING, Phase.QUEUED, Phase.RUNNING)
 
     @property
     def word(self) -> str:
-        """As workflows see it, in `$DAG_RUN_STATUS`."""
+        """The phase as Dagu spells it, which workflows see in `$DAG_RUN_STATUS`."""
         return "partially_succeeded" if self is Phase.PARTIALLY_SUCCEEDED else self.lower()
 
 
 class Outcome(StrEnum):
-    """Why the runner ended a run as it did."""
+    """The reason that the runner gives for a run's final phase."""
 
     COMPLETED = "Completed"
     STEP_FAILED = "StepFailed"
@@ -49,19 +55,24 @@ class Outcome(StrEnum):
 
 
 def now() -> str:
+    """Return the present time as a record's timestamp."""
     return timestamp(datetime.now(UTC))
 
 
 def timestamp(moment: datetime) -> str:
+    """Format a time as records hold it: RFC 3339 in UTC, with milliseconds."""
     return moment.astimezone(UTC).isoformat(timespec="milliseconds").replace("+00:00", "Z")
 
 
 def seconds_between(start: str, end: str) -> float:
+    """Return the seconds between two timestamps. An empty `end` means the present."""
     return (datetime.fromisoformat(end or now()) - datetime.fromisoformat(start)).total_seconds()
 
 
 @dataclass
 class StepRecord:
+    """What happened to one step in one attempt."""
+
     name: str
     phase: Phase = Phase.PENDING
     depends: list[str] = field(default_factory=list)
@@ -72,16 +83,19 @@ class StepRecord:
     tries: int = 0
     message: str = ""
     log: str = ""
-    """The path of its logs, without `.out` or `.err`, from the attempt's folder."""
+    """The path of its logs without `.out` or `.err`: absolute, or from the attempt's folder."""
     values: dict[str, Any] = field(default_factory=dict)
     """What it left for later steps, with secrets masked."""
     redacted: bool = False
     """Whether masking changed those values. A retry then runs the step again to get them."""
     sub_runs: list[str] = field(default_factory=list)
+    """The IDs of the sub-DAG runs that it started."""
 
 
 @dataclass
 class RunRecord:
+    """What happened in one attempt of a run. It is stored as `status.json`."""
+
     namespace: str
     dag: str
     run_id: str
@@ -96,18 +110,19 @@ class RunRecord:
     working_dir: str = ""
     params: dict[str, str] = field(default_factory=dict)
     outputs: dict[str, str] = field(default_factory=dict)
-    """Each `output` variable."""
+    """The steps' `output` variables."""
     published: dict[str, Any] = field(default_factory=dict)
-    """From `stdout.outputs` and `outputs.write`."""
+    """The values from `stdout.outputs` and `outputs.write`."""
     commits: dict[str, str] = field(default_factory=dict)
-    """What each version of an action or a source meant, for this run with its sub-DAGs and its
-    retries."""
+    """The commit that each version of an action or a source was resolved to. It holds for this
+    run, its sub-DAGs and its retries."""
     notes: list[str] = field(default_factory=list)
-    """What was not kept or not found, and what followed from that."""
+    """Messages for the user about what was not kept or not found, and what followed from that."""
     steps: list[StepRecord] = field(default_factory=list)
 
     def to_data(self) -> dict[str, Any]:
-        steps = [{k: v for k, v in vars(step).items() if v} for step in self.steps]
+        """Return the record as JSON data. A step's empty fields are left out, to save space."""
+        steps = [_non_empty_fields(step) for step in self.steps]
         return {"version": FORMAT_VERSION, **vars(self), "steps": steps}
 
     def to_json(self) -> bytes:
@@ -115,16 +130,21 @@ class RunRecord:
 
     @classmethod
     def from_json(cls, text: bytes) -> Self:
+        """Parse a stored record, ignoring the fields that this version does not know."""
         try:
             data = json.loads(text)
             if data["version"] > FORMAT_VERSION:
                 raise KubedagError("The record was written by a newer kubedag. Upgrade to read it.")
-            steps = [StepRecord(**_known(StepRecord, step)) for step in data["steps"]]
-            return cls(**_known(cls, data | {"steps": steps}))
+            steps = [StepRecord(**_known_fields(StepRecord, step)) for step in data["steps"]]
+            return cls(**_known_fields(cls, data | {"steps": steps}))
         except (ValueError, TypeError, LookupError, AttributeError, RecursionError) as error:
             raise KubedagError(f"The record is damaged: {error}.") from None
 
 
-def _known(kind: Any, data: dict[str, Any]) -> dict[str, Any]:
-    known = {each.name: data[each.name] for each in fields(kind) if each.name in data}
+def _non_empty_fields(step: StepRecord) -> dict[str, Any]:
+    return {name: value for name, value in vars(step).items() if value}
+
+
+def _known_fields(record_type: Any, data: dict[str, Any]) -> dict[str, Any]:
+    known = {field.name: data[field.name] for field in fields(record_type) if field.name in data}
     return known | {"phase": Phase(data["phase"])}

@@ -1,4 +1,4 @@
-"""Keeps the records on disk close behind the runs, at a cost that does not grow with each step."""
+"""Writes the records of running runs to disk, a short time after they change."""
 
 import asyncio
 import time
@@ -7,31 +7,41 @@ from contextlib import suppress
 from kubedag_runner.records.folder import RunFolder
 from kubedag_runner.records.record import RunRecord
 
-_SHORTEST_PAUSE = 0.25
-_PAUSE_PER_SECOND_OF_WRITING = 100
+_MIN_DELAY_SECONDS = 0.25
+_DELAY_PER_SECOND_OF_WRITING = 100
+"""This keeps writing to about 1% of a run's time, however large its record is."""
 
 
 class RecordWriter:
+    """Batches the writes of records, so that a run does not pay for one at every step."""
+
     def __init__(self) -> None:
-        self._changed: dict[RunFolder, RunRecord] = {}
+        self._pending: dict[RunFolder, RunRecord] = {}
         self._timer: asyncio.TimerHandle | None = None
-        self._pause = _SHORTEST_PAUSE
+        self._delay_seconds = _MIN_DELAY_SECONDS
 
     def note(self, folder: RunFolder, record: RunRecord) -> None:
-        self._changed[folder] = record
+        """Schedule a write of a record that has changed."""
+        self._pending[folder] = record
         if not self._timer:
-            self._timer = asyncio.get_running_loop().call_later(self._pause, self._flush)
+            loop = asyncio.get_running_loop()
+            self._timer = loop.call_later(self._delay_seconds, self._write_pending)
 
     def write_now(self, folder: RunFolder, record: RunRecord) -> None:
-        self._changed.pop(folder, None)
+        """Write a record at once, and raise OSError if that fails."""
+        self._pending.pop(folder, None)
         folder.write(record)
 
-    def _flush(self) -> None:
+    def _write_pending(self) -> None:
         started = time.monotonic()
-        changed, self._changed, self._timer = self._changed, {}, None
-        for folder, record in changed.items():
-            # A full disk is reported by the step that meets it, and by the final write.
+        pending = self._pending
+        self._pending = {}
+        self._timer = None
+        for folder, record in pending.items():
+            # A full disk is reported by the step that runs into it, and by the final write.
             with suppress(OSError):
                 folder.write(record)
-        spent = time.monotonic() - started
-        self._pause = max(_SHORTEST_PAUSE, spent * _PAUSE_PER_SECOND_OF_WRITING)
+        writing_seconds = time.monotonic() - started
+        self._delay_seconds = max(
+            _MIN_DELAY_SECONDS, writing_seconds * _DELAY_PER_SECOND_OF_WRITING
+        )

@@ -1,4 +1,4 @@
-"""The step types. Each is a class in its own module, imported when a workflow first names it."""
+"""Lists the step types. Each is a subclass of `Action`, imported when a workflow first names it."""
 
 from functools import cache
 from importlib import import_module
@@ -45,11 +45,16 @@ STEP_TYPES = {
     "sqlite.query": "sqlite:Query",
     "noop": "noop:Noop",
 }
+"""Each step type's class, as `module:Class` in this package."""
+
 ACTIONS = sorted(STEP_TYPES.keys() - {"run", "foreach", "package"})
+"""The names that a step can give as its `action`. The other three are chosen by a step's shape."""
 
 
 @cache
 def step_type(name: str) -> type[Action]:
-    module, _, attribute = STEP_TYPES[name].partition(":")
-    found: type[Action] = getattr(import_module(f"{__name__}.{module}"), attribute)
-    return found
+    """Import and return the class of a step type."""
+    module_name, _, class_name = STEP_TYPES[name].partition(":")
+    module = import_module(f"{__name__}.{module_name}")
+    action_type: type[Action] = getattr(module, class_name)
+    return action_type

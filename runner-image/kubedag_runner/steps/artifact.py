@@ -1,4 +1,4 @@
-"""`artifact.*`: the files that are kept with a run. They are `file.*` inside that folder."""
+"""Implements `artifact.*`, which are the `file.*` steps inside the folder of a run's artifacts."""
 
 from pathlib import Path
 
@@ -10,22 +10,30 @@ from kubedag_runner.system.files import inside
 from kubedag_runner.workflow.outputs import ArtifactPath
 
 
-class _InArtifacts(file.FileAction):
-    def locate(self, running: StepContext, path: str) -> Path:
-        return running.artifacts.resolve() if path == "." else inside(running.artifacts, path)
+class _ArtifactAction(file.FileAction):
+    """Confines a file step to the artifacts' folder, and shows its paths from there."""
 
-    def shown(self, running: StepContext, path: Path) -> str:
-        return str(path.relative_to(running.artifacts.resolve()))
+    def resolve_path(self, context: StepContext, path: str) -> Path:
+        return context.artifacts.resolve() if path == "." else inside(context.artifacts, path)
+
+    def display_path(self, context: StepContext, path: Path) -> str:
+        return str(path.relative_to(context.artifacts.resolve()))
 
 
-class Write(_InArtifacts, file.Write):
+class Write(_ArtifactAction, file.Write):
+    """Writes text to an artifact."""
+
     path: ArtifactPath = Field(description="The artifact to write.")
     create_dirs: file.CreateDirs = True
 
 
-class Read(_InArtifacts, file.Read):
+class Read(_ArtifactAction, file.Read):
+    """Prints an artifact."""
+
     path: ArtifactPath = Field(description="The artifact to read.")
 
 
-class List(_InArtifacts, file.List):
+class List(_ArtifactAction, file.List):
+    """Lists the artifacts in a folder."""
+
     path: ArtifactPath = Field(".", description="A folder of artifacts.")

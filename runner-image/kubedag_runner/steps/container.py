@@ -1,4 +1,4 @@
-"""Commands in a container: under `container`, and as `docker.run`."""
+"""Runs commands in containers, for a step or a DAG that has `container`, and for `docker.run`."""
 
 import re
 from collections.abc import Mapping, Sequence
@@ -8,8 +8,9 @@ from typing import Any, ClassVar, Self
 from pydantic import Field, ValidationError, model_validator
 
 from kubedag_runner.containers.contract import ContainerRequest, NoShellError, RunningContainer
-from kubedag_runner.errors import KubedagError, StepFailed
+from kubedag_runner.errors import KubedagError
 from kubedag_runner.steps.contract import Action, StepContext
+from kubedag_runner.steps.results import check_exit_code
 from kubedag_runner.system.commands import plain_words, portable
 from kubedag_runner.system.processes import ProcessOptions
 from kubedag_runner.system.shells import Shell, words_of
@@ -21,8 +22,15 @@ from kubedag_runner.workflow.problems import explain
 Command = str | list[str]
 """Text for a shell, or a program with its arguments."""
 
-_PLAIN = re.compile(r"""(?!\w+=)(?:\$\{[^{}]*\}|\$\w|'[^'\n]*'|"[^"`\n]*"|[^'"|&;<>()`$*?#\n])+""")
-_PORTABLE = {
+_PLAIN_COMMAND = re.compile(
+    r"""(?!\w+=)(?:\$\{[^{}]*\}|\$\w|'[^'\n]*'|"[^"`\n]*"|[^'"|&;<>()`$*?#\n])+"""
+)
+"""A command that needs no shell: it has no assignment, pipe, redirection, glob or comment."""
+
+_DEFAULT_SHELL = Shell(("sh",))
+_SHARED_FIELDS = frozenset({"image", "working_dir", "volumes", "env", "platform", "shell"})
+"""The fields that `docker.run` and `container` both have, under the same names."""
+_PORTABLE_DOCKER_OPTIONS = {
     "container": {
         "env": "env",
         "workingdir": "working_dir",
@@ -33,88 +41,121 @@ _PORTABLE = {
     "host": {"binds": "volumes", "networkmode": "network"},
     "exec": {"env": "env", "workingdir": "working_dir", "user": "user"},
 }
+"""The Docker API's options, in lower case, that map to a field of `container`, and so to a pod."""
 
 
-async def run_in(
+async def run_in_container(
     spec: Container,
     commands: Sequence[Command],
-    running: StepContext,
+    context: StepContext,
     shell: Shell | None = None,
-    options: Mapping[str, Mapping[str, Any]] = {},
+    docker_options: Mapping[str, Mapping[str, Any]] = {},
 ) -> None:
-    containers, launch = running.containers, replace(running.launch, env=running.own_env)
+    """Run a step's commands in a container, or the image's entrypoint where that is meant.
+
+    The entrypoint is meant if there is no command, or if there is one plain command that the image
+    cannot run by itself. The command's words are then the entrypoint's arguments.
+    """
+    containers = context.containers
+    options = replace(context.launch, env=context.own_env)
     if spec.shell:
-        words = expand_all(spec.shell, running.scope)
-        shell = Shell(words_of(words if len(words) > 1 else words[0]), chosen_by_step=True)
-    if spec is running.workflow.container:
-        return await _each(await containers.shared(), commands, running, shell, launch)
-    order = replace(containers.order(spec, running.scope, launch.directory), options=options)
-    arguments = None if shell or spec.exec else _as_arguments(commands, running)
-    if commands and await _in_a_shell(order, commands, arguments, running, shell, launch):
-        return None
+        shell = _container_shell(spec, context)
+    if spec is context.workflow.container:
+        await _execute_commands(await containers.shared(), commands, context, shell, options)
+        return
+
+    request = containers.order(spec, context.scope, options.directory)
+    request = replace(request, options=docker_options)
+    entrypoint_arguments = None
+    if not shell and not spec.exec:
+        entrypoint_arguments = _as_entrypoint_arguments(commands, context)
+    if commands:
+        were_run = await _try_commands(
+            request, commands, entrypoint_arguments, context, shell, options
+        )
+        if were_run:
+            return
+
     if spec.exec:
         raise KubedagError("A container that is running already needs a command.")
-    arguments = arguments or order.spec.command
-    if code := await containers.engine.run_entrypoint(order, arguments, launch):
-        raise StepFailed(f"exit code {code}", code)
-    return None
+    arguments = entrypoint_arguments or request.spec.command
+    check_exit_code(await containers.engine.run_entrypoint(request, arguments, options))
 
 
-def _as_arguments(commands: Sequence[Command], running: StepContext) -> list[str] | None:
-    """One command that needs no shell could also be meant for the image's entrypoint."""
+def _container_shell(spec: Container, context: StepContext) -> Shell:
+    words = expand_all(spec.shell, context.scope)
+    # A single item may be a whole command line, such as "bash -e".
+    command = words[0] if len(words) == 1 else words
+    return Shell(words_of(command), chosen_by_step=True)
+
+
+def _as_entrypoint_arguments(commands: Sequence[Command], context: StepContext) -> list[str] | None:
+    """Return the words of a single command that needs no shell, or else None."""
     match commands:
         case [list(argv)]:
             return argv
-        case [str(text)] if _PLAIN.fullmatch(text) and "$(" not in text:
-            return plain_words(text, running.scope)
+        case [str(text)] if _PLAIN_COMMAND.fullmatch(text) and "$(" not in text:
+            return plain_words(text, context.scope)
     return None
 
 
-async def _in_a_shell(
-    order: ContainerRequest,
+async def _try_commands(
+    request: ContainerRequest,
     commands: Sequence[Command],
-    arguments: list[str] | None,
-    running: StepContext,
+    entrypoint_arguments: list[str] | None,
+    context: StepContext,
     shell: Shell | None,
-    launch: ProcessOptions,
+    options: ProcessOptions,
 ) -> bool:
-    """False where the image has no such program, so the words must be for its entrypoint."""
+    """Start a container and run the commands in it. Return False if they are for the entrypoint.
+
+    That is so if they can be its arguments, and the image has no shell or no such program.
+    """
     try:
-        started = await running.containers.engine.start(order)
+        container = await context.containers.engine.start(request)
     except NoShellError:
-        if arguments:
+        if entrypoint_arguments:
             return False
         raise
     has_succeeded = False
     try:
-        probe = ["sh", "-c", 'command -v -- "$1"', "sh", *(arguments or [])[:1]]
-        if arguments and "/" not in arguments[0] and await started.execute(probe, launch.silent()):
+        if entrypoint_arguments and not await _can_run(container, entrypoint_arguments[0], options):
             return False
-        await _each(started, commands, running, shell, launch)
+        await _execute_commands(container, commands, context, shell, options)
         has_succeeded = True
     finally:
-        await started.close(has_succeeded=has_succeeded)
+        await container.close(has_succeeded=has_succeeded)
     return True
 
 
-async def _each(
-    started: RunningContainer,
+async def _can_run(container: RunningContainer, program: str, options: ProcessOptions) -> bool:
+    """Return whether the container's shell knows a program. A path is taken to be one."""
+    if "/" in program:
+        return True
+    probe = ["sh", "-c", 'command -v -- "$1"', "sh", program]
+    return await container.execute(probe, options.silent()) == 0
+
+
+async def _execute_commands(
+    container: RunningContainer,
     commands: Sequence[Command],
-    running: StepContext,
+    context: StepContext,
     shell: Shell | None,
-    launch: ProcessOptions,
+    options: ProcessOptions,
 ) -> None:
     for command in commands:
-        argv, variables = (
-            portable(command, shell or Shell(("sh",)), running.scope)
-            if isinstance(command, str)
-            else (command, {})
-        )
-        if code := await started.execute(argv, replace(launch, env={**launch.env, **variables})):
-            raise StepFailed(f"exit code {code}", code)
+        if isinstance(command, str):
+            argv, variables = portable(command, shell or _DEFAULT_SHELL, context.scope)
+            command_options = replace(options, env={**options.env, **variables})
+            exit_code = await container.execute(argv, command_options)
+        else:
+            exit_code = await container.execute(command, options)
+        check_exit_code(exit_code)
 
 
 class Run(Action):
+    """Runs commands or an image's entrypoint in a container. This is `docker.run`."""
+
     verbatim: ClassVar = frozenset(
         {
             "command",
@@ -152,45 +193,40 @@ class Run(Action):
     exec: dict[str, Any] = Field({}, description="`User`, `WorkingDir` and `Env` in a running one.")
 
     @model_validator(mode="after")
-    def _names_a_container(self) -> Self:
+    def _check_container(self) -> Self:
         try:
             self.as_container()
         except ValidationError as error:
-            raise ValueError(" ".join(map(str, explain(error, Container)))) from None
+            problems = [str(problem) for problem in explain(error, Container)]
+            raise ValueError(" ".join(problems)) from None
         return self
 
     def as_container(self) -> tuple[Container, dict[str, dict[str, Any]]]:
-        """What `container` has a field for, and the rest, which only Docker can take."""
-        same = {
-            "image",
-            "working_dir",
-            "volumes",
-            "env",
-            "platform",
-            "shell",
-        } & self.model_fields_set
-        fields = {name: getattr(self, name) for name in same}
-        options: dict[str, dict[str, Any]] = {"network": self.network}
-        for part, known in _PORTABLE.items():
-            for key, value in getattr(self, part).items():
-                if not (name := known.get(key.lower())):
-                    options.setdefault(part, {})[key] = value
+        """Split the step into a `container` and the remaining options, which only Docker takes."""
+        fields = {name: getattr(self, name) for name in _SHARED_FIELDS & self.model_fields_set}
+        docker_options: dict[str, dict[str, Any]] = {"network": self.network}
+        for section, field_names in _PORTABLE_DOCKER_OPTIONS.items():
+            for option, value in getattr(self, section).items():
+                name = field_names.get(option.lower())
+                if not name:
+                    docker_options.setdefault(section, {})[option] = value
                 elif isinstance(value, list) and isinstance(fields.get(name), list):
                     fields[name] = [*fields[name], *value]
                 else:
                     fields[name] = value
+
         if fields.get("image"):
-            fields |= {
-                "name": self.container_name,
-                "pull_policy": self.pull,
-                "keep_container": not self.auto_remove,
-            }
+            fields["name"] = self.container_name
+            fields["pull_policy"] = self.pull
+            fields["keep_container"] = not self.auto_remove
         else:
             fields["exec"] = self.container_name
-        return Container.model_validate(fields), options
+        return Container.model_validate(fields), docker_options
 
-    async def run(self, running: StepContext) -> None:
-        spec, options = self.as_container()
-        for each in spec.env:
-            running.scope = running.scope.with_env({each.name: expand(each.value, running.scope)})
-        await run_in(spec, self.command, running, options=expand_all(options, running.scope))
+    async def run(self, context: StepContext) -> None:
+        spec, docker_options = self.as_container()
+        for variable in spec.env:
+            value = expand(variable.value, context.scope)
+            context.scope = context.scope.with_env({variable.name: value})
+        docker_options = expand_all(docker_options, context.scope)
+        await run_in_container(spec, self.command, context, docker_options=docker_options)

@@ -1,5 +1,7 @@
-"""`file.*`: files, without a shell. Each prints what it did as JSON, and `file.read` the
-content."""
+"""Implements `file.*`, which work on files without a shell.
+
+Each prints what it did as JSON, except that `file.read` prints the file's content by default.
+"""
 
 import asyncio
 import os
@@ -17,92 +19,109 @@ from pydantic import AfterValidator, Field
 from kubedag_runner.errors import KubedagError
 from kubedag_runner.records.record import timestamp
 from kubedag_runner.steps.contract import Action, StepContext
+from kubedag_runner.steps.results import print_line
 from kubedag_runner.system.files import make_directory, read_bytes, walk
 from kubedag_runner.values.text import as_text
 from kubedag_runner.workflow.fields import Filled, Text, matching
 
-_CHUNK = 256 * 1024
-_MAX_IN_JSON = 16 * 1024 * 1024
-_GLOB = {"**/": "(?:.*/)?", "**": ".*", "*": "[^/]*", "?": "[^/]", "{": "(?:", "}": ")"}
+_CHUNK_BYTES = 256 * 1024
+_MAX_JSON_CONTENT_BYTES = 16 * 1024 * 1024
+_FILE_TYPES = {stat.S_IFDIR: "directory", stat.S_IFLNK: "symlink", stat.S_IFREG: "file"}
+_GLOB_TOKEN = r"\*\*/|\*\*|\[[^\]]+\]|."
+_GLOB_TO_REGEX = {"**/": "(?:.*/)?", "**": ".*", "*": "[^/]*", "?": "[^/]", "{": "(?:", "}": ")"}
 
 Mode = Annotated[Text, AfterValidator(matching(r"0?[0-7]{3}", 'a mode such as "0640"'))]
 Overwrite = Annotated[bool, Field(description="Replace what is there.")]
 CreateDirs = Annotated[bool, Field(description="Create missing parent directories.")]
 DryRun = Annotated[bool, Field(description="Only say what would be done.")]
 MissingOk = Annotated[bool, Field(description="Succeed if there is no such path.")]
-Follow = Annotated[bool, Field(description="Where the path is a link, take what it points to.")]
+FollowSymlinks = Annotated[
+    bool, Field(description="Where the path is a link, take what it points to.")
+]
 Recursive = Annotated[bool, Field(description="Take a directory with all that is in it.")]
 
 
 class FileAction(Action):
-    """The work is done in a thread, so that a large tree holds up no other step."""
+    """The base of the file steps. They work in a thread, so a large tree delays no other step."""
 
     @abstractmethod
-    def work(self, running: StepContext) -> dict[str, Any]: ...
+    def perform(self, context: StepContext) -> dict[str, Any]:
+        """Do the blocking work, and return the result to print."""
 
-    def locate(self, running: StepContext, path: str) -> Path:
-        return running.path(path)
+    async def run(self, context: StepContext) -> None:
+        _, _, operation = context.step.kind.partition(".")
+        result = {"operation": operation} | await asyncio.to_thread(self.perform, context)
+        if getattr(self, "dry_run", False):
+            result["dryRun"] = True
+        print_line(context, as_text(result))
 
-    def shown(self, running: StepContext, path: Path) -> str:
+    def resolve_path(self, context: StepContext, path: str) -> Path:
+        """Return the file that a path in `with` means. The artifact steps override this."""
+        return context.path(path)
+
+    def display_path(self, context: StepContext, path: Path) -> str:
+        """Return a path as the result shows it. The artifact steps override this."""
         return str(path)
 
-    async def run(self, running: StepContext) -> None:
-        result = await asyncio.to_thread(self.work, running)
-        result = {"operation": running.step.kind.partition(".")[2]} | result
-        result |= {"dryRun": True} if getattr(self, "dry_run", False) else {}
-        running.launch.stdout(as_text(result).encode(errors="replace") + b"\n")
-
-    def facts(self, running: StepContext, path: Path, follow: bool = False) -> dict[str, Any]:
-        facts = path.stat(follow_symlinks=follow)
-        kinds = {stat.S_IFDIR: "directory", stat.S_IFLNK: "symlink", stat.S_IFREG: "file"}
+    def describe_file(
+        self, context: StepContext, path: Path, follow_symlinks: bool = False
+    ) -> dict[str, Any]:
+        """Return a file's path, type, size, mode and time of modification."""
+        status = path.stat(follow_symlinks=follow_symlinks)
         return {
-            "path": self.shown(running, path),
-            "type": kinds.get(stat.S_IFMT(facts.st_mode), "other"),
-            "size": facts.st_size,
-            "mode": f"{stat.S_IMODE(facts.st_mode):04o}",
-            "modTime": timestamp(datetime.fromtimestamp(facts.st_mtime, UTC)),
+            "path": self.display_path(context, path),
+            "type": _FILE_TYPES.get(stat.S_IFMT(status.st_mode), "other"),
+            "size": status.st_size,
+            "mode": f"{stat.S_IMODE(status.st_mode):04o}",
+            "modTime": timestamp(datetime.fromtimestamp(status.st_mtime, UTC)),
         }
 
 
 class Stat(FileAction):
+    """Describes a file or a directory."""
+
     path: Filled = Field(description="The file or directory.")
     missing_ok: MissingOk = False
-    follow_symlinks: Follow = False
+    follow_symlinks: FollowSymlinks = False
 
-    def work(self, running: StepContext) -> dict[str, Any]:
-        path = self.locate(running, self.path)
-        if self.missing_ok and not (
-            path.exists() if self.follow_symlinks else os.path.lexists(path)
-        ):
-            return {"path": str(path), "exists": False}
-        return self.facts(running, path, self.follow_symlinks) | {"exists": True}
+    def perform(self, context: StepContext) -> dict[str, Any]:
+        path = self.resolve_path(context, self.path)
+        if self.missing_ok:
+            exists = path.exists() if self.follow_symlinks else os.path.lexists(path)
+            if not exists:
+                return {"path": str(path), "exists": False}
+        return self.describe_file(context, path, self.follow_symlinks) | {"exists": True}
 
 
 class Read(FileAction):
+    """Prints a file, as it is or inside a JSON description."""
+
     path: Filled = Field(description="The file to read.")
     format: Literal["raw", "json"] = Field("raw", description="`json` adds facts about the file.")
     max_bytes: int = Field(0, ge=0, description="Fail if the file is larger. 0 is no limit.")
 
-    async def run(self, running: StepContext) -> None:
-        path = self.locate(running, self.path)
-        if 0 < self.max_bytes < path.stat().st_size:
+    async def run(self, context: StepContext) -> None:
+        path = self.resolve_path(context, self.path)
+        if self.max_bytes and path.stat().st_size > self.max_bytes:
             raise KubedagError(f"{path} is larger than max_bytes, {self.max_bytes:,}.")
         if path.is_fifo():
             raise KubedagError(f"{path} is a pipe, not a file.")
         if self.format == "json":
-            return await super().run(running)
+            await super().run(context)
+            return
         with path.open("rb") as file:
-            while data := await asyncio.to_thread(file.read, _CHUNK):
-                running.launch.stdout(data)
-        return None
+            while chunk := await asyncio.to_thread(file.read, _CHUNK_BYTES):
+                context.launch.stdout(chunk)
 
-    def work(self, running: StepContext) -> dict[str, Any]:
-        path = self.locate(running, self.path)
-        content = read_bytes(path, _MAX_IN_JSON).decode(errors="replace")
-        return self.facts(running, path, follow=True) | {"content": content}
+    def perform(self, context: StepContext) -> dict[str, Any]:
+        path = self.resolve_path(context, self.path)
+        content = read_bytes(path, _MAX_JSON_CONTENT_BYTES).decode(errors="replace")
+        return self.describe_file(context, path, follow_symlinks=True) | {"content": content}
 
 
 class Write(FileAction):
+    """Writes text to a file."""
+
     path: Filled = Field(description="The file to write.")
     content: Text = Field(description="Its text.")
     mode: Mode = Field("0600", description="Its permissions, in octal.")
@@ -111,40 +130,33 @@ class Write(FileAction):
     create_dirs: CreateDirs = False
     dry_run: DryRun = False
 
-    def work(self, running: StepContext) -> dict[str, Any]:
-        path, data = self.locate(running, self.path), self.content.encode(errors="surrogateescape")
-        _prepare(path, self.overwrite, self.create_dirs, self.dry_run)
+    def perform(self, context: StepContext) -> dict[str, Any]:
+        path = self.resolve_path(context, self.path)
+        data = self.content.encode(errors="surrogateescape")
+        _prepare_target(path, self.overwrite, self.create_dirs, self.dry_run)
         if not self.dry_run:
-            is_swap = self.atomic and path.exists()
-            if is_swap:
-                descriptor, target = tempfile.mkstemp(prefix=".kubedag-", dir=path.parent)
-            else:
-                flags = os.O_WRONLY | os.O_CREAT | (os.O_TRUNC if self.overwrite else os.O_EXCL)
-                descriptor = os.open(path, flags, 0o600)
-            with open(descriptor, "wb") as file:
-                os.fchmod(descriptor, int(self.mode, 8))
-                file.write(data)
-            if is_swap:
-                os.replace(target, path)
-        return {"path": self.shown(running, path), "bytes": len(data)}
+            self._write(path, data)
+        return {"path": self.display_path(context, path), "bytes": len(data)}
 
+    def _write(self, path: Path, data: bytes) -> None:
+        if self.atomic and path.exists():
+            descriptor, temporary_path = tempfile.mkstemp(prefix=".kubedag-", dir=path.parent)
+            self._write_and_close(descriptor, data)
+            os.replace(temporary_path, path)
+        else:
+            if_exists = os.O_TRUNC if self.overwrite else os.O_EXCL
+            descriptor = os.open(path, os.O_WRONLY | os.O_CREAT | if_exists, 0o600)
+            self._write_and_close(descriptor, data)
 
-def _prepare(target: Path, overwrite: bool, create_dirs: bool, dry_run: bool) -> None:
-    if os.path.lexists(target) and not overwrite:
-        raise KubedagError(f"{target} exists. Set `overwrite: true` to replace it.")
-    if not (create_dirs or target.parent.is_dir()):
-        raise KubedagError(
-            f"{target.parent} is not a directory. Set `create_dirs: true` to make it."
-        )
-    if not dry_run:
-        make_directory(target.parent, 0o750)
-
-
-def _is_folder(path: Path) -> bool:
-    return path.is_dir() and not path.is_symlink()
+    def _write_and_close(self, descriptor: int, data: bytes) -> None:
+        with open(descriptor, "wb") as file:
+            os.fchmod(descriptor, int(self.mode, 8))
+            file.write(data)
 
 
 class _Transfer(FileAction):
+    """The checks that `file.copy` and `file.move` share."""
+
     source: Filled = Field(description="The file or directory.")
     destination: Filled = Field(description="Its new path.")
     overwrite: Overwrite = False
@@ -153,21 +165,22 @@ class _Transfer(FileAction):
     dry_run: DryRun = False
 
     @abstractmethod
-    def transfer(self, source: Path, target: Path) -> None: ...
+    def transfer(self, source: Path, target: Path) -> None:
+        """Copy or move the source, once the checks have passed."""
 
-    def origin(self, running: StepContext) -> Path:
-        return running.path(self.source)
+    def source_path(self, context: StepContext) -> Path:
+        return context.path(self.source)
 
-    def work(self, running: StepContext) -> dict[str, Any]:
-        source, target = self.origin(running), running.path(self.destination)
-        source.lstat()
-        if _is_folder(source) and not self.recursive:
+    def perform(self, context: StepContext) -> dict[str, Any]:
+        source = self.source_path(context)
+        target = context.path(self.destination)
+        source.lstat()  # This raises if there is no such path.
+        if _is_real_directory(source) and not self.recursive:
             raise KubedagError(f"{source} is a directory. Set `recursive: true` to take it.")
-        real_source, real_target = (p.parent.resolve() / p.name for p in (source, target))
-        if real_target.is_relative_to(real_source) or real_source.is_relative_to(real_target):
+        if _paths_overlap(source, target):
             raise KubedagError(f"{source} and {target} are the same, or one lies in the other.")
-        _prepare(target, self.overwrite, self.create_dirs, self.dry_run)
-        if _is_folder(target) and not _is_folder(source):
+        _prepare_target(target, self.overwrite, self.create_dirs, self.dry_run)
+        if _is_real_directory(target) and not _is_real_directory(source):
             raise KubedagError(f"{target} is a directory. Name the file in `destination`.")
         if not self.dry_run:
             self.transfer(source, target)
@@ -175,16 +188,19 @@ class _Transfer(FileAction):
 
 
 class Copy(_Transfer):
-    follow_symlinks: Follow = False
+    """Copies a file, or merges a directory into another."""
 
-    def origin(self, running: StepContext) -> Path:
-        path = running.path(self.source)
+    follow_symlinks: FollowSymlinks = False
+
+    def source_path(self, context: StepContext) -> Path:
+        path = context.path(self.source)
         return path.resolve() if self.follow_symlinks else path
 
     def transfer(self, source: Path, target: Path) -> None:
-        if not _is_folder(target):
+        # A link at the target is replaced, and not written through.
+        if not _is_real_directory(target):
             target.unlink(missing_ok=True)
-        if not _is_folder(source):
+        if not _is_real_directory(source):
             shutil.copy2(source, target, follow_symlinks=False)
             return
         target.mkdir(exist_ok=True)
@@ -194,41 +210,53 @@ class Copy(_Transfer):
 
 
 class Move(_Transfer):
+    """Moves a file or a directory."""
+
     def transfer(self, source: Path, target: Path) -> None:
-        if _is_folder(target):
+        if _is_real_directory(target):
             shutil.rmtree(target)
-        elif target.is_symlink() or _is_folder(source):
+        elif target.is_symlink() or _is_real_directory(source):
             target.unlink(missing_ok=True)
         shutil.move(source, target)
 
 
 class Delete(FileAction):
+    """Deletes a file or a directory."""
+
     path: Filled = Field(description="The file or directory.")
     recursive: Recursive = False
     missing_ok: MissingOk = False
     dry_run: DryRun = False
 
-    def work(self, running: StepContext) -> dict[str, Any]:
-        path = running.path(self.path)
+    def perform(self, context: StepContext) -> dict[str, Any]:
+        path = context.path(self.path)
         if self.missing_ok and not os.path.lexists(path):
             return {"path": str(path), "deleted": False}
-        path.lstat()
-        if _is_folder(path) and path.resolve() == Path("/"):
+        path.lstat()  # This raises if there is no such path.
+        is_directory = _is_real_directory(path)
+        if is_directory and path.resolve() == Path("/"):
             raise KubedagError("The root directory is never deleted. Is a variable empty?")
-        if _is_folder(path) and not self.recursive:
+        if is_directory and not self.recursive:
             raise KubedagError(f"{path} is a directory. Set `recursive: true` to delete it.")
-        if not self.dry_run:
-            shutil.rmtree(path) if _is_folder(path) else path.unlink()
-        return {"path": str(path), "deleted": not self.dry_run}
+
+        if self.dry_run:
+            return {"path": str(path), "deleted": False}
+        if is_directory:
+            shutil.rmtree(path)
+        else:
+            path.unlink()
+        return {"path": str(path), "deleted": True}
 
 
 class Mkdir(FileAction):
+    """Creates a directory with its parents."""
+
     path: Filled = Field(description="The directory to make, with its parents.")
     mode: Mode = Field("0750", description="Its permissions, in octal.")
     dry_run: DryRun = False
 
-    def work(self, running: StepContext) -> dict[str, Any]:
-        path = running.path(self.path)
+    def perform(self, context: StepContext) -> dict[str, Any]:
+        path = context.path(self.path)
         is_new = not path.is_dir()
         if not self.dry_run:
             make_directory(path, int(self.mode, 8))
@@ -236,31 +264,68 @@ class Mkdir(FileAction):
 
 
 class List(FileAction):
+    """Describes the files in a directory."""
+
     path: Filled = Field(description="The directory to list.")
     recursive: bool = Field(False, description="Also list what is in its directories.")
     include_dirs: bool = Field(False, description="Also list directories.")
     pattern: str = Field("", description="A glob for paths from that directory, as `**/*.csv`.")
 
-    def work(self, running: StepContext) -> dict[str, Any]:
-        root, wanted = self.locate(running, self.path), _glob(self.pattern or "**")
-        entries = [
-            self.facts(running, path)
-            for path in (walk(root) if self.recursive else sorted(root.iterdir()))
-            if wanted.fullmatch(str(path.relative_to(root)))
-            and (self.include_dirs or not _is_folder(path))
-        ]
-        files = sum(entry["type"] != "directory" for entry in entries)
-        return {"path": self.shown(running, root), "files": files, "entries": entries}
+    def perform(self, context: StepContext) -> dict[str, Any]:
+        root = self.resolve_path(context, self.path)
+        pattern = _compile_glob(self.pattern or "**")
+        paths = walk(root) if self.recursive else sorted(root.iterdir())
+        entries = []
+        for path in paths:
+            if not pattern.fullmatch(str(path.relative_to(root))):
+                continue
+            if self.include_dirs or not _is_real_directory(path):
+                entries.append(self.describe_file(context, path))
+        file_count = sum(entry["type"] != "directory" for entry in entries)
+        return {"path": self.display_path(context, root), "files": file_count, "entries": entries}
 
 
-def _glob(pattern: str) -> re.Pattern[str]:
-    parts, depth = [], 0
-    for token in re.findall(r"\*\*/|\*\*|\[[^\]]+\]|.", pattern, re.DOTALL):
-        depth += (token == "{") - (token == "}")
-        if token.startswith("[") and len(token) > 1:
+def _prepare_target(target: Path, overwrite: bool, create_dirs: bool, dry_run: bool) -> None:
+    """Fail unless the step may write to `target`, and create its parent directories."""
+    if os.path.lexists(target) and not overwrite:
+        raise KubedagError(f"{target} exists. Set `overwrite: true` to replace it.")
+    if not create_dirs and not target.parent.is_dir():
+        raise KubedagError(
+            f"{target.parent} is not a directory. Set `create_dirs: true` to make it."
+        )
+    if not dry_run:
+        make_directory(target.parent, 0o750)
+
+
+def _is_real_directory(path: Path) -> bool:
+    """Return whether a path is a directory, and not a link to one."""
+    return path.is_dir() and not path.is_symlink()
+
+
+def _paths_overlap(first: Path, second: Path) -> bool:
+    """Return whether one path is or contains the other, following links in their parents only."""
+    first = first.parent.resolve() / first.name
+    second = second.parent.resolve() / second.name
+    return first.is_relative_to(second) or second.is_relative_to(first)
+
+
+def _compile_glob(pattern: str) -> re.Pattern[str]:
+    """Translate a glob with `**`, `*`, `?`, `[a-z]` and `{a,b}` into a regular expression."""
+    parts = []
+    brace_depth = 0
+    for token in re.findall(_GLOB_TOKEN, pattern, re.DOTALL):
+        if token == "{":
+            brace_depth += 1
+        elif token == "}":
+            brace_depth -= 1
+
+        is_character_class = token.startswith("[") and len(token) > 1
+        if is_character_class:
             parts.append(re.sub(r"^\[!", "[^", token))
+        elif token == "," and brace_depth:
+            parts.append("|")
         else:
-            parts.append("|" if token == "," and depth else _GLOB.get(token) or re.escape(token))
+            parts.append(_GLOB_TO_REGEX.get(token) or re.escape(token))
     try:
         return re.compile("".join(parts), re.DOTALL)
     except re.error:

@@ -1,68 +1,86 @@
-"""`foreach`: the same inline steps for each item."""
+"""Implements `foreach`."""
 
 from collections import Counter
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 from kubedag_runner.errors import KubedagError, StepFailed
 from kubedag_runner.records.record import Phase
 from kubedag_runner.steps.contract import Action, StepContext
-from kubedag_runner.steps.fanout import check_size, fan_out
+from kubedag_runner.steps.fanout import check_item_count, fan_out
 from kubedag_runner.values.references import expand, expand_all, paths_in
 from kubedag_runner.values.scope import Scope
 from kubedag_runner.values.text import as_text, parse_json
-from kubedag_runner.workflow import step as model
+from kubedag_runner.workflow.step import Foreach as Loop
+
+_REQUIRED_REFERENCE_PREFIXES = ("steps.", "foreach.", "params.", "consts.", "env.")
+"""In `collect`, a reference with one of these prefixes fails the item if it has no value."""
 
 
 class Foreach(Action):
-    async def run(self, running: StepContext) -> None:
-        loop = running.step.foreach
+    """Runs the same inline steps for each item. Its settings are the step's `foreach`."""
+
+    async def run(self, context: StepContext) -> None:
+        step = context.step
+        loop = step.foreach
         assert loop is not None
+        items = _expand_items(loop, context.scope)
+        results = await fan_out(items, loop.max_concurrent, partial(_run_item, context, loop))
 
-        async def run_item(item: dict[str, Any]) -> dict[str, Any]:
-            body = await running.run_body(loop.steps, item["key"], item)
-            entry = {"index": item["index"], "key": item["key"], "status": body.phase.word}
-            error = _unresolved(loop, body.scope) if body.phase.is_success else body.message
-            if error:
-                return entry | {"status": Phase.FAILED.word, "error": error}
-            if body.phase is Phase.PARTIALLY_SUCCEEDED:
-                running.succeed_partially()
-            return entry | {"outputs": expand_all(loop.collect, body.scope)}
-
-        entries = await fan_out(_items(loop, running.scope), loop.max_concurrent, run_item)
-        outputs = [entry["outputs"] for entry in entries if "outputs" in entry]
-        failed = [entry for entry in entries if "error" in entry]
-        counts = {"total": len(entries), "succeeded": len(outputs), "failed": len(failed)}
-        if running.step.output.model_fields_set or running.step.stdout.model_fields_set:
-            result = as_text({"summary": counts, "items": entries, "outputs": outputs})
-            running.launch.stdout(result.encode(errors="replace"))
-        if failed:
-            raise StepFailed(f"{len(failed)} of {len(entries)} items failed. {failed[0]['error']}")
+        outputs = [result["outputs"] for result in results if "outputs" in result]
+        errors = [result["error"] for result in results if "error" in result]
+        if step.output.model_fields_set or step.stdout.model_fields_set:
+            summary = {"total": len(results), "succeeded": len(outputs), "failed": len(errors)}
+            report = as_text({"summary": summary, "items": results, "outputs": outputs})
+            context.launch.stdout(report.encode(errors="replace"))
+        if errors:
+            raise StepFailed(f"{len(errors)} of {len(results)} items failed. {errors[0]}")
 
 
-def _items(loop: model.Foreach, scope: Scope) -> list[dict[str, Any]]:
-    """Each item's `foreach` references."""
+async def _run_item(context: StepContext, loop: Loop, item: dict[str, Any]) -> dict[str, Any]:
+    """Run the steps for one item, and return its entry in the report: with outputs or an error."""
+    body = await context.run_body(loop.steps, item["key"], item)
+    entry = {"index": item["index"], "key": item["key"]}
+    error = _check_collect(loop, body.scope) if body.phase.is_success else body.message
+    if error:
+        return entry | {"status": Phase.FAILED.word, "error": error}
+    if body.phase is Phase.PARTIALLY_SUCCEEDED:
+        context.succeed_partially()
+    return entry | {"status": body.phase.word, "outputs": expand_all(loop.collect, body.scope)}
+
+
+def _expand_items(loop: Loop, scope: Scope) -> list[dict[str, Any]]:
+    """Return the values of `${foreach.*}` for each item."""
     values = expand_all(loop.items, scope)
-    values = parse_json(values) if isinstance(values, str) else values
+    if isinstance(values, str):
+        values = parse_json(values)
     if not isinstance(values, list):
         raise KubedagError("The foreach.items string must resolve to a JSON array.")
-    check_size(values)
+    check_item_count(values)
+
     items = []
     for index, value in enumerate(values):
         item = {**scope.foreach, "index": index, "key": str(index), loop.alias: value}
         if loop.key is not None:
             item["key"] = expand(loop.key, replace(scope, foreach=item))
         items.append(item)
-    for key, count in Counter(item["key"] for item in items).items():
-        if count > 1 or not key:
-            raise KubedagError(f'{"duplicate" if key else "empty"} foreach item key "{key}".')
+    _check_keys(items)
     return items
 
 
-def _unresolved(loop: model.Foreach, scope: Scope) -> str:
+def _check_keys(items: list[dict[str, Any]]) -> None:
+    for key, count in Counter(item["key"] for item in items).items():
+        if not key:
+            raise KubedagError(f'empty foreach item key "{key}".')
+        if count > 1:
+            raise KubedagError(f'duplicate foreach item key "{key}".')
+
+
+def _check_collect(loop: Loop, scope: Scope) -> str:
+    """Return a message about the first reference in `collect` that has no value, or else ""."""
     for name, text in loop.collect.items():
         for path in paths_in(text):
-            owned = path.startswith(("steps.", "foreach.", "params.", "consts.", "env."))
-            if owned and scope.lookup(path) is None:
+            if path.startswith(_REQUIRED_REFERENCE_PREFIXES) and scope.lookup(path) is None:
                 return f"collect.{name}: ${{{path}}} has no value."
     return ""

@@ -1,22 +1,27 @@
-"""`git.checkout`: clones a repository, or brings a clone up to date."""
+"""Implements `git.checkout`."""
 
 import re
+from pathlib import Path
 from typing import Annotated, Self
 
 from pydantic import AfterValidator, Field, model_validator
 
 from kubedag_runner.errors import KubedagError
 from kubedag_runner.steps.contract import Action, StepContext
+from kubedag_runner.steps.results import print_line
 from kubedag_runner.system.files import read_text
 from kubedag_runner.system.git import Credentials, Git, environment, without_login
 from kubedag_runner.values.text import as_text
 from kubedag_runner.workflow.fields import Filled, Text, matching
 
-_MAX_KEY = 1024 * 1024
-_PROTOCOLS = "file:git:http:https:ssh"
+_MAX_KEY_BYTES = 1024 * 1024
+_ALLOWED_PROTOCOLS = "file:git:http:https:ssh"
+_COMMIT_PREFIX = "[0-9a-f]{4,64}"
 
 
 class Checkout(Action):
+    """Clones a repository, or brings a clone up to date, and checks out one commit."""
+
     repository: Annotated[str, AfterValidator(matching(r"[^-\s].*", "a repository"))] = Field(
         description="A URL or a path."
     )
@@ -34,67 +39,76 @@ class Checkout(Action):
     known_hosts: Text = Field("", description="The host's key, as `ssh-keyscan` prints it.")
 
     @model_validator(mode="after")
-    def _has_one_login(self) -> Self:
-        if sum(map(bool, (self.token, self.password, self.ssh_key_path))) > 1:
+    def _check_one_login(self) -> Self:
+        logins = [login for login in (self.token, self.password, self.ssh_key_path) if login]
+        if len(logins) > 1:
             raise ValueError("give one of token, password and ssh_key_path")
         return self
 
-    async def run(self, running: StepContext) -> None:
-        path, key = running.path(self.path), self.ssh_key_path
-        url = self.repository if ":" in self.repository else str(running.path(self.repository))
-        key = read_text(running.path(key), _MAX_KEY) if key and "PRIVATE KEY" not in key else key
-        login = Credentials(
-            self.username,
-            (self.token or self.password).strip(),
-            key,
-            self.ssh_passphrase,
-            self.known_hosts,
-        )
-        is_new = not (path / ".git").exists()
-        if is_new and path.exists() and any(path.iterdir()):
+    async def run(self, context: StepContext) -> None:
+        path = context.path(self.path)
+        url = self._repository_url(context)
+        credentials = self._credentials(context)
+        is_new_clone = not (path / ".git").exists()
+        if is_new_clone and path.exists() and any(path.iterdir()):
             raise KubedagError(f"{path} is neither empty nor a Git repository.")
         path.mkdir(parents=True, exist_ok=True)
-        with environment(url, login, _PROTOCOLS) as env:
-            git = Git(path, {**running.launch.env, **env})
-            if is_new:
+
+        with environment(url, credentials, _ALLOWED_PROTOCOLS) as git_env:
+            git = Git(path, {**context.launch.env, **git_env})
+            if is_new_clone:
                 await git("init", "--quiet")
                 await git("remote", "add", "origin", url)
-            elif (origin := await git("config", "--default=", "--get", "remote.origin.url")) != url:
-                raise KubedagError(
-                    f"{path} is a clone of another repository: {without_login(origin)}."
-                )
-            before, commit = await git.commit_of("HEAD"), await self._fetch(git)
-            await git("checkout", "--quiet", "--detach", *["--force"] * self.force, commit)
+            else:
+                await _check_origin(git, path, url)
+            previous_commit = await git.commit_of("HEAD")
+            commit = await self._fetch_commit(git)
+            force_flags = ["--force"] if self.force else []
+            await git("checkout", "--quiet", "--detach", *force_flags, commit)
+
         result = {
             "path": str(path),
             "ref": self.ref,
             "commit": commit,
-            "cloned": not before,
-            "changed": commit != before,
+            "cloned": not previous_commit,
+            "changed": commit != previous_commit,
         }
-        running.values.declared |= {name: as_text(value) for name, value in result.items()}
-        running.launch.stdout(
-            as_text({"operation": "checkout"} | result).encode(errors="replace") + b"\n"
-        )
+        context.values.declared |= {name: as_text(value) for name, value in result.items()}
+        print_line(context, as_text({"operation": "checkout", **result}))
 
-    async def _fetch(self, git: Git) -> str:
-        fetch = [
-            "fetch",
-            "--quiet",
-            "--force",
-            *([f"--depth={self.depth}"] if self.depth else ["--tags"]),
-            "origin",
-        ]
-        name = re.sub(r"^(refs/remotes/)?origin/", "", self.ref) or "HEAD"
+    def _repository_url(self, context: StepContext) -> str:
+        is_local_path = ":" not in self.repository
+        return str(context.path(self.repository)) if is_local_path else self.repository
+
+    def _credentials(self, context: StepContext) -> Credentials:
+        ssh_key = self.ssh_key_path
+        is_path = ssh_key and "PRIVATE KEY" not in ssh_key
+        if is_path:
+            ssh_key = read_text(context.path(ssh_key), _MAX_KEY_BYTES)
+        password = (self.token or self.password).strip()
+        return Credentials(self.username, password, ssh_key, self.ssh_passphrase, self.known_hosts)
+
+    async def _fetch_commit(self, git: Git) -> str:
+        """Fetch `ref` from the origin, and return the commit that it names."""
+        extent = f"--depth={self.depth}" if self.depth else "--tags"
+        fetch = ["fetch", "--quiet", "--force", extent, "origin"]
+        ref = re.sub(r"^(refs/remotes/)?origin/", "", self.ref) or "HEAD"
         try:
-            await git(*fetch, name)
+            await git(*fetch, ref)
+            revision = "FETCH_HEAD"
         except KubedagError:
-            # A server gives out no commit by the start of its name.
-            if not re.fullmatch("[0-9a-f]{4,64}", name):
+            if not re.fullmatch(_COMMIT_PREFIX, ref):
                 raise
+            # A server does not resolve an abbreviated commit, so fetch every branch to find it.
             await git(*fetch)
-        else:
-            name = "FETCH_HEAD"
-        if not (commit := await git.commit_of(name)):
+            revision = ref
+        commit = await git.commit_of(revision)
+        if not commit:
             raise KubedagError(f'{without_login(self.repository)} has no commit "{self.ref}".')
         return commit
+
+
+async def _check_origin(git: Git, path: Path, url: str) -> None:
+    origin = await git("config", "--default=", "--get", "remote.origin.url")
+    if origin != url:
+        raise KubedagError(f"{path} is a clone of another repository: {without_login(origin)}.")

@@ -1,4 +1,4 @@
-"""`jq.filter`. It runs in a process of its own, because a filter can loop for ever."""
+"""Implements `jq.filter`. It runs in a process of its own, because a filter can loop for ever."""
 
 import sys
 import tempfile
@@ -12,7 +12,7 @@ from kubedag_runner.system.processes import run_process
 from kubedag_runner.values.text import as_text
 from kubedag_runner.workflow.fields import Filled
 
-_PROGRAM = """
+_JQ_SCRIPT = """
 import jq, json, sys
 program, path, raw = sys.argv[1:]
 try:
@@ -27,6 +27,8 @@ except (ValueError, OSError) as error:
 
 
 class Filter(Action):
+    """Applies a jq program to JSON, and prints the results."""
+
     filter: Filled = Field(description="A jq program.")
     data: Any = Field(None, description="The JSON, as text or as a value; or `file://PATH`.")
     input: str = Field("", description="A file with the JSON, in place of `data`.")
@@ -35,18 +37,24 @@ class Filter(Action):
     )
 
     @model_validator(mode="after")
-    def _has_one_source(self) -> Self:
-        if ("data" in self.model_fields_set) == bool(self.input):
+    def _check_one_source(self) -> Self:
+        has_data = "data" in self.model_fields_set
+        if has_data == bool(self.input):
             raise ValueError("give either data or input")
         return self
 
-    async def run(self, running: StepContext) -> None:
-        text = as_text(self.data)
-        file = self.input or (text.removeprefix("file://") if text.startswith("file://") else "")
-        with tempfile.NamedTemporaryFile(prefix="kubedag-jq-") as inline:
-            inline.write(text.encode(errors="replace"))
-            inline.flush()
-            path = str(running.path(file)) if file else inline.name
-            argv = [sys.executable, "-IXutf8", "-c", _PROGRAM, self.filter, path, "raw" * self.raw]
-            if code := await run_process(argv, running.launch):
-                raise StepFailed("jq failed", code)
+    async def run(self, context: StepContext) -> None:
+        data = as_text(self.data)
+        input_file = self.input
+        if not input_file and data.startswith("file://"):
+            input_file = data.removeprefix("file://")
+
+        with tempfile.NamedTemporaryFile(prefix="kubedag-jq-") as data_file:
+            data_file.write(data.encode(errors="replace"))
+            data_file.flush()
+            path = str(context.path(input_file)) if input_file else data_file.name
+            raw_flag = "raw" if self.raw else ""
+            argv = [sys.executable, "-IXutf8", "-c", _JQ_SCRIPT, self.filter, path, raw_flag]
+            exit_code = await run_process(argv, context.launch)
+        if exit_code:
+            raise StepFailed("jq failed", exit_code)

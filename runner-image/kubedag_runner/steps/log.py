@@ -1,4 +1,4 @@
-"""`log.write`: a line of output, without a shell."""
+"""Implements `log.write`, which needs no shell."""
 
 from pydantic import Field
 
@@ -7,7 +7,10 @@ from kubedag_runner.workflow.fields import Text
 
 
 class Write(Action):
+    """Prints a message as one line of the step's stdout."""
+
     message: Text = Field(description="What to print.")
 
-    async def run(self, running: StepContext) -> None:
-        running.launch.stdout(self.message.removesuffix("\n").encode(errors="replace") + b"\n")
+    async def run(self, context: StepContext) -> None:
+        line = self.message.removesuffix("\n") + "\n"
+        context.launch.stdout(line.encode(errors="replace"))

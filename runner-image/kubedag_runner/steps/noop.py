@@ -1,8 +1,10 @@
-"""`noop`: a step that only joins branches or holds a place."""
+"""Implements `noop`."""
 
 from kubedag_runner.steps.contract import Action, StepContext
 
 
 class Noop(Action):
-    async def run(self, running: StepContext) -> None:
+    """Does nothing. Such a step joins branches, or holds a place."""
+
+    async def run(self, context: StepContext) -> None:
         pass

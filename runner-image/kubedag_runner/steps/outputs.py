@@ -1,4 +1,4 @@
-"""`outputs.write`: publishes values as outputs of the run."""
+"""Implements `outputs.write`."""
 
 from typing import Any
 
@@ -8,7 +8,9 @@ from kubedag_runner.steps.contract import Action, StepContext
 
 
 class Write(Action):
+    """Publishes values as outputs of the run."""
+
     values: dict[str, Any] = Field(min_length=1, description="The outputs, by name.")
 
-    async def run(self, running: StepContext) -> None:
-        running.publish(self.values)
+    async def run(self, context: StepContext) -> None:
+        context.publish(self.values)

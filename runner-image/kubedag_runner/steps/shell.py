@@ -1,12 +1,12 @@
-"""`run`: a command, a script, or commands in a row."""
+"""Implements `run`, the step type of a step that names no `action`."""
 
 from dataclasses import replace
 from typing import Self
 
 from pydantic import Field, model_validator
 
-from kubedag_runner.errors import StepFailed
 from kubedag_runner.steps.contract import Action, StepContext
+from kubedag_runner.steps.results import check_exit_code
 from kubedag_runner.system.commands import is_command, run_text
 from kubedag_runner.system.shells import Shell, words_of
 from kubedag_runner.workflow.dag import ShellCommand
@@ -15,47 +15,59 @@ from kubedag_runner.workflow.spellings import BARE_WORD
 
 
 class Run(Action):
+    """Runs the step's commands or scripts in order: here, in a container or over SSH."""
+
     shell: ShellCommand | None = Field(None, description="Overrides the DAG's shell.")
     shell_args: list[Text] = Field([], description="Arguments for that shell.")
     shell_packages: list[Text] = Field([], description="Packages for nix-shell.")
 
     @model_validator(mode="after")
-    def _arguments_have_a_shell(self) -> Self:
+    def _check_arguments_have_shell(self) -> Self:
         if self.shell_args and not self.shell:
             raise ValueError("shell_args needs shell")
         return self
 
-    def select(self, default: Shell) -> Shell:
+    def select_shell(self, default: Shell) -> Shell:
+        """Return the step's own shell if it names one, and else the DAG's."""
         if not self.shell:
             return replace(default, packages=self.shell_packages)
-        return Shell((*words_of(self.shell), *self.shell_args), True, self.shell_packages)
+        words = (*words_of(self.shell), *self.shell_args)
+        return Shell(words, chosen_by_step=True, packages=self.shell_packages)
 
-    async def run(self, running: StepContext) -> None:
-        if container := running.workflow.container_of(running.step):
-            from kubedag_runner.steps.container import run_in
+    async def run(self, context: StepContext) -> None:
+        commands = context.step.run
+        container = context.workflow.container_of(context.step)
+        # The DAG's shell is one of this machine, so only a step's own shell is used elsewhere.
+        step_shell = context.shell if self.shell else None
+        if container:
+            from kubedag_runner.steps.container import run_in_container
 
-            shell = running.shell if self.shell else None
-            return await run_in(container, running.step.run, running, shell)
-        if running.workflow.is_remote(running.step):
+            await run_in_container(container, commands, context, step_shell)
+        elif context.workflow.is_remote(context.step):
             from kubedag_runner.steps.ssh import run_on_default_host
 
-            return await run_on_default_host(
-                running.step.run, running, running.shell if self.shell else None
-            )
-        for text in running.step.run:
-            if await _names_a_dag(text, running):
-                from kubedag_runner.steps.subdag import Call
-
-                await Call(dag=text).run(running)
-            elif code := await run_text(text, running.shell, running.scope, running.launch):
-                raise StepFailed(f"exit code {code}", code)
-        return None
+            await run_on_default_host(commands, context, step_shell)
+        else:
+            for command in commands:
+                await _run_locally(command, context)
 
 
-async def _names_a_dag(text: str, running: StepContext) -> bool:
-    """A command always wins, so that a new DAG cannot take over an existing step."""
-    return (
-        bool(BARE_WORD.fullmatch(text))
-        and not await is_command(text, running.shell, running.launch)
-        and await running.can_call(text)
-    )
+async def _run_locally(command: str, context: StepContext) -> None:
+    if await _is_dag_name(command, context):
+        from kubedag_runner.steps import subdag
+
+        await subdag.Call(dag=command).run(context)
+    else:
+        check_exit_code(await run_text(command, context.shell, context.scope, context.launch))
+
+
+async def _is_dag_name(command: str, context: StepContext) -> bool:
+    """Return whether a command is one word that names a DAG and no program.
+
+    A program always wins, so that a new DAG cannot take over an existing step.
+    """
+    if not BARE_WORD.fullmatch(command):
+        return False
+    if await is_command(command, context.shell, context.launch):
+        return False
+    return await context.can_call(command)

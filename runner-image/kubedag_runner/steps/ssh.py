@@ -1,4 +1,4 @@
-"""`ssh.run` and `sftp.*`: commands and files on another host."""
+"""Implements `ssh.run` and `sftp.*`, which run commands and copy files on another host."""
 
 import asyncio
 import os
@@ -12,8 +12,9 @@ from typing import TYPE_CHECKING, Any, ClassVar
 
 from pydantic import Field
 
-from kubedag_runner.errors import KubedagError, StepFailed
+from kubedag_runner.errors import KubedagError
 from kubedag_runner.steps.contract import Action, StepContext
+from kubedag_runner.steps.results import check_exit_code, print_line
 from kubedag_runner.system.commands import portable
 from kubedag_runner.system.files import walk
 from kubedag_runner.system.shells import Shell, words_of
@@ -25,143 +26,194 @@ from kubedag_runner.workflow.servers import Ssh
 if TYPE_CHECKING:
     from asyncssh import SFTPClient
 
+_CLEANUP_TIMEOUT_SECONDS = 2
 
-class _OnHost(Action, Ssh):
+
+class _SshAction(Action, Ssh):
+    """A step type whose `with` has the fields of the DAG's `ssh`, which gives their defaults."""
+
     @classmethod
     def with_defaults(cls, inputs: dict[str, Any], workflow: Workflow) -> dict[str, Any]:
-        """The DAG's password is for its own host, not for another that a step names."""
-        shared = workflow.ssh.model_dump(exclude_unset=True) if workflow.ssh else {}
-        if inputs.get("host", shared.get("host")) != shared.get("host") and shared.get("host"):
-            shared.pop("password", None)
-        return shared | inputs
+        defaults = workflow.ssh.model_dump(exclude_unset=True) if workflow.ssh else {}
+        default_host = defaults.get("host")
+        names_another_host = default_host and inputs.get("host", default_host) != default_host
+        # The DAG's password is for the DAG's own host, and must not be sent to another.
+        if names_another_host:
+            defaults.pop("password", None)
+        return defaults | inputs
 
 
-class Run(_OnHost):
+class Run(_SshAction):
+    """Runs commands on another host, in order and over one connection."""
+
     verbatim: ClassVar = frozenset({"command"})
 
     command: Texts = Field(min_length=1, description="A command or a script, or several.")
 
-    async def run(self, running: StepContext) -> None:
-        await self.run_each(self.command, running, None)
+    async def run(self, context: StepContext) -> None:
+        await self.run_commands(self.command, context, None)
 
-    async def run_each(
-        self, commands: Sequence[str | list[str]], running: StepContext, shell: Shell | None
+    async def run_commands(
+        self, commands: Sequence[str | list[str]], context: StepContext, shell: Shell | None
     ) -> None:
+        """Run each command, which is text for a shell or a program with its arguments."""
         from kubedag_runner.system import ssh
 
-        shell = Shell(words_of(self.shell), chosen_by_step=True) if self.shell else shell
-        directory, own = expand(running.step.working_dir.strip(), running.scope), running.own_env
-        async with ssh.connected(self, running.path) as connection:
+        if self.shell:
+            shell = Shell(words_of(self.shell), chosen_by_step=True)
+        elif not shell:
+            shell = Shell((ssh.LOGIN_SHELL,))
+        directory = expand(context.step.working_dir.strip(), context.scope)
+        async with ssh.connected(self, context.path) as connection:
             for command in commands:
-                argv, variables = command, dict[str, str]()
-                if isinstance(command, str):
-                    argv, variables = portable(
-                        command, shell or Shell((ssh.LOGIN_SHELL,)), running.scope
-                    )
-                    # The host gets only those that the command names, because some are secrets.
-                    variables |= {
-                        name: own[name] for name, _ in variables_in(command) if name in own
-                    }
-                if code := await ssh.run_remotely(
-                    connection, argv, variables, directory, running.launch
-                ):
-                    raise StepFailed(f"exit code {code}", code)
+                argv, variables = _argv_and_variables(command, shell, context)
+                exit_code = await ssh.run_remotely(
+                    connection, argv, variables, directory, context.launch
+                )
+                check_exit_code(exit_code)
+
+
+def _argv_and_variables(
+    command: str | list[str], shell: Shell, context: StepContext
+) -> tuple[list[str], dict[str, str]]:
+    if not isinstance(command, str):
+        return command, {}
+    argv, variables = portable(command, shell, context.scope)
+    # The host gets only the variables that the command names, because some are secrets.
+    step_env = context.own_env
+    for name, _ in variables_in(command):
+        if name in step_env:
+            variables[name] = step_env[name]
+    return argv, variables
 
 
 async def run_on_default_host(
-    commands: Sequence[str | list[str]], running: StepContext, shell: Shell | None = None
+    commands: Sequence[str | list[str]], context: StepContext, shell: Shell | None = None
 ) -> None:
-    inputs = Run.with_defaults(
-        {"command": "-"} | ({"shell": ""} if shell else {}), running.workflow
-    )
-    await Run.resolve(inputs, running.scope).run_each(commands, running, shell)
+    """Run the commands of a `run` or `exec` step on the host that the DAG's `ssh` names."""
+    # `command` is required, but only the settings of the connection are used.
+    inputs = {"command": "-"}
+    if shell:
+        # The step's own shell wins over the one in the DAG's `ssh`.
+        inputs["shell"] = ""
+    action = Run.resolve(Run.with_defaults(inputs, context.workflow), context.scope)
+    await action.run_commands(commands, context, shell)
 
 
-class _Transfer(_OnHost):
+class _Transfer(_SshAction):
+    """What `sftp.upload` and `sftp.download` share: the connection and the report."""
+
     source: Filled = Field(description="A file or a directory.")
     destination: Filled = Field(description="Its path on the other side.")
 
-    async def run(self, running: StepContext) -> None:
+    async def run(self, context: StepContext) -> None:
         from kubedag_runner.system.ssh import SFTPError, connected
 
         async with (
-            connected(self, running.path) as connection,
+            connected(self, context.path) as connection,
             connection.start_sftp_client() as sftp,
         ):
             try:
-                count = await self.transfer(sftp, running)
+                file_count = await self.transfer(sftp, context)
             except SFTPError as error:
                 raise KubedagError(
                     f"{self.source} cannot be copied to {self.destination}: {error.reason}."
                 ) from None
-        running.launch.stdout(f"Copied {count} file{'s' * (count != 1)}.\n".encode())
+        noun = "file" if file_count == 1 else "files"
+        print_line(context, f"Copied {file_count} {noun}.")
 
     @abstractmethod
-    async def transfer(self, sftp: "SFTPClient", running: StepContext) -> int: ...
-
-
-def _remote(path: str) -> str:
-    """A relative path starts at home, so `~` adds nothing."""
-    return path.removeprefix("~/") if path != "~" else "."
-
-
-def _draft_name() -> str:
-    """A file has its name only once it is whole."""
-    return f".kubedag-{secrets.token_hex(6)}"
+    async def transfer(self, sftp: "SFTPClient", context: StepContext) -> int:
+        """Copy the source, and return the number of files."""
 
 
 class Upload(_Transfer):
-    async def transfer(self, sftp: "SFTPClient", running: StepContext) -> int:
-        source, target = running.path(self.source), _remote(self.destination)
-        source.stat()
+    """Copies a file or a directory to the other host."""
+
+    async def transfer(self, sftp: "SFTPClient", context: StepContext) -> int:
+        source = context.path(self.source)
+        target = _remote_path(self.destination)
+        source.stat()  # This raises if there is no such path.
         if source.is_dir():
-            pairs = [
-                (source, target),
-                *((p, posixpath.join(target, p.relative_to(source))) for p in walk(source)),
-            ]
+            return await _upload_directory(sftp, source, target)
+        if target.endswith("/") or await sftp.isdir(target):
+            target = posixpath.join(target, source.name)
+        await sftp.makedirs(posixpath.dirname(target) or ".", exist_ok=True)
+        await _upload_file(sftp, source, target)
+        return 1
+
+
+async def _upload_directory(sftp: "SFTPClient", source: Path, target: str) -> int:
+    paths = list(walk(source))
+    await sftp.makedirs(target, exist_ok=True)
+    file_count = 0
+    for path in paths:
+        remote_path = posixpath.join(target, path.relative_to(source))
+        if path.is_dir():
+            await sftp.makedirs(remote_path, exist_ok=True)
         else:
-            is_folder = target.endswith("/") or await sftp.isdir(target)
-            pairs = [(source, posixpath.join(target, source.name) if is_folder else target)]
-            await sftp.makedirs(posixpath.dirname(pairs[0][1]) or ".", exist_ok=True)
-        for path, remote in pairs:
-            if path.is_dir():
-                await sftp.makedirs(remote, exist_ok=True)
-                continue
-            draft = posixpath.join(posixpath.dirname(remote), _draft_name())
-            try:
-                await sftp.put(path, draft, preserve=True, follow_symlinks=True)
-                await sftp.posix_rename(draft, remote)
-            except BaseException:
-                with suppress(Exception):
-                    await asyncio.wait_for(sftp.remove(draft), 2)
-                raise
-        return sum(not path.is_dir() for path, _ in pairs)
+            await _upload_file(sftp, path, remote_path)
+            file_count += 1
+    return file_count
+
+
+async def _upload_file(sftp: "SFTPClient", source: Path, target: str) -> None:
+    temporary_path = posixpath.join(posixpath.dirname(target), _temporary_name())
+    try:
+        await sftp.put(source, temporary_path, preserve=True, follow_symlinks=True)
+        await sftp.posix_rename(temporary_path, target)
+    except BaseException:
+        with suppress(Exception):
+            await asyncio.wait_for(sftp.remove(temporary_path), _CLEANUP_TIMEOUT_SECONDS)
+        raise
 
 
 class Download(_Transfer):
-    async def transfer(self, sftp: "SFTPClient", running: StepContext) -> int:
-        source, target = _remote(self.source), running.path(self.destination)
-        if not await sftp.isdir(source) and (self.destination.endswith("/") or target.is_dir()):
-            target /= posixpath.basename(source)
-        return await self._fetch(sftp, source, target)
+    """Copies a file or a directory from the other host."""
 
-    async def _fetch(self, sftp: "SFTPClient", source: str, target: Path) -> int:
-        if await sftp.isdir(source):
-            target.mkdir(parents=True, exist_ok=True)
-            count = 0
-            for name in await sftp.listdir(source):
-                # The host chooses these names and links, and none may lead outside.
-                below = posixpath.join(source, name)
-                is_linked_folder = await sftp.islink(below) and not await sftp.isfile(below)
-                if name not in ("", ".", "..") and "/" not in name and not is_linked_folder:
-                    count += await self._fetch(sftp, below, target / name)
-            return count
-        target.parent.mkdir(parents=True, exist_ok=True)
-        draft = target.with_name(_draft_name())
-        try:
-            await sftp.get(source, draft, preserve=True, follow_symlinks=True)
-            draft.chmod(draft.stat().st_mode & 0o777)
-            os.replace(draft, target)
-        finally:
-            draft.unlink(missing_ok=True)
+    async def transfer(self, sftp: "SFTPClient", context: StepContext) -> int:
+        source = _remote_path(self.source)
+        target = context.path(self.destination)
+        is_file = not await sftp.isdir(source)
+        if is_file and (self.destination.endswith("/") or target.is_dir()):
+            target /= posixpath.basename(source)
+        return await _download(sftp, source, target)
+
+
+async def _download(sftp: "SFTPClient", source: str, target: Path) -> int:
+    """Download a file or a whole directory, and return the number of files."""
+    if not await sftp.isdir(source):
+        await _download_file(sftp, source, target)
         return 1
+    target.mkdir(parents=True, exist_ok=True)
+    file_count = 0
+    for name in await sftp.listdir(source):
+        # The host chooses these names and links, and none of them may lead outside.
+        remote_path = posixpath.join(source, name)
+        is_link_to_non_file = await sftp.islink(remote_path) and not await sftp.isfile(remote_path)
+        is_plain_name = name not in ("", ".", "..") and "/" not in name
+        if is_plain_name and not is_link_to_non_file:
+            file_count += await _download(sftp, remote_path, target / name)
+    return file_count
+
+
+async def _download_file(sftp: "SFTPClient", source: str, target: Path) -> None:
+    target.parent.mkdir(parents=True, exist_ok=True)
+    temporary_path = target.with_name(_temporary_name())
+    try:
+        await sftp.get(source, temporary_path, preserve=True, follow_symlinks=True)
+        # This drops the setuid, setgid and sticky bits.
+        temporary_path.chmod(temporary_path.stat().st_mode & 0o777)
+        os.replace(temporary_path, target)
+    finally:
+        temporary_path.unlink(missing_ok=True)
+
+
+def _remote_path(path: str) -> str:
+    """Drop a leading `~`. SFTP does not expand it, and starts a relative path at home anyway."""
+    return "." if path == "~" else path.removeprefix("~/")
+
+
+def _temporary_name() -> str:
+    """Return a name for a file in transit, which gets its real name only once it is complete."""
+    return f".kubedag-{secrets.token_hex(6)}"

@@ -1,4 +1,4 @@
-"""`dag.run` and `dag.enqueue`: another DAG as a step, once or for each item of `parallel`."""
+"""Implements `dag.run` and `dag.enqueue`, which start another DAG once or for each item."""
 
 import json
 import re
@@ -11,18 +11,22 @@ from kubedag_runner.errors import KubedagError, StepFailed
 from kubedag_runner.names import is_file_name
 from kubedag_runner.records.record import Phase, RunRecord
 from kubedag_runner.steps.contract import Action, StepContext, SubRun
-from kubedag_runner.steps.fanout import check_size, fan_out
+from kubedag_runner.steps.fanout import check_item_count, fan_out
+from kubedag_runner.steps.results import captures_stdout, print_line
 from kubedag_runner.values.arguments import Arguments, from_value, numbered, split_words
 from kubedag_runner.values.references import expand, expand_all
 from kubedag_runner.values.scope import VARIABLE, Scope
 from kubedag_runner.values.text import as_text, parse_json
 from kubedag_runner.workflow.fields import Filled
+from kubedag_runner.workflow.step import Step
 
-_TOKEN = re.compile(r'"([^"]*)"|([^\s,;|]+)')
-_ONE_REFERENCE = re.compile(r"\$\{[^{}]*\}|\$\w+")
+_ITEM_IN_TEXT = re.compile(r'"([^"]*)"|([^\s,;|]+)')
+_SINGLE_REFERENCE = re.compile(r"\$\{[^{}]*\}|\$\w+")
+_STRUCTURED_ITEM = rf"\s*([{{\[]|{VARIABLE}=)"
+"""The start of an item that is JSON or `NAME=value`, and so holds parameters of its own."""
 
 
-def _same_namespace(name: str) -> str:
+def _check_same_namespace(name: str) -> str:
     if "/" in name and not is_file_name(name):
         raise ValueError(
             f'"{name}" names another namespace, and a sub-DAG must be in its caller\'s. '
@@ -31,112 +35,159 @@ def _same_namespace(name: str) -> str:
     return name
 
 
-class _SubDAG(Action):
+class _SubDAGAction(Action):
+    """Works out which runs a step asks for, from its `with` and its `parallel`."""
+
     verbatim: ClassVar = frozenset({"dag", "params"})
 
-    dag: Annotated[Filled, AfterValidator(_same_namespace)] = Field(description="The DAG's name.")
+    dag: Annotated[Filled, AfterValidator(_check_same_namespace)] = Field(
+        description="The DAG's name."
+    )
     params: Any = Field(None, description="Its parameters: a mapping, a sequence or `A=1 B=2`.")
 
-    def requests(self, running: StepContext) -> list[SubRun]:
-        """Items that lead to the same call make one run."""
-        step, scope = running.step, running.scope
-        items = map(as_text, _items(step.parallel.items, scope)) if step.parallel else [None]
-        requests = []
-        for item in items:
-            seen = scope if item is None else scope.with_env({"ITEM": item})
-            selector = {expand(k, seen): expand(v, seen) for k, v in step.worker_selector.items()}
-            requests.append(replace(self.request(scope, item), selector=selector))
-        return list({(each.dag, str(each.arguments)): each for each in requests}.values())
+    def sub_runs(self, context: StepContext) -> list[SubRun]:
+        """Return the runs to start. Items that lead to the same call share one run."""
+        step = context.step
+        items: list[str | None] = [None]
+        if step.parallel:
+            items = [as_text(item) for item in _expand_items(step.parallel.items, context.scope)]
 
-    def request(self, scope: Scope, item: str | None) -> SubRun:
-        scope = scope if item is None else scope.with_env({"ITEM": item})
+        sub_runs_by_call = {}
+        for item in items:
+            item_scope = _with_item(context.scope, item)
+            selector = {
+                expand(label, item_scope): expand(value, item_scope)
+                for label, value in step.worker_selector.items()
+            }
+            sub_run = replace(self.sub_run_for_item(context.scope, item), selector=selector)
+            sub_runs_by_call[sub_run.dag, str(sub_run.arguments)] = sub_run
+        return list(sub_runs_by_call.values())
+
+    def sub_run_for_item(self, scope: Scope, item: str | None) -> SubRun:
+        """Return the run for one item, or for None the only run of a step without `parallel`."""
+        scope = _with_item(scope, item)
         try:
-            dag = _same_namespace(expand(self.dag, scope).strip())
+            dag = _check_same_namespace(expand(self.dag, scope).strip())
         except ValueError as error:
             raise KubedagError(f"{error}.") from None
+
         if self.params is not None:
-            return SubRun(dag, _arguments(self.params, scope), item)
-        if item is None:
-            return SubRun(dag, Arguments())
-        is_structured = re.match(rf"\s*([{{\[]|{VARIABLE}=)", item)
-        return SubRun(dag, from_value(item) if is_structured else Arguments({"1": item}), item)
+            arguments = _expand_arguments(self.params, scope)
+        elif item is None:
+            arguments = Arguments()
+        elif re.match(_STRUCTURED_ITEM, item):
+            arguments = from_value(item)
+        else:
+            arguments = Arguments({"1": item})
+        return SubRun(dag, arguments, item)
 
 
-def _arguments(params: Any, scope: Scope) -> Arguments:
-    """Text is split into words before references are expanded, so that a value stays one value."""
-    if isinstance(params, str) and isinstance(structured := parse_json(params), dict | list):
-        params = structured
+class Call(_SubDAGAction):
+    """Runs a sub-DAG and waits for it. This is `dag.run`."""
+
+    async def run(self, context: StepContext) -> None:
+        sub_runs = self.sub_runs(context)
+        records = await fan_out(sub_runs, _max_concurrent(context.step), context.call)
+        results = [
+            _describe_run(sub_run, record)
+            for sub_run, record in zip(sub_runs, records, strict=True)
+        ]
+        failed = [record for record in records if not record.phase.is_success]
+
+        if context.step.parallel:
+            outputs = [record.outputs for record in records if record.phase.is_success]
+            summary = {"total": len(records), "succeeded": len(outputs), "failed": len(failed)}
+            _print_result(context, {"summary": summary, "results": results, "outputs": outputs})
+        else:
+            _print_result(context, results[0])
+            context.publish(records[0].published)
+
+        if failed:
+            message = f"{failed[0].dag}: {failed[0].message}"
+            if context.step.parallel:
+                message = f"{len(failed)} of {len(records)} sub-DAG runs failed. {message}"
+            raise StepFailed(message)
+        if any(record.phase is Phase.PARTIALLY_SUCCEEDED for record in records):
+            context.succeed_partially()
+
+
+class Enqueue(_SubDAGAction):
+    """Queues an independent run of a DAG, and does not wait for it. This is `dag.enqueue`."""
+
+    queue: str = Field("", description="The queue to wait in. The default is the DAG's own.")
+
+    async def run(self, context: StepContext) -> None:
+        async def enqueue(sub_run: SubRun) -> dict[str, Any]:
+            return await context.enqueue(sub_run, self.queue)
+
+        runs = await fan_out(self.sub_runs(context), _max_concurrent(context.step), enqueue)
+        if context.step.parallel:
+            new_runs = [run for run in runs if not run["alreadyExists"]]
+            summary = {"total": len(runs), "queued": len(new_runs)}
+            _print_result(context, {"summary": summary, "runs": runs})
+        else:
+            _print_result(context, runs[0])
+
+
+def _max_concurrent(step: Step) -> int:
+    return step.parallel.max_concurrent if step.parallel else 1
+
+
+def _with_item(scope: Scope, item: str | None) -> Scope:
+    return scope if item is None else scope.with_env({"ITEM": item})
+
+
+def _expand_arguments(params: Any, scope: Scope) -> Arguments:
+    """Expand the step's `params`.
+
+    Text is parsed or split into words before its references are expanded, so that a value stays one
+    value. The exception is text that is one reference, which stands for all the parameters.
+    """
     if not isinstance(params, str):
         return from_value(expand_all(params, scope))
-    if _ONE_REFERENCE.fullmatch(params.strip()):
+    parsed = parse_json(params)
+    if isinstance(parsed, dict | list):
+        return from_value(expand_all(parsed, scope))
+    if _SINGLE_REFERENCE.fullmatch(params.strip()):
         return from_value(expand(params.strip(), scope))
-    return Arguments(numbered((name, expand(text, scope)) for name, text in split_words(params)))
+    words = [(name, expand(text, scope)) for name, text in split_words(params)]
+    return Arguments(numbered(words))
 
 
-def _items(source: Any, scope: Scope) -> list[Any]:
+def _expand_items(source: Any, scope: Scope) -> list[Any]:
+    """Return the items of `parallel`, which is a list or text that stands for one."""
     items = expand_all(source, scope)
     if isinstance(items, str):
-        structured = parse_json(items)
-        if isinstance(structured, dict | list):
-            items = structured if isinstance(structured, list) else [structured]
-        else:
-            items = [quoted or bare for quoted, bare in _TOKEN.findall(items) if quoted or bare]
+        items = _parse_items(items)
     if not items:
         raise KubedagError("parallel has no items.")
-    check_size(items)
+    check_item_count(items)
     return list(items)
 
 
-def _print(running: StepContext, value: Any) -> None:
-    """The result is for whoever captures it. In a log it would only repeat the sub-DAG's lines."""
-    step = running.step
-    if step.output.model_fields_set or step.stdout.model_fields_set or step.output_schema:
-        running.launch.stdout(
-            json.dumps(value, indent=2, ensure_ascii=False).encode(errors="replace") + b"\n"
-        )
+def _parse_items(text: str) -> list[Any]:
+    """Read a JSON array, one JSON object, or words between spaces, commas, semicolons or bars."""
+    parsed = parse_json(text)
+    if isinstance(parsed, list):
+        return parsed
+    if isinstance(parsed, dict):
+        return [parsed]
+    words = [quoted or bare for quoted, bare in _ITEM_IN_TEXT.findall(text)]
+    return [word for word in words if word]
 
 
-def _result(request: SubRun, run: RunRecord) -> dict[str, Any]:
+def _describe_run(sub_run: SubRun, record: RunRecord) -> dict[str, Any]:
     return {
-        "name": run.dag,
-        "dagRunId": run.run_id,
-        "params": str(request.arguments),
-        "outputs": run.outputs,
-        "outputValues": run.published,
-        "status": run.phase.word,
+        "name": record.dag,
+        "dagRunId": record.run_id,
+        "params": str(sub_run.arguments),
+        "outputs": record.outputs,
+        "outputValues": record.published,
+        "status": record.phase.word,
     }
 
 
-class Call(_SubDAG):
-    async def run(self, running: StepContext) -> None:
-        requests, parallel = self.requests(running), running.step.parallel
-        runs = await fan_out(requests, parallel.max_concurrent if parallel else 1, running.call)
-        results = [_result(request, run) for request, run in zip(requests, runs, strict=True)]
-        failed = [run for run in runs if not run.phase.is_success]
-        if parallel:
-            counts = {
-                "total": len(runs),
-                "succeeded": len(runs) - len(failed),
-                "failed": len(failed),
-            }
-            outputs = [run.outputs for run in runs if run.phase.is_success]
-            _print(running, {"summary": counts, "results": results, "outputs": outputs})
-        else:
-            _print(running, results[0])
-            running.publish(runs[0].published)
-        if failed:
-            count = f"{len(failed)} of {len(runs)} sub-DAG runs failed. " if parallel else ""
-            raise StepFailed(f"{count}{failed[0].dag}: {failed[0].message}")
-        if any(run.phase is Phase.PARTIALLY_SUCCEEDED for run in runs):
-            running.succeed_partially()
-
-
-class Enqueue(_SubDAG):
-    queue: str = Field("", description="The queue to wait in. The default is the DAG's own.")
-
-    async def run(self, running: StepContext) -> None:
-        requests, parallel = self.requests(running), running.step.parallel
-        at_once = parallel.max_concurrent if parallel else 1
-        runs = await fan_out(requests, at_once, lambda each: running.enqueue(each, self.queue))
-        counts = {"total": len(runs), "queued": sum(not run["alreadyExists"] for run in runs)}
-        _print(running, {"summary": counts, "runs": runs} if parallel else runs[0])
+def _print_result(context: StepContext, result: Any) -> None:
+    """Print the result if the step captures it. In a log it would repeat the sub-DAG's lines."""
+    if captures_stdout(context.step):
+        print_line(context, json.dumps(result, indent=2, ensure_ascii=False))

@@ -1,4 +1,4 @@
-"""`template.render`: a Go template over some data."""
+"""Implements `template.render`."""
 
 from typing import Annotated, Any, ClassVar, Self
 
@@ -12,6 +12,8 @@ from kubedag_runner.workflow.fields import matching
 
 
 class Render(Action):
+    """Renders a Go template with some data, to stdout or to a file."""
+
     verbatim: ClassVar = frozenset({"template", "template_ref"})
 
     template: str = Field("", description="The template. References in it stay as they are.")
@@ -22,19 +24,28 @@ class Render(Action):
     output: str = Field("", description="A file to write, in place of stdout.")
 
     @model_validator(mode="after")
-    def _has_one_template(self) -> Self:
+    def _check_one_template(self) -> Self:
         if bool(self.template) == bool(self.template_ref):
             raise ValueError("give either template or template_ref")
         return self
 
-    async def run(self, running: StepContext) -> None:
+    async def run(self, context: StepContext) -> None:
         from kubedag_runner.templates import worker
 
-        if not (text := self.template or running.scope.lookup(self.template_ref[2:-1])):
-            raise KubedagError(f"with.template_ref: {self.template_ref} has no value.")
-        result = (await in_thread(worker.call, "render", text, self.data)).encode(errors="replace")
+        rendered = await in_thread(worker.call, "render", self._template_text(context), self.data)
+        content = rendered.encode(errors="replace")
         if self.output:
-            (path := running.path(self.output)).parent.mkdir(parents=True, exist_ok=True)
-            write_atomically(path, result)
+            path = context.path(self.output)
+            path.parent.mkdir(parents=True, exist_ok=True)
+            write_atomically(path, content)
         else:
-            running.launch.stdout(result)
+            context.launch.stdout(content)
+
+    def _template_text(self, context: StepContext) -> str:
+        if self.template:
+            return self.template
+        reference = self.template_ref.removeprefix("${").removesuffix("}")
+        text = context.scope.lookup(reference)
+        if not text:
+            raise KubedagError(f"with.template_ref: {self.template_ref} has no value.")
+        return text

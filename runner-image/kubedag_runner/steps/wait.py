@@ -1,4 +1,4 @@
-"""`wait.*`: for a time, a file or a server. The step's `timeout_sec` is the limit."""
+"""Implements `wait.*`. These steps have no limit of their own: the step's `timeout_sec` is one."""
 
 import asyncio
 import time
@@ -8,74 +8,94 @@ from pydantic import AfterValidator, AwareDatetime, Field
 
 from kubedag_runner.errors import KubedagError
 from kubedag_runner.steps.contract import Action, StepContext
-from kubedag_runner.steps.http import Body, Headers, Method, Url, exchange
+from kubedag_runner.steps.http import Body, Headers, Method, Url, send_request
 from kubedag_runner.workflow.fields import Filled, Text, seconds_in
 
-_SHORTEST_PAUSE = 0.01
-_LONGEST_SLEEP = 60
+_MIN_POLL_SECONDS = 0.01
+_MAX_SLEEP_SECONDS = 60
 
 
-def _span(text: str) -> str:
+def _check_duration(text: str) -> str:
     seconds_in(text)
     return text
 
 
-Span = Annotated[Text, AfterValidator(_span)]
+DurationText = Annotated[Text, AfterValidator(_check_duration)]
 
 
 class Duration(Action):
-    duration: Span = Field(description="Such as 30s or 1h30m.")
+    """Waits for a length of time."""
 
-    async def run(self, running: StepContext) -> None:
+    duration: DurationText = Field(description="Such as 30s or 1h30m.")
+
+    async def run(self, context: StepContext) -> None:
         await asyncio.sleep(seconds_in(self.duration))
 
 
 class Until(Action):
+    """Waits until a point in time."""
+
     until: AwareDatetime = Field(description="Such as 2030-01-31T09:30:00Z.")
 
-    async def run(self, running: StepContext) -> None:
-        # In short sleeps, because a laptop's timers stand still while its lid is closed.
-        while (left := self.until.timestamp() - time.time()) > 0:
-            await asyncio.sleep(min(left, _LONGEST_SLEEP))
+    async def run(self, context: StepContext) -> None:
+        # The sleeps are short, because a laptop's timers stand still while its lid is closed.
+        while True:
+            remaining_seconds = self.until.timestamp() - time.time()
+            if remaining_seconds <= 0:
+                return
+            await asyncio.sleep(min(remaining_seconds, _MAX_SLEEP_SECONDS))
 
 
-class _Polling(Action):
-    poll_interval: Span = Field("1s", description="The pause between two looks.")
+class _PollingAction(Action):
+    poll_interval: DurationText = Field("1s", description="The pause between two looks.")
 
-    async def pause(self) -> None:
-        await asyncio.sleep(max(seconds_in(self.poll_interval), _SHORTEST_PAUSE))
+    async def sleep_until_next_poll(self) -> None:
+        await asyncio.sleep(max(seconds_in(self.poll_interval), _MIN_POLL_SECONDS))
 
 
-class File(_Polling):
+class File(_PollingAction):
+    """Waits until a path exists, or until it is gone."""
+
     path: Filled = Field(description="A file or a directory.")
     state: Literal["exists", "missing"] = Field("exists", description="What to wait for.")
 
-    async def run(self, running: StepContext) -> None:
-        while running.path(self.path).exists() != (self.state == "exists"):
-            await self.pause()
+    async def run(self, context: StepContext) -> None:
+        should_exist = self.state == "exists"
+        while context.path(self.path).exists() != should_exist:
+            await self.sleep_until_next_poll()
 
 
-class Http(_Polling):
+class Http(_PollingAction):
+    """Waits until a URL answers with a given status."""
+
     url: Url = Field(description="What to ask.")
     method: Method = Field("GET", description="Such as HEAD.")
     status: int = Field(200, ge=100, le=599, description="The status to wait for.")
     headers: Headers = Field({}, description="By name.")
     body: Body = Field("", description="Sent with each request.")
-    request_timeout: Span = Field("10s", description="For one request.")
+    request_timeout: DurationText = Field("10s", description="For one request.")
 
-    async def run(self, running: StepContext) -> None:
-        options = {"headers": self.headers, "data": self.body.encode(errors="replace") or None}
-        told = ""
+    async def run(self, context: StepContext) -> None:
+        last_problem = ""
         while True:
-            try:
-                async with exchange(
-                    self.method, self.url, seconds_in(self.request_timeout), **options
-                ) as response:
-                    if response.status == self.status:
-                        return
-                    state = f"The status is {response.status}."
-            except KubedagError as error:
-                state = str(error)
-            if state != told:
-                running.launch.stderr(f"Not ready. {(told := state)}\n".encode(errors="replace"))
-            await self.pause()
+            problem = await self._probe()
+            if problem is None:
+                return
+            if problem != last_problem:
+                context.launch.stderr(f"Not ready. {problem}\n".encode(errors="replace"))
+                last_problem = problem
+            await self.sleep_until_next_poll()
+
+    async def _probe(self) -> str | None:
+        """Send one request. Return why the server is not ready, or None if it is."""
+        timeout_seconds = seconds_in(self.request_timeout)
+        body = self.body.encode(errors="replace") or None
+        try:
+            async with send_request(
+                self.method, self.url, timeout_seconds, headers=self.headers, data=body
+            ) as response:
+                if response.status == self.status:
+                    return None
+                return f"The status is {response.status}."
+        except KubedagError as error:
+            return str(error)

@@ -1,0 +1,75 @@
+"""Declares the `namespace` commands."""
+
+from argparse import ArgumentParser
+
+from kubedag.cli.grammar.options import (
+    CommandGroup,
+    add_default_working_dir_option,
+    add_output_option,
+    add_path_argument,
+)
+
+_ROLES = ("viewer", "operator", "manager", "editor", "admin")
+_SUBJECT_OPTIONS = {
+    "--user": "a user",
+    "--group": "a group",
+    "--service-account": "NAME or NAMESPACE/NAME",
+}
+
+
+def add_commands(commands: CommandGroup) -> None:
+    group = commands.add_group(
+        "namespace",
+        "Manage namespaces",
+        examples=["list", "grant team-alpha viewer --user auditor"],
+    )
+    list_parser = group.add(
+        "list", "List those that you may see", handler="namespaces.list_namespaces", examples=[""]
+    )
+    add_output_option(list_parser)
+    _add_command(group, "get", "Show its settings and roles", "-o yaml")
+
+    create = _add_command(
+        group, "create", "Create one", '--description "Team Alpha" --default-queue main'
+    )
+    _add_settings_options(create)
+    update = _add_command(
+        group, "update", "Change its settings", "--default-working-dir /data/team-alpha"
+    )
+    _add_settings_options(update)
+    _add_command(group, "delete", "Delete one that has no DAGs and no history", "")
+
+    set_base_config = _add_command(
+        group, "set-base-config", "Set what all its DAGs inherit", "--from-file base.yaml"
+    )
+    source = set_base_config.add_mutually_exclusive_group(required=True)
+    add_path_argument(source, "--from-file", metavar="FILE", help="the base config")
+    source.add_argument("--unset", action="store_true", help="go back to the global one")
+
+    grant = _add_command(group, "grant", "Give a role in it", "manager --group alpha-developers")
+    _add_role_arguments(grant)
+    revoke = _add_command(group, "revoke", "Take a role away", "manager --group alpha-developers")
+    _add_role_arguments(revoke)
+
+
+def _add_command(group: CommandGroup, name: str, summary: str, example: str) -> ArgumentParser:
+    """Add a command whose first argument is the name of a namespace."""
+    function = name.replace("-", "_")
+    parser = group.add(
+        name, summary, handler=f"namespaces.{function}", examples=[f"team-alpha {example}"]
+    )
+    add_output_option(parser)
+    parser.add_argument("name", metavar="NAME", help="the namespace")
+    return parser
+
+
+def _add_settings_options(parser: ArgumentParser) -> None:
+    parser.add_argument("--description", help="whose namespace it is")
+    parser.add_argument("--default-queue", metavar="QUEUE", help="for a DAG that names none")
+    add_default_working_dir_option(parser)
+
+
+def _add_role_arguments(parser: ArgumentParser) -> None:
+    parser.add_argument("role", metavar="ROLE", choices=_ROLES, help=", ".join(_ROLES))
+    for option, help_text in _SUBJECT_OPTIONS.items():
+        parser.add_argument(option, action="append", default=[], metavar="NAME", help=help_text)

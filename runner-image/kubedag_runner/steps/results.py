@@ -1,0 +1,21 @@
+"""Reports a step's result in the ways that several step types share."""
+
+from kubedag_runner.errors import StepFailed
+from kubedag_runner.steps.contract import StepContext
+from kubedag_runner.workflow.step import Step
+
+
+def check_exit_code(exit_code: int) -> None:
+    """Fail the step with a command's exit code, unless that is 0."""
+    if exit_code:
+        raise StepFailed(f"exit code {exit_code}", exit_code)
+
+
+def print_line(context: StepContext, text: str) -> None:
+    """Write text and a line break to the step's stdout."""
+    context.launch.stdout(f"{text}\n".encode(errors="replace"))
+
+
+def captures_stdout(step: Step) -> bool:
+    """Return whether the step does more with its stdout than log it."""
+    return bool(step.output.model_fields_set or step.stdout.model_fields_set or step.output_schema)
