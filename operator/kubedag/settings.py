@@ -17,19 +17,22 @@ PATH = Path("/etc/kubedag/settings.json")
 API_AUDIENCE = "kubedag"
 """A token made for this audience opens the REST API, and not Kubernetes."""
 
-_UNITS = {"": 1, "Ki": 2**10, "Mi": 2**20, "Gi": 2**30, "Ti": 2**40}
+_BYTES_PER_UNIT = {"": 1, "Ki": 2**10, "Mi": 2**20, "Gi": 2**30, "Ti": 2**40}
 
 
-def _bytes(size: Any) -> Any:
-    found = re.fullmatch(r"(\d+)([KMGT]i|)", str(size))
-    return int(found[1]) * _UNITS[found[2]] if found else size
+def _parse_size(size: Any) -> Any:
+    """Turn a quantity such as `2Gi` into bytes. Anything else is left for pydantic to refuse."""
+    match = re.fullmatch(r"(?P<number>\d+)(?P<unit>[KMGT]i|)", str(size))
+    if not match:
+        return size
+    return int(match["number"]) * _BYTES_PER_UNIT[match["unit"]]
 
 
-Size = Annotated[int, BeforeValidator(_bytes)]
+Size = Annotated[int, BeforeValidator(_parse_size)]
 
 
 class ServerAccess(ApiModel):
-    """How pods reach the run store, and what they may put there."""
+    """How pods and the operator reach the server, and how much a pod may store there."""
 
     url: str = "http://kubedag.kubedag-system.svc"
     ca: str = ""
@@ -38,11 +41,15 @@ class ServerAccess(ApiModel):
     delivery_seconds: int = StoreSettings.delivery_seconds
 
     def for_runner(self) -> StoreSettings:
-        sizes = self.max_run_size, self.max_workspace_size
-        return StoreSettings(self.url, self.ca, *sizes, self.delivery_seconds)
+        """Return the same settings in the form that a runner gets as an argument."""
+        return StoreSettings(
+            self.url, self.ca, self.max_run_size, self.max_workspace_size, self.delivery_seconds
+        )
 
 
 class Bucket(ApiModel):
+    """The S3 bucket of the run store. Without a name, the store is on a volume."""
+
     bucket: str = ""
     prefix: str = ""
     endpoint: str = ""
@@ -50,6 +57,8 @@ class Bucket(ApiModel):
 
 
 class RunnerSettings(ApiModel):
+    """The defaults and limits for runs' pods: the chart's `runner` values."""
+
     image: str
     image_pull_policy: str = "IfNotPresent"
     image_pull_secrets: list[dict[str, str]] = []
@@ -63,26 +72,32 @@ class RunnerSettings(ApiModel):
 
 
 class Audit(ApiModel):
+    """The chart's `audit` values."""
+
     retention_days: int = 365
 
 
 class Agent(ApiModel):
+    """The chart's `agent` values, without the key, which is in a Secret."""
+
     provider: Literal["anthropic", "openai"] = "anthropic"
     model: str = ""
-    """Without one there is no agent."""
+    """Without a model there is no agent."""
     base_url: str = ""
 
 
 class Settings(ApiModel):
+    """All settings. The operator and the server read them once, at start-up."""
+
     namespace: str
-    """Where the control plane runs."""
+    """The namespace in which the control plane runs."""
     runner: RunnerSettings
     base_config: dict[str, Any] = {}
     global_role_bindings: list[RoleBinding] = []
     time_zone: str = "UTC"
     github_mirror: str = ""
     git_sync: GitSync = GitSync()
-    """For `default`, where its Namespace has none."""
+    """Git sync for the namespace `default`, unless its Namespace has its own."""
     allow_plain_http_git: bool = False
     audit: Audit = Audit()
     agent: Agent = Agent()

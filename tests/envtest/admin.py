@@ -77,10 +77,11 @@ class Admin:
         """Return a context manager for a KubernetesClient that has this token."""
         return connect(self.kubeconfig(token, url))
 
-    def new_proxy(self):
-        """Return a context manager for an HTTPS proxy in front of the API server."""
+    def new_proxy(self, tls=True):
+        """Return a context manager for a proxy in front of the API server. Plain HTTP is faster."""
         server = self.apiserver
-        return ApiProxy(server.url, server.client_tls(), (server.certificate_file, server.key_file))
+        certificate = (server.certificate_file, server.key_file) if tls else None
+        return ApiProxy(server.url, server.client_tls(), certificate)
 
     @asynccontextmanager
     async def connect_component(self, component, proxy):

@@ -71,7 +71,7 @@ async def operator(admin, settings, clock, tmp_path):
     """The running operator. `operator.proxy` lies between it and the API server."""
     from tests.envtest.operator import RunningOperator
 
-    async with admin.new_proxy() as proxy:
+    async with admin.new_proxy(tls=False) as proxy:
         running = RunningOperator(admin, proxy, settings, clock, tmp_path)
         try:
             await running.start()

@@ -129,7 +129,7 @@ def free_port():
 
 def self_signed(folder, name):
     """A certificate and its key, for a name such as `IP:127.0.0.1` or `DNS:host`."""
-    request = "req -x509 -newkey rsa:2048 -nodes -keyout tls.key -out tls.crt -subj /CN=test"
+    request = "req -x509 -newkey ec -pkeyopt ec_paramgen_curve:P-256 -nodes -keyout tls.key -out tls.crt -subj /CN=test"
     run("openssl", *request.split(), "-addext", f"subjectAltName={name}", cwd=folder)
     return folder / "tls.crt", folder / "tls.key"
 

@@ -1,1 +1,1 @@
-"""The one package that talks to Kubernetes."""
+"""The Kubernetes client, and the informer, work queue and Lease that are built on it."""

@@ -1,10 +1,11 @@
-"""Calls to the API server, with manifests as plain data."""
+"""The client for the Kubernetes API. Objects are passed and returned as plain manifests."""
 
 import json
 import os
 from collections.abc import AsyncIterator, Callable, Mapping
 from contextlib import asynccontextmanager
 from functools import partial
+from http import HTTPStatus
 from typing import Any
 from urllib.parse import urlencode
 
@@ -18,46 +19,48 @@ from kubedag_runner.errors import KubedagError, may_be_starting_up
 from kubedag_runner.values.text import parse_json
 
 _FIELD_MANAGER = "kubedag"
-_TIMEOUT = 30
-_CONNECT_TIMEOUT = 10
+_READ_TIMEOUT_SECONDS = 30
+_CONNECT_TIMEOUT_SECONDS = 10
 _WATCH_SECONDS = 300
-_PAGE = 500
+_STREAM_TIMEOUT_SECONDS = _WATCH_SECONDS + 30
+_PAGE_SIZE = 500
+_MAX_ERROR_CHARACTERS = 200
+_JSON_HEADERS = {"Accept": "application/json", "Content-Type": "application/json"}
+_REJECTION_CODES = (400, 403, 404, 409, 413, 422)
 
 Query = Mapping[str, Any]
+"""Query parameters. An empty value is left out, and a list repeats its parameter."""
 
 
 class ApiError(Exception):
-    """The code is 0 where the API server did not answer."""
+    """An error status from the API server. The code is 0 if it did not answer."""
 
     def __init__(self, code: int, message: str, body: Manifest | None = None) -> None:
         super().__init__(message)
-        self.code, self.message, self.body = code, message, body or {}
+        self.code = code
+        self.message = message
+        self.body = body or {}
 
     @property
     def is_rejection(self) -> bool:
-        """And not about the state of the API server, or of the control plane's own rights."""
-        is_refusal = self.code in (400, 403, 404, 409, 413, 422)
-        return is_refusal and not may_be_starting_up(self.code, self.message)
+        """Whether the request is at fault, not the API server or the control plane's own rights."""
+        return self.code in _REJECTION_CODES and not may_be_starting_up(self.code, self.message)
 
 
 @asynccontextmanager
 async def connect(
     kubeconfig: str | None = None, context: str | None = None
 ) -> AsyncIterator["KubernetesClient"]:
-    """Through the kubeconfig, or in a pod that has none as its service account."""
+    """Connect through a kubeconfig or, in a pod that has none, as its service account."""
     configuration = client.Configuration()
     paths = kubeconfig or os.environ.get("KUBECONFIG") or "~/.kube/config"
-    has_file = any(os.path.isfile(os.path.expanduser(each)) for each in paths.split(os.pathsep))
+    has_file = any(os.path.isfile(os.path.expanduser(path)) for path in paths.split(os.pathsep))
+    is_in_pod = "KUBERNETES_SERVICE_HOST" in os.environ
     try:
         if has_file:
             await config.load_kube_config(paths, context, configuration, persist_config=False)
-        elif "KUBERNETES_SERVICE_HOST" in os.environ and not kubeconfig:
-            # At each request. The library would send a revoked token for up to a minute.
-            read_token = partial(config.load_incluster_config, try_refresh_token=False)
-            read_token(configuration)
-            configuration.refresh_api_key_hook = read_token
-            # aiohttp would look for a proxy and a netrc file in a thread, at each request.
-            configuration.client_session_kwargs = {"trust_env": False}
+        elif is_in_pod and not kubeconfig:
+            _use_service_account(configuration)
         else:
             raise FileNotFoundError("there is no such file")
         api = client.ApiClient(configuration)
@@ -68,92 +71,54 @@ async def connect(
         yield KubernetesClient(api)
 
 
+def _use_service_account(configuration: Any) -> None:
+    # The token is read at each request. The library would send a revoked one for up to a minute.
+    read_token = partial(config.load_incluster_config, try_refresh_token=False)
+    read_token(configuration)
+    configuration.refresh_api_key_hook = read_token
+    # aiohttp would look for a proxy and a netrc file in a thread, at each request.
+    configuration.client_session_kwargs = {"trust_env": False}
+
+
 class KubernetesClient:
+    """One connection pool to the API server. Every method raises ApiError when a call fails."""
+
     def __init__(self, api: Any, may_write: Callable[[], bool] = lambda: True) -> None:
-        self._api, self._may_write = api, may_write
+        self._api = api
+        self._may_write = may_write
 
     def fenced(self, may_write: Callable[[], bool]) -> "KubernetesClient":
-        """The same connection, which asks just before each write."""
+        """Return a client on the same connections that asks `may_write` just before each write."""
         return KubernetesClient(self._api, may_write)
 
     @property
     def address(self) -> str:
         return str(self._api.configuration.host)
 
-    @asynccontextmanager
-    async def _open(
-        self, method: str, path: str, body: Any, headers: dict[str, str], query: Query, wait: int
-    ) -> AsyncIterator[aiohttp.ClientResponse]:
-        listed = {k: v if isinstance(v, list) else [v] for k, v in query.items() if v}
-        request = await self._api.param_serialize(
-            method,
-            f"{path}?{urlencode(listed, doseq=True)}" if listed else path,
-            header_params={"Accept": "application/json", "Content-Type": "application/json"}
-            | headers,
-            auth_settings=["BearerToken"],
-        )
-        if method != "GET" and not self._may_write():
-            raise ApiError(409, "this replica is no longer the leader")
-        timeout = aiohttp.ClientTimeout(sock_connect=_CONNECT_TIMEOUT, sock_read=wait)
+    async def get(self, kind: Kind, namespace: str, name: str) -> Manifest | None:
+        """Return an object, or None if it does not exist."""
         try:
-            wrapped = await self._api.call_api(*request[:3], body, _request_timeout=timeout)
-            async with wrapped.response as response:
-                if response.status >= 300:
-                    raise _refusal(response.status, await response.read())
-                yield response
-        except (aiohttp.ClientError, TimeoutError) as error:
-            raise ApiError(0, str(error) or "it timed out") from None
+            return await self.request("GET", kind.path(namespace, name))
+        except ApiError as error:
+            if error.code != HTTPStatus.NOT_FOUND:
+                raise
+            return None
 
-    async def request(
-        self, method: str, path: str, body: Any = None, content: str = "json", **query: Any
-    ) -> Manifest:
-        return await self.send(
-            method, path, body, {"Content-Type": f"application/{content}"}, query
-        )
-
-    async def send(
-        self,
-        method: str,
-        path: str,
-        body: Any,
-        headers: dict[str, str],
-        query: Query,
-        wait: int = _TIMEOUT,
-    ) -> Manifest:
-        async with self._open(method, path, body, headers, query, wait) as response:
-            data = await response.read()
-        try:
-            answer: Manifest = json.loads(data or "{}")
-        except ValueError:
-            raise _refusal(0, data) from None
-        return answer
-
-    @asynccontextmanager
-    async def relay(
-        self, method: str, path: str, body: Any, headers: dict[str, str]
-    ) -> AsyncIterator[aiohttp.ClientResponse]:
-        """A request as it stands, with its query in the path."""
-        async with self._open(method, path, body, headers, {}, _WATCH_SECONDS + 30) as response:
-            yield response
-
-    async def stream_bytes(
-        self, path: str, headers: dict[str, str], query: Query, body: Any = None
-    ) -> AsyncIterator[bytes]:
-        async with self._open(
-            "GET" if body is None else "POST", path, body, headers, query, _WATCH_SECONDS + 30
-        ) as response:
-            async for chunk in response.content.iter_any():
-                yield chunk
-
-    async def stream_json_lines(
-        self, path: str, headers: dict[str, str], query: Query, body: Any = None
+    async def list_pages(
+        self, kind: Kind, namespace: str = "", labels: str = "", size: int = _PAGE_SIZE
     ) -> AsyncIterator[Manifest]:
-        """A stream with one JSON document on each line."""
-        held = b""
-        async for chunk in self.stream_bytes(path, headers, query, body):
-            *whole, held = (held + chunk).split(b"\n")
-            for line in filter(None, whole):
-                yield json.loads(line)
+        """Yield a list in pages, so that a large one is never in memory at once."""
+        query = {"labelSelector": labels, "limit": size, "continue": ""}
+        while True:
+            page = await self.send("GET", kind.path(namespace), None, {}, query)
+            yield page
+            query["continue"] = page["metadata"].get("continue", "")
+            if not query["continue"]:
+                return
+
+    async def has_any(self, kind: Kind, namespace: str) -> bool:
+        page = await self.request("GET", kind.path(namespace), limit=1)
+        return bool(page["items"])
 
     async def watch(self, kind: Kind, version: int, labels: str = "") -> AsyncIterator[Manifest]:
         """Yield the events after a resource version, until the watch times out in some minutes."""
@@ -169,54 +134,34 @@ class KubernetesClient:
                 raise ApiError(event["object"]["code"], event["object"]["message"])
             yield event
 
-    async def get(self, kind: Kind, namespace: str, name: str) -> Manifest | None:
-        try:
-            return await self.request("GET", kind.path(namespace, name))
-        except ApiError as error:
-            if error.code != 404:
-                raise
-            return None
-
-    async def list_pages(
-        self, kind: Kind, namespace: str = "", labels: str = "", size: int = _PAGE
-    ) -> AsyncIterator[Manifest]:
-        query = {"labelSelector": labels, "limit": size, "continue": ""}
-        while True:
-            page = await self.request("GET", kind.path(namespace), None, "json", **query)
-            yield page
-            query["continue"] = page["metadata"].get("continue", "")
-            if not query["continue"]:
-                return
-
-    async def has_any(self, kind: Kind, namespace: str) -> bool:
-        return bool((await self.request("GET", kind.path(namespace), limit=1))["items"])
-
     async def create(self, kind: Kind, manifest: Manifest) -> Manifest:
         path = kind.path(manifest["metadata"].get("namespace", ""))
         return await self.request("POST", path, manifest, fieldManager=_FIELD_MANAGER)
 
     async def create_or_get(self, kind: Kind, manifest: Manifest) -> Manifest:
-        """Create it, or else get the one that has its name."""
-        metadata = manifest["metadata"]
+        """Create an object, or return the one that already has its name."""
         try:
             return await self.create(kind, manifest)
         except ApiError as error:
-            if error.code != 409:
+            if error.code != HTTPStatus.CONFLICT:
                 raise
-            return await self.request(
-                "GET", kind.path(metadata.get("namespace", ""), metadata["name"])
-            )
+            return await self.request("GET", _path_of(kind, manifest))
 
     async def apply(self, kind: Kind, manifest: Manifest) -> Manifest:
-        path = kind.path(manifest["metadata"].get("namespace", ""), manifest["metadata"]["name"])
+        """Server-side apply an object, taking over the fields that others have set."""
         return await self.request(
-            "PATCH", path, manifest, "apply-patch+yaml", fieldManager=_FIELD_MANAGER, force="true"
+            "PATCH",
+            _path_of(kind, manifest),
+            manifest,
+            "apply-patch+yaml",
+            fieldManager=_FIELD_MANAGER,
+            force="true",
         )
 
     async def patch(
         self, kind: Kind, namespace: str, name: str, patch: Any, subresource: str = ""
     ) -> Manifest:
-        """A mapping is a merge patch, and a list is a JSON patch."""
+        """Patch an object. A mapping is sent as a merge patch, and a list as a JSON patch."""
         content = "json-patch+json" if isinstance(patch, list) else "merge-patch+json"
         path = kind.path(namespace, name, subresource)
         return await self.request("PATCH", path, patch, content, fieldManager=_FIELD_MANAGER)
@@ -224,27 +169,132 @@ class KubernetesClient:
     async def delete(
         self, kind: Kind, namespace: str, name: str, *, at_once: bool = False, **preconditions: str
     ) -> None:
+        """Delete an object if it exists. The preconditions are `uid` and `resourceVersion`."""
         options: Manifest = {"propagationPolicy": "Background", "preconditions": preconditions}
-        options |= {"gracePeriodSeconds": 0} if at_once else {}
+        if at_once:
+            options["gracePeriodSeconds"] = 0
         try:
             await self.request("DELETE", kind.path(namespace, name), options)
         except ApiError as error:
-            if error.code != 404:
+            if error.code != HTTPStatus.NOT_FOUND:
                 raise
 
+    async def request(
+        self, method: str, path: str, body: Any = None, content: str = "json", **query: Any
+    ) -> Manifest:
+        """Call any path. `content` is the body's media type, without `application/`."""
+        headers = {"Content-Type": f"application/{content}"}
+        return await self.send(method, path, body, headers, query)
 
-def _refusal(code: int, data: bytes) -> ApiError:
-    body = parse_json(text := data.decode(errors="replace"))
-    if isinstance(body, dict):
-        return ApiError(code, str(body.get("message", code)), body)
-    return ApiError(code, " ".join(text[:200].split()))
+    async def send(
+        self,
+        method: str,
+        path: str,
+        body: Any,
+        headers: dict[str, str],
+        query: Query,
+        wait: int = _READ_TIMEOUT_SECONDS,
+    ) -> Manifest:
+        """Call any path with further headers, and wait up to `wait` seconds for its JSON."""
+        async with self._open(method, path, body, headers, query, wait) as response:
+            data = await response.read()
+        try:
+            answer: Manifest = json.loads(data or "{}")
+        except ValueError:
+            raise _parse_error(0, data) from None
+        return answer
+
+    @asynccontextmanager
+    async def relay(
+        self, method: str, path: str, body: Any, headers: dict[str, str]
+    ) -> AsyncIterator[aiohttp.ClientResponse]:
+        """Pass on a request whose query is already in its path, and yield the raw response."""
+        async with self._open(method, path, body, headers, {}, _STREAM_TIMEOUT_SECONDS) as response:
+            yield response
+
+    async def stream_bytes(
+        self, path: str, headers: dict[str, str], query: Query, body: Any = None
+    ) -> AsyncIterator[bytes]:
+        """Yield a response as it arrives. With a body, the request is a POST."""
+        method = "GET" if body is None else "POST"
+        timeout = _STREAM_TIMEOUT_SECONDS
+        async with self._open(method, path, body, headers, query, timeout) as response:
+            async for chunk in response.content.iter_any():
+                yield chunk
+
+    async def stream_json_lines(
+        self, path: str, headers: dict[str, str], query: Query, body: Any = None
+    ) -> AsyncIterator[Manifest]:
+        """Yield the documents of a response that has one JSON document on each line."""
+        partial_line = b""
+        async for chunk in self.stream_bytes(path, headers, query, body):
+            *lines, partial_line = (partial_line + chunk).split(b"\n")
+            for line in lines:
+                if line:
+                    yield json.loads(line)
+
+    @asynccontextmanager
+    async def _open(
+        self,
+        method: str,
+        path: str,
+        body: Any,
+        headers: dict[str, str],
+        query: Query,
+        read_timeout_seconds: int,
+    ) -> AsyncIterator[aiohttp.ClientResponse]:
+        _, url, signed_headers, *_ = await self._api.param_serialize(
+            method,
+            _with_query(path, query),
+            header_params=_JSON_HEADERS | headers,
+            auth_settings=["BearerToken"],
+        )
+        if method != "GET" and not self._may_write():
+            raise ApiError(HTTPStatus.CONFLICT.value, "this replica is no longer the leader")
+        timeout = aiohttp.ClientTimeout(
+            sock_connect=_CONNECT_TIMEOUT_SECONDS, sock_read=read_timeout_seconds
+        )
+        try:
+            wrapped = await self._api.call_api(
+                method, url, signed_headers, body, _request_timeout=timeout
+            )
+            async with wrapped.response as response:
+                if response.status >= HTTPStatus.MULTIPLE_CHOICES:
+                    raise _parse_error(response.status, await response.read())
+                yield response
+        except (aiohttp.ClientError, TimeoutError) as error:
+            raise ApiError(0, str(error) or "it timed out") from None
+
+
+def _path_of(kind: Kind, manifest: Manifest) -> str:
+    metadata = manifest["metadata"]
+    return kind.path(metadata.get("namespace", ""), metadata["name"])
+
+
+def _with_query(path: str, query: Query) -> str:
+    parameters = {name: value for name, value in query.items() if value}
+    return f"{path}?{urlencode(parameters, doseq=True)}" if parameters else path
+
+
+def _parse_error(code: int, data: bytes) -> ApiError:
+    """Read a Kubernetes `Status`, or whatever text a proxy in between has sent."""
+    text = data.decode(errors="replace")
+    status = parse_json(text)
+    if isinstance(status, dict):
+        return ApiError(code, str(status.get("message", code)), status)
+    return ApiError(code, " ".join(text[:_MAX_ERROR_CHARACTERS].split()))
 
 
 def merge_patch(before: Manifest, after: Manifest) -> Manifest:
-    """The merge patch that turns one mapping into another."""
-    patch: Manifest = dict.fromkeys(before.keys() - after.keys())
-    for key, value in after.items():
-        if value != (old := before.get(key)):
-            both_maps = isinstance(value, dict) and isinstance(old, dict)
-            patch[key] = merge_patch(before[key], value) if both_maps else value
+    """Return the JSON merge patch that turns one mapping into another."""
+    removed_keys = before.keys() - after.keys()
+    patch: Manifest = dict.fromkeys(removed_keys, None)
+    for key, new in after.items():
+        old = before.get(key)
+        if new == old:
+            continue
+        if isinstance(old, dict) and isinstance(new, dict):
+            patch[key] = merge_patch(old, new)
+        else:
+            patch[key] = new
     return patch

@@ -1,4 +1,6 @@
-"""Writes DAGs for their authors, and loses nobody's edit."""
+"""Writes DAGs on behalf of their authors, without overwriting anyone else's edit."""
+
+from http import HTTPStatus
 
 from kubedag.cluster import kinds
 from kubedag.cluster.client import ApiError, KubernetesClient
@@ -7,24 +9,30 @@ from kubedag.resources.base import API_VERSION, Manifest
 from kubedag.resources.dag import DAG, TEXT
 from kubedag_runner.errors import KubedagError
 
-_TRIES = 5
+_MAX_CONFLICTS = 5
 
 
 class StaleEditError(KubedagError):
+    """The object has changed since the version that an edit was based on."""
+
     def __init__(self) -> None:
         super().__init__("It has changed since you read it. Read it again, and redo your change.")
 
 
 class DAGClient(Informer[DAG]):
+    """An informer of DAGs that also writes them. Its cache shows each write at once."""
+
     def __init__(self, cluster: KubernetesClient) -> None:
         super().__init__(kinds.DAGS, DAG.for_cache)
         self._cluster = cluster
 
     async def read(self, namespace: str, name: str) -> tuple[DAG | None, str]:
-        """As it is now, with the text that it was last written from."""
-        if not (manifest := await self._cluster.get(kinds.DAGS, namespace, name)):
+        """Fetch a DAG from the API server, with the YAML text that it was last written from."""
+        manifest = await self._cluster.get(kinds.DAGS, namespace, name)
+        if not manifest:
             return None, ""
-        return self._seen(manifest), manifest["metadata"].get("annotations", {}).get(TEXT, "")
+        text = manifest["metadata"].get("annotations", {}).get(TEXT, "")
+        return self._cache_and_parse(manifest), text
 
     async def save(
         self,
@@ -33,53 +41,62 @@ class DAGClient(Informer[DAG]):
         before: DAG | None,
         spec: Manifest,
         text: str | None,
-        marks: dict[str, str] | None = None,
+        annotations: dict[str, str] | None = None,
     ) -> DAG:
-        """Raises Stale unless the DAG is still as `before`. A new status is no change."""
-        added = (marks or {}) | ({TEXT: text} if text else {})
-        if not before:
-            metadata = {"name": name, "namespace": namespace, "annotations": added}
-            manifest = {
-                "apiVersion": API_VERSION,
-                "kind": "DAG",
-                "metadata": metadata,
-                "spec": spec,
+        """Create a DAG if `before` is None, and otherwise replace its spec and its text.
+
+        Raises StaleEditError if the DAG has changed since `before`. A new status is no change.
+        """
+        annotations = dict(annotations or {})
+        if text:
+            annotations[TEXT] = text
+        if before:
+            return await self._replace(before, spec, annotations)
+        manifest = {
+            "apiVersion": API_VERSION,
+            "kind": "DAG",
+            "metadata": {"name": name, "namespace": namespace, "annotations": annotations},
+            "spec": spec,
+        }
+        return self._cache_and_parse(await self._cluster.create(kinds.DAGS, manifest))
+
+    async def _replace(self, before: DAG, spec: Manifest, annotations: dict[str, str]) -> DAG:
+        for _ in range(_MAX_CONFLICTS):
+            current = await self._cluster.get(kinds.DAGS, before.namespace, before.name)
+            if not current or self._cache_and_parse(current).version != before.version:
+                raise StaleEditError
+            kept_annotations = dict(current["metadata"].get("annotations", {}))
+            kept_annotations.pop(TEXT, None)
+            new_values = {
+                "/metadata/resourceVersion": current["metadata"]["resourceVersion"],
+                "/metadata/annotations": kept_annotations | annotations,
+                "/spec": spec,
             }
-            return self._seen(await self._cluster.create(kinds.DAGS, manifest))
-        for _ in range(_TRIES):
-            current = await self._cluster.get(kinds.DAGS, namespace, name)
-            if not current or self._seen(current).version != before.version:
-                break
-            metadata = current["metadata"]
-            kept = {k: v for k, v in metadata.get("annotations", {}).items() if k != TEXT}
-            patch = [
-                {
-                    "op": "add",
-                    "path": "/metadata/resourceVersion",
-                    "value": metadata["resourceVersion"],
-                },
-                {"op": "add", "path": "/metadata/annotations", "value": kept | added},
-                {"op": "add", "path": "/spec", "value": spec},
-            ]
+            patch = [{"op": "add", "path": path, "value": new_values[path]} for path in new_values]
             try:
-                return self._seen(await self._cluster.patch(kinds.DAGS, namespace, name, patch))
+                saved = await self._cluster.patch(kinds.DAGS, before.namespace, before.name, patch)
             except ApiError as error:
-                if error.code != 409:
+                # The conflict may be with a write of the status, so read the DAG again.
+                if error.code != HTTPStatus.CONFLICT:
                     raise
+            else:
+                return self._cache_and_parse(saved)
         raise StaleEditError
 
-    async def annotate(self, dag: DAG, marks: dict[str, str]) -> None:
-        patch = {"metadata": {"annotations": marks}}
+    async def annotate(self, dag: DAG, annotations: dict[str, str]) -> None:
+        patch = {"metadata": {"annotations": annotations}}
         self.update(await self._cluster.patch(kinds.DAGS, dag.namespace, dag.name, patch))
 
     async def delete(self, dag: DAG) -> None:
+        """Delete a DAG. Raises StaleEditError if it has changed since `dag` was read."""
         current = await self._cluster.get(kinds.DAGS, dag.namespace, dag.name)
-        if current and self._seen(current).version != dag.version:
+        if not current:
+            return
+        if self._cache_and_parse(current).version != dag.version:
             raise StaleEditError
-        if current:
-            await self._cluster.delete(kinds.DAGS, dag.namespace, dag.name, uid=dag.metadata.uid)
-            self.remove(current)
+        await self._cluster.delete(kinds.DAGS, dag.namespace, dag.name, uid=dag.metadata.uid)
+        self.remove(current)
 
-    def _seen(self, manifest: Manifest) -> DAG:
+    def _cache_and_parse(self, manifest: Manifest) -> DAG:
         self.update(manifest)
         return DAG.for_cache(manifest)

@@ -6,10 +6,13 @@ from urllib.parse import quote
 from kubedag.resources.base import API_VERSION
 
 _RBAC = "rbac.authorization.k8s.io/v1"
+_ADMISSION = "admissionregistration.k8s.io/v1"
 
 
 @dataclass(frozen=True, slots=True)
 class Kind:
+    """A kind of object, with what is needed to build its URLs."""
+
     api_version: str
     name: str
     plural: str
@@ -23,9 +26,12 @@ class Kind:
         return self.api_version.rpartition("/")[2]
 
     def path(self, namespace: str = "", name: str = "", subresource: str = "") -> str:
-        parts = [*(["namespaces", namespace] if namespace else []), self.plural, name, subresource]
+        """Return the URL path of a collection, an object or a subresource. Names are escaped."""
         root = "apis" if self.group else "api"
-        return "/".join(["", root, self.api_version, *(quote(p, safe="") for p in parts if p)])
+        scope = ["namespaces", namespace] if namespace else []
+        segments = [*scope, self.plural, name, subresource]
+        escaped = "/".join(quote(segment, safe="") for segment in segments if segment)
+        return f"/{root}/{self.api_version}/{escaped}"
 
 
 DAGS = Kind(API_VERSION, "DAG", "dags")
@@ -47,20 +53,12 @@ CLAIMS = Kind("v1", "PersistentVolumeClaim", "persistentvolumeclaims")
 DEPLOYMENTS = Kind("apps/v1", "Deployment", "deployments")
 EVENTS = Kind("v1", "Event", "events")
 WEBHOOKS = [
-    Kind("admissionregistration.k8s.io/v1", name, f"{name.lower()}s")
-    for name in ("ValidatingWebhookConfiguration", "MutatingWebhookConfiguration")
+    Kind(_ADMISSION, "ValidatingWebhookConfiguration", "validatingwebhookconfigurations"),
+    Kind(_ADMISSION, "MutatingWebhookConfiguration", "mutatingwebhookconfigurations"),
 ]
 POLICIES = [
-    Kind(
-        "admissionregistration.k8s.io/v1",
-        "ValidatingAdmissionPolicy",
-        "validatingadmissionpolicies",
-    ),
-    Kind(
-        "admissionregistration.k8s.io/v1",
-        "ValidatingAdmissionPolicyBinding",
-        "validatingadmissionpolicybindings",
-    ),
+    Kind(_ADMISSION, "ValidatingAdmissionPolicy", "validatingadmissionpolicies"),
+    Kind(_ADMISSION, "ValidatingAdmissionPolicyBinding", "validatingadmissionpolicybindings"),
 ]
 ACCESS = {
     kind.name: kind
@@ -71,3 +69,4 @@ ACCESS = {
         Kind(_RBAC, "ClusterRoleBinding", "clusterrolebindings"),
     )
 }
+"""The kinds that the operator creates for a Namespace, by their names."""

@@ -1,14 +1,11 @@
-"""A namespace's configuration, and the check of a workflow against what it allows."""
+"""A namespace's validated configuration, and the checks of a workflow against it."""
 
-from collections import OrderedDict
 from collections.abc import Iterable, Iterator
-from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any
 
 from pydantic import ValidationError
 
-from kubedag.resources.dag import DAG
 from kubedag.resources.namespace import RUNNER_ACCOUNT, Namespace
 from kubedag.resources.runner import Runner, runner_problems, settings_problems
 from kubedag.settings import Settings
@@ -20,168 +17,184 @@ from kubedag_runner.loading.needs import containers_in, packages_in
 from kubedag_runner.steps.kubernetes import Job
 from kubedag_runner.workflow.dag import Workflow
 from kubedag_runner.workflow.inheritance import inherit, overlay
-from kubedag_runner.workflow.origin import GitSource, Synced
+from kubedag_runner.workflow.origin import GitSource
 from kubedag_runner.workflow.packages import PackageRules
 from kubedag_runner.workflow.problems import FieldPath, Invalid, Problem
 from kubedag_runner.workflow.step import Step
 
-_DEFINITIONS_KEPT = 500
-
-
-def check_dag(source: Source, tenant: "Tenant | None") -> Definition:
-    """Everything but what the namespace allows. Without one, any action may be its base
-    config's."""
-    definition = define(source, shared=actions_of(tenant.base) if tenant else None)
-    if problems := runner_problems(definition):
-        raise Invalid(problems)
-    return definition
-
-
-class DefinitionCache:
-    """Superseded by `kubedag.tenancy.validation.DefinitionCache`, which does not block."""
-
-    def __init__(self) -> None:
-        self._known: OrderedDict[tuple[object, ...], Definition | Invalid] = OrderedDict()
-
-    def of(self, dag: DAG, tenant: "Tenant | None") -> Definition:
-        """Raises Invalid."""
-        shared = str((tenant.base_data or {}).get("actions")) if tenant else None
-        key = (dag.metadata.uid, dag.metadata.generation, dag.source.synced, shared)
-        if key not in self._known:
-            try:
-                self._known[key] = check_dag(dag.source, tenant)
-            except Invalid as invalid:
-                self._known[key] = invalid
-        self._known.move_to_end(key)
-        if len(self._known) > _DEFINITIONS_KEPT:
-            self._known.popitem(last=False)
-        if isinstance(found := self._known[key], Invalid):
-            raise Invalid(found.problems)
-        return found
-
-
-def check_base(data: dict[str, Any] | None, *path: str) -> Workflow | None:
-    if not data:
-        return None
-    base = define_base(data, lambda problem: problem.under(*path), sorted_keys=True)
-    if problems := [problem.under(*path) for problem in settings_problems(base)]:
-        raise Invalid(problems)
-    return base
+_JOB_STEP_TYPES = ("k8s.run", "kubernetes.run")
 
 
 @dataclass(frozen=True, slots=True)
 class Tenant:
-    """A Namespace whose configuration is sound."""
+    """A Namespace whose configuration is valid, with the chart's defaults applied."""
 
     resource: Namespace
     base_data: dict[str, Any] | None
+    """The base config as it was written."""
     base: Workflow | None
+    """The base config, validated."""
     package_rules: PackageRules
     allows_plain_http: bool
 
     def refusals(self, definition: Definition, base: Workflow | None) -> list[Problem]:
-        """What a definition asks for that this namespace does not allow."""
-        return [
-            *map(definition.locate, self._source_refusals(definition.origin)),
-            *(
-                definition.placed(document, problem)
-                for document, workflow in definition.workflows()
-                for problem in self.beyond_allowance(inherit(workflow, base, is_root=True))
-            ),
-        ]
-
-    def _source_refusals(self, source: GitSource | Synced | None) -> Iterator[Problem]:
-        if isinstance(source, GitSource):
-            yield from self.secret_refusals(
-                ("source", "secretName"), filter(None, [source.secret_name])
-            )
-            if source.reference.url.startswith("http://") and not self.allows_plain_http:
-                yield Problem(("source", "repository"), f"{PLAIN_HTTP}.")
-
-    def beyond_allowance(self, workflow: Workflow) -> Iterator[Problem]:
-        runner = Runner.model_validate(workflow.runner)
-        yield from (problem.under("runner") for problem in self._pod_refusals(runner))
-        for secret in workflow.secrets:
-            if secret.provider == "kubernetes":
-                if secret.options.get("namespace", self.resource.name) != self.resource.name:
-                    yield Problem(("secrets",), "a run reads Secrets of its own namespace only.")
-                yield from self.secret_refusals(("secrets",), [secret.location[0]])
-        for step, reference in packages_in(workflow):
-            if refusal := self.package_rules.refusal(reference):
-                yield _in_step(workflow, step, Problem(("action",), refusal))
-        for user, spec, options, _ in containers_in(workflow):
-            for objection in in_pods.unsupported_in_pod(spec, options):
-                yield _in_step(workflow, user, Problem(("container",), objection))
-        for step in workflow.all_steps():
-            if step.kind in ("k8s.run", "kubernetes.run"):
-                inputs = overlay(workflow.kubernetes, step.inputs)
-                # What holds a reference is judged when the step runs.
-                known = {k: v for k, v in inputs.items() if k != "command" and "$" not in str(v)}
-                with suppress(ValidationError):
-                    for problem in self.job_refusals(
-                        Job.model_validate(known), is_whole="$" not in str(inputs)
-                    ):
-                        yield _in_step(workflow, step, problem.under("with"))
+        """Return what a DAG asks for that this namespace does not allow."""
+        problems = []
+        if isinstance(definition.origin, GitSource):
+            problems += map(definition.locate, self._source_refusals(definition.origin))
+        for document, workflow in definition.workflows():
+            for problem in self._workflow_refusals(inherit(workflow, base, is_root=True)):
+                problems.append(definition.placed(document, problem))
+        return problems
 
     def job_refusals(self, job: Job, *, is_whole: bool = True) -> Iterator[Problem]:
+        """Yield what a `k8s.run` step asks for that this namespace does not allow.
+
+        Without `is_whole`, some of its options are not known yet, so it may look incomplete.
+        """
         if job.namespace not in ("", self.resource.name):
             yield Problem(("namespace",), "a Job runs in the run's own namespace. Leave it out.")
         yield from self.secret_refusals(("env",), secrets_in_env(job))
         try:
             yield from self._pod_refusals(as_runner(job))
         except Invalid as invalid:
-            yield from invalid.problems if is_whole else ()
-
-    def _pod_refusals(self, runner: Runner) -> Iterator[Problem]:
-        account, allowed = runner.service_account_name, self.resource.spec.allowed_service_accounts
-        if account and account not in (RUNNER_ACCOUNT, *allowed):
-            yield Problem(
-                ("serviceAccountName",), _not_listed(account, "ServiceAccounts", self.resource.name)
-            )
-        yield from self.secret_refusals(
-            ("imagePullSecrets",), [s.name for s in runner.image_pull_secrets]
-        )
-        yield from self.secret_refusals(
-            ("volumes",), [v.secret.secret_name for v in runner.volumes if v.secret]
-        )
+            if is_whole:
+                yield from invalid.problems
 
     def secret_refusals(self, path: FieldPath, names: Iterable[str]) -> Iterator[Problem]:
+        """Yield a problem for each Secret that is not in `allowedSecrets`, if that list is set."""
         allowed = self.resource.spec.allowed_secrets
         for name in names:
             if allowed is not None and name not in allowed:
-                yield Problem(path, _not_listed(name, "Secrets", self.resource.name))
+                yield Problem(path, _not_in_allow_list(name, "allowedSecrets", self.resource.name))
+
+    def _source_refusals(self, source: GitSource) -> Iterator[Problem]:
+        if source.secret_name:
+            yield from self.secret_refusals(("source", "secretName"), [source.secret_name])
+        if source.reference.url.startswith("http://") and not self.allows_plain_http:
+            yield Problem(("source", "repository"), f"{PLAIN_HTTP}.")
+
+    def _workflow_refusals(self, workflow: Workflow) -> Iterator[Problem]:
+        for problem in self._pod_refusals(Runner.model_validate(workflow.runner)):
+            yield problem.under("runner")
+        yield from self._workflow_secret_refusals(workflow)
+        for step, reference in packages_in(workflow):
+            refusal = self.package_rules.refusal(reference)
+            if refusal:
+                yield _in_step(workflow, step, Problem(("action",), refusal))
+        for container in containers_in(workflow):
+            for message in in_pods.unsupported_in_pod(container.spec, container.options):
+                yield _in_step(workflow, container.step, Problem(("container",), message))
+        for step in workflow.all_steps():
+            if step.kind in _JOB_STEP_TYPES:
+                for problem in self._job_step_refusals(workflow, step):
+                    yield _in_step(workflow, step, problem.under("with"))
+
+    def _workflow_secret_refusals(self, workflow: Workflow) -> Iterator[Problem]:
+        own_namespace = self.resource.name
+        for secret in workflow.secrets:
+            if secret.provider != "kubernetes":
+                continue
+            if secret.options.get("namespace", own_namespace) != own_namespace:
+                yield Problem(("secrets",), "a run reads Secrets of its own namespace only.")
+            secret_name, _key = secret.location
+            yield from self.secret_refusals(("secrets",), [secret_name])
+
+    def _job_step_refusals(self, workflow: Workflow, step: Step) -> Iterator[Problem]:
+        """Check the options that hold no reference. The server checks all when the step runs."""
+        options = overlay(workflow.kubernetes, step.inputs)
+        literal_options = {
+            name: value
+            for name, value in options.items()
+            if name != "command" and "$" not in str(value)
+        }
+        try:
+            job = Job.model_validate(literal_options)
+        except ValidationError:
+            return
+        yield from self.job_refusals(job, is_whole="$" not in str(options))
+
+    def _pod_refusals(self, runner: Runner) -> Iterator[Problem]:
+        account = runner.service_account_name
+        allowed_accounts = (RUNNER_ACCOUNT, *self.resource.spec.allowed_service_accounts)
+        if account and account not in allowed_accounts:
+            message = _not_in_allow_list(account, "allowedServiceAccounts", self.resource.name)
+            yield Problem(("serviceAccountName",), message)
+        pull_secrets = [secret.name for secret in runner.image_pull_secrets]
+        yield from self.secret_refusals(("imagePullSecrets",), pull_secrets)
+        mounted_secrets = [volume.secret.secret_name for volume in runner.volumes if volume.secret]
+        yield from self.secret_refusals(("volumes",), mounted_secrets)
 
 
 def _in_step(workflow: Workflow, step: Step | None, problem: Problem) -> Problem:
-    if step and step in workflow.steps:
+    """Place a problem at its step's path, or name the step if it is a handler or is nested."""
+    if not step:
+        return problem
+    if step in workflow.steps:
         return problem.under("steps", workflow.steps.index(step))
-    return Problem((), f'the step "{step.name}": {problem}') if step else problem
+    return Problem((), f'the step "{step.name}": {problem}')
 
 
-def _not_listed(item: str, kind: str, namespace: str) -> str:
-    return f'"{item}" is not in allowed{kind} of dagns/{namespace}. A global admin can add it.'
+def _not_in_allow_list(item: str, field: str, namespace: str) -> str:
+    return f'"{item}" is not in {field} of dagns/{namespace}. A global admin can add it.'
 
 
 def tenant_of(namespace: Namespace, settings: Settings) -> Tenant:
-    own = namespace.spec.base_config
-    data = settings.base_config if own is None else own
-    actions, allowed = namespace.spec.actions, namespace.spec.allowed_secrets
-    for index, each in enumerate(actions.credentials):
-        # A step can read it, so a namespace's admin must not reach further Secrets this way.
-        if allowed is not None and each.secret_name not in allowed:
-            message = _not_listed(each.secret_name, "Secrets", namespace.name)
-            raise Invalid([Problem(("spec", "actions", "credentials", index), message)])
-    rules = PackageRules(
+    """Validate a Namespace's configuration. Raises Invalid."""
+    _check_action_credentials(namespace)
+    actions = namespace.spec.actions
+    package_rules = PackageRules(
         actions.github_mirror or settings.github_mirror,
         actions.allowed_sources,
         actions.require_commit,
-        {each.sources: each.secret_name for each in actions.credentials},
+        {credentials.sources: credentials.secret_name for credentials in actions.credentials},
     )
-    base = check_base(data, "spec", "baseConfig")
-    return Tenant(namespace, data or None, base, rules, settings.allow_plain_http_git)
+    base_data = namespace.spec.base_config
+    if base_data is None:
+        base_data = settings.base_config
+    return Tenant(
+        resource=namespace,
+        base_data=base_data or None,
+        base=check_base(base_data, "spec", "baseConfig"),
+        package_rules=package_rules,
+        allows_plain_http=settings.allow_plain_http_git,
+    )
+
+
+def _check_action_credentials(namespace: Namespace) -> None:
+    """A step can read these Secrets, so a namespace's admin must not reach more this way."""
+    allowed = namespace.spec.allowed_secrets
+    for index, credentials in enumerate(namespace.spec.actions.credentials):
+        if allowed is not None and credentials.secret_name not in allowed:
+            message = _not_in_allow_list(credentials.secret_name, "allowedSecrets", namespace.name)
+            raise Invalid([Problem(("spec", "actions", "credentials", index), message)])
+
+
+def check_dag(source: Source, tenant: Tenant | None) -> Definition:
+    """Validate a DAG, apart from what its namespace allows. Raises Invalid.
+
+    Without a tenant an unknown action passes, since the base config may yet define it.
+    """
+    definition = define(source, shared=actions_of(tenant.base) if tenant else None)
+    problems = runner_problems(definition)
+    if problems:
+        raise Invalid(problems)
+    return definition
+
+
+def check_base(data: dict[str, Any] | None, *path: str) -> Workflow | None:
+    """Validate a base config, and report its problems under `path`. Raises Invalid."""
+    if not data:
+        return None
+    base = define_base(data, lambda problem: problem.under(*path), sorted_keys=True)
+    problems = [problem.under(*path) for problem in settings_problems(base)]
+    if problems:
+        raise Invalid(problems)
+    return base
 
 
 def how_to_enable(name: str) -> str:
+    """Return the message for a Kubernetes namespace that has no Namespace resource."""
     return (
         f'The namespace "{name}" is not enabled for kubedag. A global admin enables it by applying '
         f"{{apiVersion: kubedag.dev/v1alpha1, kind: Namespace, metadata: {{name: {name}}}}}."

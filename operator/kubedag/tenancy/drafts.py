@@ -1,4 +1,4 @@
-"""Checks a text that is to become a DAG."""
+"""Validates a YAML text that is to become a DAG, from the editor, the API or a repository."""
 
 from dataclasses import dataclass
 
@@ -8,42 +8,68 @@ from kubedag.resources.dag import MAX_TEXT
 from kubedag.resources.runner import runner_problems
 from kubedag.resources.texts import named
 from kubedag.tenancy.config import Tenant
-from kubedag_runner.loading.definition import actions_of
+from kubedag_runner.loading.definition import Definition, actions_of
 from kubedag_runner.loading.files import load_text
 from kubedag_runner.loading.warnings import warnings
 from kubedag_runner.workflow.parsing import parse
 from kubedag_runner.workflow.problems import MAX_LISTED, Invalid, Problem
 
+_BYTE_ORDER_MARK = "\ufeff"
+
 
 @dataclass(frozen=True, slots=True)
 class Draft:
+    """A valid DAG that is not stored yet."""
+
     spec: Manifest
     text: str | None
-    """To keep beside the spec. None for a text that is too long, or is a whole resource."""
+    """The text to keep beside the spec. None if it is too long, or is a whole resource."""
     warnings: list[str]
     is_resource: bool
+    """Whether the text was a DAG resource, and not a Dagu file."""
 
 
 def check_draft(text: str, file: str, tenant: Tenant | None, *, is_synced: bool = False) -> Draft:
-    """A synced DAG's text is read as the Dagu file that it is. Raises Invalid."""
-    base, plain = tenant.base if tenant else None, text.removeprefix("\ufeff")
-    definition, *others = load_text(plain, file, None, actions_of(base) if tenant else None)
-    if others:
-        raise Invalid(
-            [Problem((), "holds several DAG resources. Send one at a time.", f"{file}:1")]
-        )
-    if tenant and definition.namespace not in ("", own := tenant.resource.name):
-        message = f'names the namespace "{definition.namespace}", and this is "{own}".'
-        raise Invalid([Problem(("metadata", "namespace"), message, f"{file}:1")])
-    if problems := runner_problems(definition) or (tenant and tenant.refusals(definition, base)):
+    """Validate a text, and name `file` in its problems. Raises Invalid.
+
+    A synced DAG's text is read as the Dagu file that it is, so its maps keep their order.
+    """
+    yaml_text = text.removeprefix(_BYTE_ORDER_MARK)
+    definition = _load_one_dag(yaml_text, file, tenant)
+    base = tenant.base if tenant else None
+    problems = runner_problems(definition)
+    if tenant and not problems:
+        problems = tenant.refusals(definition, base)
+    if problems:
         raise Invalid(problems)
+
     spec = storable(definition.source.spec, keeps_order=is_synced)
-    is_resource = "apiVersion" in text and any(
-        "apiVersion" in (d.data or ()) for d in parse(plain, file)
-    )
+    is_resource = _is_resource(yaml_text, file)
+    is_too_long = len(text.encode(errors="replace")) > MAX_TEXT
     return Draft(
-        named(spec, file) if is_synced else spec,
-        None if is_resource or len(text.encode(errors="replace")) > MAX_TEXT else text,
-        [str(each) for each in warnings(definition, base, False)][:MAX_LISTED],
-        is_resource,
+        spec=named(spec, file) if is_synced else spec,
+        text=None if is_resource or is_too_long else text,
+        warnings=[str(warning) for warning in warnings(definition, base, False)][:MAX_LISTED],
+        is_resource=is_resource,
     )
+
+
+def _load_one_dag(text: str, file: str, tenant: Tenant | None) -> Definition:
+    shared_actions = actions_of(tenant.base) if tenant else None
+    definition, *others = load_text(text, file, None, shared_actions)
+    first_line = f"{file}:1"
+    if others:
+        raise Invalid([Problem((), "holds several DAG resources. Send one at a time.", first_line)])
+    if tenant and definition.namespace not in ("", tenant.resource.name):
+        message = (
+            f'names the namespace "{definition.namespace}", and this is "{tenant.resource.name}".'
+        )
+        raise Invalid([Problem(("metadata", "namespace"), message, first_line)])
+    return definition
+
+
+def _is_resource(text: str, file: str) -> bool:
+    if "apiVersion" not in text:
+        # This spares most texts a second parse.
+        return False
+    return any("apiVersion" in (document.data or ()) for document in parse(text, file))

@@ -1,4 +1,4 @@
-"""What a role may do, as the Kubernetes permissions that are asked about."""
+"""The permissions that the server asks Kubernetes about, and the roles that have them."""
 
 from enum import Enum
 
@@ -6,7 +6,7 @@ from kubedag.resources.namespace import ROLES, NamespaceSpec
 
 
 class Permission(Enum):
-    """A verb, a resource, the lowest role that has it, and what it means to a person."""
+    """An RBAC verb and resource, the lowest role that has them, and their meaning to a person."""
 
     READ_NAMESPACE = "get", "dagnamespaces", "viewer", "see the namespace"
     LIST_DAGS = "list", "dags", "viewer", "list DAGs"
@@ -25,20 +25,29 @@ class Permission(Enum):
     DELETE_NAMESPACE = "delete", "dagnamespaces", "global admin", "delete the namespace"
 
     def __init__(self, verb: str, resource: str, role: str, action: str) -> None:
-        self.verb, self.resource, self.role, self.action = verb, resource, role, action
+        self.verb = verb
+        self.resource = resource
+        self.role = role
+        self.action = action
 
     def comes_with(self, role: str, *, is_global: bool = False) -> bool:
-        if self.role not in ROLES:
+        """Whether a role has this permission. `ROLES` lists the most powerful role first."""
+        needs_global_admin = self.role not in ROLES
+        if needs_global_admin:
             return is_global and role == "admin"
         return ROLES.index(role) <= ROLES.index(self.role)
 
 
 def widens(before: NamespaceSpec, after: NamespaceSpec) -> bool:
-    """The chart's policy kubedag-namespace holds the same rule for `kubectl`."""
+    """Whether a change adds to an allow-list, which only a global admin may do.
+
+    The chart's admission policy `kubedag-namespace` enforces the same rule for `kubectl`.
+    """
     if not set(after.allowed_service_accounts) <= set(before.allowed_service_accounts):
         return True
     if before.allowed_secrets is None:
         return False
-    return after.allowed_secrets is None or not set(after.allowed_secrets) <= set(
-        before.allowed_secrets
-    )
+    if after.allowed_secrets is None:
+        # Without a list, every Secret is allowed.
+        return True
+    return not set(after.allowed_secrets) <= set(before.allowed_secrets)
