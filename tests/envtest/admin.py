@@ -9,6 +9,7 @@ import yaml
 from kubedag.cluster import kinds
 from kubedag.cluster.client import connect
 from kubedag.resources.base import API_VERSION
+from kubedag_runner.names import short_id
 from tests.envtest.apiserver import SYSTEM_NAMESPACE
 from tests.envtest.proxy import ApiProxy
 
@@ -17,6 +18,16 @@ SERVICE_ACCOUNTS = kinds.ACCESS["ServiceAccount"]
 
 def unique(prefix):
     return f"{prefix}-{uuid.uuid4().hex[:6]}"
+
+
+def colliding_names():
+    """Return two names of namespaces that have the same short ID."""
+    names_by_id = {}
+    while True:
+        name = unique("c")
+        other = names_by_id.setdefault(short_id(name), name)
+        if other != name:
+            return other, name
 
 
 def manifest(kind, name, namespace=None, spec=None, **metadata):

@@ -148,8 +148,15 @@ def running_apiserver(folder):
     (folder / "tokens.csv").write_text(f"{server.admin_token},admin,admin,system:masters\n")
     with ExitStack() as stack:
         stack.enter_context(_process(binaries / "etcd", _etcd_flags(server), folder))
-        stack.enter_context(_process(binaries / "kube-apiserver", _apiserver_flags(server), folder))
-        _wait_for(lambda: server.status_of("GET", "/readyz") == 200, f"start (see {folder})")
+        process = stack.enter_context(
+            _process(binaries / "kube-apiserver", _apiserver_flags(server), folder)
+        )
+
+        def is_ready():
+            assert process.poll() is None, f"The API server has exited. Its log is in {folder}."
+            return server.status_of("GET", "/readyz") == 200
+
+        _wait_for(is_ready, "start")
         _install_chart(server, binaries, folder)
         server.installed_revision = server.current_revision()
         yield server
@@ -162,7 +169,7 @@ def _process(program, flags, folder):
         subprocess.Popen([program, *flags], cwd=folder, stdout=log, stderr=log) as process,
     ):
         try:
-            yield
+            yield process
         finally:
             process.kill()
 
@@ -192,7 +199,7 @@ def _apiserver_flags(server):
         "--token-auth-file=tokens.csv",
         "--authorization-mode=RBAC",
         "--service-cluster-ip-range=10.96.0.0/16",
-        f"--service-account-key-file={server.key_file}",
+        f"--service-account-key-file={server.certificate_file}",
         f"--service-account-signing-key-file={server.key_file}",
         "--service-account-issuer=https://kubernetes.default.svc",
         # Its finalizers would never be removed, because no controller manager runs.

@@ -43,6 +43,17 @@ class Run:
     async def patch_status(self, **status):
         await self.admin.patch(kinds.RUNS, self.namespace, self.name, {"status": status}, "status")
 
+    async def report(self, phase, reason, **status):
+        """Write a phase with its condition, as the runner does."""
+        succeeded = {
+            "type": "Succeeded",
+            "status": {"Running": "Unknown", "Succeeded": "True"}.get(phase, "False"),
+            "reason": reason,
+            # The operator takes a time in the future as now, which also suits a moved clock.
+            "lastTransitionTime": "2999-01-01T00:00:00Z",
+        }
+        await self.patch_status(phase=phase, conditions=[succeeded], **status)
+
     async def wait_for(self, check):
         """Return the first status for which `check` is true."""
 

@@ -39,7 +39,7 @@ class Tenant:
 
     def refusals(self, definition: Definition, base: Workflow | None) -> list[Problem]:
         """Return what a DAG asks for that this namespace does not allow."""
-        problems = []
+        problems: list[Problem] = []
         if isinstance(definition.origin, GitSource):
             problems += map(definition.locate, self._source_refusals(definition.origin))
         for document, workflow in definition.workflows():
