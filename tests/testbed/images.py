@@ -8,6 +8,7 @@ import tempfile
 from functools import cache
 from pathlib import Path
 
+from tests.testbed import previous_release
 from tests.testbed.machine import CACHE, ROOT, fingerprint, run, stage
 
 BASE = "localhost/python:3.13-slim"
@@ -17,9 +18,8 @@ TOOL = "localhost/tool:test"
 BARE = "localhost/bare:test"
 PAUSE = "localhost/pause:test"
 EXTENDED = "localhost/extended-runner:test"
-PREVIOUS = "localhost/previous-runner:test"
-PREVIOUS_RELEASE = "9108fdc"
-"""The commit whose runner today's control plane must still work with."""
+PREVIOUS_OPERATOR = "localhost/previous-operator:test"
+PREVIOUS_RUNNER = "localhost/previous-runner:test"
 
 _SOURCES = [
     ROOT / name for name in ("operator", "runner-image", "locks", "pyproject.toml", "Dockerfile")
@@ -124,13 +124,16 @@ def _build(image, dockerfile, base=None, root=ROOT):
     buildah("build", *options, "--file", root / dockerfile, "--tag", image, root)
 
 
-def _previous_runner():
-    if not _exists(built := f"localhost/previous-runner:{PREVIOUS_RELEASE}"):
-        with stage(f"Building {built}"), tempfile.TemporaryDirectory() as folder:
-            run("git", "archive", f"--output={folder}/all.tar", PREVIOUS_RELEASE, cwd=ROOT)
-            run("tar", "--extract", "--no-same-permissions", "--file=all.tar", cwd=folder)
-            _build(built, "runner-image/Dockerfile", root=Path(folder))
-    buildah("tag", built, PREVIOUS)
+def _build_previous_release():
+    for image, dockerfile in (
+        (PREVIOUS_OPERATOR, "Dockerfile"),
+        (PREVIOUS_RUNNER, "runner-image/Dockerfile"),
+    ):
+        versioned = image.replace(":test", f":{previous_release.COMMIT}")
+        if not _exists(versioned):
+            with stage(f"Building {versioned}"):
+                _build(versioned, dockerfile, root=previous_release.source())
+        buildah("tag", versioned, image)
 
 
 def build():
@@ -146,8 +149,18 @@ def build():
                 _forget_older(image)
     _build(TOOL, "tests/testbed/tool.Dockerfile", BUSYBOX)
     _build(EXTENDED, "tests/testbed/extended-runner.Dockerfile", runner)
-    _previous_runner()
-    return [PAUSE, BUSYBOX, TOOL, BARE, operator, runner, EXTENDED, PREVIOUS]
+    _build_previous_release()
+    return [
+        PAUSE,
+        BUSYBOX,
+        TOOL,
+        BARE,
+        operator,
+        runner,
+        EXTENDED,
+        PREVIOUS_OPERATOR,
+        PREVIOUS_RUNNER,
+    ]
 
 
 def _forget_older(image):

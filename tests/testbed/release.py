@@ -20,15 +20,15 @@ def image(name):
     return f"localhost/{name}:{images.tag() if name.startswith('kubedag-') else 'test'}"
 
 
-def _image_values(name):
+def image_values(name):
     repository, _, tag = image(name).rpartition(":")
     return {"repository": repository, "tag": tag}
 
 
 def values():
     return {
-        "image": _image_values("kubedag-operator"),
-        "runner": {"image": _image_values("kubedag-runner")},
+        "image": image_values("kubedag-operator"),
+        "runner": {"image": image_values("kubedag-runner")},
         "allowPlainHttpGit": True,
         "agent": {
             "provider": "openai",
