@@ -1,6 +1,6 @@
 import { QueryClientProvider } from "@tanstack/react-query";
 import { createRoot } from "react-dom/client";
-import { queries } from "./api/queries";
+import { queryClient } from "./api/queries";
 import { App } from "./shell/App";
 import { applyTheme } from "./shell/theme";
 
@@ -8,7 +8,7 @@ applyTheme();
 const root = document.getElementById("app");
 if (root) {
   createRoot(root).render(
-    <QueryClientProvider client={queries}>
+    <QueryClientProvider client={queryClient}>
       <App />
     </QueryClientProvider>,
   );

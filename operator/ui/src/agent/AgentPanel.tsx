@@ -1,40 +1,30 @@
 import { ArrowUp, Square, SquarePen, X } from "lucide-react";
-import Markdown from "markdown-to-jsx/react";
-import { type ReactNode, useState } from "react";
+import { useState } from "react";
 import type { Api } from "../api/client";
 import { useApi } from "../api/queries";
-import { Diff } from "../parts/Diff";
-import { Empty, Fault, Loaded, Notice } from "../parts/States";
-import { Time } from "../parts/Time";
-import { usePlace } from "../shell/places";
-import { type Message, useConversation } from "./useConversation";
+import { EmptyState, ErrorNotice, QueryResult } from "../components/Feedback";
+import { Time } from "../components/Time";
+import { useCurrentPage } from "../shell/routes";
+import { MessageView, ModelText } from "./MessageView";
+import { useConversation } from "./useConversation";
 
-const TONES = { done: "Succeeded", refused: "Failed", failed: "Queued", declined: "" };
-const QUESTIONS: Record<string, string> = { patch: "Save this change?", bash: "Run this command?" };
-
-// A model that has read a hostile log could write a link or an image that carries data away.
-const AsText = ({ children }: { children?: ReactNode }) => <span>{children}</span>;
-const MARKDOWN = {
-  disableParsingRawHTML: true,
-  forceBlock: true,
-  overrides: { a: AsText, img: AsText, input: AsText },
-};
-
+/** The side panel in which the user talks to the agent. */
 export default function AgentPanel({ onClose }: { onClose: () => void }) {
   const conversation = useConversation();
-  const { heading, messages, spoken, isBusy } = conversation;
-  const here = usePlace().namespace;
-  const namespace = heading?.namespace ?? here;
+  const { heading, messages, partialReply, isBusy } = conversation;
+  const pageNamespace = useCurrentPage().namespace;
+  const namespace = heading?.namespace ?? pageNamespace;
   const [text, setText] = useState("");
   const list = useApi<Api["Headings"]>("/all-namespaces/agent/conversations");
   const submit = async () => {
     if (isBusy || !text.trim()) return;
     setText("");
-    if (!(await conversation.say(namespace, text))) setText(text);
+    const wasSent = await conversation.sendMessage(namespace, text);
+    if (!wasSent) setText(text);
   };
   return (
     <aside className="agent" aria-label="Agent">
-      <div className="row caption">
+      <div className="row card-header">
         <h2>Agent</h2>
         {namespace && <span className="badge">{namespace}</span>}
         <button
@@ -51,15 +41,17 @@ export default function AgentPanel({ onClose }: { onClose: () => void }) {
         </button>
       </div>
       {/* biome-ignore lint/a11y/noNoninteractiveTabindex: a keyboard must be able to scroll it */}
-      <div className="talk" role="log" aria-label="Conversation" tabIndex={0}>
+      <div className="messages" role="log" aria-label="Conversation" tabIndex={0}>
         <div className="stack">
           {!heading && (
-            <Loaded from={list}>
-              {(found) => <Start found={found} namespace={namespace} onOpen={conversation.open} />}
-            </Loaded>
+            <QueryResult query={list}>
+              {(list) => (
+                <ConversationList list={list} namespace={namespace} onOpen={conversation.open} />
+              )}
+            </QueryResult>
           )}
           {messages.map((message, index) => (
-            <Said
+            <MessageView
               key={message.callId || index}
               message={message}
               onAnswer={
@@ -67,17 +59,13 @@ export default function AgentPanel({ onClose }: { onClose: () => void }) {
               }
             />
           ))}
-          {spoken && (
-            <Markdown className="prose" options={MARKDOWN}>
-              {spoken}
-            </Markdown>
-          )}
-          {isBusy && !spoken && (
+          {partialReply && <ModelText text={partialReply} />}
+          {isBusy && !partialReply && (
             <span className="muted" aria-busy="true">
               Working…
             </span>
           )}
-          <Fault error={conversation.error} />
+          <ErrorNotice error={conversation.error} />
         </div>
       </div>
       {namespace && !list.data?.unavailable && (
@@ -94,7 +82,8 @@ export default function AgentPanel({ onClose }: { onClose: () => void }) {
             value={text}
             onChange={(event) => setText(event.target.value)}
             onKeyDown={(event) => {
-              if (event.key !== "Enter" || event.shiftKey || event.nativeEvent.isComposing) return;
+              const isPlainEnter = event.key === "Enter" && !event.shiftKey;
+              if (!isPlainEnter || event.nativeEvent.isComposing) return;
               event.preventDefault();
               void submit();
             }}
@@ -119,12 +108,12 @@ export default function AgentPanel({ onClose }: { onClose: () => void }) {
   );
 }
 
-function Start({
-  found,
+function ConversationList({
+  list,
   namespace,
   onOpen,
 }: {
-  found: Api["Headings"];
+  list: Api["Headings"];
   namespace: string;
   onOpen: (heading: Api["Heading"]) => void;
 }) {
@@ -133,73 +122,23 @@ function Start({
     : "Choose a namespace to start a conversation in it.";
   return (
     <>
-      <Empty title={found.unavailable ? "No model is set" : "What shall we do?"}>
-        {found.unavailable || hint}
-      </Empty>
-      {found.conversations.map((each) => (
-        <button key={each.id} type="button" className="earlier" onClick={() => onOpen(each)}>
-          <span className="clipped">{each.title || "Untitled"}</span>
-          <span className="badge">{each.namespace}</span>
+      <EmptyState title={list.unavailable ? "No model is set" : "What shall we do?"}>
+        {list.unavailable || hint}
+      </EmptyState>
+      {list.conversations.map((past) => (
+        <button
+          key={past.id}
+          type="button"
+          className="past-conversation"
+          onClick={() => onOpen(past)}
+        >
+          <span className="truncated">{past.title || "Untitled"}</span>
+          <span className="badge">{past.namespace}</span>
           <small className="muted">
-            <Time at={each.updatedAt} />
+            <Time at={past.updatedAt} />
           </small>
         </button>
       ))}
     </>
-  );
-}
-
-function Said({ message, onAnswer }: { message: Message; onAnswer?: (approved: boolean) => void }) {
-  const { role, text, tool, preview, outcome } = message;
-  if (role === "user") return <p className="own">{text}</p>;
-  if (role === "assistant")
-    return (
-      <Markdown className="prose" options={MARKDOWN}>
-        {text}
-      </Markdown>
-    );
-  if (role === "error") return <Notice kind="warning">{text}</Notice>;
-  // A character that cannot be seen, or that turns text around, must not hide what is approved.
-  const visible = preview.replace(
-    /(?![\n\t])[\p{Cc}\p{Cf}]/gu,
-    (each) => `<U+${each.codePointAt(0)?.toString(16)}>`,
-  );
-  const shown =
-    preview &&
-    (tool === "patch" ? <Diff text={visible} /> : <pre className="value">{visible}</pre>);
-  if (outcome) {
-    return (
-      <details>
-        <summary>
-          <code>{tool}</code> <span className="muted">{String(message.arguments.dag ?? "")}</span>{" "}
-          <span className={`badge ${TONES[outcome]}`}>{outcome}</span>
-        </summary>
-        <div className="stack">
-          {shown}
-          <pre className="value">{text}</pre>
-        </div>
-      </details>
-    );
-  }
-  return (
-    <section className="card approval stack" aria-label="Approval">
-      <strong>
-        {QUESTIONS[tool] ?? "Start this run?"} <code>{String(message.arguments.dag ?? "")}</code>
-      </strong>
-      {shown}
-      <div className="row">
-        <button
-          type="button"
-          className="primary"
-          disabled={!onAnswer}
-          onClick={() => onAnswer?.(true)}
-        >
-          Approve
-        </button>
-        <button type="button" disabled={!onAnswer} onClick={() => onAnswer?.(false)}>
-          Decline
-        </button>
-      </div>
-    </section>
   );
 }

@@ -1,6 +1,6 @@
 import { useRef, useState } from "react";
-import { type Api, address, get, request, send, within } from "../api/client";
-import { queries } from "../api/queries";
+import { type Api, apiUrl, get, namespacePath, request, send } from "../api/client";
+import { queryClient } from "../api/queries";
 
 export type Message = Api["Message"];
 type Event =
@@ -8,56 +8,68 @@ type Event =
   | { type: "message" | "approval"; message: Message }
   | { type: "wait" };
 
-async function* eventsIn(response: Response): AsyncGenerator<Event> {
-  const reader = response.body?.pipeThrough(new TextDecoderStream()).getReader();
-  let held = "";
-  for (let chunk = await reader?.read(); chunk?.value; chunk = await reader?.read()) {
-    const lines = (held + chunk.value).split("\n");
-    held = lines.pop() ?? "";
+/** Yields the events of a response that has one JSON document on each line. */
+async function* readEvents(response: Response): AsyncGenerator<Event> {
+  if (!response.body) return;
+  const reader = response.body.pipeThrough(new TextDecoderStream()).getReader();
+  let partialLine = "";
+  while (true) {
+    const { value: chunk } = await reader.read();
+    if (!chunk) return;
+    const lines = (partialLine + chunk).split("\n");
+    partialLine = lines.pop() ?? "";
     yield* lines.map((line) => JSON.parse(line));
   }
 }
 
+/** Whether a message has anything to show. A tool call has not until it has a preview or an end. */
+function isVisible(message: Message): boolean {
+  return message.role !== "tool" || Boolean(message.outcome || message.preview);
+}
+
+/** Holds one conversation with the agent, and streams the agent's replies into it. */
 export function useConversation() {
-  /** It keeps its namespace, wherever the user goes meanwhile. */
+  /** The open conversation. It keeps its namespace, wherever the user goes meanwhile. */
   const [heading, setHeading] = useState<Api["Heading"]>();
   const [messages, setMessages] = useState<Message[]>([]);
-  const [spoken, setSpoken] = useState("");
+  const [partialReply, setPartialReply] = useState("");
   const [isBusy, setBusy] = useState(false);
   const [error, setError] = useState<Error>();
   const current = useRef("");
-  const pathOf = (of: Api["Heading"]) => `${within(of.namespace)}/agent/conversations/${of.id}`;
+  const conversationPath = (conversation: Api["Heading"]) =>
+    `${namespacePath(conversation.namespace)}/agent/conversations/${conversation.id}`;
 
-  /** Whether it went through. */
-  const attempt = async (work: () => Promise<void>) => {
+  /** Runs a call while the panel shows that it is busy. Returns whether it succeeded. */
+  const whileBusy = async (work: () => Promise<void>) => {
     setBusy(true);
     setError(undefined);
     try {
       await work();
       return true;
-    } catch (raised) {
-      setError(raised as Error);
+    } catch (thrown) {
+      setError(thrown as Error);
       return false;
     } finally {
       setBusy(false);
-      setSpoken("");
-      void queries.invalidateQueries();
+      setPartialReply("");
+      void queryClient.invalidateQueries();
     }
   };
 
-  const follow = async (of: Api["Heading"], route: string, body: object) => {
-    current.current = pathOf(of);
-    const response = await request(address(`${current.current}/${route}`), {
+  const postAndStream = async (conversation: Api["Heading"], route: string, body: object) => {
+    current.current = conversationPath(conversation);
+    const response = await request(apiUrl(`${current.current}/${route}`), {
       method: "POST",
       body: JSON.stringify(body),
     });
-    for await (const event of eventsIn(response)) {
-      if (event.type === "text") setSpoken((text) => text + event.text);
+    for await (const event of readEvents(response)) {
+      if (event.type === "text") setPartialReply((text) => text + event.text);
       if (!("message" in event)) continue;
       const { message } = event;
-      setSpoken("");
+      setPartialReply("");
+      // A tool call's outcome replaces its request for approval.
       setMessages((all) => [
-        ...all.filter((each) => !each.callId || each.callId !== message.callId),
+        ...all.filter((other) => !other.callId || other.callId !== message.callId),
         message,
       ]);
     }
@@ -66,25 +78,30 @@ export function useConversation() {
   return {
     heading,
     messages,
-    spoken,
+    partialReply,
     isBusy,
     error,
-    open: (of?: Api["Heading"]) =>
-      attempt(async () => {
-        const all = of ? (await get<Api["Conversation"]>(pathOf(of))).messages : [];
-        setHeading(of);
-        setMessages(all.filter((each) => each.role !== "tool" || each.outcome || each.preview));
+    open: (conversation?: Api["Heading"]) =>
+      whileBusy(async () => {
+        const all = conversation
+          ? (await get<Api["Conversation"]>(conversationPath(conversation))).messages
+          : [];
+        setHeading(conversation);
+        setMessages(all.filter(isVisible));
       }),
-    say: (namespace: string, text: string) =>
-      attempt(async () => {
-        const of =
+    sendMessage: (namespace: string, text: string) =>
+      whileBusy(async () => {
+        const conversation =
           heading ??
-          (await send<Api["Conversation"]>("POST", `${within(namespace)}/agent/conversations`));
-        setHeading(of);
-        await follow(of, "messages", { text });
+          (await send<Api["Conversation"]>(
+            "POST",
+            `${namespacePath(namespace)}/agent/conversations`,
+          ));
+        setHeading(conversation);
+        await postAndStream(conversation, "messages", { text });
       }),
     answer: (callId: string, approved: boolean) =>
-      attempt(async () => heading && follow(heading, "approval", { callId, approved })),
+      whileBusy(async () => heading && postAndStream(heading, "approval", { callId, approved })),
     stop: () => send("POST", `${current.current}/cancel`).catch(setError),
   };
 }

@@ -1,11 +1,14 @@
 import { keepPreviousData, QueryClient, useMutation, useQuery } from "@tanstack/react-query";
-import { type Api, get, type Query, Refusal, within } from "./client";
+import { type Api, ApiError, get, namespacePath, type Query } from "./client";
 
-export const queries = new QueryClient({
+function isClientError(error: Error): boolean {
+  return error instanceof ApiError && error.status >= 400 && error.status < 500;
+}
+
+export const queryClient = new QueryClient({
   defaultOptions: {
     queries: {
-      retry: (count, error) =>
-        count < 2 && !(error instanceof Refusal && error.status >= 400 && error.status < 500),
+      retry: (failures, error) => failures < 2 && !isClientError(error),
       networkMode: "always",
     },
     mutations: { networkMode: "always" },
@@ -14,16 +17,20 @@ export const queries = new QueryClient({
 
 interface Options<T> {
   query?: Query;
-  /** Seconds between two readings, or 0 for none. */
-  every?: number | ((data: T | undefined) => number);
+  /** How often to read it again. With 0 it is read once. */
+  pollSeconds?: number | ((data: T | undefined) => number);
   enabled?: boolean;
 }
 
-export function useApi<T>(path: string, { query, every = 0, enabled }: Options<T> = {}) {
+/** Reads an API path, and keeps the result current. */
+export function useApi<T>(path: string, { query, pollSeconds = 0, enabled }: Options<T> = {}) {
   return useQuery<T>({
     queryKey: [path, query],
     queryFn: ({ signal }) => get<T>(path, query, signal),
-    refetchInterval: ({ state }) => 1000 * (typeof every === "number" ? every : every(state.data)),
+    refetchInterval: ({ state }) => {
+      const seconds = typeof pollSeconds === "number" ? pollSeconds : pollSeconds(state.data);
+      return seconds * 1000;
+    },
     // A list stays while its filter changes, but never stands in for another namespace's.
     placeholderData: (data, before) =>
       before?.queryKey[0] === path ? keepPreviousData(data) : undefined,
@@ -31,26 +38,26 @@ export function useApi<T>(path: string, { query, every = 0, enabled }: Options<T
   });
 }
 
-/** A change on the server, after which all that is shown is read again. */
-export function useChange<Input = void, Output = unknown>(
-  change: (input: Input) => Promise<Output>,
+/** Wraps a write to the server. Afterwards everything on the page is read again. */
+export function useApiMutation<Input = void, Output = unknown>(
+  mutation: (input: Input) => Promise<Output>,
 ) {
   return useMutation({
-    mutationFn: change,
-    onSettled: () => void queries.invalidateQueries(),
+    mutationFn: mutation,
+    onSettled: () => void queryClient.invalidateQueries(),
   });
 }
 
 export const useCaller = () => useApi<Api["Caller"]>("/session");
 
 export const useNamespaces = () =>
-  useApi<Api["Namespaces"]>("/namespaces", { query: { perPage: 1000 }, every: 15 });
+  useApi<Api["Namespaces"]>("/namespaces", { query: { perPage: 1000 }, pollSeconds: 15 });
 
 export const usePermissions = (namespace: string) =>
-  useApi<Api["Permissions"]>(`${within(namespace)}/permissions`, { enabled: !!namespace });
+  useApi<Api["Permissions"]>(`${namespacePath(namespace)}/permissions`, { enabled: !!namespace });
 
-/** Whether Kubernetes gives the user a permission in a namespace. */
-export function useMay(namespace: string): (permission: string) => boolean {
+/** Returns a function that says whether RBAC gives the user a permission in a namespace. */
+export function usePermissionCheck(namespace: string): (permission: string) => boolean {
   const { data } = usePermissions(namespace);
   return (permission) => data?.allowed.includes(permission) ?? false;
 }

@@ -1,22 +1,23 @@
 import { useState } from "react";
-import { type Api, within } from "../api/client";
+import { type Api, namespacePath } from "../api/client";
 import { useApi } from "../api/queries";
-import { Empty, Loaded } from "../parts/States";
-import { CursorPager, Table } from "../parts/Table";
+import { EmptyState, QueryResult } from "../components/Feedback";
+import { OUTCOME_COLOURS } from "../components/Status";
+import { CursorPager, Table } from "../components/Table";
 import { Page } from "../shell/Page";
 
-const TONES = { done: "Succeeded", refused: "Failed", failed: "Queued", declined: "" };
-const exact = new Intl.DateTimeFormat(undefined, { dateStyle: "medium", timeStyle: "medium" });
+const timeFormat = new Intl.DateTimeFormat(undefined, { dateStyle: "medium", timeStyle: "medium" });
 
+/** Lists a namespace's audit records, the newest first. */
 export function AuditPage({ namespace }: { namespace: string }) {
   const [cursors, setCursors] = useState<string[]>([]);
-  const reading = useApi<Api["AuditPage"]>(`${within(namespace)}/audit`, {
+  const apiQuery = useApi<Api["AuditPage"]>(`${namespacePath(namespace)}/audit`, {
     query: { cursor: cursors.at(-1) },
-    every: 5,
+    pollSeconds: 5,
   });
   return (
-    <Page namespace={namespace} title="Audit" about="Who changed what, and what was refused.">
-      <Loaded from={reading}>
+    <Page namespace={namespace} title="Audit" description="Who changed what, and what was refused.">
+      <QueryResult query={apiQuery}>
         {({ records, nextCursor }) => (
           <div className="card">
             {records.length ? (
@@ -26,7 +27,7 @@ export function AuditPage({ namespace }: { namespace: string }) {
               >
                 {records.map((record) => (
                   <tr key={JSON.stringify(record)}>
-                    <td className="muted">{exact.format(new Date(record.time ?? 0))}</td>
+                    <td className="muted">{timeFormat.format(new Date(record.time ?? 0))}</td>
                     <td>{record.user.replace(/^system:serviceaccount:/, "") || "Unknown"}</td>
                     <td className="muted">{record.via}</td>
                     <td>{record.action.replaceAll("_", " ")}</td>
@@ -34,19 +35,21 @@ export function AuditPage({ namespace }: { namespace: string }) {
                       <code>{record.object}</code>
                     </td>
                     <td>
-                      <span className={`badge ${TONES[record.outcome]}`}>{record.outcome}</span>{" "}
+                      <span className={`badge ${OUTCOME_COLOURS[record.outcome]}`}>
+                        {record.outcome}
+                      </span>{" "}
                       <span className="muted">{record.code}</span>
                     </td>
                   </tr>
                 ))}
               </Table>
             ) : (
-              <Empty title="Nothing has been changed here yet" />
+              <EmptyState title="Nothing has been changed here yet" />
             )}
             <CursorPager cursors={cursors} next={nextCursor} onChange={setCursors} />
           </div>
         )}
-      </Loaded>
+      </QueryResult>
     </Page>
   );
 }

@@ -1,12 +1,12 @@
 import { useState } from "react";
 import { Link, useLocation } from "wouter";
-import { type Api, send, within } from "../api/client";
-import { useMay, usePermissions } from "../api/queries";
-import { TextField } from "../parts/Form";
-import { Empty, Loaded, Notice } from "../parts/States";
-import { YamlForm } from "../parts/YamlForm";
+import { type Api, namespacePath, send } from "../api/client";
+import { usePermissionCheck, usePermissions } from "../api/queries";
+import { EmptyState, Notice, QueryResult } from "../components/Feedback";
+import { TextField } from "../components/Form";
+import { YamlForm } from "../components/YamlForm";
 import { Page } from "../shell/Page";
-import { placeOf } from "../shell/places";
+import { pageUrl } from "../shell/routes";
 
 const EXAMPLE = `description: Says hello
 params:
@@ -16,44 +16,47 @@ steps:
     run: echo "hello $WHO"
 `;
 
-const checkIn = (namespace: string) => (spec: string) =>
-  send<Api["Verdict"]>("POST", `${within(namespace)}/dags/validate`, { spec });
+const validatorFor = (namespace: string) => (spec: string) =>
+  send<Api["Verdict"]>("POST", `${namespacePath(namespace)}/dags/validate`, { spec });
 
+/** Edits a DAG's YAML, and warns where another tool manages the DAG. */
 export function DAGEditor({ dag }: { dag: Api["DAGDetails"] }) {
-  const mayEdit = useMay(dag.namespace)("UPDATE_DAGS");
+  const can = usePermissionCheck(dag.namespace);
+  const canEdit = can("UPDATE_DAGS");
   return (
     <YamlForm
       name={`${dag.namespace}/${dag.fileName}`}
       label="The DAG's YAML"
       saved={{ text: dag.spec, version: dag.version }}
-      action={mayEdit ? "Save" : undefined}
-      check={checkIn(dag.namespace)}
+      action={canEdit ? "Save" : undefined}
+      check={validatorFor(dag.namespace)}
       save={({ text, version }) =>
-        send("PUT", `${within(dag.namespace)}/dags/${dag.fileName}`, { spec: text, version })
+        send("PUT", `${namespacePath(dag.namespace)}/dags/${dag.fileName}`, { spec: text, version })
       }
     >
-      {mayEdit && dag.managedBy && (
+      {canEdit && dag.managedBy && (
         <Notice kind="warning">
           {dag.managedBy} manages this DAG, and will undo an edit when it next applies it. Change it
           at its source instead.
         </Notice>
       )}
-      {mayEdit && dag.syncedFile && (
+      {canEdit && dag.syncedFile && (
         <Notice>
           This is {dag.syncedFile} of the namespace's repository. Publish an edit under{" "}
-          <Link href={placeOf(dag.namespace, "sync")}>Git sync</Link>.
+          <Link href={pageUrl(dag.namespace, "sync")}>Git sync</Link>.
         </Notice>
       )}
     </YamlForm>
   );
 }
 
+/** The page on which a DAG is written and created. */
 export function NewDAG({ namespace }: { namespace: string }) {
   const [name, setName] = useState("");
-  const navigate = useLocation()[1];
+  const [, navigate] = useLocation();
   return (
     <Page namespace={namespace} title="New DAG">
-      <Loaded from={usePermissions(namespace)}>
+      <QueryResult query={usePermissions(namespace)}>
         {({ allowed }) =>
           allowed.includes("CREATE_DAGS") ? (
             <YamlForm
@@ -61,9 +64,11 @@ export function NewDAG({ namespace }: { namespace: string }) {
               label="The DAG's YAML"
               saved={{ text: EXAMPLE, version: "" }}
               action="Create"
-              check={checkIn(namespace)}
-              save={({ text }) => send("POST", `${within(namespace)}/dags`, { name, spec: text })}
-              onSaved={() => navigate(placeOf(namespace, `dags/${name}`))}
+              check={validatorFor(namespace)}
+              save={({ text }) =>
+                send("POST", `${namespacePath(namespace)}/dags`, { name, spec: text })
+              }
+              onSaved={() => navigate(pageUrl(namespace, `dags/${name}`))}
             >
               <TextField
                 label="Name"
@@ -76,10 +81,10 @@ export function NewDAG({ namespace }: { namespace: string }) {
               />
             </YamlForm>
           ) : (
-            <Empty title="Writing a DAG takes the role manager" />
+            <EmptyState title="Writing a DAG takes the role manager" />
           )
         }
-      </Loaded>
+      </QueryResult>
     </Page>
   );
 }

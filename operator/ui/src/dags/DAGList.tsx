@@ -1,29 +1,33 @@
 import { Plus } from "lucide-react";
 import { Link } from "wouter";
-import { type Api, within } from "../api/client";
-import { useApi, useMay } from "../api/queries";
-import { Empty, Loaded } from "../parts/States";
-import { Recent, Status } from "../parts/Status";
-import { Pager, Table } from "../parts/Table";
-import { Time } from "../parts/Time";
+import { type Api, namespacePath } from "../api/client";
+import { useApi, usePermissionCheck } from "../api/queries";
+import { EmptyState, QueryResult } from "../components/Feedback";
+import { RecentRuns, StatusBadge } from "../components/Status";
+import { Pager, Table } from "../components/Table";
+import { Time } from "../components/Time";
 import { Page } from "../shell/Page";
-import { placeOf, placeOfRun, useSearch } from "../shell/places";
-import { Suspend } from "./Suspend";
+import { pageUrl, runPageUrl, useUrlState } from "../shell/routes";
+import { SuspendButton } from "./SuspendButton";
 
+/** Lists the DAGs of one namespace or of all, with their latest runs. */
 export function DAGList({ namespace }: { namespace: string }) {
-  const [search, setSearch] = useSearch();
-  const [name, labels, page] = ["name", "labels", "page"].map((key) => search.get(key) ?? "");
-  const list = useApi<Api["DAGs"]>(`${within(namespace)}/dags`, {
+  const [search, setSearch] = useUrlState();
+  const name = search.get("name") ?? "";
+  const labels = search.get("labels") ?? "";
+  const page = search.get("page") ?? "";
+  const list = useApi<Api["DAGs"]>(`${namespacePath(namespace)}/dags`, {
     query: { name, labels, page, perPage: 25 },
-    every: 5,
+    pollSeconds: 5,
   });
-  const create = useMay(namespace)("CREATE_DAGS") && (
-    <Link className="button primary" href={placeOf(namespace, "new")}>
+  const can = usePermissionCheck(namespace);
+  const createButton = can("CREATE_DAGS") && (
+    <Link className="button primary" href={pageUrl(namespace, "new")}>
       <Plus /> New DAG
     </Link>
   );
   return (
-    <Page namespace={namespace} title="DAGs" actions={create}>
+    <Page namespace={namespace} title="DAGs" actions={createButton}>
       <search className="row">
         <input
           type="search"
@@ -40,7 +44,7 @@ export function DAGList({ namespace }: { namespace: string }) {
           onChange={(event) => setSearch({ labels: event.target.value, page: "" })}
         />
       </search>
-      <Loaded from={list}>
+      <QueryResult query={list}>
         {({ dags, pagination }) => (
           <div className="card">
             {dags.length ? (
@@ -49,7 +53,7 @@ export function DAGList({ namespace }: { namespace: string }) {
                 columns={["Name", "Last run", "Recent results", "Schedule", "Next run", "Actions"]}
               >
                 {dags.map((dag) => (
-                  <Row
+                  <DAGRow
                     key={`${dag.namespace}/${dag.fileName}`}
                     dag={dag}
                     showsNamespace={!namespace}
@@ -57,22 +61,29 @@ export function DAGList({ namespace }: { namespace: string }) {
                   />
                 ))}
               </Table>
-            ) : name || labels ? (
-              <Empty title="No DAG matches">Try a part of its name, or fewer labels.</Empty>
             ) : (
-              <Empty title="No DAGs yet">
-                A manager can write one here, or bring a Dagu file with <code>kubedag apply</code>.
-              </Empty>
+              <NoDAGs isFiltered={Boolean(name || labels)} />
             )}
-            <Pager of={pagination} onPage={(next) => setSearch({ page: String(next) })} />
+            <Pager pagination={pagination} onPage={(next) => setSearch({ page: String(next) })} />
           </div>
         )}
-      </Loaded>
+      </QueryResult>
     </Page>
   );
 }
 
-function Row({
+function NoDAGs({ isFiltered }: { isFiltered: boolean }) {
+  if (isFiltered) {
+    return <EmptyState title="No DAG matches">Try a part of its name, or fewer labels.</EmptyState>;
+  }
+  return (
+    <EmptyState title="No DAGs yet">
+      A manager can write one here, or bring a Dagu file with <code>kubedag apply</code>.
+    </EmptyState>
+  );
+}
+
+function DAGRow({
   dag,
   showsNamespace,
   onLabel,
@@ -86,7 +97,7 @@ function Row({
     <tr>
       <td className="main">
         <div className="row">
-          <Link href={placeOf(dag.namespace, `dags/${dag.fileName}`)} className="name">
+          <Link href={pageUrl(dag.namespace, `dags/${dag.fileName}`)} className="name">
             {showsNamespace && <span className="muted">{dag.namespace}/</span>}
             {dag.fileName}
           </Link>
@@ -97,12 +108,12 @@ function Row({
             </button>
           ))}
         </div>
-        <div className="muted clipped">{dag.errors[0] ?? dag.dag.description}</div>
+        <div className="muted truncated">{dag.errors[0] ?? dag.dag.description}</div>
       </td>
       <td>
         {run ? (
-          <Link href={placeOfRun(run)} className="plain">
-            <Status phase={run.phase} />{" "}
+          <Link href={runPageUrl(run)} className="plain">
+            <StatusBadge phase={run.phase} />{" "}
             <span className="muted">
               <Time at={run.queuedAt} />
             </span>
@@ -112,7 +123,7 @@ function Row({
         )}
       </td>
       <td>
-        <Recent phases={dag.recent} />
+        <RecentRuns phases={dag.recent} />
       </td>
       <td>
         {dag.dag.schedule.map(({ expression }) => (
@@ -125,7 +136,7 @@ function Row({
         {dag.suspended ? <span className="badge">Suspended</span> : <Time at={dag.nextRun} />}
       </td>
       <td className="end">
-        <Suspend dag={dag} small />
+        <SuspendButton dag={dag} small />
       </td>
     </tr>
   );

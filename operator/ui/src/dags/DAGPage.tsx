@@ -1,53 +1,54 @@
 import { Trash2 } from "lucide-react";
 import { useState } from "react";
 import { useLocation } from "wouter";
-import { type Api, send, within } from "../api/client";
-import { useApi, useChange, useMay } from "../api/queries";
-import { Ask } from "../parts/Form";
-import { Graph } from "../parts/Graph";
-import { Loaded, Notice } from "../parts/States";
-import { Recent } from "../parts/Status";
-import { Facts } from "../parts/Table";
-import { Tabs } from "../parts/Tabs";
-import { Time } from "../parts/Time";
-import { History } from "../runs/RunList";
+import { type Api, namespacePath, send } from "../api/client";
+import { useApi, useApiMutation, usePermissionCheck } from "../api/queries";
+import { Notice, QueryResult } from "../components/Feedback";
+import { ConfirmButton } from "../components/Form";
+import { Graph } from "../components/Graph";
+import { RecentRuns } from "../components/Status";
+import { DetailsList } from "../components/Table";
+import { Tabs } from "../components/Tabs";
+import { Time } from "../components/Time";
+import { RunHistory } from "../runs/RunList";
 import { Page } from "../shell/Page";
-import { placeOf, useSearch } from "../shell/places";
+import { pageUrl, useUrlState } from "../shell/routes";
 import { DAGEditor } from "./DAGEditor";
-import { Start } from "./Start";
-import { Suspend } from "./Suspend";
+import { StartButton } from "./StartButton";
+import { SuspendButton } from "./SuspendButton";
 
+/** Shows one DAG: its graph and history, or its YAML. */
 export function DAGPage({ namespace, name }: { namespace: string; name: string }) {
-  const path = `${within(namespace)}/dags/${name}`;
-  const reading = useApi<Api["DAGDetails"]>(path, { every: 5 });
-  const [search, setSearch] = useSearch();
+  const path = `${namespacePath(namespace)}/dags/${name}`;
+  const apiQuery = useApi<Api["DAGDetails"]>(path, { pollSeconds: 5 });
+  const [search, setSearch] = useUrlState();
   const tab = search.get("tab") ?? "";
-  const may = useMay(namespace);
-  const navigate = useLocation()[1];
-  const removal = useChange(() =>
-    send("DELETE", path).then(() => navigate(placeOf(namespace, "dags"))),
+  const can = usePermissionCheck(namespace);
+  const [, navigate] = useLocation();
+  const deletion = useApiMutation(() =>
+    send("DELETE", path).then(() => navigate(pageUrl(namespace, "dags"))),
   );
-  const { data } = reading;
+  const { data } = apiQuery;
   const actions = data && (
     <>
-      {may("DELETE_DAGS") && (
-        <Ask
+      {can("DELETE_DAGS") && (
+        <ConfirmButton
           label={
             <>
               <Trash2 /> Delete
             </>
           }
           title={`Delete ${name}?`}
-          change={removal}
+          mutation={deletion}
           action="Delete the DAG"
           danger
         >
           Its history stays.{" "}
           {data.managedBy && `${data.managedBy} manages it, and may create it again.`}
-        </Ask>
+        </ConfirmButton>
       )}
-      <Suspend dag={data} />
-      {may("START_RUNS") && <Start dag={data} />}
+      <SuspendButton dag={data} />
+      {can("START_RUNS") && <StartButton dag={data} />}
     </>
   );
   return (
@@ -55,53 +56,53 @@ export function DAGPage({ namespace, name }: { namespace: string; name: string }
       namespace={namespace}
       title={name}
       badge={data?.suspended && <span className="badge">Suspended</span>}
-      about={data?.dag.description}
+      description={data?.dag.description}
       actions={actions}
     >
-      <Loaded from={reading}>
+      <QueryResult query={apiQuery}>
         {(dag) => (
           <>
             {dag.errors.length > 0 && <Notice kind="error">{dag.errors.join("\n")}</Notice>}
             <Tabs
               label="DAG"
               tabs={{ "": "Overview", yaml: "YAML" }}
-              chosen={tab}
-              onChoose={(next) => setSearch({ tab: next })}
+              selected={tab}
+              onSelect={(next) => setSearch({ tab: next })}
             />
             {tab === "yaml" ? <DAGEditor dag={dag} /> : <Overview dag={dag} />}
           </>
         )}
-      </Loaded>
+      </QueryResult>
     </Page>
   );
 }
 
 function Overview({ dag }: { dag: Api["DAGDetails"] }) {
-  const [chosen, setChosen] = useState("");
-  const schedule = dag.dag.schedule.map((each) => each.expression).join(", ");
-  const facts = {
+  const [selected, setSelected] = useState("");
+  const schedule = dag.dag.schedule.map((entry) => entry.expression).join(", ");
+  const details = {
     Schedule: schedule ? <code>{schedule}</code> : "None",
     "Next run": dag.nextRun && !dag.suspended && <Time at={dag.nextRun} />,
     Queue: dag.dag.queue,
     Labels: dag.dag.labels.join(", "),
     "Managed by": dag.managedBy,
     "Synced from": dag.syncedFile,
-    "Recent results": <Recent phases={dag.recent} />,
+    "Recent results": <RecentRuns phases={dag.recent} />,
   };
   return (
     <>
       <div className="card">
-        <Facts facts={facts} />
+        <DetailsList details={details} />
         {dag.steps.length > 0 && (
           <Graph
             steps={dag.steps.map((step) => ({ ...step, detail: step.kind }))}
-            chosen={chosen}
-            onChoose={setChosen}
+            selected={selected}
+            onSelect={setSelected}
           />
         )}
       </div>
       <h2>History</h2>
-      <History namespace={dag.namespace} dag={dag.fileName} />
+      <RunHistory namespace={dag.namespace} dag={dag.fileName} />
     </>
   );
 }

@@ -2,18 +2,23 @@ import { Plus } from "lucide-react";
 import { useState } from "react";
 import { Link, useLocation } from "wouter";
 import { send } from "../api/client";
-import { useCaller, useChange, useNamespaces } from "../api/queries";
-import { Ask, TextField } from "../parts/Form";
-import { Empty, Loaded } from "../parts/States";
-import { Table } from "../parts/Table";
+import { useApiMutation, useCaller, useNamespaces } from "../api/queries";
+import { EmptyState, QueryResult } from "../components/Feedback";
+import { ConfirmButton, TextField } from "../components/Form";
+import { Table } from "../components/Table";
 import { Page } from "../shell/Page";
-import { placeOf } from "../shell/places";
+import { pageUrl } from "../shell/routes";
 
+/** Lists the namespaces in which the user has a role. */
 export function NamespaceList() {
   const caller = useCaller().data;
   return (
-    <Page namespace="" title="Namespaces" actions={caller?.mayCreateNamespaces && <Create />}>
-      <Loaded from={useNamespaces()}>
+    <Page
+      namespace=""
+      title="Namespaces"
+      actions={caller?.mayCreateNamespaces && <CreateNamespaceButton />}
+    >
+      <QueryResult query={useNamespaces()}>
         {({ namespaces }) => (
           <div className="card">
             {namespaces.length ? (
@@ -21,10 +26,10 @@ export function NamespaceList() {
                 {namespaces.map(({ name, description, isReady, message, gitSync }) => (
                   <tr key={name}>
                     <td className="main">
-                      <Link href={placeOf(name, "dags")} className="name">
+                      <Link href={pageUrl(name, "dags")} className="name">
                         {name}
                       </Link>
-                      <div className="muted clipped">{isReady ? description : message}</div>
+                      <div className="muted truncated">{isReady ? description : message}</div>
                     </td>
                     <td>
                       <span className={`badge ${isReady ? "Succeeded" : "Queued"}`}>
@@ -45,39 +50,39 @@ export function NamespaceList() {
                 ))}
               </Table>
             ) : (
-              <Empty title="You have no role in any namespace">
+              <EmptyState title="You have no role in any namespace">
                 Ask a namespace's admin to give one to <code>{caller?.user}</code>.
-              </Empty>
+              </EmptyState>
             )}
           </div>
         )}
-      </Loaded>
+      </QueryResult>
     </Page>
   );
 }
 
-function Create() {
+function CreateNamespaceButton() {
   const [form, setForm] = useState({ name: "", description: "", queue: "", workingDir: "" });
   const { name, description, ...defaults } = form;
-  const navigate = useLocation()[1];
-  const create = useChange(() =>
+  const [, navigate] = useLocation();
+  const create = useApiMutation(() =>
     send("POST", "/namespaces", { name, description, defaults }).then(() =>
       navigate(`/namespaces/${name}?tab=roles`),
     ),
   );
-  const bound = (key: keyof typeof form) => ({
+  const inputProps = (key: keyof typeof form) => ({
     value: form[key],
     onChange: (value: string) => setForm({ ...form, [key]: value }),
   });
   return (
-    <Ask
+    <ConfirmButton
       label={
         <>
           <Plus /> New namespace
         </>
       }
       title="New namespace"
-      change={create}
+      mutation={create}
       action="Create"
     >
       <TextField
@@ -86,11 +91,11 @@ function Create() {
         required
         maxLength={63}
         pattern="[a-z0-9][\-a-z0-9]*[a-z0-9]"
-        {...bound("name")}
+        {...inputProps("name")}
       />
-      <TextField label="Description" {...bound("description")} />
-      <TextField label="Default queue" {...bound("queue")} />
-      <TextField label="Default working directory" {...bound("workingDir")} />
-    </Ask>
+      <TextField label="Description" {...inputProps("description")} />
+      <TextField label="Default queue" {...inputProps("queue")} />
+      <TextField label="Default working directory" {...inputProps("workingDir")} />
+    </ConfirmButton>
   );
 }

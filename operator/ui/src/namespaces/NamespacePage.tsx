@@ -1,64 +1,66 @@
 import { Trash2 } from "lucide-react";
 import { useLocation } from "wouter";
-import { type Api, send, within } from "../api/client";
-import { useApi, useChange, useMay } from "../api/queries";
-import { Ask } from "../parts/Form";
-import { Loaded, Notice } from "../parts/States";
-import { Tabs } from "../parts/Tabs";
-import { YamlForm } from "../parts/YamlForm";
+import { type Api, namespacePath, send } from "../api/client";
+import { useApi, useApiMutation, usePermissionCheck } from "../api/queries";
+import { Notice, QueryResult } from "../components/Feedback";
+import { ConfirmButton } from "../components/Form";
+import { Tabs } from "../components/Tabs";
+import { YamlForm } from "../components/YamlForm";
 import { Page } from "../shell/Page";
-import { useSearch } from "../shell/places";
-import { General } from "./General";
+import { useUrlState } from "../shell/routes";
+import { GeneralSettings } from "./GeneralSettings";
 import { Roles } from "./Roles";
 
+/** Shows a namespace's settings, base config and roles. */
 export function NamespacePage({ namespace }: { namespace: string }) {
-  const reading = useApi<Api["NamespaceView"]>(within(namespace), {
-    every: (data) => (data?.isReady ? 15 : 1),
+  const apiQuery = useApi<Api["NamespaceView"]>(namespacePath(namespace), {
+    pollSeconds: (data) => (data?.isReady ? 15 : 1),
   });
-  const [search, setSearch] = useSearch();
+  const [search, setSearch] = useUrlState();
   const tab = search.get("tab") ?? "";
-  const may = useMay(namespace);
-  const mayEdit = may("UPDATE_NAMESPACE");
+  const can = usePermissionCheck(namespace);
+  const canEdit = can("UPDATE_NAMESPACE");
   return (
     <Page
       namespace={namespace}
       title="Settings"
-      trail={[["Namespaces", "/namespaces"]]}
-      about={reading.data?.description}
+      breadcrumbs={[["Namespaces", "/namespaces"]]}
+      description={apiQuery.data?.description}
       actions={
-        may("DELETE_NAMESPACE") && namespace !== "default" && <Delete namespace={namespace} />
+        can("DELETE_NAMESPACE") &&
+        namespace !== "default" && <DeleteNamespaceButton namespace={namespace} />
       }
     >
-      <Loaded from={reading}>
+      <QueryResult query={apiQuery}>
         {(view) => (
           <>
             {!view.isReady && <Notice kind="warning">{view.message}</Notice>}
             <Tabs
               label="Settings"
               tabs={{ "": "General", base: "Base config", roles: "Roles" }}
-              chosen={tab}
-              onChoose={(next) => setSearch({ tab: next })}
+              selected={tab}
+              onSelect={(next) => setSearch({ tab: next })}
             />
-            {tab === "" && <General view={view} mayEdit={mayEdit} />}
-            {tab === "base" && <BaseConfig namespace={namespace} mayEdit={mayEdit} />}
-            {tab === "roles" && <Roles namespace={namespace} mayEdit={mayEdit} />}
+            {tab === "" && <GeneralSettings view={view} canEdit={canEdit} />}
+            {tab === "base" && <BaseConfig namespace={namespace} canEdit={canEdit} />}
+            {tab === "roles" && <Roles namespace={namespace} canEdit={canEdit} />}
           </>
         )}
-      </Loaded>
+      </QueryResult>
     </Page>
   );
 }
 
-function BaseConfig({ namespace, mayEdit }: { namespace: string; mayEdit: boolean }) {
-  const path = `${within(namespace)}/base-config`;
+function BaseConfig({ namespace, canEdit }: { namespace: string; canEdit: boolean }) {
+  const path = `${namespacePath(namespace)}/base-config`;
   return (
-    <Loaded from={useApi<Api["BaseConfig"]>(path)}>
+    <QueryResult query={useApi<Api["BaseConfig"]>(path)}>
       {({ spec, version }) => (
         <YamlForm
           name={`${namespace}:base`}
           label="The base config"
           saved={{ text: spec ?? "", version }}
-          action={mayEdit ? "Save" : undefined}
+          action={canEdit ? "Save" : undefined}
           save={(draft) =>
             send("PUT", path, {
               spec: draft.text.trim() ? draft.text : null,
@@ -72,29 +74,27 @@ function BaseConfig({ namespace, mayEdit }: { namespace: string; mayEdit: boolea
           </p>
         </YamlForm>
       )}
-    </Loaded>
+    </QueryResult>
   );
 }
 
-function Delete({ namespace }: { namespace: string }) {
-  const navigate = useLocation()[1];
-  const removal = useChange(() =>
-    send("DELETE", within(namespace)).then(() => navigate("/namespaces")),
+function DeleteNamespaceButton({ namespace }: { namespace: string }) {
+  const [, navigate] = useLocation();
+  const deletion = useApiMutation(() =>
+    send("DELETE", namespacePath(namespace)).then(() => navigate("/namespaces")),
   );
-  const dags = useApi<Api["DAGs"]>(`${within(namespace)}/dags`, { query: { perPage: 1 } }).data
-    ?.dags;
-  const runs = useApi<Api["Runs"]>(`${within(namespace)}/dag-runs`, { query: { limit: 1 } }).data
-    ?.dagRuns;
-  const isEmpty = !dags?.length && !runs?.length;
+  const dags = useApi<Api["DAGs"]>(`${namespacePath(namespace)}/dags`, { query: { perPage: 1 } });
+  const runs = useApi<Api["Runs"]>(`${namespacePath(namespace)}/dag-runs`, { query: { limit: 1 } });
+  const isEmpty = !dags.data?.dags.length && !runs.data?.dagRuns.length;
   return (
-    <Ask
+    <ConfirmButton
       label={
         <>
           <Trash2 /> Delete
         </>
       }
       title={`Delete ${namespace}?`}
-      change={removal}
+      mutation={deletion}
       action={isEmpty ? "Delete the namespace" : undefined}
       danger
     >
@@ -106,6 +106,6 @@ function Delete({ namespace }: { namespace: string }) {
           <code>kubedag history delete --all -n {namespace}</code>.
         </p>
       )}
-    </Ask>
+    </ConfirmButton>
   );
 }

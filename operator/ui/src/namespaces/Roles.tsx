@@ -1,45 +1,59 @@
 import { Check } from "lucide-react";
 import { useState } from "react";
-import { type Api, get, send, within } from "../api/client";
-import { useChange, usePermissions } from "../api/queries";
-import { Ask, Field, Form, TextField } from "../parts/Form";
-import { Empty, Loaded } from "../parts/States";
-import { Table } from "../parts/Table";
+import { type Api, get, namespacePath, send } from "../api/client";
+import { useApiMutation, usePermissions } from "../api/queries";
+import { EmptyState, QueryResult } from "../components/Feedback";
+import { ConfirmButton, Field, Form, TextField } from "../components/Form";
+import { Table } from "../components/Table";
 
 type Binding = Api["RoleBinding"];
-const LISTS = { User: "users", Group: "groups", ServiceAccount: "serviceAccounts" } as const;
-const listOf = (kind: string) => LISTS[kind as keyof typeof LISTS];
+const SUBJECT_FIELDS = {
+  User: "users",
+  Group: "groups",
+  ServiceAccount: "serviceAccounts",
+} as const;
+const subjectField = (kind: string) => SUBJECT_FIELDS[kind as keyof typeof SUBJECT_FIELDS];
 
-/** Gives a role in place of any that they had, or with none takes it away. */
-async function assign(namespace: string, kind: string, name: string, role?: string) {
-  const [path, list] = [`${within(namespace)}/role-bindings`, listOf(kind)];
+/** Gives a subject a role in place of any that it had. Without a role, it takes that away. */
+async function assignRole(namespace: string, kind: string, name: string, role?: string) {
+  const path = `${namespacePath(namespace)}/role-bindings`;
+  const field = subjectField(kind);
   const { roleBindings, version } = await get<Api["RoleBindings"]>(path);
-  const others = roleBindings
-    .map((each): Binding => ({ ...each, [list]: each[list].filter((holder) => holder !== name) }))
-    .filter((each) => Object.values(LISTS).some((key) => each[key].length));
-  const same = others.find((each) => each.role === role);
-  same?.[list].push(name);
-  await send("PUT", path, {
-    roleBindings: role && !same ? [...others, { role, [list]: [name] }] : others,
-    version,
+  const withoutSubject = (binding: Binding): Binding => ({
+    ...binding,
+    [field]: binding[field].filter((subject) => subject !== name),
+  });
+  const bindings = roleBindings.map(withoutSubject).filter(hasSubjects);
+  const bindingOfRole = bindings.find((binding) => binding.role === role);
+  bindingOfRole?.[field].push(name);
+  const newBindings = role && !bindingOfRole ? [{ role, [field]: [name] }] : [];
+  await send("PUT", path, { roleBindings: [...bindings, ...newBindings], version });
+}
+
+function hasSubjects(binding: Binding): boolean {
+  return Object.values(SUBJECT_FIELDS).some((field) => binding[field].length > 0);
+}
+
+/** Returns a column heading for each holder. A name that comes again is told apart by its role. */
+function columnLabels(holders: Api["Holder"][]): string[] {
+  return holders.map((holder, index) => {
+    const isFirstOfName = holders.findIndex(({ name }) => name === holder.name) === index;
+    return isFirstOfName ? holder.name : `${holder.name} (${holder.role})`;
   });
 }
 
-export function Roles({ namespace, mayEdit }: { namespace: string; mayEdit: boolean }) {
+/** Shows who has which role in a namespace and what that allows, and changes it. */
+export function Roles({ namespace, canEdit }: { namespace: string; canEdit: boolean }) {
   return (
-    <Loaded from={usePermissions(namespace)}>
+    <QueryResult query={usePermissions(namespace)}>
       {({ holders, actions }) => {
-        const labels = holders.map((each, index) =>
-          holders.findIndex(({ name }) => name === each.name) === index
-            ? each.name
-            : `${each.name} (${each.role})`,
-        );
+        const labels = columnLabels(holders);
         return (
           <>
-            {mayEdit && <Grant namespace={namespace} />}
+            {canEdit && <GrantForm namespace={namespace} />}
             <div className="card">
               {holders.length ? (
-                <Table label="Roles" columns={["Name", "Kind", "Role", mayEdit && "Actions"]}>
+                <Table label="Roles" columns={["Name", "Kind", "Role", canEdit && "Actions"]}>
                   {holders.map((holder) => (
                     <tr key={JSON.stringify(holder)}>
                       <td className="main name">{holder.name}</td>
@@ -50,18 +64,20 @@ export function Roles({ namespace, mayEdit }: { namespace: string; mayEdit: bool
                           {holder.role}
                         </span>
                       </td>
-                      {mayEdit && (
+                      {canEdit && (
                         <td className="end">
-                          {!holder.isGlobal && <Revoke namespace={namespace} holder={holder} />}
+                          {!holder.isGlobal && (
+                            <RevokeButton namespace={namespace} holder={holder} />
+                          )}
                         </td>
                       )}
                     </tr>
                   ))}
                 </Table>
               ) : (
-                <Empty title="Nobody has a role here yet">
+                <EmptyState title="Nobody has a role here yet">
                   Until then, only the cluster's admins can use this namespace.
-                </Empty>
+                </EmptyState>
               )}
             </div>
             {holders.length > 0 && (
@@ -75,7 +91,11 @@ export function Roles({ namespace, mayEdit }: { namespace: string; mayEdit: bool
                         {holders.map((holder) => (
                           <td key={JSON.stringify(holder)}>
                             {holder.permissions.includes(permission) ? (
-                              <Check className="mark Succeeded" role="img" aria-label="Yes" />
+                              <Check
+                                className="status-icon Succeeded"
+                                role="img"
+                                aria-label="Yes"
+                              />
                             ) : (
                               <span className="muted">–</span>
                             )}
@@ -90,22 +110,22 @@ export function Roles({ namespace, mayEdit }: { namespace: string; mayEdit: bool
           </>
         );
       }}
-    </Loaded>
+    </QueryResult>
   );
 }
 
-function Grant({ namespace }: { namespace: string }) {
+function GrantForm({ namespace }: { namespace: string }) {
   const [{ kind, name, role }, setForm] = useState({ kind: "User", name: "", role: "viewer" });
   const edit = (changes: object) => setForm({ kind, name, role, ...changes });
-  const grant = useChange(() => assign(namespace, kind, name.trim(), role));
+  const grant = useApiMutation(() => assignRole(namespace, kind, name.trim(), role));
   return (
     <div className="card padded">
-      <Form change={grant} action="Grant" onDone={() => edit({ name: "" })}>
+      <Form mutation={grant} action="Grant" onDone={() => edit({ name: "" })}>
         <div className="columns">
           <Field label="Kind">
             <select value={kind} onChange={(event) => edit({ kind: event.target.value })}>
-              {Object.keys(LISTS).map((each) => (
-                <option key={each}>{each}</option>
+              {Object.keys(SUBJECT_FIELDS).map((option) => (
+                <option key={option}>{option}</option>
               ))}
             </select>
           </Field>
@@ -120,8 +140,8 @@ function Grant({ namespace }: { namespace: string }) {
           />
           <Field label="Role">
             <select value={role} onChange={(event) => edit({ role: event.target.value })}>
-              {["viewer", "operator", "manager", "admin"].map((each) => (
-                <option key={each}>{each}</option>
+              {["viewer", "operator", "manager", "admin"].map((option) => (
+                <option key={option}>{option}</option>
               ))}
             </select>
           </Field>
@@ -131,17 +151,17 @@ function Grant({ namespace }: { namespace: string }) {
   );
 }
 
-function Revoke({ namespace, holder }: { namespace: string; holder: Api["Holder"] }) {
-  const revoke = useChange(() => assign(namespace, holder.kind, holder.name));
+function RevokeButton({ namespace, holder }: { namespace: string; holder: Api["Holder"] }) {
+  const revoke = useApiMutation(() => assignRole(namespace, holder.kind, holder.name));
   return (
-    <Ask
+    <ConfirmButton
       label="Revoke"
       title={`Revoke the role of ${holder.name}?`}
-      change={revoke}
+      mutation={revoke}
       action="Revoke the role"
       danger
     >
       It ends at once.
-    </Ask>
+    </ConfirmButton>
   );
 }

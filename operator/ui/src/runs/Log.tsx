@@ -1,16 +1,15 @@
-import Anser from "anser";
 import { ChevronDown, ChevronUp, Download } from "lucide-react";
-import { type CSSProperties, useDeferredValue, useMemo, useState } from "react";
-import { address } from "../api/client";
-import { Rows } from "../parts/Rows";
-import { Empty, Loaded } from "../parts/States";
-import { Tabs } from "../parts/Tabs";
-import { size } from "../parts/Time";
-import { type Held, MOST, useLog } from "./useLog";
+import { useDeferredValue, useMemo, useState } from "react";
+import { apiUrl } from "../api/client";
+import { EmptyState, QueryResult } from "../components/Feedback";
+import { formatBytes } from "../components/format";
+import { Tabs } from "../components/Tabs";
+import { VirtualList } from "../components/VirtualList";
+import { LogLine } from "./LogLine";
+import { type LoadedLog, MAX_LOG_BYTES, useLog } from "./useLog";
 
-const LONGEST_LINE = 5000;
 // biome-ignore lint/suspicious/noControlCharactersInRegex: they are what a terminal's codes begin with
-const CODES = /\x1b\[[0-?]*[ -/]*[@-~]/g;
+const ANSI_CODES = /\x1b\[[0-?]*[ -/]*[@-~]/g;
 
 interface Props {
   path: string;
@@ -19,32 +18,36 @@ interface Props {
   hasFailed: boolean;
 }
 
+/** Shows a step's stdout or stderr, follows it while the run is live, and searches it. */
 export function Log({ path, attempt, isLive, hasFailed }: Props) {
-  const [chosen, setChosen] = useState("");
-  const [sought, setSought] = useState("");
+  const [selected, setSelected] = useState("");
+  const [searchTerm, setSearchTerm] = useState("");
   const [isWhole, setWhole] = useState(false);
   const stdout = useLog(path, { attempt }, isLive, isWhole);
   const stderr = useLog(path, { attempt, stream: "stderr" }, isLive, isWhole);
-  const stream =
-    chosen || (stderr.data?.text && (hasFailed || stdout.data?.text === "") ? "stderr" : "stdout");
-  const label = (name: string, log?: Held) => (log?.next ? `${name} (${size(log.next)})` : name);
+  const hasNoOutput = stdout.data?.text === "";
+  const opensOnStderr = stderr.data?.text && (hasFailed || hasNoOutput);
+  const defaultStream = opensOnStderr ? "stderr" : "stdout";
+  const stream = selected || defaultStream;
+  const label = (name: string, log?: LoadedLog) =>
+    log?.next ? `${name} (${formatBytes(log.next)})` : name;
   return (
     <>
-      <div className="strip">
+      <div className="toolbar">
         <Tabs
           label="Stream"
           tabs={{ stdout: label("Output", stdout.data), stderr: label("Errors", stderr.data) }}
-          chosen={stream}
-          onChoose={setChosen}
+          selected={stream}
+          onSelect={setSelected}
         />
         <div className="row">
           <input
             type="search"
             aria-label="Search the log"
             placeholder="Search the log"
-            value={sought}
+            value={searchTerm}
             onChange={(event) => {
-              setSought(event.target.value);
+              setSearchTerm(event.target.value);
               setWhole(true);
             }}
           />
@@ -52,51 +55,65 @@ export function Log({ path, attempt, isLive, hasFailed }: Props) {
             className="button icon"
             aria-label="Download the log"
             download
-            href={address(`${path}/download`, { attempt, stream })}
+            href={apiUrl(`${path}/download`, { attempt, stream })}
           >
             <Download />
           </a>
         </div>
       </div>
-      <Loaded from={stream === "stdout" ? stdout : stderr}>
+      <QueryResult query={stream === "stdout" ? stdout : stderr}>
         {(log) =>
           log.text ? (
-            <Lines
+            <LogLines
               key={stream}
               log={log}
-              sought={sought}
+              searchTerm={searchTerm}
               onMore={isWhole ? undefined : () => setWhole(true)}
             />
           ) : (
-            <Empty title={isLive ? "Nothing has been printed yet" : "Nothing was printed here"} />
+            <EmptyState
+              title={isLive ? "Nothing has been printed yet" : "Nothing was printed here"}
+            />
           )
         }
-      </Loaded>
+      </QueryResult>
     </>
   );
 }
 
-function Lines({ log, sought: typed, onMore }: { log: Held; sought: string; onMore?: () => void }) {
-  const sought = useDeferredValue(typed.toLowerCase());
+/** Returns the indexes of the lines that hold a lower-case term, ignoring their colours. */
+function findLines(lines: string[], term: string): number[] {
+  const indexes: number[] = [];
+  if (!term) return indexes;
+  for (const [index, line] of lines.entries()) {
+    if (line.replace(ANSI_CODES, "").toLowerCase().includes(term)) indexes.push(index);
+  }
+  return indexes;
+}
+
+function LogLines({
+  log,
+  searchTerm: typedTerm,
+  onMore,
+}: {
+  log: LoadedLog;
+  searchTerm: string;
+  onMore?: () => void;
+}) {
+  const searchTerm = useDeferredValue(typedTerm.toLowerCase());
   const lines = useMemo(() => log.text.replace(/\r?\n$/, "").split(/\r?\n/), [log.text]);
-  const matches = useMemo(
-    () =>
-      sought
-        ? lines.flatMap((line, index) =>
-            line.replace(CODES, "").toLowerCase().includes(sought) ? index : [],
-          )
-        : [],
-    [lines, sought],
-  );
-  const [turns, setTurns] = useState(0);
+  const matches = useMemo(() => findLines(lines, searchTerm), [lines, searchTerm]);
+  // The buttons count this up and down without bound, and it wraps around the matches.
+  const [matchOffset, setMatchOffset] = useState(0);
   const [isAtEnd, setAtEnd] = useState(true);
-  const match = ((turns % matches.length) + matches.length) % matches.length;
-  const shown = matches[match] ?? (isAtEnd ? lines.length - 1 : -1);
+  const match = ((matchOffset % matches.length) + matches.length) % matches.length;
+  const followedLine = isAtEnd ? lines.length - 1 : -1;
+  const scrollToRow = matches[match] ?? followedLine;
   return (
     <>
-      {(sought || log.isCut) && (
+      {(searchTerm || log.isTruncated) && (
         <div className="row footnote muted">
-          {sought && (
+          {searchTerm && (
             <>
               <span role="status">
                 {matches.length
@@ -107,7 +124,7 @@ function Lines({ log, sought: typed, onMore }: { log: Held; sought: string; onMo
                 type="button"
                 className="icon"
                 aria-label="Previous match"
-                onClick={() => setTurns(turns - 1)}
+                onClick={() => setMatchOffset(matchOffset - 1)}
               >
                 <ChevronUp />
               </button>
@@ -115,83 +132,43 @@ function Lines({ log, sought: typed, onMore }: { log: Held; sought: string; onMo
                 type="button"
                 className="icon"
                 aria-label="Next match"
-                onClick={() => setTurns(turns + 1)}
+                onClick={() => setMatchOffset(matchOffset + 1)}
               >
                 <ChevronDown />
               </button>
             </>
           )}
-          {log.isCut &&
+          {log.isTruncated &&
             (onMore ? (
               <button type="button" className="link" onClick={onMore}>
                 Show the earlier lines too
               </button>
             ) : (
-              `These are its last ${size(MOST)}. The download has all.`
+              `These are its last ${formatBytes(MAX_LOG_BYTES)}. The download has all.`
             ))}
         </div>
       )}
-      <Rows
+      <VirtualList
         label="Log"
         className="log"
         count={lines.length}
         height={20}
-        shown={shown}
+        scrollToRow={scrollToRow}
         onScroll={setAtEnd}
       >
         {(index) => (
           <>
             <span className="number" aria-hidden="true">
-              {!log.isCut && index + 1}
+              {!log.isTruncated && index + 1}
             </span>
-            <Line text={lines[index] ?? ""} sought={sought} isCurrent={index === matches[match]} />
+            <LogLine
+              text={lines[index] ?? ""}
+              searchTerm={searchTerm}
+              isCurrentMatch={index === matches[match]}
+            />
           </>
         )}
-      </Rows>
+      </VirtualList>
     </>
   );
-}
-
-function colour(name: string | null, exact: string | null): string | undefined {
-  const number = Number(name?.match(/palette-(\d+)/)?.[1]);
-  if (number >= 232) return `hsl(0 0% ${(number - 231) * 4}%)`;
-  if (number)
-    return `rgb(${[36, 6, 1].map((step) => (Math.floor((number - 16) / step) % 6) * 51).join(" ")})`;
-  if (name === "ansi-truecolor") return `rgb(${exact})`;
-  return name ? `var(--${name.replace("bright-", "")})` : undefined;
-}
-
-function Line({ text, sought, isCurrent }: { text: string; sought: string; isCurrent: boolean }) {
-  // A progress bar draws itself again after each carriage return.
-  const last = text.slice(text.lastIndexOf("\r", text.length - 2) + 1);
-  const shown =
-    last.length > LONGEST_LINE
-      ? `${last.slice(0, LONGEST_LINE)}… (the download has the rest)`
-      : last;
-  let offset = 0;
-  return Anser.ansiToJson(shown, { use_classes: true, remove_empty: true }).map((part) => {
-    const background = colour(part.bg, part.bg_truecolor);
-    const style: CSSProperties = {
-      color: background ? "var(--terminal)" : colour(part.fg, part.fg_truecolor),
-      background,
-      fontWeight: part.decorations.includes("bold") ? 700 : undefined,
-    };
-    const at = sought ? part.content.toLowerCase().indexOf(sought) : -1;
-    offset += part.content.length;
-    return (
-      <span key={offset} style={style}>
-        {at < 0 ? (
-          part.content
-        ) : (
-          <>
-            {part.content.slice(0, at)}
-            <mark className={isCurrent ? "current" : undefined}>
-              {part.content.slice(at, at + sought.length)}
-            </mark>
-            {part.content.slice(at + sought.length)}
-          </>
-        )}
-      </span>
-    );
-  });
 }

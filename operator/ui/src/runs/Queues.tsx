@@ -1,20 +1,24 @@
 import { useState } from "react";
 import { Link } from "wouter";
-import { type Api, within } from "../api/client";
+import { type Api, namespacePath } from "../api/client";
 import { useApi } from "../api/queries";
-import { Empty, Loaded } from "../parts/States";
-import { Status } from "../parts/Status";
-import { Pager, Table } from "../parts/Table";
-import { Time } from "../parts/Time";
+import { EmptyState, QueryResult } from "../components/Feedback";
+import { StatusBadge } from "../components/Status";
+import { Pager, Table } from "../components/Table";
+import { Time } from "../components/Time";
 import { Page } from "../shell/Page";
-import { placeOfRun } from "../shell/places";
+import { runPageUrl } from "../shell/routes";
 
+/** Lists queues with the runs that hold their slots and those that wait. */
 export function Queues({ namespace }: { namespace: string }) {
   const [page, setPage] = useState(1);
-  const list = useApi<Api["Queues"]>(`${within(namespace)}/queues`, { query: { page }, every: 2 });
+  const list = useApi<Api["Queues"]>(`${namespacePath(namespace)}/queues`, {
+    query: { page },
+    pollSeconds: 2,
+  });
   return (
     <Page namespace={namespace} title="Queues">
-      <Loaded from={list}>
+      <QueryResult query={list}>
         {({ queues, pagination }) => (
           <>
             {queues.map((queue) => (
@@ -26,30 +30,31 @@ export function Queues({ namespace }: { namespace: string }) {
             ))}
             {queues.length === 0 && (
               <div className="card">
-                <Empty title="Nothing runs or waits">
+                <EmptyState title="Nothing runs or waits">
                   A Namespace's <code>queues</code> limit how many runs go at once.
-                </Empty>
+                </EmptyState>
               </div>
             )}
-            <Pager of={pagination} onPage={setPage} />
+            <Pager pagination={pagination} onPage={setPage} />
           </>
         )}
-      </Loaded>
+      </QueryResult>
     </Page>
   );
 }
 
 function Queue({ queue, prefix }: { queue: Api["QueueView"]; prefix: string }) {
-  const { maxConcurrency: most, runningCount, queuedCount } = queue;
-  const [runs, name] = [[...queue.running, ...queue.queued], prefix + (queue.name || "No queue")];
+  const { maxConcurrency: limit, runningCount, queuedCount } = queue;
+  const runs = [...queue.running, ...queue.queued];
+  const name = prefix + (queue.name || "No queue");
   return (
     <div className="card">
-      <div className="row caption">
+      <div className="row card-header">
         <h2>{name}</h2>
-        {most && <progress max={most} value={runningCount} aria-label="Slots in use" />}
+        {limit && <progress max={limit} value={runningCount} aria-label="Slots in use" />}
         <span className="muted">
           {runningCount}
-          {most && ` of ${most}`} running, {queuedCount} waiting
+          {limit && ` of ${limit}`} running, {queuedCount} waiting
         </span>
       </div>
       {runs.length > 0 && (
@@ -57,10 +62,10 @@ function Queue({ queue, prefix }: { queue: Api["QueueView"]; prefix: string }) {
           {runs.map((run) => (
             <tr key={run.dagRunId}>
               <td>
-                <Status phase={run.phase} />
+                <StatusBadge phase={run.phase} />
               </td>
               <td>
-                <Link href={placeOfRun(run)} className="name">
+                <Link href={runPageUrl(run)} className="name">
                   {run.dagRunId}
                 </Link>
               </td>

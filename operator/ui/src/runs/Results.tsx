@@ -1,12 +1,13 @@
 import { Download } from "lucide-react";
 import { useState } from "react";
-import { type Api, address } from "../api/client";
+import { type Api, apiUrl } from "../api/client";
 import { useApi } from "../api/queries";
-import { Empty, Loaded } from "../parts/States";
-import { Pager, Table } from "../parts/Table";
-import { size } from "../parts/Time";
+import { EmptyState, QueryResult } from "../components/Feedback";
+import { formatBytes } from "../components/format";
+import { Pager, Table } from "../components/Table";
 
-export function Values({ run }: { run: Api["RunDetails"] }) {
+/** Lists a run's parameters, its outputs and the commits that it used. */
+export function RunValues({ run }: { run: Api["RunDetails"] }) {
   const kinds = {
     Parameter: run.paramValues,
     Output: { ...run.published, ...run.outputs },
@@ -17,9 +18,9 @@ export function Values({ run }: { run: Api["RunDetails"] }) {
   );
   if (!rows.length)
     return (
-      <Empty title="No parameters and no outputs">
+      <EmptyState title="No parameters and no outputs">
         A step's <code>output</code> names one.
-      </Empty>
+      </EmptyState>
     );
   return (
     <Table label="Parameters and outputs" columns={["Kind", "Name", "Value"]}>
@@ -43,8 +44,8 @@ export function Values({ run }: { run: Api["RunDetails"] }) {
 export function Artifacts({ path, attempt }: { path: string; attempt: number }) {
   const [page, setPage] = useState(1);
   return (
-    <Loaded
-      from={useApi<Api["Artifacts"]>(`${path}/artifacts`, {
+    <QueryResult
+      query={useApi<Api["Artifacts"]>(`${path}/artifacts`, {
         query: { attempt, page, perPage: 25 },
       })}
     >
@@ -58,23 +59,23 @@ export function Artifacts({ path, attempt }: { path: string; attempt: number }) 
                     <a
                       className="row name"
                       download
-                      href={address(`${path}/artifacts/download`, { path: item.path, attempt })}
+                      href={apiUrl(`${path}/artifacts/download`, { path: item.path, attempt })}
                     >
                       <Download /> {item.path}
                     </a>
                   </td>
-                  <td>{size(item.size)}</td>
+                  <td>{formatBytes(item.size)}</td>
                 </tr>
               ))}
             </Table>
-            <Pager of={pagination} onPage={setPage} />
+            <Pager pagination={pagination} onPage={setPage} />
           </>
         ) : (
-          <Empty title="No artifacts">
+          <EmptyState title="No artifacts">
             Those from <code>artifact.write</code> are here once the run has ended.
-          </Empty>
+          </EmptyState>
         )
       }
-    </Loaded>
+    </QueryResult>
   );
 }

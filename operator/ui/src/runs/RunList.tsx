@@ -1,13 +1,14 @@
 import { useState } from "react";
 import { Link } from "wouter";
-import { type Api, within } from "../api/client";
+import { type Api, namespacePath } from "../api/client";
 import { useApi } from "../api/queries";
-import { Empty, Loaded } from "../parts/States";
-import { type Phase, Status, wordFor } from "../parts/Status";
-import { CursorPager, Table } from "../parts/Table";
-import { duration, Time } from "../parts/Time";
+import { EmptyState, QueryResult } from "../components/Feedback";
+import { formatDuration } from "../components/format";
+import { type Phase, phaseLabel, StatusBadge } from "../components/Status";
+import { CursorPager, Table } from "../components/Table";
+import { Time } from "../components/Time";
 import { Page } from "../shell/Page";
-import { placeOf, placeOfRun, useSearch } from "../shell/places";
+import { pageUrl, runPageUrl, useUrlState } from "../shell/routes";
 
 const PHASES: Phase[] = [
   "Failed",
@@ -18,36 +19,50 @@ const PHASES: Phase[] = [
   "Aborted",
 ];
 
-export const whoStarted = (run: Api["RunSummary"]) =>
+/** Returns who started a run, without the prefix of a service account's name. */
+export const startedBy = (run: Api["RunSummary"]) =>
   run.triggerActor.replace(/^system:serviceaccount:[^:]*:|^kubedag:/, "") || run.triggerType;
+
+/** Returns a local day and time in Unix seconds, or undefined if no day is given. */
+function toUnixTime(day: string, time: string): number | undefined {
+  const seconds = Date.parse(`${day}T${time}`) / 1000;
+  return seconds > 0 ? seconds : undefined;
+}
+
+function NoRuns({ isFiltered }: { isFiltered: boolean }) {
+  if (isFiltered) return <EmptyState title="No run matches">Try fewer filters.</EmptyState>;
+  return (
+    <EmptyState title="No runs yet">A schedule, a webhook or an operator starts one.</EmptyState>
+  );
+}
 
 export function RunList({ namespace }: { namespace: string }) {
   return (
     <Page namespace={namespace} title="Runs">
-      <History namespace={namespace} />
+      <RunHistory namespace={namespace} />
     </Page>
   );
 }
 
-export function History({ namespace, dag }: { namespace: string; dag?: string }) {
-  const [search, setSearch] = useSearch();
-  const [status = "", dagRunId = "", from = "", to = ""] = ["status", "id", "from", "to"].map(
-    (key) => search.get(key) ?? "",
-  );
+/** Lists the runs of a namespace or of one DAG, with filters that are kept in the URL. */
+export function RunHistory({ namespace, dag }: { namespace: string; dag?: string }) {
+  const [search, setSearch] = useUrlState();
+  const status = search.get("status") ?? "";
+  const dagRunId = search.get("id") ?? "";
+  const from = search.get("from") ?? "";
+  const to = search.get("to") ?? "";
   const [cursors, setCursors] = useState<string[]>([]);
-  const seconds = (day: string, time: string) =>
-    Math.max(Date.parse(`${day}T${time}`) / 1000, 0) || undefined;
   const query = {
     status,
     dagRunId,
-    fromDate: seconds(from, "00:00:00"),
-    toDate: seconds(to, "23:59:59"),
+    fromDate: toUnixTime(from, "00:00:00"),
+    toDate: toUnixTime(to, "23:59:59"),
     cursor: cursors.at(-1),
     limit: 25,
   };
-  const list = useApi<Api["Runs"]>(`${within(namespace)}/dag-runs${dag ? `/${dag}` : ""}`, {
+  const list = useApi<Api["Runs"]>(`${namespacePath(namespace)}/dag-runs${dag ? `/${dag}` : ""}`, {
     query,
-    every: 3,
+    pollSeconds: 3,
   });
   const filter = (key: string) => (event: { target: { value: string } }) => {
     setCursors([]);
@@ -67,7 +82,7 @@ export function History({ namespace, dag }: { namespace: string; dag?: string })
           <option value="">Any status</option>
           {PHASES.map((phase) => (
             <option key={phase} value={phase.toLowerCase()}>
-              {wordFor(phase)}
+              {phaseLabel(phase)}
             </option>
           ))}
         </select>
@@ -78,7 +93,7 @@ export function History({ namespace, dag }: { namespace: string; dag?: string })
           To <input type="date" value={to} onChange={filter("to")} />
         </label>
       </search>
-      <Loaded from={list}>
+      <QueryResult query={list}>
         {({ dagRuns, nextCursor }) => (
           <div className="card">
             {dagRuns.length ? (
@@ -87,20 +102,20 @@ export function History({ namespace, dag }: { namespace: string; dag?: string })
                 columns={["Status", "Run", !dag && "DAG", "Started", "Duration", "By"]}
               >
                 {dagRuns.map((run) => (
-                  <tr key={placeOfRun(run)}>
+                  <tr key={runPageUrl(run)}>
                     <td>
-                      <Status phase={run.phase} />
+                      <StatusBadge phase={run.phase} />
                     </td>
                     <td className="main">
-                      <Link href={placeOfRun(run)} className="name">
+                      <Link href={runPageUrl(run)} className="name">
                         {run.dagRunId}
                       </Link>
                       {run.attempt > 1 && <span className="muted"> attempt {run.attempt}</span>}
-                      <div className="muted clipped">{run.message || run.params}</div>
+                      <div className="muted truncated">{run.message || run.params}</div>
                     </td>
                     {!dag && (
                       <td>
-                        <Link href={placeOf(run.namespace, `dags/${run.name}`)} className="plain">
+                        <Link href={pageUrl(run.namespace, `dags/${run.name}`)} className="plain">
                           {!namespace && <span className="muted">{run.namespace}/</span>}
                           {run.name}
                         </Link>
@@ -109,20 +124,18 @@ export function History({ namespace, dag }: { namespace: string; dag?: string })
                     <td>
                       <Time at={run.startedAt || run.queuedAt} />
                     </td>
-                    <td>{duration(run).replace(/^0 ms/, "< 1 s")}</td>
-                    <td className="muted">{whoStarted(run)}</td>
+                    <td>{formatDuration(run).replace(/^0 ms/, "< 1 s")}</td>
+                    <td className="muted">{startedBy(run)}</td>
                   </tr>
                 ))}
               </Table>
-            ) : status || dagRunId || from || to ? (
-              <Empty title="No run matches">Try fewer filters.</Empty>
             ) : (
-              <Empty title="No runs yet">A schedule, a webhook or an operator starts one.</Empty>
+              <NoRuns isFiltered={Boolean(status || dagRunId || from || to)} />
             )}
             <CursorPager cursors={cursors} next={nextCursor} onChange={setCursors} />
           </div>
         )}
-      </Loaded>
+      </QueryResult>
     </>
   );
 }

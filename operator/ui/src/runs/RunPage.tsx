@@ -1,17 +1,18 @@
 import { RotateCcw, Square } from "lucide-react";
-import { type Api, send, within } from "../api/client";
-import { useApi, useChange, useMay } from "../api/queries";
-import { Ask } from "../parts/Form";
-import { Graph } from "../parts/Graph";
-import { Empty, Fault, Loaded, Notice } from "../parts/States";
-import { isActive, Status } from "../parts/Status";
-import { Facts } from "../parts/Table";
-import { Tabs } from "../parts/Tabs";
-import { duration, Time } from "../parts/Time";
+import { type Api, namespacePath, send } from "../api/client";
+import { useApi, useApiMutation, usePermissionCheck } from "../api/queries";
+import { EmptyState, ErrorNotice, Notice, QueryResult } from "../components/Feedback";
+import { ConfirmButton } from "../components/Form";
+import { formatDuration } from "../components/format";
+import { Graph } from "../components/Graph";
+import { isActive, StatusBadge } from "../components/Status";
+import { DetailsList } from "../components/Table";
+import { Tabs } from "../components/Tabs";
+import { Time } from "../components/Time";
 import { Page } from "../shell/Page";
-import { placeOf, useSearch } from "../shell/places";
-import { Artifacts, Values } from "./Results";
-import { whoStarted } from "./RunList";
+import { pageUrl, useUrlState } from "../shell/routes";
+import { Artifacts, RunValues } from "./Results";
+import { startedBy } from "./RunList";
 import { Steps } from "./Steps";
 import { Timeline } from "./Timeline";
 
@@ -29,8 +30,8 @@ const TABS = {
   artifacts: "Artifacts",
 };
 
-/** Where someone who opens the run should look first. */
-function mostTelling(nodes: Api["Node"][]): Api["Node"] | undefined {
+/** Returns the step at which someone who opens the run should look first. */
+function defaultStep(nodes: Api["Node"][]): Api["Node"] | undefined {
   const first = (phase: string) => nodes.find((node) => node.phase === phase);
   return (
     first("Failed") ??
@@ -41,24 +42,26 @@ function mostTelling(nodes: Api["Node"][]): Api["Node"] | undefined {
   );
 }
 
+/** Shows one attempt of a run, or of one of its sub-runs. */
 export function RunPage({ namespace, dag, id, sub }: Props) {
-  const [search, setSearch] = useSearch();
-  const top = `${within(namespace)}/dag-runs/${dag}/${id}`;
-  const path = sub ? `${top}/sub-dag-runs/${sub}` : top;
-  const place = placeOf(namespace, `runs/${dag}/${id}`);
-  const reading = useApi<Api["Run"]>(path, {
+  const [search, setSearch] = useUrlState();
+  const topLevelPath = `${namespacePath(namespace)}/dag-runs/${dag}/${id}`;
+  const path = sub ? `${topLevelPath}/sub-dag-runs/${sub}` : topLevelPath;
+  const runUrl = pageUrl(namespace, `runs/${dag}/${id}`);
+  const apiQuery = useApi<Api["Run"]>(path, {
     query: { attempt: search.get("attempt") ?? "" },
-    every: (data) => (isActive(data?.dagRunDetails.phase) ? 1 : 10),
+    pollSeconds: (data) => (isActive(data?.dagRunDetails.phase) ? 1 : 10),
   });
-  const run = reading.data?.dagRunDetails;
-  const stop = useChange(() => send("POST", `${top}/stop`));
-  const retry = useChange(() =>
-    send("POST", `${top}/retry`).then(() => setSearch({ attempt: "", step: "" })),
+  const run = apiQuery.data?.dagRunDetails;
+  const stop = useApiMutation(() => send("POST", `${topLevelPath}/stop`));
+  const retry = useApiMutation(() =>
+    send("POST", `${topLevelPath}/retry`).then(() => setSearch({ attempt: "", step: "" })),
   );
-  const mayControl =
-    useMay(namespace)("CONTROL_RUNS") && !sub && run?.attempt === run?.attempts.at(-1);
-  const trail: [string, string][] = [[dag, placeOf(namespace, `dags/${dag}`)]];
-  if (sub) trail.push([id, place]);
+  const can = usePermissionCheck(namespace);
+  const isLastAttempt = run?.attempt === run?.attempts.at(-1);
+  const canControl = can("CONTROL_RUNS") && !sub && isLastAttempt;
+  const breadcrumbs: [string, string][] = [[dag, pageUrl(namespace, `dags/${dag}`)]];
+  if (sub) breadcrumbs.push([id, runUrl]);
 
   const actions = run && (
     <>
@@ -68,29 +71,29 @@ export function RunPage({ namespace, dag, id, sub }: Props) {
           value={run.attempt}
           onChange={(event) => setSearch({ attempt: event.target.value, step: "" })}
         >
-          {run.attempts.map((each) => (
-            <option key={each} value={each}>
-              Attempt {each} of {run.attempts.length}
+          {run.attempts.map((attempt) => (
+            <option key={attempt} value={attempt}>
+              Attempt {attempt} of {run.attempts.length}
             </option>
           ))}
         </select>
       )}
-      {mayControl && isActive(run.phase) && (
-        <Ask
+      {canControl && isActive(run.phase) && (
+        <ConfirmButton
           label={
             <>
               <Square /> Stop
             </>
           }
           title={`Stop ${id}?`}
-          change={stop}
+          mutation={stop}
           action="Stop the run"
           danger
         >
           Its steps are ended, and its abort and exit handlers run.
-        </Ask>
+        </ConfirmButton>
       )}
-      {mayControl && !isActive(run.phase) && run.phase !== "Succeeded" && (
+      {canControl && !isActive(run.phase) && run.phase !== "Succeeded" && (
         <button
           type="button"
           className="primary"
@@ -106,44 +109,55 @@ export function RunPage({ namespace, dag, id, sub }: Props) {
     <Page
       namespace={namespace}
       title={sub ? (run?.name ?? sub) : id}
-      trail={trail}
+      breadcrumbs={breadcrumbs}
       badge={
         run && (
           <span role="status" aria-label="The run's status">
-            <Status phase={run.phase} />
+            <StatusBadge phase={run.phase} />
           </span>
         )
       }
       actions={actions}
     >
-      <Fault error={retry.error} />
-      <Loaded from={reading}>
-        {({ dagRunDetails }) => <Details run={dagRunDetails} path={path} place={place} />}
-      </Loaded>
+      <ErrorNotice error={retry.error} />
+      <QueryResult query={apiQuery}>
+        {({ dagRunDetails }) => <RunDetails run={dagRunDetails} path={path} runUrl={runUrl} />}
+      </QueryResult>
     </Page>
   );
 }
 
-function Details({ run, path, place }: { run: Api["RunDetails"]; path: string; place: string }) {
-  const [search, setSearch] = useSearch();
+function RunDetails({
+  run,
+  path,
+  runUrl,
+}: {
+  run: Api["RunDetails"];
+  path: string;
+  runUrl: string;
+}) {
+  const [search, setSearch] = useUrlState();
   const tab = search.get("tab") ?? "";
-  const chosen =
-    run.nodes.find((node) => node.step.name === search.get("step")) ?? mostTelling(run.nodes);
-  const choice = { chosen: chosen?.step.name, onChoose: (step: string) => setSearch({ step }) };
+  const selected =
+    run.nodes.find((node) => node.step.name === search.get("step")) ?? defaultStep(run.nodes);
+  const selection = {
+    selected: selected?.step.name,
+    onSelect: (step: string) => setSearch({ step }),
+  };
   const steps = run.nodes.map((node) => ({
     ...node.step,
     phase: node.phase,
-    detail: duration(node),
+    detail: formatDuration(node),
   }));
-  const facts = {
+  const details = {
     Started: <Time at={run.startedAt} />,
-    Duration: duration(run),
-    "Started by": whoStarted(run),
+    Duration: formatDuration(run),
+    "Started by": startedBy(run),
     Steps:
       run.nodes.length > 0 &&
       `${run.nodes.filter((node) => !isActive(node.phase)).length} of ${run.nodes.length}`,
   };
-  const isDrawn = tab === "" || tab === "timeline";
+  const showsSteps = tab === "" || tab === "timeline";
   return (
     <>
       {run.message && (
@@ -153,25 +167,31 @@ function Details({ run, path, place }: { run: Api["RunDetails"]; path: string; p
         <Notice key={note}>{note}</Notice>
       ))}
       <div className="card">
-        <div className="strip">
+        <div className="toolbar">
           <Tabs
             label="Run"
             tabs={TABS}
-            chosen={tab}
-            onChoose={(next) => setSearch({ tab: next })}
+            selected={tab}
+            onSelect={(next) => setSearch({ tab: next })}
           />
-          <Facts facts={facts} />
+          <DetailsList details={details} />
         </div>
-        {isDrawn && !chosen && (
-          <Empty title={isActive(run.phase) ? "No step has started yet" : "No step ran"} />
+        {showsSteps && !selected && (
+          <EmptyState title={isActive(run.phase) ? "No step has started yet" : "No step ran"} />
         )}
-        {tab === "" && chosen && <Graph steps={steps} {...choice} />}
-        {tab === "timeline" && chosen && <Timeline nodes={run.nodes} {...choice} />}
-        {tab === "values" && <Values run={run} />}
+        {tab === "" && selected && <Graph steps={steps} {...selection} />}
+        {tab === "timeline" && selected && <Timeline nodes={run.nodes} {...selection} />}
+        {tab === "values" && <RunValues run={run} />}
         {tab === "artifacts" && <Artifacts key={run.phase} path={path} attempt={run.attempt} />}
       </div>
-      {chosen && (
-        <Steps run={run} node={chosen} path={path} place={place} onChoose={choice.onChoose} />
+      {selected && (
+        <Steps
+          run={run}
+          node={selected}
+          path={path}
+          runUrl={runUrl}
+          onSelect={selection.onSelect}
+        />
       )}
     </>
   );

@@ -2,59 +2,61 @@ import { CornerDownRight } from "lucide-react";
 import { useState } from "react";
 import { Link } from "wouter";
 import type { Api } from "../api/client";
-import { Rows } from "../parts/Rows";
-import { isActive, Mark } from "../parts/Status";
-import { duration } from "../parts/Time";
+import { formatDuration } from "../components/format";
+import { isActive, StatusIcon } from "../components/Status";
+import { VirtualList } from "../components/VirtualList";
 import { Log } from "./Log";
 
 interface Props {
   run: Api["RunDetails"];
   node: Api["Node"];
-  /** The run in the API, and the page of the run at the top. */
+  /** The run's path in the API. */
   path: string;
-  place: string;
-  onChoose: (name: string) => void;
+  /** The page of the top-level run, under which its sub-runs' pages lie. */
+  runUrl: string;
+  onSelect: (name: string) => void;
 }
 
-export function Steps({ run, node, path, place, onChoose }: Props) {
+/** Lists a run's steps beside the selected one's details and log. */
+export function Steps({ run, node, path, runUrl, onSelect }: Props) {
   const { name, dir } = node.step;
-  const facts = [
-    duration(node),
+  const details = [
+    formatDuration(node),
     node.exitCode !== 0 && `exit code ${node.exitCode}`,
     node.retryCount > 0 && `${node.retryCount + 1} tries`,
   ];
   return (
     <div className="card split">
-      <Rows
+      <VirtualList
         label="Steps"
         className="steps"
         count={run.nodes.length}
         height={36}
-        shown={run.nodes.indexOf(node)}
+        scrollToRow={run.nodes.indexOf(node)}
       >
         {(index) => {
-          const each = run.nodes[index];
+          const rowNode = run.nodes[index];
           return (
-            each && (
+            rowNode && (
               <button
                 type="button"
-                aria-current={each === node}
-                onClick={() => onChoose(each.step.name)}
+                aria-current={rowNode === node}
+                onClick={() => onSelect(rowNode.step.name)}
               >
-                <Mark phase={each.phase} />
-                <span className="clipped">{each.step.name}</span>
-                <small className="muted">{duration(each)}</small>
+                <StatusIcon phase={rowNode.phase} />
+                <span className="truncated">{rowNode.step.name}</span>
+                <small className="muted">{formatDuration(rowNode)}</small>
               </button>
             )
           );
         }}
-      </Rows>
+      </VirtualList>
       <section className="step" aria-label="The chosen step">
-        <div className="caption">
+        <div className="card-header">
           <div className="row">
-            <Mark phase={node.phase} />
+            <StatusIcon phase={node.phase} />
             <h2>{name}</h2>
-            <span className="muted">{facts.filter(Boolean).join(" · ")}</span>
+            <span className="muted">{details.filter(Boolean).join(" · ")}</span>
             {dir && (
               <span className="muted">
                 in <code title="Working directory">{dir}</code>
@@ -64,7 +66,7 @@ export function Steps({ run, node, path, place, onChoose }: Props) {
           {node.message && !run.message.includes(node.message) && (
             <p className="muted">{node.message}</p>
           )}
-          <SubRuns key={name} node={node} place={place} />
+          <SubRuns key={name} node={node} runUrl={runUrl} />
         </div>
         <Log
           key={`${run.attempt}/${name}`}
@@ -78,14 +80,14 @@ export function Steps({ run, node, path, place, onChoose }: Props) {
   );
 }
 
-function SubRuns({ node: { subRuns }, place }: { node: Api["Node"]; place: string }) {
+function SubRuns({ node: { subRuns }, runUrl }: { node: Api["Node"]; runUrl: string }) {
   const [count, setCount] = useState(20);
   if (!subRuns.length) return null;
   return (
     <div className="row">
       <CornerDownRight />
       {subRuns.slice(0, count).map(({ dagRunId }, index) => (
-        <Link key={dagRunId} href={`${place}/${dagRunId}`} className="chip">
+        <Link key={dagRunId} href={`${runUrl}/${dagRunId}`} className="chip">
           {subRuns.length > 1 ? `Sub-run ${index + 1}` : "Open the sub-run"}
         </Link>
       ))}

@@ -1,56 +1,66 @@
 import type { Api } from "../api/client";
-import { Rows } from "../parts/Rows";
-import { duration, span } from "../parts/Time";
+import { formatDuration, formatMilliseconds } from "../components/format";
+import { VirtualList } from "../components/VirtualList";
 
+/** Shows when each step ran, as bars on one time axis. */
 export function Timeline({
   nodes,
-  chosen,
-  onChoose,
+  selected,
+  onSelect,
 }: {
   nodes: Api["Node"][];
-  chosen?: string;
-  onChoose: (name: string) => void;
+  selected?: string;
+  onSelect: (name: string) => void;
 }) {
-  const times = nodes.map(
-    ({ startedAt, finishedAt }) =>
-      [Date.parse(startedAt), Date.parse(finishedAt) || Date.now()] as const,
-  );
-  const ran = times.filter(([from]) => from);
-  const start = ran.reduce((least, [from]) => Math.min(least, from), Date.now());
-  const length = ran.reduce((most, [, to]) => Math.max(most, to - start), 1);
-  const share = (milliseconds: number) => `${(100 * milliseconds) / length}%`;
+  // A step that has not started has NaN for its start.
+  const intervals = nodes.map((node) => ({
+    start: Date.parse(node.startedAt),
+    end: Date.parse(node.finishedAt) || Date.now(),
+  }));
+  let origin = Date.now();
+  let lastEnd = 0;
+  for (const { start, end } of intervals.filter((interval) => interval.start)) {
+    origin = Math.min(origin, start);
+    lastEnd = Math.max(lastEnd, end);
+  }
+  const length = Math.max(lastEnd - origin, 1);
+  const percentOfAxis = (milliseconds: number) => `${(100 * milliseconds) / length}%`;
   return (
     <>
       <div className="axis muted" aria-hidden="true">
         <span>0</span>
-        <span>{span(length / 2)}</span>
-        <span>{span(length)}</span>
+        <span>{formatMilliseconds(length / 2)}</span>
+        <span>{formatMilliseconds(length)}</span>
       </div>
-      <Rows label="Timeline" className="timeline" count={nodes.length} height={30}>
+      <VirtualList label="Timeline" className="timeline" count={nodes.length} height={30}>
         {(index) => {
-          const [node, [from = 0, to = 0] = []] = [nodes[index], times[index]];
+          const node = nodes[index];
+          const { start = 0, end = 0 } = intervals[index] ?? {};
           return (
             node && (
               <button
                 type="button"
-                aria-current={node.step.name === chosen}
-                onClick={() => onChoose(node.step.name)}
+                aria-current={node.step.name === selected}
+                onClick={() => onSelect(node.step.name)}
               >
-                <span className="clipped">{node.step.name}</span>
+                <span className="truncated">{node.step.name}</span>
                 <span className="track">
                   {node.startedAt && (
                     <i
                       className={node.phase}
-                      style={{ left: share(from - start), width: share(to - from) }}
+                      style={{
+                        left: percentOfAxis(start - origin),
+                        width: percentOfAxis(end - start),
+                      }}
                     />
                   )}
                 </span>
-                <span className="muted">{duration(node)}</span>
+                <span className="muted">{formatDuration(node)}</span>
               </button>
             )
           );
         }}
-      </Rows>
+      </VirtualList>
     </>
   );
 }

@@ -1,60 +1,62 @@
 import { lazy, Suspense, useEffect, useState } from "react";
 import { Link, Redirect, Route, Switch } from "wouter";
-import { Refusal, signIns } from "../api/client";
+import { ApiError, signInEvents } from "../api/client";
 import { useCaller, useNamespaces } from "../api/queries";
 import { AuditPage } from "../audit/AuditPage";
+import { Dialog } from "../components/Dialog";
+import { EmptyState, QueryResult } from "../components/Feedback";
 import { NewDAG } from "../dags/DAGEditor";
 import { DAGList } from "../dags/DAGList";
 import { DAGPage } from "../dags/DAGPage";
 import { NamespaceList } from "../namespaces/NamespaceList";
 import { NamespacePage } from "../namespaces/NamespacePage";
-import { Dialog } from "../parts/Dialog";
-import { Empty, Loaded } from "../parts/States";
 import { Queues } from "../runs/Queues";
 import { RunList } from "../runs/RunList";
 import { RunPage } from "../runs/RunPage";
 import { SyncPage } from "../sync/SyncPage";
 import { Navigation } from "./Navigation";
 import { Page } from "./Page";
-import { placeOf, usePlace } from "./places";
+import { pageUrl, useCurrentPage } from "./routes";
 import { SignIn } from "./SignIn";
 
+/** The side panel in which the user talks to the agent. */
 const AgentPanel = lazy(() => import("../agent/AgentPanel"));
 
+/** The whole UI: the sign-in, or the navigation bar with the current page and the agent. */
 export function App() {
-  const [hasAgent, setAgent] = useState(false);
+  const [isAgentOpen, setAgentOpen] = useState(false);
   const caller = useCaller();
   const [isSignedOut, setSignedOut] = useState(false);
   useEffect(() => {
-    const ask = () => setSignedOut(true);
-    signIns.addEventListener("needed", ask);
-    return () => signIns.removeEventListener("needed", ask);
+    const askForSignIn = () => setSignedOut(true);
+    signInEvents.addEventListener("needed", askForSignIn);
+    return () => signInEvents.removeEventListener("needed", askForSignIn);
   }, []);
   const signIn = <SignIn onDone={() => setSignedOut(false)} />;
 
   if (!caller.data) {
-    const isRefused = caller.error instanceof Refusal && caller.error.status === 401;
+    const isUnauthenticated = caller.error instanceof ApiError && caller.error.status === 401;
     return (
-      <main className="welcome">
-        {isSignedOut || isRefused ? (
+      <main className="sign-in-page">
+        {isSignedOut || isUnauthenticated ? (
           <div className="card padded">{signIn}</div>
         ) : (
-          <Loaded from={caller}>{() => null}</Loaded>
+          <QueryResult query={caller}>{() => null}</QueryResult>
         )}
       </main>
     );
   }
   return (
     <>
-      <a className="skip" href="#content">
+      <a className="skip-link" href="#content">
         Skip to the content
       </a>
-      <Navigation user={caller.data.user} onAgent={() => setAgent(!hasAgent)} />
-      <div className="beside">
+      <Navigation user={caller.data.user} onAgent={() => setAgentOpen(!isAgentOpen)} />
+      <div className="with-sidebar">
         <main id="content" tabIndex={-1}>
-          <Views />
+          <Routes />
         </main>
-        <Suspense>{hasAgent && <AgentPanel onClose={() => setAgent(false)} />}</Suspense>
+        <Suspense>{isAgentOpen && <AgentPanel onClose={() => setAgentOpen(false)} />}</Suspense>
       </div>
       {/* Above the page and not in its place, so that nothing typed there is lost. */}
       {isSignedOut && <Dialog title="Your sign-in has expired">{signIn}</Dialog>}
@@ -62,8 +64,8 @@ export function App() {
   );
 }
 
-function Views() {
-  const { namespace } = usePlace();
+function Routes() {
+  const { namespace } = useCurrentPage();
   const scope = namespace ? "/ns/:namespace" : "/all";
   return (
     <Switch key={namespace}>
@@ -100,9 +102,9 @@ function Views() {
       </Route>
       <Route>
         <Page namespace={namespace} title="No such page">
-          <Empty title="There is nothing at this address">
-            <Link href={placeOf(namespace, "dags")}>Go to the DAGs</Link>
-          </Empty>
+          <EmptyState title="There is nothing at this address">
+            <Link href={pageUrl(namespace, "dags")}>Go to the DAGs</Link>
+          </EmptyState>
         </Page>
       </Route>
     </Switch>
@@ -111,13 +113,15 @@ function Views() {
 
 function Home() {
   return (
-    <Loaded from={useNamespaces()}>
-      {({ namespaces: [only, ...others] }) => (
-        <Redirect
-          replace
-          to={only ? placeOf(others.length ? "" : only.name, "dags") : "/namespaces"}
-        />
-      )}
-    </Loaded>
+    <QueryResult query={useNamespaces()}>
+      {({ namespaces }) => <Redirect replace to={startPage(namespaces)} />}
+    </QueryResult>
   );
+}
+
+/** Returns the list of DAGs of the user's only namespace, or of all of them. */
+function startPage(namespaces: { name: string }[]): string {
+  const [first] = namespaces;
+  if (!first) return "/namespaces";
+  return pageUrl(namespaces.length > 1 ? "" : first.name, "dags");
 }

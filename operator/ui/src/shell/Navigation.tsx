@@ -1,54 +1,64 @@
 import { LogOut, Sparkles, SunMoon } from "lucide-react";
 import { Link, useLocation } from "wouter";
 import { send } from "../api/client";
-import { useMay, useNamespaces } from "../api/queries";
-import { forgetDrafts } from "../parts/drafts";
+import { useNamespaces, usePermissionCheck } from "../api/queries";
+import { clearDrafts } from "../components/drafts";
 import { Logo } from "./Logo";
-import { ALL, placeOf, usePlace } from "./places";
+import { ALL_NAMESPACES, pageUrl, useCurrentPage } from "./routes";
 import { toggleTheme } from "./theme";
 
-const EVERYWHERE = { dags: "DAGs", runs: "Runs", queues: "Queues" };
+const CROSS_NAMESPACE_VIEWS = { dags: "DAGs", runs: "Runs", queues: "Queues" };
+
+/** Returns the label of each view in the navigation bar. */
+function viewLabels(namespace: string, canReadAudit: boolean): Record<string, string> {
+  if (!namespace) return { ...CROSS_NAMESPACE_VIEWS, settings: "Namespaces" };
+  const audit = canReadAudit ? { audit: "Audit" } : undefined;
+  return { ...CROSS_NAMESPACE_VIEWS, sync: "Git sync", ...audit, settings: "Settings" };
+}
 
 async function signOut() {
   await send("DELETE", "/session").catch(() => {});
-  forgetDrafts();
+  clearDrafts();
   location.assign("/");
 }
 
+/** The bar at the top, with the choice of namespace and the links to its views. */
 export function Navigation({ user, onAgent }: { user: string; onAgent: () => void }) {
-  const { namespace, view } = usePlace();
-  const navigate = useLocation()[1];
-  const names = useNamespaces().data?.namespaces.map((each) => each.name) ?? [];
-  const mayAudit = useMay(namespace)("READ_AUDIT");
-  const views = namespace
-    ? { ...EVERYWHERE, sync: "Git sync", ...(mayAudit && { audit: "Audit" }), settings: "Settings" }
-    : { ...EVERYWHERE, settings: "Namespaces" };
+  const { namespace, view } = useCurrentPage();
+  const [, navigate] = useLocation();
+  const names = useNamespaces().data?.namespaces.map(({ name }) => name) ?? [];
+  const can = usePermissionCheck(namespace);
+  const views = viewLabels(namespace, can("READ_AUDIT"));
 
-  const place = (name: string, wanted: string) => {
-    if (wanted === "settings") return name ? `/namespaces/${name}` : "/namespaces";
-    return placeOf(name, wanted in EVERYWHERE || (name && wanted in views) ? wanted : "dags");
+  /** Returns a view's page in a namespace, or that namespace's DAGs if it has no such view. */
+  const viewUrl = (targetNamespace: string, targetView: string) => {
+    if (targetView === "settings") {
+      return targetNamespace ? `/namespaces/${targetNamespace}` : "/namespaces";
+    }
+    const available = targetNamespace ? views : CROSS_NAMESPACE_VIEWS;
+    return pageUrl(targetNamespace, targetView in available ? targetView : "dags");
   };
   return (
-    <header className="bar">
+    <header className="navbar">
       <Link href="/" className="brand" aria-label="kubedag">
         <Logo /> <span>kubedag</span>
       </Link>
       <select
         aria-label="Namespace"
         value={namespace}
-        onChange={(event) => navigate(place(event.target.value, view))}
+        onChange={(event) => navigate(viewUrl(event.target.value, view))}
       >
-        <option value="">{ALL}</option>
+        <option value="">{ALL_NAMESPACES}</option>
         {[...new Set([...names, namespace])].filter(Boolean).map((name) => (
           <option key={name}>{name}</option>
         ))}
       </select>
       <nav aria-label="Main">
-        {Object.entries(views).map(([each, label]) => (
+        {Object.entries(views).map(([linkView, label]) => (
           <Link
-            key={each}
-            href={place(namespace, each)}
-            aria-current={each === view ? "page" : undefined}
+            key={linkView}
+            href={viewUrl(namespace, linkView)}
+            aria-current={linkView === view ? "page" : undefined}
           >
             {label}
           </Link>

@@ -1,30 +1,39 @@
 import { type ReactNode, useEffect } from "react";
 import { Link } from "wouter";
-import { ALL, placeOf } from "./places";
+import { ALL_NAMESPACES, pageUrl } from "./routes";
 
 interface Props {
   namespace: string;
   title: string;
   /** The pages between the namespace and this one, each as its label and its address. */
-  trail?: [string, string][];
+  breadcrumbs?: [string, string][];
   badge?: ReactNode;
-  about?: ReactNode;
+  description?: ReactNode;
   actions?: ReactNode;
   children: ReactNode;
 }
 
-export function Page({ namespace, title, trail = [], badge, about, actions, children }: Props) {
+/** The frame of every page: its breadcrumbs, title and actions. It also sets the tab's title. */
+export function Page({
+  namespace,
+  title,
+  breadcrumbs = [],
+  badge,
+  description,
+  actions,
+  children,
+}: Props) {
   useEffect(() => {
-    document.title = `${title} · ${namespace || ALL} · kubedag`;
+    document.title = `${title} · ${namespace || ALL_NAMESPACES} · kubedag`;
   }, [title, namespace]);
   return (
     <div className="stack page">
       <div className="heading">
         <div>
-          <nav aria-label="Breadcrumbs" className="crumbs">
-            <Link href={placeOf(namespace, "dags")}>{namespace || ALL}</Link>
-            {trail.map(([label, place]) => (
-              <Link key={place} href={place}>
+          <nav aria-label="Breadcrumbs" className="breadcrumbs">
+            <Link href={pageUrl(namespace, "dags")}>{namespace || ALL_NAMESPACES}</Link>
+            {breadcrumbs.map(([label, url]) => (
+              <Link key={url} href={url}>
                 {label}
               </Link>
             ))}
@@ -33,7 +42,7 @@ export function Page({ namespace, title, trail = [], badge, about, actions, chil
             <h1>{title}</h1>
             {badge}
           </div>
-          {about && <p className="muted">{about}</p>}
+          {description && <p className="muted">{description}</p>}
         </div>
         <div className="row">{actions}</div>
       </div>

@@ -1,17 +1,19 @@
 import { useState } from "react";
-import { address, request } from "../api/client";
-import { useChange } from "../api/queries";
-import { Field, Form } from "../parts/Form";
+import { apiUrl, request } from "../api/client";
+import { useApiMutation } from "../api/queries";
+import { Field, Form } from "../components/Form";
 import { Logo } from "./Logo";
 
+/** Asks for a Kubernetes token, which the server then keeps in a cookie. */
 export function SignIn({ onDone }: { onDone: () => void }) {
   const [token, setToken] = useState("");
-  const signIn = useChange(async () => {
-    const plain = token.replace(/^\s*Bearer\s/i, "").replace(/\s/g, "");
-    if (!/^[!-~]+$/.test(plain)) throw new Error("That is not a token. Paste it again.");
-    await request(address("/session"), {
+  const signIn = useApiMutation(async () => {
+    const bareToken = token.replace(/^\s*Bearer\s/i, "").replace(/\s/g, "");
+    const isPrintableAscii = /^[!-~]+$/.test(bareToken);
+    if (!isPrintableAscii) throw new Error("That is not a token. Paste it again.");
+    await request(apiUrl("/session"), {
       method: "POST",
-      headers: { Authorization: `Bearer ${plain}` },
+      headers: { Authorization: `Bearer ${bareToken}` },
     });
     onDone();
   });
@@ -20,7 +22,7 @@ export function SignIn({ onDone }: { onDone: () => void }) {
       <h1 className="brand">
         <Logo /> kubedag
       </h1>
-      <Form change={signIn} action="Sign in">
+      <Form mutation={signIn} action="Sign in">
         <Field label="Kubernetes token">
           <input
             type="password"

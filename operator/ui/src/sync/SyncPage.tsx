@@ -1,19 +1,18 @@
 import { ArrowDownToLine, ArrowUpFromLine } from "lucide-react";
 import { useState } from "react";
 import { Link } from "wouter";
-import { type Api, send, within } from "../api/client";
-import { useApi, useChange, useMay } from "../api/queries";
-import { Dialog } from "../parts/Dialog";
-import { Diff } from "../parts/Diff";
-import { Ask, Form, TextField } from "../parts/Form";
-import { Empty, Fault, Loaded, Notice } from "../parts/States";
-import { Facts, Table } from "../parts/Table";
-import { Tabs } from "../parts/Tabs";
-import { Time } from "../parts/Time";
+import { type Api, namespacePath, send } from "../api/client";
+import { useApi, useApiMutation, usePermissionCheck } from "../api/queries";
+import { EmptyState, ErrorNotice, Notice, QueryResult } from "../components/Feedback";
+import { ConfirmButton, TextField } from "../components/Form";
+import { DetailsList, Table } from "../components/Table";
+import { Tabs } from "../components/Tabs";
+import { Time } from "../components/Time";
 import { Page } from "../shell/Page";
-import { placeOf } from "../shell/places";
+import { pageUrl } from "../shell/routes";
+import { ReviewDialog } from "./ReviewDialog";
 
-const TONES = {
+const STATE_COLOURS = {
   synced: "Succeeded",
   modified: "Running",
   untracked: "",
@@ -21,34 +20,36 @@ const TONES = {
   missing: "Queued",
 };
 
+/** Shows how a namespace's DAGs differ from its repository, and pulls or publishes them. */
 export function SyncPage({ namespace }: { namespace: string }) {
-  const path = `${within(namespace)}/sync`;
-  const reading = useApi<Api["SyncStatus"]>(`${path}/status`, { every: 5 });
-  const { data } = reading;
-  const maySync = useMay(namespace)("UPDATE_DAGS") && !!data?.enabled;
+  const path = `${namespacePath(namespace)}/sync`;
+  const apiQuery = useApi<Api["SyncStatus"]>(`${path}/status`, { pollSeconds: 5 });
+  const { data } = apiQuery;
+  const can = usePermissionCheck(namespace);
+  const canSync = can("UPDATE_DAGS") && !!data?.enabled;
   const [message, setMessage] = useState("");
-  const [wanted, setWanted] = useState("");
-  const [open, setOpen] = useState<Api["SyncItem"]>();
-  const pull = useChange(() => send("POST", `${path}/pull`));
-  const publish = useChange(() =>
+  const [stateFilter, setStateFilter] = useState("");
+  const [reviewedItem, setReviewedItem] = useState<Api["SyncItem"]>();
+  const pull = useApiMutation(() => send("POST", `${path}/pull`));
+  const publish = useApiMutation(() =>
     send("POST", `${path}/publish-all`, { message }).then(() => setMessage("")),
   );
-  const ready = (data?.counts.modified ?? 0) + (data?.counts.untracked ?? 0);
-  const actions = maySync && (
+  const unpublishedCount = (data?.counts.modified ?? 0) + (data?.counts.untracked ?? 0);
+  const actions = canSync && (
     <>
-      {data?.pushEnabled && ready > 0 && (
-        <Ask
+      {data?.pushEnabled && unpublishedCount > 0 && (
+        <ConfirmButton
           label={
             <>
               <ArrowUpFromLine /> Publish all
             </>
           }
-          title={`Publish ${ready} DAG${ready > 1 ? "s" : ""}`}
-          change={publish}
+          title={`Publish ${unpublishedCount} DAG${unpublishedCount > 1 ? "s" : ""}`}
+          mutation={publish}
           action="Commit and push"
         >
           <TextField label="Commit message" value={message} onChange={setMessage} />
-        </Ask>
+        </ConfirmButton>
       )}
       <button
         type="button"
@@ -62,35 +63,38 @@ export function SyncPage({ namespace }: { namespace: string }) {
   );
   return (
     <Page namespace={namespace} title="Git sync" actions={actions}>
-      <Loaded from={reading}>
+      <QueryResult query={apiQuery}>
         {(status) => {
           if (!status.enabled) {
             return (
               <div className="card">
-                <Empty title="Git sync is off">
+                <EmptyState title="Git sync is off">
                   An admin can connect a repository in the{" "}
                   <Link href={`/namespaces/${namespace}`}>settings</Link>.
-                </Empty>
+                </EmptyState>
               </div>
             );
           }
-          const items = status.items
-            .filter((item) => !wanted || item.status === wanted)
-            .sort((a, b) => +(a.status === "synced") - +(b.status === "synced"));
+          const matching = status.items.filter(
+            (item) => !stateFilter || item.status === stateFilter,
+          );
+          const items = [
+            ...matching.filter((item) => item.status !== "synced"),
+            ...matching.filter((item) => item.status === "synced"),
+          ];
+          const lastError = status.lastError ? new Error(status.lastError) : null;
           const tabs = Object.entries(status.counts)
-            .filter(([word, count]) => count || word === wanted)
-            .map(([word, count]) => [word, `${count} ${word}`]);
+            .filter(([state, count]) => count || state === stateFilter)
+            .map(([state, count]) => [state, `${count} ${state}`]);
           return (
             <>
-              <Fault
-                error={pull.error ?? (status.lastError ? new Error(status.lastError) : null)}
-              />
+              <ErrorNotice error={pull.error ?? lastError} />
               {status.problems.length > 0 && (
                 <Notice kind="warning">{status.problems.join("\n")}</Notice>
               )}
               <div className="card">
-                <Facts
-                  facts={{
+                <DetailsList
+                  details={{
                     Repository: status.repository,
                     Branch: status.branch,
                     Path: status.path,
@@ -102,12 +106,12 @@ export function SyncPage({ namespace }: { namespace: string }) {
                 />
               </div>
               <div className="card">
-                <div className="strip">
+                <div className="toolbar">
                   <Tabs
                     label="State"
                     tabs={{ "": "All", ...Object.fromEntries(tabs) }}
-                    chosen={wanted}
-                    onChoose={setWanted}
+                    selected={stateFilter}
+                    onSelect={setStateFilter}
                   />
                 </div>
                 {items.length ? (
@@ -115,13 +119,15 @@ export function SyncPage({ namespace }: { namespace: string }) {
                     {items.map((item) => (
                       <tr key={item.itemId}>
                         <td>
-                          <span className={`badge ${TONES[item.status]}`}>{item.status}</span>
+                          <span className={`badge ${STATE_COLOURS[item.status]}`}>
+                            {item.status}
+                          </span>
                         </td>
                         <td className="main">
-                          <Link href={placeOf(namespace, `dags/${item.itemId}`)} className="name">
+                          <Link href={pageUrl(namespace, `dags/${item.itemId}`)} className="name">
                             {item.itemId}
                           </Link>
-                          <div className="muted clipped">{item.message}</div>
+                          <div className="muted truncated">{item.message}</div>
                         </td>
                         <td>
                           <code>{item.file}</code>
@@ -131,7 +137,7 @@ export function SyncPage({ namespace }: { namespace: string }) {
                             <button
                               type="button"
                               aria-label={`Review ${item.itemId}`}
-                              onClick={() => setOpen(item)}
+                              onClick={() => setReviewedItem(item)}
                             >
                               Review
                             </button>
@@ -141,78 +147,24 @@ export function SyncPage({ namespace }: { namespace: string }) {
                     ))}
                   </Table>
                 ) : (
-                  <Empty title="No DAGs here">A pull brings the repository's workflows.</Empty>
+                  <EmptyState title="No DAGs here">
+                    A pull brings the repository's workflows.
+                  </EmptyState>
                 )}
               </div>
-              {open && (
-                <Review
-                  path={`${path}/items/${open.itemId}`}
-                  item={open}
-                  maySync={maySync}
-                  mayPush={status.pushEnabled}
-                  onClose={() => setOpen(undefined)}
+              {reviewedItem && (
+                <ReviewDialog
+                  path={`${path}/items/${reviewedItem.itemId}`}
+                  item={reviewedItem}
+                  canSync={canSync}
+                  canPush={status.pushEnabled}
+                  onClose={() => setReviewedItem(undefined)}
                 />
               )}
             </>
           );
         }}
-      </Loaded>
+      </QueryResult>
     </Page>
-  );
-}
-
-interface ReviewProps {
-  path: string;
-  item: Api["SyncItem"];
-  maySync: boolean;
-  mayPush: boolean;
-  onClose: () => void;
-}
-
-function Review({ path, item, maySync, mayPush, onClose }: ReviewProps) {
-  const [message, setMessage] = useState("");
-  const reading = useApi<Api["Diff"]>(`${path}/diff`);
-  // It replaces exactly what the diff shows, or nothing.
-  const publish = useChange(() =>
-    send("POST", `${path}/publish`, { message, force: true, version: reading.data?.version }),
-  );
-  const discard = useChange(() => send("POST", `${path}/discard`).then(onClose));
-  return (
-    <Dialog title={`What publishing ${item.itemId} would change`} onClose={onClose} wide>
-      <div className="stack">
-        {item.status === "conflict" && (
-          <Notice kind="warning">
-            Both sides have changed. Publishing puts this DAG in place of the repository's version,
-            which stays in its history.
-          </Notice>
-        )}
-        <Loaded from={reading}>
-          {({ diff }) =>
-            diff ? <Diff text={diff} /> : <p className="muted">The file would stay as it is.</p>
-          }
-        </Loaded>
-        {maySync && mayPush && reading.data && (
-          <Form change={publish} action="Commit and push" onDone={onClose}>
-            <TextField
-              label="Commit message"
-              placeholder={`Update ${item.itemId}`}
-              value={message}
-              onChange={setMessage}
-            />
-          </Form>
-        )}
-        {maySync && item.status !== "untracked" && (
-          <div className="row">
-            <button type="button" aria-busy={discard.isPending} onClick={() => discard.mutate()}>
-              Discard
-            </button>
-            <span className="muted">
-              Makes the DAG what the repository has. This cannot be undone.
-            </span>
-          </div>
-        )}
-        <Fault error={discard.error} />
-      </div>
-    </Dialog>
   );
 }

@@ -1,24 +1,25 @@
 import { Play } from "lucide-react";
 import { useState } from "react";
 import { useLocation } from "wouter";
-import { type Api, send, within } from "../api/client";
-import { useChange } from "../api/queries";
-import { Dialog } from "../parts/Dialog";
-import { Field, Form, TextField } from "../parts/Form";
-import { placeOfRun } from "../shell/places";
+import { type Api, namespacePath, send } from "../api/client";
+import { useApiMutation } from "../api/queries";
+import { Dialog } from "../components/Dialog";
+import { Field, Form, TextField } from "../components/Form";
+import { runPageUrl } from "../shell/routes";
 
-export function Start({ dag }: { dag: Api["DAGDetails"] }) {
+/** Opens a form with the DAG's parameters, starts a run and goes to its page. */
+export function StartButton({ dag }: { dag: Api["DAGDetails"] }) {
   const [isOpen, setOpen] = useState(false);
   // Only what was changed is sent, because a default may be worked out when the run starts.
   const [params, setParams] = useState(new Map<string, string>());
-  const navigate = useLocation()[1];
-  const start = useChange(async () => {
+  const [, navigate] = useLocation();
+  const start = useApiMutation(async () => {
     const { dagRunId } = await send<Api["Started"]>(
       "POST",
-      `${within(dag.namespace)}/dags/${dag.fileName}/runs`,
+      `${namespacePath(dag.namespace)}/dags/${dag.fileName}/runs`,
       { params: Object.fromEntries(params) },
     );
-    navigate(placeOfRun({ namespace: dag.namespace, name: dag.fileName, dagRunId }));
+    navigate(runPageUrl({ namespace: dag.namespace, name: dag.fileName, dagRunId }));
   });
   const set = (param: Api["Parameter"], value: string) => {
     const next = new Map(params).set(param.name, value);
@@ -32,9 +33,9 @@ export function Start({ dag }: { dag: Api["DAGDetails"] }) {
       </button>
       {isOpen && (
         <Dialog title={`Start ${dag.fileName}`} onClose={() => setOpen(false)}>
-          <Form change={start} action="Start the run">
+          <Form mutation={start} action="Start the run">
             {dag.params.map((param) => (
-              <Input
+              <ParameterInput
                 key={param.name}
                 param={param}
                 value={params.get(param.name) ?? param.default ?? ""}
@@ -49,7 +50,8 @@ export function Start({ dag }: { dag: Api["DAGDetails"] }) {
   );
 }
 
-function Input({
+/** The input that suits a parameter's type and limits. */
+function ParameterInput({
   param,
   value,
   onChange,

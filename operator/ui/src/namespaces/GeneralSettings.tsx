@@ -1,11 +1,12 @@
 import { useState } from "react";
-import { type Api, get, send, within } from "../api/client";
-import { queries, useChange } from "../api/queries";
-import { Field, Form, TextField, Toggle } from "../parts/Form";
+import { type Api, get, namespacePath, send } from "../api/client";
+import { queryClient, useApiMutation } from "../api/queries";
+import { Field, Form, SaveState, TextField, Toggle } from "../components/Form";
 
 type View = Api["NamespaceView"];
 
-function fieldsOf({ description, defaults, gitSync: sync }: View) {
+/** Flattens a namespace's settings into the fields of the form. */
+function toFormFields({ description, defaults, gitSync: sync }: View) {
   return {
     description,
     queue: defaults.queue,
@@ -22,17 +23,17 @@ function fieldsOf({ description, defaults, gitSync: sync }: View) {
   };
 }
 
-type Fields = ReturnType<typeof fieldsOf>;
+type Fields = ReturnType<typeof toFormFields>;
 type TextKey = { [Key in keyof Fields]: Fields[Key] extends string ? Key : never }[keyof Fields];
 
-function having(view: View, fields: Fields) {
+/** Returns a namespace's settings with the form's fields in place of its own. */
+function withFormFields(view: View, fields: Fields) {
   const { description, queue, workingDir, type, secretName, key, interval, ...sync } = fields;
-  const auth = type ? { type, secretName, [type === "ssh" ? "sshKey" : "tokenEnv"]: key } : null;
-  const autoSync = {
-    ...view.gitSync?.autoSync,
-    enabled: !!interval,
-    ...(interval && { interval: Number(interval) }),
-  };
+  const keyField = type === "ssh" ? "sshKey" : "tokenEnv";
+  const auth = type ? { type, secretName, [keyField]: key } : null;
+  const autoSync = interval
+    ? { enabled: true, interval: Number(interval) }
+    : { ...view.gitSync?.autoSync, enabled: false };
   return {
     ...view,
     description,
@@ -41,39 +42,44 @@ function having(view: View, fields: Fields) {
   };
 }
 
-export function General({ view, mayEdit }: { view: View; mayEdit: boolean }) {
+/** Edits a namespace's description, defaults and git sync. */
+export function GeneralSettings({ view, canEdit }: { view: View; canEdit: boolean }) {
   // Only what was typed is laid over the newest settings, so nobody's change is undone.
   const [edits, setEdits] = useState<Partial<Fields>>({});
-  const fields = { ...fieldsOf(view), ...edits };
-  const saving = useChange(async () => {
-    const newest = await get<View>(within(view.name));
-    await send("PUT", within(view.name), having(newest, { ...fieldsOf(newest), ...edits }));
-    await queries.invalidateQueries();
-    setEdits((now) => (now === edits ? {} : now));
+  const fields = { ...toFormFields(view), ...edits };
+  const saving = useApiMutation(async () => {
+    const newest = await get<View>(namespacePath(view.name));
+    await send(
+      "PUT",
+      namespacePath(view.name),
+      withFormFields(newest, { ...toFormFields(newest), ...edits }),
+    );
+    await queryClient.invalidateQueries();
+    // What was typed during the save stays.
+    setEdits((latest) => (latest === edits ? {} : latest));
   });
   const edit = (changes: Partial<Fields>) => setEdits({ ...edits, ...changes });
-  const bound = (key: TextKey) => ({
+  const inputProps = (key: TextKey) => ({
     value: fields[key],
     onChange: (value: string) => edit({ [key]: value }),
   });
-  const state = Object.keys(edits).length ? "Not saved yet" : saving.isSuccess && "Saved";
   return (
     <Form
-      change={saving}
-      action={mayEdit ? "Save" : undefined}
-      beside={
-        <span className="muted" role="status">
-          {state}
-        </span>
-      }
+      mutation={saving}
+      action={canEdit ? "Save" : undefined}
+      footer={<SaveState hasEdits={Object.keys(edits).length > 0} wasSaved={saving.isSuccess} />}
     >
       <div className="card padded columns">
-        <TextField label="Description" {...bound("description")} />
-        <TextField label="Default queue" hint="For a DAG that names none." {...bound("queue")} />
+        <TextField label="Description" {...inputProps("description")} />
+        <TextField
+          label="Default queue"
+          hint="For a DAG that names none."
+          {...inputProps("queue")}
+        />
         <TextField
           label="Default working directory"
           hint="For a DAG that sets none."
-          {...bound("workingDir")}
+          {...inputProps("workingDir")}
         />
       </div>
       <div className="card padded stack">
@@ -88,10 +94,10 @@ export function General({ view, mayEdit }: { view: View; mayEdit: boolean }) {
               label="Repository"
               hint="host/org/repo, or a URL over HTTPS or SSH."
               required
-              {...bound("repository")}
+              {...inputProps("repository")}
             />
-            <TextField label="Branch" required {...bound("branch")} />
-            <TextField label="Path" hint="This namespace's folder in it." {...bound("path")} />
+            <TextField label="Branch" required {...inputProps("branch")} />
+            <TextField label="Path" hint="This namespace's folder in it." {...inputProps("path")} />
             <Field label="Credentials">
               <select value={fields.type} onChange={(event) => edit({ type: event.target.value })}>
                 <option value="">None</option>
@@ -108,14 +114,14 @@ export function General({ view, mayEdit }: { view: View; mayEdit: boolean }) {
                     : "In this namespace."
                 }
                 required
-                {...bound("secretName")}
+                {...inputProps("secretName")}
               />
             )}
             {fields.type && (
               <TextField
                 label="Its key"
                 placeholder={fields.type === "ssh" ? "ssh-privatekey" : "token"}
-                {...bound("key")}
+                {...inputProps("key")}
               />
             )}
             <TextField
@@ -123,7 +129,7 @@ export function General({ view, mayEdit }: { view: View; mayEdit: boolean }) {
               hint="Leave it empty to pull by hand."
               type="number"
               min={5}
-              {...bound("interval")}
+              {...inputProps("interval")}
             />
             <Toggle
               label="Delete a DAG whose file is deleted"

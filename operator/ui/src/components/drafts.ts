@@ -1,21 +1,21 @@
 import { useState } from "react";
 import { useCaller } from "../api/queries";
 
-const PREFIX = "kubedag.draft:";
+const STORAGE_PREFIX = "kubedag.draft:";
 
 export interface Draft {
   text: string;
-  /** Of what it was begun from. */
+  /** The version of the saved text that the edit is based on. */
   version: string;
 }
 
-/** An unsaved text, which outlives a reload and a closed tab. */
+/** Keeps an unsaved text in the browser, so that it outlives a reload and a closed tab. */
 export function useDraft(name: string): [Draft | null, (draft: Draft | null) => void] {
-  const key = `${PREFIX}${useCaller().data?.user}:${name}`;
+  const key = `${STORAGE_PREFIX}${useCaller().data?.user}:${name}`;
   const [draft, setDraft] = useState<Draft | null>(() =>
     JSON.parse(localStorage.getItem(key) ?? "null"),
   );
-  const keep = (next: Draft | null) => {
+  const saveDraft = (next: Draft | null) => {
     setDraft(next);
     try {
       if (next) localStorage.setItem(key, JSON.stringify(next));
@@ -24,10 +24,10 @@ export function useDraft(name: string): [Draft | null, (draft: Draft | null) => 
       // The browser's storage is full. The page still has the text.
     }
   };
-  return [draft, keep];
+  return [draft, saveDraft];
 }
 
-export function forgetDrafts(): void {
+export function clearDrafts(): void {
   for (const key of Object.keys(localStorage))
-    if (key.startsWith(PREFIX)) localStorage.removeItem(key);
+    if (key.startsWith(STORAGE_PREFIX)) localStorage.removeItem(key);
 }

@@ -1,49 +1,60 @@
 import { type ComponentProps, type ReactNode, useState } from "react";
 import { Dialog } from "./Dialog";
-import { Fault } from "./States";
+import { ErrorNotice } from "./Feedback";
 
-export interface Change {
+export interface Mutation {
   mutate: (input: undefined, options?: { onSuccess: () => void }) => void;
   isPending: boolean;
   error: Error | null;
 }
 
 interface Props {
-  change: Change;
+  mutation: Mutation;
   /** The button's label. Without one, the form can only be read. */
   action?: string;
   danger?: boolean;
-  beside?: ReactNode;
+  footer?: ReactNode;
   onDone?: () => void;
   children?: ReactNode;
 }
 
-export function Form({ change, action, danger, beside, onDone, children }: Props) {
+/** A form that submits one mutation, and shows its error. */
+export function Form({ mutation, action, danger, footer, onDone, children }: Props) {
   return (
     <form
       className="stack"
       onSubmit={(event) => {
         event.preventDefault();
-        if (!change.isPending) change.mutate(undefined, { onSuccess: () => onDone?.() });
+        if (!mutation.isPending) mutation.mutate(undefined, { onSuccess: () => onDone?.() });
       }}
     >
       <fieldset className="stack" disabled={!action}>
         {children}
       </fieldset>
-      <Fault error={change.error} />
+      <ErrorNotice error={mutation.error} />
       {action && (
         <div className="row">
           <button
             type="submit"
             className={danger ? "danger" : "primary"}
-            aria-busy={change.isPending}
+            aria-busy={mutation.isPending}
           >
             {action}
           </button>
-          {beside}
+          {footer}
         </div>
       )}
     </form>
+  );
+}
+
+/** Says beside a form's button whether its edits are saved. */
+export function SaveState({ hasEdits, wasSaved }: { hasEdits: boolean; wasSaved: boolean }) {
+  return (
+    <span className="muted" role="status">
+      {hasEdits && "Not saved yet"}
+      {!hasEdits && wasSaved && "Saved"}
+    </span>
   );
 }
 
@@ -109,8 +120,8 @@ export function Toggle({
   );
 }
 
-/** A button whose change is made only after a question. */
-export function Ask({
+/** A button that opens a dialog, and makes its change only when that is confirmed. */
+export function ConfirmButton({
   label,
   title,
   ...form
@@ -127,7 +138,7 @@ export function Ask({
           <Form
             {...form}
             onDone={close}
-            beside={
+            footer={
               <button type="button" onClick={close}>
                 Cancel
               </button>

@@ -9,6 +9,7 @@ interface Props {
   children: ReactNode;
 }
 
+/** A modal dialog. When it closes, the focus returns to where it was. */
 export function Dialog({ title, onClose, wide, children }: Props) {
   const dialog = useRef<HTMLDialogElement>(null);
   const heading = useId();

@@ -23,34 +23,43 @@ const ICONS = {
   Skipped: CircleMinus,
 };
 
-export const wordFor = (phase: Phase) =>
+export const phaseLabel = (phase: Phase) =>
   phase === "PartiallySucceeded" ? "Partially succeeded" : phase;
 
 export const isActive = (phase?: Phase) =>
   phase === "Pending" || phase === "Queued" || phase === "Running";
 
-export function Mark({ phase }: { phase: Phase }) {
+export function StatusIcon({ phase }: { phase: Phase }) {
   const Icon = ICONS[phase];
-  return <Icon className={`mark ${phase}`} role="img" aria-label={wordFor(phase)} />;
+  return <Icon className={`status-icon ${phase}`} role="img" aria-label={phaseLabel(phase)} />;
 }
 
-export function Status({ phase }: { phase: Phase }) {
+export function StatusBadge({ phase }: { phase: Phase }) {
   const Icon = ICONS[phase];
   return (
     <span className={`badge ${phase}`}>
-      <Icon className="mark" />
-      {wordFor(phase)}
+      <Icon className="status-icon" />
+      {phaseLabel(phase)}
     </span>
   );
 }
 
-export function Recent({ phases }: { phases: Phase[] }) {
-  const label = `Last runs: ${phases.map(wordFor).join(", ") || "none"}`;
+/** Shows the results of a DAG's last ten runs, with the newest on the right. */
+export function RecentRuns({ phases }: { phases: Phase[] }) {
+  const label = `Last runs: ${phases.map(phaseLabel).join(", ") || "none"}`;
   return (
-    <span className="recent" role="img" aria-label={label} title={label}>
+    <span className="recent-runs" role="img" aria-label={label} title={label}>
       {[9, 8, 7, 6, 5, 4, 3, 2, 1, 0].map((age) => (
         <i key={age} className={phases[age]} />
       ))}
     </span>
   );
 }
+
+/** The phase whose colour each outcome of an audit record or a tool call is shown in. */
+export const OUTCOME_COLOURS = {
+  done: "Succeeded",
+  refused: "Failed",
+  failed: "Queued",
+  declined: "",
+};

@@ -19,11 +19,11 @@ export function Notice({
   );
 }
 
-export function Fault({ error }: { error: Error | null | undefined }) {
+export function ErrorNotice({ error }: { error: Error | null | undefined }) {
   return error ? <Notice kind="error">{error.message}</Notice> : null;
 }
 
-export function Empty({ title, children }: { title: string; children?: ReactNode }) {
+export function EmptyState({ title, children }: { title: string; children?: ReactNode }) {
   return (
     <div className="empty">
       <Inbox />
@@ -43,31 +43,32 @@ export function Loading() {
   );
 }
 
-interface Reading<T> {
+interface QueryState<T> {
   data: T | undefined;
   error: Error | null;
   refetch: () => unknown;
 }
 
-/** What was read stays in view while a later reading fails. */
-export function Loaded<T>({
-  from,
+/** Shows a query's data, its error or a placeholder. The data stays while a later read fails. */
+export function QueryResult<T>({
+  query,
   children,
 }: {
-  from: Reading<T>;
+  query: QueryState<T>;
   children: (data: T) => ReactNode;
 }) {
   return (
     <>
-      {from.error && (
+      {query.error && (
         <Notice kind="error">
-          {from.error.message}{" "}
-          <button type="button" className="link" onClick={() => from.refetch()}>
+          {query.error.message}{" "}
+          <button type="button" className="link" onClick={() => query.refetch()}>
             Try again
           </button>
         </Notice>
       )}
-      {from.data === undefined ? !from.error && <Loading /> : children(from.data)}
+      {query.data === undefined && !query.error && <Loading />}
+      {query.data !== undefined && children(query.data)}
     </>
   );
 }

@@ -1,4 +1,4 @@
-const KINDS: Record<string, string> = { "+": "added", "-": "removed", "@": "muted" };
+const LINE_CLASSES: Record<string, string> = { "+": "added", "-": "removed", "@": "muted" };
 
 /** A unified diff. */
 export function Diff({ text }: { text: string }) {
@@ -10,7 +10,7 @@ export function Diff({ text }: { text: string }) {
     // biome-ignore lint/a11y/noNoninteractiveTabindex: a keyboard must be able to scroll it
     <pre className="diff" tabIndex={0}>
       {lines.map((line, index) => (
-        <div key={index} className={KINDS[line.charAt(0)]}>
+        <div key={index} className={LINE_CLASSES[line.charAt(0)]}>
           {line || " "}
         </div>
       ))}

@@ -20,7 +20,7 @@ interface Props {
   onChange: (text: string) => void;
 }
 
-const LOOK = [
+const THEME = [
   EditorView.theme({
     "&": { fontSize: "13px", maxHeight: "65vh", outline: "none !important" },
     ".cm-scroller": { fontFamily: "var(--mono)", lineHeight: "1.6" },
@@ -58,6 +58,7 @@ const LOOK = [
   ),
 ];
 
+/** A YAML editor that underlines the lines with problems. */
 export default function Editor({ label, text, problems, readOnly, onChange }: Props) {
   const host = useRef<HTMLDivElement>(null);
   const view = useRef<EditorView>(null);
@@ -77,13 +78,13 @@ export default function Editor({ label, text, problems, readOnly, onChange }: Pr
         yaml(),
         lintGutter(),
         indentUnit.of("  "),
-        LOOK,
+        THEME,
         EditorState.readOnly.of(readOnly),
         EditorView.lineWrapping,
         EditorView.contentAttributes.of({ "aria-label": label, tabindex: "0" }),
         EditorView.updateListener.of(({ docChanged, state }) => {
-          const typed = state.doc.toString();
-          if (docChanged && typed !== latest.current.text) latest.current.onChange(typed);
+          const newText = state.doc.toString();
+          if (docChanged && newText !== latest.current.text) latest.current.onChange(newText);
         }),
       ],
     });
@@ -102,11 +103,12 @@ export default function Editor({ label, text, problems, readOnly, onChange }: Pr
     const editor = view.current;
     if (!editor) return;
     const { doc } = editor.state;
-    const marks = problems.map(({ line, ...rest }) => {
-      const { from, to, text: written } = doc.line(Math.min(Math.max(line, 1), doc.lines));
-      return { from: from + written.length - written.trimStart().length, to, ...rest };
+    const diagnostics = problems.map(({ line: lineNumber, message, severity }) => {
+      const line = doc.line(Math.min(Math.max(lineNumber, 1), doc.lines));
+      const indent = line.text.length - line.text.trimStart().length;
+      return { from: line.from + indent, to: line.to, message, severity };
     });
-    editor.dispatch(setDiagnostics(editor.state, marks));
+    editor.dispatch(setDiagnostics(editor.state, diagnostics));
   }, [problems]);
 
   return <div className="editor" ref={host} />;

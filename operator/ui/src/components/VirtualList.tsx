@@ -7,33 +7,43 @@ interface Props {
   count: number;
   height: number;
   /** A row to bring into view whenever this changes. */
-  shown?: number;
+  scrollToRow?: number;
   onScroll?: (isAtEnd: boolean) => void;
   children: (index: number) => ReactNode;
 }
 
 /** A long list of rows of one height. Only those in view are in the page. */
-export function Rows({ label, className, count, height, shown = -1, onScroll, children }: Props) {
-  const box = useRef<HTMLElement>(null);
+export function VirtualList({
+  label,
+  className,
+  count,
+  height,
+  scrollToRow = -1,
+  onScroll,
+  children,
+}: Props) {
+  const scrollRef = useRef<HTMLElement>(null);
   const list = useVirtualizer({
     count,
-    getScrollElement: () => box.current,
+    getScrollElement: () => scrollRef.current,
     estimateSize: () => height,
     overscan: 12,
   });
   useEffect(() => {
-    if (shown >= 0) list.scrollToIndex(shown);
-  }, [list, shown]);
+    if (scrollToRow >= 0) list.scrollToIndex(scrollToRow);
+  }, [list, scrollToRow]);
   return (
     <section
-      ref={box}
-      className={`rows ${className}`}
+      ref={scrollRef}
+      className={`virtual-list ${className}`}
       aria-label={label}
       // biome-ignore lint/a11y/noNoninteractiveTabindex: a keyboard must be able to scroll it
       tabIndex={0}
-      onScroll={({ currentTarget: at }) =>
-        onScroll?.(at.scrollHeight - at.scrollTop - at.clientHeight < 2 * height)
-      }
+      onScroll={({ currentTarget }) => {
+        const { scrollHeight, scrollTop, clientHeight } = currentTarget;
+        const distanceToEnd = scrollHeight - scrollTop - clientHeight;
+        onScroll?.(distanceToEnd < 2 * height);
+      }}
     >
       <div style={{ height: list.getTotalSize() }}>
         {list.getVirtualItems().map(({ index, start }) => (

@@ -1,6 +1,7 @@
 import type { ReactNode } from "react";
 import type { Api } from "../api/client";
 
+/** A table that scrolls sideways. A column that is `false` is left out. */
 export function Table({
   label,
   columns,
@@ -16,14 +17,13 @@ export function Table({
       <table>
         <thead>
           <tr>
-            {columns.map(
-              (name) =>
-                name && (
-                  <th key={name} scope="col">
-                    {name === "Actions" ? <span className="unseen">{name}</span> : name}
-                  </th>
-                ),
-            )}
+            {columns
+              .filter((name) => name !== false && name !== "")
+              .map((name) => (
+                <th key={String(name)} scope="col">
+                  {name === "Actions" ? <span className="visually-hidden">{name}</span> : name}
+                </th>
+              ))}
           </tr>
         </thead>
         <tbody>{children}</tbody>
@@ -32,20 +32,32 @@ export function Table({
   );
 }
 
-export function Pager({ of, onPage }: { of: Api["Pagination"]; onPage: (page: number) => void }) {
-  if (of.totalPages < 2) return null;
+/** Pages through a list by number. */
+export function Pager({
+  pagination,
+  onPage,
+}: {
+  pagination: Api["Pagination"];
+  onPage: (page: number) => void;
+}) {
+  if (pagination.totalPages < 2) return null;
   return (
     <nav className="row pager" aria-label="Pages">
       <span className="muted">
-        Page {of.currentPage} of {of.totalPages}, {of.totalRecords.toLocaleString()} in all
+        Page {pagination.currentPage} of {pagination.totalPages},{" "}
+        {pagination.totalRecords.toLocaleString()} in all
       </span>
-      <button type="button" disabled={of.currentPage === 1} onClick={() => onPage(of.prevPage)}>
+      <button
+        type="button"
+        disabled={pagination.currentPage === 1}
+        onClick={() => onPage(pagination.prevPage)}
+      >
         Previous
       </button>
       <button
         type="button"
-        disabled={of.currentPage >= of.totalPages}
-        onClick={() => onPage(of.nextPage)}
+        disabled={pagination.currentPage >= pagination.totalPages}
+        onClick={() => onPage(pagination.nextPage)}
       >
         Next
       </button>
@@ -53,10 +65,11 @@ export function Pager({ of, onPage }: { of: Api["Pagination"]; onPage: (page: nu
   );
 }
 
-export function Facts({ facts }: { facts: Record<string, ReactNode> }) {
+/** Shows labelled values, and leaves out the empty ones. */
+export function DetailsList({ details }: { details: Record<string, ReactNode> }) {
   return (
-    <dl className="facts">
-      {Object.entries(facts).map(([name, value]) =>
+    <dl className="details-list">
+      {Object.entries(details).map(([name, value]) =>
         value ? (
           <div key={name}>
             <dt>{name}</dt>
@@ -68,7 +81,7 @@ export function Facts({ facts }: { facts: Record<string, ReactNode> }) {
   );
 }
 
-/** `cursors` are those of the pages that led to this one. */
+/** Pages through a list by cursor. `cursors` are those of the pages that led to this one. */
 export function CursorPager({
   cursors,
   next,
