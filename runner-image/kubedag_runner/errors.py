@@ -1,12 +1,15 @@
-"""The errors that are the user's to fix. Each carries a finished sentence, never a traceback."""
+"""Defines the errors that a user can fix.
+
+Each carries a complete sentence, which is shown without a traceback.
+"""
 
 
 class KubedagError(Exception):
-    """Bad input or a failed piece of work, with a message that names the cause."""
+    """Reports bad input or failed work, with a message that names the cause."""
 
 
 class StepFailed(KubedagError):
-    """A step's work ended badly. The exit code feeds `retry_policy` and `continue_on`."""
+    """Reports a failed step, with the exit code that `retry_policy` and `continue_on` match."""
 
     def __init__(self, message: str, exit_code: int = 1) -> None:
         super().__init__(message)
@@ -14,13 +17,17 @@ class StepFailed(KubedagError):
 
 
 def explain_os_error(error: OSError) -> str:
+    """Return the error as a sentence: the file's name and the cause, without the errno."""
     cause = error.strerror or str(error) or type(error).__name__
     return f"{error.filename}: {cause}." if error.filename else f"{cause}."
 
 
 def may_be_starting_up(code: int, message: str) -> bool:
-    """Until a restarted API server has read the roles and policies, it forbids everything.
+    """Return whether a 403 may come from an API server that is still starting.
 
-    That reads like a missing role, so this is for calls that the chart always allows.
+    A restarted API server forbids everything until it has read the roles and admission policies.
+    That looks the same as a missing role, so use this only for calls that the chart always allows.
     """
-    return code == 403 and ('forbidden: User "' in message or "not yet ready to handle" in message)
+    if code != 403:
+        return False
+    return 'forbidden: User "' in message or "not yet ready to handle" in message

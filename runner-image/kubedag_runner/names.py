@@ -1,4 +1,4 @@
-"""The rules for names that become folders, labels and resources."""
+"""Validates and derives the names that become folders, labels and Kubernetes resources."""
 
 import hashlib
 import re
@@ -14,6 +14,7 @@ _RUN_ID = re.compile(r"[A-Za-z0-9][A-Za-z0-9._-]{0,63}")
 
 
 def check_namespace(name: str) -> str:
+    """Return the name if it is valid for a namespace, or raise KubedagError."""
     if not re.fullmatch(NAMESPACE_PATTERN, name) or len(name) > MAX_NAME:
         raise KubedagError(
             f'"{name}" cannot name a namespace. Use 2 to {MAX_NAME} lower-case letters, digits '
@@ -25,6 +26,7 @@ def check_namespace(name: str) -> str:
 
 
 def check_run_id(run_id: str) -> str:
+    """Return the run ID if it is valid, or raise KubedagError."""
     if not _RUN_ID.fullmatch(run_id):
         raise KubedagError(
             f'"{run_id}" cannot be a run ID. Use up to 64 letters, digits, ".", "_" and "-", '
@@ -34,50 +36,63 @@ def check_run_id(run_id: str) -> str:
 
 
 def short_id(namespace: str) -> str:
-    """The name of a namespace's storage folder."""
+    """Return the name of a namespace's storage folder."""
     return _DEFAULT_SHORT_ID if namespace == DEFAULT_NAMESPACE else digest(namespace)[:4]
 
 
 def digest(*parts: str) -> str:
+    """Return the SHA-256 of the parts, in hexadecimal."""
     return hashlib.sha256("\0".join(parts).encode(errors="replace")).hexdigest()
 
 
 def is_file_name(name: str) -> bool:
+    """Return whether the name ends in `.yaml` or `.yml`."""
     return name.lower().endswith((".yaml", ".yml"))
 
 
 def without_suffix(name: str) -> str:
+    """Return the name without its `.yaml` or `.yml`, if it has one."""
     return name.rpartition(".")[0] if is_file_name(name) else name
 
 
 def resource_name(name: str) -> str:
-    """The name that a workflow has on the cluster: `jobs/Daily_ETL.yaml` is `daily-etl`."""
+    """Return a workflow's name on the cluster: `jobs/Daily_ETL.yaml` becomes `daily-etl`."""
     stem = without_suffix(name.rpartition("/")[2])
-    plain = re.sub(r"[^a-z0-9]+", "-", stem.lower()).strip("-")
-    if re.fullmatch(r"[a-z0-9]+([.-]+[a-z0-9]+)*", stem):
-        plain = stem
-    return shorten(plain or f"dag-{digest(stem)[:8]}", MAX_NAME)
+    is_valid = re.fullmatch(r"[a-z0-9]+([.-]+[a-z0-9]+)*", stem)
+    slug = stem if is_valid else _slugify(stem)
+    return shorten(slug or f"dag-{digest(stem)[:8]}", MAX_NAME)
 
 
 def shorten(name: str, length: int) -> str:
-    """Cut a name to a length. A digest keeps two long names apart."""
+    """Truncate a name to a length. A digest at its end keeps two long names distinct."""
     if len(name) <= length:
         return name
     return f"{name[: length - 7].rstrip('-.')}-{digest(name)[:6]}"
 
 
 def derived_name(dag: str, *cause: str) -> str:
-    """The name of the one run that a cause leads to, however often it is asked for."""
+    """Return the deterministic name of the run that a cause starts.
+
+    A repeated create then gets `AlreadyExists`, so one cause never starts two runs.
+    """
     return f"{shorten(dag, MAX_NAME - 17)}-{digest(*cause)[:16]}"
 
 
 def file_name(name: str) -> str:
-    """Any text as one harmless path segment."""
+    """Turn any text into one safe path segment."""
     return re.sub(r"[^A-Za-z0-9_-]+", "_", name)[:40] or "_"
 
 
 def migrated_name(dag: str, run_id: str) -> str:
-    """Dagu's run IDs may hold capitals, and are unique only within their DAG."""
-    plain = re.sub(r"[^a-z0-9]+", "-", run_id.lower()).strip("-")
-    mark = "" if plain == run_id else f"-{digest(run_id)[:6]}"
-    return shorten(f"{dag}-{plain}{mark}", MAX_NAME)
+    """Return the DAGRun name for a run that is imported from Dagu.
+
+    Dagu's run IDs may hold capitals, and are unique only within their DAG. So the name starts with
+    the DAG's, and ends with a digest if the ID had to be changed.
+    """
+    slug = _slugify(run_id)
+    suffix = "" if slug == run_id else f"-{digest(run_id)[:6]}"
+    return shorten(f"{dag}-{slug}{suffix}", MAX_NAME)
+
+
+def _slugify(text: str) -> str:
+    return re.sub(r"[^a-z0-9]+", "-", text.lower()).strip("-")

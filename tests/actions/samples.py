@@ -1,4 +1,4 @@
-"""Packages and tools that the tests serve."""
+"""Builds the action packages and tools that the tests serve."""
 
 import hashlib
 import json
@@ -7,7 +7,7 @@ from tests.testbed.gitserver import GitServer
 
 
 def package(word="hello", workflow=None, **manifest):
-    """Its outputs say which version ran, where, and with what."""
+    """Return the files of a package whose outputs say which version ran, and with what."""
     steps = [
         {"id": "say", "run": "./bin/say.sh", "stdout": {"outputs": {"field": "said"}}},
         {"id": "hidden", "run": "echo 1", "output": {"inner": {"from": "stdout"}}},
@@ -22,22 +22,24 @@ def package(word="hello", workflow=None, **manifest):
     }
 
 
-def calling(*references, **step):
+def calling(*references, **step_fields):
+    """Return a workflow that calls each package in turn, with the outputs O0, O1 and so on."""
     steps = [
-        {"action": each, "with": {"who": "you"}, "output": f"O{n}"} | step
-        for n, each in enumerate(references)
+        {"action": reference, "with": {"who": "you"}, "output": f"O{index}"} | step_fields
+        for index, reference in enumerate(references)
     ]
     return {"type": "chain", "steps": steps}
 
 
 def said(outputs):
+    """Return the greeting that each package call of a run printed, in order."""
     return [
         json.loads(text)["said"] for name, text in sorted(outputs.items()) if name.startswith("O")
     ]
 
 
 def offer_tool(git: GitServer, version, published_sum=None, name="acme/tool", command="acme-tool"):
-    """In the mirror of aqua's registry. Returns its digest."""
+    """Publish a tool in the mirror of aqua's registry, and return its digest."""
     text = f"#!/bin/sh\necho tool {version}\n"
     sha256 = hashlib.sha256(text.encode()).hexdigest()
     (git.root / "files").mkdir(exist_ok=True)

@@ -18,7 +18,7 @@ actions:
 """
 
 
-def custom(template, **inputs):
+def workflow_with_action(template, **inputs):
     action = {"input_schema": {"type": "object"}, "template": template}
     return json.dumps(
         {"actions": {"mine": action}, "steps": [{"action": "mine", "with": inputs, "output": "A"}]}
@@ -47,7 +47,9 @@ steps:
 
 def test_an_input_keeps_its_type_where_the_template_asks_for_it(project):
     template = {"action": "exec", "with": {"command": "printf", "args": {"$input": "lists.0"}}}
-    assert project.start(custom(template, lists=[["%s-%s", "a b", 2]])).outputs == {"A": "a b-2"}
+    assert project.start(workflow_with_action(template, lists=[["%s-%s", "a b", 2]])).outputs == {
+        "A": "a b-2"
+    }
 
 
 @pytest.mark.parametrize(
@@ -62,21 +64,27 @@ def test_an_input_keeps_its_type_where_the_template_asks_for_it(project):
             ANNOUNCE + "steps: [{action: release.announce, working_dir: x}]",
             "belongs in the template",
         ),
-        (custom({"run": "{{ .input.absent }}"}), "actions.mine.template.run: "),
-        (custom({"run": '{{ env "HOME" }}'}), "env"),
-        (custom({"run": "{{ randInt 1 9 }}"}), "randInt"),
-        (custom({"run": "{{ .input.text.upper }}"}, text="a"), "upper"),
-        (custom({"run": {"$input": "absent"}}), 'the input has no "absent"'),
-        (custom({"command": "x"}), "needs either `run` or `action`"),
-        (custom({"action": "log.write", "with": {"mesage": "x"}}), 'Did you mean "message"?'),
-        (custom({"run": "x"}).replace("mine", "noop"), "a built-in step has this name"),
+        (workflow_with_action({"run": "{{ .input.absent }}"}), "actions.mine.template.run: "),
+        (workflow_with_action({"run": '{{ env "HOME" }}'}), "env"),
+        (workflow_with_action({"run": "{{ randInt 1 9 }}"}), "randInt"),
+        (workflow_with_action({"run": "{{ .input.text.upper }}"}, text="a"), "upper"),
+        (workflow_with_action({"run": {"$input": "absent"}}), 'the input has no "absent"'),
+        (workflow_with_action({"command": "x"}), "needs either `run` or `action`"),
         (
-            custom({"run": "{{ range 100000 }}{{ range 100000 }}{{ end }}{{ end }}"}),
+            workflow_with_action({"action": "log.write", "with": {"mesage": "x"}}),
+            'Did you mean "message"?',
+        ),
+        (
+            workflow_with_action({"run": "x"}).replace("mine", "noop"),
+            "a built-in step has this name",
+        ),
+        (
+            workflow_with_action({"run": "{{ range 100000 }}{{ range 100000 }}{{ end }}{{ end }}"}),
             "passed the limit",
         ),
-        (custom({"run": '{{ repeat 9999999999 "x" }}'}), "steps[0]: "),
+        (workflow_with_action({"run": '{{ repeat 9999999999 "x" }}'}), "steps[0]: "),
         (
-            custom({"run": "x"}, t="a" * 50 + "!").replace(
+            workflow_with_action({"run": "x"}, t="a" * 50 + "!").replace(
                 '"type": "object"', '"properties": {"t": {"pattern": "^(a+)+$"}}'
             ),
             "passed the limit",

@@ -18,12 +18,12 @@ from tests.testbed.machine import ROOT, run
 MIB = 1024 * 1024
 
 
-def write(project, files, folder="action"):
+def write_package(project, files, folder="action"):
     for name, text in files.items():
         project.write(f"{folder}/{name}", text).chmod(0o755 if text.startswith("#!") else 0o644)
 
 
-def start(project, workflow, *words):
+def start_workflow(project, workflow, *words):
     return project.start(json.dumps(workflow), *words)
 
 
@@ -32,7 +32,7 @@ def test_every_form_of_reference_reaches_its_version(project, hub):
     hub.git("acme/greet", "branch", "release/old")
     second = hub.commit("acme/greet", package("two"))
     hub.commit("dagucloud/greet", package("official"), tag="v1")
-    write(project, package("local") | {".git/config": ""})
+    write_package(project, package("local") | {".git/config": ""})
     forms = {
         "greet@v1": "official",
         "acme/greet@v1": "one",
@@ -44,7 +44,7 @@ def test_every_form_of_reference_reaches_its_version(project, hub):
         "source:./action@local": "local",
         f"source:file://{project.root}/action@local": "local",
     }
-    result = start(project, calling(*forms))
+    result = start_workflow(project, calling(*forms))
     assert said(result.outputs) == [f"{word} you" for word in forms.values()], result.err
     assert result.record["commits"]["github.com/acme/greet@v1"] == first
     assert not project.has("action/left-behind")
@@ -116,17 +116,21 @@ def test_rules_judge_a_source_however_it_is_reached():
         "source:ssh://git@github.com/acme/a@v1",
     ]
     refused = ["a@v1", "source:https://github.com.evil.example/acme/a@v1", "source:./a@local"]
-    assert [rules.refusal(Reference.parse(text)) is None for text in allowed + refused] == [
-        True
-    ] * 3 + [False] * 3
+    for text in allowed:
+        assert rules.refusal(Reference.parse(text)) is None, text
+    for text in refused:
+        assert rules.refusal(Reference.parse(text)) is not None, text
 
 
 def test_a_cached_commit_needs_no_network_and_the_cache_is_its_namespaces_own(project, hub):
     workflow = calling(f"acme/greet@{hub.commit('acme/greet', package())}")
-    start(project, workflow)
+    start_workflow(project, workflow)
     shutil.rmtree(hub.root / "acme")
     before = hub.requests
-    assert (said(start(project, workflow).outputs), hub.requests) == (["hello you"], before)
+    assert (said(start_workflow(project, workflow).outputs), hub.requests) == (
+        ["hello you"],
+        before,
+    )
     assert "cannot be fetched" in project.cli("start", "dag.yaml", "-n", "other").err
 
 
@@ -144,8 +148,10 @@ def test_a_fan_out_and_a_retry_keep_the_commit_that_the_run_began_with(project, 
     hub.commit("acme/greet", package("old", fails_once))
     call = {"id": "call", "action": "acme/greet@main"}
     loop = {"items": [1, 2, 3], "steps": [call], "collect": {"said": "${steps.call.outputs.said}"}}
-    assert start(project, {"steps": [{"foreach": loop, "output": "ALL"}]}).phase == "Failed"
-    assert sum("info/refs" in each for each in hub.requests) == 2
+    assert (
+        start_workflow(project, {"steps": [{"foreach": loop, "output": "ALL"}]}).phase == "Failed"
+    )
+    assert sum("info/refs" in request for request in hub.requests) == 2
     hub.commit("acme/greet", package("new"))
     assert json.loads(project.retry().outputs["ALL"])["outputs"] == [{"said": "old"}] * 3
 
@@ -165,7 +171,7 @@ def test_inputs_are_checked_first_and_defaults_are_not_applied(project):
         ],
         "env": {"MARK": str(project.root / "ran")},
     }
-    write(
+    write_package(
         project,
         package(
             workflow=show,
@@ -174,7 +180,7 @@ def test_inputs_are_checked_first_and_defaults_are_not_applied(project):
     )
 
     def call(**inputs):
-        return start(
+        return start_workflow(
             project, calling("source:action@local", **{"with": inputs}) | {"params": {"N": 3}}
         )
 
@@ -187,7 +193,7 @@ def test_inputs_are_checked_first_and_defaults_are_not_applied(project):
 
 
 def test_only_published_outputs_cross_and_they_are_checked(project):
-    write(
+    write_package(
         project,
         package(
             outputs={
@@ -201,23 +207,23 @@ def test_only_published_outputs_cross_and_they_are_checked(project):
     workflow["steps"].append(
         {"run": "echo ${call.outputs.said} ${steps.call.outputs.said}", "output": "READ"}
     )
-    result = start(project, workflow)
+    result = start_workflow(project, workflow)
     assert result.outputs == {"O0": '{"said":"hello you"}', "READ": "hello you hello you"}
     assert "[call/say] hello you" in project.cli("logs", "dag.yaml").out
-    mismatch = start(project, calling("source:./action@local", **{"with": {"who": "me"}}))
+    mismatch = start_workflow(project, calling("source:./action@local", **{"with": {"who": "me"}}))
     assert "The outputs of greet.said: 'hello me' does not match" in mismatch.record["message"]
 
 
 def test_nothing_moves_an_actions_directory_and_it_can_call_its_own_files(project):
     nested = {"steps": [{"action": "dag.run", "with": {"dag": "part"}}]}
-    write(
+    write_package(
         project,
         package(workflow=nested)
         | {"part.yaml": "steps: [{run: ./bin/say.sh, stdout: {outputs: said}}]"},
     )
     project.write("base.yaml", "working_dir: elsewhere")
     assert said(
-        start(
+        start_workflow(
             project,
             calling("source:./action@local"),
             "--base",
@@ -256,16 +262,18 @@ def test_nothing_moves_an_actions_directory_and_it_can_call_its_own_files(projec
     ],
 )
 def test_a_bad_package_is_refused_by_validate_and_by_a_run(project, files, message):
-    write(project, files)
+    write_package(project, files)
     assert message in project.cli("action", "validate", "action").err
-    assert message in start(project, calling("source:./action@local")).record["message"]
+    assert message in start_workflow(project, calling("source:./action@local")).record["message"]
 
 
 def test_a_remote_ref_in_a_schema_is_never_fetched(project, git):
-    write(project, package(inputs={"properties": {"who": {"$ref": f"{git.url}/files/schema"}}}))
+    write_package(
+        project, package(inputs={"properties": {"who": {"$ref": f"{git.url}/files/schema"}}})
+    )
     assert (
         "is not inside the schema"
-        in start(project, calling("source:./action@local")).record["message"]
+        in start_workflow(project, calling("source:./action@local")).record["message"]
     )
     assert git.requests == []
 
@@ -276,13 +284,14 @@ def test_a_link_that_leads_outside_is_refused_also_from_git(project, hub):
     hub.commit("acme/greet", {})
     assert (
         'the link "out" leads outside'
-        in start(project, calling("acme/greet@main")).record["message"]
+        in start_workflow(project, calling("acme/greet@main")).record["message"]
     )
 
 
 @pytest.mark.parametrize("limit", ["files", "unpacked", "packed"])
 def test_each_limit_of_a_bundle_holds_just_below_and_just_above(tmp_path, limit):
-    (root := tmp_path / "package").mkdir()
+    root = tmp_path / "package"
+    root.mkdir()
     if limit == "files":
         for number in range(8192):
             (root / str(number)).touch()
@@ -325,7 +334,10 @@ def test_the_example_packages_work(project, server):  # noqa: F811
     assert (result.phase, '\\"text\\":\\"dag: 3.5 in 2\\"' in result.out) == ("Succeeded", True), (
         result.err
     )
-    assert [project.cli("action", "validate", each).err for each in examples.iterdir()] == ["", ""]
+    assert [project.cli("action", "validate", folder).err for folder in examples.iterdir()] == [
+        "",
+        "",
+    ]
 
 
 def test_the_manuals_example(project, hub):

@@ -7,26 +7,30 @@ from tests.actions.samples import calling, offer_tool, package, said
 from tests.conftest import KUBEDAG
 from tests.manual import example
 
-USES = "steps: [{run: acme-tool, output: A}]\n"
+STEPS_USING_THE_TOOL = "steps: [{run: acme-tool, output: A}]\n"
 
 
-def downloads(hub):
+def list_downloads(hub):
     return [
-        each for each in hub.requests if each.startswith("/files/") and not each.endswith(".sum")
+        request
+        for request in hub.requests
+        if request.startswith("/files/") and not request.endswith(".sum")
     ]
 
 
 def test_runs_side_by_side_install_a_tool_once_and_then_need_no_network(project, hub):
-    project.write("dag.yaml", f"tools: ['acme/tool@v1#{offer_tool(hub, 'v1')}']\n{USES}")
+    project.write(
+        "dag.yaml", f"tools: ['acme/tool@v1#{offer_tool(hub, 'v1')}']\n{STEPS_USING_THE_TOOL}"
+    )
     runs = [
         subprocess.Popen([KUBEDAG, "start", "dag.yaml"], stdout=subprocess.PIPE) for _ in range(3)
     ]
     assert [run.communicate()[0] for run in runs] == [b"[step_1] tool v1\n"] * 3
-    assert downloads(hub) == ["/files/tool-v1"]
+    assert list_downloads(hub) == ["/files/tool-v1"]
     before = hub.requests
     assert (project.start(None).outputs, hub.requests) == ({"A": "tool v1"}, before)
     project.cli("start", "dag.yaml", "-n", "other")
-    assert len(downloads(hub)) == 2
+    assert len(list_downloads(hub)) == 2
 
 
 def test_a_sub_dag_and_an_action_have_their_own_tools_and_not_their_callers(project, hub):
@@ -78,7 +82,7 @@ def test_a_registry_can_be_a_file_or_another_repository(project, hub):
         "type: github_content, repo_owner: acme, repo_name: registry, ref: r1, path: tools/all.yaml",
     ):
         assert project.start(
-            f"tools: {{registry: {{{registry}}}, packages: [acme/tool@v1]}}\n{USES}"
+            f"tools: {{registry: {{{registry}}}, packages: [acme/tool@v1]}}\n{STEPS_USING_THE_TOOL}"
         ).outputs == {"A": "tool v1"}
 
 
@@ -87,7 +91,7 @@ def test_a_registry_can_be_a_file_or_another_repository(project, hub):
     [("a/b@latest", '"latest" is refused'), ("a/b", "has no version"), ("../b@v1", "is invalid")],
 )
 def test_an_unpinned_tool_is_refused(project, tool, message):
-    assert message in project.validate(f"tools: [{tool}]\n{USES}").err
+    assert message in project.validate(f"tools: [{tool}]\n{STEPS_USING_THE_TOOL}").err
 
 
 def test_the_manuals_example(project, hub):

@@ -19,18 +19,23 @@ from kubedag_runner.workflow.step import Step
 from tests.conftest import KUBEDAG
 from tests.testbed.machine import ROOT
 
-GOOD = "env:\n  WORD: café\nsteps:\n  - run: |\n      x=$WORD\n      echo $x\n    output: OUT\n"
+VALID_WORKFLOW = (
+    "env:\n  WORD: café\nsteps:\n  - run: |\n      x=$WORD\n      echo $x\n    output: OUT\n"
+)
 
 
 @pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16", "utf-16-be", "utf-16-le"])
 @pytest.mark.parametrize("newline", ["\n", "\r\n"])
 def test_any_encoding_and_line_ending_works(project, encoding, newline):
-    result = project.start(GOOD.replace("\n", newline).encode(encoding))
+    result = project.start(VALID_WORKFLOW.replace("\n", newline).encode(encoding))
     assert result.outputs == {"OUT": "café"}
 
 
 def test_a_legacy_code_page_is_refused_with_its_line(project):
-    assert "dag.yaml:2: byte 0xe9 is not valid UTF-8" in project.validate(GOOD.encode("cp1252")).err
+    assert (
+        "dag.yaml:2: byte 0xe9 is not valid UTF-8"
+        in project.validate(VALID_WORKFLOW.encode("cp1252")).err
+    )
 
 
 def test_scalars_keep_their_spelling_and_anchors_merge(project):
@@ -68,7 +73,7 @@ def test_all_errors_come_at_once_with_line_path_and_fix(project):
     ]
 
 
-BOMB = "a0: &a0 [x, x, x, x, x, x, x, x]\n" + "".join(
+ALIAS_BOMB = "a0: &a0 [x, x, x, x, x, x, x, x]\n" + "".join(
     f"a{n}: &a{n} [{', '.join([f'*a{n - 1}'] * 8)}]\n" for n in range(1, 20)
 )
 STEP = "steps: [{run: x}]\n"
@@ -77,7 +82,7 @@ REFUSED = {
     "dag.yaml:3: steps[0].run: duplicate key, already defined on line 2": "steps:\n - run: a\n   run: b\n",
     'a value holds ": "': "steps:\n - run: echo a: b\n",
     'a leading "!"': "steps:\n - run: ! false\n",
-    "more than 500,000 values": BOMB,
+    "more than 500,000 values": ALIAS_BOMB,
     "deeper than the limit of 64": "a: " + "[" * 100_000,
     "larger than the limit of 4,194,304 bytes": STEP + "#" * 5_000_000,
     "the limit is 20,000": f"steps: [{'a,' * 20_001}]",
@@ -132,7 +137,7 @@ def test_what_is_not_built_is_refused_by_name_and_listed_in_the_docs(project):
 
 
 KEYS = sorted(
-    {*Workflow.model_fields, *Step.model_fields, *spellings.OLD_STEP_FIELDS}
+    {*Workflow.model_fields, *Step.model_fields, *spellings.LEGACY_STEP_FIELDS}
     | {
         "with",
         "items",

@@ -1,4 +1,4 @@
-"""A home that Dagu 2.15.1 wrote at /var/lib/dagu, from workflows of our own."""
+"""Unpacks a home that Dagu 2.15.1 wrote at /var/lib/dagu, from workflows of our own."""
 
 import hashlib
 import tarfile
@@ -12,10 +12,15 @@ def unpack(folder):
 
 
 def contents(home):
-    return {p: p.is_file() and hashlib.sha256(p.read_bytes()).digest() for p in home.rglob("*")}
+    """Return every path below a home, with its digest if it is a file."""
+    return {
+        path: hashlib.sha256(path.read_bytes()).digest() if path.is_file() else None
+        for path in home.rglob("*")
+    }
 
 
 def truncate_a_record(home):
+    """Damage one run's status file, and return its path."""
     [record] = home.glob("data/dag-runs/flaky/**/dag-run_*_first/*/status.jsonl")
     record.write_bytes(record.read_bytes()[:700])
     return record

@@ -23,7 +23,8 @@ def home(project):
 
 
 def test_a_dry_run_needs_no_cluster_and_changes_nothing(project, home):
-    before, result = homes.contents(home), project.cli("migrate", home, "--dry-run")
+    before = homes.contents(home)
+    result = project.cli("migrate", home, "--dry-run")
     assert result.code == 0, result.err
     assert "DAG daily-etl (from Daily_ETL.yaml, scripts/extract.sh) to move" in result.out
     assert "DAG weekly (from weekly.yml, suspended) to move" in result.out
@@ -51,13 +52,13 @@ def test_the_xdg_layout_is_read_from_any_of_its_folders(project, home, given):
 
 def test_manifests_hold_the_settings_and_no_secret(project, home):
     (home / "config.yaml").write_text(CONFIG)
-    for name, role, more in (
+    for name, role, extra_fields in (
         ("dev", "developer", {}),
         ("gone", "admin", {"is_disabled": True}),
         ("system:x", "admin", {}),
     ):
         (home / f"data/users/{name}.json").write_text(
-            json.dumps({"username": name, "role": role} | more)
+            json.dumps({"username": name, "role": role} | extra_fields)
         )
     result = project.cli("migrate", home, "--output", "out")
     namespace, *bindings = yaml.safe_load_all(project.read("out/namespace.yaml"))
@@ -74,7 +75,9 @@ def test_manifests_hold_the_settings_and_no_secret(project, home):
             "autoSync": {"enabled": True, "interval": 60},
         },
     }
-    assert [(b["roleRef"]["name"], b["subjects"][0]["name"]) for b in bindings] == [
+    assert [
+        (binding["roleRef"]["name"], binding["subjects"][0]["name"]) for binding in bindings
+    ] == [
         ("kubedag-admin", "admin"),
         ("kubedag-manager", "dev"),
     ]

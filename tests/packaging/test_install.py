@@ -21,13 +21,13 @@ def run(*command, **options):
     return result.stdout
 
 
-def wheel(scratch):
+def build_wheel(scratch):
     run(UV, "build", "--out-dir", scratch, "--python", sys.executable, ROOT)
     return next(scratch.glob("*.whl"))
 
 
 def copy_project(scratch):
-    """The files as they are now, committed or not."""
+    """Copy the project's files as they are in the working tree, committed or not."""
     for name in run(
         "git", "ls-files", "--cached", "--others", "--exclude-standard", cwd=ROOT
     ).splitlines():
@@ -36,7 +36,8 @@ def copy_project(scratch):
             shutil.copy(ROOT / name, scratch / name)
 
 
-def git_url(scratch):
+def commit_snapshot(scratch):
+    """Commit a copy of the project to a new repository, and return its URL for pip."""
     copy_project(scratch)
     identity = ["-c", "user.name=test", "-c", "user.email=test@example.com"]
     for words in (["init"], ["add", "."], [*identity, "commit", "-m", "Snapshot"]):
@@ -44,7 +45,7 @@ def git_url(scratch):
     return f"git+file://{scratch}"
 
 
-@pytest.mark.parametrize("source", [wheel, git_url])
+@pytest.mark.parametrize("source", [build_wheel, commit_snapshot])
 def test_installed_into_a_new_environment_it_runs_the_example(
     project, tmp_path, source, monkeypatch
 ):

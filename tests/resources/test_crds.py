@@ -9,28 +9,28 @@ from kubedag_runner import __version__
 from kubedag_runner.names import short_id
 from tests.testbed.machine import ROOT
 
-FILES = generated_files()
+GENERATED_FILES = generated_files()
 
 
-@pytest.mark.parametrize("path", FILES)
+@pytest.mark.parametrize("path", GENERATED_FILES)
 def test_the_crds_are_not_stale(path):
-    assert (ROOT / path).read_text() == FILES[path], "Run `make generate`."
-    assert len(FILES[path]) < 128 * 1024
+    assert (ROOT / path).read_text() == GENERATED_FILES[path], "Run `make generate`."
+    assert len(GENERATED_FILES[path]) < 128 * 1024
 
 
-def undescribed(schema, path):
+def find_undescribed_fields(schema, path):
     for name, field in schema.get("properties", {}).items():
         if "description" not in field:
             yield f"{path}.{name}"
-        yield from undescribed(field.get("items", field), f"{path}.{name}")
+        yield from find_undescribed_fields(field.get("items", field), f"{path}.{name}")
 
 
-@pytest.mark.parametrize("path", [path for path in FILES if path.startswith("crds/")])
+@pytest.mark.parametrize("path", [path for path in GENERATED_FILES if path.startswith("crds/")])
 def test_every_field_is_described(path):
-    fields = yaml.safe_load(FILES[path])["spec"]["versions"][0]["schema"]["openAPIV3Schema"][
-        "properties"
-    ]
-    assert [*undescribed(fields["spec"], "spec"), *undescribed(fields["status"], "status")] == []
+    version = yaml.safe_load(GENERATED_FILES[path])["spec"]["versions"][0]
+    fields = version["schema"]["openAPIV3Schema"]["properties"]
+    assert list(find_undescribed_fields(fields["spec"], "spec")) == []
+    assert list(find_undescribed_fields(fields["status"], "status")) == []
 
 
 def test_the_chart_agrees_with_the_code():

@@ -4,7 +4,7 @@ from hypothesis import strategies as st
 
 from kubedag.resources.conversion import storable
 from kubedag.resources.manifests import to_yaml
-from kubedag.resources.splicing import documents_in, is_same, splice
+from kubedag.resources.splicing import is_same, parse_documents, splice
 from kubedag.resources.texts import in_file_order, named, text_of
 
 FILE = """\
@@ -34,39 +34,40 @@ steps: [{run: "true"}]
 """
 
 
-def stored(text):
-    first, *others = documents_in(text)
+def to_stored_spec(text):
+    first, *others = parse_documents(text)
     return named(storable(first | ({"dags": others} if others else {})), "Daily_ETL.yaml")
 
 
 @pytest.mark.parametrize(
     ("change", "before", "after"),
     [
-        (lambda s: None, "", ""),
-        (lambda s: s.update(description="It's new"), "'Daily load'", "'It''s new'"),
-        (lambda s: s["env"][0].update(ZONE="us"), "ZONE: eu ", "ZONE: us "),
-        (lambda s: s["env"].append({"A": "on"}), "$ZONE\n", "$ZONE\n    A: 'on'\n"),
-        (lambda s: s["labels"].append("a,b"), "nightly]", 'nightly, "a,b"]'),
-        (lambda s: s["steps"][1]["retry_policy"].update(limit=3), "limit: 2", "limit: 3"),
-        (lambda s: s["steps"][1].pop("depends"), "    depends: extract\n", ""),
-        (lambda s: s["steps"][0].pop("id"), "id: extract\n    ", ""),
+        (lambda spec: None, "", ""),
+        (lambda spec: spec.update(description="It's new"), "'Daily load'", "'It''s new'"),
+        (lambda spec: spec["env"][0].update(ZONE="us"), "ZONE: eu ", "ZONE: us "),
+        (lambda spec: spec["env"].append({"A": "on"}), "$ZONE\n", "$ZONE\n    A: 'on'\n"),
+        (lambda spec: spec["labels"].append("a,b"), "nightly]", 'nightly, "a,b"]'),
+        (lambda spec: spec["steps"][1]["retry_policy"].update(limit=3), "limit: 2", "limit: 3"),
+        (lambda spec: spec["steps"][1].pop("depends"), "    depends: extract\n", ""),
+        (lambda spec: spec["steps"][0].pop("id"), "id: extract\n    ", ""),
         (
-            lambda s: s["steps"][0].update(run="echo"),
+            lambda spec: spec["steps"][0].update(run="echo"),
             "|\n        ./extract.sh\n        echo done",
             "echo",
         ),
         (
-            lambda s: s["steps"].append({"run": "x", "id": "z"}),
+            lambda spec: spec["steps"].append({"run": "x", "id": "z"}),
             "./load.sh\n",
             "./load.sh\n- id: z\n  run: x\n",
         ),
-        (lambda s: s.update(queue="main"), "smtp:\n", "smtp:\nqueue: main\n"),
-        (lambda s: s["dags"][0].update(name="aide"), "name: helper", "name: aide"),
-        (lambda s: s.pop("dags"), FILE[FILE.index("---") :], ""),
+        (lambda spec: spec.update(queue="main"), "smtp:\n", "smtp:\nqueue: main\n"),
+        (lambda spec: spec["dags"][0].update(name="aide"), "name: helper", "name: aide"),
+        (lambda spec: spec.pop("dags"), FILE[FILE.index("---") :], ""),
     ],
 )
 def test_an_edit_changes_only_its_own_characters(change, before, after):
-    change(spec := stored(FILE))
+    spec = to_stored_spec(FILE)
+    change(spec)
     assert text_of(spec, FILE, "Daily_ETL.yaml") == FILE.replace(before, after)
 
 
@@ -77,8 +78,8 @@ def test_windows_line_endings_and_a_mark_stay():
 
 def test_a_change_to_an_anchor_does_not_leak_into_its_alias():
     text = "# note\na: &shared\n  x: 1\nb: *shared\nc:\n  <<: *shared\n"
-    wanted = [{"a": {"x": 2}, "b": {"x": 1}, "c": {"x": 1}}]
-    assert documents_in(splice(text, wanted)) == wanted
+    documents = [{"a": {"x": 2}, "b": {"x": 1}, "c": {"x": 1}}]
+    assert parse_documents(splice(text, documents)) == documents
 
 
 SCALARS = st.sampled_from(
@@ -86,7 +87,7 @@ SCALARS = st.sampled_from(
 )
 KEYS = st.sampled_from(["id", "run", "steps", "n", "a b"])
 VALUES = st.recursive(
-    SCALARS, lambda v: st.lists(v, max_size=3) | st.dictionaries(KEYS, v, max_size=3)
+    SCALARS, lambda values: st.lists(values, max_size=3) | st.dictionaries(KEYS, values, max_size=3)
 )
 DOCUMENTS = st.lists(st.dictionaries(KEYS, VALUES, min_size=1, max_size=4), min_size=1, max_size=2)
 
@@ -94,12 +95,13 @@ DOCUMENTS = st.lists(st.dictionaries(KEYS, VALUES, min_size=1, max_size=4), min_
 @given(old=DOCUMENTS, new=DOCUMENTS)
 def test_the_result_always_says_what_was_wanted_and_keeps_its_heading(old, new):
     result = splice("# heading\n" + "---\n".join(map(to_yaml, old)), new)
-    assert is_same(documents_in(result), new)
+    assert is_same(parse_documents(result), new)
     assert result.startswith("# heading\n")
 
 
 def test_a_step_takes_its_comments_along_when_it_moves_or_goes():
-    a, b = "  # about a\n  - {id: a}\n", "  # about b\n  - id: b  # too\n"
+    a = "  # about a\n  - {id: a}\n"
+    b = "  # about b\n  - id: b  # too\n"
     assert splice(f"steps:\n{a}{b}", [{"steps": [{"id": "b"}, {"id": "a"}]}]) == f"steps:\n{b}{a}"
     assert splice(f"steps:\n{a}{b}", [{"steps": [{"id": "b"}]}]) == f"steps:\n{b}"
 

@@ -12,11 +12,11 @@ from kubedag_runner.errors import KubedagError
 from kubedag_runner.system.bundles import Limits, digest_of, pack, unpack
 from kubedag_runner.system.files import walk
 
-ROOMY = Limits(10**6, 10**6, 100)
+GENEROUS_LIMITS = Limits(10**6, 10**6, 100)
 
 
-def archive_of(path, *entries):
-    """Each is a name with its content, or with `-> target` for a link."""
+def write_archive(path, *entries):
+    """Write entries of a name and its content: `-> target` is a symlink, `=>` a hard link."""
     with tarfile.open(path, "w:gz") as tar:
         for name, content in entries:
             entry = tarfile.TarInfo(name)
@@ -30,16 +30,17 @@ def archive_of(path, *entries):
 
 
 def test_files_come_back_with_their_run_bits_and_links_and_pack_to_the_same_bytes(tmp_path):
-    source, target = tmp_path / "source", tmp_path / "target"
+    source = tmp_path / "source"
+    target = tmp_path / "target"
     (source / "bin/empty").mkdir(parents=True)
     (source / "bin/é tool").write_text("#!/bin/sh\n")
     (source / "bin/é tool").chmod(0o4755)
     (source / "link").symlink_to("bin/é tool")
     os.mkfifo(source / "pipe")
     for name in "ab":
-        pack(source, walk(source), tmp_path / name, ROOMY)
+        pack(source, walk(source), tmp_path / name, GENEROUS_LIMITS)
     assert digest_of(tmp_path / "a") == digest_of(tmp_path / "b")
-    unpack(tmp_path / "a", target, ROOMY)
+    unpack(tmp_path / "a", target, GENEROUS_LIMITS)
     assert [str(path.relative_to(target)) for path in walk(target)] == [
         "bin",
         "bin/empty",
@@ -65,9 +66,9 @@ def test_files_come_back_with_their_run_bits_and_links_and_pack_to_the_same_byte
     ],
 )
 def test_an_archive_that_leads_outside_writes_nothing(tmp_path, entries):
-    archive = archive_of(tmp_path / "archive", ("good", "x"), *entries)
+    archive = write_archive(tmp_path / "archive", ("good", "x"), *entries)
     with pytest.raises(KubedagError):
-        unpack(archive, tmp_path / "root", ROOMY)
+        unpack(archive, tmp_path / "root", GENEROUS_LIMITS)
     assert os.listdir(tmp_path) == ["archive"]
 
 
@@ -77,9 +78,10 @@ PATHS = st.lists(st.sampled_from(["a", "b", "..", "."]), min_size=1, max_size=3)
 @given(st.lists(st.tuples(PATHS, st.just("x") | PATHS.map("-> {}".format)), max_size=4))
 def test_whatever_is_unpacked_stays_inside(tmp_path_factory, entries):
     folder = tmp_path_factory.mktemp("unpack")
-    (root := folder / "root").mkdir()
+    root = folder / "root"
+    root.mkdir()
     try:
-        unpack(archive_of(folder / "archive", *entries), root, ROOMY)
+        unpack(write_archive(folder / "archive", *entries), root, GENEROUS_LIMITS)
     except KubedagError:
         assert not os.listdir(root)
     assert sorted(os.listdir(folder)) == ["archive", "root"]
@@ -88,10 +90,12 @@ def test_whatever_is_unpacked_stays_inside(tmp_path_factory, entries):
 
 @pytest.mark.parametrize("limit", ["packed", "unpacked", "files"])
 def test_each_limit_holds_to_the_unit_when_packing_and_unpacking(tmp_path, limit):
-    (source := tmp_path / "source").mkdir()
+    source = tmp_path / "source"
+    source.mkdir()
     for name in "abc":
         (source / name).write_bytes(random.Random(name).randbytes(1000))
-    pack(source, walk(source), archive := tmp_path / "archive", ROOMY)
+    archive = tmp_path / "archive"
+    pack(source, walk(source), archive, GENEROUS_LIMITS)
     exact = {"packed": archive.stat().st_size, "unpacked": 3000, "files": 3}
     pack(source, walk(source), tmp_path / "fits", Limits(**exact))
     unpack(archive, tmp_path / "fits-too", Limits(**exact))
@@ -104,7 +108,7 @@ def test_each_limit_holds_to_the_unit_when_packing_and_unpacking(tmp_path, limit
 
 
 def test_a_damaged_archive_and_an_endless_header_are_refused(tmp_path):
-    whole = archive_of(tmp_path / "whole", ("a", "x" * 9000)).read_bytes()
+    whole = write_archive(tmp_path / "whole", ("a", "x" * 9000)).read_bytes()
     header = tarfile.TarInfo("a" * 5_000_000).tobuf()
     for data, message in (
         (whole[:60], "damaged"),
@@ -113,4 +117,4 @@ def test_a_damaged_archive_and_an_endless_header_are_refused(tmp_path):
     ):
         (tmp_path / "bad").write_bytes(data)
         with pytest.raises(KubedagError, match=message):
-            unpack(tmp_path / "bad", tmp_path / "root", ROOMY)
+            unpack(tmp_path / "bad", tmp_path / "root", GENEROUS_LIMITS)

@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 
 from kubedag_runner.errors import KubedagError
 from kubedag_runner.values.binding import bind
-from kubedag_runner.values.references import pieces
+from kubedag_runner.values.references import split_script
 from kubedag_runner.values.scope import Scope
 
 FRAGMENTS = [
@@ -22,8 +22,8 @@ FRAGMENTS = [
     "${params.v}",
     "$HOME",
 ]
-HOSTILE = st.lists(st.sampled_from(FRAGMENTS), max_size=6).map("".join)
-EXACT = {
+HOSTILE_VALUES = st.lists(st.sampled_from(FRAGMENTS), max_size=6).map("".join)
+QUOTING_CONTEXTS = {
     "double quotes": 'printf %s "<@>"',
     "single quotes": "printf %s '<@>'",
     "assignment": 'x=@; printf %s "<$x>"',
@@ -42,8 +42,13 @@ EXACT = {
 SHELLS = ["dash", "bash"]
 
 
-def run(shell, template, value, directory):
-    bound = bind(pieces(template.replace("@", "${params.v}"), Scope(params={"v": value})))
+def bind_template(template, value):
+    """Bind a script in which each `@` is a reference to the value."""
+    return bind(split_script(template.replace("@", "${params.v}"), Scope(params={"v": value})))
+
+
+def run_in_shell(shell, template, value, directory):
+    bound = bind_template(template, value)
     env = {"PATH": "/usr/bin:/bin", **bound.variables}
     return subprocess.run(
         [shell, "-c", bound.script], env=env, cwd=directory, capture_output=True, text=True
@@ -51,31 +56,37 @@ def run(shell, template, value, directory):
 
 
 @pytest.mark.parametrize("shell", SHELLS)
-@pytest.mark.parametrize("context", EXACT)
+@pytest.mark.parametrize("context", QUOTING_CONTEXTS)
 @settings(max_examples=25)
-@given(value=HOSTILE)
+@given(value=HOSTILE_VALUES)
 def test_a_value_arrives_unchanged_and_runs_nothing(shell, context, tmp_path, value):
-    result = run(shell, EXACT[context], value, tmp_path)
+    result = run_in_shell(shell, QUOTING_CONTEXTS[context], value, tmp_path)
     assert result.stdout.removesuffix("\n") == f"<{value}>"
     assert not list(tmp_path.iterdir())
 
 
 @pytest.mark.parametrize("shell", SHELLS)
-@given(value=HOSTILE)
+@given(value=HOSTILE_VALUES)
 def test_an_unquoted_value_is_split_into_words_and_runs_nothing(shell, tmp_path, value):
-    result = run(shell, "set -f; printf '[%s]' @", value, tmp_path)
+    result = run_in_shell(shell, "set -f; printf '[%s]' @", value, tmp_path)
     assert result.stdout == ("".join(f"[{word}]" for word in value.split()) or "[]")
     assert not list(tmp_path.iterdir())
 
 
-@given(value=HOSTILE)
+@given(value=HOSTILE_VALUES)
 def test_a_value_in_ansi_quotes_is_not_read_for_escapes(tmp_path, value):
-    assert run("bash", r"printf %s $'it\'s\t@\t'", value, tmp_path).stdout == f"it's\t{value}\t"
+    assert (
+        run_in_shell("bash", r"printf %s $'it\'s\t@\t'", value, tmp_path).stdout
+        == f"it's\t{value}\t"
+    )
 
 
 def test_a_quoted_here_document_stays_literal_around_a_value(tmp_path):
     script = "cat <<'EOF'\n$HOME `id` \\n KUBEDAG_END @\nEOF\necho after"
-    assert run("dash", script, "x", tmp_path).stdout == "$HOME `id` \\n KUBEDAG_END x\nafter\n"
+    assert (
+        run_in_shell("dash", script, "x", tmp_path).stdout
+        == "$HOME `id` \\n KUBEDAG_END x\nafter\n"
+    )
 
 
 ARITHMETIC = [
@@ -93,9 +104,9 @@ ARITHMETIC = [
 
 @pytest.mark.parametrize("script", ARITHMETIC)
 def test_arithmetic_takes_only_whole_numbers(script, tmp_path):
-    assert run("bash", script, "1", tmp_path).returncode == 0
+    assert run_in_shell("bash", script, "1", tmp_path).returncode == 0
     with pytest.raises(KubedagError, match="whole number"):
-        run("bash", script, "a[$(touch pwned)]", tmp_path)
+        run_in_shell("bash", script, "a[$(touch pwned)]", tmp_path)
 
 
 @given(
@@ -104,10 +115,15 @@ def test_arithmetic_takes_only_whole_numbers(script, tmp_path):
     )
 )
 def test_no_script_however_broken_gets_the_value_in_its_text(text):
-    bound = bind(pieces(text.replace("@", "${params.v}"), Scope(params={"v": "4711"})))
+    bound = bind_template(text, "4711")
     assert "4711" not in bound.script
     assert "\0" not in bound.script
 
 
+@pytest.mark.xfail(strict=True, reason="A reference in a quoted delimiter is not bound.")
+def test_a_reference_in_the_delimiter_of_a_here_document_leaves_no_placeholder():
+    assert "\0" not in bind_template("cat <<'@'", "EOF").script
+
+
 def test_an_author_who_wants_code_writes_eval(tmp_path):
-    assert run("dash", 'eval "@"', "echo a; echo b", tmp_path).stdout == "a\nb\n"
+    assert run_in_shell("dash", 'eval "@"', "echo a; echo b", tmp_path).stdout == "a\nb\n"

@@ -9,18 +9,20 @@ from dataclasses import dataclass, field
 
 @dataclass(frozen=True)
 class Case:
+    """Holds a workflow, its files and base config, and the outputs that its run must have."""
+
     workflow: str
     expected: dict[str, str]
-    """The run's outputs."""
+
     files: dict[str, str] = field(default_factory=dict)
     base: dict | None = None
 
 
 WHERE = "steps: [{run: pwd, output: AT}]"
-CALL = "action: dag.run, with: {dag: child}"
-RELAY = "{run: \"echo '${R.outputs.AT}'\", output: AT, depends: call}"
-SCRIPT = 'run: "dirname $0\\n"'
-LEFT = "{depends: script, run: 'ls -A sub | wc -l', output: LEFT}"
+CALL_CHILD = "action: dag.run, with: {dag: child}"
+RELAY_CHILD_OUTPUT = "{run: \"echo '${R.outputs.AT}'\", output: AT, depends: call}"
+PRINT_SCRIPT_FOLDER = 'run: "dirname $0\\n"'
+COUNT_LEFTOVERS = "{depends: script, run: 'ls -A sub | wc -l', output: LEFT}"
 SCHEMA = '{"type": "object", "properties": {"FROM": {"default": "%s"}}}'
 FROM = "steps: [{run: echo $FROM, output: FROM}]"
 
@@ -69,37 +71,37 @@ RULES = {
         {"MODES": "drwxr-xr-x drwxr-x---"},
     ),
     "a script lies in the step's directory and is removed": Case(
-        f"steps: [{{id: script, working_dir: sub, {SCRIPT}, output: AT}}, {LEFT}]",
+        f"steps: [{{id: script, working_dir: sub, {PRINT_SCRIPT_FOLDER}, output: AT}}, {COUNT_LEFTOVERS}]",
         {"AT": "@BESIDE/sub", "LEFT": "0"},
     ),
     "a script is removed after a failure": Case(
-        f'steps: [{{id: script, working_dir: sub, run: "exit 1\\n", continue_on: failed}}, {LEFT}]',
+        f'steps: [{{id: script, working_dir: sub, run: "exit 1\\n", continue_on: failed}}, {COUNT_LEFTOVERS}]',
         {"LEFT": "0"},
     ),
     "a script is removed after it was stopped": Case(
-        f'steps: [{{id: script, working_dir: sub, run: "sleep 60\\n", timeout_sec: 1, continue_on: failed}}, {LEFT}]',
+        f'steps: [{{id: script, working_dir: sub, run: "sleep 60\\n", timeout_sec: 1, continue_on: failed}}, {COUNT_LEFTOVERS}]',
         {"LEFT": "0"},
     ),
     "a script runs in a read-only directory": Case(
         'steps: [{working_dir: /sys, run: "pwd\\n", output: AT}]', {"AT": "/sys"}
     ),
     "a sub-DAG inherits the calling step's, before the base config's": Case(
-        f"steps: [{{id: call, working_dir: caller, {CALL}, output: R}}, {RELAY}]\n---\nname: child\n{WHERE}",
+        f"steps: [{{id: call, working_dir: caller, {CALL_CHILD}, output: R}}, {RELAY_CHILD_OUTPUT}]\n---\nname: child\n{WHERE}",
         {"AT": "@BESIDE/base/caller"},
         base={"working_dir": "base"},
     ),
     "a sub-DAG's own beats the inherited one": Case(
-        f"steps: [{{id: call, working_dir: caller, {CALL}, output: R}}, {RELAY}]\n---\nname: child\nworking_dir: own\n{WHERE}",
+        f"steps: [{{id: call, working_dir: caller, {CALL_CHILD}, output: R}}, {RELAY_CHILD_OUTPUT}]\n---\nname: child\nworking_dir: own\n{WHERE}",
         {"AT": "@BESIDE/own"},
     ),
     "inheritance holds at any depth": Case(
-        f"steps: [{{id: call, working_dir: one, action: dag.run, with: {{dag: middle}}, output: R}}, {RELAY}]\n"
-        f"---\nname: middle\nsteps: [{{id: call, working_dir: two, {CALL}, output: R}}, {RELAY}]\n"
+        f"steps: [{{id: call, working_dir: one, action: dag.run, with: {{dag: middle}}, output: R}}, {RELAY_CHILD_OUTPUT}]\n"
+        f"---\nname: middle\nsteps: [{{id: call, working_dir: two, {CALL_CHILD}, output: R}}, {RELAY_CHILD_OUTPUT}]\n"
         f"---\nname: child\n{WHERE}",
         {"AT": "@BESIDE/one/two"},
     ),
     "inheritance holds in a fan-out": Case(
-        f"steps: [{{id: call, working_dir: fan, {CALL}, parallel: [a, b], output: R}},\n"
+        f"steps: [{{id: call, working_dir: fan, {CALL_CHILD}, parallel: [a, b], output: R}},\n"
         "  {depends: call, run: 'echo ${R.outputs[0].AT} ${R.outputs[1].AT}', output: AT}]\n"
         f"---\nname: child\n{WHERE}",
         {"AT": "@BESIDE/fan @BESIDE/fan"},
@@ -131,6 +133,7 @@ RULES = {
 
 
 def placed(text, beside, home, absolute):
+    """Replace the placeholders in a case's text with real directories."""
     return (
         text.replace("@BESIDE", str(beside))
         .replace("@HOME", str(home))

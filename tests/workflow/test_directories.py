@@ -15,14 +15,15 @@ from tests.workflow.directory_rules import FROM, RULES, SCHEMA, WHERE, placed
 
 @pytest.mark.parametrize("rule", RULES)
 def test_rule_on_this_machine(project, rule):
-    case, outside = RULES[rule], project.root.parent
-    places = (project.root / "dags", outside / "home", outside / "absolute")
+    case = RULES[rule]
+    outside = project.root.parent
+    placeholder_paths = (project.root / "dags", outside / "home", outside / "absolute")
     for name, text in case.files.items():
         project.write(f"dags/{name}", text)
     if case.base:
-        project.write("../state/base.yaml", placed(json.dumps(case.base), *places))
-    result = project.start(placed(case.workflow, *places).encode(), file="dags/dag.yaml")
-    expected = {name: placed(value, *places) for name, value in case.expected.items()}
+        project.write("../state/base.yaml", placed(json.dumps(case.base), *placeholder_paths))
+    result = project.start(placed(case.workflow, *placeholder_paths).encode(), file="dags/dag.yaml")
+    expected = {name: placed(value, *placeholder_paths) for name, value in case.expected.items()}
     assert expected.items() <= result.outputs.items(), result.err
     assert Path.cwd() == project.root
 
@@ -46,12 +47,13 @@ def test_a_schema_in_the_current_directory_comes_first(project):
 
 
 def test_without_a_file_it_is_the_current_directory_and_then_home(tmp_path, monkeypatch):
-    nothing, gone = Candidates("", None, "", "", None), tmp_path / "gone"
-    gone.mkdir()
-    monkeypatch.chdir(gone)
-    assert for_dag(nothing, Scope(), {"HOME": "/home/x"}).path == gone
-    gone.rmdir()
-    assert for_dag(nothing, Scope(), {"HOME": "/home/x"}).path == Path("/home/x")
+    no_candidates = Candidates("", None, "", "", None)
+    deleted = tmp_path / "gone"
+    deleted.mkdir()
+    monkeypatch.chdir(deleted)
+    assert for_dag(no_candidates, Scope(), {"HOME": "/home/x"}).path == deleted
+    deleted.rmdir()
+    assert for_dag(no_candidates, Scope(), {"HOME": "/home/x"}).path == Path("/home/x")
 
 
 def test_a_directory_that_cannot_be_made_fails_the_run_with_its_rule(project):

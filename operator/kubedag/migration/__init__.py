@@ -1,1 +1,1 @@
-"""Reads a Dagu installation, and says what it becomes. Nothing here writes to it."""
+"""Reads a Dagu installation, and converts what it holds. Nothing here writes to it."""

@@ -1,4 +1,4 @@
-"""Dagu's workflow files as DAG resources."""
+"""Converts a Dagu installation's workflow files to DAG resources."""
 
 from dataclasses import dataclass
 from pathlib import Path
@@ -12,13 +12,15 @@ from kubedag_runner.loading.files import MAX_FILE_SIZE, load_file
 from kubedag_runner.names import resource_name, without_suffix
 from kubedag_runner.system.files import read_text, walk
 
-_MOST_LISTED = 20
+_MAX_LISTED_FILES = 20
 
 
 @dataclass(frozen=True, slots=True)
-class MovedDAG:
+class MigratedDAG:
+    """Holds one of Dagu's workflow files, and the resource that it becomes."""
+
     file: str
-    """From the folder of DAGs."""
+    """The path, relative to Dagu's folder of DAGs."""
     text: str
     resource: Manifest
 
@@ -28,59 +30,97 @@ class MovedDAG:
 
     @property
     def old_names(self) -> set[str]:
+        """The names under which Dagu's records may refer to this file."""
         path = without_suffix(self.file)
         return {path, Path(path).name, path.replace("/", "-")}
 
 
-def read_dags(home: Home, namespace: str, report: Report) -> list[MovedDAG]:
-    paths = list(walk(home.dags, lambda path: path.name == ".git")) if home.dags.is_dir() else []
+def read_dags(home: Home, namespace: str, report: Report) -> list[MigratedDAG]:
+    """Convert every workflow file, and report the files that are left behind."""
     report.notes.append(f"The DAGs are read from {home.dags}, and the rest from {home.data}.")
-    report.left += [
-        f"{path}: is a link to a folder, or to nothing, and is not followed."
-        for path in paths
-        if path.is_symlink() and not path.is_file()
-    ]
-    files = {str(path.relative_to(home.dags)) for path in paths if path.is_file()}
-    moved: dict[str, MovedDAG] = {}
-    # Of two files with one name, the one nearer the top is the one that Dagu calls by it.
-    for file in sorted(
-        candidates(files), key=lambda file: (file.count("/"), resource_name(file) not in file)
-    ):
-        with report.item(home.dags / file):
-            text = read_text(home.dags / file, MAX_FILE_SIZE)
+    files = _list_files(home.dags, report)
+    unused_files = set(files)
+    dags: dict[str, MigratedDAG] = {}
+    for file in sorted(candidates(files), key=_precedence):
+        path = home.dags / file
+        with report.item(path):
+            text = read_text(path, MAX_FILE_SIZE)
             if kind_of(text) == "data":
                 continue
-            files.discard(file)
-            if first := moved.get(name := resource_name(file)):
+            unused_files.discard(file)
+            name = resource_name(file)
+            if name in dags:
                 raise KubedagError(
-                    f'it and {first.file} would both be the DAG "{name}". Rename one.'
+                    f'it and {dags[name].file} would both be the DAG "{name}". Rename one.'
                 )
             notes: list[str] = []
-            resource = to_resource(load_file(home.dags / file, None)[0], namespace, notes)
+            resource = to_resource(load_file(path, shared=None)[0], namespace, notes)
             report.notes += [f"{name}: {note}" for note in notes]
-            moved[name] = MovedDAG(file, text, resource)
-    suspended = set(home.suspended)
-    for dag in moved.values():
-        files -= {
-            str(Path(dag.file).parent / name) for name in dag.resource["spec"].get("files", ())
-        }
-        if suspended & {*dag.old_names, *(name.replace(" ", "-") for name in dag.old_names)}:
+            dags[name] = MigratedDAG(file, text, resource)
+    suspended_names = set(home.suspended_names)
+    for dag in dags.values():
+        unused_files -= _list_inline_files(dag)
+        if _is_suspended(dag, suspended_names):
             dag.resource["spec"]["suspend"] = True
-    if unused := sorted(files):
-        more = f" and {len(unused) - _MOST_LISTED} more" if unused[_MOST_LISTED:] else ""
-        report.left.append(
-            f"{', '.join(unused[:_MOST_LISTED])}{more} in {home.dags}: no DAG that moves names "
-            "them. "
-            "Add what a run needs to its `files`, or use git sync."
-        )
-    return list(moved.values())
+    if unused_files:
+        report.left.append(_describe_unused_files(sorted(unused_files), home.dags))
+    return list(dags.values())
 
 
-def new_names(dags: list[MovedDAG]) -> dict[str, str]:
-    """By the names that Dagu's records use. A file's name wins over another workflow's `name`."""
-    inner = {
-        str(dag.resource["spec"].get("name")): dag.name
-        for dag in dags
-        if "name" in dag.resource["spec"]
-    }
-    return inner | {old: dag.name for dag in dags for old in dag.old_names}
+def _list_files(folder: Path, report: Report) -> set[str]:
+    """Return the relative path of each file below a folder, and report the links not followed."""
+    if not folder.is_dir():
+        return set()
+    files = set()
+    for path in walk(folder, exclude=lambda path: path.name == ".git"):
+        if path.is_file():
+            files.add(str(path.relative_to(folder)))
+        elif path.is_symlink():
+            report.left.append(
+                f"{path}: is a link to a folder, or to nothing, and is not followed."
+            )
+    return files
+
+
+def _precedence(file: str) -> tuple[int, bool]:
+    """Sort first the file that should keep a name that two files would have.
+
+    That is the one nearest to the top, which Dagu calls by that name, and then one whose own name
+    needs no change.
+    """
+    needs_renaming = resource_name(file) not in file
+    return file.count("/"), needs_renaming
+
+
+def _list_inline_files(dag: MigratedDAG) -> set[str]:
+    folder = Path(dag.file).parent
+    return {str(folder / name) for name in dag.resource["spec"].get("files", ())}
+
+
+def _is_suspended(dag: MigratedDAG, suspended_names: set[str]) -> bool:
+    hyphenated = {name.replace(" ", "-") for name in dag.old_names}
+    return not suspended_names.isdisjoint(dag.old_names | hyphenated)
+
+
+def _describe_unused_files(files: list[str], folder: Path) -> str:
+    listed = ", ".join(files[:_MAX_LISTED_FILES])
+    if len(files) > _MAX_LISTED_FILES:
+        listed += f" and {len(files) - _MAX_LISTED_FILES} more"
+    return (
+        f"{listed} in {folder}: no DAG that moves names them. "
+        "Add what a run needs to its `files`, or use git sync."
+    )
+
+
+def new_names(dags: list[MigratedDAG]) -> dict[str, str]:
+    """Map each name that Dagu's records use to the name of the DAG resource.
+
+    A file's name takes precedence over another workflow's `name` field.
+    """
+    names = {}
+    for dag in dags:
+        if "name" in dag.resource["spec"]:
+            names[str(dag.resource["spec"]["name"])] = dag.name
+    for dag in dags:
+        names |= dict.fromkeys(dag.old_names, dag.name)
+    return names

@@ -1,4 +1,4 @@
-"""Dagu's runs and its agent's conversations, in the forms of the run store."""
+"""Converts Dagu's runs and its agent's conversations to the formats of the run store."""
 
 import json
 import re
@@ -7,9 +7,9 @@ from contextlib import suppress
 from dataclasses import dataclass, field
 from datetime import UTC, datetime
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
-from kubedag.migration.home import Home, Report, in_snake_case, read_json
+from kubedag.migration.home import Home, Report, read_json, to_snake_case_keys
 from kubedag.resources.base import Manifest
 from kubedag_runner.errors import KubedagError
 from kubedag_runner.names import digest, file_name, migrated_name, resource_name
@@ -18,214 +18,285 @@ from kubedag_runner.records.record import Phase, RunRecord, StepRecord, timestam
 from kubedag_runner.records.shipment import PART, Piece
 from kubedag_runner.system.files import read_bytes
 
-_ENDS = {2: Phase.FAILED, 3: Phase.ABORTED, 4: Phase.SUCCEEDED, 6: Phase.PARTIALLY_SUCCEEDED}
-_QUEUED = 5
-_TRIGGERS = {1: "scheduler", 3: "webhook", 4: "subdag", 5: "retry", 6: "catchup"}
-_HANDLERS = ("onInit", "onSuccess", "onFailure", "onAbort", "onCancel", "onExit")
-_MAX_RECORD = 256 * 1024 * 1024
-_UNFINISHED = "It had not ended when it was moved from Dagu."
+# Dagu's records hold a status and a trigger as numbers.
+_STATUS_RUNNING = 1
+_STATUS_QUEUED = 5
+_PHASE_BY_FINAL_STATUS = {
+    2: Phase.FAILED,
+    3: Phase.ABORTED,
+    4: Phase.SUCCEEDED,
+    6: Phase.PARTIALLY_SUCCEEDED,
+}
+_TRIGGER_BY_TYPE = {1: "scheduler", 3: "webhook", 4: "subdag", 5: "retry", 6: "catchup"}
+_HANDLER_KEYS = ("onInit", "onSuccess", "onFailure", "onAbort", "onCancel", "onExit")
+_REQUIRED_STATUS_KEYS = {"name", "dagRunId", "status"}
+_MAX_STATUS_FILE_BYTES = 256 * 1024 * 1024
+_UNFINISHED_MESSAGE = "It had not ended when it was moved from Dagu."
 
 
 @dataclass
 class MovedRun:
+    """Holds one of Dagu's runs, with its attempts and its sub-DAGs, ready for the run store."""
+
     dag: str
     old_id: str
     created_at: datetime
     queue: str = ""
     is_queued: bool = False
     last: RunRecord | None = None
+    """The record of its last attempt."""
     records: dict[str, RunRecord] = field(default_factory=dict)
+    """Each attempt's record, by its key in the run's folder of the store."""
     logs: dict[str, Path] = field(default_factory=dict)
-    """Both by their keys in the run's folder."""
+    """Each log file, by its key in the run's folder of the store."""
 
     @property
     def name(self) -> str:
         return migrated_name(self.dag, self.old_id)
 
     def pieces(self) -> Iterator[Piece]:
+        """Yield the logs in chunks, and then the records, as they are uploaded."""
         for key, path in self.logs.items():
             with path.open("rb") as file:
-                for number, data in enumerate(iter(lambda: file.read(PART), b"")):
-                    yield Piece(key, number, data)
+                number = 0
+                while chunk := file.read(PART):
+                    yield Piece(key, number, chunk)
+                    number += 1
         for key, record in self.records.items():
             yield Piece(key, 0, record.to_json())
 
 
+class _Attempt(NamedTuple):
+    """Holds one attempt's folder, and the last status that Dagu wrote in it."""
+
+    folder: Path
+    status: Manifest
+
+
 def run_folders(home: Home) -> list[Path]:
-    """The oldest first."""
-    return sorted(
-        home.part("dag-runs").glob("*/dag-runs/*/*/*/dag-run_*"), key=lambda path: path.name
-    )
+    """Return the folder of each of Dagu's runs, the oldest first."""
+    folders = home.data_folder("dag-runs").glob("*/dag-runs/*/*/*/dag-run_*")
+    return sorted(folders, key=lambda path: path.name)
 
 
-def queues_of(home: Home, report: Report) -> dict[tuple[str, str], str]:
-    """The queue of each waiting run, by its DAG and its ID."""
-    found = {}
-    for path in home.part("queue").glob("*/item_*.json"):
+def _read_queues(home: Home, report: Report) -> dict[tuple[str, str], str]:
+    """Return the queue of each waiting run, by its DAG's name and its run ID."""
+    queues = {}
+    for path in home.data_folder("queue").glob("*/item_*.json"):
         with report.item(path):
             run = read_json(path)["dagRun"]
-            found[run["name"], run["id"]] = path.parent.name
-    return found
+            queues[run["name"], run["id"]] = path.parent.name
+    return queues
 
 
 class RunReader:
-    def __init__(self, home: Home, names: dict[str, str], report: Report) -> None:
-        """`names` has the DAGs' new names, by their old ones."""
-        self._home, self._names, self._report = home, names, report
-        self._queues = queues_of(home, report)
+    """Reads Dagu's run folders, and reports what is damaged or missing in them."""
+
+    def __init__(self, home: Home, dag_names: dict[str, str], report: Report) -> None:
+        """Use `dag_names` to map the names in Dagu's records to those of the DAG resources."""
+        self._home = home
+        self._dag_names = dag_names
+        self._report = report
+        self._queues = _read_queues(home, report)
 
     def read(self, folder: Path) -> MovedRun | None:
-        if not (attempts := self._attempts(folder)):
+        """Return the run in a folder, or report why it cannot be read and return None."""
+        attempts = self._read_attempts(folder)
+        if not attempts:
             return None
-        status = attempts[-1][1]
+        status = attempts[-1].status
         with self._report.item(folder):
-            old, old_id = status["name"], status["dagRunId"]
-            dag = (
-                self._names.get(status.get("definitionId", ""))
-                or self._names.get(old)
-                or resource_name(old)
+            run = MovedRun(
+                dag=self._find_dag_name(status),
+                old_id=status["dagRunId"],
+                created_at=_find_creation_time(folder, attempts[0].status),
+                queue=self._find_queue(status),
+                is_queued=status["status"] == _STATUS_QUEUED,
             )
-            created = datetime.strptime(folder.name[8:23], "%Y%m%d_%H%M%S").replace(tzinfo=UTC)
-            if first := attempts[0][1].get("createdAt"):
-                created = min(
-                    datetime.fromtimestamp(first / 1000, UTC), created.replace(microsecond=999_000)
-                )
-            run = MovedRun(dag, old_id, created, is_queued=status["status"] == _QUEUED)
-            # Dagu keeps a DAG that names no queue in one of the DAG's own name.
-            queue = self._queues.get((old, old_id), "")
-            run.queue = "" if queue == old else queue
-            run.last = self._add(run, "", folder, attempts)
+            run.last = self._add_attempts(run, "", folder, attempts)
             return run
         return None
 
-    def _attempts(self, folder: Path) -> list[tuple[Path, Manifest]]:
-        found = []
-        paths = [*folder.glob("a_*"), *folder.glob("attempt_*")]
-        for attempt in sorted(paths, key=lambda path: path.name.partition("_")[2]):
-            with self._report.item(attempt / "status.jsonl"):
-                found.append((attempt, self._status(attempt / "status.jsonl")))
-        if not paths:
-            self._report.left.append(f"{folder}: holds no attempt.")
-        return found
+    def _find_dag_name(self, status: Manifest) -> str:
+        for old_name in (status.get("definitionId", ""), status["name"]):
+            if old_name in self._dag_names:
+                return self._dag_names[old_name]
+        return resource_name(status["name"])
 
-    def _status(self, path: Path) -> Manifest:
-        """Each line is the whole status at some moment."""
-        lines = read_bytes(path, _MAX_RECORD).splitlines()
-        for line in reversed(lines):
-            with suppress(ValueError):
-                if (
-                    isinstance(status := json.loads(line), dict)
-                    and {"name", "dagRunId", "status"} <= status.keys()
-                ):
-                    if line is not lines[-1]:
-                        self._report.left.append(
-                            f"{path}: its end is cut short. The last whole line was taken."
-                        )
-                    return status
+    def _find_queue(self, status: Manifest) -> str:
+        queue = self._queues.get((status["name"], status["dagRunId"]), "")
+        # Dagu puts a DAG that names no queue in a queue of the DAG's own name.
+        return "" if queue == status["name"] else queue
+
+    def _read_attempts(self, folder: Path) -> list[_Attempt]:
+        attempt_folders = [*folder.glob("a_*"), *folder.glob("attempt_*")]
+        if not attempt_folders:
+            self._report.left.append(f"{folder}: holds no attempt.")
+        attempts = []
+        for attempt_folder in sorted(attempt_folders, key=lambda path: path.name.partition("_")[2]):
+            status_file = attempt_folder / "status.jsonl"
+            with self._report.item(status_file):
+                attempts.append(_Attempt(attempt_folder, self._read_status(status_file)))
+        return attempts
+
+    def _read_status(self, path: Path) -> Manifest:
+        """Return the last complete line of a status file, each of which is a whole status."""
+        lines = read_bytes(path, _MAX_STATUS_FILE_BYTES).splitlines()
+        for lines_skipped, line in enumerate(reversed(lines)):
+            try:
+                status = json.loads(line)
+            except ValueError:
+                continue
+            if isinstance(status, dict) and status.keys() >= _REQUIRED_STATUS_KEYS:
+                if lines_skipped:
+                    self._report.left.append(
+                        f"{path}: its end is cut short. The last whole line was taken."
+                    )
+                return status
         raise KubedagError("is damaged or cut short.")
 
-    def _add(
-        self, run: MovedRun, prefix: str, folder: Path, attempts: list[tuple[Path, Manifest]]
+    def _add_attempts(
+        self, run: MovedRun, key_prefix: str, folder: Path, attempts: list[_Attempt]
     ) -> RunRecord:
-        for number, (path, status) in enumerate(attempts, 1):
-            record, place = _record(status, number), f"{prefix}attempt_{number}"
-            if (path / "outputs.json").is_file():
-                with self._report.item(path / "outputs.json"):
-                    record.published = {
-                        name: value
-                        for name, value in read_json(path / "outputs.json")["outputs"].items()
-                        if name.lower()
-                        not in {each.lower().replace("_", "") for each in record.outputs}
-                    }
-            if log := self._home.log(status.get("log", "")):
-                run.logs[f"{place}/{RUN_LOG}"] = log
-            for node, step in zip(_nodes(status), record.steps, strict=True):
-                self._add_logs(run, f"{place}/{step.log}", node)
-            run.records[f"{place}/{RECORD}"] = record
-        for child in (*folder.glob("sub/*"), *folder.glob("children/*")):
-            if below := self._attempts(child):
-                self._add(run, f"children/{_sub_run_id(below[-1][1]['dagRunId'])}/", child, below)
+        """Add a folder's attempts and those of its sub-DAGs, and return the last one's record."""
+        for number, attempt in enumerate(attempts, 1):
+            attempt_key = f"{key_prefix}attempt_{number}"
+            record = _to_run_record(attempt.status, number)
+            self._add_published_outputs(record, attempt.folder / "outputs.json")
+            run_log = self._home.find_log(attempt.status.get("log", ""))
+            if run_log:
+                run.logs[f"{attempt_key}/{RUN_LOG}"] = run_log
+            for node, step in zip(_list_nodes(attempt.status), record.steps, strict=True):
+                self._add_step_logs(run, f"{attempt_key}/{step.log}", node)
+            run.records[f"{attempt_key}/{RECORD}"] = record
+        for child_folder in (*folder.glob("sub/*"), *folder.glob("children/*")):
+            child_attempts = self._read_attempts(child_folder)
+            if child_attempts:
+                child_id = _sub_run_id(child_attempts[-1].status["dagRunId"])
+                self._add_attempts(run, f"children/{child_id}/", child_folder, child_attempts)
         return record
 
-    def _add_logs(self, run: MovedRun, key: str, node: Manifest) -> None:
-        for suffix, recorded in (
-            ("out", node.get("stdout") or node.get("log")),
-            ("err", node.get("stderr")),
-        ):
-            if not recorded or (suffix == "err" and recorded == node.get("stdout")):
-                continue
-            if log := self._home.log(recorded):
-                run.logs[f"{key}.{suffix}"] = log
-            elif suffix == "out":
-                self._report.left.append(f"{recorded}: the log is not there.")
+    def _add_published_outputs(self, record: RunRecord, path: Path) -> None:
+        if not path.is_file():
+            return
+        with self._report.item(path):
+            # Dagu's file also repeats each `output` variable, in camelCase.
+            variables = {name.lower().replace("_", "") for name in record.outputs}
+            outputs = read_json(path)["outputs"]
+            record.published = {
+                name: value for name, value in outputs.items() if name.lower() not in variables
+            }
+
+    def _add_step_logs(self, run: MovedRun, key: str, node: Manifest) -> None:
+        stdout_path = node.get("stdout") or node.get("log")
+        if stdout_path:
+            stdout_log = self._home.find_log(stdout_path)
+            if stdout_log:
+                run.logs[f"{key}.out"] = stdout_log
+            else:
+                self._report.left.append(f"{stdout_path}: the log is not there.")
+        stderr_path = node.get("stderr")
+        if stderr_path and stderr_path != node.get("stdout"):
+            stderr_log = self._home.find_log(stderr_path)
+            if stderr_log:
+                run.logs[f"{key}.err"] = stderr_log
+
+
+def _find_creation_time(folder: Path, first_status: Manifest) -> datetime:
+    """Return the second in the folder's name, refined by the first attempt's milliseconds."""
+    folder_time = folder.name.removeprefix("dag-run_")[: len("YYYYMMDD_HHMMSS")]
+    second = datetime.strptime(folder_time, "%Y%m%d_%H%M%S").replace(tzinfo=UTC)
+    epoch_milliseconds = first_status.get("createdAt")
+    if not epoch_milliseconds:
+        return second
+    end_of_second = second.replace(microsecond=999_000)
+    return min(datetime.fromtimestamp(epoch_milliseconds / 1000, UTC), end_of_second)
 
 
 def _sub_run_id(old_id: str) -> str:
     return digest(old_id)[:16]
 
 
-def _nodes(status: Manifest) -> list[Manifest]:
-    handlers = [
-        status[name] for name in _HANDLERS if status.get(name) and status[name].get("status")
-    ]
-    return [*(status.get("nodes") or []), *handlers]
+def _list_nodes(status: Manifest) -> list[Manifest]:
+    """Return Dagu's record of each step, which it calls a node, and of each handler that ran."""
+    handlers = [status[key] for key in _HANDLER_KEYS if status.get(key)]
+    started_handlers = [handler for handler in handlers if handler.get("status")]
+    return [*(status.get("nodes") or []), *started_handlers]
 
 
-def _time(text: Any) -> str:
+def _convert_time(text: Any) -> str:
+    """Return a time in the format of a record, or "" if it is absent or invalid."""
     try:
         return timestamp(datetime.fromisoformat(text))
     except (ValueError, TypeError):
         return ""
 
 
-def _record(status: Manifest, attempt: int) -> RunRecord:
-    steps = [_step(number, node) for number, node in enumerate(_nodes(status), 1)]
-    phase = _ENDS.get(status["status"], Phase.ABORTED)
-    failed = [
-        f'The step "{step.name}" failed: {step.message}'
-        for step in steps
-        if step.phase is Phase.FAILED
-    ]
-    words = [word.partition("=") for word in status.get("paramsList") or []]
-    outputs = {
-        name: str(value).removeprefix(f"{name}=")
-        for node in _nodes(status)
-        for name, value in (node.get("outputVariables") or {}).items()
-        if not name.startswith("DAGU_")
-    }
+def _to_run_record(status: Manifest, attempt: int) -> RunRecord:
+    nodes = _list_nodes(status)
+    steps = [_to_step_record(number, node) for number, node in enumerate(nodes, 1)]
+    phase = _PHASE_BY_FINAL_STATUS.get(status["status"], Phase.ABORTED)
+    failed_step = next((step for step in steps if step.phase is Phase.FAILED), None)
+    if failed_step:
+        reason = "StepFailed"
+        message = f'The step "{failed_step.name}" failed: {failed_step.message}'
+    else:
+        reason = "Completed" if phase.is_success else "Stopped"
+        message = ""
+    if status["status"] not in _PHASE_BY_FINAL_STATUS:
+        message = _UNFINISHED_MESSAGE
     return RunRecord(
         "",
         status["name"],
         status["dagRunId"],
         attempt,
         phase,
-        reason="StepFailed" if failed else "Completed" if phase.is_success else "Stopped",
-        message="".join(failed[:1]) if status["status"] in _ENDS else _UNFINISHED,
-        trigger=_TRIGGERS.get(status.get("triggerType", 0), "manual"),
-        started_at=_time(status.get("startedAt")),
-        finished_at=_time(status.get("finishedAt")),
+        reason=reason,
+        message=message,
+        trigger=_TRIGGER_BY_TYPE.get(status.get("triggerType", 0), "manual"),
+        started_at=_convert_time(status.get("startedAt")),
+        finished_at=_convert_time(status.get("finishedAt")),
         working_dir=status.get("workingDir", ""),
-        params={
-            name if sign else str(n): value if sign else name
-            for n, (name, sign, value) in enumerate(words, 1)
-        },
-        outputs=outputs,
+        params=_convert_params(status.get("paramsList") or []),
+        outputs=_collect_output_variables(nodes),
         steps=steps,
     )
 
 
-def _step(number: int, node: Manifest) -> StepRecord:
-    name, error = node["step"]["name"], node.get("error", "").partition("\n")[0]
-    code = re.search(r"exit status (\d{1,3})", error)
+def _convert_params(words: list[str]) -> dict[str, str]:
+    params = {}
+    for position, word in enumerate(words, 1):
+        name, equals, value = word.partition("=")
+        if equals:
+            params[name] = value
+        else:
+            params[str(position)] = word
+    return params
+
+
+def _collect_output_variables(nodes: list[Manifest]) -> dict[str, str]:
+    outputs = {}
+    for node in nodes:
+        for name, assignment in (node.get("outputVariables") or {}).items():
+            if not name.startswith("DAGU_"):
+                outputs[name] = str(assignment).removeprefix(f"{name}=")
+    return outputs
+
+
+def _to_step_record(number: int, node: Manifest) -> StepRecord:
+    name = node["step"]["name"]
+    error = node.get("error", "").partition("\n")[0]
+    exit_status = re.search(r"exit status (\d{1,3})", error)
+    unfinished_phase = Phase.ABORTED if node["status"] == _STATUS_RUNNING else Phase.SKIPPED
     children = [*(node.get("children") or []), *(node.get("childrenRepeated") or [])]
     return StepRecord(
         name,
-        _ENDS.get(node["status"], Phase.ABORTED if node["status"] == 1 else Phase.SKIPPED),
+        _PHASE_BY_FINAL_STATUS.get(node["status"], unfinished_phase),
         depends=node["step"].get("depends") or [],
-        started_at=_time(node.get("startedAt")),
-        finished_at=_time(node.get("finishedAt")),
+        started_at=_convert_time(node.get("startedAt")),
+        finished_at=_convert_time(node.get("finishedAt")),
         working_dir=node.get("workingDir", ""),
-        exit_code=int(code[1]) if code else 0,
+        exit_code=int(exit_status[1]) if exit_status else 0,
         tries=node.get("retryCount", 0) + 1,
         message=error,
         log=f"steps/{number}-{file_name(name)}",
@@ -234,29 +305,40 @@ def _step(number: int, node: Manifest) -> StepRecord:
 
 
 def read_conversations(home: Home, report: Report) -> Iterator[Manifest]:
-    """What was said in them. Tool calls stay behind."""
-    users = {}
-    for path in home.part("users").glob("*.json"):
+    """Yield each of the agent's conversations, with its messages but without its tool calls."""
+    usernames = _read_usernames(home)
+    paths: list[Path] = []
+    for folder in ("sessions", "conversations"):
+        paths += (home.data / "agent" / folder).rglob("*.json")
+    for path in sorted(paths):
+        with report.item(path):
+            yield _read_conversation(path, usernames)
+
+
+def _read_usernames(home: Home) -> dict[str, str]:
+    """Return the usernames by user ID. A damaged file is reported when the roles are read."""
+    usernames = {}
+    for path in home.data_folder("users").glob("*.json"):
         with suppress(ValueError, TypeError, LookupError, KubedagError, OSError):
             user = read_json(path)
-            users[user["id"]] = user["username"]
-    for path in sorted(
-        p
-        for name in ("sessions", "conversations")
-        for p in (home.data / "agent" / name).rglob("*.json")
-    ):
-        with report.item(path):
-            data = in_snake_case(read_json(path))
-            owner = data.get("user_id") or path.parent.name
-            yield {
-                "id": digest("dagu", str(data.get("id", path.stem)))[:24],
-                "user": users.get(owner, owner),
-                "title": data.get("title", ""),
-                "createdAt": _time(data.get("created_at"))
-                or timestamp(datetime.fromtimestamp(path.stat().st_mtime, UTC)),
-                "messages": [
-                    {"role": message["type"], "text": message["content"]}
-                    for message in data["messages"]
-                    if message.get("type") in ("user", "assistant") and message.get("content")
-                ],
-            }
+            usernames[user["id"]] = user["username"]
+    return usernames
+
+
+def _read_conversation(path: Path, usernames: dict[str, str]) -> Manifest:
+    data = to_snake_case_keys(read_json(path))
+    user_id = data.get("user_id") or path.parent.name
+    created_at = _convert_time(data.get("created_at"))
+    if not created_at:
+        created_at = timestamp(datetime.fromtimestamp(path.stat().st_mtime, UTC))
+    return {
+        "id": digest("dagu", str(data.get("id", path.stem)))[:24],
+        "user": usernames.get(user_id, user_id),
+        "title": data.get("title", ""),
+        "createdAt": created_at,
+        "messages": [
+            {"role": message["type"], "text": message["content"]}
+            for message in data["messages"]
+            if message.get("type") in ("user", "assistant") and message.get("content")
+        ],
+    }

@@ -1,6 +1,7 @@
-"""One entry of the audit log. It is a stored format.
+"""Defines one entry of the audit log. It is a stored format.
 
-It has names and codes, and no free text: a body, a command or an error message could hold a secret.
+An entry has names and codes, and no free text, because a body, a command or an error message could
+hold a secret.
 """
 
 from datetime import UTC, datetime
@@ -13,6 +14,7 @@ from kubedag.resources.base import ApiModel, Manifest
 Outcome = Literal["done", "refused", "failed", "declined"]
 
 
+# Records who did what to which object, and with what outcome.
 class AuditRecord(ApiModel):
     version: int = 1
     time: AwareDatetime = Field(default_factory=lambda: datetime.now(UTC))
@@ -27,4 +29,5 @@ class AuditRecord(ApiModel):
 
 
 def changed_fields(before: Manifest, after: Manifest) -> list[str]:
+    """Return the top-level keys whose values differ, without the values themselves."""
     return sorted(key for key in before.keys() | after.keys() if before.get(key) != after.get(key))

@@ -1,4 +1,4 @@
-"""What the three kinds share: their group, their metadata and their conditions."""
+"""Defines what the kinds share: their API group, their metadata and their conditions."""
 
 from datetime import UTC, datetime
 from typing import Annotated, Any, Literal, Self
@@ -16,9 +16,11 @@ NAMESPACE_LABEL = f"{GROUP}/namespace"
 MANAGED_BY = {"app.kubernetes.io/managed-by": "kubedag"}
 
 Manifest = dict[str, Any]
+"""A Kubernetes object, or a part of one, as plain JSON data."""
 
 
 def rfc3339(moment: datetime) -> str:
+    """Format a time as Kubernetes does: in UTC, and in whole seconds."""
     return f"{moment.astimezone(UTC):%Y-%m-%dT%H:%M:%SZ}"
 
 
@@ -26,20 +28,24 @@ Time = Annotated[datetime, PlainSerializer(rfc3339, return_type=str)]
 
 
 class ApiModel(BaseModel):
-    """A part of a resource. Its fields are camelCase in YAML."""
+    """Makes a resource, or a part of one, immutable, with camelCase keys in its manifest."""
 
     model_config = ConfigDict(
         alias_generator=to_camel, validate_by_name=True, frozen=True, defer_build=True
     )
 
     def to_manifest(self) -> Manifest:
+        """Return the model as JSON data, without the fields that have their defaults."""
         return self.model_dump(mode="json", by_alias=True, exclude_defaults=True)
 
     def replace(self, **changes: Any) -> Self:
+        """Return a copy with these fields changed. The new values are not validated."""
         return self.model_copy(update=changes)
 
 
 class Metadata(ApiModel):
+    """Holds the fields of Kubernetes' ObjectMeta that kubedag reads."""
+
     name: str
     namespace: str = ""
     generate_name: str = ""
@@ -53,6 +59,8 @@ class Metadata(ApiModel):
 
 
 class Resource(ApiModel):
+    """Holds what every Kubernetes object has: its metadata."""
+
     metadata: Metadata
 
     @property
@@ -64,59 +72,90 @@ class Resource(ApiModel):
         return self.metadata.namespace
 
 
-State = Literal["True", "False", "Unknown"]
-_STATES: dict[bool | None, State] = {True: "True", False: "False", None: "Unknown"}
+ConditionStatus = Literal["True", "False", "Unknown"]
+_CONDITION_STATUSES: dict[bool | None, ConditionStatus] = {
+    True: "True",
+    False: "False",
+    None: "Unknown",
+}
+_MAX_MESSAGE_CHARS = 8000
 
 
+# Holds one entry of `status.conditions`, in the form of Kubernetes' metav1.Condition.
 class Condition(ApiModel):
     type: str = Field(description="What the condition is about.")
-    status: State = Field(description="Whether it holds.")
+    status: ConditionStatus = Field(description="Whether it holds.")
     reason: str = Field(max_length=64, description="The cause, in one word for programs.")
     message: str = Field("", max_length=32768, description="The cause, for people.")
     last_transition_time: Time = Field(description="When `status` last changed.")
 
 
+# Holds what every kind's status has, and sets its conditions as kstatus reads them.
 class Status(ApiModel):
     observed_generation: int = Field(0, description="The generation that this status describes.")
     conditions: list[Condition] = Field([], max_length=8, description="In the style of kstatus.")
 
-    def condition(self, kind: str) -> Condition | None:
-        return next((each for each in self.conditions if each.type == kind), None)
+    def condition(self, condition_type: str) -> Condition | None:
+        """Return the condition of this type, if the status has it."""
+        for condition in self.conditions:
+            if condition.type == condition_type:
+                return condition
+        return None
 
-    def is_true(self, kind: str) -> bool:
-        return any(each.type == kind and each.status == "True" for each in self.conditions)
+    def is_true(self, condition_type: str) -> bool:
+        """Return whether the status has a condition of this type that is `True`."""
+        return any(
+            condition.type == condition_type and condition.status == "True"
+            for condition in self.conditions
+        )
 
     def with_condition(
         self, reason: str, message: str, now: datetime, **states: bool | None
     ) -> Self:
-        """Replaces the conditions. One that keeps its state keeps its time."""
+        """Replace all conditions with those in `states`, which share a reason and a message.
+
+        None means `Unknown`. A condition whose status is unchanged keeps its transition time.
+        """
         conditions = []
-        for kind, state in states.items():
-            status = _STATES[state]
-            before = self.condition(kind)
-            since = before.last_transition_time if before and before.status == status else now
+        for condition_type, state in states.items():
+            status = _CONDITION_STATUSES[state]
+            previous = self.condition(condition_type)
+            if previous and previous.status == status:
+                transition_time = previous.last_transition_time
+            else:
+                transition_time = now
             conditions.append(
                 Condition.model_construct(
-                    type=kind,
+                    type=condition_type,
                     status=status,
                     reason=str(reason),
-                    message=message[:8000],
-                    last_transition_time=since.replace(microsecond=0),
+                    message=message[:_MAX_MESSAGE_CHARS],
+                    last_transition_time=transition_time.replace(microsecond=0),
                 )
             )
         return self.replace(conditions=conditions)
 
     def ready(self, reason: str, message: str, now: datetime) -> Self:
+        """Return the status marked as ready."""
         return self.with_condition(reason, message, now, Ready=True)
 
     def stalled(self, reason: str, message: str, now: datetime) -> Self:
-        """Only a change by a person can help."""
+        """Return the status marked as not ready until a person changes something."""
         return self.with_condition(reason, message, now, Ready=False, Stalled=True)
 
     def reconciling(self, reason: str, message: str, now: datetime) -> Self:
+        """Return the status marked as not ready yet, while the operator keeps trying."""
         return self.with_condition(reason, message, now, Ready=False, Reconciling=True)
 
 
 def owned_by(kind: str, owner: Resource) -> list[Manifest]:
-    reference = {"apiVersion": API_VERSION, "kind": kind, "name": owner.name}
-    return [reference | {"uid": owner.metadata.uid, "controller": True}]
+    """Return the `ownerReferences` that have an object deleted together with its owner."""
+    return [
+        {
+            "apiVersion": API_VERSION,
+            "kind": kind,
+            "name": owner.name,
+            "uid": owner.metadata.uid,
+            "controller": True,
+        }
+    ]

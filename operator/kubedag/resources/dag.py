@@ -1,4 +1,4 @@
-"""The DAG kind. Its spec is a workflow, which `kubedag_runner` checks."""
+"""Defines the DAG kind. Its spec is a workflow, which `kubedag_runner` validates."""
 
 from typing import Any, Self
 
@@ -13,9 +13,11 @@ TEXT = f"{GROUP}/text"
 """The annotation with the YAML as its author wrote it. Kubernetes drops comments and sorts keys."""
 MAX_TEXT = 96 * 1024
 
-_TOOLS = {"argocd": "Argo CD", "helm": "Helm", "kustomize-controller": "Flux"}
+# The tools that manage objects, by the prefix of their field manager's name.
+_TOOL_BY_FIELD_MANAGER = {"argocd": "Argo CD", "helm": "Helm", "kustomize-controller": "Flux"}
 
 
+# Describes a DAG's `source` in the CRD.
 class FileSource(ApiModel):
     repository: str = Field(description="As `host/org/repo`, or a URL over HTTPS or SSH.")
     ref: str = Field("HEAD", description="A branch, a tag or a commit. Each run pins it.")
@@ -24,7 +26,7 @@ class FileSource(ApiModel):
 
 
 class DAGExtras(ApiModel):
-    """The fields that a DAG resource has beyond a Dagu file."""
+    """Describes the fields that a DAG resource has beyond those of a Dagu file."""
 
     suspend: bool = Field(False, description="Pauses the schedule. Runs can still be started.")
     files: dict[str, str] = Field(
@@ -36,17 +38,20 @@ class DAGExtras(ApiModel):
     )
 
 
+# Summarizes a DAG's most recently finished run.
 class LastRun(ApiModel):
     name: str = Field(description="The DAGRun.")
     phase: str = Field(description="How it ended.")
     finished_at: Time = Field(description="When it ended.")
 
 
+# Records a scheduled time at which no run was started, and why.
 class SkippedSlot(ApiModel):
     time: Time = Field(description="The slot.")
     reason: str = Field(description="Missed, Overlap, Superseded or AlreadySucceeded.")
 
 
+# Holds the scheduler's progress through a DAG's schedule.
 class ScheduleStatus(ApiModel):
     summary: str = Field(description="The schedule in one line.")
     checked_until: Time = Field(description="Every slot up to this time has been dealt with.")
@@ -57,6 +62,7 @@ class ScheduleStatus(ApiModel):
     last_skipped: SkippedSlot | None = Field(None, description="The last slot that did not run.")
 
 
+# Holds what the operator has observed of a DAG.
 class DAGStatus(Status):
     schedule: ScheduleStatus | None = Field(None, description="Where the scheduler stands.")
     last_run: LastRun | None = Field(None, description="The run that finished last.")
@@ -68,33 +74,36 @@ class DAG(Resource):
     spec: dict[str, Any] = {}
     status: DAGStatus = DAGStatus.model_construct()
     text_digest: str = ""
+    """The digest of the YAML text's annotation, which the cache does not keep."""
     managed_by: str = ""
-    """The tool that would undo an edit."""
+    """The tool that manages the DAG, and that would undo an edit."""
 
     @classmethod
     def for_cache(cls, manifest: Manifest) -> Self:
-        """Without the annotations that hold further copies of the spec."""
+        """Parse a DAG for the cache, without the annotations that hold copies of its spec."""
         metadata = manifest["metadata"]
         annotations = metadata.get("annotations", {})
-        kept = {SYNCED: annotations[SYNCED]} if SYNCED in annotations else {}
+        kept_annotations = {SYNCED: annotations[SYNCED]} if SYNCED in annotations else {}
         derived = {
-            "metadata": metadata | {"annotations": kept},
+            "metadata": metadata | {"annotations": kept_annotations},
             "text_digest": text_digest(annotations[TEXT]) if TEXT in annotations else "",
-            "managed_by": _manager(metadata),
+            "managed_by": _find_managing_tool(metadata),
         }
         return cls.model_validate(manifest | derived)
 
     @property
     def source(self) -> Source:
+        """The DAG in the form that the runner loads and that a run's plan stores."""
         return Source(self.name, self.spec, synced=self.metadata.annotations.get(SYNCED, ""))
 
     @property
     def version(self) -> str:
-        """It moves with the spec and the text, and not with the status."""
+        """A token that changes with the spec and the YAML text, but not with the status."""
         return f"{self.metadata.uid[:8]}.{self.metadata.generation}.{self.text_digest}".rstrip(".")
 
     @property
     def synced(self) -> Synced | None:
+        """The file and commit that git sync last pulled the DAG from, if it is synced."""
         return Synced.parse(self.source.synced)
 
     @property
@@ -103,20 +112,30 @@ class DAG(Resource):
 
 
 def text_digest(text: str) -> str:
+    """Return a short digest of a DAG's YAML text."""
     return digest(text)[:12]
 
 
-def _manager(metadata: Manifest) -> str:
-    """`kubectl edit` and `kubectl patch` make an edit, and claim nothing."""
-    marks = metadata.get("labels", {}) | metadata.get("annotations", {})
-    writers = [
-        e.get("manager", "") for e in metadata.get("managedFields", []) if not e.get("subresource")
-    ]
-    writers += ["argocd" for key in marks if key.startswith("argocd.argoproj.io/")]
-    writers += ["helm"] if marks.get("app.kubernetes.io/managed-by") == "Helm" else []
-    for prefix, tool in _TOOLS.items():
-        if any(writer.startswith(prefix) for writer in writers):
+def _find_managing_tool(metadata: Manifest) -> str:
+    """Return the name of the tool that manages an object, or "" if none does.
+
+    `kubectl edit` and `kubectl patch` make a single edit, so they do not count as managing it.
+    """
+    labels_and_annotations = metadata.get("labels", {}) | metadata.get("annotations", {})
+    managers = {
+        entry.get("manager", "")
+        for entry in metadata.get("managedFields", [])
+        if not entry.get("subresource")
+    }
+    if any(key.startswith("argocd.argoproj.io/") for key in labels_and_annotations):
+        managers.add("argocd")
+    if labels_and_annotations.get("app.kubernetes.io/managed-by") == "Helm":
+        managers.add("helm")
+    for prefix, tool in _TOOL_BY_FIELD_MANAGER.items():
+        if any(manager.startswith(prefix) for manager in managers):
             return tool
-    is_applied = "kubectl.kubernetes.io/last-applied-configuration" in marks
-    is_made = is_applied or {"kubectl", "kubectl-create"} & set(writers)
-    return "kubectl" if is_made and SYNCED not in marks else ""
+    if SYNCED in labels_and_annotations:
+        return ""
+    was_applied = "kubectl.kubernetes.io/last-applied-configuration" in labels_and_annotations
+    was_written_by_kubectl = "kubectl" in managers or "kubectl-create" in managers
+    return "kubectl" if was_applied or was_written_by_kubectl else ""

@@ -1,4 +1,4 @@
-"""The DAGRun kind."""
+"""Defines the DAGRun kind, its annotations and the reasons in its status."""
 
 import re
 from datetime import datetime
@@ -11,25 +11,29 @@ from kubedag.resources.base import GROUP, ApiModel, Manifest, Resource, Status, 
 from kubedag_runner.pod import report
 from kubedag_runner.records.record import Phase
 
+# A user sets one of these annotations to a new value to ask for a stop or a retry.
 STOP = f"{GROUP}/stop"
 RETRY = f"{GROUP}/retry"
-# Only the control plane may set these. The chart's admission policy sees to that.
+# Only the control plane may set these annotations. The chart's admission policy enforces that.
 TRIGGER = f"{GROUP}/trigger"
 SCHEDULED_AT = f"{GROUP}/scheduled-at"
 NOT_BEFORE = f"{GROUP}/not-before"
 STARTED_BY = f"{GROUP}/started-by"
 CALL = f"{GROUP}/call"
 STORED_AT = f"{GROUP}/stored-at"
-"""The run's folder in the store, where that does not follow from the DAGRun."""
+"""Holds the run's folder in the store, if that cannot be derived from the DAGRun."""
 RESUMES = f"{GROUP}/resumes"
-"""The last attempt of a run that was retried after its DAGRun had gone."""
+"""Holds the number of the last attempt, for a run that is retried after its DAGRun was deleted."""
 
 RUNNER_FIELDS = ("phase", "conditions", "startedAt", "progress", "steps", "outputs", "store")
-"""What a run's own pod may write in its status. No decision about another run rests on these."""
+"""The status fields that a run's own pod may write. No decision about another run rests on them."""
 
 
 class Reason(StrEnum):
-    """The operator's reasons in a run's `Succeeded` condition. The runner's are in `Outcome`."""
+    """Lists the operator's reasons for a run's `Succeeded` condition.
+
+    The runner's own reasons are in `Outcome`.
+    """
 
     DAG_NOT_FOUND = "DAGNotFound"
     NAMESPACE_NOT_READY = "NamespaceNotReady"
@@ -56,6 +60,7 @@ class Reason(StrEnum):
     RUNNER_FAILED = "RunnerFailed"
 
 
+# Names the DAG to run and its parameters. It cannot be changed.
 class DAGRunSpec(ApiModel):
     dag: str = Field(
         min_length=1, max_length=63, description="The DAG to run, in the same namespace."
@@ -67,6 +72,7 @@ class DAGRunSpec(ApiModel):
     document: str = Field("", max_length=253, description="Runs this one of the DAG's `dags`.")
 
 
+# Summarizes one step in a run's status. The run store has the full record.
 class StepStatus(ApiModel):
     name: str = Field(max_length=255, description="The step's name.")
     phase: str = Field(
@@ -81,6 +87,7 @@ class StepStatus(ApiModel):
     )
 
 
+# Says how much of a run's record, logs and artifacts has reached the run store.
 class StoreStatus(ApiModel):
     state: Literal["Streaming", "Waiting", "Complete", "Incomplete"] = Field(
         description="`Waiting` is for the server, after the run. `Incomplete` has a note."
@@ -94,13 +101,16 @@ class StoreStatus(ApiModel):
 
 
 class SubDAGCall(ApiModel):
-    """How a run's step called this one, which is a sub-DAG in a pod of its own."""
+    """Describes how a step of another run called this one, as a sub-DAG in its own pod.
+
+    It is stored as JSON in an annotation.
+    """
 
     parent: str
     parent_uid: str
     parent_attempt: int
     callers: list[str]
-    """The DAGs above it that have a pod, outermost first."""
+    """The calling DAGs that have a pod of their own, outermost first."""
     files: str
     """The caller's folder in the store."""
     bundle: str
@@ -112,6 +122,7 @@ class SubDAGCall(ApiModel):
     commits: dict[str, str] = {}
 
 
+# Holds a run's progress, which its pod writes, and the operator's state for it.
 class DAGRunStatus(Status):
     phase: (
         Literal["Queued", "Running", "Succeeded", "PartiallySucceeded", "Failed", "Aborted"] | None
@@ -161,28 +172,35 @@ class DAGRunStatus(Status):
 
     @property
     def has_result(self) -> bool:
+        """Whether the phase is final. The pod may still be uploading."""
         return self.phase is not None and Phase(self.phase).is_final
 
     @property
     def is_delivering(self) -> bool:
+        """Whether the runner still has something to upload to the run store."""
         return self.store is not None and self.store.state in ("Streaming", "Waiting")
 
     @property
     def awaits_store(self) -> bool:
+        """Whether the steps are over and the runner is waiting for the server."""
         return self.store is not None and self.store.state == "Waiting"
 
     @property
     def reason(self) -> str:
-        return condition.reason if (condition := self.condition("Succeeded")) else ""
+        """The reason of the `Succeeded` condition, or "" if there is none yet."""
+        condition = self.condition("Succeeded")
+        return condition.reason if condition else ""
 
     @property
     def message(self) -> str:
-        return condition.message if (condition := self.condition("Succeeded")) else ""
+        """The message of the `Succeeded` condition, or "" if there is none yet."""
+        condition = self.condition("Succeeded")
+        return condition.message if condition else ""
 
     def with_phase(self, phase: Phase, reason: str, message: str, now: datetime) -> Self:
-        return self.replace(phase=phase.value).with_condition(
-            reason, message, now, **report.states(phase)
-        )
+        """Return the status in this phase, with the conditions that belong to the phase."""
+        status = self.replace(phase=phase.value)
+        return status.with_condition(reason, message, now, **report.states(phase))
 
 
 class DAGRun(Resource):
@@ -193,14 +211,18 @@ class DAGRun(Resource):
 
     @property
     def is_finished(self) -> bool:
+        """Whether the run's end has been recorded in `status.finishedAt`."""
         return self.status.finished_at is not None
 
     @property
     def awaits_retry(self) -> bool:
-        return self.metadata.annotations.get(RETRY, "") not in ("", self.status.last_handled_retry)
+        """Whether the retry annotation has a value that the operator has not handled yet."""
+        requested = self.metadata.annotations.get(RETRY, "")
+        return bool(requested) and requested != self.status.last_handled_retry
 
     @property
     def call(self) -> SubDAGCall | None:
+        """How another run's step called this run, if it did and the annotation is valid."""
         try:
             text = self.metadata.annotations.get(CALL)
             return SubDAGCall.model_validate_json(text) if text else None
@@ -209,19 +231,25 @@ class DAGRun(Resource):
 
     @property
     def earlier_attempts(self) -> int:
+        """The number of attempts that were made before this DAGRun was created."""
         text = self.metadata.annotations.get(RESUMES, "")
         return int(text) if re.fullmatch("[0-9]{1,6}", text) else 0
 
     @classmethod
     def for_cache(cls, manifest: Manifest) -> Self:
-        """What a step writes in its status cannot make its run unreadable."""
+        """Parse a DAGRun for the cache, without the runner's fields if they are invalid.
+
+        A step can write those fields, and must not be able to make its run unreadable.
+        """
         try:
             return cls.model_validate(manifest)
         except ValidationError:
-            status = {k: v for k, v in manifest.get("status", {}).items() if k not in RUNNER_FIELDS}
-            return cls.model_validate(manifest | {"status": status})
+            status = manifest.get("status", {})
+            trusted = {name: value for name, value in status.items() if name not in RUNNER_FIELDS}
+            return cls.model_validate(manifest | {"status": trusted})
 
     def time(self, annotation: str) -> datetime | None:
+        """Return the time in an annotation, or None unless it is valid and has an offset."""
         try:
             moment = datetime.fromisoformat(self.metadata.annotations.get(annotation, ""))
         except ValueError:

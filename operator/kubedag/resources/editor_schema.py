@@ -1,4 +1,4 @@
-"""The JSON Schema of a workflow file, as people write it."""
+"""Builds the JSON Schema of a workflow file as people write it, for `kubedag schema`."""
 
 from typing import Any
 
@@ -13,8 +13,11 @@ from kubedag_runner.workflow.step import Parallel
 Schema = dict[str, Any]
 
 
-def schema_of(model: Any) -> Schema:
-    """Without defaults, which the runner applies and which are often not JSON."""
+def json_schema_for(model: Any) -> Schema:
+    """Return a model's JSON Schema, without its fields' titles and defaults.
+
+    The runner applies the defaults, and many of them are not JSON.
+    """
     from pydantic.json_schema import GenerateJsonSchema
 
     class Generator(GenerateJsonSchema):
@@ -28,75 +31,95 @@ def schema_of(model: Any) -> Schema:
     return result
 
 
+def without_keywords(schema: Schema, *keywords: str) -> Schema:
+    """Return a copy of a schema without these top-level keywords."""
+    return {key: value for key, value in schema.items() if key not in keywords}
+
+
 def editor_schema() -> Schema:
-    schema = schema_of(Workflow)
+    """Return the schema that editors use to complete and check a workflow file."""
+    schema = json_schema_for(Workflow)
     definitions = schema["$defs"]
-
-    def inline(model: Any) -> Schema:
-        inner = schema_of(model)
-        definitions.update(inner.pop("$defs", {}))
-        return {key: value for key, value in inner.items() if key not in ("title", "description")}
-
     step = definitions["Step"]
-    schema["properties"]["runner"] |= inline(Runner)
-    for name, model in (("continue_on", ContinueOn), ("stdout", Stream), ("stderr", Stream)):
-        step["properties"][name] = inline(model) | step["properties"][name]
-    step["properties"]["parallel"] = (
-        inline(Parallel) | step["properties"]["parallel"] | {"required": []}
-    )
-    del step["properties"]["parallel"]["anyOf"]
-    step["properties"]["parallel"]["type"] = ["string", "array", "object"]
-    # Any other name may be a custom action or a package.
-    step["properties"]["action"]["examples"] = ACTIONS
-    step["allOf"] = [
-        {
-            "if": {
-                "properties": {"action": {"const": action}},
-                "required": ["action"],
-                "type": "object",
-            },
-            "then": {"properties": {"with": _with_references(inline(step_type(action)))}},
-        }
-        for action in ACTIONS
-    ]
-    for part in (
-        schema,
-        *definitions.values(),
-        step["properties"]["continue_on"],
-        step["properties"]["parallel"],
-    ):
-        _add_old(part, {_camel(name): name for name in part.get("properties", {}) if "_" in name})
-    _add_old(schema, spellings.RENAMED_IN_DAG)
-    _add_old(definitions["Handlers"], {"cancel": "abort"})
-    _add_old(
-        step, spellings.RENAMED_IN_STEP | dict.fromkeys(sorted(spellings.OLD_STEP_FIELDS), "run")
-    )
+    schema["properties"]["runner"] |= _inline_model(Runner, definitions)
+    _describe_long_forms(step["properties"], definitions)
+    _describe_actions(step, definitions)
+    _add_legacy_spellings(schema)
+
+    # An entry of `steps` may also be a bare command, or a nested list of steps.
     step["type"] = ["object", "string"]
-    one = {"$ref": "#/$defs/Step"}
-    schema["properties"]["steps"]["items"] = {"anyOf": [one, {"type": "array", "items": one}]}
-    heading = {
+    step_ref = {"$ref": "#/$defs/Step"}
+    step_group = {"type": "array", "items": step_ref}
+    schema["properties"]["steps"]["items"] = {"anyOf": [step_ref, step_group]}
+    header = {
         "$schema": "https://json-schema.org/draft/2020-12/schema",
         "title": "kubedag workflow",
+        "required": ["steps"],
     }
-    return heading | {"required": ["steps"]} | {k: v for k, v in schema.items() if k != "title"}
+    return header | without_keywords(schema, "title")
 
 
-def _with_references(inputs: Schema) -> Schema:
-    """Any input may be a reference, whatever its own type."""
+def _inline_model(model: Any, definitions: Schema) -> Schema:
+    """Return a model's schema for use inside another, and add its `$defs` to `definitions`."""
+    schema = json_schema_for(model)
+    definitions.update(schema.get("$defs", {}))
+    return without_keywords(schema, "$defs", "title", "description")
+
+
+def _describe_long_forms(step_fields: Schema, definitions: Schema) -> None:
+    """Add the keys of the fields that are written as either a shorthand or a mapping."""
+    for name, model in (("continue_on", ContinueOn), ("stdout", Stream), ("stderr", Stream)):
+        step_fields[name] = _inline_model(model, definitions) | step_fields[name]
+    parallel = _inline_model(Parallel, definitions) | step_fields["parallel"]
+    parallel["required"] = []
+    parallel["type"] = ["string", "array", "object"]
+    step_fields["parallel"] = without_keywords(parallel, "anyOf")
+
+
+def _describe_actions(step: Schema, definitions: Schema) -> None:
+    """Add the built-in actions' names, and the schema of `with` for each."""
+    # These are examples and not an enum, since any other name may be a custom action or a package.
+    step["properties"]["action"]["examples"] = ACTIONS
+    step["allOf"] = []
+    for action in ACTIONS:
+        uses_action = {
+            "properties": {"action": {"const": action}},
+            "required": ["action"],
+            "type": "object",
+        }
+        inputs = _allow_references(_inline_model(step_type(action), definitions))
+        step["allOf"].append({"if": uses_action, "then": {"properties": {"with": inputs}}})
+
+
+def _allow_references(inputs: Schema) -> Schema:
+    """Let each input be a reference, whatever its own type is."""
     reference = {"type": "string", "pattern": r"\$"}
     properties = {
-        name: {"anyOf": [each, reference], "description": each.get("description", "")}
-        for name, each in inputs.get("properties", {}).items()
+        name: {"anyOf": [field, reference], "description": field.get("description", "")}
+        for name, field in inputs.get("properties", {}).items()
     }
     return inputs | {"properties": properties}
 
 
-def _camel(name: str) -> str:
+def _add_legacy_spellings(schema: Schema) -> None:
+    definitions = schema["$defs"]
+    step = definitions["Step"]
+    inlined = [step["properties"]["continue_on"], step["properties"]["parallel"]]
+    for subschema in (schema, *definitions.values(), *inlined):
+        names = [name for name in subschema.get("properties", {}) if "_" in name]
+        _add_deprecated_fields(subschema, {_to_camel_case(name): name for name in names})
+    _add_deprecated_fields(schema, spellings.RENAMED_IN_DAG)
+    _add_deprecated_fields(definitions["Handlers"], {"cancel": "abort"})
+    _add_deprecated_fields(step, spellings.RENAMED_IN_STEP)
+    _add_deprecated_fields(step, dict.fromkeys(sorted(spellings.LEGACY_STEP_FIELDS), "run"))
+
+
+def _to_camel_case(name: str) -> str:
     first, *rest = name.split("_")
     return first + "".join(word.title() for word in rest)
 
 
-def _add_old(part: Schema, names: dict[str, str]) -> None:
-    for old, new in names.items():
-        note = {"deprecated": True, "description": f"An older spelling. Use `{new}`."}
-        part["properties"].setdefault(old, note)
+def _add_deprecated_fields(schema: Schema, replacements: dict[str, str]) -> None:
+    for legacy_name, current_name in replacements.items():
+        field = {"deprecated": True, "description": f"An older spelling. Use `{current_name}`."}
+        schema["properties"].setdefault(legacy_name, field)

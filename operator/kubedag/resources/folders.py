@@ -1,4 +1,4 @@
-"""Which files of a folder of Dagu workflows are workflows."""
+"""Decides which files in a folder of Dagu workflows are workflows."""
 
 import posixpath
 import re
@@ -10,27 +10,31 @@ from kubedag_runner.names import is_file_name
 from kubedag_runner.workflow.parsing import parse
 from kubedag_runner.workflow.problems import Invalid
 
-_MANIFEST = "dagu-action.yaml"
-_DAGUS_OWN = ("wiki", "skills", "base.yaml")
+_ACTION_MANIFEST = "dagu-action.yaml"
+# Dagu keeps these in its folder of DAGs, and they are not workflows.
+_RESERVED_BY_DAGU = ("wiki", "skills", "base.yaml")
 
 
 def candidates(paths: Collection[str]) -> list[str]:
-    """The YAML files that are not hidden, not Dagu's own, and not part of an action."""
-    actions = tuple(
-        path.removesuffix(_MANIFEST) for path in paths if posixpath.basename(path) == _MANIFEST
-    )
-    return sorted(
-        path
+    """Return the YAML files that are not hidden, reserved by Dagu, or part of an action package."""
+    package_folders = tuple(
+        path.removesuffix(_ACTION_MANIFEST)
         for path in paths
-        if is_file_name(path)
-        and not re.search(r"(^|/)\.", path)
-        and path.partition("/")[0] not in _DAGUS_OWN
-        and not path.startswith(actions)
+        if posixpath.basename(path) == _ACTION_MANIFEST
     )
+
+    def is_candidate(path: str) -> bool:
+        segments = path.split("/")
+        is_hidden = any(segment.startswith(".") for segment in segments)
+        is_reserved = segments[0] in _RESERVED_BY_DAGU
+        is_in_package = path.startswith(package_folders)
+        return is_file_name(path) and not (is_hidden or is_reserved or is_in_package)
+
+    return sorted(filter(is_candidate, paths))
 
 
 def kind_of(text: str) -> Literal["workflow", "data", "unreadable"]:
-    """YAML without `steps`, or a near miss of that word, is data for the steps."""
+    """Classify YAML text. Without `steps`, or a likely typo of it, it is data for the steps."""
     try:
         documents = parse(text.removeprefix("\ufeff"), "")
     except Invalid:
@@ -38,9 +42,8 @@ def kind_of(text: str) -> Literal["workflow", "data", "unreadable"]:
     first = documents[0].data if documents else None
     if not isinstance(first, dict):
         return "data"
-    has_steps = get_close_matches("steps", list(map(str, first)), cutoff=0.75)
-    return (
-        "workflow"
-        if (first.get("kind") == "DAG" if "apiVersion" in first else has_steps)
-        else "data"
-    )
+    if "apiVersion" in first:
+        is_workflow = first.get("kind") == "DAG"
+    else:
+        is_workflow = bool(get_close_matches("steps", list(map(str, first)), cutoff=0.75))
+    return "workflow" if is_workflow else "data"

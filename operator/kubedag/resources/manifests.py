@@ -5,16 +5,30 @@ from typing import Any
 
 import yaml
 
-_FIRST = "id name description schedule type params env working_dir depends action run command with"
-_RANKS = {key: rank for rank, key in enumerate(_FIRST.split(), -100)} | {
-    "steps": 1,
-    "dags": 2,
-    "files": 3,
-}
-_PLAIN = re.compile(r"(?![yYnN]$)[^-+.\d].*|\.{1,2}/.*", re.DOTALL)
+_LEADING_KEYS = (
+    "id",
+    "name",
+    "description",
+    "schedule",
+    "type",
+    "params",
+    "env",
+    "working_dir",
+    "depends",
+    "action",
+    "run",
+    "command",
+    "with",
+)
+_TRAILING_KEYS = ("steps", "dags", "files")
+# PyYAML quotes what it would misread itself, but not `y`, `1e3` or `0o17`.
+_SAFE_UNQUOTED = re.compile(r"(?![yYnN]$)[^-+.\d].*|\.{1,2}/.*", re.DOTALL)
+_UNICODE_LINE_BREAK = re.compile("[\x85\u2028\u2029]")
 
 
 class _Dumper(yaml.SafeDumper):
+    """Writes no anchors, and indents a list under its key."""
+
     def ignore_aliases(self, data: Any) -> bool:
         return True
 
@@ -22,29 +36,49 @@ class _Dumper(yaml.SafeDumper):
         super().increase_indent(flow, indentless=False)
 
 
-def _text(dumper: _Dumper, text: str) -> yaml.ScalarNode:
-    # PyYAML quotes what it would misread itself, but not `y`, `1e3` or `0o17`.
-    style = "|" if "\n" in text else None if _PLAIN.fullmatch(text) else '"'
-    if re.search("[\x85\u2028\u2029]", text):
-        style = '"'
-    return dumper.represent_scalar("tag:yaml.org,2002:str", str.__str__(text), style)
+def _choose_scalar_style(text: str) -> str | None:
+    if _UNICODE_LINE_BREAK.search(text):
+        return '"'
+    if "\n" in text:
+        return "|"
+    return None if _SAFE_UNQUOTED.fullmatch(text) else '"'
 
 
-_Dumper.add_multi_representer(str, _text)
-_Dumper.add_representer(str, _text)
+def _represent_string(dumper: _Dumper, text: str) -> yaml.ScalarNode:
+    # `str.__str__` turns a subclass, such as an enum, into a plain string.
+    plain = str.__str__(text)
+    return dumper.represent_scalar("tag:yaml.org,2002:str", plain, _choose_scalar_style(text))
+
+
+_Dumper.add_multi_representer(str, _represent_string)
+_Dumper.add_representer(str, _represent_string)
 
 
 def in_reading_order(workflow: Any) -> Any:
-    """Kubernetes sorts keys, which puts a step's `id` behind its `depends`."""
+    """Return a workflow with its keys, and its steps' keys, in the order that people write them.
+
+    Kubernetes sorts keys, which puts a step's `id` after its `depends`.
+    """
     if isinstance(workflow, list):
-        return list(map(in_reading_order, workflow))
+        return [in_reading_order(item) for item in workflow]
     if not isinstance(workflow, dict):
         return workflow
-    return {
-        key: in_reading_order(workflow[key]) if key in ("steps", "dags") else workflow[key]
-        for key in sorted(workflow, key=lambda key: _RANKS.get(key, 0))
-    }
+    ordered = {key: workflow[key] for key in sorted(workflow, key=_rank_key)}
+    for key in ("steps", "dags"):
+        if key in ordered:
+            ordered[key] = in_reading_order(ordered[key])
+    return ordered
+
+
+def _rank_key(key: str) -> int:
+    """Rank the leading keys below zero, the trailing keys above it, and every other at zero."""
+    if key in _LEADING_KEYS:
+        return _LEADING_KEYS.index(key) - len(_LEADING_KEYS)
+    if key in _TRAILING_KEYS:
+        return _TRAILING_KEYS.index(key) + 1
+    return 0
 
 
 def to_yaml(data: Any) -> str:
+    """Return data as block-style YAML, with its keys in order and no line folded."""
     return yaml.dump(data, Dumper=_Dumper, sort_keys=False, allow_unicode=True, width=1_000_000)

@@ -1,4 +1,4 @@
-"""The Namespace kind, which enables a Kubernetes namespace for one team."""
+"""Defines the Namespace kind, which enables a Kubernetes namespace for one team."""
 
 from typing import Annotated, Any, Literal
 
@@ -11,36 +11,41 @@ ROLES = ("admin", "manager", "operator", "viewer")
 
 Subject = Annotated[str, Field(min_length=1, max_length=512)]
 ObjectName = Annotated[str, Field(max_length=253, pattern=r"^[a-z0-9]([-a-z0-9.]*[a-z0-9])?$")]
-Account = Annotated[
+ServiceAccountName = Annotated[
     str, Field(max_length=317, pattern=r"^([a-z0-9][-a-z0-9]*/)?[a-z0-9]([-a-z0-9.]*[a-z0-9])?$")
 ]
 
 
+# Holds the settings that apply to a DAG that does not set its own.
 class Defaults(ApiModel):
     queue: str = Field("", max_length=253, description="The queue of a DAG that names none.")
     working_dir: str = Field("", description="The directory of a DAG that sets none.")
 
 
+# Limits how many of a namespace's runs are active at once.
 class Queue(ApiModel):
     name: str = Field(min_length=1, max_length=253, description="What DAGs write in `queue`.")
     max_concurrency: int = Field(1, ge=1, description="How many of its runs may be active at once.")
 
 
+# Grants one of kubedag's roles in the namespace to users, groups and service accounts.
 class RoleBinding(ApiModel):
     role: Literal["admin", "manager", "editor", "operator", "viewer"] = Field(
         description="What they may do. `editor` is another name for `manager`."
     )
     users: list[Subject] = Field([], description="Kubernetes user names.")
     groups: list[Subject] = Field([], description="Kubernetes group names.")
-    service_accounts: list[Account] = Field(
+    service_accounts: list[ServiceAccountName] = Field(
         [], description="`name` for one in this namespace, or `namespace/name`."
     )
 
     @property
     def canonical_role(self) -> str:
+        """The role, with the alias `editor` resolved to `manager`."""
         return "manager" if self.role == "editor" else self.role
 
 
+# Names the Secret for the repositories that match a glob.
 class GitCredentials(ApiModel):
     sources: str = Field(
         min_length=1, max_length=253, description="A glob, such as `github.com/acme/*`."
@@ -50,6 +55,7 @@ class GitCredentials(ApiModel):
     )
 
 
+# Restricts where action packages come from, and holds the credentials for them.
 class ActionSettings(ApiModel):
     allowed_sources: list[Subject] | None = Field(
         None,
@@ -65,6 +71,7 @@ class ActionSettings(ApiModel):
     )
 
 
+# Names the Secret, and the key in it, with which git sync logs in.
 class GitAuth(ApiModel):
     type: Literal["token", "ssh"] = Field("token", description="Over HTTPS, or over SSH.")
     secret_name: ObjectName = Field("git-sync", description="A Secret in this namespace.")
@@ -78,11 +85,13 @@ class GitAuth(ApiModel):
     )
 
 
+# Configures how often git sync pulls by itself.
 class AutoSync(ApiModel):
     enabled: bool = Field(False, description="Pulls without being asked.")
     interval: int = Field(300, ge=5, le=7 * 86400, description="Seconds between two pulls.")
 
 
+# Configures the repository that a namespace's DAGs are synced with.
 class GitSync(ApiModel):
     enabled: bool = Field(True, description="Turned off, the DAGs stay as they are.")
     repository: str = Field(
@@ -96,6 +105,7 @@ class GitSync(ApiModel):
     push_enabled: bool = Field(True, description="Allows publishing.")
 
 
+# Holds a team's settings.
 class NamespaceSpec(ApiModel):
     description: str = Field("", max_length=1000, description="Whose namespace this is.")
     defaults: Defaults = Field(
@@ -121,16 +131,21 @@ class NamespaceSpec(ApiModel):
         description="Secrets that runs may use, or all if absent. Only a global admin adds one.",
     )
 
-    def concurrency(self, queue: str) -> int:
-        """As in Dagu, a queue that is not defined runs one at a time."""
-        return next((each.max_concurrency for each in self.queues if each.name == queue), 1)
+    def concurrency(self, queue_name: str) -> int:
+        """Return a queue's limit. As in Dagu, a queue that is not defined runs one at a time."""
+        for queue in self.queues:
+            if queue.name == queue_name:
+                return queue.max_concurrency
+        return 1
 
 
+# Holds the result of the last pull.
 class GitSyncStatus(ApiModel):
     commit: str = Field("", description="The last commit that was pulled.")
     error: str = Field("", description="Why the last pull failed, or what it left out.")
 
 
+# Holds what the control plane has observed of a Namespace.
 class NamespaceStatus(Status):
     git_sync: GitSyncStatus | None = Field(None, description="Where git sync stands.")
 

@@ -1,13 +1,17 @@
-"""What the web UI and its two doors, the server and `kubedag ui`, agree on."""
+"""Detects cross-site request forgery, for both the server and the proxy of `kubedag ui`."""
 
 from collections.abc import Mapping
 
 PAGE_HEADER = "X-Kubedag-Page"
-"""No other site can make a browser send this, so it shows that a request is the UI's own."""
+"""No other site can make a browser send this header, so it proves that the UI sent a request."""
 CROSS_SITE = "A request with the sign-in cookie must come from kubedag's own pages."
 
 
 def is_cross_site(method: str, headers: Mapping[str, str]) -> bool:
-    """A link, as for a download, has no header of its own and may only read."""
-    is_foreign = headers.get("Sec-Fetch-Site", "none") not in ("none", "same-origin")
-    return is_foreign or (method != "GET" and PAGE_HEADER not in headers)
+    """Return whether a browser's request may have come from another site.
+
+    A link, such as a download's, cannot set a header. So a GET does not need the UI's header.
+    """
+    is_from_other_site = headers.get("Sec-Fetch-Site", "none") not in ("none", "same-origin")
+    lacks_required_header = method != "GET" and PAGE_HEADER not in headers
+    return is_from_other_site or lacks_required_header

@@ -1,4 +1,4 @@
-"""`runner`: the pod settings that a workflow may choose.
+"""Defines `runner`: the pod settings that a workflow may choose.
 
 This is an allow-list of leaf fields. Nothing from a workflow is copied into a pod unless it is
 named here, so host paths and privileges have no way in.
@@ -16,7 +16,7 @@ from kubedag_runner.loading.definition import Definition
 from kubedag_runner.pod.layout import RESERVED, WORKSPACE
 from kubedag_runner.workflow.dag import Workflow
 from kubedag_runner.workflow.fields import Text, matching
-from kubedag_runner.workflow.problems import Problem, explain
+from kubedag_runner.workflow.problems import FieldPath, Problem, explain
 
 _LABEL_VALUE = r"([A-Za-z0-9]([-\w.]{0,61}[A-Za-z0-9])?)?"
 _LABEL_KEY = r"([a-z0-9][-a-z0-9.]{0,252}/)?[A-Za-z0-9]([-\w.]{0,61}[A-Za-z0-9])?"
@@ -29,54 +29,66 @@ Quantity = Annotated[
 ]
 
 
-class _Setting(ApiModel):
+class _StrictModel(ApiModel):
+    """Rejects unknown fields, so that no pod setting is silently ignored."""
+
     model_config = ConfigDict(extra="forbid")
 
 
-class Resources(_Setting):
+# Mirrors Kubernetes' ResourceRequirements.
+class Resources(_StrictModel):
     requests: dict[str, Quantity] = Field({}, description="What the pod is sure to get.")
     limits: dict[str, Quantity] = Field({}, description="What it may use at most.")
 
 
-class Claim(_Setting):
+# Mirrors a volume's `persistentVolumeClaim`.
+class Claim(_StrictModel):
     claim_name: ObjectName = Field(description="A PersistentVolumeClaim in the namespace.")
 
 
-class ConfigMapSource(_Setting):
+# Mirrors a volume's `configMap`.
+class ConfigMapSource(_StrictModel):
     name: ObjectName = Field(description="A ConfigMap in the namespace.")
 
 
-class SecretSource(_Setting):
+# Mirrors a volume's `secret`.
+class SecretSource(_StrictModel):
     secret_name: ObjectName = Field(description="A Secret in the namespace.")
 
 
-class Scratch(_Setting):
+# Mirrors a volume's `emptyDir`.
+class Scratch(_StrictModel):
     medium: Literal["", "Memory"] = Field("", description="`Memory` makes it a tmpfs.")
     size_limit: Quantity | None = Field(None, description="The pod is evicted beyond this size.")
 
 
-def _mount_path(path: str) -> str:
+def _normalize_mount_path(path: str) -> str:
     if not path.startswith("/") or ":" in path:
         raise ValueError('must be an absolute path without ":"')
     path = "/" + posixpath.normpath(path).lstrip("/")
-    for own in RESERVED:
-        if f"{own}/".startswith(path.rstrip("/") + "/") or path.startswith(f"{own}/"):
-            raise ValueError(f"would cover or lie in {own}, which the runner needs")
+    for reserved in RESERVED:
+        covers_reserved = f"{reserved}/".startswith(path.rstrip("/") + "/")
+        is_inside_reserved = path.startswith(f"{reserved}/")
+        if covers_reserved or is_inside_reserved:
+            raise ValueError(f"would cover or lie in {reserved}, which the runner needs")
     return path
 
 
-def _sub_path(path: str) -> str:
+def _validate_sub_path(path: str) -> str:
     if path.startswith("/") or ".." in path.split("/"):
         raise ValueError('must be a relative path without ".."')
     return path
 
 
-class Volume(_Setting):
+# Combines a pod's volume and its mount in one entry.
+class Volume(_StrictModel):
     name: str = Field("", description="A name for readers. Nothing refers to it.")
-    mount_path: Annotated[str, AfterValidator(_mount_path)] = Field(
+    mount_path: Annotated[str, AfterValidator(_normalize_mount_path)] = Field(
         description="Where steps see it."
     )
-    sub_path: Annotated[str, AfterValidator(_sub_path)] = Field("", description="A folder in it.")
+    sub_path: Annotated[str, AfterValidator(_validate_sub_path)] = Field(
+        "", description="A folder in it."
+    )
     read_only: bool = Field(False, description="Steps cannot write to it.")
     persistent_volume_claim: Claim | None = Field(
         None, description="Storage that outlives the run."
@@ -87,32 +99,32 @@ class Volume(_Setting):
 
     @model_validator(mode="before")
     @classmethod
-    def _is_not_the_host(cls, value: Any) -> Any:
+    def _reject_host_path(cls, value: Any) -> Any:
         if isinstance(value, dict) and "hostPath" in value:
             raise ValueError("a host path is refused. Use a persistentVolumeClaim")
         return value
 
     @model_validator(mode="after")
-    def _has_one_source(self) -> Self:
+    def _require_one_source(self) -> Self:
         if len(self.source()) != 1:
             raise ValueError("give one of persistentVolumeClaim, configMap, secret and emptyDir")
         return self
 
     def source(self) -> dict[str, Any]:
+        """Return the volume's source as it is written in a pod's `volumes`."""
         kinds = ("persistentVolumeClaim", "configMap", "secret", "emptyDir")
         return {key: value for key, value in self.to_manifest().items() if key in kinds}
 
 
-def _not_the_control_plane(key: str) -> str:
+def _validate_taint_key(key: str) -> str:
     if key.startswith("node-role.kubernetes.io/") or key == "CriticalAddonsOnly":
         raise ValueError("runs are kept off the nodes that Kubernetes reserves for itself")
     return matching(_LABEL_KEY, "a taint's key")(key)
 
 
-class Toleration(_Setting):
-    key: Annotated[str, AfterValidator(_not_the_control_plane)] = Field(
-        description="The taint's key."
-    )
+# Mirrors Kubernetes' Toleration, except that it must name a key.
+class Toleration(_StrictModel):
+    key: Annotated[str, AfterValidator(_validate_taint_key)] = Field(description="The taint's key.")
     operator: Literal["Equal", "Exists"] = Field("Equal", description="Whether `value` must match.")
     value: Text = Field("", description="The taint's value.")
     effect: Literal["", "NoSchedule", "PreferNoSchedule", "NoExecute"] = Field(
@@ -120,16 +132,19 @@ class Toleration(_Setting):
     )
 
 
-class PullSecret(_Setting):
+# Mirrors one entry of a pod's `imagePullSecrets`.
+class PullSecret(_StrictModel):
     name: ObjectName = Field(description="A Secret in the namespace.")
 
 
-class WorkspaceVolume(_Setting):
+# Asks for a PersistentVolumeClaim for each run's workspace.
+class WorkspaceVolume(_StrictModel):
     size: Quantity = Field(description="Such as 10Gi.")
     storage_class_name: ObjectName | None = Field(None, description="The default is the cluster's.")
 
 
-class Runner(_Setting):
+# Holds a workflow's `runner`.
+class Runner(_StrictModel):
     image: Annotated[str, AfterValidator(matching(r"\S{0,512}", "an image"))] = Field(
         "", description="An image built from the runner's, with further tools."
     )
@@ -161,34 +176,36 @@ class Runner(_Setting):
     )
 
     @model_validator(mode="after")
-    def _has_one_workspace(self) -> Self:
+    def _reject_second_workspace(self) -> Self:
         if self.workspace and any(volume.mount_path == WORKSPACE for volume in self.volumes):
             raise ValueError(f"give either `workspace` or a volume at {WORKSPACE}")
         return self
 
 
 def settings_problems(workflow: Workflow) -> Iterator[Problem]:
-    """What Kubernetes would refuse in a workflow's pod settings."""
-    selectors: dict[tuple[str, ...], dict[str, str]] = {
-        ("worker_selector",): workflow.worker_selector
-    }
-    try:
-        if workflow.runner:
-            selectors["runner", "nodeSelector"] = Runner.model_validate(
-                workflow.runner
-            ).node_selector
-    except ValidationError as error:
-        yield from (problem.under("runner") for problem in explain(error, Runner))
-    for path, labels in selectors.items():
-        for key, value in labels.items():
-            is_label = re.fullmatch(_LABEL_KEY, key) and re.fullmatch(_LABEL_VALUE, value)
-            if not is_label and "$" not in key + value:
-                yield Problem((*path, key), f'"{key}={value}" cannot be the label of a node.')
+    """Yield what is invalid in a workflow's pod settings, or what Kubernetes would refuse."""
+    node_selector = {}
+    if workflow.runner:
+        try:
+            node_selector = Runner.model_validate(workflow.runner).node_selector
+        except ValidationError as error:
+            yield from (problem.under("runner") for problem in explain(error, Runner))
+    yield from _check_node_labels(workflow.worker_selector, ("worker_selector",))
+    yield from _check_node_labels(node_selector, ("runner", "nodeSelector"))
+
+
+def _check_node_labels(labels: dict[str, str], path: FieldPath) -> Iterator[Problem]:
+    for key, value in labels.items():
+        is_valid = re.fullmatch(_LABEL_KEY, key) and re.fullmatch(_LABEL_VALUE, value)
+        has_reference = "$" in key or "$" in value
+        if not is_valid and not has_reference:
+            yield Problem((*path, key), f'"{key}={value}" cannot be the label of a node.')
 
 
 def runner_problems(definition: Definition) -> list[Problem]:
-    return [
-        definition.placed(document, problem)
-        for document, workflow in definition.workflows()
-        for problem in settings_problems(workflow)
-    ]
+    """Return the problems in the pod settings of every document, located where they are written."""
+    problems = []
+    for document_path, workflow in definition.workflows():
+        for problem in settings_problems(workflow):
+            problems.append(definition.placed(document_path, problem))
+    return problems

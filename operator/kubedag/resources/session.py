@@ -1,8 +1,8 @@
-"""The Session kind: how someone who has only a kubeconfig proves to the server who they are.
+"""Defines the Session kind, with which a user who has only a kubeconfig logs in to the server.
 
-A client certificate cannot be handed on. So the client creates a Session that states its identity,
-and an admission policy lets through only a true statement. The Session is named after the hash of
-a secret, and whoever shows that secret to the server is that user until it expires.
+A client certificate cannot be forwarded. So the client creates a Session that states its identity,
+and an admission policy admits it only if that is true. The Session is named after the hash of a
+secret, and whoever presents that secret to the server is that user until the Session expires.
 """
 
 import hashlib
@@ -15,6 +15,8 @@ LIFETIME = timedelta(minutes=10)
 
 
 class User(ApiModel):
+    """Holds an identity as the API server reports it, in the form of Kubernetes' UserInfo."""
+
     username: str
     uid: str = ""
     groups: list[str] = []
@@ -22,14 +24,16 @@ class User(ApiModel):
 
 
 def session_name(secret: str) -> str:
+    """Return the name of the Session that a secret unlocks."""
     return hashlib.sha256(secret.encode(errors="replace")).hexdigest()[:48]
 
 
 def session_for(user: User, secret: str) -> Manifest:
-    metadata = {"name": session_name(secret)}
+    """Return the manifest of the Session that ties a secret to a user."""
+
     return {
         "apiVersion": API_VERSION,
         "kind": "Session",
-        "metadata": metadata,
+        "metadata": {"name": session_name(secret)},
         "spec": {"user": user.to_manifest()},
     }

@@ -1,1 +1,1 @@
-"""Action packages and tools: what a run fetches from elsewhere, and keeps in a cache."""
+"""Fetches and caches what a run takes from elsewhere: action packages and tools."""

@@ -1,4 +1,4 @@
-"""An action package: its manifest, its workflow, and the bundle in which it travels."""
+"""Loads an action package, and packs and unpacks the bundle in which it travels."""
 
 import os
 from dataclasses import dataclass, replace
@@ -27,116 +27,132 @@ from kubedag_runner.workflow.problems import Invalid, Problem, explain
 MANIFEST = "dagu-action.yaml"
 LIMITS = bundles.Limits(packed=64 * 1024**2, unpacked=256 * 1024**2, files=8192)
 
-_NOT_AN_ACTIONS = {
+# The fields that an action's workflow must not set, each with its error message.
+_FORBIDDEN_FIELDS = {
     "working_dir": "an action runs in its own package. Remove it, or set it on a step.",
     "runner": "an action cannot choose the pod's settings. Use worker_selector or k8s.run.",
 }
 
 
-def _safe_path(path: str) -> str:
-    if path.startswith(("/", "~")) or "\\" in path or {"..", ".git"} & set(path.split("/")):
+def _require_path_in_package(path: str) -> str:
+    has_forbidden_segment = {"..", ".git"} & set(path.split("/"))
+    if path.startswith(("/", "~")) or "\\" in path or has_forbidden_segment:
         raise ValueError('must be a path inside the package, without ".."')
     return path
 
 
 class Manifest(Model):
+    """Holds `dagu-action.yaml`: the package's workflow file, inputs and outputs."""
+
     api_version: Literal["v1alpha1"] = Field(alias="apiVersion")
     name: Filled
-    dag: Annotated[Filled, AfterValidator(_safe_path)]
+    dag: Annotated[Filled, AfterValidator(_require_path_in_package)]
     inputs: ObjectSchema | None = None
     outputs: ObjectSchema | None = None
 
 
 @dataclass(frozen=True, slots=True)
 class Package:
+    """Holds a validated action package: its manifest and its workflow."""
+
     manifest: Manifest
     definition: Definition
 
     def placed_in(self, workspace: Path) -> Definition:
+        """Return the package's definition for the copy of it that is unpacked in a workspace."""
         directory = (workspace / self.manifest.dag).parent
-        return replace(
-            self.definition, source=replace(self.definition.source, directory=str(directory))
-        )
+        source = replace(self.definition.source, directory=str(directory))
+        return replace(self.definition, source=source)
 
-    def arguments(self, written: dict[str, Any], scope: Scope) -> Arguments:
-        """A reference always gives text, so there the schema says what it means."""
-        schema, inputs = self.manifest.inputs, expand_all(written, scope)
-        for name, rule in (schema or {}).get("properties", {}).items():
-            if (
-                isinstance(rule, dict)
-                and isinstance(written.get(name), str)
-                and inputs[name] != written[name]
-            ):
-                inputs[name] = as_schema_type(inputs[name], rule)
-        scalars = {
-            k: as_text(v)
-            for k, v in inputs.items()
-            if isinstance(v, str | int | float) and "=" not in k
+    def arguments(self, raw_inputs: dict[str, Any], scope: Scope) -> Arguments:
+        """Expand and validate a step's `with`, and return it as the workflow's arguments."""
+        schema = self.manifest.inputs
+        inputs = expand_all(raw_inputs, scope)
+        # A reference always gives text, so the schema decides what type that text means.
+        for name, subschema in (schema or {}).get("properties", {}).items():
+            raw_value = raw_inputs.get(name)
+            had_reference = isinstance(raw_value, str) and inputs[name] != raw_value
+            if had_reference and isinstance(subschema, dict):
+                inputs[name] = as_schema_type(inputs[name], subschema)
+        # Only a scalar can also be a variable. The JSON has every input.
+        variables = {
+            name: as_text(value)
+            for name, value in inputs.items()
+            if isinstance(value, str | int | float) and "=" not in name
         }
         if schema is not None:
-            from kubedag_runner.workflow.schemas import with_numbers
+            from kubedag_runner.workflow.schemas import enforce, restore_numbers
 
-            _enforce(schema, inputs := with_numbers(schema, inputs), "with")
-        return Arguments(scalars, as_text(inputs))
+            inputs = restore_numbers(schema, inputs)
+            enforce(schema, inputs, "with")
+        return Arguments(variables, as_text(inputs))
 
     def check_outputs(self, outputs: dict[str, Any]) -> None:
-        _enforce(self.manifest.outputs, outputs, f"The outputs of {self.manifest.name}")
+        """Raise KubedagError unless the outputs meet the manifest's schema, if it has one."""
+        if self.manifest.outputs is not None:
+            from kubedag_runner.workflow.schemas import enforce
+
+            enforce(self.manifest.outputs, outputs, f"The outputs of {self.manifest.name}")
 
 
-def _enforce(schema: Any, value: Any, subject: str) -> None:
-    if schema is not None:
-        from kubedag_runner.workflow.schemas import enforce
-
-        enforce(schema, value, subject)
-
-
-def load_package(root: Path, shared: Shared, shown_as: str = "") -> Package:
-    """`shown_as` stands for the folder in messages."""
-    manifest = _manifest(root, file := os.path.join(shown_as, MANIFEST))
-    if not (path := inside(root, manifest.dag)).is_file():
-        raise KubedagError(f'{file}: dag: the package has no file "{manifest.dag}".')
-    found = load_text(
-        read_text(path, MAX_FILE_SIZE), os.path.join(shown_as, manifest.dag), path.parent, shared
-    )[0]
-    if found.source.directory is None:
-        raise KubedagError(f"{file}: dag: must be a Dagu file, and not a resource.")
-    if problems := [
-        found.placed((), Problem((name,), why))
-        for name, why in _NOT_AN_ACTIONS.items()
-        if getattr(found.main, name)
-    ]:
+def load_package(root: Path, shared: Shared, display_root: str = "") -> Package:
+    """Load and validate the package in a folder. Messages call that folder `display_root`."""
+    manifest_file = os.path.join(display_root, MANIFEST)
+    manifest = _load_manifest(root / MANIFEST, manifest_file)
+    workflow_path = inside(root, manifest.dag)
+    if not workflow_path.is_file():
+        raise KubedagError(f'{manifest_file}: dag: the package has no file "{manifest.dag}".')
+    text = read_text(workflow_path, MAX_FILE_SIZE)
+    workflow_file = os.path.join(display_root, manifest.dag)
+    definition = load_text(text, workflow_file, workflow_path.parent, shared)[0]
+    if definition.source.directory is None:
+        raise KubedagError(f"{manifest_file}: dag: must be a Dagu file, and not a resource.")
+    problems = [
+        definition.placed((), Problem((name,), message))
+        for name, message in _FORBIDDEN_FIELDS.items()
+        if getattr(definition.main, name)
+    ]
+    if problems:
         raise Invalid(problems)
-    return Package(manifest, replace(found, source=replace(found.source, name=manifest.name)))
+    source = replace(definition.source, name=manifest.name)
+    return Package(manifest, replace(definition, source=source))
 
 
-def _manifest(root: Path, file: str) -> Manifest:
-    if not (root / MANIFEST).is_file():
+def _load_manifest(path: Path, file: str) -> Manifest:
+    """Load and validate the manifest at `path`, which messages call `file`."""
+    if not path.is_file():
         raise KubedagError(f"{file}: there is no such file, so this is not an action package.")
-    documents = parse(read_text(root / MANIFEST, MAX_FILE_SIZE), file) or [Document()]
+    documents = parse(read_text(path, MAX_FILE_SIZE), file)
+    document = documents[0] if documents else Document()
+
+    def locate(problem: Problem) -> Problem:
+        return replace(problem, place=f"{file}:{document.line(problem.path)}")
+
     try:
-        manifest = Manifest.model_validate(documents[0].data)
+        manifest = Manifest.model_validate(document.data)
     except ValidationError as error:
-        hint = "unknown field. Put `tools` at the top of the workflow that `dag` names."
-        problems = [
-            Problem(
-                p.path,
-                hint if p.path == ("tools",) else p.message,
-                f"{file}:{documents[0].line(p.path)}",
-            )
-            for p in explain(error, Manifest)
-        ]
-        raise Invalid(problems) from None
+        problems = [_explain_misplaced_tools(problem) for problem in explain(error, Manifest)]
+        raise Invalid([locate(problem) for problem in problems]) from None
     for name, schema in (("inputs", manifest.inputs), ("outputs", manifest.outputs)):
         if schema is not None:
             from kubedag_runner.workflow.schemas import check_defaults, schema_error
 
-            if flaw := schema_error(schema):
-                raise Invalid([Problem((name,), flaw, f"{file}:{documents[0].line((name,))}")])
+            message = schema_error(schema)
+            if message:
+                raise Invalid([locate(Problem((name,), message))])
             check_defaults(schema, f"{file}: {name}")
     return manifest
 
 
+def _explain_misplaced_tools(problem: Problem) -> Problem:
+    if problem.path != ("tools",):
+        return problem
+    message = "unknown field. Put `tools` at the top of the workflow that `dag` names."
+    return replace(problem, message=message)
+
+
 def pack(root: Path, archive: Path) -> None:
+    """Write a package's folder, without `.git`, to a bundle."""
     try:
         bundles.pack(root, walk(root, lambda path: path.name == ".git"), archive, LIMITS)
     except KubedagError as error:
@@ -144,6 +160,7 @@ def pack(root: Path, archive: Path) -> None:
 
 
 def unpack(archive: Path, workspace: Path) -> None:
+    """Extract a package's bundle into a workspace, which then exists even if it is empty."""
     try:
         bundles.unpack(archive, workspace, LIMITS)
     except KubedagError as error:

@@ -1,4 +1,4 @@
-"""Git repositories as a run sees them: through the namespace's mirror and with its credentials."""
+"""Fetches Git repositories for a run, through the namespace's mirror and with its credentials."""
 
 import re
 import tempfile
@@ -12,30 +12,63 @@ from kubedag_runner.system.bundles import Limits
 from kubedag_runner.system.git import Credentials, Git, environment
 from kubedag_runner.workflow.packages import PackageRules, Reference, is_commit
 
-_PROTOCOLS = "git:http:https:ssh:file"
+_ALLOWED_PROTOCOLS = "git:http:https:ssh:file"
 
 
 @dataclass(frozen=True, slots=True)
 class GitRemotes:
+    """Resolves versions and fetches commits under one namespace's rules."""
+
     rules: PackageRules
     credentials: Callable[[str], Credentials]
-    """By a Secret's name."""
+    """Reads the credentials in the Secret of a given name."""
     env: Mapping[str, str]
 
-    def using(self, secret: str) -> "GitRemotes":
-        """With this Secret for every repository, if one is named."""
-        return (
-            replace(self, rules=replace(self.rules, credentials={"*": secret})) if secret else self
-        )
+    def using(self, secret_name: str) -> "GitRemotes":
+        """Return remotes that use this Secret for every repository, if one is named."""
+        if not secret_name:
+            return self
+        return replace(self, rules=replace(self.rules, credentials={"*": secret_name}))
+
+    async def commit_of(self, reference: Reference) -> str:
+        """Resolve a reference's version to a full commit ID."""
+        version = reference.version
+        if is_commit(version):
+            return version
+        async with self._temporary_repository(reference) as (git, _):
+            commit = await _resolve_remote_ref(git, version)
+            may_be_short_commit = re.fullmatch("[0-9a-f]{7,}", version)
+            if not commit and may_be_short_commit:
+                await git("fetch", "--quiet", "--filter=tree:0", "origin")
+                commit = await git.commit_of(version)
+            if not commit:
+                raise KubedagError(f'It has no tag, branch or commit "{version}".')
+            return commit
 
     @asynccontextmanager
-    async def _clone(self, reference: Reference) -> AsyncIterator[tuple[Git, Path]]:
-        """An empty one, whose `origin` is the reference's repository."""
-        url, secret = self.rules.url_of(reference), self.rules.secret_for(reference)
-        login = self.credentials(secret) if secret else Credentials()
+    async def fetched(
+        self, reference: Reference, commit: str, *fetch_options: str
+    ) -> AsyncIterator[tuple[Git, Path]]:
+        """Fetch one commit into a temporary repository, and yield its Git and its folder."""
+        async with self._temporary_repository(reference) as (git, folder):
+            try:
+                await git("fetch", "--quiet", "--depth=1", *fetch_options, "origin", commit)
+            except KubedagError as error:
+                # An older server gives out only what a branch or a tag points to.
+                if "unadvertised" not in str(error):
+                    raise
+                await git("fetch", "--quiet", "--tags", "origin")
+            yield git, folder
+
+    @asynccontextmanager
+    async def _temporary_repository(self, reference: Reference) -> AsyncIterator[tuple[Git, Path]]:
+        """Create an empty repository whose `origin` is the reference's repository."""
+        url = self.rules.url_of(reference)
+        secret_name = self.rules.secret_for(reference)
+        credentials = self.credentials(secret_name) if secret_name else Credentials()
         with (
             tempfile.TemporaryDirectory(prefix="kubedag-") as folder,
-            environment(url, login, _PROTOCOLS) as env,
+            environment(url, credentials, _ALLOWED_PROTOCOLS) as env,
         ):
             git = Git(Path(folder), {**self.env, **env})
             try:
@@ -45,46 +78,24 @@ class GitRemotes:
             except KubedagError as error:
                 raise KubedagError(f"{reference.text} cannot be fetched. {error}") from None
 
-    async def commit_of(self, reference: Reference) -> str:
-        """A tag wins over a branch of the same name, as in Git."""
-        if is_commit(version := reference.version):
-            return version
-        names = [
-            f"refs/tags/{version}^{{}}",
-            f"refs/tags/{version}",
-            f"refs/heads/{version}",
-            version,
-        ]
-        async with self._clone(reference) as (git, _):
-            listed = dict(
-                line.split("\t")[::-1]
-                for line in (await git("ls-remote", "origin", *names)).splitlines()
-            )
-            commit = next((listed[name] for name in names if name in listed), None)
-            if not commit and re.fullmatch("[0-9a-f]{7,}", version):
-                await git("fetch", "--quiet", "--filter=tree:0", "origin")
-                commit = await git.commit_of(version)
-            if not commit:
-                raise KubedagError(f'It has no tag, branch or commit "{version}".')
-            return commit
 
-    @asynccontextmanager
-    async def fetched(
-        self, reference: Reference, commit: str, *options: str
-    ) -> AsyncIterator[tuple[Git, Path]]:
-        async with self._clone(reference) as (git, folder):
-            try:
-                await git("fetch", "--quiet", "--depth=1", *options, "origin", commit)
-            except KubedagError as error:
-                # An older server gives out only what a branch or a tag points to.
-                if "unadvertised" not in str(error):
-                    raise
-                await git("fetch", "--quiet", "--tags", "origin")
-            yield git, folder
+async def _resolve_remote_ref(git: Git, name: str) -> str | None:
+    """Return the commit of a tag or a branch of `origin`. As in Git, a tag takes precedence."""
+    # `^{}` is the commit that an annotated tag points to.
+    refs = [f"refs/tags/{name}^{{}}", f"refs/tags/{name}", f"refs/heads/{name}", name]
+    listing = await git("ls-remote", "origin", *refs)
+    commits = {}
+    for line in listing.splitlines():
+        commit, ref = line.split("\t")
+        commits[ref] = commit
+    return next((commits[ref] for ref in refs if ref in commits), None)
 
 
 async def check_out(git: Git, commit: str, folder: str, limits: Limits) -> None:
-    """One folder of a commit, as the top of the clone. Its size is known before any is written."""
+    """Check out one folder of a commit as the root of the working tree.
+
+    Its size is checked against the limits before any file is written.
+    """
     if not await git.entries(commit, folder, limits):
         raise KubedagError(f'The commit {commit[:12]} has no files in "{folder or "."}".')
     await git("read-tree", "--reset", "-u", f"{commit}:{folder}")

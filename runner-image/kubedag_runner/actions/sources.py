@@ -1,10 +1,12 @@
-"""From a reference to a bundle. Within one run, and its retries, a version means one commit."""
+"""Turns a reference to an action package into a bundle on disk.
+
+Within one run and its retries, a version always means the same commit.
+"""
 
 import asyncio
 import os
 import tempfile
 from collections import defaultdict
-from collections.abc import Callable
 from pathlib import Path
 
 from kubedag_runner.actions import package
@@ -18,57 +20,65 @@ from kubedag_runner.workflow.packages import Reference
 
 
 class PackageSources:
+    """Fetches, packs and caches the action packages of one run."""
+
     def __init__(
         self, remotes: GitRemotes, cache: Path, commits: dict[str, str], shared: Shared
     ) -> None:
-        """`commits` is the run's record of them, by source and version, and is added to."""
-        self._remotes, self._cache, self._commits, self._shared = (
-            remotes,
-            cache / "actions",
-            commits,
-            shared,
-        )
-        self._turns: dict[str, asyncio.Lock] = defaultdict(asyncio.Lock)
+        """Use `commits`, the run's pinned commits by `source@version`, and add new pins to it."""
+        self._remotes = remotes
+        self._cache = cache / "actions"
+        self._commits = commits
+        self._shared = shared
+        self._locks: dict[str, asyncio.Lock] = defaultdict(asyncio.Lock)
         self._packages: dict[Path, Package] = {}
 
     async def pin(self, reference: Reference) -> str:
+        """Return the commit that a reference means in this run. It is resolved only once."""
         key = f"{reference.source}@{reference.version}"
-        async with self._turns[key]:
+        async with self._locks[key]:
             if key not in self._commits:
                 self._commits[key] = await self._remotes.commit_of(reference)
         return self._commits[key]
 
     async def from_git(self, reference: Reference) -> Path:
+        """Return the bundle of a package in Git, and fetch it unless it is in the cache."""
         commit = await self.pin(reference)
         bundle = self._cache / digest(reference.source)[:16] / f"{commit}.tar.gz"
-        async with self._turns[commit]:
+        async with self._locks[commit]:
             if not bundle.exists():
                 async with self._remotes.fetched(reference, commit) as (git, folder):
                     await check_out(git, commit, "", LIMITS)
                     await in_thread_uninterrupted(
-                        lambda: _pack(folder, bundle.parent, lambda _: bundle)
+                        lambda: _pack_atomically(folder, bundle.parent, bundle.name)
                     )
         return bundle
 
     async def from_folder(self, folder: Path, scratch: Path) -> Path:
-        """As it is now. It is named by its content, so an unchanged one is not checked again."""
-        return await in_thread_uninterrupted(
-            lambda: _pack(folder, scratch, lambda draft: scratch / f"{digest_of(draft)}.tar.gz")
-        )
+        """Pack a local package as it is at this moment, and return its bundle in `scratch`.
+
+        The bundle is named by its content, so an unchanged package is not validated again.
+        """
+        return await in_thread_uninterrupted(lambda: _pack_atomically(folder, scratch))
 
     def package(self, bundle: Path, workspace: Path) -> Package:
+        """Return the package that a bundle has unpacked into a workspace. It is loaded once."""
         if bundle not in self._packages:
             self._packages[bundle] = package.load_package(workspace, self._shared)
         return self._packages[bundle]
 
 
-def _pack(root: Path, folder: Path, final: Callable[[Path], Path]) -> Path:
-    """Another run may be reading the cache, so a bundle gets its name only when it is whole."""
-    folder.mkdir(parents=True, exist_ok=True)
-    descriptor, name = tempfile.mkstemp(prefix=".draft-", dir=folder)
+def _pack_atomically(root: Path, destination: Path, name: str | None = None) -> Path:
+    """Pack a package into the destination folder, under `name` or else under its digest.
+
+    Another run may be reading the cache, so a bundle gets its name only when it is complete.
+    """
+    destination.mkdir(parents=True, exist_ok=True)
+    descriptor, temporary_name = tempfile.mkstemp(prefix=".draft-", dir=destination)
     os.close(descriptor)
+    temporary = Path(temporary_name)
     try:
-        package.pack(root, Path(name))
-        return Path(name).replace(final(Path(name)))
+        package.pack(root, temporary)
+        return temporary.replace(destination / (name or f"{digest_of(temporary)}.tar.gz"))
     finally:
-        Path(name).unlink(missing_ok=True)
+        temporary.unlink(missing_ok=True)

@@ -1,1 +1,1 @@
-"""From a file or a resource to a checked definition. Loading runs nothing and fetches nothing."""
+"""Loads a file or a resource into a validated definition. It runs nothing and fetches nothing."""

@@ -1,4 +1,4 @@
-"""Checks one document, and reports everything that is wrong with it at once."""
+"""Validates one document, and reports everything that is wrong with it at once."""
 
 from collections.abc import Iterator, Set
 from dataclasses import dataclass
@@ -7,78 +7,123 @@ from typing import Any
 from pydantic import ValidationError
 
 from kubedag_runner.errors import KubedagError
-from kubedag_runner.loading.custom import CustomActions, Shared, unknown_action
+from kubedag_runner.loading.custom import CustomActions, Shared, describe_unknown_action
 from kubedag_runner.steps import ACTIONS, step_type
 from kubedag_runner.workflow.dag import Workflow
 from kubedag_runner.workflow.packages import Reference, is_package
 from kubedag_runner.workflow.problems import FieldPath, Problem, describe, explain
-from kubedag_runner.workflow.translation import Translation
+from kubedag_runner.workflow.translation import Translator
 
 
 @dataclass(frozen=True, slots=True)
-class Checked:
+class CheckedDocument:
+    """Holds the result of validating one document."""
+
     workflow: Workflow | None
+    """The model, or None if there are problems."""
     problems: list[Problem]
-    translation: Translation
+    translator: Translator
 
 
-def check(
-    raw: Any, documents: Set[str], shared: Shared, *, sorted_keys: bool, is_base: bool = False
-) -> Checked:
-    customs = CustomActions(raw.get("actions") if isinstance(raw, dict) else None, shared)
-    translation = Translation(documents, sorted_keys, customs.expand)
+def check_document(
+    raw: Any,
+    document_names: Set[str],
+    shared: Shared,
+    *,
+    sorted_keys: bool,
+    is_base: bool = False,
+) -> CheckedDocument:
+    """Translate and validate a workflow or, with `is_base`, a base config.
+
+    `sorted_keys` says that the data has been through Kubernetes. Each problem has the path at
+    which the author wrote the field.
+    """
+    own_actions = raw.get("actions") if isinstance(raw, dict) else None
+    custom_actions = CustomActions(own_actions, shared)
+    translator = Translator(document_names, sorted_keys, custom_actions.expand)
     if not isinstance(raw, dict):
         problem = Problem((), f"a workflow is a mapping with `steps`, not {describe(raw)}.")
-        return Checked(None, [problem], translation)
-    data = translation.dag(raw)
-    problems = [*customs.problems(), *translation.problems, *_action_problems(data)]
-    if is_base and data.pop("steps", None) is not None:
+        return CheckedDocument(None, [problem], translator)
+
+    data = translator.translate(raw)
+    problems = [
+        *custom_actions.check_definitions(),
+        *translator.problems,
+        *_check_kubernetes_defaults(data),
+        *_check_steps(data),
+    ]
+    if is_base and "steps" in data:
+        del data["steps"]
         problems = [Problem(("steps",), "a base config holds settings, not steps.")]
     elif not is_base and "steps" not in data:
         problems.append(Problem(("steps",), "a workflow needs at least one step."))
+
     workflow = None
     try:
         workflow = Workflow.model_validate(data)
-        workflow.const_values()
+        workflow.const_values()  # It raises if the consts grow too large.
     except ValidationError as error:
         problems += explain(error, Workflow)
     except KubedagError as error:
         problems.append(Problem((), str(error)))
-    placed = [Problem(translation.origin(problem.path), problem.message) for problem in problems]
-    return Checked(None if problems else workflow, placed, translation)
+    as_written = [
+        Problem(translator.to_written_path(problem.path), problem.message) for problem in problems
+    ]
+    return CheckedDocument(None if problems else workflow, as_written, translator)
 
 
-def _action_problems(dag: dict[str, Any]) -> Iterator[Problem]:
-    if isinstance(defaults := dag.get("kubernetes"), dict):
-        found = step_type("k8s.run").check(defaults)
-        yield from (Problem(("kubernetes", *each.path[1:]), each.message) for each in found)
-    for path, step in _steps(dag):
-        action, inputs = step.get("action"), step.get("with", {})
-        if is_package(action):
-            try:
-                Reference.parse(str(action))
-            except ValueError as error:
-                yield Problem((*path, "action"), f"{error}.")
-        elif isinstance(action, str) and action not in ACTIONS:
-            yield Problem((*path, "action"), unknown_action(action, ACTIONS))
-        elif isinstance(inputs, dict) and isinstance(action, str | None) and (action or inputs):
-            yield from (each.under(*path) for each in step_type(action or "run").check(inputs))
-        if isinstance(schema := step.get("output_schema"), dict):
-            from kubedag_runner.workflow.schemas import schema_error
-
-            if flaw := schema_error(schema):
-                yield Problem((*path, "output_schema"), flaw)
+def _check_kubernetes_defaults(dag: dict[str, Any]) -> Iterator[Problem]:
+    """Check `kubernetes` as if it were the `with` of a `k8s.run` step."""
+    defaults = dag.get("kubernetes")
+    if isinstance(defaults, dict):
+        for problem in step_type("k8s.run").check(defaults):
+            yield Problem(("kubernetes", *problem.path[1:]), problem.message)
 
 
-def _steps(dag: dict[str, Any]) -> Iterator[tuple[FieldPath, dict[str, Any]]]:
-    handlers = dag.get("handler_on")
+def _check_steps(dag: dict[str, Any]) -> Iterator[Problem]:
+    for path, step in _walk_steps(dag):
+        for problem in (*_check_action(step), *_check_output_schema(step)):
+            yield problem.under(*path)
+
+
+def _check_action(step: dict[str, Any]) -> Iterator[Problem]:
+    """Check that a step's action exists, and that its step type accepts its `with`."""
+    action = step.get("action")
+    inputs = step.get("with", {})
+    if not isinstance(action, str | None):
+        return  # The model reports a wrong type, here and for `with`.
+    if is_package(action):
+        try:
+            Reference.parse(str(action))
+        except ValueError as error:
+            yield Problem(("action",), f"{error}.")
+    elif action is not None and action not in ACTIONS:
+        yield Problem(("action",), describe_unknown_action(action, ACTIONS))
+    elif isinstance(inputs, dict) and (action or inputs):
+        yield from step_type(action or "run").check(inputs)
+
+
+def _check_output_schema(step: dict[str, Any]) -> Iterator[Problem]:
+    schema = step.get("output_schema")
+    if isinstance(schema, dict):
+        from kubedag_runner.workflow.schemas import schema_error
+
+        message = schema_error(schema)
+        if message:
+            yield Problem(("output_schema",), message)
+
+
+def _walk_steps(dag: dict[str, Any]) -> Iterator[tuple[FieldPath, dict[str, Any]]]:
+    """Yield every step with its path, including handlers and the steps inside `foreach`."""
     pending: list[tuple[FieldPath, dict[str, Any]]] = [
         (("steps", index), step) for index, step in enumerate(dag.get("steps", []))
     ]
+    handlers = dag.get("handler_on")
     if isinstance(handlers, dict):
         pending += [(("handler_on", event), step) for event, step in handlers.items()]
     for path, step in pending:
         yield path, step
-        if isinstance(loop := step.get("foreach"), dict):
-            body = enumerate(loop.get("steps", []))
-            pending += [((*path, "foreach", "steps", index), inner) for index, inner in body]
+        foreach = step.get("foreach")
+        if isinstance(foreach, dict):
+            for index, inner in enumerate(foreach.get("steps", [])):
+                pending.append(((*path, "foreach", "steps", index), inner))

@@ -1,4 +1,4 @@
-"""Expands the custom actions of one document."""
+"""Expands the custom actions of one document into built-in steps."""
 
 import time
 from collections.abc import Iterator, Mapping
@@ -9,21 +9,23 @@ from pydantic import ValidationError
 
 from kubedag_runner.errors import KubedagError
 from kubedag_runner.steps import ACTIONS, STEP_TYPES
+from kubedag_runner.values.text import as_list
 from kubedag_runner.workflow import spellings, unsupported
 from kubedag_runner.workflow.custom import CustomAction
 from kubedag_runner.workflow.document import MAX_DEPTH, depth_of
 from kubedag_runner.workflow.packages import is_package
 from kubedag_runner.workflow.problems import Invalid, Problem, suggest
-from kubedag_runner.workflow.spellings import Raw
+from kubedag_runner.workflow.spellings import RawMapping
 
 Shared = Mapping[str, CustomAction] | None
-"""The base config's custom actions. With None they are not known, and any name may be one."""
+"""The base config's custom actions. None means that they are unknown, so any name may be one."""
 
-NONE_SHARED: Shared = MappingProxyType({})
+NO_SHARED_ACTIONS: Shared = MappingProxyType({})
 
-_SECONDS_FOR_ALL = 15
-_MAX_SIZE = 16 * 1024 * 1024
-_TEMPLATES_OWN = (
+# These two limits apply to all of a document's custom actions together.
+_TIME_BUDGET_SECONDS = 15
+_MAX_EXPANDED_CHARS = 16 * 1024 * 1024
+_TEMPLATE_ONLY_FIELDS = (
     "run",
     "foreach",
     "parallel",
@@ -34,80 +36,99 @@ _TEMPLATES_OWN = (
 )
 
 
-def unknown_action(name: str, known: list[str]) -> str:
+def describe_unknown_action(name: str, known_names: list[str]) -> str:
+    """Return the error message for an action that is unsupported or does not exist."""
     if name.partition(".")[0] in unsupported.ACTION_FAMILIES:
-        return unsupported.refusal(f'The action "{name}"')
-    return f'no action is named "{name}".{suggest(name, known)}'
+        return unsupported.refusal_message(f'The action "{name}"')
+    return f'no action is named "{name}".{suggest(name, known_names)}'
 
 
 class CustomActions:
-    def __init__(self, written: Any, shared: Shared) -> None:
-        self._own = written if isinstance(written, dict) else {}
-        self._shared = shared
-        self._seconds_left: float = _SECONDS_FOR_ALL
-        self._size = 0
+    """Checks and expands the custom actions that one document can use, within a shared budget."""
 
-    def problems(self) -> Iterator[Problem]:
+    def __init__(self, own_actions: Any, shared: Shared) -> None:
+        self._own = own_actions if isinstance(own_actions, dict) else {}
+        self._shared = shared
+        self._elapsed_seconds = 0.0
+        self._expanded_chars = 0
+        self._limit_exceeded = False
+
+    def check_definitions(self) -> Iterator[Problem]:
+        """Yield a problem for each of the document's actions with a taken name or a bad schema."""
         for name, action in self._own.items():
             if name in STEP_TYPES or name in (self._shared or ()):
                 owner = "a built-in step" if name in STEP_TYPES else "an action of the base config"
                 yield Problem(("actions", name), f"{owner} has this name. Choose another.")
-            for key in ("input_schema", "output_schema") if isinstance(action, dict) else ():
-                from kubedag_runner.workflow.schemas import schema_error
+            if isinstance(action, dict):
+                for problem in _check_schemas(action):
+                    yield problem.under("actions", name)
 
-                if isinstance(action.get(key), dict) and (flaw := schema_error(action[key])):
-                    yield Problem(("actions", name, key), flaw)
-
-    def expand(self, step: Raw) -> Raw:
+    def expand(self, step: RawMapping) -> RawMapping:
+        """Return the built-in step that a custom action's step stands for, or any other as is."""
         name = step.get("action")
         if not isinstance(name, str) or name in STEP_TYPES or is_package(name):
             return step
-        if not (action := self._find(name)):
-            return {key: value for key, value in step.items() if key != "with"} | {"action": "noop"}
-        if taken := [key for key in _TEMPLATES_OWN if key in step]:
-            raise Invalid([Problem((taken[0],), f'belongs in the template of "{name}".')])
-        made = spellings.respell_step(self._rendered(name, action, step.get("with", {})))
-        made |= {"output_schema": action.output_schema} if action.output_schema else {}
-        own = {key: value for key, value in step.items() if key not in ("action", "with")}
-        for key in {"env", "preconditions"} & made.keys() & own.keys():
-            own[key] = [
-                item
-                for each in (made[key], own[key])
-                for item in (each if isinstance(each, list) else [each])
-            ]
-        return {"description": action.description} | made | own
+        action = self._look_up(name)
+        if not action:
+            without_inputs = {key: value for key, value in step.items() if key != "with"}
+            return without_inputs | {"action": "noop"}
+        for key in _TEMPLATE_ONLY_FIELDS:
+            if key in step:
+                raise Invalid([Problem((key,), f'belongs in the template of "{name}".')])
+        rendered = spellings.normalize_step_keys(self._render(name, action, step.get("with", {})))
+        if action.output_schema:
+            rendered["output_schema"] = action.output_schema
+        overrides = {key: value for key, value in step.items() if key not in ("action", "with")}
+        for key in ("env", "preconditions"):
+            if key in rendered and key in overrides:
+                overrides[key] = [*as_list(rendered[key]), *as_list(overrides[key])]
+        return {"description": action.description} | rendered | overrides
 
-    def _find(self, name: str) -> CustomAction | None:
-        """None where it cannot be judged here."""
+    def _look_up(self, name: str) -> CustomAction | None:
+        """Return the action of this name, or None if a step that uses it cannot be checked here.
+
+        That is so if the base config is unknown, or if the action's own definition is invalid,
+        which the workflow's model reports.
+        """
         if name in self._own:
             try:
                 return CustomAction.model_validate(self._own[name])
             except ValidationError:
                 return None
-        if self._shared is None or name in self._shared:
-            return (self._shared or {}).get(name)
-        raise Invalid(
-            [Problem(("action",), unknown_action(name, [*ACTIONS, *self._own, *self._shared]))]
-        )
+        if self._shared is None:
+            return None
+        if name in self._shared:
+            return self._shared[name]
+        message = describe_unknown_action(name, [*ACTIONS, *self._own, *self._shared])
+        raise Invalid([Problem(("action",), message)])
 
-    def _rendered(self, name: str, action: CustomAction, inputs: Any) -> Raw:
+    def _render(self, name: str, action: CustomAction, inputs: Any) -> RawMapping:
+        """Render an action's template in the worker process, and charge it to the budget."""
         from kubedag_runner.templates import worker
 
-        started = time.monotonic()
+        if self._limit_exceeded or self._elapsed_seconds > _TIME_BUDGET_SECONDS:
+            message = "is not expanded: the custom actions passed the limit of time or size."
+            raise Invalid([Problem((), message)])
+        started_at = time.monotonic()
         try:
-            if self._seconds_left < 0:
-                raise KubedagError(
-                    "is not expanded: the custom actions passed the limit of time or size."
-                )
-            made: Raw = worker.call("expand", name, action.model_dump(), inputs)
+            step: RawMapping = worker.call("expand", name, action.model_dump(), inputs)
         except KubedagError as error:
-            is_runaway = "passed the limit" in str(error)
-            self._seconds_left = -1 if is_runaway else self._seconds_left
+            self._limit_exceeded = isinstance(error, worker.LimitExceededError)
             raise Invalid([Problem((), str(error))]) from None
         finally:
-            self._seconds_left -= time.monotonic() - started
-        self._size += len(str(made))
-        if self._size > _MAX_SIZE or depth_of(made) > MAX_DEPTH:
-            self._seconds_left = -1
+            self._elapsed_seconds += time.monotonic() - started_at
+        self._expanded_chars += len(str(step))
+        if self._expanded_chars > _MAX_EXPANDED_CHARS or depth_of(step) > MAX_DEPTH:
+            self._limit_exceeded = True
             raise Invalid([Problem((), f"the steps grow beyond 16 MiB or {MAX_DEPTH} levels.")])
-        return made
+        return step
+
+
+def _check_schemas(action: RawMapping) -> Iterator[Problem]:
+    from kubedag_runner.workflow.schemas import schema_error
+
+    for key in ("input_schema", "output_schema"):
+        schema = action.get(key)
+        message = schema_error(schema) if isinstance(schema, dict) else None
+        if message:
+            yield Problem((key,), message)

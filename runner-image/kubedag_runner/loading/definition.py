@@ -1,52 +1,54 @@
-"""A checked workflow with its further documents and its files."""
+"""Validates a DAG's spec, with its further documents and its files, into a definition."""
 
-import posixpath
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
-from pathlib import Path
 from typing import Any
 
-from kubedag_runner.loading.checks import check
-from kubedag_runner.loading.custom import NONE_SHARED, Shared
+from kubedag_runner.loading.checks import check_document
+from kubedag_runner.loading.custom import NO_SHARED_ACTIONS, Shared
+from kubedag_runner.loading.resource_fields import (
+    RESOURCE_FIELDS,
+    check_boolean_keys,
+    check_resource_fields,
+)
 from kubedag_runner.values.text import as_text
 from kubedag_runner.workflow.dag import Workflow
 from kubedag_runner.workflow.document import MAX_DEPTH, depth_of
 from kubedag_runner.workflow.origin import GitSource, Synced
 from kubedag_runner.workflow.problems import FieldPath, Invalid, Problem
 
-Locate = Callable[[Problem], Problem]
+ProblemLocator = Callable[[Problem], Problem]
 """Rewrites a problem in a spec, to say where its author wrote the field."""
 
-RESOURCE_FIELDS = ("dags", "files", "source", "suspend")
 _MAX_DOCUMENTS = 500
-
-
-def in_spec(problem: Problem) -> Problem:
-    return problem.under("spec")
 
 
 @dataclass(frozen=True, slots=True)
 class Source:
-    """A definition as plain data: the form in which it is frozen."""
+    """Holds a definition as plain data, which is the form that a run's plan stores."""
 
     name: str
     spec: dict[str, Any]
     """The first document, with the others under `dags`."""
     directory: str | None = None
-    """Where a workflow file lies. A resource has none: its `files` are laid out for each run."""
+    """The folder of a workflow file. A resource has none: its `files` are written for each run."""
     synced: str = ""
-    """The annotation of git sync."""
+    """The value of git sync's annotation."""
 
 
 @dataclass(frozen=True, eq=False)
 class Definition:
+    """Holds a validated DAG: its main workflow, and the further documents that steps can call."""
+
     source: Source
     main: Workflow
     documents: dict[str, Workflow]
-    locate: Locate
-    origins: dict[FieldPath, Callable[[FieldPath], FieldPath]] = field(default_factory=dict)
+    """The further documents, by name."""
+    locate: ProblemLocator
+    path_mappers: dict[FieldPath, Callable[[FieldPath], FieldPath]] = field(default_factory=dict)
+    """For each document's path in the spec, the map from a model's path to the written one."""
     namespace: str = ""
-    """What a manifest names. It tells `kubedag apply` where to send it, and no run reads it."""
+    """The namespace in a manifest. It tells `kubedag apply` where to send it. No run reads it."""
 
     @property
     def name(self) -> str:
@@ -54,106 +56,103 @@ class Definition:
 
     @property
     def files(self) -> dict[str, str]:
+        """The text of each inline file, by its path."""
         return dict(self.source.spec.get("files") or {})
 
     @property
     def origin(self) -> GitSource | Synced | None:
-        """Where its files come from, besides `files`."""
-        raw = self.source.spec.get("source")
-        return GitSource.parse(raw) if raw is not None else Synced.parse(self.source.synced)
+        """The repository that the DAG's other files come from, besides the inline ones."""
+        git_source = self.source.spec.get("source")
+        if git_source is not None:
+            return GitSource.parse(git_source)
+        return Synced.parse(self.source.synced)
 
     def workflows(self) -> Iterator[tuple[FieldPath, Workflow]]:
-        """Each document, with its path in the spec."""
-        return zip(self.origins, (self.main, *self.documents.values()), strict=True)
+        """Yield each document with its path in the spec, the main one first."""
+        return zip(self.path_mappers, (self.main, *self.documents.values()), strict=True)
 
-    def placed(self, document: FieldPath, problem: Problem) -> Problem:
-        path = self.origins[document](problem.path)
-        return self.locate(Problem((*document, *path), problem.message))
+    def placed(self, document_path: FieldPath, problem: Problem) -> Problem:
+        """Locate a problem in one document's model at the place where the author wrote it."""
+        written_path = self.path_mappers[document_path](problem.path)
+        return self.locate(Problem((*document_path, *written_path), problem.message))
 
 
-def define(source: Source, locate: Locate = in_spec, shared: Shared = NONE_SHARED) -> Definition:
-    spec, is_resource = source.spec, source.directory is None
-    if depth_of(spec) > MAX_DEPTH:
-        raise Invalid([locate(Problem((), f"nests deeper than the limit of {MAX_DEPTH} levels."))])
-    others = spec.get("dags") or []
-    problems = list(_resource_problems(spec)) if is_resource else []
-    if not isinstance(others, list) or len(others) > _MAX_DOCUMENTS:
+def _locate_in_spec(problem: Problem) -> Problem:
+    return problem.under("spec")
+
+
+def define(
+    source: Source, locate: ProblemLocator = _locate_in_spec, shared: Shared = NO_SHARED_ACTIONS
+) -> Definition:
+    """Validate a source and return its definition, or raise with all of its problems."""
+    spec = source.spec
+    is_resource = source.directory is None
+    _check_depth(spec, locate)
+    problems = list(check_resource_fields(spec)) if is_resource else []
+
+    further_documents = spec.get("dags") or []
+    if not isinstance(further_documents, list) or len(further_documents) > _MAX_DOCUMENTS:
         problems.append(Problem(("dags",), f"must be a sequence of at most {_MAX_DOCUMENTS} DAGs."))
-        others = []
-    names = [as_text(other.get("name")) if isinstance(other, dict) else "" for other in others]
-    problems += _name_problems(names)
+        further_documents = []
+    names = [_document_name(document) for document in further_documents]
+    problems += _check_document_names(names)
+
     main = {key: value for key, value in spec.items() if key not in RESOURCE_FIELDS}
-    paths: list[FieldPath] = [(), *(("dags", index) for index in range(len(others)))]
-    results = [check(raw, set(names), shared, sorted_keys=is_resource) for raw in (main, *others)]
-    for path, result in zip(paths, results, strict=True):
-        problems += [problem.under(*path) for problem in result.problems]
+    documents: dict[FieldPath, Any] = {(): main}
+    for index, document in enumerate(further_documents):
+        documents["dags", index] = document
+    workflows = []
+    path_mappers: dict[FieldPath, Callable[[FieldPath], FieldPath]] = {}
+    for path, document in documents.items():
+        checked = check_document(document, set(names), shared, sorted_keys=is_resource)
+        problems += [problem.under(*path) for problem in checked.problems]
+        path_mappers[path] = checked.translator.to_written_path
+        if checked.workflow:
+            workflows.append(checked.workflow)
     if problems:
-        raise Invalid(sorted(map(locate, problems), key=_line))
-    first, *rest = [result.workflow for result in results if result.workflow]
-    origins = {path: r.translation.origin for path, r in zip(paths, results, strict=True)}
-    return Definition(source, first, dict(zip(names, rest, strict=True)), locate, dict(origins))
+        raise _located_error(problems, locate)
+    by_name = dict(zip(names, workflows[1:], strict=True))
+    return Definition(source, workflows[0], by_name, locate, path_mappers)
+
+
+def define_base(raw: Any, locate: ProblemLocator, *, sorted_keys: bool) -> Workflow:
+    """Validate a base config. `sorted_keys` says that it has been through Kubernetes."""
+    _check_depth(raw, locate)
+    checked = check_document(raw, frozenset(), {}, sorted_keys=sorted_keys, is_base=True)
+    problems = list(check_boolean_keys(raw)) if sorted_keys else []
+    problems += checked.problems
+    if problems or not checked.workflow:
+        raise _located_error(problems, locate)
+    return checked.workflow
 
 
 def actions_of(base: Workflow | None) -> Shared:
+    """Return the custom actions that a base config shares with its DAGs."""
     return base.actions if base else {}
 
 
-def define_base(raw: Any, locate: Locate, *, sorted_keys: bool) -> Workflow:
-    if depth_of(raw) > MAX_DEPTH:
+def _check_depth(data: Any, locate: ProblemLocator) -> None:
+    if depth_of(data) > MAX_DEPTH:
         raise Invalid([locate(Problem((), f"nests deeper than the limit of {MAX_DEPTH} levels."))])
-    result = check(raw, frozenset(), {}, sorted_keys=sorted_keys, is_base=True)
-    problems = [*(_boolean_keys(raw, ()) if sorted_keys else ()), *result.problems]
-    if problems or not result.workflow:
-        raise Invalid(sorted(map(locate, problems), key=_line))
-    return result.workflow
 
 
-def _line(problem: Problem) -> int:
+def _located_error(problems: list[Problem], locate: ProblemLocator) -> Invalid:
+    return Invalid(sorted(map(locate, problems), key=_line_number))
+
+
+def _line_number(problem: Problem) -> int:
     line = problem.place.rpartition(":")[2]
     return int(line) if line.isdigit() else 0
 
 
-def _name_problems(names: list[str]) -> Iterator[Problem]:
+def _document_name(document: Any) -> str:
+    return as_text(document.get("name")) if isinstance(document, dict) else ""
+
+
+def _check_document_names(names: list[str]) -> Iterator[Problem]:
     for index, name in enumerate(names):
         if not name:
             message = f"document {index + 2} needs a name, by which steps call it."
             yield Problem(("dags", index, "name"), message)
         elif name in names[:index]:
             yield Problem(("dags", index, "name"), f'"{name}" is not unique among the documents.')
-
-
-def _resource_problems(spec: dict[str, Any]) -> Iterator[Problem]:
-    yield from _boolean_keys({key: value for key, value in spec.items() if key != "files"}, ())
-    if not isinstance(spec.get("suspend") or False, bool):
-        yield Problem(("suspend",), "must be true or false.")
-    try:
-        if spec.get("source") is not None:
-            GitSource.parse(spec["source"])
-    except ValueError as error:
-        yield Problem(("source", *filter(None, error.args[:1])), f"{error.args[1]}.")
-    files = spec.get("files") or {}
-    if not isinstance(files, dict):
-        yield Problem(("files",), "must be a mapping from paths to their text.")
-        return
-    for name, content in files.items():
-        parents = [str(parent) for parent in Path(name).parents]
-        is_plain = name == posixpath.normpath(name) and name != "." and "\0" not in name
-        if not is_plain or name.split("/")[0] in ("", "..") or len(name.encode()) > 255:
-            message = 'must be a relative path of at most 255 bytes, without "." or "..".'
-            yield Problem(("files", name), message)
-        elif clash := next((parent for parent in parents if parent in files), None):
-            yield Problem(("files", name), f'needs "{clash}" to be a folder, but that is a file.')
-        elif not isinstance(content, str):
-            yield Problem(("files", name), 'must be text. Begin it with "|".')
-
-
-def _boolean_keys(value: Any, path: FieldPath) -> Iterator[Problem]:
-    if isinstance(value, dict | list):
-        for key, item in value.items() if isinstance(value, dict) else enumerate(value):
-            if key in ("true", "false"):
-                yield Problem(
-                    (*path, key),
-                    "kubectl and Helm read an unquoted y, n, yes, no, on or off as a boolean, "
-                    "also as a key. Put the key in quotes.",
-                )
-            yield from _boolean_keys(item, (*path, key))

@@ -1,4 +1,4 @@
-"""What can be told before a run starts: the DAGs that it calls, and its directories."""
+"""Finds what a run will need before it starts: DAGs, directories, containers and packages."""
 
 from collections.abc import Iterator, Mapping
 from pathlib import Path
@@ -17,78 +17,107 @@ from kubedag_runner.workflow.packages import Reference
 from kubedag_runner.workflow.spellings import BARE_WORD
 from kubedag_runner.workflow.step import Step
 
+_MAX_STATIC_ENV_CHARS = 1024 * 1024
 
-def known_values(workflow: Workflow, given: Mapping[str, str] | None = None) -> Scope:
-    """The values that need no command, file or secret."""
-    params = {p.name: p.default for p in workflow.params.declared if p.default is not None}
-    params |= given or {}
+
+def known_values(workflow: Workflow, arguments: Mapping[str, str] | None = None) -> Scope:
+    """Return a scope with the values that need no command, file or secret."""
+    declared = workflow.params.declared
+    params = {param.name: param.default for param in declared if param.default is not None}
+    params |= arguments or {}
     env = dict(params)
+    # The scope shares `env`, so each variable can read those before it.
     scope = Scope(env=env, consts=workflow.const_values(), params=params)
-    budget = 1024 * 1024
+    total_chars = 0
     for variable in workflow.env:
-        if variable.eval is None and budget > 0:
+        if variable.eval is None and total_chars < _MAX_STATIC_ENV_CHARS:
             env[variable.name] = expand(variable.value, scope)
-            budget -= len(env[variable.name])
+            total_chars += len(env[variable.name])
     return scope
 
 
-def called_names(definition: Definition, given: Mapping[str, str] | None = None) -> list[str]:
-    """The names outside the definition that its steps may call."""
+def called_names(definition: Definition, arguments: Mapping[str, str] | None = None) -> list[str]:
+    """Return the names of the DAGs outside this definition that its steps may call.
+
+    A one-word `run` counts, since that is the legacy way to call a DAG. A name that only a run can
+    resolve is left out.
+    """
     names = []
     for _, workflow in definition.workflows():
-        scope = known_values(workflow, given)
+        scope = known_values(workflow, arguments)
         for step in workflow.all_steps():
             if step.kind in ("dag.run", "dag.enqueue"):
                 names.append(expand(as_text(step.inputs.get("dag")), scope))
-            if not (workflow.container_of(step) or workflow.is_remote(step)):
-                names += [text for text in step.run if BARE_WORD.fullmatch(text)]
-    return [n for n in dict.fromkeys(names) if n not in definition.documents and "$" not in n]
+            runs_locally = not workflow.container_of(step) and not workflow.is_remote(step)
+            if runs_locally:
+                names += [command for command in step.run if BARE_WORD.fullmatch(command)]
+    resolved = [name for name in dict.fromkeys(names) if "$" not in name]
+    return [name for name in resolved if name not in definition.documents]
 
 
-def named_directories(workflow: Workflow, scope: Scope, start: Path, home: str) -> Iterator[Path]:
-    """Each directory that a workflow sets, up to the first part that only a run can fill in."""
-    process = {"HOME": home}
-
-    def known_part(text: str, anchor: Path, values: Scope) -> Path | None:
-        written = expand(text.strip(), values, process)
-        fixed = written.partition("$")[0].rpartition("/")[0] if "$" in written else written
-        return directories.join(anchor, fixed, process) if fixed else None
-
-    own = known_part(workflow.working_dir, start, scope)
-    others = [known_part(text, start, scope) for text in (workflow.log_dir, workflow.artifacts.dir)]
+def named_directories(workflow: Workflow, scope: Scope, base: Path, home: str) -> Iterator[Path]:
+    """Yield each directory that a workflow sets, up to the first part that only a run resolves."""
+    dag_directory = _resolve_static_prefix(workflow.working_dir, base, scope, home)
+    paths = [
+        dag_directory,
+        _resolve_static_prefix(workflow.log_dir, base, scope, home),
+        _resolve_static_prefix(workflow.artifacts.dir, base, scope, home),
+    ]
     for step in workflow.all_steps():
         if step.working_dir and not workflow.is_remote(step):
-            values = scope.with_env({v.name: expand(v.value, scope) for v in step.env})
-            others.append(known_part(step.working_dir, own or start, values))
-    yield from filter(None, (own, *others))
+            step_env = {variable.name: expand(variable.value, scope) for variable in step.env}
+            step_scope = scope.with_env(step_env)
+            step_base = dag_directory or base
+            paths.append(_resolve_static_prefix(step.working_dir, step_base, step_scope, home))
+    yield from filter(None, paths)
+
+
+def _resolve_static_prefix(text: str, base: Path, scope: Scope, home: str) -> Path | None:
+    """Resolve a path up to its first segment with a reference that has no value yet."""
+    process_env = {"HOME": home}
+    path = expand(text.strip(), scope, process_env)
+    if "$" in path:
+        before_reference = path.partition("$")[0]
+        path = before_reference.rpartition("/")[0]
+    return directories.join(base, path, process_env) if path else None
 
 
 class ContainerUse(NamedTuple):
+    """Describes one container that a workflow asks for."""
+
     step: Step | None
-    """None for the DAG's own."""
+    """The step that asks for it, or None for the DAG's own container."""
     spec: Container
     options: Mapping[str, Mapping[str, Any]]
     has_command: bool
 
 
 def containers_in(workflow: Workflow) -> Iterator[ContainerUse]:
+    """Yield the DAG's container, and that of each step that has one."""
     if workflow.container:
-        yield ContainerUse(None, workflow.container, {}, True)
+        yield ContainerUse(None, workflow.container, options={}, has_command=True)
     for step in workflow.all_steps():
         if step.container:
-            yield ContainerUse(step, step.container, {}, bool(step.run or step.action))
+            has_command = bool(step.run or step.action)
+            yield ContainerUse(step, step.container, options={}, has_command=has_command)
         elif step.kind in ("docker.run", "container.run"):
-            from kubedag_runner.steps.container import Run
+            yield _container_of_action(step)
 
-            try:
-                action = Run.model_validate(step.inputs)
-                yield ContainerUse(step, *action.as_container(), bool(action.command))
-            except ValidationError:
-                # A reference stands where its value is not known yet.
-                yield ContainerUse(step, Container(image="$"), {}, False)
+
+def _container_of_action(step: Step) -> ContainerUse:
+    from kubedag_runner.steps.container import Run
+
+    try:
+        action = Run.model_validate(step.inputs)
+        spec, options = action.as_container()
+    except ValidationError:
+        # An input is a reference whose value is not known yet, so the container is a placeholder.
+        return ContainerUse(step, Container(image="$"), options={}, has_command=False)
+    return ContainerUse(step, spec, options, has_command=bool(action.command))
 
 
 def packages_in(workflow: Workflow) -> Iterator[tuple[Step, Reference]]:
+    """Yield each step that runs an action package, with the reference to that package."""
     for step in workflow.all_steps():
         if step.kind == "package":
             yield step, Reference.parse(step.action or "")

@@ -1,4 +1,4 @@
-"""All that a run is made of, frozen when it is admitted. It is a stored format."""
+"""Defines a run's plan: all of its inputs, frozen when it is admitted. It is a stored format."""
 
 import json
 from dataclasses import asdict, dataclass, field
@@ -16,31 +16,36 @@ FORMAT_VERSION = 1
 
 @dataclass
 class Plan:
+    """Holds the definitions and settings of one run, and validates them when first used.
+
+    The fields' names are the keys of the stored JSON.
+    """
+
     namespace: str
     sources: list[Source]
     """The DAG that runs, then the others that it is known to call."""
     document: str = ""
-    """One of the first source's `dags`, where the run starts there."""
+    """The name of the document to run, if it is one of the first source's `dags`."""
     params: dict[str, str] = field(default_factory=dict)
     params_json: str | None = None
     base: dict[str, Any] | None = None
     default_working_dir: str = ""
-    """The namespace's default."""
+    """The namespace's default working directory."""
     inherited_dir: str = ""
-    """From `--default-working-dir`, or from the step that called this run."""
+    """The directory from `--default-working-dir`, or from the step that called this run."""
     trigger: str = "manual"
     started_by: str = ""
     scheduled_at: str = ""
     parent: str = ""
-    """The run that called this one, which then is a sub-DAG in a pod of its own."""
+    """The run that called this one, if this is a sub-DAG in a pod of its own."""
     worker_selector: dict[str, str] = field(default_factory=dict)
-    """From the calling step."""
+    """The node labels that the calling step asks for."""
     item: str | None = None
     is_package: bool = False
-    """The sub-DAG is an action. Its workflow comes in a bundle, and the first source stands in."""
+    """Whether it runs an action package from a bundle. The first source is then a placeholder."""
     package_rules: dict[str, Any] = field(default_factory=dict)
     commits: dict[str, str] = field(default_factory=dict)
-    """Those that the calling run has taken for its actions."""
+    """The commits to which the calling run has pinned its action packages."""
 
     def __post_init__(self) -> None:
         if not self.namespace:
@@ -48,25 +53,28 @@ class Plan:
         self._definitions: dict[str, Definition] = {}
 
     def to_json(self) -> bytes:
+        """Serialize the plan, with its format's version."""
         return json.dumps({"version": FORMAT_VERSION, **asdict(self)}).encode()
 
     @classmethod
     def from_json(cls, text: bytes) -> Self:
+        """Read a stored plan, or raise KubedagError if it is damaged or too new."""
         try:
             data = json.loads(text)
             if data.pop("version") > FORMAT_VERSION:
                 raise KubedagError("The run was planned by a newer kubedag. Upgrade the runner.")
-            sources = [Source(**_known(Source, source)) for source in data["sources"]]
-            return cls(**_known(cls, data | {"sources": sources}))
+            sources = [Source(**_drop_unknown_fields(Source, source)) for source in data["sources"]]
+            return cls(**_drop_unknown_fields(cls, data | {"sources": sources}))
         except (ValueError, TypeError, LookupError, AttributeError, RecursionError) as error:
             raise KubedagError(f"The run's frozen definition is damaged: {error}.") from None
 
     def remember(self, *definitions: Definition) -> Self:
-        """Saves checking again what the caller has checked."""
+        """Cache definitions that the caller has validated, so that it is not done twice."""
         self._definitions |= {definition.name: definition for definition in definitions}
         return self
 
     def definition(self, name: str) -> Definition | None:
+        """Return the definition of this name, or None if the plan has no such source."""
         source = next((source for source in self.sources if source.name == name), None)
         if source and name not in self._definitions:
             self._definitions[name] = define(source, shared=self.shared_actions)
@@ -74,39 +82,50 @@ class Plan:
 
     @property
     def root(self) -> Definition:
+        """The definition of the DAG that runs."""
         definition = self.definition(self.sources[0].name)
         assert definition is not None
         return definition
 
     @property
     def root_document(self) -> Workflow:
+        """The document that runs, as it was written."""
         return self.root.documents[self.document] if self.document else self.root.main
 
     @cached_property
     def workflow(self) -> Workflow:
-        """What runs: the root document, with what it inherits."""
+        """The document that runs, merged with the base config and its step defaults."""
         return inherit(self.root_document, self.base_workflow, is_root=not self.parent)
 
     def definitions(self) -> list[Definition]:
-        return list(filter(None, (self.definition(source.name) for source in self.sources)))
+        """Return the definition of every source."""
+        definitions = [self.definition(source.name) for source in self.sources]
+        return [definition for definition in definitions if definition]
 
     def workflows(self) -> list[Workflow]:
-        """Every document, with all that it could inherit."""
-        own = (each for definition in self.definitions() for _, each in definition.workflows())
-        return [inherit(each, self.base_workflow, is_root=True) for each in own]
+        """Return every document of every source, merged with all that it could inherit."""
+        workflows = []
+        for definition in self.definitions():
+            for _, workflow in definition.workflows():
+                workflows.append(inherit(workflow, self.base_workflow, is_root=True))
+        return workflows
 
     @property
     def shared_actions(self) -> Shared:
+        """The custom actions of the base config."""
         return actions_of(self.base_workflow)
 
     @cached_property
     def base_workflow(self) -> Workflow | None:
+        """The validated base config, if the run has one."""
         if not self.base:
             return None
         is_resource = self.sources[0].directory is None
-        return define_base(self.base, lambda p: p.under("baseConfig"), sorted_keys=is_resource)
+        return define_base(
+            self.base, lambda problem: problem.under("baseConfig"), sorted_keys=is_resource
+        )
 
 
-def _known(kind: Any, data: dict[str, Any]) -> dict[str, Any]:
-    """A newer control plane may say more."""
-    return {key: value for key, value in data.items() if key in kind.__dataclass_fields__}
+def _drop_unknown_fields(dataclass_type: Any, data: dict[str, Any]) -> dict[str, Any]:
+    """Keep only the dataclass's own fields, since a newer control plane may write more."""
+    return {key: value for key, value in data.items() if key in dataclass_type.__dataclass_fields__}

@@ -1,47 +1,63 @@
-"""What `validate` says about a valid workflow that may not do what its author meant."""
+"""Finds what `validate` warns about: a valid workflow that may not do what its author meant."""
 
 from collections.abc import Iterator
-from contextlib import suppress
 
 from kubedag_runner.errors import KubedagError
 from kubedag_runner.loading.definition import Definition
-from kubedag_runner.system.shells import Shell, for_text, words_of
+from kubedag_runner.system.shells import Shell, choose_interpreter, words_of
 from kubedag_runner.values.references import paths_in
-from kubedag_runner.workflow import notices
 from kubedag_runner.workflow.dag import Workflow
 from kubedag_runner.workflow.inheritance import inherit
+from kubedag_runner.workflow.lint import lint_references
 from kubedag_runner.workflow.problems import FieldPath, Problem
 from kubedag_runner.workflow.step import Step
 
+_TRUSTED_PREFIXES = ("consts.", "context.")
+
 
 def warnings(definition: Definition, base: Workflow | None, everything: bool) -> Iterator[Problem]:
-    """With `everything`, also the references whose value only a run can supply."""
-    for document, workflow in definition.workflows():
-        effective = inherit(workflow, base, is_root=not document)
-        found = [n.problem for n in notices.find(workflow, effective) if n.certain or everything]
-        found += _unguarded(workflow.steps, ("steps",), effective)
+    """Yield the warnings for each document of a definition.
+
+    With `everything`, also yield the references whose value only a run can supply.
+    """
+    for document_path, workflow in definition.workflows():
+        effective = inherit(workflow, base, is_root=not document_path)
+        findings = lint_references(workflow, effective)
+        problems = [finding.problem for finding in findings if finding.is_certain or everything]
+        for index, step in enumerate(workflow.steps):
+            problems += _check_code_injection(step, ("steps", index), effective)
         for event, handler in workflow.handler_on:
-            found += _unguarded_in(handler, ("handler_on", event), effective) if handler else ()
-        yield from (definition.placed(document, problem) for problem in found)
+            if handler:
+                problems += _check_code_injection(handler, ("handler_on", event), effective)
+        for problem in problems:
+            yield definition.placed(document_path, problem)
 
 
-def _unguarded(steps: list[Step], path: FieldPath, workflow: Workflow) -> Iterator[Problem]:
-    for index, step in enumerate(steps):
-        yield from _unguarded_in(step, (*path, index), workflow)
+def _check_code_injection(step: Step, path: FieldPath, workflow: Workflow) -> Iterator[Problem]:
+    """Warn where a value becomes part of a script's code.
 
-
-def _unguarded_in(step: Step, path: FieldPath, workflow: Workflow) -> Iterator[Problem]:
-    """Values can be kept out of shell code, but not out of another language's."""
+    Values can be kept out of a POSIX shell's code, but not out of another language's.
+    """
     if step.foreach:
-        yield from _unguarded(step.foreach.steps, (*path, "foreach", "steps"), workflow)
-    for text in step.run:
-        data = [each for each in paths_in(text) if not each.startswith(("consts.", "context."))]
-        own = step.inputs.get("shell")
-        with suppress(KubedagError):
-            shell = for_text(Shell(words_of(own or workflow.shell or "sh"), bool(own)), text)
-            if data and not shell.is_posix and "$" not in shell.name:
-                yield Problem(
-                    (*path, "run"),
-                    f"${{{data[0]}}} is inserted as text into code for {shell.name}, so its value "
-                    "can run. Pass it through `env` and read the variable.",
-                )
+        for index, inner in enumerate(step.foreach.steps):
+            yield from _check_code_injection(inner, (*path, "foreach", "steps", index), workflow)
+    for script in step.run:
+        untrusted = [name for name in paths_in(script) if not name.startswith(_TRUSTED_PREFIXES)]
+        interpreter = _find_interpreter(script, step, workflow)
+        if untrusted and interpreter and not interpreter.is_posix:
+            yield Problem(
+                (*path, "run"),
+                f"${{{untrusted[0]}}} is inserted as text into code for {interpreter.name}, so its "
+                "value can run. Pass it through `env` and read the variable.",
+            )
+
+
+def _find_interpreter(script: str, step: Step, workflow: Workflow) -> Shell | None:
+    """Return the program that runs a script, or None if that is not known before a run."""
+    step_shell = step.inputs.get("shell")
+    try:
+        argv = words_of(step_shell or workflow.shell or "sh")
+        interpreter = choose_interpreter(Shell(argv, chosen_by_step=bool(step_shell)), script)
+    except KubedagError:
+        return None
+    return None if "$" in interpreter.name else interpreter

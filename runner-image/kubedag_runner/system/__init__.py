@@ -1,1 +1,1 @@
-"""The machine under a run: processes, files and shells."""
+"""Wraps the machine under a run: processes, shells, files, archives, Git, SSH and mail."""

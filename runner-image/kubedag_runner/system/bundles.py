@@ -1,6 +1,8 @@
 """Packs files into an archive and unpacks one, within limits. This is the only extractor.
 
-An archive is read twice. The first pass checks every entry, so a bad one writes nothing.
+An archive is read twice. The first pass checks every entry, so a bad archive writes nothing.
+
+The errors have no subject and no full stop, so that a caller can put them in its own sentence.
 """
 
 import gzip
@@ -20,72 +22,86 @@ from kubedag_runner.errors import KubedagError
 from kubedag_runner.system.files import inside
 from kubedag_runner.values.text import as_size
 
-_HEADER_BYTES = 8192
-_MOST_LINKS_IN_A_ROW = 40
+_HEADER_BYTES_PER_FILE = 8192
+_MAX_SYMLINK_HOPS = 40
 
 
 @dataclass(frozen=True, slots=True)
 class Limits:
+    """Limits an archive's bytes, before and after compression, and its number of files."""
+
     packed: int
     unpacked: int
     files: int
 
 
-class _Tally:
+class _LimitChecker:
+    """Counts an archive's entries, and raises KubedagError as soon as they pass a limit."""
+
     def __init__(self, limits: Limits) -> None:
-        self._limits, self._bytes, self._files, self._folders = limits, 0, 0, 0
+        self._limits = limits
+        self._total_bytes = 0
+        self._file_count = 0
+        self._folder_count = 0
 
     def add(self, entry: tarfile.TarInfo) -> None:
-        self._bytes += entry.size
-        self._folders += entry.isdir()
-        self._files += not entry.isdir()
-        if self._bytes > self._limits.unpacked:
+        self._total_bytes += entry.size
+        if entry.isdir():
+            self._folder_count += 1
+        else:
+            self._file_count += 1
+        if self._total_bytes > self._limits.unpacked:
             raise KubedagError(f"it is larger than the limit of {as_size(self._limits.unpacked)}")
-        if max(self._files, self._folders) > self._limits.files:
+        if max(self._file_count, self._folder_count) > self._limits.files:
             raise KubedagError(f"it has more than the limit of {self._limits.files:,} files")
 
-    def packed(self, size: int) -> None:
+    def check_packed_size(self, size: int) -> None:
         if size > self._limits.packed:
             limit = as_size(self._limits.packed)
             raise KubedagError(f"compressed, it is larger than the limit of {limit}")
 
 
 def digest_of(archive: Path) -> str:
+    """Return the SHA-256 of a file, in hexadecimal."""
     with archive.open("rb") as file:
         return hashlib.file_digest(file, "sha256").hexdigest()
 
 
 def pack(root: Path, paths: Iterable[Path], archive: Path, limits: Limits) -> None:
-    """The same files give the same bytes. An error's message has no subject and no full stop."""
-    tally = _Tally(limits)
+    """Write the paths below `root` to a gzipped tar. The same files give the same bytes."""
+    checker = _LimitChecker(limits)
     with (
         archive.open("wb") as file,
-        gzip.GzipFile("", "wb", 1, file, mtime=0) as zipped,
+        gzip.GzipFile(filename="", mode="wb", compresslevel=1, fileobj=file, mtime=0) as zipped,
         tarfile.open(fileobj=zipped, mode="w") as tar,
     ):
         for path in paths:
-            if not (entry := _entry(path, str(path.relative_to(root)))):
+            entry = _make_entry(path, str(path.relative_to(root)))
+            if not entry:
                 continue
-            tally.add(entry)
+            checker.add(entry)
             if entry.isfile():
                 with path.open("rb") as content:
                     tar.addfile(entry, content)
             else:
                 tar.addfile(entry)
-            tally.packed(file.tell())
-    tally.packed(archive.stat().st_size)
+            checker.check_packed_size(file.tell())
+    checker.check_packed_size(archive.stat().st_size)
 
 
-def _entry(path: Path, name: str) -> tarfile.TarInfo | None:
-    """None for a socket, a pipe or a device."""
-    facts, entry = path.lstat(), tarfile.TarInfo(name)
-    entry.mode, entry.mtime = facts.st_mode & 0o777, int(facts.st_mtime)
-    if stat.S_ISLNK(facts.st_mode):
-        entry.type, entry.linkname = tarfile.SYMTYPE, os.readlink(path)
-    elif stat.S_ISDIR(facts.st_mode):
+def _make_entry(path: Path, name: str) -> tarfile.TarInfo | None:
+    """Return the tar header for a path, or None for a socket, a pipe or a device."""
+    status = path.lstat()
+    entry = tarfile.TarInfo(name)
+    entry.mode = status.st_mode & 0o777
+    entry.mtime = int(status.st_mtime)
+    if stat.S_ISLNK(status.st_mode):
+        entry.type = tarfile.SYMTYPE
+        entry.linkname = os.readlink(path)
+    elif stat.S_ISDIR(status.st_mode):
         entry.type = tarfile.DIRTYPE
-    elif stat.S_ISREG(facts.st_mode):
-        entry.size = facts.st_size
+    elif stat.S_ISREG(status.st_mode):
+        entry.size = status.st_size
     else:
         return None
     return entry
@@ -99,82 +115,103 @@ def unpack(
     links_may_leave: bool = False,
     wants: Callable[[Path], bool] = lambda _: True,
 ) -> None:
-    """A link that may leave is made, and nothing is ever written through it."""
+    """Check a whole archive, then extract the paths that `wants` accepts into `root`.
+
+    With `links_may_leave`, a symlink may point outside `root`. Nothing is ever written through it.
+    """
     try:
-        _check(archive, limits, links_may_leave)
-        for entry, tar in _entries(archive, limits):
+        _check_archive(archive, limits, links_may_leave)
+        for entry, tar in _read_entries(archive, limits):
             if wants(root / entry.name):
-                _write(root, entry, tar)
+                _extract_entry(root, entry, tar)
     except (tarfile.TarError, gzip.BadGzipFile, EOFError, zlib.error) as error:
         raise KubedagError(f"it is damaged: {error}") from None
 
 
-def _check(archive: Path, limits: Limits, links_may_leave: bool) -> None:
-    tally, kinds, links = _Tally(limits), {}, {}
-    tally.packed(archive.stat().st_size)
-    for entry, _ in _entries(archive, limits):
-        tally.add(entry)
+def _check_archive(archive: Path, limits: Limits, links_may_leave: bool) -> None:
+    checker = _LimitChecker(limits)
+    checker.check_packed_size(archive.stat().st_size)
+    entry_types = {}
+    links = {}
+    for entry, _ in _read_entries(archive, limits):
+        checker.add(entry)
         name = entry.name
         if name != posixpath.normpath(name) or name.split("/")[0] in ("", ".", ".."):
             raise KubedagError(f'the path "{name}" leads outside')
-        if name in kinds or not (entry.isfile() or entry.isdir() or entry.issym()):
+        has_supported_type = entry.isfile() or entry.isdir() or entry.issym()
+        if name in entry_types or not has_supported_type:
             raise KubedagError(f'"{name}" comes twice, or is not a file, a folder or a link')
-        kinds[name] = entry.type
+        entry_types[name] = entry.type
         if entry.issym():
             links[name] = entry.linkname
-    for name in kinds:
-        parents = (kinds.get(str(parent)) for parent in PurePosixPath(name).parents)
-        if any(kind not in (None, tarfile.DIRTYPE) for kind in parents):
-            raise KubedagError(f'the path "{name}" goes through a link or a file')
-    for name in () if links_may_leave else links:
+    for name in entry_types:
+        for parent in PurePosixPath(name).parents:
+            if entry_types.get(str(parent)) not in (None, tarfile.DIRTYPE):
+                raise KubedagError(f'the path "{name}" goes through a link or a file')
+    if links_may_leave:
+        return
+    for name in links:
         if leaves(name, links):
             raise KubedagError(f'the link "{name}" leads outside')
 
 
 def leaves(name: str, links: Mapping[str, str]) -> bool:
-    """Follows a path as the kernel would, through the archive's own links."""
-    place: list[str] = []
-    pending, followed = name.split("/")[::-1], 0
+    """Return whether a path escapes its root, or loops, when it is resolved as the kernel would.
+
+    `links` has the target of each symlink below that root.
+    """
+    resolved: list[str] = []
+    pending = name.split("/")[::-1]
+    hops = 0
     while pending:
         part = pending.pop()
+        if part in ("", "."):
+            continue
         if part == "..":
-            if not place:
+            if not resolved:
                 return True
-            place.pop()
-        elif part not in ("", "."):
-            if (target := links.get("/".join([*place, part]))) is None:
-                place.append(part)
-            elif target.startswith("/") or (followed := followed + 1) > _MOST_LINKS_IN_A_ROW:
-                return True
-            else:
-                pending += target.split("/")[::-1]
+            resolved.pop()
+            continue
+        target = links.get("/".join([*resolved, part]))
+        if target is None:
+            resolved.append(part)
+            continue
+        hops += 1
+        if target.startswith("/") or hops > _MAX_SYMLINK_HOPS:
+            return True
+        pending += target.split("/")[::-1]
     return False
 
 
-class _Bounded:
-    """Headers are read whole, so they need a limit as the files do."""
+class _LimitedReader:
+    """Limits the bytes that are decompressed, because tarfile reads a header of any size whole."""
 
-    def __init__(self, stream: gzip.GzipFile, limit: int) -> None:
-        self._stream, self._left = stream, limit
+    def __init__(self, stream: gzip.GzipFile, max_bytes: int) -> None:
+        self._stream = stream
+        self._remaining_bytes = max_bytes
 
     def read(self, size: int) -> bytes:
-        self._left -= size
-        if self._left < 0:
+        self._remaining_bytes -= size
+        if self._remaining_bytes < 0:
             raise KubedagError("its headers are too large")
         return self._stream.read(size)
 
 
-def _entries(archive: Path, limits: Limits) -> Iterator[tuple[tarfile.TarInfo, tarfile.TarFile]]:
+def _read_entries(
+    archive: Path, limits: Limits
+) -> Iterator[tuple[tarfile.TarInfo, tarfile.TarFile]]:
+    max_header_bytes = (limits.files + 8) * _HEADER_BYTES_PER_FILE
     with gzip.open(archive) as zipped:
-        stream: Any = _Bounded(zipped, limits.unpacked + (limits.files + 8) * _HEADER_BYTES)
+        stream: Any = _LimitedReader(zipped, limits.unpacked + max_header_bytes)
         with tarfile.open(fileobj=stream, mode="r|") as tar:
             for entry in tar:
                 yield entry, tar
 
 
-def _write(root: Path, entry: tarfile.TarInfo, tar: tarfile.TarFile) -> None:
+def _extract_entry(root: Path, entry: tarfile.TarInfo, tar: tarfile.TarFile) -> None:
     folder, name = posixpath.split(entry.name)
-    path = (inside(root, folder) if folder else root) / name
+    parent = inside(root, folder) if folder else root
+    path = parent / name
     path.parent.mkdir(parents=True, exist_ok=True)
     if entry.isdir():
         path.mkdir(entry.mode & 0o777 | 0o700, exist_ok=True)

@@ -1,4 +1,4 @@
-"""Runs the text of a `run` field, with its values kept as data."""
+"""Runs the text of a `run` field, and keeps the values of its references out of its code."""
 
 import re
 import shlex
@@ -8,82 +8,133 @@ from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import replace
 from pathlib import Path
+from typing import NamedTuple
 
 from kubedag_runner.errors import KubedagError
 from kubedag_runner.system.processes import ProcessOptions, oversized, run_process
-from kubedag_runner.system.shells import Shell, for_text, split_command
-from kubedag_runner.values.binding import Bound, bind
-from kubedag_runner.values.references import expand, pieces
+from kubedag_runner.system.shells import Shell, choose_interpreter, split_command
+from kubedag_runner.values.binding import bind
+from kubedag_runner.values.references import expand, split_script
 from kubedag_runner.values.scope import Scope
 
-_LONGEST_ARGUMENT = 30_000
-_FROM_A_FILE = (
+_MAX_INLINE_COMMAND_CHARS = 30_000
+# Writes its first argument to a temporary file, and runs the other arguments with that file.
+_RUN_FROM_TEMPORARY_FILE = (
     """f=$(mktemp) && trap 'rm -f "$f"' EXIT && printf %s "$1" > "$f" && shift && "$@" "$f\""""
 )
 
 
-async def run_text(text: str, shell: Shell, scope: Scope, launch: ProcessOptions) -> int:
-    """One line is a command. Several lines are a script, which runs from a temporary file."""
-    is_script = "\n" in text
-    shell, bound, positional = _prepared(text, shell, scope)
-    if bound.variables:
-        launch = replace(launch, env={**launch.env, **bound.variables})
-    with ExitStack() as files:
-        code = bound.script
-        if shell.is_posix and (large := oversized(launch.env)):
-            # The kernel will not pass these on, but a shell can hold them itself.
-            assignments = "".join(f"{name}={shlex.quote(launch.env[name])}\n" for name in large)
-            values = files.enter_context(_temporary(assignments, None, ""))
-            code = f". {shlex.quote(values)}; {code}"
-        if is_script or (shell.is_posix and len(code) > _LONGEST_ARGUMENT):
-            script = _temporary(shell.prelude() + code, launch.directory, shell.script_suffix)
-            argv = [*shell.for_script(files.enter_context(script)), *positional]
+class _PreparedCommand(NamedTuple):
+    """Holds a `run` text with its references resolved, ready for its interpreter."""
+
+    shell: Shell
+    code: str
+    variables: dict[str, str]
+    """The environment variables that carry the values of its references."""
+    arguments: list[str]
+    """The run's positional parameters, for `$1`, `$2` and so on."""
+
+    def inline_argv(self) -> list[str]:
+        """Return the command line that has the code as an argument, as in `sh -c CODE`."""
+        argv = self.shell.for_command(self.code)
+        if self.arguments:
+            # The first word after the code is `$0`.
+            argv += [self.shell.name, *self.arguments]
+        return argv
+
+
+async def run_text(text: str, shell: Shell, scope: Scope, options: ProcessOptions) -> int:
+    """Run a `run` text and return its exit code.
+
+    One line is a command. Several lines are a script, which runs from a temporary file.
+    """
+    command = _prepare(text, shell, scope)
+    interpreter = command.shell
+    if command.variables:
+        options = replace(options, env={**options.env, **command.variables})
+    with ExitStack() as cleanup:
+        large_names = oversized(options.env) if interpreter.is_posix else []
+        if large_names:
+            # The kernel will not pass these on, but a shell can read them from a file.
+            lines = [f"{name}={shlex.quote(options.env[name])}\n" for name in large_names]
+            variables_file = cleanup.enter_context(_temporary_file("".join(lines)))
+            command = command._replace(code=f". {shlex.quote(variables_file)}; {command.code}")
+        is_script = "\n" in text
+        is_too_long = interpreter.is_posix and len(command.code) > _MAX_INLINE_COMMAND_CHARS
+        if is_script or is_too_long:
+            script = interpreter.prelude + command.code
+            script_file = cleanup.enter_context(
+                _temporary_file(script, options.directory, interpreter.script_suffix)
+            )
+            argv = [*interpreter.for_script(script_file), *command.arguments]
         else:
-            argv = shell.for_command(code) + ([shell.name, *positional] if positional else [])
-        return await run_process(argv, launch)
+            argv = command.inline_argv()
+        return await run_process(argv, options)
 
 
 def portable(text: str, shell: Shell, scope: Scope) -> tuple[list[str], dict[str, str]]:
-    """The same for a place that shares no files with this one: a command line and variables."""
-    shell, bound, positional = _prepared(text, shell, scope)
-    if "\n" in text and not shell.is_posix:
-        return ["sh", "-c", _FROM_A_FILE, "sh", bound.script, *shell.argv], {}
-    return shell.for_command(bound.script) + (
-        [shell.name, *positional] if positional else []
-    ), bound.variables
+    """Return the command line and the variables that run a `run` text somewhere else.
+
+    They need no local file, since a container or an SSH host shares none with the runner.
+    """
+    command = _prepare(text, shell, scope)
+    if "\n" in text and not command.shell.is_posix:
+        return ["sh", "-c", _RUN_FROM_TEMPORARY_FILE, "sh", command.code, *command.shell.argv], {}
+    return command.inline_argv(), command.variables
 
 
 def plain_words(text: str, scope: Scope) -> list[str]:
-    """A command line for which no shell is needed. A value stays within its word."""
-    guarded = re.sub(r"\$\{[^{}]*\}", lambda found: found[0].encode().hex().join("\1\1"), text)
-    words = [
-        re.sub(r"\x01(\w+)\x01", lambda f: bytes.fromhex(f[1]).decode(), w)
-        for w in split_command(guarded)
-    ]
+    """Split a command line that runs without a shell, and expand the references in each word.
+
+    A value stays within its word. Each reference is hex-encoded while the line is split, so that
+    the spaces and quotes in it have no effect.
+    """
+    encoded = re.sub(r"\$\{[^{}]*\}", _encode_reference, text)
+    words = [re.sub(r"\x01(\w+)\x01", _decode_reference, word) for word in split_command(encoded)]
     return [expand(word, scope) for word in words]
 
 
-def _prepared(text: str, shell: Shell, scope: Scope) -> tuple[Shell, Bound, list[str]]:
-    shell, parts = for_text(shell, text), pieces(text, scope)
-    bound = bind(parts) if shell.is_posix else Bound("".join(parts), {})
-    if "\n" not in text and "\n" in bound.script:
+def _encode_reference(reference: re.Match[str]) -> str:
+    return f"\x01{reference[0].encode().hex()}\x01"
+
+
+def _decode_reference(encoded: re.Match[str]) -> str:
+    return bytes.fromhex(encoded[1]).decode()
+
+
+def _prepare(text: str, shell: Shell, scope: Scope) -> _PreparedCommand:
+    interpreter = choose_interpreter(shell, text)
+    parts = split_script(text, scope)
+    if interpreter.is_posix:
+        bound = bind(parts)
+        code = bound.script
+        variables = bound.variables
+    else:
+        code = "".join(parts)
+        variables = {}
+    if "\n" not in text and "\n" in code:
         raise KubedagError(
             "A reference put a line break into a one-line command. Write `run` as a script."
         )
     positional = [value for name, value in scope.params.items() if name.isdigit()]
-    return shell, bound, positional if shell.takes_arguments else []
+    arguments = positional if interpreter.takes_arguments else []
+    return _PreparedCommand(interpreter, code, variables, arguments)
 
 
-async def is_command(word: str, shell: Shell, launch: ProcessOptions) -> bool:
-    """Whether the shell knows a word, as a program or as one of its own."""
-    if shutil.which(word, path=launch.env.get("PATH")) or not shell.is_posix:
+async def is_command(word: str, shell: Shell, options: ProcessOptions) -> bool:
+    """Return whether the shell knows a word, as a program or as a built-in.
+
+    Only a POSIX shell can be asked, so any other is assumed to know it.
+    """
+    if shutil.which(word, path=options.env.get("PATH")) or not shell.is_posix:
         return True
-    return await run_process(shell.for_command(f"command -v {word}"), launch.silent()) == 0
+    exit_code = await run_process(shell.for_command(f"command -v {word}"), options.silent())
+    return exit_code == 0
 
 
 @contextmanager
-def _temporary(text: str, directory: Path | None, suffix: str) -> Iterator[str]:
-    """A private file in a directory or, where that is read-only, in the system's."""
+def _temporary_file(text: str, directory: Path | None = None, suffix: str = "") -> Iterator[str]:
+    """Write a private file in a directory or, if that is read-only, in the system's default."""
     try:
         descriptor, path = tempfile.mkstemp(suffix, ".kubedag-script-", directory)
     except OSError:

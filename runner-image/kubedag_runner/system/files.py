@@ -1,13 +1,14 @@
-"""Reads files as people save them, and keeps paths where they belong."""
+"""Reads and writes files safely: with size limits, in any encoding, and inside their folder."""
 
 import codecs
 import os
+import stat
 from collections.abc import Callable, Iterator
 from pathlib import Path
 
 from kubedag_runner.errors import KubedagError
 
-_MARKS = (
+_BYTE_ORDER_MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
     (codecs.BOM_UTF8, "utf-8-sig"),
@@ -16,26 +17,26 @@ _MARKS = (
 )
 
 
-def read_bytes(path: Path, limit: int) -> bytes:
+def read_bytes(path: Path, max_bytes: int) -> bytes:
+    """Read a file, or raise KubedagError if it is unreadable or larger than `max_bytes`."""
     try:
         with path.open("rb") as file:
-            data = file.read(limit + 1)
+            data = file.read(max_bytes + 1)
     except OSError as error:
         raise KubedagError(f"{path}: cannot be read: {error.strerror}.") from None
-    if len(data) > limit:
-        raise KubedagError(f"{path}: is larger than the limit of {limit:,} bytes.")
+    if len(data) > max_bytes:
+        raise KubedagError(f"{path}: is larger than the limit of {max_bytes:,} bytes.")
     return data
 
 
-def read_text(path: Path, limit: int) -> str:
-    return decode(read_bytes(path, limit), str(path))
+def read_text(path: Path, max_bytes: int) -> str:
+    """Read and decode a text file of at most `max_bytes`, or raise KubedagError."""
+    return decode(read_bytes(path, max_bytes), str(path))
 
 
 def decode(data: bytes, path: str) -> str:
-    """UTF-8, or UTF-16 or UTF-32 where the file shows it, with any line ending."""
-    encoding = next((name for mark, name in _MARKS if data.startswith(mark)), "utf-8")
-    if encoding == "utf-8" and b"\0" in data[:2]:
-        encoding = "utf-16-be" if data[0] == 0 else "utf-16-le"
+    """Decode UTF-8, UTF-16 or UTF-32, and normalize line endings. Errors name `path`."""
+    encoding = _detect_encoding(data)
     try:
         text = data.decode(encoding)
     except UnicodeDecodeError as error:
@@ -47,13 +48,24 @@ def decode(data: bytes, path: str) -> str:
     return text.replace("\r\n", "\n").replace("\r", "\n")
 
 
+def _detect_encoding(data: bytes) -> str:
+    for mark, encoding in _BYTE_ORDER_MARKS:
+        if data.startswith(mark):
+            return encoding
+    # Without a byte order mark, UTF-16 shows by the zero byte in its first character.
+    if b"\0" in data[:2]:
+        return "utf-16-be" if data[0] == 0 else "utf-16-le"
+    return "utf-8"
+
+
 def inside(root: Path, relative: str) -> Path:
-    """Join a path to a folder, and refuse it if it leads outside, also through a link."""
-    base = Path(os.path.realpath(root))
-    path = None if "\0" in relative else Path(os.path.realpath(base / relative))
-    if path is None or os.path.isabs(relative) or base not in path.parents:
-        raise KubedagError(f'"{relative}" is not a path inside {root}.')
-    return path
+    """Join a path to a folder, or raise KubedagError if it leads outside, even by a symlink."""
+    if "\0" not in relative and not os.path.isabs(relative):
+        real_root = Path(os.path.realpath(root))
+        path = Path(os.path.realpath(real_root / relative))
+        if real_root in path.parents:
+            return path
+    raise KubedagError(f'"{relative}" is not a path inside {root}.')
 
 
 def make_directory(path: Path, mode: int) -> None:
@@ -68,21 +80,27 @@ def make_directory(path: Path, mode: int) -> None:
             raise
     else:
         # A volume's group is handed down by the set-group-ID bit, which must survive.
-        path.chmod(mode | path.stat().st_mode & 0o2000)
+        set_group_id = path.stat().st_mode & stat.S_ISGID
+        path.chmod(mode | set_group_id)
 
 
 def write_atomically(path: Path, data: bytes) -> None:
-    """A reader sees the old content or the new, never a part."""
-    draft = path.with_name(f".{path.name}.{os.getpid()}")
-    draft.write_bytes(data)
-    draft.replace(path)
+    """Replace a file so that a reader sees the old content or the new, never a part."""
+    temporary = path.with_name(f".{path.name}.{os.getpid()}")
+    temporary.write_bytes(data)
+    temporary.replace(path)
 
 
-def walk(root: Path, skips: Callable[[Path], bool] = lambda _: False) -> Iterator[Path]:
-    """All that lies below a folder, in a fixed order. No link is followed."""
+def walk(root: Path, exclude: Callable[[Path], bool] = lambda _: False) -> Iterator[Path]:
+    """Yield every path below a folder in a fixed order, without following symlinks.
+
+    An excluded folder is skipped with all that it holds.
+    """
     pending = sorted(root.iterdir(), reverse=True)
     while pending:
-        if not skips(path := pending.pop()):
-            yield path
-            if path.is_dir() and not path.is_symlink():
-                pending += sorted(path.iterdir(), reverse=True)
+        path = pending.pop()
+        if exclude(path):
+            continue
+        yield path
+        if path.is_dir() and not path.is_symlink():
+            pending += sorted(path.iterdir(), reverse=True)

@@ -1,4 +1,4 @@
-"""Git, through GitPython. Credentials travel in the environment, never in an argument."""
+"""Runs Git through GitPython. Credentials travel in the environment, never in an argument."""
 
 import asyncio
 import base64
@@ -6,11 +6,11 @@ import os
 import re
 import shlex
 import signal
+import subprocess
 import tempfile
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass
-from functools import partial
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -19,132 +19,120 @@ from kubedag_runner.system.bundles import Limits
 from kubedag_runner.system.threads import in_thread
 from kubedag_runner.values.text import as_size
 
-_ASK_PASS = '#!/bin/sh\nprintf %s "$KUBEDAG_PASSPHRASE"\n'
-_MOST_OUTPUT = 16 * 1024 * 1024
-_MOST_ERRORS = 1024 * 1024
-_USER_INFO = re.compile(r"(?<=://)[^/@\s]*@")
+_ASKPASS_SCRIPT = '#!/bin/sh\nprintf %s "$KUBEDAG_PASSPHRASE"\n'
+_MAX_STDOUT_BYTES = 16 * 1024 * 1024
+_MAX_STDERR_BYTES = 1024 * 1024
+_MAX_MESSAGE_CHARS = 600
+_URL_USER_INFO = re.compile(r"(?<=://)[^/@\s]*@")
 
 
 @dataclass(frozen=True, slots=True)
 class Credentials:
+    """Holds what Git needs to log in to a repository, and to verify its host."""
+
     username: str = ""
     password: str = ""
-    """Or a token."""
+    """A password or a token."""
     ssh_key: str = ""
-    """The private key itself."""
+    """The text of the private key, not its path."""
     ssh_passphrase: str = ""
     known_hosts: str = ""
     authority: str = ""
-    """The certificates to trust over HTTPS, in place of the system's."""
+    """The CA certificates to trust over HTTPS, in place of the system's."""
 
     @classmethod
     def from_secret(cls, values: Mapping[str, str]) -> "Credentials":
-        """Under the keys of Kubernetes' own types of Secret, and Flux's."""
+        """Read a Secret's data, under the keys that Kubernetes' Secret types and Flux use."""
         return cls(
-            values.get("username", "").strip(),
-            (values.get("password") or values.get("token", "")).strip(),
-            values.get("ssh-privatekey") or values.get("identity", ""),
-            values.get("passphrase", "").strip(),
-            values.get("known_hosts", ""),
-            values.get("ca.crt", ""),
+            username=values.get("username", "").strip(),
+            password=(values.get("password") or values.get("token", "")).strip(),
+            ssh_key=values.get("ssh-privatekey") or values.get("identity", ""),
+            ssh_passphrase=values.get("passphrase", "").strip(),
+            known_hosts=values.get("known_hosts", ""),
+            authority=values.get("ca.crt", ""),
         )
 
 
 def without_login(text: str) -> str:
-    return _USER_INFO.sub("", text)
+    """Remove `user:password@` from every URL in the text."""
+    return _URL_USER_INFO.sub("", text)
 
 
 class Entry(NamedTuple):
+    """Holds one line of `git ls-tree`."""
+
     mode: str
     blob: str
     size: int
 
     @property
     def is_file(self) -> bool:
-        """Not a link, and not a submodule."""
+        """Whether it is a regular file, and not a symlink or a submodule."""
         return self.mode.startswith("100")
 
 
 class Git:
+    """Runs Git commands in one directory, without blocking the event loop."""
+
     def __init__(self, directory: Path, env: Mapping[str, str]) -> None:
-        self._directory, self._env = directory, env
+        self._directory = directory
+        self._env = env
 
     def with_env(self, **env: str) -> "Git":
+        """Return a copy whose commands also have these environment variables."""
         return Git(self._directory, {**self._env, **env})
 
     async def __call__(self, *arguments: str, given: bytes = b"") -> str:
-        """Its output. Raises KubedagError with what Git said."""
-        return (await self.output(*arguments, given=given)).decode(errors="replace").strip()
+        """Run a command with `given` as its stdin, and return its stdout as trimmed text."""
+        stdout = await self.output(*arguments, given=given)
+        return stdout.decode(errors="replace").strip()
 
-    async def output(self, *arguments: str, given: bytes = b"", most: int = _MOST_OUTPUT) -> bytes:
-        os.environ.setdefault("GIT_PYTHON_REFRESH", "quiet")
-        import git
+    async def output(
+        self, *arguments: str, given: bytes = b"", most: int = _MAX_STDOUT_BYTES
+    ) -> bytes:
+        """Run a command with `given` as its stdin, and return its stdout of up to `most` bytes.
 
-        with tempfile.TemporaryFile() as stdin:
-            stdin.write(given)
-            stdin.seek(0)
-            try:
-                handle = git.Git(self._directory).execute(
-                    ["git", *arguments],
-                    istream=stdin,
-                    env=dict(self._env),
-                    as_process=True,
-                    start_new_session=True,
-                )
-            except git.GitCommandNotFound:
-                raise KubedagError("Git is not installed here.") from None
-        process, handle.proc = handle.proc, None
-        assert process is not None
-
-        def end() -> None:
-            # So that it removes its lock files, which SIGKILL would leave.
-            with suppress(ProcessLookupError):
-                os.killpg(process.pid, signal.SIGTERM)
-
-        def read(stream: Any, limit: int) -> bytes:
-            with stream:
-                if len(data := stream.read(limit + 1)) > limit:
-                    end()
-                return bytes(data)
-
+        If the command fails, raise KubedagError with Git's own message.
+        """
+        process = self._start(arguments, given)
         try:
             stdout, stderr, _ = await asyncio.gather(
-                in_thread(partial(read, process.stdout, most)),
-                in_thread(partial(read, process.stderr, _MOST_ERRORS)),
+                in_thread(_read_or_terminate, process, process.stdout, most),
+                in_thread(_read_or_terminate, process, process.stderr, _MAX_STDERR_BYTES),
                 in_thread(process.wait),
             )
         except asyncio.CancelledError:
-            end()
+            _terminate(process)
             raise
+        subcommand = arguments[0]
         if len(stdout) > most:
-            raise KubedagError(
-                f"git {arguments[0]}: its answer is beyond the limit of {as_size(most)}."
-            )
+            limit = as_size(most)
+            raise KubedagError(f"git {subcommand}: its answer is beyond the limit of {limit}.")
         if process.returncode:
-            lines = [line for line in stderr.decode(errors="replace").splitlines() if line.strip()]
-            cause = " ".join(
-                line.removeprefix("fatal: ") for line in lines if not line.startswith("hint:")
-            )
-            raise KubedagError(f"git {arguments[0]}: {without_login(cause)[:600] or 'it failed'}")
+            raise KubedagError(f"git {subcommand}: {_summarize_stderr(stderr)}")
         return stdout
 
     async def entries(self, commit: str, folder: str, limits: Limits) -> dict[str, Entry]:
-        """All below a folder, by their paths from it."""
-        prefix, found = f"{folder}/" if folder else "", {}
-        listing = await self.with_env(GIT_LITERAL_PATHSPECS="1").output(
-            "ls-tree", "-rlz", commit, "--", prefix or "."
-        )
+        """List everything below a folder of a commit by relative path, within the limits."""
+        prefix = f"{folder}/" if folder else ""
+        git = self.with_env(GIT_LITERAL_PATHSPECS="1")
+        listing = await git.output("ls-tree", "-rlz", commit, "--", prefix or ".")
+        entries = {}
         for line in filter(None, listing.split(b"\0")):
-            facts, _, name = line.decode(errors="replace").partition("\t")
-            mode, _, blob, size = facts.split()
-            found[name.removeprefix(prefix)] = Entry(mode, blob, int(size) if size.isdigit() else 0)
-        if len(found) > limits.files or sum(e.size for e in found.values()) > limits.unpacked:
+            metadata, _, path = line.decode(errors="replace").partition("\t")
+            mode, _, blob, size = metadata.split()
+            # A submodule's size is "-".
+            size_bytes = int(size) if size.isdigit() else 0
+            entries[path.removeprefix(prefix)] = Entry(mode, blob, size_bytes)
+        total_bytes = sum(entry.size for entry in entries.values())
+        if len(entries) > limits.files or total_bytes > limits.unpacked:
             raise KubedagError(
                 f"It is beyond the limit of {as_size(limits.unpacked)} or {limits.files:,} files."
             )
-        return found
+        return entries
 
     async def commit_of(self, revision: str) -> str | None:
+        """Resolve a revision to a commit ID, or return None if the repository does not have it."""
         try:
             return await self(
                 "rev-parse", "--verify", "--quiet", "--end-of-options", f"{revision}^{{commit}}"
@@ -152,51 +140,105 @@ class Git:
         except KubedagError:
             return None
 
+    def _start(self, arguments: tuple[str, ...], stdin: bytes) -> "subprocess.Popen[Any]":
+        # Otherwise importing GitPython fails where Git is not installed.
+        os.environ.setdefault("GIT_PYTHON_REFRESH", "quiet")
+        import git
+
+        with tempfile.TemporaryFile() as stdin_file:
+            stdin_file.write(stdin)
+            stdin_file.seek(0)
+            try:
+                handle = git.Git(self._directory).execute(
+                    ["git", *arguments],
+                    istream=stdin_file,
+                    env=dict(self._env),
+                    as_process=True,
+                    start_new_session=True,
+                )
+            except git.GitCommandNotFound:
+                raise KubedagError("Git is not installed here.") from None
+        # Take the process from GitPython's handle, which would end it when it is collected.
+        process = handle.proc
+        handle.proc = None
+        assert process is not None
+        return process
+
+
+def _terminate(process: "subprocess.Popen[Any]") -> None:
+    """Stop Git with SIGTERM, so that it removes the lock files that SIGKILL would leave."""
+    with suppress(ProcessLookupError):
+        os.killpg(process.pid, signal.SIGTERM)
+
+
+def _read_or_terminate(process: "subprocess.Popen[Any]", stream: Any, max_bytes: int) -> bytes:
+    """Read a stream to its end, or stop Git and return one byte more than the limit."""
+    with stream:
+        data = bytes(stream.read(max_bytes + 1))
+        if len(data) > max_bytes:
+            _terminate(process)
+        return data
+
+
+def _summarize_stderr(stderr: bytes) -> str:
+    """Return Git's error on one line, without its hints and without any login in a URL."""
+    lines = stderr.decode(errors="replace").splitlines()
+    relevant = [line for line in lines if line.strip() and not line.startswith("hint:")]
+    message = " ".join(line.removeprefix("fatal: ") for line in relevant)
+    return without_login(message)[:_MAX_MESSAGE_CHARS] or "it failed"
+
 
 @contextmanager
 def environment(url: str, credentials: Credentials, protocols: str) -> Iterator[dict[str, str]]:
-    """What Git needs to reach that URL, and no other, with these credentials."""
-    settings = {"core.hooksPath": os.devnull, "safe.directory": "*"}
-    if credentials.password and (site := re.match(r"https?://[^/]+", url)):
+    """Yield the variables with which Git sends these credentials to the URL's host and no other.
+
+    `protocols` lists the allowed transports, as in GIT_ALLOW_PROTOCOL. Keys and certificates are
+    written to private files, which are removed afterwards.
+    """
+    config = {"core.hooksPath": os.devnull, "safe.directory": "*"}
+    http_origin = re.match(r"https?://[^/]+", url)
+    if credentials.password and http_origin:
         login = f"{credentials.username or 'git'}:{credentials.password}".encode()
         header = f"Authorization: Basic {base64.b64encode(login).decode()}"
-        settings[f"http.{without_login(site[0])}.extraHeader"] = header
+        config[f"http.{without_login(http_origin[0])}.extraHeader"] = header
     env = {
         "GIT_TERMINAL_PROMPT": "0",
         "GIT_ALLOW_PROTOCOL": protocols,
-        "GIT_CONFIG_COUNT": str(len(settings)),
+        "GIT_CONFIG_COUNT": str(len(config)),
     }
-    for number, (key, value) in enumerate(settings.items()):
-        env |= {f"GIT_CONFIG_KEY_{number}": key, f"GIT_CONFIG_VALUE_{number}": value}
+    for number, (key, value) in enumerate(config.items()):
+        env[f"GIT_CONFIG_KEY_{number}"] = key
+        env[f"GIT_CONFIG_VALUE_{number}"] = value
     with tempfile.TemporaryDirectory(prefix="kubedag-git-") as folder:
         if credentials.authority:
-            env["GIT_SSL_CAINFO"] = _private(Path(folder), "ca.crt", credentials.authority)
-        yield env | _ssh(Path(folder), url, credentials)
+            env["GIT_SSL_CAINFO"] = _write_private(Path(folder, "ca.crt"), credentials.authority)
+        yield env | _ssh_environment(Path(folder), url, credentials)
 
 
-def _private(folder: Path, name: str, text: str, mode: int = 0o600) -> str:
-    (folder / name).write_text(text.strip() + "\n")
-    (folder / name).chmod(mode)
-    return str(folder / name)
+def _write_private(path: Path, text: str, mode: int = 0o600) -> str:
+    path.write_text(text.strip() + "\n")
+    path.chmod(mode)
+    return str(path)
 
 
-def _ssh(folder: Path, url: str, credentials: Credentials) -> dict[str, str]:
-    private = partial(_private, folder)
-    options, env = [], {}
-    if key := credentials.ssh_key:
-        # A copy, because ssh refuses a key that a group can read, as on a Secret's volume.
-        options += ["-i", private("key", key), "-oIdentitiesOnly=yes"]
+def _ssh_environment(folder: Path, url: str, credentials: Credentials) -> dict[str, str]:
+    """Return the variables that configure Git's ssh, and write the files that they name."""
+    options = []
+    if credentials.ssh_key:
+        # The key is copied, because ssh refuses one that a group can read, as on a Secret's volume.
+        key_file = _write_private(folder / "key", credentials.ssh_key)
+        options += ["-i", key_file, "-oIdentitiesOnly=yes"]
     if credentials.known_hosts:
-        options += [f"-oUserKnownHostsFile={private('hosts', credentials.known_hosts)}"]
+        known_hosts_file = _write_private(folder / "hosts", credentials.known_hosts)
+        options.append(f"-oUserKnownHostsFile={known_hosts_file}")
     if credentials.username and "@" not in url:
         options += ["-l", credentials.username]
+    env = {}
     if credentials.ssh_passphrase:
-        env = {"SSH_ASKPASS": private("ask", _ASK_PASS, 0o700), "SSH_ASKPASS_REQUIRE": "force"}
+        env["SSH_ASKPASS"] = _write_private(folder / "ask", _ASKPASS_SCRIPT, 0o700)
+        env["SSH_ASKPASS_REQUIRE"] = "force"
         env["KUBEDAG_PASSPHRASE"] = credentials.ssh_passphrase
-    command = [
-        "ssh",
-        "-oStrictHostKeyChecking=yes",
-        "-oPreferredAuthentications=publickey",
-        *options,
-    ]
-    return env | {"GIT_SSH_COMMAND": shlex.join(command)} if options else env
+    if options:
+        command = ["ssh", "-oStrictHostKeyChecking=yes", "-oPreferredAuthentications=publickey"]
+        env["GIT_SSH_COMMAND"] = shlex.join([*command, *options])
+    return env

@@ -1,8 +1,8 @@
 """Runs one command in a process group of its own.
 
-A command is over when its first process is. Whatever it left in the background may go on, so that
-one step can start a server for the next, and its output is still read. Cancelling ends the whole
-group: first by the stop signal, then by SIGKILL.
+A command has finished when its first process exits. Its background processes may keep running, so
+that one step can start a server for the next, and their output is still read. Cancelling ends the
+whole group: first with the stop signal, then with SIGKILL.
 
 asyncio's subprocess support is not used: before Python 3.12 it starts a thread for each process,
 and it waits for the pipes to close, which a background process can put off for ever.
@@ -22,18 +22,19 @@ from pathlib import Path
 from kubedag_runner.errors import StepFailed
 
 Sink = Callable[[bytes], None]
+"""Receives each chunk of a command's output."""
 
-_READ_SIZE = 256 * 1024
-_READS_AFTER_EXIT = 32
+_READ_SIZE_BYTES = 256 * 1024
+_MAX_READS_AFTER_EXIT = 32
 _DESCRIPTORS_PER_PROCESS = 10
 # Linux refuses a single variable above 128 KiB, and a whole environment above about 2 MiB.
-_MAX_VARIABLE = 120 * 1024
-_MAX_ENVIRONMENT = 900 * 1024
+_MAX_VARIABLE_BYTES = 120 * 1024
+_MAX_ENVIRONMENT_BYTES = 900 * 1024
 
 
 @dataclass(frozen=True, slots=True)
 class ProcessOptions:
-    """Where a command runs, where its output goes, and how it is stopped."""
+    """Says where a command runs, where its output goes, and how it is stopped."""
 
     directory: Path
     env: Mapping[str, str]
@@ -41,36 +42,40 @@ class ProcessOptions:
     stderr: Sink
     stop_signal: int = signal.SIGTERM
     grace: float = 5
+    """The seconds between the stop signal and SIGKILL."""
 
     def silent(self) -> "ProcessOptions":
+        """Return the same options with all output discarded."""
         return replace(self, stdout=discard, stderr=discard)
 
 
 def discard(_data: bytes) -> None:
-    pass
+    """Drop a chunk of output."""
 
 
 def oversized(env: Mapping[str, str]) -> list[str]:
-    """The variables that must be left out for a process to start."""
-    if sum(map(len, env.values())) * 4 < _MAX_VARIABLE:
+    """Return the names of the variables that must be left out for a process to start."""
+    # A character takes at most four bytes, so most environments need not be encoded.
+    if sum(map(len, env.values())) * 4 < _MAX_VARIABLE_BYTES:
         return []
     sizes = {name: len(value.encode(errors="replace")) for name, value in env.items()}
-    total, names = sum(sizes.values()), []
-    for name in sorted(sizes, key=sizes.__getitem__, reverse=True):
-        if sizes[name] > _MAX_VARIABLE or total > _MAX_ENVIRONMENT:
+    total_bytes = sum(sizes.values())
+    names = []
+    for name in sorted(sizes, key=lambda name: sizes[name], reverse=True):
+        if sizes[name] > _MAX_VARIABLE_BYTES or total_bytes > _MAX_ENVIRONMENT_BYTES:
             names.append(name)
-            total -= sizes[name]
+            total_bytes -= sizes[name]
     return names
 
 
-async def run_process(argv: Sequence[str], launch: ProcessOptions) -> int:
-    """The exit code, or 128 plus the signal that ended the command."""
-    async with _slots(asyncio.get_running_loop()):
-        process, pipes = _start(argv, launch)
+async def run_process(argv: Sequence[str], options: ProcessOptions) -> int:
+    """Run a command, and return its exit code or 128 plus the signal that ended it."""
+    async with _process_semaphore(asyncio.get_running_loop()):
+        process, pipes = _start(argv, options)
         try:
-            await _exited(process)
+            await _wait_for_exit(process)
         except asyncio.CancelledError:
-            await _end_group(process, launch)
+            await _terminate_group(process, options)
             raise
         finally:
             for pipe in pipes:
@@ -78,29 +83,39 @@ async def run_process(argv: Sequence[str], launch: ProcessOptions) -> int:
     for pipe in pipes:
         if pipe.error:
             raise StepFailed(f"The step's output cannot be written: {pipe.error.strerror}.")
-    return process.returncode if process.returncode >= 0 else 128 - process.returncode
+    return to_exit_code(process.returncode)
+
+
+def to_exit_code(returncode: int) -> int:
+    """Convert Python's negative code for a signal to a shell's, which is 128 plus the signal."""
+    return returncode if returncode >= 0 else 128 - returncode
 
 
 @cache
-def _slots(_loop: asyncio.AbstractEventLoop) -> asyncio.Semaphore:
-    """Makes a very wide graph wait, where it would otherwise run out of file descriptors."""
-    limit = resource.getrlimit(resource.RLIMIT_NOFILE)[0]
-    return asyncio.Semaphore(max(8, limit // _DESCRIPTORS_PER_PROCESS) if limit > 0 else 10_000)
+def _process_semaphore(_loop: asyncio.AbstractEventLoop) -> asyncio.Semaphore:
+    """Return the loop's limit on processes, so that a wide graph does not exhaust descriptors."""
+    descriptor_limit, _ = resource.getrlimit(resource.RLIMIT_NOFILE)
+    is_unlimited = descriptor_limit <= 0
+    if is_unlimited:
+        return asyncio.Semaphore(10_000)
+    return asyncio.Semaphore(max(8, descriptor_limit // _DESCRIPTORS_PER_PROCESS))
 
 
 class Pipe:
-    """Hands what comes from a descriptor to a sink, and closes the descriptor at its end."""
+    """Forwards what is read from a descriptor to a sink, and closes the descriptor at EOF."""
 
     def __init__(self, descriptor: int, sink: Sink) -> None:
-        self._descriptor, self._sink = descriptor, sink
+        self._descriptor = descriptor
+        self._sink = sink
         self.ended = asyncio.Event()
         self.error: OSError | None = None
         os.set_blocking(descriptor, False)
         asyncio.get_running_loop().add_reader(descriptor, self._read)
 
     def _read(self) -> bool:
+        """Forward one chunk, and return whether there may be more to read at once."""
         try:
-            data = os.read(self._descriptor, _READ_SIZE)
+            data = os.read(self._descriptor, _READ_SIZE_BYTES)
         except BlockingIOError:
             return False
         try:
@@ -113,60 +128,67 @@ class Pipe:
         return False
 
     def close(self) -> None:
+        """Stop reading and close the descriptor, unless that is already done."""
         if not self.ended.is_set():
             asyncio.get_running_loop().remove_reader(self._descriptor)
             os.close(self._descriptor)
             self.ended.set()
 
     def drain(self) -> None:
-        for _ in range(_READS_AFTER_EXIT):
+        """Forward what is already buffered. The reads are limited, since a writer may go on."""
+        for _ in range(_MAX_READS_AFTER_EXIT):
             if self.ended.is_set() or not self._read():
                 return
 
 
 def _start(
-    argv: Sequence[str], launch: ProcessOptions
+    argv: Sequence[str], options: ProcessOptions
 ) -> tuple["subprocess.Popen[bytes]", list[Pipe]]:
-    left_out = oversized(launch.env)
-    env = {_encoded(k): _encoded(v) for k, v in launch.env.items() if k not in left_out}
-    (out_read, out_write), (err_read, err_write) = os.pipe(), os.pipe()
+    omitted = oversized(options.env)
+    env = {
+        _encode(name): _encode(value) for name, value in options.env.items() if name not in omitted
+    }
+    stdout_reader, stdout_writer = os.pipe()
+    stderr_reader, stderr_writer = os.pipe()
     try:
         process = subprocess.Popen(
-            list(map(_encoded, argv)),
-            cwd=launch.directory,
+            list(map(_encode, argv)),
+            cwd=options.directory,
             env=env,
             stdin=subprocess.DEVNULL,
-            stdout=out_write,
-            stderr=err_write,
+            stdout=stdout_writer,
+            stderr=stderr_writer,
             start_new_session=True,
         )
     except (OSError, ValueError) as error:
-        os.close(out_read)
-        os.close(err_read)
+        os.close(stdout_reader)
+        os.close(stderr_reader)
         cause = error.strerror if isinstance(error, OSError) else error
-        code = 127 if isinstance(error, FileNotFoundError) else 126
-        raise StepFailed(f"Cannot start {argv[0]} in {launch.directory}: {cause}.", code) from None
+        # A shell uses the same codes: 127 for "not found" and 126 for "cannot execute".
+        exit_code = 127 if isinstance(error, FileNotFoundError) else 126
+        message = f"Cannot start {argv[0]} in {options.directory}: {cause}."
+        raise StepFailed(message, exit_code) from None
     finally:
-        os.close(out_write)
-        os.close(err_write)
-    return process, [Pipe(out_read, launch.stdout), Pipe(err_read, launch.stderr)]
+        os.close(stdout_writer)
+        os.close(stderr_writer)
+    return process, [Pipe(stdout_reader, options.stdout), Pipe(stderr_reader, options.stderr)]
 
 
-def _encoded(text: str) -> bytes:
-    """As the workflow's file has it, whatever the locale."""
+def _encode(text: str) -> bytes:
+    """Encode text as UTF-8, as the workflow's file has it, whatever the locale is."""
     return text.encode(errors="surrogateescape")
 
 
-async def _exited(process: "subprocess.Popen[bytes]") -> None:
+async def _wait_for_exit(process: "subprocess.Popen[bytes]") -> None:
     loop = asyncio.get_running_loop()
     try:
         descriptor = os.pidfd_open(process.pid)
     except (AttributeError, OSError):
-        # macOS and some sandboxes have no pidfd.
-        pause = 0.001
+        # macOS and some sandboxes have no pidfd, so poll there.
+        interval_seconds = 0.001
         while process.poll() is None:
-            await asyncio.sleep(pause)
-            pause = min(pause * 1.5, 0.05)
+            await asyncio.sleep(interval_seconds)
+            interval_seconds = min(interval_seconds * 1.5, 0.05)
         return
     exited = asyncio.Event()
     loop.add_reader(descriptor, exited.set)
@@ -178,15 +200,16 @@ async def _exited(process: "subprocess.Popen[bytes]") -> None:
     process.wait()
 
 
-async def _end_group(process: "subprocess.Popen[bytes]", launch: ProcessOptions) -> None:
+async def _terminate_group(process: "subprocess.Popen[bytes]", options: ProcessOptions) -> None:
+    """Send the stop signal to the process group, and SIGKILL after the grace period."""
     try:
         with suppress(TimeoutError, ProcessLookupError, PermissionError):
-            os.killpg(process.pid, launch.stop_signal)
-            async with asyncio.timeout(launch.grace):
+            os.killpg(process.pid, options.stop_signal)
+            async with asyncio.timeout(options.grace):
                 while True:
                     await asyncio.sleep(0.01)
-                    process.poll()
-                    os.killpg(process.pid, 0)
+                    process.poll()  # Reap the leader, or its zombie would keep the group alive.
+                    os.killpg(process.pid, 0)  # This raises once the group is empty.
     finally:
         with suppress(ProcessLookupError, PermissionError):
             os.killpg(process.pid, signal.SIGKILL)

@@ -12,22 +12,23 @@ from typing import Any
 
 from kubedag_runner.errors import KubedagError, StepFailed
 from kubedag_runner.system.files import read_text
-from kubedag_runner.system.processes import ProcessOptions, Sink
+from kubedag_runner.system.processes import ProcessOptions, Sink, to_exit_code
 from kubedag_runner.workflow.fields import seconds_in
 from kubedag_runner.workflow.servers import Login, Ssh
 
-# It names an old kind of key, and the library behind it says so at length.
+# Importing asyncssh names a deprecated kind of key, about which cryptography prints a warning.
 with warnings.catch_warnings(action="ignore"):
     import asyncssh
 
 SFTPError = asyncssh.SFTPError
 LOGIN_SHELL = "sh"
-_MAX_FILE = 16 * 1024 * 1024
-_USUAL_KEYS = ("~/.ssh/id_ed25519", "~/.ssh/id_ecdsa", "~/.ssh/id_rsa")
+"""As a program, this stands for the user's login shell if that is bash, and otherwise for sh."""
+_MAX_FILE_BYTES = 16 * 1024 * 1024
+_DEFAULT_KEY_FILES = ("~/.ssh/id_ed25519", "~/.ssh/id_ecdsa", "~/.ssh/id_rsa")
 
 # sshd does not signal a command whose client has gone, and ignores requests to do so for root. So a
 # watcher reads the session's input, and signals the process group when that ends.
-_SCRIPT = """{{
+_REMOTE_SCRIPT = """{{
 {enter}
 exec 3<&0
 ( trap '' HUP INT QUIT TERM {signal}; read -r _ <&3; kill -s {signal} 0; sleep {grace}; kill -9 0
@@ -45,25 +46,24 @@ exit "$kubedag_code"
 
 @asynccontextmanager
 async def connected(
-    ssh: Ssh, locate: Callable[[str], Path]
+    ssh: Ssh, resolve_path: Callable[[str], Path]
 ) -> AsyncIterator[asyncssh.SSHClientConnection]:
-    hosts: Any = None
-    if ssh.strict_host_key:
-        file = locate(ssh.known_host_file)
-        text = ssh.known_hosts or (read_text(file, _MAX_FILE) if file.exists() else "")
-        try:
-            hosts = asyncssh.import_known_hosts(text)
-        except ValueError as error:
-            raise KubedagError(f"The known hosts cannot be read: {error}.") from None
+    """Log in to the host, through its bastion if it has one, and yield the connection.
+
+    `resolve_path` turns the name of a key or known-hosts file into a local path.
+    """
+    known_hosts = _load_known_hosts(ssh, resolve_path) if ssh.strict_host_key else None
+    hops = [ssh.bastion, ssh] if ssh.bastion else [ssh]
     async with AsyncExitStack() as stack:
         connection: Any = None
-        for login in filter(None, (ssh.bastion, ssh)):
-            options = {
-                "known_hosts": hosts,
-                "tunnel": connection,
-                "connect_timeout": seconds_in(ssh.timeout),
-            }
-            connection = await _log_in(login, locate, options)
+        for login in hops:
+            connection = await _log_in(
+                login,
+                resolve_path,
+                known_hosts=known_hosts,
+                tunnel=connection,
+                connect_timeout=seconds_in(ssh.timeout),
+            )
             stack.callback(connection.close)
         try:
             yield connection
@@ -71,59 +71,97 @@ async def connected(
             raise KubedagError(f"{ssh.host}: {error.reason}.") from None
 
 
-async def _log_in(login: Login, locate: Callable[[str], Path], options: dict[str, Any]) -> Any:
+def _load_known_hosts(ssh: Ssh, resolve_path: Callable[[str], Path]) -> asyncssh.SSHKnownHosts:
+    path = resolve_path(ssh.known_host_file)
+    text = ssh.known_hosts
+    if not text and path.exists():
+        text = read_text(path, _MAX_FILE_BYTES)
+    try:
+        return asyncssh.import_known_hosts(text)
+    except ValueError as error:
+        raise KubedagError(f"The known hosts cannot be read: {error}.") from None
+
+
+async def _log_in(login: Login, resolve_path: Callable[[str], Path], **connect_options: Any) -> Any:
     if not (login.host and login.user and login.port.isdecimal()):
         raise KubedagError(
             "SSH needs a host, a user and a numeric port, in `with` or in the DAG's `ssh`."
         )
-    place = f"{login.host}:{login.port}"
+    address = f"{login.host}:{login.port}"
     try:
         return await asyncssh.connect(
             login.host,
             int(login.port),
             username=login.user,
             password=login.password or None,
-            client_keys=_keys(login, locate) or None,
+            client_keys=_load_client_keys(login, resolve_path) or None,
             agent_path=None,
             config=None,
             gss_host=None,
             keepalive_interval=30,
-            **options,
+            **connect_options,
         )
     except asyncssh.HostKeyNotVerifiable:
         raise KubedagError(
-            f"The host key of {place} is not known, or has changed. Check it, and give what "
+            f"The host key of {address} is not known, or has changed. Check it, and give what "
             f"`ssh-keyscan -p {login.port} {login.host}` prints in known_hosts or known_host_file."
         ) from None
     except asyncssh.PermissionDenied:
-        raise KubedagError(f"{place} refused the login of {login.user}.") from None
+        raise KubedagError(f"{address} refused the login of {login.user}.") from None
     except (asyncssh.Error, OSError, OverflowError) as error:
         cause = "it timed out" if isinstance(error, TimeoutError) else error
-        raise KubedagError(f"{place} cannot be reached over SSH: {cause}.") from None
+        raise KubedagError(f"{address} cannot be reached over SSH: {cause}.") from None
 
 
-def _keys(login: Login, locate: Callable[[str], Path]) -> list[asyncssh.SSHKey]:
-    def imported(key: str) -> asyncssh.SSHKey:
-        text = key if "PRIVATE KEY" in key else read_text(locate(key), _MAX_FILE)
+def _load_client_keys(login: Login, resolve_path: Callable[[str], Path]) -> list[asyncssh.SSHKey]:
+    """Return the login's own key or, if it has no password either, the usable default keys."""
+
+    def load_key(text_or_path: str) -> asyncssh.SSHKey:
+        if "PRIVATE KEY" in text_or_path:
+            text = text_or_path
+        else:
+            text = read_text(resolve_path(text_or_path), _MAX_FILE_BYTES)
         return asyncssh.import_private_key(text, login.passphrase or None)
 
     if login.key:
         try:
-            return [imported(login.key)]
+            return [load_key(login.key)]
         except ValueError as error:
             raise KubedagError(f"The SSH key cannot be used: {error}.") from None
+    if login.password:
+        return []
     keys = []
-    for name in () if login.password else _USUAL_KEYS:
+    for path in _DEFAULT_KEY_FILES:
         with suppress(KubedagError, ValueError):
-            keys.append(imported(name))
+            keys.append(load_key(path))
     return keys
 
 
-def _enter(directory: str) -> str:
+def _cd_command(directory: str) -> str:
+    """Return the shell code that enters a directory on the host, where `~` is the remote home."""
     if not directory:
         return ""
-    home, rest = ('"$HOME"', directory[1:]) if f"{directory}/".startswith("~/") else ("", directory)
-    return f"cd {home}{shlex.quote(rest if home else os.path.join('.', rest))} || exit 1"
+    if directory == "~" or directory.startswith("~/"):
+        target = '"$HOME"' + shlex.quote(directory.removeprefix("~"))
+    else:
+        target = shlex.quote(os.path.join(".", directory))
+    return f"cd {target} || exit 1"
+
+
+def _build_script(
+    argv: Sequence[str], variables: Mapping[str, str], directory: str, options: ProcessOptions
+) -> str:
+    signal_name = signal.Signals(options.stop_signal).name.removeprefix("SIG")
+    program = '"$kubedag_shell"' if argv[0] == LOGIN_SHELL else shlex.quote(argv[0])
+    exports = [f"export {name}={shlex.quote(value)};" for name, value in variables.items()]
+    return _REMOTE_SCRIPT.format(
+        enter=_cd_command(directory),
+        signal=signal_name,
+        trapped="TERM" if signal_name == "KILL" else signal_name,
+        grace=int(options.grace),
+        exports="".join(exports),
+        command=f"{program} {shlex.join(argv[1:])}",
+    )
 
 
 async def run_remotely(
@@ -131,39 +169,34 @@ async def run_remotely(
     argv: Sequence[str],
     variables: Mapping[str, str],
     directory: str,
-    launch: ProcessOptions,
+    options: ProcessOptions,
 ) -> int:
-    """The script goes in through stdin, so no value shows in the host's list of processes."""
-    name = signal.Signals(launch.stop_signal).name.removeprefix("SIG")
-    program = '"$kubedag_shell"' if argv[0] == LOGIN_SHELL else shlex.quote(argv[0])
-    script = _SCRIPT.format(
-        enter=_enter(directory),
-        signal=name,
-        trapped="TERM" if name == "KILL" else name,
-        grace=int(launch.grace),
-        exports="".join(f"export {key}={shlex.quote(value)};" for key, value in variables.items()),
-        command=f"{program} {shlex.join(argv[1:])}",
-    )
+    """Run a command on the host, and return its exit code.
+
+    The script goes in through stdin, so no value shows in the host's list of processes.
+    """
+    script = _build_script(argv, variables, directory, options)
     async with connection.create_process("sh", encoding=None) as process:
         process.stdin.write(script.encode(errors="surrogateescape"))
         output = asyncio.gather(
-            _copy(process.stdout, launch.stdout),
-            _copy(process.stderr, launch.stderr),
+            _forward_output(process.stdout, options.stdout),
+            _forward_output(process.stderr, options.stderr),
             process.wait_closed(),
         )
         try:
             await asyncio.shield(output)
         except asyncio.CancelledError:
+            # The end of stdin makes the script's watcher stop the command.
             with suppress(OSError):
                 process.stdin.write_eof()
-            await asyncio.wait([output], timeout=launch.grace + 1)
+            await asyncio.wait([output], timeout=options.grace + 1)
             output.cancel()
             raise
     if process.returncode is None:
         raise StepFailed("The connection was lost while the command ran.", 255)
-    return process.returncode if process.returncode >= 0 else 128 - process.returncode
+    return to_exit_code(process.returncode)
 
 
-async def _copy(reader: asyncssh.SSHReader[bytes], sink: Sink) -> None:
-    while data := await reader.read(256 * 1024):
-        sink(data)
+async def _forward_output(reader: asyncssh.SSHReader[bytes], sink: Sink) -> None:
+    while chunk := await reader.read(256 * 1024):
+        sink(chunk)

@@ -1,1 +1,1 @@
-"""Go templates. They run in a process of their own, under limits."""
+"""Renders Go templates in a separate process, under limits of CPU time and memory."""

@@ -1,8 +1,11 @@
-"""Keeps templates at arm's length.
+"""Runs templates in a worker process, so that a runaway one can be killed.
 
-Custom actions are expanded when a workflow is checked, which the control plane does for every
+Custom actions are expanded when a workflow is validated, which the control plane does for every
 tenant. A template or a schema's pattern can loop, or fill the memory, and Python cannot interrupt
-either. So they run in this process, which the kernel ends at a limit.
+either. So they run in a process that the kernel ends at a limit.
+
+Each request and each response is one line of JSON. This module holds both ends: run as a program,
+it is the worker.
 """
 
 import json
@@ -16,60 +19,95 @@ from typing import Any
 
 from kubedag_runner.errors import KubedagError
 
-CPU_SECONDS = 2
-_MEMORY = 512 * 1024 * 1024
+_CPU_LIMIT_SECONDS = 2
+_MEMORY_LIMIT_BYTES = 512 * 1024 * 1024
 
 
-class _Worker:
+class LimitExceededError(KubedagError):
+    """Reports that the worker process ended during a call, as it does at a limit."""
+
+
+class _WorkerClient:
+    """Sends one call at a time to the worker process, and starts a new one when it has ended."""
+
     def __init__(self) -> None:
         self._process: subprocess.Popen[bytes] | None = None
-        self._turn = threading.Lock()
+        self._lock = threading.Lock()
 
     def call(self, function: str, *arguments: Any) -> Any:
-        """One of those in `rendering`."""
-        with self._turn:
-            if not self._process or self._process.poll() is not None:
-                pipes: Any = {
-                    "stdin": subprocess.PIPE,
-                    "stdout": subprocess.PIPE,
-                    "stderr": subprocess.DEVNULL,
-                }
-                self._process = subprocess.Popen(
-                    [sys.executable, "-Im", __name__], start_new_session=True, **pipes
-                )
-            assert self._process.stdin is not None
-            assert self._process.stdout is not None
-            with suppress(BrokenPipeError):
-                self._process.stdin.write(json.dumps([function, arguments]).encode() + b"\n")
-                self._process.stdin.flush()
-            if not (line := self._process.stdout.readline()):
-                self._process.wait()
-                raise KubedagError(
-                    f"the template or its schema passed the limit of {CPU_SECONDS} s or 512 MiB."
-                )
-        error, result = json.loads(line)
+        """Call the function of this name in `rendering`, and return its result."""
+        request = json.dumps([function, arguments]).encode() + b"\n"
+        with self._lock:
+            response = self._exchange(request)
+        error, result = json.loads(response)
         if error:
             raise KubedagError(error)
         return result
 
+    def _exchange(self, request: bytes) -> bytes:
+        process = self._ensure_started()
+        assert process.stdin is not None
+        assert process.stdout is not None
+        with suppress(BrokenPipeError):
+            process.stdin.write(request)
+            process.stdin.flush()
+        response: bytes = process.stdout.readline()
+        if not response:
+            process.wait()
+            raise LimitExceededError(
+                f"the template or its schema passed the limit of {_CPU_LIMIT_SECONDS} s or 512 MiB."
+            )
+        return response
 
-call = _Worker().call
+    def _ensure_started(self) -> "subprocess.Popen[bytes]":
+        if not self._process or self._process.poll() is not None:
+            self._process = subprocess.Popen(
+                [sys.executable, "-Im", __name__],
+                stdin=subprocess.PIPE,
+                stdout=subprocess.PIPE,
+                stderr=subprocess.DEVNULL,
+                start_new_session=True,
+            )
+        return self._process
+
+
+call = _WorkerClient().call
 
 
 def _serve() -> None:
-    from kubedag_runner.templates import rendering
-    from kubedag_runner.workflow import schemas  # noqa: F401  Not on the first call's time.
+    """Answer requests from stdin until it closes."""
+    # The imports come before the timer, so that they do not count against the first call.
+    try:
+        from kubedag_runner.templates import rendering
+    except ImportError as error:
+        _refuse_requests(
+            f"Go templates need the Python package gotpl, which cannot be loaded: {error}. "
+            f"Install it with `{sys.executable} -m pip install gotpl==0.1.0`."
+        )
+        return
 
     with suppress(ValueError):  # macOS has no such limit.
-        resource.setrlimit(resource.RLIMIT_AS, (_MEMORY, _MEMORY))
-    for line in sys.stdin:
-        signal.setitimer(signal.ITIMER_PROF, CPU_SECONDS)
-        function, arguments = json.loads(line)
+        resource.setrlimit(resource.RLIMIT_AS, (_MEMORY_LIMIT_BYTES, _MEMORY_LIMIT_BYTES))
+    for request in sys.stdin:
+        # Nothing handles this timer's signal, so it kills the process.
+        signal.setitimer(signal.ITIMER_PROF, _CPU_LIMIT_SECONDS)
+        function, arguments = json.loads(request)
         try:
-            answer: tuple[str | None, Any] = None, getattr(rendering, function)(*arguments)
+            result = getattr(rendering, function)(*arguments)
         except KubedagError as error:
-            answer = str(error), None
-        print(json.dumps(answer), flush=True)
+            _respond(error=str(error))
+        else:
+            _respond(result=result)
+
+
+def _refuse_requests(message: str) -> None:
+    """Answer every request with an error. An exit would look like an exceeded limit."""
+    for _request in sys.stdin:
+        _respond(error=message)
+
+
+def _respond(*, error: str | None = None, result: Any = None) -> None:
+    print(json.dumps([error, result]), flush=True)
 
 
 if __name__ == "__main__":

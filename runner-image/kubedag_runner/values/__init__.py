@@ -1,1 +1,1 @@
-"""Turns the text of a field into its value: references, shell quoting and masking. No I/O."""
+"""Turns a field's text into its value: references, shell quoting and masking. It does no I/O."""

@@ -1,12 +1,13 @@
-"""The parameters that a caller gives to a run, in any of the ways that they can be written."""
+"""Parses the parameters that a caller gives to a run, from words, a mapping or JSON."""
 
+import json
 import re
 from collections.abc import Iterable
 from dataclasses import dataclass, field
 from typing import Any
 
 from kubedag_runner.values.scope import VARIABLE
-from kubedag_runner.values.text import as_text, parse_json
+from kubedag_runner.values.text import as_list, as_text, parse_json
 
 _WORD = re.compile(
     rf"""(?:({VARIABLE})=)?
@@ -15,65 +16,87 @@ _WORD = re.compile(
       | ((?:`[^`]*+`|\$\{{[^}}]*+\}}|\S)*+) )""",
     re.VERBOSE | re.DOTALL,
 )
-_NAMED = re.compile(rf"({VARIABLE})=(.*)", re.DOTALL)
+_ASSIGNMENT = re.compile(rf"({VARIABLE})=(.*)", re.DOTALL)
 
 WEBHOOK_PAYLOAD = "WEBHOOK_PAYLOAD"
 """The one parameter that every DAG takes."""
 
-Pair = tuple[str | None, str]
+NamedValue = tuple[str | None, str]
+"""A parameter's name and value. A positional parameter has no name."""
 
 
 @dataclass(frozen=True, slots=True)
 class Arguments:
+    """Holds the parameter values that a caller gave to a run."""
+
     values: dict[str, str] = field(default_factory=dict)
-    """By name. Positional ones are named 1, 2, and so on."""
+    """The values by name. Positional ones are named 1, 2, and so on."""
     json: str | None = None
-    """The caller's own text where it was JSON. Steps get it unchanged."""
+    """The caller's original text, if it was JSON. Steps get it unchanged."""
 
     def __str__(self) -> str:
-        quoted = {
-            name: as_text([value])[1:-1] if re.search(r"""[\s"']|^$""", value) else value
-            for name, value in self.values.items()
-        }
-        return " ".join(v if name.isdigit() else f"{name}={v}" for name, v in quoted.items())
+        words = []
+        for name, value in self.values.items():
+            word = _quote_if_needed(value)
+            words.append(word if name.isdigit() else f"{name}={word}")
+        return " ".join(words)
 
 
-def split_words(text: str) -> list[Pair]:
-    """`a NAME="b c"` as names and values."""
-    pairs: list[Pair] = []
+def _quote_if_needed(value: str) -> str:
+    if re.search(r"""[\s"']|^$""", value):
+        return json.dumps(value, ensure_ascii=False)
+    return value
+
+
+def split_words(text: str) -> list[NamedValue]:
+    """Split a line such as `a NAME="b c"` into names and unquoted values."""
+    pairs: list[NamedValue] = []
     for word in _WORD.finditer(text):
-        if word[0]:
-            name, double, single, bare = word.groups()
-            if double is not None:
-                decoded = parse_json(f'"{double}"')
-                bare = decoded if isinstance(decoded, str) else double.replace('\\"', '"')
-            pairs.append((name, single if single is not None else bare))
+        if not word[0]:
+            continue
+        name, double_quoted, single_quoted, unquoted = word.groups()
+        if double_quoted is not None:
+            value = _unescape(double_quoted)
+        elif single_quoted is not None:
+            value = single_quoted
+        else:
+            value = unquoted
+        pairs.append((name, value))
     return pairs
 
 
-def split_pair(word: str) -> Pair:
-    named = _NAMED.fullmatch(word)
-    return (named[1], named[2]) if named else (None, word)
+def _unescape(double_quoted: str) -> str:
+    """Decode the escapes as JSON does or, if they are not JSON's, only the escaped quotes."""
+    decoded = parse_json(f'"{double_quoted}"')
+    return decoded if isinstance(decoded, str) else double_quoted.replace('\\"', '"')
 
 
-def numbered(pairs: Iterable[Pair]) -> dict[str, str]:
+def split_pair(word: str) -> NamedValue:
+    """Split `NAME=value`. Any other word is a positional value."""
+    assignment = _ASSIGNMENT.fullmatch(word)
+    return (assignment[1], assignment[2]) if assignment else (None, word)
+
+
+def numbered(pairs: Iterable[NamedValue]) -> dict[str, str]:
+    """Return the values by name, and name the positional ones 1, 2, and so on."""
     values: dict[str, str] = {}
     position = 0
     for name, value in pairs:
-        position += name is None
+        if name is None:
+            position += 1
         values[name or str(position)] = value
     return values
 
 
 def from_value(value: Any) -> Arguments:
-    """From a mapping, a list of words and mappings, or one line of text."""
+    """Parse arguments from a mapping, a list of words and mappings, or one line of text."""
     if isinstance(value, str):
         structured = parse_json(value) if value.lstrip().startswith(("{", "[")) else None
         if isinstance(structured, dict | list):
-            return Arguments(from_value(structured).values, value)
+            return Arguments(from_value(structured).values, json=value)
         return Arguments(numbered(split_words(value)))
-    pairs: list[Pair] = []
-    for item in value if isinstance(value, list) else [value]:
+    pairs: list[NamedValue] = []
+    for item in as_list(value):
         if isinstance(item, dict):
             pairs += [(name, as_text(entry)) for name, entry in item.items()]
         else:
@@ -82,6 +105,6 @@ def from_value(value: Any) -> Arguments:
 
 
 def from_command_line(words: list[str]) -> Arguments:
-    """From the words after `--`, which the user's shell has split already."""
+    """Parse the words after `--`, which the user's shell has already split."""
     is_json = len(words) == 1 and isinstance(parse_json(words[0]), dict | list)
     return from_value(words[0] if is_json else words)

@@ -1,38 +1,44 @@
-"""Hides secret values in text and in streams."""
+"""Replaces secret values with a mask, in text and in byte streams."""
 
 import json
 import re
 from typing import Any
 
 MASK = "*******"
-_SHORTEST_LINE = 8
+_MIN_MASKED_LINE_CHARS = 8
 
 
 class Masker:
-    """The secrets of a run and of all its sub-DAGs."""
+    """Masks the secrets of a run and of all its sub-DAGs."""
 
     def __init__(self) -> None:
-        self._forms: set[bytes] = set()
+        self._variants: set[bytes] = set()
         self.pattern: re.Pattern[bytes] | None = None
 
     def add(self, secret: str) -> None:
-        # Shells trim a value, tools print it a line at a time, and JSON escapes it.
+        """Mask a secret from here on, in each form in which it is likely to be printed.
+
+        Shells trim a value, tools print it a line at a time, and JSON escapes it.
+        """
+        trimmed = secret.strip()
         lines = [line.strip() for line in secret.splitlines()]
-        forms = {secret.strip(), *(line for line in lines if len(line) >= _SHORTEST_LINE)}
-        for escape in (True, False):
-            forms.add(json.dumps(secret.strip(), ensure_ascii=escape)[1:-1])
-        self._forms |= {_encode(form) for form in forms if form}
-        if self._forms:
-            longest_first = sorted(self._forms, key=len, reverse=True)
+        variants = {line for line in lines if len(line) >= _MIN_MASKED_LINE_CHARS}
+        variants.add(trimmed)
+        for ensure_ascii in (True, False):
+            variants.add(json.dumps(trimmed, ensure_ascii=ensure_ascii)[1:-1])
+        self._variants |= {_encode(variant) for variant in variants if variant}
+        if self._variants:
+            longest_first = sorted(self._variants, key=len, reverse=True)
             self.pattern = re.compile(b"|".join(map(re.escape, longest_first)))
 
     def text(self, text: str) -> str:
+        """Return the text with its secrets masked."""
         if not self.pattern:
             return text
         return self.pattern.sub(MASK.encode(), _encode(text)).decode(errors="replace")
 
     def value(self, value: Any) -> Any:
-        """A copy of a JSON value with its secrets hidden."""
+        """Return a copy of a JSON value with its secrets masked."""
         if not self.pattern or value is None:
             return value
         if isinstance(value, dict):
@@ -43,41 +49,50 @@ class Masker:
         return value if masked == str(value) else masked
 
     def undecided(self, data: bytes) -> int:
-        """Where the tail begins that the next read could turn into a secret."""
-        first = len(data)
-        for form in self._forms:
-            start = data.find(form[:1], max(0, len(data) - len(form) + 1))
-            while 0 <= start < first and not form.startswith(data[start:]):
-                start = data.find(form[:1], start + 1)
+        """Return the offset of the tail that the next read could complete to a secret.
+
+        If there is no such tail, this is the length of the data.
+        """
+        earliest = len(data)
+        for variant in self._variants:
+            first_byte = variant[:1]
+            start = data.find(first_byte, max(0, len(data) - len(variant) + 1))
+            while 0 <= start < earliest and not variant.startswith(data[start:]):
+                start = data.find(first_byte, start + 1)
             if start >= 0:
-                first = min(first, start)
-        return first
+                earliest = min(earliest, start)
+        return earliest
 
 
 class MaskedStream:
-    """Masks a stream however it is cut, and holds back only what may be the start of a secret."""
+    """Masks a byte stream, even where a secret is split between two chunks."""
 
     def __init__(self, masker: Masker) -> None:
         self._masker = masker
-        self._held = b""
+        self._buffered = b""
 
     def feed(self, data: bytes, last: bool = False) -> bytes:
+        """Mask a chunk and return it, holding back only a tail that may be the start of a secret.
+
+        Nothing is held back from the `last` chunk.
+        """
         pattern = self._masker.pattern
         if not pattern:
             return data
-        data = self._held + data
-        cut = len(data) if last else self._masker.undecided(data)
-        out, position = [], 0
-        for found in pattern.finditer(data):
-            if found.start() >= cut:
+        data = self._buffered + data
+        safe_end = len(data) if last else self._masker.undecided(data)
+        output = []
+        position = 0
+        for match in pattern.finditer(data):
+            if match.start() >= safe_end:
                 break
-            if found.end() > cut:
-                cut = found.start()
+            if match.end() > safe_end:
+                safe_end = match.start()
                 break
-            out += [data[position : found.start()], MASK.encode()]
-            position = found.end()
-        self._held = data[cut:]
-        return b"".join(out) + data[position:cut]
+            output += [data[position : match.start()], MASK.encode()]
+            position = match.end()
+        self._buffered = data[safe_end:]
+        return b"".join(output) + data[position:safe_end]
 
 
 def _encode(text: str) -> bytes:

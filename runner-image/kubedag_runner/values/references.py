@@ -13,83 +13,100 @@ from kubedag_runner.errors import KubedagError
 from kubedag_runner.values.scope import VARIABLE, Scope
 from kubedag_runner.values.text import Authored
 
-MAX_EXPANDED = 16 * 1024 * 1024
+_MAX_EXPANDED_CHARS = 16 * 1024 * 1024
 
 _BRACED = r"\{(?P<path>(?:[^{}\n]|\{[^{}\n]*+\}){1,512}+)\}"
-_DOLLAR = re.compile(rf"(?<!\\)(?P<slashes>\\*+)\$(?:{_BRACED}|(?P<name>{VARIABLE}|\d))")
-_FLAT = re.compile(r"(?<!\\)(?P<slashes>\\*+)\$\{(?P<path>[^{}\n]{1,512}+)\}")
+# `$NAME`, `$1` or `${...}`, whose braces may hold one further level of braces.
+_ANY_REFERENCE = re.compile(rf"(?<!\\)(?P<slashes>\\*+)\$(?:{_BRACED}|(?P<name>{VARIABLE}|\d))")
+# `${...}` with no braces inside.
+_BRACED_REFERENCE = re.compile(r"(?<!\\)(?P<slashes>\\*+)\$\{(?P<path>[^{}\n]{1,512}+)\}")
+# The inside of a reference that names a path, such as `params.day`, and not a plain variable.
 _PATH = re.compile(rf"params|(?:{VARIABLE}|\d+)[.\[][^{{}}$\s]*")
-_QUOTED = re.compile(r"(?<!\w)'[^'\n]*+'")
+_SINGLE_QUOTED = re.compile(r"(?<!\w)'[^'\n]*+'")
+# The inside of a shell's parameter expansion: a variable, an operator and an operand.
 _OPERATION = re.compile(rf"({VARIABLE}|\d+)(:?[-+?=]|##?|%%?|:|)(.*)")
 _ASSIGNMENT = re.compile(rf"\$\{{({VARIABLE}):=")
-_SLICE = re.compile(r" *(-?\d+) *(?:: *(-?\d+) *)?")
+_SLICE_BOUNDS = re.compile(r" *(-?\d+) *(?:: *(-?\d+) *)?")
 
 
 def paths_in(text: str) -> Iterator[str]:
-    """The path of each unescaped reference such as `${params.day}`."""
-    for found in _FLAT.finditer(text):
-        if len(found["slashes"]) % 2 == 0 and _PATH.fullmatch(found["path"]):
-            yield found["path"]
+    """Yield the path of each unescaped reference such as `${params.day}`."""
+    for reference in _BRACED_REFERENCE.finditer(text):
+        if not _is_escaped(reference) and _PATH.fullmatch(reference["path"]):
+            yield reference["path"]
 
 
 def variables_in(text: str) -> Iterator[tuple[str, str]]:
-    """Each variable that the text reads, in any form, with the reference as it is written."""
-    for found in _DOLLAR.finditer(text):
-        body = found["name"] or found["path"].removeprefix("env.").removeprefix("#")
-        if len(found["slashes"]) % 2 == 0 and (name := re.match(VARIABLE, body)):
-            yield name[0], found[0].lstrip("\\")
+    """Yield each variable that the text reads in any form, with the reference as it is written."""
+    for reference in _ANY_REFERENCE.finditer(text):
+        body = reference["name"] or reference["path"].removeprefix("env.").removeprefix("#")
+        name = re.match(VARIABLE, body)
+        if name and not _is_escaped(reference):
+            yield name[0], reference[0].lstrip("\\")
 
 
-def pieces(text: str, scope: Scope) -> Iterator[str]:
-    """Split a script into authored text and data. `$NAME` is left to its interpreter."""
+def split_script(text: str, scope: Scope) -> Iterator[str]:
+    """Split a script into authored text and the values of its references.
+
+    `$NAME` is left for the script's interpreter to expand.
+    """
     position = 0
-    for found in _FLAT.finditer(text):
-        if not _PATH.fullmatch(found["path"]):
+    for reference in _BRACED_REFERENCE.finditer(text):
+        path = reference["path"]
+        if not _PATH.fullmatch(path):
             continue
-        slashes = found["slashes"]
-        if len(slashes) % 2:
-            if "." in found["path"] or found["path"] == "params":
-                yield Authored(text[position : found.start()])
-                position = found.start() + 1
-        elif (value := scope.lookup(found["path"])) is not None:
-            yield Authored(text[position : found.start()] + slashes)
+        if _is_escaped(reference):
+            # `\${array[0]}` is the shell's own syntax, so that one keeps its backslash.
+            if "." in path or path == "params":
+                yield Authored(text[position : reference.start()])
+                position = reference.start() + 1
+            continue
+        value = scope.lookup(path)
+        if value is not None:
+            yield Authored(text[position : reference.start()] + reference["slashes"])
             yield value
-            position = found.end()
+            position = reference.end()
     yield Authored(text[position:])
 
 
 def expand(text: str, scope: Scope, fallback: Mapping[str, str] | None = None) -> str:
-    """Expand every kind of reference. `fallback` holds variables that the scope lacks."""
+    """Expand every kind of reference. `fallback` holds variables that the scope lacks.
+
+    The result counts as authored text only if every inserted value does.
+    """
     if "$" not in text:
         return Authored(text)
     env = {**fallback, **scope.env} if fallback else scope.env
-    quoted = {i for span in _QUOTED.finditer(text) for i in range(*span.span())}
+    quoted_offsets = _find_single_quoted_offsets(text)
     # Dagu cannot assign, and gives up every operation in a field where one would have to.
-    would_assign = any(env.get(name) == "" for name in _ASSIGNMENT.findall(text))
+    needs_assignment = any(env.get(name) == "" for name in _ASSIGNMENT.findall(text))
     parts: list[str] = []
-    position = size = 0
-    for found in _DOLLAR.finditer(text):
-        slashes, body = found["slashes"], found["path"] or found["name"]
-        if len(slashes) % 2:
-            parts.append(Authored(text[position : found.start()]))
-            position = found.start() + 1
+    position = 0
+    inserted_chars = 0
+    for reference in _ANY_REFERENCE.finditer(text):
+        if _is_escaped(reference):
+            parts.append(Authored(text[position : reference.start()]))
+            position = reference.start() + 1
             continue
+        body = reference["path"] or reference["name"]
         if _PATH.fullmatch(body):
-            value = scope.lookup(body)
-            if value is None and body.startswith("env."):
-                value = env.get(body.removeprefix("env."))
-        elif found.start() in quoted or (would_assign and body not in env):
+            value = _resolve_path(body, env, scope)
+        elif reference.start() in quoted_offsets or (needs_assignment and body not in env):
             value = None
         else:
-            value = _variable(body, env, scope)
-        if value is not None:
-            parts += [Authored(text[position : found.start()] + slashes), value]
-            position = found.end()
-            if (size := size + len(value)) > MAX_EXPANDED:
-                raise KubedagError("A value grows beyond 16 MiB when its references are expanded.")
+            value = _resolve_variable(body, env, scope)
+        if value is None:
+            continue
+        parts.append(Authored(text[position : reference.start()] + reference["slashes"]))
+        parts.append(value)
+        position = reference.end()
+        inserted_chars += len(value)
+        if inserted_chars > _MAX_EXPANDED_CHARS:
+            raise KubedagError("A value grows beyond 16 MiB when its references are expanded.")
     parts.append(Authored(text[position:]))
     result = "".join(parts)
-    return Authored(result) if all(isinstance(part, Authored) for part in parts) else result
+    is_authored = all(isinstance(part, Authored) for part in parts)
+    return Authored(result) if is_authored else result
 
 
 def expand_all(value: Any, scope: Scope) -> Any:
@@ -103,43 +120,74 @@ def expand_all(value: Any, scope: Scope) -> Any:
     return value
 
 
-def _variable(body: str, env: Mapping[str, str], scope: Scope) -> str | None:
-    """`NAME`, or one of the shell's operations on it, such as `NAME:-other`."""
+def _is_escaped(reference: re.Match[str]) -> bool:
+    return len(reference["slashes"]) % 2 == 1
+
+
+def _find_single_quoted_offsets(text: str) -> set[int]:
+    offsets: set[int] = set()
+    for quoted in _SINGLE_QUOTED.finditer(text):
+        offsets.update(range(quoted.start(), quoted.end()))
+    return offsets
+
+
+def _resolve_path(path: str, env: Mapping[str, str], scope: Scope) -> str | None:
+    value = scope.lookup(path)
+    if value is None and path.startswith("env."):
+        return env.get(path.removeprefix("env."))
+    return value
+
+
+def _resolve_variable(body: str, env: Mapping[str, str], scope: Scope) -> str | None:
+    """Return the value of `NAME`, or of a shell operation on it such as `NAME:-other`."""
     if body.startswith("#"):
-        return str(len(env[body[1:]])) if body[1:] in env else None
+        name = body.removeprefix("#")
+        return str(len(env[name])) if name in env else None
     operation = _OPERATION.fullmatch(body)
-    if not operation or operation[1] not in env:
+    if not operation:
         return None
-    value, operator, word = env[operation[1]], operation[2], operation[3]
-    present = bool(value) or not operator.startswith(":")
+    name, operator, operand = operation.groups()
+    if name not in env:
+        return None
+    value = env[name]
+    # As in a shell, an operator with a colon treats an empty variable as unset.
+    is_set = bool(value) or not operator.startswith(":")
     match operator:
         case "":
-            return None if word else value
+            return None if operand else value
         case "-" | ":-":
-            return value if present else expand(word, scope)
+            return value if is_set else expand(operand, scope)
         case "+" | ":+":
-            return expand(word, scope) if present else ""
+            return expand(operand, scope) if is_set else ""
         case "?" | ":?" | "=" | ":=":
-            return value if present else None
+            return value if is_set else None
         case ":":
-            return _slice(value, word)
+            return _slice(value, operand)
         case _:
-            return _trim(value, operator, expand(word, scope))
+            return _trim(value, operator, expand(operand, scope))
 
 
-def _slice(value: str, bounds: str) -> str | None:
-    if not (numbers := _SLICE.fullmatch(bounds)):
+def _slice(value: str, operand: str) -> str | None:
+    """Apply `${NAME:offset:length}`, which counts bytes."""
+    bounds = _SLICE_BOUNDS.fullmatch(operand)
+    if not bounds:
         return None
-    rest = value.encode(errors="replace")[int(numbers[1]) :]
-    return rest[: int(numbers[2]) if numbers[2] else None].decode(errors="ignore")
+    offset = int(bounds[1])
+    length = int(bounds[2]) if bounds[2] else None
+    return value.encode(errors="replace")[offset:][:length].decode(errors="ignore")
 
 
 def _trim(value: str, operator: str, pattern: str) -> str:
-    lengths = range(len(value) + 1)
-    for length in reversed(lengths) if len(operator) == 2 else lengths:
-        cut = length if operator[0] == "#" else len(value) - length
-        head, tail = value[:cut], value[cut:]
-        removed, kept = (head, tail) if operator[0] == "#" else (tail, head)
+    """Remove the prefix (`#`) or suffix (`%`) that matches. A doubled operator is greedy."""
+    is_greedy = len(operator) == 2
+    lengths = range(len(value), -1, -1) if is_greedy else range(len(value) + 1)
+    for length in lengths:
+        if operator.startswith("#"):
+            removed = value[:length]
+            kept = value[length:]
+        else:
+            removed = value[len(value) - length :]
+            kept = value[: len(value) - length]
         if fnmatchcase(removed, pattern):
             return kept
     return value

@@ -1,20 +1,24 @@
-"""How values become text, and which text may become code."""
+"""Converts between values and text, and marks the text that may become code."""
 
 import json
 import re
 from typing import Any
 
-_SEGMENT = re.compile(r"""\.?([^.\[\]"]+)|\.?\[(-?\d+)\]|\.?\[?"([^"]*)"\]?""")
+_PATH_SEGMENT = re.compile(r"""\.?([^.\[\]"]+)|\.?\[(-?\d+)\]|\.?\[?"([^"]*)"\]?""")
+_SIZE_UNITS = (("GiB", 1024**3), ("MiB", 1024**2), ("KiB", 1024))
+
 MISSING: Any = object()
+"""Stands for the absence of a value, since None is JSON's null."""
 
 
 class Authored(str):
-    """Text that came from the workflow's author alone. Every other `str` is data."""
+    """Marks text that came from the workflow's author alone. Every other `str` is data."""
 
     __slots__ = ()
 
 
 def as_text(value: object) -> str:
+    """Return a string unchanged, None as the empty string, and any other value as compact JSON."""
     if isinstance(value, str):
         return value
     if value is None:
@@ -22,23 +26,32 @@ def as_text(value: object) -> str:
     return json.dumps(value, separators=(",", ":"), ensure_ascii=False)
 
 
+def as_list(value: Any) -> list[Any]:
+    """Return a list unchanged, and any other value as a list of one item."""
+    return value if isinstance(value, list) else [value]
+
+
 def parse_json(text: str) -> Any:
-    """The value that the text holds, or MISSING where it is not JSON."""
+    """Return the value that the text holds, or MISSING if it is not JSON."""
     try:
-        return json.loads(text, parse_constant=_refuse)
+        return json.loads(text, parse_constant=_reject_constant)
     except (ValueError, RecursionError):
         return MISSING
 
 
-def _refuse(constant: str) -> None:
+def _reject_constant(constant: str) -> None:
+    """Reject NaN and Infinity, which Python accepts and JSON does not have."""
     raise ValueError(constant)
 
 
 def select(value: Any, path: str) -> Any:
-    """Follow a path such as `.items[0].name`. Text on the way is read as JSON."""
+    """Return the value at a path such as `.items[0].name`, or MISSING.
+
+    A string on the way is parsed as JSON.
+    """
     position = 0
     while position < len(path) and path != ".":
-        segment = _SEGMENT.match(path, position)
+        segment = _PATH_SEGMENT.match(path, position)
         if not segment:
             return MISSING
         position = segment.end()
@@ -57,7 +70,8 @@ def select(value: Any, path: str) -> Any:
 
 
 def as_size(size: int) -> str:
-    for unit, shift in (("GiB", 30), ("MiB", 20), ("KiB", 10)):
-        if size >= 1 << shift:
-            return f"{size / (1 << shift):.4g} {unit}"
+    """Format a number of bytes for a message, such as `1.5 MiB`."""
+    for unit, unit_bytes in _SIZE_UNITS:
+        if size >= unit_bytes:
+            return f"{size / unit_bytes:.4g} {unit}"
     return f"{size} bytes"

@@ -1,4 +1,4 @@
-"""`container`: the image that a DAG's steps, or one step, run in."""
+"""Defines `container`: the image that a DAG's steps, or one step, run in."""
 
 import re
 from dataclasses import dataclass
@@ -11,19 +11,22 @@ from kubedag_runner.values.references import expand_all
 from kubedag_runner.values.scope import Scope
 from kubedag_runner.workflow.fields import (
     Model,
+    Regexp,
     Text,
     Texts,
     Variables,
-    compile_pattern,
     written_as,
 )
 
-_FOR_EXEC = frozenset({"exec", "user", "working_dir", "env", "shell"})
+_FIELDS_ALLOWED_WITH_EXEC = frozenset({"exec", "user", "working_dir", "env", "shell"})
+_PULL_POLICY_ALIASES = {"true": "always", "false": "never", "ifnotpresent": "missing"}
 _VOLUME = re.compile(r"((?:\$\{[^}]*\}|[^:])+):(/[^:]*|\$[^:]*)(?::(ro|rw))?")
 
 
 @dataclass(frozen=True, slots=True)
 class Mount:
+    """Describes a host path or a named volume that is mounted in a container."""
+
     source: Path | str
     """A path, or the name of a volume."""
     target: str
@@ -31,33 +34,33 @@ class Mount:
 
 
 def split_volume(text: str) -> tuple[str, str, bool]:
-    if not (parts := _VOLUME.fullmatch(text)):
+    """Split `SOURCE:/target[:ro]` into its source, its target and whether it is read-only."""
+    volume = _VOLUME.fullmatch(text)
+    if not volume:
         raise ValueError(f'"{text}" is not a volume. Write SOURCE:/target, with :ro if you like')
-    return parts[1], parts[2], parts[3] == "ro"
+    source, target, mode = volume.groups()
+    return source, target, mode == "ro"
 
 
-def _volume(text: str) -> str:
-    if not re.fullmatch(r"\$\{?[\w.]+\}?", text):
+def _validate_volume(text: str) -> str:
+    is_one_reference = re.fullmatch(r"\$\{?[\w.]+\}?", text)
+    if not is_one_reference:
         split_volume(text)
     return text
 
 
-def _pull_policy(value: Any) -> Any:
-    words = {"true": "always", "false": "never", "ifnotpresent": "missing"}
-    return words.get(word := str(value).lower(), word)
-
-
-def _pattern(text: str) -> str:
-    compile_pattern(text)
-    return text
+def _normalize_pull_policy(value: Any) -> Any:
+    policy = str(value).lower()
+    return _PULL_POLICY_ALIASES.get(policy, policy)
 
 
 PullPolicy = Annotated[
-    Literal["always", "missing", "never", "fallback"], BeforeValidator(_pull_policy)
+    Literal["always", "missing", "never", "fallback"], BeforeValidator(_normalize_pull_policy)
 ]
-Volumes = list[Annotated[str, AfterValidator(_volume)]]
+Volumes = list[Annotated[str, AfterValidator(_validate_volume)]]
 
 
+# Describes a container to start from an image, or a running one to execute commands in.
 class Container(Model):
     image: Text = Field("", description="The image to start.")
     exec: Text = Field("", description="A running container to use instead. Not on the cluster.")
@@ -80,9 +83,7 @@ class Container(Model):
         [], description="With `startup: command`. On a step, the entrypoint's arguments."
     )
     wait_for: Literal["running", "healthy"] = Field("running", description="When steps may start.")
-    log_pattern: Annotated[str, AfterValidator(_pattern)] = Field(
-        "", description="A regexp that its output must match first."
-    )
+    log_pattern: Regexp = Field("", description="A regexp that its output must match first.")
     restart_policy: Literal["no", "always", "unless-stopped"] = Field(
         "no", description="As in Docker."
     )
@@ -90,25 +91,28 @@ class Container(Model):
 
     @model_validator(mode="before")
     @classmethod
-    def _from_name(cls, value: Any) -> Any:
+    def _parse_shorthand(cls, value: Any) -> Any:
         return {"exec": value} if isinstance(value, str) else value
 
     @model_validator(mode="after")
-    def _is_one_of_two(self) -> Self:
+    def _validate_combination(self) -> Self:
         if bool(self.image) == bool(self.exec):
             raise ValueError("give either image or exec")
-        if self.exec and (other := self.model_fields_set - _FOR_EXEC):
-            raise ValueError(f"{min(other)} cannot change a container that is running")
+        image_only_fields = self.model_fields_set - _FIELDS_ALLOWED_WITH_EXEC
+        if self.exec and image_only_fields:
+            raise ValueError(f"{min(image_only_fields)} cannot change a container that is running")
         if self.startup == "command" and not self.command:
             raise ValueError("`startup: command` needs command")
         return self
 
     def filled_in(self, scope: Scope) -> Self:
-        """But for `env` and `volumes`, which have their own rules."""
-        fields = self.model_fields_set - {"env", "volumes"}
-        return self.model_copy(
-            update={name: expand_all(getattr(self, name), scope) for name in fields}
-        )
+        """Return a copy with references expanded, except in `env` and `volumes`.
+
+        Those two have their own rules of expansion.
+        """
+        names = self.model_fields_set - {"env", "volumes"}
+        expanded = {name: expand_all(getattr(self, name), scope) for name in names}
+        return self.model_copy(update=expanded)
 
 
 ContainerField = Annotated[Container, written_as("string", "object")]

@@ -1,4 +1,4 @@
-"""Custom actions: a step with a checked `with`, which a template turns into a built-in step."""
+"""Defines custom actions, whose template turns a validated `with` into a built-in step."""
 
 from typing import Annotated, Any
 
@@ -11,27 +11,29 @@ ActionName = Annotated[
 ]
 
 
-def _of_an_object(schema: dict[str, Any]) -> dict[str, Any]:
+def _require_object_schema(schema: dict[str, Any]) -> dict[str, Any]:
     if schema.get("type", "object") != "object":
         raise ValueError("must be a schema of `type: object`")
     return schema
 
 
-def _one_step(template: dict[str, Any]) -> dict[str, Any]:
+def _validate_template(template: dict[str, Any]) -> dict[str, Any]:
     if ("run" in template) == ("action" in template):
         raise ValueError("needs either `run` or `action`. The older spellings are not read here")
-    if own := {"id", "name", "depends"} & template.keys():
-        raise ValueError(f"{min(own)} belongs to the step that uses the action")
+    caller_fields = {"id", "name", "depends"} & template.keys()
+    if caller_fields:
+        raise ValueError(f"{min(caller_fields)} belongs to the step that uses the action")
     return template
 
 
-ObjectSchema = Annotated[dict[str, Any], AfterValidator(_of_an_object)]
+ObjectSchema = Annotated[dict[str, Any], AfterValidator(_require_object_schema)]
 
 
+# Describes one entry of a workflow's or a base config's `actions`.
 class CustomAction(Model):
     description: Text = Field("", description="For the steps that use it.")
     input_schema: ObjectSchema = Field(description="A JSON Schema for `with`. Its defaults apply.")
     output_schema: ObjectSchema | None = Field(None, description="A JSON Schema for stdout.")
-    template: Annotated[dict[str, Any], AfterValidator(_one_step)] = Field(
+    template: Annotated[dict[str, Any], AfterValidator(_validate_template)] = Field(
         description="A step whose texts are Go templates over `.input`."
     )

@@ -1,4 +1,4 @@
-"""A whole workflow. A base config is the same model without steps."""
+"""Defines the model of a whole workflow. A base config is the same model without steps."""
 
 import math
 import re
@@ -8,7 +8,7 @@ from typing import Annotated, Any, Literal, Self
 from pydantic import AfterValidator, BeforeValidator, Field, model_validator
 
 from kubedag_runner.errors import KubedagError
-from kubedag_runner.values.references import pieces
+from kubedag_runner.values.references import split_script
 from kubedag_runner.values.scope import NAME, Scope
 from kubedag_runner.values.text import Authored, as_text
 from kubedag_runner.workflow.container import Container, ContainerField
@@ -31,20 +31,25 @@ from kubedag_runner.workflow.servers import MailOn, Notice, SmtpField, Ssh
 from kubedag_runner.workflow.step import LogOutput, Step, StepDefaults
 from kubedag_runner.workflow.tools import ToolsField
 
-_SET_BY_THE_RUNNER = re.compile(
+_RUNNER_VARIABLE = re.compile(
     r"DAG_(NAME|NAMESPACE|PARAMS_JSON|WAITING_STEPS|PUSHBACK\w*"
     r"|RUN_(ID|LOG_FILE|STATUS|WORK_DIR|ARTIFACTS_DIR|STEP_\w+))"
 )
 _DNS_NAME = r"[a-z0-9]([a-z0-9.-]{0,251}[a-z0-9])?"
+_SECRET_KEY = r"(?!\.\.|\.$)[-.\w]+"
+_SECRET_OPTIONS = frozenset({"secret_name", "field", "namespace"})
+_COMMAND_KINDS = ("run", "exec")
+_MAX_CONSTS_CHARS = 1024 * 1024
 
 
+# Holds one entry of `consts`.
 class Const(Model):
     name: str
     value: str
 
     @model_validator(mode="before")
     @classmethod
-    def _from_entry(cls, entry: Any) -> Any:
+    def _parse_entry(cls, entry: Any) -> Any:
         if not isinstance(entry, dict):
             raise ValueError("consts are single-entry mappings, such as `- region: eu`")
         if len(entry) != 1:
@@ -59,12 +64,13 @@ class Const(Model):
         return {"name": name, "value": as_text(value)}
 
 
-def _ordered(value: Any) -> Any:
+def _require_list(value: Any) -> Any:
     if not isinstance(value, list):
         raise ValueError('must be a list, because order counts. Begin each const with "- "')
     return value
 
 
+# Says where the value of one masked variable comes from.
 class Secret(Model):
     name: VariableName = Field(description="The variable that steps read it from.")
     provider: Literal["env", "file", "kubernetes"] = Field(description="Where it is kept.")
@@ -72,30 +78,32 @@ class Secret(Model):
     options: dict[str, Text] = Field({}, description="`secret_name` or `field`, for kubernetes.")
 
     @model_validator(mode="after")
-    def _is_allowed(self) -> Self:
+    def _validate_name_and_location(self) -> Self:
         if self.name.startswith("DAGU_"):
             raise ValueError(f'"{self.name}": the name of a secret must not start with DAGU_')
-        if _SET_BY_THE_RUNNER.fullmatch(self.name):
+        if _RUNNER_VARIABLE.fullmatch(self.name):
             raise ValueError(f'"{self.name}" collides with a variable that the runner sets')
-        if self.provider == "kubernetes":
-            if other := set(self.options) - {"secret_name", "field", "namespace"}:
-                raise ValueError(f"options.{min(other)} is refused: a run reads its own cluster")
-            secret, key = self.location
-            if not (re.fullmatch(_DNS_NAME, secret) and re.fullmatch(r"(?!\.\.|\.$)[-.\w]+", key)):
-                raise ValueError(
-                    "key must be `secret-name/key`, for a Secret in the run's namespace"
-                )
+        if self.provider != "kubernetes":
+            return self
+        other_options = set(self.options) - _SECRET_OPTIONS
+        if other_options:
+            option = min(other_options)
+            raise ValueError(f"options.{option} is refused: a run reads its own cluster")
+        secret_name, key = self.location
+        if not (re.fullmatch(_DNS_NAME, secret_name) and re.fullmatch(_SECRET_KEY, key)):
+            raise ValueError("key must be `secret-name/key`, for a Secret in the run's namespace")
         return self
 
     @property
     def location(self) -> tuple[str, str]:
-        """The Kubernetes Secret's name and key."""
+        """The name of the Kubernetes Secret, and the key in it."""
         if "secret_name" in self.options:
             return self.options["secret_name"], self.options.get("field", self.key)
         name, _, key = self.key.partition("/")
         return name, self.options.get("field", key)
 
 
+# Holds the steps under `handler_on`, by the event that runs them.
 class Handlers(Model):
     init: Step | None = Field(None, description="Runs before the first step.")
     success: Step | None = Field(None, description="Runs after a success, also a partial one.")
@@ -104,21 +112,23 @@ class Handlers(Model):
     exit: Step | None = Field(None, description="Runs last, whatever happened.")
 
 
+# Configures where a run keeps its artifacts.
 class Artifacts(Model):
     enabled: bool = Field(True, description="With `false`, a step that writes one fails.")
     dir: str = Field("", description="Keeps artifacts here, and not with the run's record.")
 
 
-def _not_direct(shell: Any) -> Any:
+def _reject_direct_shell(shell: Any) -> Any:
     if shell in ("direct", ["direct"]):
         raise ValueError('"direct" is not a shell. Use `action: exec` to run without one')
     return shell
 
 
-ShellCommand = Annotated[Filled | list[Text], AfterValidator(_not_direct)]
+ShellCommand = Annotated[Filled | list[Text], AfterValidator(_reject_direct_shell)]
 Labels = Annotated[Any, written_as("string", "array", "object")]
 
 
+# Holds one validated document of a workflow file, or a base config.
 class Workflow(Model):
     name: Text = Field("", description="The name in `$DAG_NAME` and in sub-DAG calls.")
     description: Text = Field("", description="What the workflow is for.")
@@ -137,7 +147,7 @@ class Workflow(Model):
         None, description="Programs to install first, as `jqlang/jq@jq-1.7.1`."
     )
 
-    consts: Annotated[list[Const], BeforeValidator(_ordered), written_as("array")] = Field(
+    consts: Annotated[list[Const], BeforeValidator(_require_list), written_as("array")] = Field(
         [], description="Fixed values, read as `${consts.name}`."
     )
     params: Parameters = Field(
@@ -199,7 +209,7 @@ class Workflow(Model):
     runner: dict[str, Any] = Field({}, description="Settings for the run's pod.")
 
     @model_validator(mode="after")
-    def _is_consistent(self) -> Self:
+    def _validate_combination(self) -> Self:
         names = [secret.name for secret in self.secrets]
         if len(set(names)) < len(names):
             raise ValueError("two secrets have the same name")
@@ -210,26 +220,34 @@ class Workflow(Model):
         return self
 
     def container_of(self, step: Step) -> Container | None:
-        return step.container or (self.container if step.kind in ("run", "exec") else None)
+        """Return the container that a step runs in: its own or, for a command, the DAG's."""
+        if step.container:
+            return step.container
+        return self.container if step.kind in _COMMAND_KINDS else None
 
     def is_remote(self, step: Step) -> bool:
-        """Whether the step runs over SSH, where its directory is a remote one."""
-        by_default = self.ssh and step.kind in ("run", "exec") and not self.container_of(step)
-        return step.kind == "ssh.run" or bool(by_default)
+        """Return whether the step runs over SSH, so that its directory is on the remote host."""
+        if step.kind == "ssh.run":
+            return True
+        return bool(self.ssh) and step.kind in _COMMAND_KINDS and not self.container_of(step)
 
     def all_steps(self) -> Iterator[Step]:
-        """Every step: also handlers, and those inside `foreach`."""
-        pending = [*self.steps, *(step for _, step in self.handler_on if step)]
+        """Yield every step, including handlers and the steps inside `foreach`."""
+        handlers = [handler for _, handler in self.handler_on if handler]
+        pending = [*self.steps, *handlers]
         for step in pending:
             yield step
-            pending += step.foreach.steps if step.foreach else []
+            if step.foreach:
+                pending += step.foreach.steps
 
     def const_values(self) -> dict[str, str]:
+        """Evaluate the consts in order. Each may refer to earlier ones."""
         values: dict[str, str] = {}
-        size = 0
+        total_chars = 0
         for const in self.consts:
-            parts = list(pieces(const.value, Scope(consts=values)))
-            if (size := size + sum(map(len, parts))) > 1024 * 1024:
+            parts = list(split_script(const.value, Scope(consts=values)))
+            total_chars += sum(map(len, parts))
+            if total_chars > _MAX_CONSTS_CHARS:
                 raise KubedagError("consts: grow beyond 1 MiB when their references are expanded.")
             values[const.name] = Authored("".join(parts))
         return values

@@ -1,4 +1,4 @@
-"""Chooses the directory of a run and of a step. docs/working-directories.md gives the rules."""
+"""Chooses the working directory of a run and of a step, by docs/working-directories.md."""
 
 import os
 from collections.abc import Mapping
@@ -15,14 +15,15 @@ STEP_MODE = 0o750
 
 @dataclass(frozen=True, slots=True)
 class Directory:
+    """Holds a working directory and the rule that chose it, which `kubedag dry` prints."""
+
     path: Path
     rule: str
-    """Which rule chose it, for `kubedag dry`."""
 
 
 @dataclass(frozen=True, slots=True)
 class Candidates:
-    """What can decide a DAG's directory, strongest first."""
+    """Holds the settings that can decide a DAG's directory, from the highest precedence down."""
 
     own: str
     inherited: Directory | None
@@ -31,57 +32,71 @@ class Candidates:
     file_directory: Path | None
 
 
-def for_dag(candidates: Candidates, scope: Scope, process: Mapping[str, str]) -> Directory:
-    anchor = _anchor(candidates.file_directory, process)
+def for_dag(candidates: Candidates, scope: Scope, process_env: Mapping[str, str]) -> Directory:
+    """Choose a DAG's directory from the first candidate that is set."""
+    default = _default_directory(candidates.file_directory, process_env)
+
+    def resolve_setting(text: str, rule: str) -> Directory:
+        return Directory(resolve(text, default.path, scope, process_env), rule)
+
     if candidates.own:
-        return Directory(
-            resolve(candidates.own, anchor.path, scope, process), "the DAG's working_dir"
-        )
+        return resolve_setting(candidates.own, "the DAG's working_dir")
     if candidates.inherited:
         return candidates.inherited
-    for text, rule in (
-        (candidates.base_config, "the base config's working_dir"),
-        (candidates.namespace_default, "the namespace's defaults.workingDir"),
-    ):
-        if text:
-            return Directory(resolve(text, anchor.path, scope, process), rule)
-    return anchor
+    if candidates.base_config:
+        return resolve_setting(candidates.base_config, "the base config's working_dir")
+    if candidates.namespace_default:
+        return resolve_setting(candidates.namespace_default, "the namespace's defaults.workingDir")
+    return default
 
 
-def for_step(text: str, dag: Directory, scope: Scope, process: Mapping[str, str]) -> Directory:
-    if not text.strip():
-        return dag
-    return Directory(resolve(text, dag.path, scope, process), "the step's working_dir")
+def for_step(
+    working_dir: str, dag_directory: Directory, scope: Scope, process_env: Mapping[str, str]
+) -> Directory:
+    """Choose a step's directory: its own `working_dir`, relative to the DAG's, or the DAG's."""
+    if not working_dir.strip():
+        return dag_directory
+    path = resolve(working_dir, dag_directory.path, scope, process_env)
+    return Directory(path, "the step's working_dir")
 
 
-def on_host(text: str, scope: Scope) -> Directory:
-    """Over SSH only the step's own counts, and nothing is resolved here."""
-    if not text.strip():
+def on_host(working_dir: str, scope: Scope) -> Directory:
+    """Choose the directory of a step that runs over SSH.
+
+    Only the step's own `working_dir` counts, and the remote host resolves it.
+    """
+    if not working_dir.strip():
         return Directory(Path("~"), "the home directory on the host")
-    return Directory(Path(expand(text.strip(), scope)), "the step's working_dir, on the host")
+    path = Path(expand(working_dir.strip(), scope))
+    return Directory(path, "the step's working_dir, on the host")
 
 
-def resolve(text: str, start: Path, scope: Scope, process: Mapping[str, str]) -> Path:
-    """Expand variables, the workflow's before the process's, then `~`. The rest is relative."""
-    return join(start, expand(text.strip(), scope, process), process)
+def resolve(text: str, base: Path, scope: Scope, process_env: Mapping[str, str]) -> Path:
+    """Expand the variables in a path, and make it absolute.
+
+    The workflow's variables take precedence over those of the runner's process.
+    """
+    return join(base, expand(text.strip(), scope, process_env), process_env)
 
 
-def join(start: Path, path: str, process: Mapping[str, str]) -> Path:
+def join(base: Path, path: str, process_env: Mapping[str, str]) -> Path:
+    """Expand `~` in a path, and join the path to `base` if it is relative."""
     if "\0" in path:
         raise KubedagError("A path cannot hold a NUL character.")
     if path == "~" or path.startswith("~/"):
-        path = _home(process) + path[1:]
-    return Path(os.path.normpath(os.path.join(start, os.path.expanduser(path))))
+        path = _home_directory(process_env) + path[1:]
+    return Path(os.path.normpath(os.path.join(base, os.path.expanduser(path))))
 
 
-def _anchor(file_directory: Path | None, process: Mapping[str, str]) -> Directory:
+def _default_directory(file_directory: Path | None, process_env: Mapping[str, str]) -> Directory:
+    """Return the directory that applies when none is set. Relative settings start from it."""
     if file_directory:
         return Directory(file_directory, "the DAG file's directory")
     try:
         return Directory(Path.cwd(), "the current directory")
     except OSError:
-        return Directory(Path(_home(process)), "the home directory")
+        return Directory(Path(_home_directory(process_env)), "the home directory")
 
 
-def _home(process: Mapping[str, str]) -> str:
-    return process.get("HOME") or os.path.expanduser("~")
+def _home_directory(process_env: Mapping[str, str]) -> str:
+    return process_env.get("HOME") or os.path.expanduser("~")

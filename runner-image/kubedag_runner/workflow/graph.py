@@ -1,7 +1,7 @@
-"""Names the steps of one list, links them, and checks that they can run.
+"""Names the steps of one list, resolves their dependencies, and checks that they can run.
 
-This works on plain data and forgives wrong types, so that its problems are reported together with
-the model's.
+This works on plain data and tolerates wrong types, so that its problems are reported together with
+those that the model finds.
 """
 
 import re
@@ -10,120 +10,158 @@ from graphlib import CycleError, TopologicalSorter
 from typing import Any
 
 from kubedag_runner.values.scope import NAME
-from kubedag_runner.values.text import as_text
+from kubedag_runner.values.text import as_list, as_text
 from kubedag_runner.workflow.problems import MAX_LISTED, Problem, suggest
 
 MAX_STEPS = 20_000
-_RESERVED = frozenset({"env", "params", "args", "stdout", "stderr", "output", "outputs"})
+_MAX_NAME_BYTES = 255
+_MAX_ID_CHARS = 40
+_RESERVED_IDS = frozenset({"env", "params", "args", "stdout", "stderr", "output", "outputs"})
 
 RawStep = dict[str, Any]
 
 
 def name_steps(steps: list[RawStep]) -> None:
     """Give every step a name: its own, else its id, else its number."""
+    used_names = set()
     for step in steps:
         for key in ("name", "id"):
-            if not isinstance(step.get(key), dict | list):
-                step[key] = as_text(step.get(key)).strip()
-                if not step[key]:
-                    del step[key]
-    taken = {as_text(step.get(key)) for step in steps for key in ("name", "id")}
+            _normalize_identifier(step, key)
+            used_names.add(as_text(step.get(key)))
     for number, step in enumerate(steps, 1):
         generated = f"step_{number}"
-        while generated in taken:
+        while generated in used_names:
             generated += "_"
         step.setdefault("name", step.get("id", generated))
 
 
+def _normalize_identifier(step: RawStep, key: str) -> None:
+    """Make a name or an id trimmed text, and drop an empty one. The model rejects a collection."""
+    if isinstance(step.get(key), dict | list):
+        return
+    step[key] = as_text(step.get(key)).strip()
+    if not step[key]:
+        del step[key]
+
+
+def index_steps(steps: list[RawStep]) -> dict[str, RawStep]:
+    """Return the steps by both their ids and their names."""
+    index = {}
+    for step in steps:
+        for key in ("id", "name"):
+            if key in step:
+                index[as_text(step[key])] = step
+    return index
+
+
 def routes_of(step: RawStep) -> dict[str, list[str]]:
-    """A router's targets by pattern, in either spelling."""
+    """Return a router's targets by pattern, from the current or the legacy spelling."""
     inputs = step.get("with") if step.get("action") == "router.route" else step
     routes = inputs.get("routes") if isinstance(inputs, dict) else None
-    listed = routes.items() if isinstance(routes, dict) else ()
-    return {key: list(map(as_text, v if isinstance(v, list) else [v])) for key, v in listed}
+    if not isinstance(routes, dict):
+        return {}
+    return {pattern: list(map(as_text, as_list(targets))) for pattern, targets in routes.items()}
 
 
-def follow_routes(steps: list[RawStep], is_chain: bool) -> Iterator[Problem]:
-    """Makes each target of a router depend on it."""
-    by_name = {as_text(step[key]): step for step in steps for key in ("id", "name") if key in step}
+def add_router_dependencies(steps: list[RawStep], is_chain: bool) -> Iterator[Problem]:
+    """Make each target of a router depend on the router, and yield the problems found."""
+    steps_by_name = index_steps(steps)
     for index, router in enumerate(steps):
-        targets = [name for names in routes_of(router).values() for name in names]
-        if targets and is_chain:
+        target_names = [name for names in routes_of(router).values() for name in names]
+        if target_names and is_chain:
             yield Problem((index,), "a router needs `type: graph`.")
             continue
-        for name in targets:
-            if not (target := by_name.get(name)):
-                yield Problem(
-                    (index, "with", "routes"), f'no step is named "{name}".{suggest(name, by_name)}'
-                )
-            elif not isinstance(depends := target.get("depends", []), dict):
-                target["depends"] = [
-                    *(depends if isinstance(depends, list) else [depends]),
-                    router["name"],
-                ]
+        for name in target_names:
+            target = steps_by_name.get(name)
+            if not target:
+                message = f'no step is named "{name}".{suggest(name, steps_by_name)}'
+                yield Problem((index, "with", "routes"), message)
+                continue
+            depends = target.get("depends", [])
+            if not isinstance(depends, dict):
+                target["depends"] = [*as_list(depends), router["name"]]
 
 
-def link(steps: list[RawStep], outer: Set[str] = frozenset()) -> list[Problem]:
-    """Turn each `depends` into step names. `outer` holds the names around a `foreach` body."""
-    problems = list(_identity_problems(steps, outer))
-    names = {
-        as_text(s[key]): as_text(s["name"]) for s in steps for key in ("id", "name") if key in s
-    }
+def resolve_dependencies(steps: list[RawStep], outer_names: Set[str]) -> list[Problem]:
+    """Rewrite each `depends` as a list of step names, and return the problems found.
+
+    For the body of a `foreach`, `outer_names` holds the names and ids of the steps around it.
+    """
+    problems = list(_check_identifiers(steps, outer_names))
+    step_names = {key: as_text(step["name"]) for key, step in index_steps(steps).items()}
     edges: dict[str, list[str]] = {}
     for index, step in enumerate(steps):
         depends = step.get("depends", [])
         if isinstance(depends, dict):
             continue
-        wanted = [as_text(item) for item in (depends if isinstance(depends, list) else [depends])]
-        for name in wanted:
-            if name not in names:
-                hint = suggest(name, names) if len(problems) < MAX_LISTED else ""
+        dependencies = []
+        for name in map(as_text, as_list(depends)):
+            if name in step_names:
+                dependencies.append(step_names[name])
+            else:
+                # A suggestion is slow, so only the problems that will be listed get one.
+                hint = suggest(name, step_names) if len(problems) < MAX_LISTED else ""
                 message = f'depends on non-existent step "{name}".{hint}'
                 problems.append(Problem((index, "depends"), message))
-        step["depends"] = list(dict.fromkeys(names[name] for name in wanted if name in names))
+        step["depends"] = list(dict.fromkeys(dependencies))
         edges[as_text(step["name"])] = step["depends"]
+    problems += _check_for_cycle(steps, edges)
+    return problems
+
+
+def _check_for_cycle(steps: list[RawStep], edges: dict[str, list[str]]) -> Iterator[Problem]:
     try:
         TopologicalSorter(edges).prepare()
     except CycleError as error:
         cycle = error.args[1][::-1]
-        index = next(i for i, step in enumerate(steps) if as_text(step["name"]) == cycle[0])
+        index = [as_text(step["name"]) for step in steps].index(cycle[0])
         message = f"cyclic dependency: {' -> '.join(cycle)}. Remove one of these links."
-        problems.append(Problem((index, "depends"), message))
-    return problems
+        yield Problem((index, "depends"), message)
 
 
-def _identity_problems(steps: list[RawStep], outer: Set[str]) -> Iterator[Problem]:
-    owners: dict[str, tuple[int, str]] = {}
+def _check_identifiers(steps: list[RawStep], outer_names: Set[str]) -> Iterator[Problem]:
+    """Yield a problem for each id or name that is malformed or already in use."""
+    first_uses: dict[str, tuple[int, str]] = {}
     for index, step in enumerate(steps):
         for key in ("id", "name"):
-            if not isinstance(value := step.get(key), str):
+            value = step.get(key)
+            if not isinstance(value, str):
                 continue
-            owner, kind = owners.setdefault(value, (index, key))
-            if message := _malformed(key, value):
-                yield Problem((index, key), message)
+            path = (index, key)
+            first_index, first_key = first_uses.setdefault(value, (index, key))
+            format_error = _find_id_error(value) if key == "id" else _find_name_error(value)
+            if format_error:
+                yield Problem(path, format_error)
             elif key == "name" and value == step.get("id"):
                 continue
-            elif value in outer and not value.startswith("step_"):
-                yield Problem((index, key), f'"{value}" conflicts with a step outside the foreach.')
-            elif owner != index and kind != key:
-                yield Problem((index, key), f'"{value}" conflicts with the {kind} of step {owner}.')
-            elif owner != index and key == "id":
-                yield Problem((index, key), f'duplicate step ID "{value}". Rename one of the two.')
-            elif owner != index:
-                yield Problem((index, key), f'the step name "{value}" is not unique. Rename one.')
+            elif value in outer_names and not value.startswith("step_"):
+                yield Problem(path, f'"{value}" conflicts with a step outside the foreach.')
+            elif first_index != index:
+                yield Problem(path, _describe_duplicate(value, key, first_index, first_key))
 
 
-def _malformed(key: str, value: str) -> str | None:
-    if key == "name":
-        too_long = len(value.encode(errors="replace")) > 255
-        return "a step name must be at most 255 bytes long." if too_long else None
-    if not re.fullmatch(NAME, value):
+def _describe_duplicate(value: str, key: str, first_index: int, first_key: str) -> str:
+    if first_key != key:
+        return f'"{value}" conflicts with the {first_key} of step {first_index}.'
+    if key == "id":
+        return f'duplicate step ID "{value}". Rename one of the two.'
+    return f'the step name "{value}" is not unique. Rename one.'
+
+
+def _find_name_error(name: str) -> str | None:
+    if len(name.encode(errors="replace")) > _MAX_NAME_BYTES:
+        return f"a step name must be at most {_MAX_NAME_BYTES} bytes long."
+    return None
+
+
+def _find_id_error(step_id: str) -> str | None:
+    if not re.fullmatch(NAME, step_id):
         return (
-            f'"{value}" has an invalid step ID format. Begin with a letter, and use letters, '
+            f'"{step_id}" has an invalid step ID format. Begin with a letter, and use letters, '
             'digits and "_". Any other text can be the step\'s name.'
         )
-    if len(value) > 40:
-        return "a step ID must be at most 40 characters long."
-    return (
-        f'"{value}" is a reserved word. Choose another id.' if value.lower() in _RESERVED else None
-    )
+    if len(step_id) > _MAX_ID_CHARS:
+        return f"a step ID must be at most {_MAX_ID_CHARS} characters long."
+    if step_id.lower() in _RESERVED_IDS:
+        return f'"{step_id}" is a reserved word. Choose another id.'
+    return None

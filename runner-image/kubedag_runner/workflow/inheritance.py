@@ -1,5 +1,6 @@
-"""What a workflow takes from its base config, and a step from `defaults`."""
+"""Merges a base config into a workflow, and a workflow's `defaults` into its steps."""
 
+from collections.abc import Set
 from typing import Any, TypeVar
 
 from kubedag_runner.workflow.dag import Handlers, Workflow
@@ -8,74 +9,90 @@ from kubedag_runner.workflow.params import Params
 from kubedag_runner.workflow.servers import MailOn, Notice, Smtp, Ssh
 from kubedag_runner.workflow.step import Step, StepDefaults
 
-M = TypeVar("M", bound=Model)
+ModelT = TypeVar("ModelT", bound=Model)
 
-_APPENDED = frozenset({"env", "preconditions", "consts"})
+_CONCATENATED_FIELDS = frozenset({"env", "preconditions", "consts"})
+_RETENTION_FIELDS = frozenset({"hist_retention_days", "hist_retention_runs"})
 # The base's directory has its own rank among the directory rules, so it is not merged here.
 _NEVER_INHERITED = frozenset({"name", "steps", "type", "working_dir", "actions"})
+_MERGED_BY_FIELD = (Handlers, StepDefaults, Smtp, MailOn, Notice, Ssh)
 
 
 def inherit(workflow: Workflow, base: Workflow | None, *, is_root: bool) -> Workflow:
-    """A sub-DAG takes no handlers from the base, or one failure would alert at every level."""
+    """Return the effective workflow, with its base config and its step defaults applied.
+
+    A sub-DAG takes no handlers from the base, or one failure would alert at every level.
+    """
     if base:
-        skipped = set(_NEVER_INHERITED) if is_root else {*_NEVER_INHERITED, "handler_on"}
-        if {"hist_retention_days", "hist_retention_runs"} & workflow.model_fields_set:
-            skipped |= {"hist_retention_days", "hist_retention_runs"}
-        workflow = _over(workflow, base, skipped)
-    if not (defaults := workflow.defaults):
+        excluded = set(_NEVER_INHERITED)
+        if not is_root:
+            excluded.add("handler_on")
+        if _RETENTION_FIELDS & workflow.model_fields_set:
+            excluded |= _RETENTION_FIELDS
+        workflow = _merge_models(workflow, base, excluded)
+    defaults = workflow.defaults
+    if not defaults:
         return workflow
-    handlers = {name: _with(step, defaults) for name, step in workflow.handler_on if step}
-    return workflow.model_copy(
-        update={
-            "steps": [_with(step, defaults) for step in workflow.steps],
-            "handler_on": workflow.handler_on.model_copy(update=handlers),
-        }
-    )
+    steps = [_apply_defaults(step, defaults) for step in workflow.steps]
+    handlers = {
+        event: _apply_defaults(handler, defaults)
+        for event, handler in workflow.handler_on
+        if handler
+    }
+    handler_on = workflow.handler_on.model_copy(update=handlers)
+    return workflow.model_copy(update={"steps": steps, "handler_on": handler_on})
 
 
-def _with(step: Step, defaults: StepDefaults) -> Step:
+def _apply_defaults(step: Step, defaults: StepDefaults) -> Step:
     if step.foreach:
-        body = [_with(inner, defaults) for inner in step.foreach.steps]
-        step = step.model_copy(update={"foreach": step.foreach.model_copy(update={"steps": body})})
-    return _over(step, defaults, set())
+        body = [_apply_defaults(inner, defaults) for inner in step.foreach.steps]
+        foreach = step.foreach.model_copy(update={"steps": body})
+        step = step.model_copy(update={"foreach": foreach})
+    return _merge_models(step, defaults)
 
 
-def _over(own: M, base: Model, skipped: set[str]) -> M:
+def _merge_models(own: ModelT, base: Model, excluded: Set[str] = frozenset()) -> ModelT:
+    """Return a copy of `own` that inherits the fields that are set in `base`."""
     update = {}
-    for name in base.model_fields_set - skipped:
+    for name in base.model_fields_set - excluded:
         inherited = getattr(base, name)
-        is_set = name in own.model_fields_set
-        update[name] = _merge(name, getattr(own, name), inherited) if is_set else inherited
+        if name in own.model_fields_set:
+            update[name] = _merge_field(name, getattr(own, name), inherited)
+        else:
+            update[name] = inherited
     return own.model_copy(update=update)
 
 
-def _merge(name: str, own: Any, inherited: Any) -> Any:
-    if name in _APPENDED:
+def _merge_field(name: str, own: Any, inherited: Any) -> Any:
+    """Return the value of a field that both sides set. By default the own value wins whole."""
+    if name in _CONCATENATED_FIELDS:
         return [*inherited, *own]
     if name == "secrets":
-        return _by_name(inherited, own)
+        return _merge_by_name(inherited, own)
     if isinstance(own, Params) and own.json_schema is None:
-        return own.model_copy(update={"declared": _by_name(inherited.declared, own.declared)})
-    if (
-        isinstance(own, Handlers | StepDefaults | Smtp | MailOn | Notice | Ssh)
-        and not isinstance(own, Step)
-        and inherited
-    ):
-        return _over(own, inherited, set())
+        declared = _merge_by_name(inherited.declared, own.declared)
+        return own.model_copy(update={"declared": declared})
+    # Step is a subclass of StepDefaults, but a handler replaces the base's handler whole.
+    merges_by_field = isinstance(own, _MERGED_BY_FIELD) and not isinstance(own, Step)
+    if merges_by_field and inherited:
+        return _merge_models(own, inherited)
     if name == "kubernetes":
         return overlay(inherited, own)
-    return inherited | own if name in ("runner", "worker_selector") else own
+    if name in ("runner", "worker_selector"):
+        return inherited | own
+    return own
 
 
-def overlay(base: dict[str, Any], own: dict[str, Any]) -> dict[str, Any]:
-    """Mappings merge by key, and an empty one clears."""
-    nested = {
-        key: overlay(base[key], value)
-        for key, value in own.items()
-        if value and isinstance(value, dict) and isinstance(base.get(key), dict)
-    }
-    return base | own | nested
+def overlay(base: dict[str, Any], overrides: dict[str, Any]) -> dict[str, Any]:
+    """Merge two mappings recursively. An empty mapping in `overrides` clears the base's."""
+    merged = base | overrides
+    for key, value in overrides.items():
+        both_are_mappings = isinstance(value, dict) and isinstance(base.get(key), dict)
+        if both_are_mappings and value:
+            merged[key] = overlay(base[key], value)
+    return merged
 
 
-def _by_name(inherited: list[Any], own: list[Any]) -> list[Any]:
-    return list({item.name: item for item in (*inherited, *own)}.values())
+def _merge_by_name(inherited: list[Any], own: list[Any]) -> list[Any]:
+    by_name = {item.name: item for item in (*inherited, *own)}
+    return list(by_name.values())

@@ -1,19 +1,26 @@
-"""Where the files beside a DAG resource come from, when they are not inline."""
+"""Describes where a DAG resource's files come from, when they are not inline."""
 
 import posixpath
-from dataclasses import dataclass, fields
-from typing import Any, Self
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any, Self, TypeVar
 
 from kubedag_runner.values.text import as_text, parse_json
-from kubedag_runner.workflow.packages import Reference, check_version, remote_of
+from kubedag_runner.workflow.packages import Reference, Remote, check_version, parse_remote
 
 SYNCED = "kubedag.dev/synced"
 """The annotation with which git sync marks its DAGs."""
 
 
-def check_repository(text: str) -> tuple[str, str]:
-    """Its URL, and its name as `host/path`. Raises ValueError."""
-    if not (remote := remote_of(text)) or text.startswith("git://"):
+_SOURCE_FIELDS = ("repository", "ref", "path", "secretName")
+
+T = TypeVar("T")
+
+
+def check_repository(text: str) -> Remote:
+    """Return a repository's URL and its name as `host/path`, or raise ValueError."""
+    remote = parse_remote(text)
+    if not remote or text.startswith("git://"):
         raise ValueError(
             "must be host/org/repo, or a Git URL over HTTPS or SSH. It cannot be a local path or "
             "hold a login, which belongs in a Secret"
@@ -22,16 +29,18 @@ def check_repository(text: str) -> tuple[str, str]:
 
 
 def check_folder(text: str) -> str:
-    """A folder of a repository, with "" for its top. Raises ValueError."""
+    """Return a normalized folder of a repository, with "" for its root, or raise ValueError."""
     path = posixpath.normpath(text.strip("/") or ".")
-    if ".." in text.split("/") or not text.isprintable() or ".git" in path.lower().split("/"):
+    goes_up = ".." in text.split("/")
+    enters_git_directory = ".git" in path.lower().split("/")
+    if goes_up or enters_git_directory or not text.isprintable():
         raise ValueError('must be a folder inside the repository, without ".." or ".git"')
     return "" if path == "." else path
 
 
 @dataclass(frozen=True, slots=True)
 class GitSource:
-    """A DAG's `source`."""
+    """Holds a DAG's `source`: the folder of a Git repository that has its files."""
 
     reference: Reference
     path: str
@@ -39,42 +48,49 @@ class GitSource:
 
     @classmethod
     def parse(cls, raw: Any) -> Self:
-        """Raises ValueError, with the field and the cause."""
-        checks: dict[str, Any] = {
-            "repository": check_repository,
-            "ref": lambda ref: check_version(ref or "HEAD"),
-            "path": check_folder,
-            "secretName": str,
-        }
+        """Validate a `source`, or raise a ValueError whose arguments are the field and cause."""
         if not isinstance(raw, dict):
             raise ValueError("", "must be a mapping with `repository`, `ref` and `path`")
-        for unknown in raw.keys() - checks.keys():
-            raise ValueError(unknown, f"unknown field. There are {', '.join(checks)}")
-        values = []
-        for name, check in checks.items():
-            try:
-                if isinstance(raw.get(name), float):
-                    raise ValueError("was read as a number, which may have changed it. Quote it")
-                values.append(check(as_text(raw.get(name))))
-            except ValueError as error:
-                raise ValueError(name, str(error)) from None
-        (url, name), ref, path, secret = values
-        return cls(Reference(f"{name}@{ref}", ref, url, source=name), path, secret)
+        unknown_fields = [name for name in raw if name not in _SOURCE_FIELDS]
+        if unknown_fields:
+            message = f"unknown field. There are {', '.join(_SOURCE_FIELDS)}"
+            raise ValueError(unknown_fields[0], message)
+        remote = _parse_field(raw, "repository", check_repository)
+        ref = _parse_field(raw, "ref", lambda text: check_version(text or "HEAD"))
+        path = _parse_field(raw, "path", check_folder)
+        secret_name = _parse_field(raw, "secretName", str)
+        reference = Reference(f"{remote.source}@{ref}", ref, remote.url, source=remote.source)
+        return cls(reference, path, secret_name)
+
+
+def _parse_field(raw: dict[str, Any], name: str, validate: Callable[[str], T]) -> T:
+    value = raw.get(name)
+    if isinstance(value, float):
+        raise ValueError(name, "was read as a number, which may have changed it. Quote it")
+    try:
+        return validate(as_text(value))
+    except ValueError as error:
+        raise ValueError(name, str(error)) from None
 
 
 @dataclass(frozen=True, slots=True)
 class Synced:
-    """What git sync last took for a DAG."""
+    """Records the file and commit that git sync last pulled a DAG from. It is a stored format."""
 
     file: str
-    """From the folder that the namespace syncs."""
+    """The path, relative to the folder that the namespace syncs."""
     commit: str
     bundle: str = ""
-    """The digest of that folder's other files, which the store holds. It may have none."""
+    """The digest of that folder's other files, which the store holds. Empty if it has none."""
 
     @classmethod
     def parse(cls, text: str) -> Self | None:
+        """Parse the annotation's value, or return None if it is absent or not a JSON object."""
         data = parse_json(text) if text else None
         if not isinstance(data, dict):
             return None
-        return cls(*(as_text(data.get(each.name)) for each in fields(cls)))
+        return cls(
+            file=as_text(data.get("file")),
+            commit=as_text(data.get("commit")),
+            bundle=as_text(data.get("bundle")),
+        )

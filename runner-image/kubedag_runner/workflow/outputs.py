@@ -1,4 +1,4 @@
-"""Where a step's output goes, and which values are taken from it."""
+"""Defines where a step's output goes, and which values are extracted from it."""
 
 from typing import Annotated, Any, Literal, Self
 
@@ -6,7 +6,7 @@ from pydantic import AfterValidator, BeforeValidator, Field, model_validator
 
 from kubedag_runner.workflow.fields import Filled, Model, Name, VariableName, written_as
 
-_SOURCE_KEYS = frozenset({"value", "from", "path", "decode", "select"})
+_EXTRACTION_KEYS = frozenset({"value", "from", "path", "decode", "select"})
 
 
 class Extraction(Model):
@@ -20,12 +20,12 @@ class Extraction(Model):
 
     @model_validator(mode="before")
     @classmethod
-    def _from_literal(cls, value: Any) -> Any:
-        is_source = isinstance(value, dict) and _SOURCE_KEYS & set(value)
-        return value if is_source else {"value": value}
+    def _parse_shorthand(cls, value: Any) -> Any:
+        is_extraction = isinstance(value, dict) and _EXTRACTION_KEYS & set(value)
+        return value if is_extraction else {"value": value}
 
     @model_validator(mode="after")
-    def _is_complete(self) -> Self:
+    def _validate_combination(self) -> Self:
         if self.is_literal and len(self.model_fields_set) > 1:
             raise ValueError("value stands alone. Remove it, or the other fields")
         if (self.source == "file") != (self.path is not None):
@@ -40,13 +40,13 @@ class Extraction(Model):
 
 
 class Capture(Model):
-    """The `output` field: a variable for all of stdout, or named values."""
+    """Holds the `output` field: a variable that takes all of stdout, or named values."""
 
     variable: VariableName | None = None
     declared: dict[str, Extraction] = {}
 
 
-def _capture(value: Any) -> Any:
+def _normalize_output(value: Any) -> Any:
     if isinstance(value, str):
         return {"variable": value.strip().removeprefix("$")}
     return {"declared": value}
@@ -62,19 +62,20 @@ class Publication(Model):
 
     @model_validator(mode="before")
     @classmethod
-    def _from_name(cls, value: Any) -> Any:
+    def _parse_shorthand(cls, value: Any) -> Any:
         return {"field": value} if isinstance(value, str) else value
 
 
-def _relative(path: str) -> str:
+def _require_relative_path(path: str) -> str:
     if path.startswith("/") or ".." in path.split("/"):
         raise ValueError('must be a relative path without ".."')
     return path
 
 
-ArtifactPath = Annotated[Filled, AfterValidator(_relative)]
+ArtifactPath = Annotated[Filled, AfterValidator(_require_relative_path)]
 
 
+# Holds `stdout` or `stderr`: where the stream goes besides the step's log.
 class Stream(Model):
     file: Filled | None = Field(None, description="A file to append to.")
     artifact: ArtifactPath | None = Field(None, description="A file in the run's artifacts.")
@@ -82,22 +83,23 @@ class Stream(Model):
 
     @model_validator(mode="before")
     @classmethod
-    def _from_path(cls, value: Any) -> Any:
+    def _parse_shorthand(cls, value: Any) -> Any:
         return {"file": value} if isinstance(value, str) else value
 
 
+# Holds one entry of `outputs`: a value that the step writes to `$DAGU_OUTPUT_FILE`.
 class DeclaredOutput(Model):
     name: Name
     type: Literal["string", "json"] = "string"
 
 
-def _some(value: Any) -> Any:
+def _require_non_empty_list(value: Any) -> Any:
     if not value or not isinstance(value, list):
         raise ValueError("must be a non-empty sequence of names, such as `- name: version`")
     return value
 
 
-def _distinct(outputs: list[DeclaredOutput]) -> list[DeclaredOutput]:
+def _require_unique_names(outputs: list[DeclaredOutput]) -> list[DeclaredOutput]:
     seen = set()
     for output in outputs:
         if output.name in seen:
@@ -106,6 +108,10 @@ def _distinct(outputs: list[DeclaredOutput]) -> list[DeclaredOutput]:
     return outputs
 
 
-Output = Annotated[Capture, BeforeValidator(_capture), written_as("string", "object")]
+Output = Annotated[Capture, BeforeValidator(_normalize_output), written_as("string", "object")]
 Redirect = Annotated[Stream, written_as("string", "object")]
-DeclaredOutputs = Annotated[list[DeclaredOutput], BeforeValidator(_some), AfterValidator(_distinct)]
+DeclaredOutputs = Annotated[
+    list[DeclaredOutput],
+    BeforeValidator(_require_non_empty_list),
+    AfterValidator(_require_unique_names),
+]

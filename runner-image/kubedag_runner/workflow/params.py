@@ -1,6 +1,7 @@
-"""A workflow's parameters, in all their forms, and the rules that their values must meet."""
+"""Defines a workflow's parameters in all their forms, and the rules for their values."""
 
 import re
+from itertools import count
 from typing import Annotated, Any, Literal, Self
 
 from pydantic import AfterValidator, BeforeValidator, Field, model_validator
@@ -8,18 +9,26 @@ from pydantic import AfterValidator, BeforeValidator, Field, model_validator
 from kubedag_runner.errors import KubedagError
 from kubedag_runner.values.arguments import split_pair, split_words
 from kubedag_runner.values.scope import VARIABLE
-from kubedag_runner.values.text import MISSING, as_text, parse_json
-from kubedag_runner.workflow.fields import Model, Text, compile_pattern, matching, written_as
+from kubedag_runner.values.text import MISSING, as_list, as_text, parse_json
+from kubedag_runner.workflow.fields import (
+    Model,
+    Regexp,
+    Text,
+    compile_pattern,
+    matching,
+    written_as,
+)
 from kubedag_runner.workflow.problems import describe
 
 _BOOLEANS = {"true": True, "t": True, "1": True, "false": False, "f": False, "0": False}
 
 
-def typed(text: str, kind: object) -> Any:
-    """The text as a value of a JSON type, or MISSING."""
-    match kind:
+def typed(text: str, json_type: object) -> Any:
+    """Convert text to a value of a JSON Schema type, or return MISSING if it is not one."""
+    match json_type:
         case "integer":
-            return int(text) if re.fullmatch(r"[-+]?\d{1,100}", text.strip()) else MISSING
+            is_integer = re.fullmatch(r"[-+]?\d{1,100}", text.strip())
+            return int(text) if is_integer else MISSING
         case "number":
             is_number = re.fullmatch(r"[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d{1,2})?", text.strip())
             return float(text) if is_number else MISSING
@@ -30,12 +39,9 @@ def typed(text: str, kind: object) -> Any:
     return text
 
 
-def _pattern(text: str) -> str:
-    compile_pattern(text)
-    return text
-
-
 class Param(Model):
+    """Declares one parameter, with its type, its default and its constraints."""
+
     name: Annotated[str, AfterValidator(matching(rf"{VARIABLE}|\d+", "a parameter's name"))]
     type: Literal["string", "integer", "number", "boolean"] = "string"
     default: Text | None = None
@@ -47,19 +53,21 @@ class Param(Model):
     maximum: float | None = None
     min_length: int | None = None
     max_length: int | None = None
-    pattern: Annotated[str, AfterValidator(_pattern)] | None = None
+    pattern: Regexp | None = None
 
     @model_validator(mode="after")
-    def _default_has_the_type(self) -> Self:
+    def _validate_default_type(self) -> Self:
         if self.default is not None and typed(self.default, self.type) is MISSING:
             raise ValueError(f'the default "{self.default}" is not of type {self.type}')
         return self
 
     def check(self, text: str) -> None:
-        if broken := self._broken_rule(text):
-            raise KubedagError(f"params.{self.name}: {describe(text)} {broken}.")
+        """Raise KubedagError unless the value has the parameter's type and meets its rules."""
+        violation = self._find_violation(text)
+        if violation:
+            raise KubedagError(f"params.{self.name}: {describe(text)} {violation}.")
 
-    def _broken_rule(self, text: str) -> str | None:
+    def _find_violation(self, text: str) -> str | None:
         value = typed(text, self.type)
         if value is MISSING:
             return f"is not of type {self.type}"
@@ -80,50 +88,78 @@ class Param(Model):
 
 
 class Params(Model):
+    """Holds a workflow's `params`: the declared parameters, a JSON Schema, or both."""
+
     declared: list[Param] = []
     """Positional parameters are named 1, 2, and so on."""
     json_schema: Any = Field(None, alias="schema")
     """A JSON Schema, or the path of one."""
 
 
-def _params(value: Any) -> Any:
+def _normalize_params(value: Any) -> Any:
+    """Convert each way of writing `params` to the fields of the model."""
     if isinstance(value, dict):
-        schema = value.get("schema")
-        is_file = isinstance(schema, str) and re.search(r"/|\.(json|ya?ml)$", schema)
-        if value.get("type") == "object" and isinstance(value.get("properties"), dict):
+        if _is_inline_schema(value):
             return {"schema": value}
-        is_schema = (
-            isinstance(schema, dict) or is_file or (schema is not None and "values" in value)
-        )
-        if is_schema and set(value) <= {"schema", "values"}:
-            values = value.get("values") or {}
-            if not isinstance(values, dict):
-                raise ValueError("values must be a mapping")
-            defaults = [{"name": name, "default": as_text(item)} for name, item in values.items()]
-            return {"schema": schema, "declared": defaults}
-        value = [{name: item} for name, item in value.items()]
-    entries: list[Any] = []
-    if not isinstance(value, list):
+        if _is_schema_with_values(value):
+            return _normalize_schema_with_values(value)
+        value = [{name: default} for name, default in value.items()]
+    if isinstance(value, list):
+        entries = [entry for item in value for entry in _normalize_item(item)]
+    else:
         entries = [{"name": name, "default": text} for name, text in split_words(as_text(value))]
-    for item in value if isinstance(value, list) else []:
-        if isinstance(item, dict) and "name" in item and len(item) > 1:
-            entries.append(item)
-        elif isinstance(item, dict):
-            entries += [{"name": name, "default": as_text(x)} for name, x in item.items()]
-        else:
-            words = split_words(as_text(item))
-            name, text = words[0] if len(words) == 1 else split_pair(as_text(item))
-            entries.append({"name": name, "default": text})
-    positions = iter(range(1, len(entries) + 1))
-    return {"declared": [e | {"name": e["name"] or str(next(positions))} for e in entries]}
+    return {"declared": _name_positional_entries(entries)}
+
+
+def _is_inline_schema(mapping: dict[str, Any]) -> bool:
+    return mapping.get("type") == "object" and isinstance(mapping.get("properties"), dict)
+
+
+def _is_schema_with_values(mapping: dict[str, Any]) -> bool:
+    """Tell `{schema, values}` from a mapping that has a parameter named `schema`."""
+    if not set(mapping) <= {"schema", "values"}:
+        return False
+    schema = mapping.get("schema")
+    is_path = isinstance(schema, str) and bool(re.search(r"/|\.(json|ya?ml)$", schema))
+    has_values = schema is not None and "values" in mapping
+    return isinstance(schema, dict) or is_path or has_values
+
+
+def _normalize_schema_with_values(mapping: dict[str, Any]) -> dict[str, Any]:
+    values = mapping.get("values") or {}
+    if not isinstance(values, dict):
+        raise ValueError("values must be a mapping")
+    return {"schema": mapping["schema"], "declared": _entries_from_defaults(values)}
+
+
+def _normalize_item(item: Any) -> list[dict[str, Any]]:
+    """Return the parameters that one item of a list declares."""
+    if isinstance(item, dict):
+        is_declaration = "name" in item and len(item) > 1
+        return [item] if is_declaration else _entries_from_defaults(item)
+    words = split_words(as_text(item))
+    name, default = words[0] if len(words) == 1 else split_pair(as_text(item))
+    return [{"name": name, "default": default}]
+
+
+def _entries_from_defaults(defaults: dict[str, Any]) -> list[dict[str, Any]]:
+    return [{"name": name, "default": as_text(default)} for name, default in defaults.items()]
+
+
+def _name_positional_entries(entries: list[dict[str, Any]]) -> list[dict[str, Any]]:
+    positions = count(1)
+    return [entry | {"name": entry["name"] or str(next(positions))} for entry in entries]
 
 
 Parameters = Annotated[
-    Params, BeforeValidator(_params), written_as("string", "number", "array", "object")
+    Params, BeforeValidator(_normalize_params), written_as("string", "number", "array", "object")
 ]
 
 
-def as_schema_type(text: str, rule: dict[str, Any]) -> Any:
-    kinds = rule.get("type", [])
-    values = (typed(text, kind) for kind in (kinds if isinstance(kinds, list) else [kinds]))
-    return next((value for value in values if value is not MISSING), text)
+def as_schema_type(text: str, schema: dict[str, Any]) -> Any:
+    """Convert text to the first of the schema's types that fits, or return it unchanged."""
+    for json_type in as_list(schema.get("type", [])):
+        value = typed(text, json_type)
+        if value is not MISSING:
+            return value
+    return text

@@ -1,4 +1,4 @@
-"""When a step runs, runs again, or lets the run go on."""
+"""Defines when a step runs, when it runs again, and when the run continues after it."""
 
 import re
 from typing import Annotated, Any, Literal, Self
@@ -12,44 +12,67 @@ from kubedag_runner.workflow.fields import (
     Model,
     Seconds,
     Text,
+    coerce_to_list,
     compile_pattern,
-    listed,
     written_as,
 )
 
+_UNLIMITED_DELAY_SECONDS = 1e9
 
-def _multiplier(value: Any) -> Any:
-    if isinstance(value, bool) or value == 0:
-        return 2 if value else 1
+
+def _normalize_backoff(value: Any) -> Any:
+    """Read `true` as a multiplier of 2, and `false` or 0 as a constant interval."""
+    if value is True:
+        return 2
+    if value is False or value == 0:
+        return 1
     return value
 
 
-def _amount(value: Any) -> Any:
-    if not re.fullmatch(r"\d{1,9}(\.\d+)?", str(value)) and "$" not in str(value):
+def _validate_number_or_reference(value: Any) -> Any:
+    is_number = re.fullmatch(r"\d{1,9}(\.\d+)?", str(value))
+    has_reference = "$" in str(value)
+    if not is_number and not has_reference:
         raise ValueError("must be a number that is not negative, or a reference to one")
     return value
 
 
+def _normalize_repeat(value: Any) -> Any:
+    if isinstance(value, bool):
+        return "while" if value else "never"
+    return value
+
+
 Backoff = Annotated[
-    float, Field(ge=1), BeforeValidator(_multiplier), written_as("boolean", "number")
+    float, Field(ge=1), BeforeValidator(_normalize_backoff), written_as("boolean", "number")
 ]
-Amount = Annotated[Text, BeforeValidator(_amount)]
+NumberOrReference = Annotated[Text, BeforeValidator(_validate_number_or_reference)]
+Expectations = Annotated[
+    list[Expectation], BeforeValidator(coerce_to_list), written_as("string", "array")
+]
 
 
-def delay(interval: float, backoff: float, limit: float, earlier_waits: int) -> float:
-    """Seconds until the next try. A limit of 0 is none."""
+def delay(interval: float, backoff: float, max_interval: float, earlier_waits: int) -> float:
+    """Return the seconds until the next try. A `max_interval` of 0 means no limit."""
+    limit = max_interval or _UNLIMITED_DELAY_SECONDS
     try:
-        return min(interval * backoff**earlier_waits, limit or 1e9)
+        return min(interval * backoff**earlier_waits, limit)
     except OverflowError:
-        return limit or 1e9
+        return limit
 
 
 def matches(expected: str, line: str, *, whole: bool) -> bool:
+    """Return whether a line matches an expectation.
+
+    After `re:`, the rest is a regular expression to search for. Other text must be the `whole`
+    line, or else a part of it.
+    """
     if expected.startswith("re:"):
-        return bool(compile_pattern(expected[3:]).search(line))
+        return bool(compile_pattern(expected.removeprefix("re:")).search(line))
     return line == expected if whole else expected in line
 
 
+# Holds one precondition: a command that must succeed, or a value to compare.
 class Condition(Model):
     condition: Filled | None = Field(
         None, description="A command that must succeed or, with `expected`, a value to compare."
@@ -61,7 +84,7 @@ class Condition(Model):
     negate: StrictBool = Field(False, description="Turns the result round.")
 
     @model_validator(mode="after")
-    def _has_one_source(self) -> Self:
+    def _validate_combination(self) -> Self:
         if (self.condition is None) == (self.eval is None):
             raise ValueError("give exactly one of condition and eval")
         if self.eval and self.expected is None:
@@ -69,57 +92,62 @@ class Condition(Model):
         return self
 
 
-def _conditions(value: Any) -> Any:
-    return [{"condition": item} if isinstance(item, str) else item for item in listed(value)]
+def _normalize_conditions(value: Any) -> Any:
+    items = coerce_to_list(value)
+    return [{"condition": item} if isinstance(item, str) else item for item in items]
 
 
-Conditions = Annotated[list[Condition], BeforeValidator(_conditions), written_as("string", "array")]
+Conditions = Annotated[
+    list[Condition], BeforeValidator(_normalize_conditions), written_as("string", "array")
+]
 
 
+# Lists the results of a step after which the steps that depend on it still run.
 class ContinueOn(Model):
     failure: bool = Field(False, description="Go on after any failure.")
     skipped: bool = Field(False, description="Go on when the step is skipped.")
     exit_code: Integers = Field([], description="Go on after these exit codes.")
-    output: Annotated[list[Expectation], BeforeValidator(listed), written_as("string", "array")] = (
-        Field([], description="Go on when a line of stdout holds one of these.")
-    )
+    output: Expectations = Field([], description="Go on when a line of stdout holds one of these.")
     mark_success: bool = Field(False, description="Count the step as a success when going on.")
 
     @model_validator(mode="before")
     @classmethod
-    def _from_word(cls, value: Any) -> Any:
+    def _parse_shorthand(cls, value: Any) -> Any:
         if not isinstance(value, str):
             return value
         if value not in ("failed", "failure", "skipped"):
             raise ValueError('must be "failed", "skipped" or a mapping')
-        return {"skipped" if value == "skipped" else "failure": True}
+        return {"skipped": True} if value == "skipped" else {"failure": True}
 
 
+# Says how often, and after how long, a failed step is tried again.
 class RetryPolicy(Model):
-    limit: Amount = Field(description="How often to try again after the first failure.")
-    interval_sec: Amount = Field("0", description="Seconds between tries.")
+    limit: NumberOrReference = Field(description="How often to try again after the first failure.")
+    interval_sec: NumberOrReference = Field("0", description="Seconds between tries.")
     backoff: Backoff = Field(1, description="Multiplies the interval each time. `true` is 2.")
-    max_interval_sec: Amount = Field("0", description="The longest interval.")
+    max_interval_sec: NumberOrReference = Field("0", description="The longest interval.")
     exit_code: Integers = Field([], description="Try again only after these exit codes.")
 
 
+# Says how long a step runs in a loop.
 class RepeatPolicy(Model):
     repeat: Annotated[
         Literal["while", "until", "never"],
-        BeforeValidator(lambda v: ("while" if v else "never") if isinstance(v, bool) else v),
+        BeforeValidator(_normalize_repeat),
         written_as("string", "boolean"),
     ] = Field("while", description="Repeat `while` the condition holds, or `until` it does.")
     condition: Filled | None = Field(None, description="As in a precondition.")
     eval: Filled | None = Field(None, description="As in a precondition.")
     expected: Expectation | None = Field(None, description="As in a precondition.")
     exit_code: Integers = Field([], description="The condition is one of these exit codes.")
-    limit: Amount = Field("0", description="The most executions. 0 is no limit.")
-    interval_sec: Amount = Field("0", description="Seconds between executions.")
+    limit: NumberOrReference = Field("0", description="The most executions. 0 is no limit.")
+    interval_sec: NumberOrReference = Field("0", description="Seconds between executions.")
     backoff: Backoff = Field(1, description="Multiplies the interval each time. `true` is 2.")
-    max_interval_sec: Amount = Field("0", description="The longest interval.")
+    max_interval_sec: NumberOrReference = Field("0", description="The longest interval.")
 
     @property
     def check(self) -> Condition | None:
+        """The loop's condition in the form of a precondition, or None if it has none."""
         if not (self.condition or self.eval):
             return None
         return Condition.model_construct(
@@ -127,6 +155,7 @@ class RepeatPolicy(Model):
         )
 
 
+# Says how often, and after how long, a failed run gets a new attempt.
 class RunRetryPolicy(Model):
     limit: int = Field(ge=0, le=1000, description="How many further attempts a failed run gets.")
     interval_sec: Seconds = Field(60, description="Seconds before the next attempt.")

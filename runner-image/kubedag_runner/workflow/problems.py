@@ -1,18 +1,24 @@
-"""What is wrong with a workflow: where, what, and what to do."""
+"""Describes what is wrong with a workflow: where, what, and what to do."""
 
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
+from itertools import islice
 from typing import Any
 
 from pydantic import BaseModel, ValidationError
+from pydantic_core import ErrorDetails
 
 from kubedag_runner.errors import KubedagError
 
 FieldPath = tuple[str | int, ...]
+"""The keys and indexes that lead to a field, such as `("steps", 2, "depends")`."""
 
 MAX_LISTED = 50
+_MAX_PROBLEM_CHARS = 1000
 _MAX_CANDIDATES = 2000
-_EXPECTED = {
+# pydantic puts these in an error's location, but they are not keys that an author writes.
+_INTERNAL_PATH_PARTS = ("[key]", "declared")
+_EXPECTED_BY_ERROR_TYPE = {
     "string_type": "text",
     "int_type": "an integer",
     "int_parsing": "an integer",
@@ -29,12 +35,15 @@ _EXPECTED = {
 
 @dataclass(frozen=True, slots=True)
 class Problem:
+    """Describes one thing that is wrong with one field."""
+
     path: FieldPath
     message: str
     place: str = ""
-    """`file:line`, where the workflow came from a file."""
+    """The location as `file:line`, if the workflow came from a file."""
 
     def under(self, *parent: str | int) -> "Problem":
+        """Return the same problem with its path nested under a parent path."""
         return Problem((*parent, *self.path), self.message, self.place)
 
     def __str__(self) -> str:
@@ -42,10 +51,10 @@ class Problem:
 
 
 class Invalid(KubedagError):
-    """Every problem that was found, at once."""
+    """Reports every problem that was found in a workflow, at once."""
 
     def __init__(self, problems: Sequence[Problem]) -> None:
-        lines = [str(problem)[:1000] for problem in problems[:MAX_LISTED]]
+        lines = [str(problem)[:_MAX_PROBLEM_CHARS] for problem in problems[:MAX_LISTED]]
         if len(problems) > MAX_LISTED:
             lines.append(f"... and {len(problems) - MAX_LISTED} more.")
         super().__init__("\n".join(lines))
@@ -53,44 +62,47 @@ class Invalid(KubedagError):
 
 
 def format_path(path: FieldPath) -> str:
-    return "".join(f"[{p}]" if isinstance(p, int) else f".{p}" for p in path).removeprefix(".")
+    """Format a path as `steps[2].depends`."""
+    parts = [f"[{part}]" if isinstance(part, int) else f".{part}" for part in path]
+    return "".join(parts).removeprefix(".")
 
 
 def suggest(word: str, candidates: Iterable[str]) -> str:
-    """A sentence that offers the nearest candidate, or nothing."""
+    """Return ` Did you mean "..."?` with the closest candidate, or "" if none is close."""
     from difflib import get_close_matches
 
-    known = {
-        candidate.lower(): candidate
-        for candidate, _ in zip(candidates, range(_MAX_CANDIDATES), strict=False)
-    }
-    nearest = get_close_matches(word[:100].lower(), known, n=1)
-    return f' Did you mean "{known[nearest[0]]}"?' if nearest else ""
+    by_lower_case = {name.lower(): name for name in islice(candidates, _MAX_CANDIDATES)}
+    closest = get_close_matches(word[:100].lower(), by_lower_case, n=1)
+    return f' Did you mean "{by_lower_case[closest[0]]}"?' if closest else ""
 
 
 def explain(error: ValidationError, model: type[BaseModel]) -> list[Problem]:
-    """pydantic's errors in the words of someone who writes YAML."""
-    problems = []
-    for detail in error.errors(include_url=False):
-        kind, given = detail["type"], detail["input"]
-        path = tuple(part for part in detail["loc"] if part not in ("[key]", "declared"))
-        if kind == "extra_forbidden":
-            hint = suggest(str(path[-1]), _fields_at(model, detail["loc"][:-1]))
-            message = f"unknown field.{hint or ' Remove it: invalid keys are never ignored.'}"
-        elif kind == "missing":
-            message = f"{path[-1]} is required."
-        elif kind in _EXPECTED:
-            message = f"must be {_EXPECTED[kind]}, not {describe(given)}."
-        elif kind == "literal_error":
-            message = f"{path[-1]} must be {detail['ctx']['expected']}, not {describe(given)}."
-        else:
-            message = detail["msg"].removeprefix("Value error, ").replace("Input should", "must")
-            message += "" if message.endswith((".", "?")) else "."
-        problems.append(Problem(path, message))
-    return problems
+    """Convert pydantic's errors to problems, in the words of someone who writes YAML."""
+    return [_to_problem(detail, model) for detail in error.errors(include_url=False)]
+
+
+def _to_problem(detail: ErrorDetails, model: type[BaseModel]) -> Problem:
+    error_type = detail["type"]
+    path = tuple(part for part in detail["loc"] if part not in _INTERNAL_PATH_PARTS)
+    if error_type == "extra_forbidden":
+        hint = suggest(str(path[-1]), _list_fields_at(model, detail["loc"][:-1]))
+        message = f"unknown field.{hint or ' Remove it: invalid keys are never ignored.'}"
+    elif error_type == "missing":
+        message = f"{path[-1]} is required."
+    elif error_type in _EXPECTED_BY_ERROR_TYPE:
+        message = f"must be {_EXPECTED_BY_ERROR_TYPE[error_type]}, not {describe(detail['input'])}."
+    elif error_type == "literal_error":
+        expected = detail["ctx"]["expected"]
+        message = f"{path[-1]} must be {expected}, not {describe(detail['input'])}."
+    else:
+        message = detail["msg"].removeprefix("Value error, ").replace("Input should", "must")
+        if not message.endswith((".", "?")):
+            message += "."
+    return Problem(path, message)
 
 
 def describe(value: object) -> str:
+    """Describe a wrong value briefly, in YAML's terms, for use in a message."""
     if isinstance(value, dict):
         return "a mapping"
     if isinstance(value, list):
@@ -100,15 +112,24 @@ def describe(value: object) -> str:
     return "empty" if value is None else str(value).lower()
 
 
-def _fields_at(model: type[BaseModel], path: FieldPath) -> list[str]:
+def _list_fields_at(model: type[BaseModel], path: FieldPath) -> list[str]:
+    """Return the field names of the innermost model that the path leads to."""
     fields = {field.alias or name: field for name, field in model.model_fields.items()}
     for index, part in enumerate(path):
-        if part in fields and (inner := _model_in(fields[str(part)].annotation)):
-            return _fields_at(inner, path[index + 1 :])
+        if part not in fields:
+            continue
+        nested_model = _find_model(fields[str(part)].annotation)
+        if nested_model:
+            return _list_fields_at(nested_model, path[index + 1 :])
     return list(fields)
 
 
-def _model_in(annotation: Any) -> type[BaseModel] | None:
+def _find_model(annotation: Any) -> type[BaseModel] | None:
+    """Return the first model in a type such as `list[Step] | None`."""
     if isinstance(annotation, type) and issubclass(annotation, BaseModel):
         return annotation
-    return next(filter(None, map(_model_in, getattr(annotation, "__args__", ()))), None)
+    for argument in getattr(annotation, "__args__", ()):
+        model = _find_model(argument)
+        if model:
+            return model
+    return None

@@ -1,12 +1,13 @@
-"""When a workflow starts, stops and restarts by itself."""
+"""Defines `schedule`: when a workflow starts, stops and restarts by itself."""
 
 import re
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from datetime import UTC, datetime, timedelta, tzinfo
 from typing import Annotated, Any, Self
 
 from pydantic import AfterValidator, BeforeValidator, model_validator
 
+from kubedag_runner.values.text import as_list
 from kubedag_runner.workflow.fields import Model, written_as
 
 _SHORTHANDS = {
@@ -18,25 +19,25 @@ _SHORTHANDS = {
     "@yearly": "0 0 1 1 *",
     "@annually": "0 0 1 1 *",
 }
-_UNITS = {"d": 86400, "h": 3600, "m": 60, "s": 1}
+_SECONDS_PER_UNIT = {"d": 86400, "h": 3600, "m": 60, "s": 1}
 _MAX_ENTRIES = 100
 
 
 class Timing(Model):
-    """A cron expression, or one moment."""
+    """Holds one entry of a schedule: a cron expression, or a single time in `at`."""
 
     expression: str | None = None
     at: str | None = None
 
     @model_validator(mode="before")
     @classmethod
-    def _from_text(cls, value: Any) -> Any:
+    def _parse_shorthand(cls, value: Any) -> Any:
         if isinstance(value, dict):
             return {key: item for key, item in value.items() if key != "kind"}
         return {"expression": value}
 
     @model_validator(mode="after")
-    def _can_be_read(self) -> Self:
+    def _validate_syntax(self) -> Self:
         if (self.expression is None) == (self.at is None):
             raise ValueError("give a cron expression or `at`, and not both")
         self.after(datetime(2000, 1, 1, tzinfo=UTC), UTC)
@@ -46,26 +47,40 @@ class Timing(Model):
         return self.expression or f"at {self.at}"
 
     def after(self, moment: datetime, zone: tzinfo) -> Iterator[datetime]:
-        """The times that follow a moment, in UTC. `zone` applies where `CRON_TZ` names none."""
-        if self.at is not None:
-            return iter([at for at in [_moment(self.at)] if at > moment])
-        from cronsim import CronSim, CronSimError
+        """Return the scheduled times after a moment, in UTC, or raise ValueError at once.
 
-        expression = (self.expression or "").strip()
-        if prefix := re.match(r"(?:CRON_)?TZ=(\S+)\s+", expression):
-            zone, expression = time_zone(prefix[1]), expression[prefix.end() :]
-        expression = _SHORTHANDS.get(expression, expression).replace("?", "*")
-        if len(expression.split()) != 5:
-            raise ValueError(f'"{expression}" needs five fields: minute hour day month weekday')
-        try:
-            # From earlier than asked, because in a repeated hour wall time runs behind real time.
-            times = CronSim(expression, (moment - timedelta(hours=2)).astimezone(zone))
-        except CronSimError as error:
-            raise ValueError(f'"{expression}" is not a cron expression: {error}') from None
-        return (utc for time in times if (utc := time.astimezone(UTC)) > moment)
+        `zone` applies unless the expression names its own with `CRON_TZ`.
+        """
+        if self.at is not None:
+            times: Iterable[datetime] = [_parse_at(self.at)]
+        else:
+            times = _iterate_cron(self.expression or "", moment, zone)
+        utc_times = (time.astimezone(UTC) for time in times)
+        return (time for time in utc_times if time > moment)
+
+
+def _iterate_cron(expression: str, moment: datetime, zone: tzinfo) -> Iterable[datetime]:
+    """Return the times of a cron expression, starting a little before the moment."""
+    from cronsim import CronSim, CronSimError
+
+    expression = expression.strip()
+    zone_prefix = re.match(r"(?:CRON_)?TZ=(\S+)\s+", expression)
+    if zone_prefix:
+        zone = time_zone(zone_prefix[1])
+        expression = expression[zone_prefix.end() :]
+    expression = _SHORTHANDS.get(expression, expression).replace("?", "*")
+    if len(expression.split()) != 5:
+        raise ValueError(f'"{expression}" needs five fields: minute hour day month weekday')
+    # Start early, because in the hour that repeats after summer time the wall clock runs behind.
+    start = (moment - timedelta(hours=2)).astimezone(zone)
+    try:
+        return CronSim(expression, start)
+    except CronSimError as error:
+        raise ValueError(f'"{expression}" is not a cron expression: {error}') from None
 
 
 def time_zone(name: str) -> tzinfo:
+    """Return the IANA time zone of this name, or raise ValueError."""
     from zoneinfo import ZoneInfo
 
     try:
@@ -74,7 +89,7 @@ def time_zone(name: str) -> tzinfo:
         raise ValueError(f'"{name}" is not a time zone. Write one such as Europe/Paris') from None
 
 
-def _moment(text: str) -> datetime:
+def _parse_at(text: str) -> datetime:
     try:
         moment = datetime.fromisoformat(text)
         if moment.tzinfo and not (moment.second or moment.microsecond):
@@ -84,45 +99,48 @@ def _moment(text: str) -> datetime:
     raise ValueError(f'"{text}" must be a whole minute with an offset, as in 2030-01-31T09:30:00Z')
 
 
-def _entries(value: Any) -> Any:
-    entries = value if isinstance(value, list) else [value]
+def _normalize_entries(value: Any) -> Any:
+    entries = as_list(value)
     if len(entries) > _MAX_ENTRIES:
         raise ValueError(f"has more than {_MAX_ENTRIES} entries")
     return entries
 
 
-Timings = Annotated[list[Timing], BeforeValidator(_entries)]
+Timings = Annotated[list[Timing], BeforeValidator(_normalize_entries)]
 
 
 class Schedule(Model):
+    """Holds the times at which a workflow's runs start, stop and restart."""
+
     start: Timings = []
     stop: Timings = []
     restart: Timings = []
 
     @model_validator(mode="before")
     @classmethod
-    def _from_start_times(cls, value: Any) -> Any:
-        by_purpose = isinstance(value, dict) and not {"at", "expression"} & set(value)
-        return value if by_purpose else {"start": value}
+    def _parse_shorthand(cls, value: Any) -> Any:
+        has_sections = isinstance(value, dict) and not {"at", "expression"} & set(value)
+        return value if has_sections else {"start": value}
 
     @model_validator(mode="after")
-    def _only_starts_are_single(self) -> Self:
+    def _reject_at_outside_start(self) -> Self:
         if any(timing.at for timing in (*self.stop, *self.restart)):
             raise ValueError("stop and restart take cron expressions, not `at`")
         return self
 
 
 def duration(text: str) -> timedelta:
+    """Parse a duration such as `2d12h`, or raise ValueError. "" and "0" mean none."""
     if text not in ("", "0") and not re.fullmatch(r"(\d{1,5}(\.\d+)?[dhms]){1,4}", text):
         raise ValueError(f'"{text}" is not a duration. Write one such as 30m, 6h or 2d12h')
     parts = re.findall(r"([\d.]+)([dhms])", text)
-    return timedelta(seconds=sum(float(amount) * _UNITS[unit] for amount, unit in parts))
+    return timedelta(seconds=sum(float(amount) * _SECONDS_PER_UNIT[unit] for amount, unit in parts))
 
 
-def _duration(text: str) -> str:
+def _validate_duration(text: str) -> str:
     duration(text)
     return text
 
 
 Schedules = Annotated[Schedule, written_as("string", "array", "object")]
-Duration = Annotated[str, AfterValidator(_duration)]
+Duration = Annotated[str, AfterValidator(_validate_duration)]

@@ -1,4 +1,4 @@
-"""JSON Schema, for parameters and outputs. A remote `$ref` is never fetched."""
+"""Validates parameters and outputs against JSON Schemas. It never fetches a remote `$ref`."""
 
 from typing import Any
 
@@ -9,80 +9,101 @@ from referencing.exceptions import Unresolvable
 
 from kubedag_runner.errors import KubedagError
 from kubedag_runner.workflow.params import as_schema_type
-from kubedag_runner.workflow.parsing import keeps_its_spelling
+from kubedag_runner.workflow.parsing import is_lossy_number
 from kubedag_runner.workflow.problems import format_path
 
-_MAX_REPORTED = 10
+_MAX_REPORTED_ERRORS = 10
+_MAX_ERROR_CHARS = 300
+# What a subschema needs from its root in order to be used on its own.
+_ROOT_KEYWORDS = ("$schema", "$defs", "definitions")
 
 
-def _dialect(schema: Any) -> Any:
-    named = isinstance(schema, dict) and isinstance(schema.get("$schema"), str)
-    return validator_for(schema, Draft202012Validator) if named else Draft202012Validator
+def _validator_class(schema: Any) -> Any:
+    names_dialect = isinstance(schema, dict) and isinstance(schema.get("$schema"), str)
+    return validator_for(schema, Draft202012Validator) if names_dialect else Draft202012Validator
 
 
 def schema_error(schema: Any) -> str | None:
+    """Return why the schema itself is invalid, or None if it is valid."""
     try:
-        _dialect(schema).check_schema(schema)
+        _validator_class(schema).check_schema(schema)
     except SchemaError as error:
         return f"is not a valid JSON Schema: {format_path(tuple(error.path))}: {error.message}."
     return None
 
 
-def enforce(schema: Any, value: Any, subject: str, *, spares_references: bool = False) -> None:
-    """A text with a reference in it can be spared, where its value is not known yet."""
-    if flaw := schema_error(schema):
-        raise KubedagError(f"{subject}: the schema {flaw}")
+def enforce(schema: Any, value: Any, subject: str, *, skip_references: bool = False) -> None:
+    """Raise KubedagError unless the value meets the schema. `subject` names it in the message.
+
+    `skip_references` accepts any text that holds a reference, since its value is not known yet.
+    """
+    schema_problem = schema_error(schema)
+    if schema_problem:
+        raise KubedagError(f"{subject}: the schema {schema_problem}")
     try:
-        errors = list(_dialect(schema)(schema, registry=Registry()).iter_errors(value))
+        # An empty registry has no way to retrieve a remote `$ref`.
+        validator = _validator_class(schema)(schema, registry=Registry())
+        errors = list(validator.iter_errors(value))
     except Unresolvable as error:
         raise KubedagError(f'{subject}: "$ref: {error.ref}" is not inside the schema.') from None
     except RecursionError:
         raise KubedagError(f"{subject}: the schema refers to itself without end.") from None
-    if spares_references:
-        errors = [e for e in errors if not (isinstance(e.instance, str) and "$" in e.instance)]
+    if skip_references:
+        errors = [error for error in errors if not _has_reference(error.instance)]
     if errors:
-        lines = [f"{format_path((subject, *e.path))}: {e.message[:300]}." for e in errors]
-        raise KubedagError(" ".join(lines[:_MAX_REPORTED]))
+        sentences = [
+            f"{format_path((subject, *error.path))}: {error.message[:_MAX_ERROR_CHARS]}."
+            for error in errors[:_MAX_REPORTED_ERRORS]
+        ]
+        raise KubedagError(" ".join(sentences))
 
 
-def check_defaults(schema: Any, subject: str, part: Any = None, path: tuple[str, ...] = ()) -> None:
-    """Each default must meet the part of the schema that it stands in."""
-    part = schema if part is None else part
-    if not isinstance(part, dict):
+def _has_reference(value: Any) -> bool:
+    return isinstance(value, str) and "$" in value
+
+
+def check_defaults(schema: Any, subject: str) -> None:
+    """Raise KubedagError unless each `default` meets the subschema that it stands in."""
+    _check_subschema_defaults(schema, schema, (subject,))
+
+
+def _check_subschema_defaults(root: Any, subschema: Any, path: tuple[str, ...]) -> None:
+    if not isinstance(subschema, dict):
         return
-    if "default" in part:
-        shared = {key: schema[key] for key in ("$schema", "$defs", "definitions") if key in schema}
-        enforce(shared | part, part["default"], format_path((subject, *path, "default")))
-    inner = [(["properties", name], each) for name, each in part.get("properties", {}).items()]
-    for place, each in (*inner, (["items"], part.get("items", False))):
-        check_defaults(schema, subject, each, (*path, *place))
+    if "default" in subschema:
+        inherited = {key: root[key] for key in _ROOT_KEYWORDS if key in root}
+        enforce(inherited | subschema, subschema["default"], format_path((*path, "default")))
+    for name, property_schema in subschema.get("properties", {}).items():
+        _check_subschema_defaults(root, property_schema, (*path, "properties", name))
+    _check_subschema_defaults(root, subschema.get("items"), (*path, "items"))
 
 
-def with_defaults(schema: Any, value: Any) -> Any:
-    rules = schema.get("properties") if isinstance(schema, dict) else None
-    if not (isinstance(rules, dict) and isinstance(value, dict)):
+def apply_defaults(schema: Any, value: Any) -> Any:
+    """Return the value with the schema's default for each missing property, at every depth."""
+    properties = schema.get("properties") if isinstance(schema, dict) else None
+    if not isinstance(properties, dict) or not isinstance(value, dict):
         return value
     defaults = {
-        name: rule["default"]
-        for name, rule in rules.items()
-        if isinstance(rule, dict) and "default" in rule
+        name: subschema["default"]
+        for name, subschema in properties.items()
+        if isinstance(subschema, dict) and "default" in subschema
     }
-    return {name: with_defaults(rules.get(name), item) for name, item in (defaults | value).items()}
+    merged = defaults | value
+    return {name: apply_defaults(properties.get(name), item) for name, item in merged.items()}
 
 
-def with_numbers(schema: Any, value: Any) -> Any:
-    """`1.0` is loaded as text, to keep its spelling. Where the schema wants a number, it is one."""
+def restore_numbers(schema: Any, value: Any) -> Any:
+    """Convert text such as `1.0` to a number wherever the schema asks for one.
+
+    The YAML parser loads such a number as text, to keep its spelling.
+    """
     if not isinstance(schema, dict):
         return value
     if isinstance(value, dict):
-        return {
-            name: with_numbers(schema.get("properties", {}).get(name), item)
-            for name, item in value.items()
-        }
+        properties = schema.get("properties", {})
+        return {name: restore_numbers(properties.get(name), item) for name, item in value.items()}
     if isinstance(value, list):
-        return [with_numbers(schema.get("items"), item) for item in value]
-    return (
-        as_schema_type(value, schema)
-        if isinstance(value, str) and keeps_its_spelling(value)
-        else value
-    )
+        return [restore_numbers(schema.get("items"), item) for item in value]
+    if isinstance(value, str) and is_lossy_number(value):
+        return as_schema_type(value, schema)
+    return value

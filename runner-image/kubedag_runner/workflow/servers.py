@@ -1,4 +1,4 @@
-"""The servers that a workflow's steps share: for SSH, and for mail."""
+"""Defines the SSH and mail settings that a workflow's steps share."""
 
 from typing import Annotated, Any, Literal
 
@@ -7,12 +7,13 @@ from pydantic import BeforeValidator, Field
 from kubedag_runner.workflow.fields import Model, Span, Text, Texts
 
 
-def _no_oauth(value: Any) -> Any:
+def _reject_oauth(value: Any) -> Any:
     if isinstance(value, dict) and "oauth" in value:
         raise ValueError("oauth is a feature of Dagu that kubedag does not have. Use a password")
     return value
 
 
+# Holds the address of an SSH host and the credentials for it.
 class Login(Model):
     host: Text = Field("", description="Its name or address.")
     port: Text = Field("22", description="Its port.")
@@ -22,6 +23,7 @@ class Login(Model):
     password: Text = Field("", description="In place of a key.")
 
 
+# Holds a workflow's `ssh`: a login, and how to verify and reach the host.
 class Ssh(Login):
     strict_host_key: bool = Field(True, description="Refuses a host whose key is not known.")
     known_host_file: Text = Field("~/.ssh/known_hosts", description="The hosts' keys.")
@@ -31,6 +33,7 @@ class Ssh(Login):
     bastion: Login | None = Field(None, description="A host to go through.")
 
 
+# Holds a workflow's `smtp`: the mail server and the credentials for it.
 class Smtp(Model):
     host: Text = Field("", description="The mail server.")
     port: Text = Field("587", description="465 means TLS from the start. Others use STARTTLS.")
@@ -38,15 +41,17 @@ class Smtp(Model):
     password: Text = Field("", description="Sent only over TLS, or to this machine.")
 
 
-SmtpField = Annotated[Smtp, BeforeValidator(_no_oauth)]
+SmtpField = Annotated[Smtp, BeforeValidator(_reject_oauth)]
 
 
+# Holds a workflow's `mail_on`: which results of a run send mail.
 class MailOn(Model):
     success: bool = Field(False, description="Sends `info_mail` after a success.")
     failure: bool = Field(False, description="Sends `error_mail` after a failure.")
     wait: Literal[False] = Field(False, description="Steps never wait for a person here.")
 
 
+# Holds `error_mail` or `info_mail`: the sender, recipients and form of a notification.
 class Notice(Model):
     sender: Text = Field("", alias="from", description="The sender.")
     to: Texts = Field([], description="The recipients.")

@@ -1,18 +1,25 @@
-"""Translates the older spellings of the format into today's. Nothing behind this knows them."""
+"""Translates the format's legacy spellings into the current ones.
+
+The models, and everything that uses them, know only the current spellings.
+"""
 
 import re
 from collections.abc import Set
+from itertools import count
 from typing import Any
 
 from kubedag_runner.values.arguments import split_words
 from kubedag_runner.values.scope import VARIABLE
+from kubedag_runner.values.text import as_list
 
-Raw = dict[str, Any]
+RawMapping = dict[str, Any]
+"""A part of a workflow as plain data, before it is validated."""
 
 BARE_WORD = re.compile(r"[A-Za-z0-9][\w.-]*")
+"""A `run` of this form may be the legacy way to call a sub-DAG by its name."""
 RENAMED_IN_DAG = {"tags": "labels", "precondition": "preconditions"}
 RENAMED_IN_STEP = {"dir": "working_dir", "precondition": "preconditions", "config": "with"}
-OLD_STEP_FIELDS = frozenset(
+LEGACY_STEP_FIELDS = frozenset(
     [
         "command",
         "script",
@@ -27,7 +34,7 @@ OLD_STEP_FIELDS = frozenset(
         "args",
     ]
 )
-_NESTED = frozenset(
+_NESTED_SECTIONS = frozenset(
     [
         "handler_on",
         "defaults",
@@ -44,12 +51,18 @@ _NESTED = frozenset(
         "info_mail",
     ]
 )
-_SHELL_KEYS = ("shell", "shell_args", "shell_packages")
-_OLD_WORK = ("command", "script", "call", "executor")
-_PLAIN_EXECUTORS = ("", "command", "shell")
-_ACTION_OF_EXECUTOR = {
-    **dict.fromkeys(("dag", "subworkflow", "parallel"), "dag.run"),
-    **{name: f"{name}.run" for name in ("docker", "container", "ssh", "k8s", "kubernetes")},
+_SHELL_FIELDS = ("shell", "shell_args", "shell_packages")
+_LEGACY_WORK_FIELDS = ("command", "script", "call", "executor")
+_SHELL_EXECUTORS = ("", "command", "shell")
+_ACTION_BY_EXECUTOR = {
+    "dag": "dag.run",
+    "subworkflow": "dag.run",
+    "parallel": "dag.run",
+    "docker": "docker.run",
+    "container": "container.run",
+    "ssh": "ssh.run",
+    "k8s": "k8s.run",
+    "kubernetes": "kubernetes.run",
     "http": "http.request",
     "jq": "jq.filter",
     "log": "log.write",
@@ -57,188 +70,269 @@ _ACTION_OF_EXECUTOR = {
     "mail": "mail.send",
     "router": "router.route",
 }
+# With these executors, `command` names the operation: `file` and `copy` become `file.copy`.
+_EXECUTORS_WITH_OPERATIONS = ("file", "wait", "git", "artifact")
+_RENAMED_IN_SECTION = {"cancel": "abort", "variable": "items"}
 _RENAMED_IN_CONFIG = {"ip": "host", "skip_tlsverify": "skip_tls_verify"}
 
 
-def snake(key: str) -> str:
+def to_snake_case(key: str) -> str:
+    """Convert a camelCase key to snake_case."""
     return key if key.islower() else re.sub(r"(?<=[a-z0-9])(?=[A-Z])", "_", key).lower()
 
 
-def _respell(raw: Raw, renamed: dict[str, str]) -> Raw:
-    """Keys in snake_case, and without the empty values that Kubernetes would drop."""
-    result: Raw = {}
+def normalize_dag_keys(raw: RawMapping) -> RawMapping:
+    """Return a workflow's top level with the current spelling of each key."""
+    return _normalize_keys(raw, RENAMED_IN_DAG)
+
+
+def normalize_step_keys(raw: Any) -> RawMapping:
+    """Return a step with the current spelling of each key. A bare value is its command."""
+    return _normalize_keys(raw, RENAMED_IN_STEP) if isinstance(raw, dict) else {"command": raw}
+
+
+def _normalize_keys(raw: RawMapping, renamed: dict[str, str]) -> RawMapping:
+    """Put the keys in snake_case, rename them, and drop the nulls that Kubernetes would drop."""
+    result: RawMapping = {}
     for key, value in raw.items():
         if value is None and key not in ("outputs", "run"):
             continue
-        name = snake(key)
+        name = to_snake_case(key)
         if name == "precondition":
-            value = [_old_condition(item) for item in _as_list(value)]
+            value = [_rename_key(item, "command", "condition") for item in as_list(value)]
         name = renamed.get(name, name)
-        if name in _NESTED and isinstance(value, dict):
-            value = _respell(value, {"cancel": "abort", "variable": "items"})
-        # Two spellings of one field: the second keeps its own, and is then refused as unknown.
-        result[key if name in result or (name != key and name in raw) else name] = value
+        if name in _NESTED_SECTIONS and isinstance(value, dict):
+            value = _normalize_keys(value, _RENAMED_IN_SECTION)
+        # Of two spellings of one field, one keeps its key, and is later refused as unknown.
+        is_duplicate = name in result or (name != key and name in raw)
+        result[key if is_duplicate else name] = value
     return result
 
 
-def _as_list(value: Any) -> list[Any]:
-    return value if isinstance(value, list) else [value]
+def _rename_key(item: Any, old_key: str, new_key: str) -> Any:
+    if not isinstance(item, dict):
+        return item
+    return {new_key if key == old_key else key: value for key, value in item.items()}
 
 
-def _old_condition(item: Any) -> Any:
-    if isinstance(item, dict):
-        return {"condition" if key == "command" else key: value for key, value in item.items()}
-    return item
+def is_legacy_style(steps: list[RawMapping], document_names: Set[str]) -> bool:
+    """Return whether the steps are written as when a file without `depends` ran in order."""
+    has_legacy_step = False
+    for step in steps:
+        calls_sub_dag = _is_legacy_sub_dag_call(step, document_names)
+        if ("run" in step or "action" in step) and not calls_sub_dag:
+            return False
+        if calls_sub_dag or any(key in step for key in _LEGACY_WORK_FIELDS):
+            has_legacy_step = True
+    # A `run: name` without `params` is also valid in the current format, so it proves nothing.
+    is_ambiguous = all("run" in step and "params" not in step for step in steps)
+    return has_legacy_step and not is_ambiguous
 
 
-def modern_dag(raw: Raw) -> Raw:
-    return _respell(raw, RENAMED_IN_DAG)
-
-
-def respell_step(raw: Any) -> Raw:
-    return _respell(raw, RENAMED_IN_STEP) if isinstance(raw, dict) else {"command": raw}
-
-
-def is_old_style(steps: list[Raw], documents: Set[str]) -> bool:
-    """Whether the steps are written as they were when a file without `depends` ran in order."""
-    old = [any(key in step for key in _OLD_WORK) or _calls(step, documents) for step in steps]
-    new = [("run" in s or "action" in s) and not _calls(s, documents) for s in steps]
-    return any(old) and not any(new) and any("run" not in s or "params" in s for s in steps)
-
-
-def _calls(step: Raw, documents: Set[str]) -> bool:
+def _is_legacy_sub_dag_call(step: RawMapping, document_names: Set[str]) -> bool:
+    """Return whether the step's `run` is the name of a sub-DAG, and not a command."""
     target = step.get("run")
-    if not isinstance(target, str) or len(target.split()) != 1 or "container" in step:
+    is_one_word = isinstance(target, str) and len(target.split()) == 1
+    if not is_one_word or "container" in step:
         return False
-    return "params" in step or "parallel" in step or target in documents
+    return "params" in step or "parallel" in step or target in document_names
 
 
-def modern_step(step: Raw, documents: Set[str], variables: Set[str]) -> Raw:
-    """`variables` are those that the workflow declares. Raises ValueError for a contradiction."""
+def modernize_step(step: RawMapping, document_names: Set[str], variables: Set[str]) -> RawMapping:
+    """Rewrite a step's legacy `command`, `script`, `call` or `executor` as `run` or `action`.
+
+    `variables` are the names that the workflow declares. A step that mixes a legacy field with
+    `run` or `action` raises ValueError.
+    """
     step = dict(step)
     executor = step.pop("executor", None) or step.pop("type", "")
     if isinstance(executor, dict):
-        step |= {"with": executor["config"]} if executor.get("config") else {}
+        if executor.get("config"):
+            step["with"] = executor["config"]
         executor = executor.get("type", "")
-    if _calls(step, documents):
+    if _is_legacy_sub_dag_call(step, document_names):
         step["call"] = step.pop("run")
     elif executor in ("dag", "subworkflow") and "command" in step:
         step["call"] = step.pop("command")
-    old: list[str] = [key for key in ("command", "script", "call", "exec") if key in step]
-    if (old or executor) and (new := [key for key in ("run", "action") if key in step]):
-        raise ValueError(f"has both {new[0]} and {(old or ['executor'])[0]}. Keep one of them.")
+
+    legacy_fields = [key for key in ("command", "script", "call", "exec") if key in step]
+    current_fields = [key for key in ("run", "action") if key in step]
+    if current_fields and (legacy_fields or executor):
+        legacy_field = legacy_fields[0] if legacy_fields else "executor"
+        raise ValueError(f"has both {current_fields[0]} and {legacy_field}. Keep one of them.")
+
     if "call" in step:
-        inputs = {"dag": step.pop("call")} | _take(step, "params")
+        inputs = {"dag": step.pop("call")} | _pop_fields(step, "params")
         return step | {"action": "dag.run", "with": inputs}
     if "exec" in step:
-        return step | {"action": "exec", "with": step.pop("exec")} if len(old) == 1 else step
-    if executor not in _PLAIN_EXECUTORS:
-        return _modern_action(step, str(executor))
-    return _modern_command(step, variables) if "action" not in step else step
+        if len(legacy_fields) > 1:
+            return step  # The model refuses its fields as unknown.
+        inputs = step.pop("exec")
+        return step | {"action": "exec", "with": inputs}
+    if executor not in _SHELL_EXECUTORS:
+        return _convert_executor(step, str(executor))
+    return step if "action" in step else _convert_command(step, variables)
 
 
-def _modern_action(step: Raw, executor: str) -> Raw:
-    """An executor's `config`, `command` and `script` all become `with`."""
-    action, config = _ACTION_OF_EXECUTOR.get(executor, executor), step.get("with", {})
-    command, script, args = (step.pop(key, None) for key in ("command", "script", "args"))
+def _convert_executor(step: RawMapping, executor: str) -> RawMapping:
+    """Rewrite an executor as an action. Its `config`, `command` and `script` become `with`."""
+    action = _ACTION_BY_EXECUTOR.get(executor, executor)
+    config = step.get("with", {})
+    command = step.pop("command", None)
+    script = step.pop("script", None)
+    args = step.pop("args", None)
     if not isinstance(config, dict):
         return step | {"action": action}
-    inputs = {_RENAMED_IN_CONFIG.get(snake(k), snake(k)): v for k, v in config.items()}
-    inputs |= _take(step, "shell", "value", "routes")
+    inputs = {}
+    for key, value in config.items():
+        name = to_snake_case(key)
+        inputs[_RENAMED_IN_CONFIG.get(name, name)] = value
+    inputs |= _pop_fields(step, "shell", "value", "routes")
     if isinstance(command, str) and isinstance(args, list):
-        command += "".join(f' "{argument}"' for argument in args)
-    if executor == "http":
-        inputs |= {"format": "json"} if inputs.pop("json", False) else {}
-        words = [word.strip("\"'") for word in str(command or "").split(None, 1)]
-        inputs |= dict(zip(("url", "method"), words[::-1], strict=False))
-        inputs |= {"body": script} if script else {}
-    elif executor == "jq":
-        inputs |= {"filter": command or "."} | ({"data": script} if script else {})
-    elif executor == "template":
-        inputs |= {"template": script} if script else {}
-    elif executor == "sftp":
+        command += _format_args(args)
+
+    if executor == "sftp":
         action = f"sftp.{inputs.pop('direction', 'upload')}"
-    elif executor in ("file", "wait", "git", "artifact") and command:
+    elif executor in _EXECUTORS_WITH_OPERATIONS and command:
         action = f"{executor}.{command}"
-    elif script:
-        inputs |= {"command": script} | ({"shell": command} if command else {})
-    elif command:
-        inputs["command"] = command
+    elif executor == "http":
+        _add_http_inputs(inputs, command, script)
+    else:
+        inputs |= _convert_command_and_script(executor, command, script)
     return step | {"action": action, "with": inputs}
 
 
-def _take(step: Raw, *keys: str) -> Raw:
-    return {key: step.pop(key) for key in keys if key in step}
+def _add_http_inputs(inputs: RawMapping, command: Any, script: Any) -> None:
+    """Add the inputs of `http.request`: the command is `[METHOD] URL`, the script is the body."""
+    if inputs.pop("json", False):
+        inputs["format"] = "json"
+    words = [word.strip("\"'") for word in str(command or "").split(maxsplit=1)]
+    if words:
+        inputs["url"] = words[-1]
+    if len(words) == 2:
+        inputs["method"] = words[0]
+    if script:
+        inputs["body"] = script
 
 
-def _modern_command(step: Raw, variables: Set[str]) -> Raw:
-    shell = _take(step, *_SHELL_KEYS)
-    if isinstance(script := step.get("script"), str):
-        del step["script"]
+def _convert_command_and_script(executor: str, command: Any, script: Any) -> RawMapping:
+    """Return the inputs that an executor's `command` and `script` stand for."""
+    inputs = {}
+    if executor == "jq":
+        inputs["filter"] = command or "."
+        if script:
+            inputs["data"] = script
+    elif executor == "template":
+        if script:
+            inputs["template"] = script
+    elif script:
+        inputs["command"] = script
+        if command:
+            inputs["shell"] = command
+    elif command:
+        inputs["command"] = command
+    return inputs
+
+
+def _convert_command(step: RawMapping, variables: Set[str]) -> RawMapping:
+    """Rewrite `command` and `script` as `run`. Beside a script, the command is its interpreter."""
+    shell_inputs = _pop_fields(step, *_SHELL_FIELDS)
+    if isinstance(step.get("script"), str):
+        script = step.pop("script")
         if "command" in step:
-            shell["shell"] = step.pop("command")
-            if not re.match(r"(\S*/)?(ba|da|z|k|a)?sh\b", str(shell["shell"])):
-                script = _as_references(script, variables)
+            interpreter = step.pop("command")
+            shell_inputs["shell"] = interpreter
+            is_posix_shell = re.match(r"(\S*/)?(ba|da|z|k|a)?sh\b", str(interpreter))
+            if not is_posix_shell:
+                script = _rewrite_variables_as_references(script, variables)
+        # A line break is what makes `run` a script.
         step["run"] = script if "\n" in script else script + "\n"
     elif "command" in step:
         step["run"] = step.pop("command")
         if isinstance(step["run"], str) and isinstance(step.get("args"), list):
-            step["run"] += "".join(f' "{argument}"' for argument in step.pop("args"))
-    if shell and isinstance(step.get("with", {}), dict):
-        step["with"] = shell | step.get("with", {})
+            step["run"] += _format_args(step.pop("args"))
+    inputs = step.get("with", {})
+    if shell_inputs and isinstance(inputs, dict):
+        step["with"] = shell_inputs | inputs
     return step
 
 
-def _as_references(script: str, variables: Set[str]) -> str:
-    """Dagu filled the workflow's variables into a script for any interpreter."""
-
-    def reference(found: re.Match[str]) -> str:
-        name = found[1] or found[2]
-        return f"${{env.{name}}}" if name in variables or name.startswith("DAG_") else found[0]
-
-    return re.sub(rf"(?<!\\)\$(?:\{{({VARIABLE})\}}|({VARIABLE}))", reference, script)
+def _pop_fields(step: RawMapping, *keys: str) -> RawMapping:
+    return {key: step.pop(key) for key in keys if key in step}
 
 
-def pairs_in(value: Any) -> list[tuple[str | None, Any]]:
-    """The names and values in `env` or `params`, however they are written."""
+def _format_args(args: list[Any]) -> str:
+    return "".join(f' "{argument}"' for argument in args)
+
+
+def _rewrite_variables_as_references(script: str, variables: Set[str]) -> str:
+    """Rewrite `$NAME` as `${env.NAME}`, for a script whose interpreter would not expand it.
+
+    Dagu filled the workflow's variables into a script for any interpreter.
+    """
+
+    def rewrite(match: re.Match[str]) -> str:
+        name = match[1] or match[2]
+        is_known = name in variables or name.startswith("DAG_")
+        return f"${{env.{name}}}" if is_known else match[0]
+
+    return re.sub(rf"(?<!\\)\$(?:\{{({VARIABLE})\}}|({VARIABLE}))", rewrite, script)
+
+
+def list_declarations(value: Any) -> list[tuple[str | None, Any]]:
+    """Return the names and values in `env` or `params`, however they are written."""
     if isinstance(value, str):
         return list(split_words(value))
     pairs: list[tuple[str | None, Any]] = []
-    for item in _as_list(value):
-        if isinstance(item, dict) and isinstance(item.get("name"), str) and len(item) > 1:
-            pairs.append((item["name"], item.get("value", item.get("default"))))
-        elif isinstance(item, dict):
-            pairs += item.items()
+    for item in as_list(value):
+        if isinstance(item, dict):
+            is_declaration = isinstance(item.get("name"), str) and len(item) > 1
+            if is_declaration:
+                pairs.append((item["name"], item.get("value", item.get("default"))))
+            else:
+                pairs += item.items()
         elif isinstance(item, str):
             name, equals, text = item.partition("=")
             pairs.append((name, text) if equals else (None, item))
     return pairs
 
 
-def run_backticks(raw: Raw) -> Raw:
-    """In an old-style file, a command in backticks ran wherever a value was declared."""
+def convert_backticks_to_eval(raw: RawMapping) -> RawMapping:
+    """Rewrite each declared value that has backticks as `eval`.
+
+    In a legacy file, a command in backticks ran wherever a value was declared.
+    """
     raw = dict(raw)
-    for key, literal in (("env", "value"), ("params", "default")):
-        pairs = pairs_in(raw.get(key, []))
-        is_plain = not any(isinstance(i, dict) and "name" in i for i in _as_list(raw.get(key, [])))
-        if is_plain and any(_has_backticks(value) for _, value in pairs):
-            positions = iter(range(1, len(pairs) + 1))
-            raw[key] = [
-                {"name": name or str(next(positions)), "eval" if _has_backticks(v) else literal: v}
-                for name, v in pairs
-            ]
+    if "env" in raw:
+        raw["env"] = _convert_declarations(raw["env"], literal_key="value")
+    if "params" in raw:
+        raw["params"] = _convert_declarations(raw["params"], literal_key="default")
     if isinstance(raw.get("preconditions"), list):
-        raw["preconditions"] = [_evaluated(item) for item in raw["preconditions"]]
+        raw["preconditions"] = [_convert_condition(item) for item in raw["preconditions"]]
     if "repeat_policy" in raw:
-        raw["repeat_policy"] = _evaluated(raw["repeat_policy"])
+        raw["repeat_policy"] = _convert_condition(raw["repeat_policy"])
     return raw
+
+
+def _convert_declarations(declared: Any, literal_key: str) -> Any:
+    pairs = list_declarations(declared)
+    uses_long_form = any(isinstance(item, dict) and "name" in item for item in as_list(declared))
+    if uses_long_form or not any(_has_backticks(value) for _, value in pairs):
+        return declared
+    positions = count(1)
+    entries = []
+    for name, value in pairs:
+        key = "eval" if _has_backticks(value) else literal_key
+        entries.append({"name": name or str(next(positions)), key: value})
+    return entries
+
+
+def _convert_condition(condition: Any) -> Any:
+    is_comparison = isinstance(condition, dict) and "expected" in condition
+    if is_comparison and _has_backticks(condition.get("condition")):
+        return _rename_key(condition, "condition", "eval")
+    return condition
 
 
 def _has_backticks(value: Any) -> bool:
     return isinstance(value, str) and value.count("`") >= 2
-
-
-def _evaluated(check: Any) -> Any:
-    if isinstance(check, dict) and "expected" in check and _has_backticks(check.get("condition")):
-        return {"eval" if key == "condition" else key: value for key, value in check.items()}
-    return check

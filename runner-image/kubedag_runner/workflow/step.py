@@ -1,4 +1,4 @@
-"""One step, and the two ways in which a step fans out."""
+"""Defines the model of a step, and its two ways to fan out: `parallel` and `foreach`."""
 
 import re
 import signal
@@ -16,7 +16,7 @@ from kubedag_runner.workflow.fields import (
     Text,
     Texts,
     Variables,
-    listed,
+    coerce_to_list,
     written_as,
 )
 from kubedag_runner.workflow.outputs import Capture, DeclaredOutputs, Output, Redirect, Stream
@@ -29,40 +29,51 @@ Concurrency = Annotated[int, Field(ge=1, le=1000)]
 LogOutput = Literal["separate", "merged"]
 
 
-def _commands(value: Any) -> Any:
+def _normalize_commands(value: Any) -> Any:
+    """Convert `run` to a list of commands, without the empty ones."""
     if isinstance(value, dict):
         raise ValueError('must be text or a sequence. Quote a command that holds ": "')
     commands = []
-    for item in listed(value):
-        if isinstance(item, dict) and len(item) == 1:
-            [(key, rest)] = item.items()
-            item = rest if isinstance(rest, dict | list) else f"{key}: {as_text(rest)}"
-        if isinstance(item, dict | list) or (isinstance(value, list) and "\n" in as_text(item)):
+    for entry in coerce_to_list(value):
+        item = _rejoin_split_command(entry)
+        command = as_text(item)
+        is_script_in_sequence = isinstance(value, list) and "\n" in command
+        if isinstance(item, dict | list) or is_script_in_sequence:
             raise ValueError(
                 "each entry of a sequence must be one line. Write a script as one text"
             )
-        commands += [as_text(item)] if as_text(item).strip() else []
+        if command.strip():
+            commands.append(command)
     if not commands:
         raise ValueError("must not be empty")
     return commands
 
 
-def _signal(name: str) -> str:
-    name = name.upper() if name.upper().startswith("SIG") else f"SIG{name.upper()}"
+def _rejoin_split_command(entry: Any) -> Any:
+    """Restore an unquoted command such as `echo a: b`, which YAML reads as a mapping."""
+    if not isinstance(entry, dict) or len(entry) != 1:
+        return entry
+    [(head, tail)] = entry.items()
+    return entry if isinstance(tail, dict | list) else f"{head}: {as_text(tail)}"
+
+
+def _normalize_signal(name: str) -> str:
+    name = "SIG" + name.upper().removeprefix("SIG")
     if name not in signal.Signals.__members__:
         raise ValueError(f'"{name}" is not a signal. Write one such as SIGINT')
     return name
 
 
-def _dependency(pattern: str) -> str:
+def _validate_dependency(pattern: str) -> str:
     if re.search(r"\$[{\w]", pattern):
         raise ValueError("must be a literal path, without references")
-    if not pattern or pattern.startswith("/") or {"..", ".git"} & set(pattern.split("/")):
+    has_forbidden_segment = {"..", ".git"} & set(pattern.split("/"))
+    if not pattern or pattern.startswith("/") or has_forbidden_segment:
         raise ValueError('must be a path below the DAG file\'s directory, without ".." or ".git"')
     return pattern
 
 
-def _items(value: Any) -> Any:
+def _validate_items(value: Any) -> Any:
     if not isinstance(value, str | list):
         raise ValueError("must be a sequence, or a reference to one")
     if isinstance(value, list) and len(value) > MAX_ITEMS:
@@ -70,27 +81,31 @@ def _items(value: Any) -> Any:
     return value
 
 
-Items = Annotated[Any, AfterValidator(_items), written_as("string", "array")]
+Items = Annotated[Any, AfterValidator(_validate_items), written_as("string", "array")]
 
 
+# Holds a step's `parallel`, which runs a sub-DAG once for each item.
 class Parallel(Model):
     items: Items = Field(description="One sub-DAG run for each of these, as `${ITEM}`.")
     max_concurrent: Concurrency = Field(10, description="How many run at once.")
 
     @model_validator(mode="before")
     @classmethod
-    def _from_items(cls, value: Any) -> Any:
+    def _parse_shorthand(cls, value: Any) -> Any:
         return value if isinstance(value, dict) else {"items": value}
 
     @model_validator(mode="after")
-    def _items_are_flat(self) -> Self:
-        for item in self.items if isinstance(self.items, list) else []:
+    def _require_flat_items(self) -> Self:
+        if not isinstance(self.items, list):
+            return self
+        for item in self.items:
             values = item.values() if isinstance(item, dict) else [item]
             if any(isinstance(value, dict | list) for value in values):
                 raise ValueError("an item must be text, a number or a flat mapping")
         return self
 
 
+# Holds a step's `foreach`, which runs inline steps once for each item.
 class Foreach(Model):
     items: Items = Field(description="The steps run once for each of these.")
     alias: Name = Field("item", alias="as", description="The item is `${foreach.<as>}`.")
@@ -100,12 +115,13 @@ class Foreach(Model):
     collect: dict[Name, str] = Field({}, description="Values to keep from each item.")
 
     @model_validator(mode="after")
-    def _alias_is_free(self) -> Self:
+    def _reject_reserved_alias(self) -> Self:
         if self.alias in ("index", "key"):
             raise ValueError(f'`as` cannot be "{self.alias}", which foreach sets itself')
         return self
 
 
+# Holds the fields of a step that a workflow's `defaults` can set.
 class StepDefaults(Model):
     env: Variables = Field([], description="Variables for the step, evaluated in order.")
     preconditions: Conditions = Field([], description="The step is skipped unless all hold.")
@@ -116,19 +132,20 @@ class StepDefaults(Model):
     repeat_policy: RepeatPolicy | None = Field(None, description="Runs the step in a loop.")
     timeout_sec: Seconds = Field(0, description="Seconds that one try may take. 0 is no limit.")
     mail_on_error: bool = Field(False, description="Sends the DAG's `error_mail` if it fails.")
-    signal_on_stop: Annotated[str, AfterValidator(_signal)] = Field(
+    signal_on_stop: Annotated[str, AfterValidator(_normalize_signal)] = Field(
         "SIGTERM", description="The signal that asks the step to stop."
     )
 
 
+# Holds one step or handler: a command, an action or a `foreach`.
 class Step(StepDefaults):
     name: Text = Field("", description="Shown in status and logs. The default is the id.")
     id: str | None = Field(None, description="The step's name in references.")
     description: Text = Field("", description="What the step is for.")
     depends: Texts = Field([], description="The ids or names of the steps that come first.")
-    run: Annotated[list[str], BeforeValidator(_commands), written_as("string", "array")] = Field(
-        [], description="A command, a script of several lines, or a sequence of commands."
-    )
+    run: Annotated[
+        list[str], BeforeValidator(_normalize_commands), written_as("string", "array")
+    ] = Field([], description="A command, a script of several lines, or a sequence of commands.")
     action: str | None = Field(None, description="An action such as `dag.run`, in place of `run`.")
     inputs: dict[str, Any] = Field(
         {}, alias="with", description="The action's inputs, or the shell for `run`."
@@ -149,21 +166,22 @@ class Step(StepDefaults):
     worker_selector: Selector = Field({}, description="Labels that the sub-DAG's node must have.")
     foreach: Foreach | None = Field(None, description="Runs inline steps once for each item.")
     dependencies: Annotated[
-        list[Annotated[str, AfterValidator(_dependency)]],
-        BeforeValidator(listed),
+        list[Annotated[str, AfterValidator(_validate_dependency)]],
+        BeforeValidator(coerce_to_list),
         written_as("string", "array"),
     ] = Field([], description="Files beside the workflow that the step needs.")
 
     @model_validator(mode="after")
-    def _does_one_thing(self) -> Self:
-        work = [name for name in ("run", "action", "foreach") if getattr(self, name)]
-        if len(work) > 1:
-            raise ValueError(f"has both {work[0]} and {work[1]}. Make them two steps")
-        if not (work or self.output.declared or self.container):
+    def _validate_combination(self) -> Self:
+        work_fields = [name for name in ("run", "action", "foreach") if getattr(self, name)]
+        if len(work_fields) > 1:
+            raise ValueError(f"has both {work_fields[0]} and {work_fields[1]}. Make them two steps")
+        if not (work_fields or self.output.declared or self.container):
             raise ValueError("does nothing. Give it `run`, `action` or `foreach`")
         if self.container and self.kind not in ("run", "exec"):
             raise ValueError(f"only a command runs in a container, and {self.kind} is none")
-        if self.container and (self.container.startup != "keepalive" or self.container.log_pattern):
+        container = self.container
+        if container and (container.startup != "keepalive" or container.log_pattern):
             raise ValueError("container.startup and log_pattern are for the DAG's container")
         if self.parallel and self.action not in ("dag.run", "dag.enqueue"):
             raise ValueError("parallel needs `action: dag.run`. For inline steps use foreach")
@@ -179,9 +197,11 @@ class Step(StepDefaults):
 
     @property
     def kind(self) -> str:
-        """The step type, as the table of step types names it."""
+        """The step's type: its key in the table of `kubedag_runner.steps`."""
         if is_package(self.action):
             return "package"
-        if self.action or self.foreach:
-            return self.action or "foreach"
+        if self.action:
+            return self.action
+        if self.foreach:
+            return "foreach"
         return "run" if self.run or self.container else "noop"

@@ -1,4 +1,4 @@
-"""`tools`: programs that are installed, at pinned versions, before the first step."""
+"""Defines `tools`: programs that are installed at pinned versions before the first step."""
 
 import re
 from typing import Annotated, Any, Literal, Self
@@ -9,37 +9,43 @@ from kubedag_runner.workflow.fields import Model, Text, matching, written_as
 from kubedag_runner.workflow.packages import check_version
 
 Name = Annotated[str, AfterValidator(matching(r"\w[\w.+-]*", "a name"))]
+PackageName = Annotated[str, AfterValidator(matching(r"\w[\w.-]*(/\w[\w.-]*)+", "a package"))]
+Digest = Annotated[str, AfterValidator(matching("(sha256:[0-9a-fA-F]{64})?", "a digest"))]
 
 
-def _pinned(version: str) -> str:
+def _require_pinned_version(version: str) -> str:
     if version.lower() == "latest":
         raise ValueError('"latest" is refused, because a run could not be repeated. Pin a version')
     return check_version(version)
 
 
 class Tool(Model):
-    package: Annotated[str, AfterValidator(matching(r"\w[\w.-]*(/\w[\w.-]*)+", "a package"))] = (
-        Field(description="Its name in aqua's registry, such as `jqlang/jq`.")
+    """Names one aqua package and its version. The shorthand is `PACKAGE@VERSION#DIGEST`."""
+
+    package: PackageName = Field(description="Its name in aqua's registry, such as `jqlang/jq`.")
+    version: Annotated[Text, AfterValidator(_require_pinned_version)] = Field(
+        description="A release or a commit."
     )
-    version: Annotated[Text, AfterValidator(_pinned)] = Field(description="A release or a commit.")
-    digest: Annotated[str, AfterValidator(matching("(sha256:[0-9a-fA-F]{64})?", "a digest"))] = (
-        Field("", description="That of the download, for one platform.")
-    )
+    digest: Digest = Field("", description="That of the download, for one platform.")
     commands: list[Name] = Field([], description="The programs to offer. The default is all.")
     name: Text = Field("", description="For readers.")
     registry: Text = Field("", description="For readers. All come from the one registry.")
 
     @model_validator(mode="before")
     @classmethod
-    def _from_text(cls, value: Any) -> Any:
+    def _parse_shorthand(cls, value: Any) -> Any:
         if not isinstance(value, str):
             return value
-        if not (parts := re.fullmatch(r"([^@]+)@([^#]+)#?(.*)", value.strip())):
+        parts = re.fullmatch(r"([^@]+)@([^#]+)#?(.*)", value.strip())
+        if not parts:
             raise ValueError(f'"{value}" has no version. Write PACKAGE@VERSION')
-        return dict(zip(("package", "version", "digest"), parts.groups(), strict=True))
+        package, version, digest = parts.groups()
+        return {"package": package, "version": version, "digest": digest}
 
 
 class Registry(Model):
+    """Says where the aqua registry that describes the packages comes from."""
+
     name: Text = Field("", description="For readers.")
     type: Literal["standard", "github_content", "local"] = Field(
         "standard", description="aqua's own, one on GitHub, or a file."
@@ -54,23 +60,23 @@ class Registry(Model):
     )
 
     @model_validator(mode="after")
-    def _is_named(self) -> Self:
-        if (
-            self.type == "github_content"
-            and not {"repo_owner", "repo_name", "ref"} <= self.model_fields_set
-        ):
+    def _require_repository(self) -> Self:
+        names_repository = {"repo_owner", "repo_name", "ref"} <= self.model_fields_set
+        if self.type == "github_content" and not names_repository:
             raise ValueError("github_content needs repo_owner, repo_name and ref")
         return self
 
 
 class Tools(Model):
+    """Holds a workflow's `tools`. The shorthand is the list of packages alone."""
+
     provider: Literal["aqua"] = "aqua"
     registry: Registry = Registry.model_construct()
     packages: list[Tool] = Field([], max_length=100)
 
     @model_validator(mode="before")
     @classmethod
-    def _from_list(cls, value: Any) -> Any:
+    def _parse_shorthand(cls, value: Any) -> Any:
         return {"packages": value} if isinstance(value, list) else value
 
 

@@ -1,168 +1,247 @@
-"""Turns a document as it was written into the data that the model takes."""
+"""Translates a document, as it was written, into the data that the `Workflow` model takes."""
 
 from collections.abc import Callable, Iterator, Set
-from dataclasses import dataclass, field
 from graphlib import CycleError, TopologicalSorter
+from itertools import pairwise
 from typing import Any
 
 from kubedag_runner.values.references import variables_in
-from kubedag_runner.values.text import as_text
+from kubedag_runner.values.text import as_list, as_text
 from kubedag_runner.workflow import graph, spellings, unsupported
+from kubedag_runner.workflow.fields import is_variable_entry
 from kubedag_runner.workflow.problems import FieldPath, Invalid, Problem, describe
-from kubedag_runner.workflow.spellings import Raw
+from kubedag_runner.workflow.spellings import RawMapping
+
+_StepGroup = list[RawMapping]
+"""One entry of `steps`: a single step, or a nested list that runs in parallel within a chain."""
 
 
-@dataclass(slots=True)
-class Translation:
-    documents: Set[str]
-    """The names of the file's other documents."""
-    sorted_keys: bool
-    """Whether the data has been through Kubernetes, which sorts the keys of every mapping."""
-    expand: Callable[[Raw], Raw] = lambda step: step
-    """Replaces a custom action by its step. It raises Invalid."""
-    problems: list[Problem] = field(default_factory=list)
-    _origins: dict[FieldPath, FieldPath] = field(default_factory=dict)
-    _variables: set[str] = field(default_factory=set)
-    _old_style: bool = False
+class Translator:
+    """Translates one document, collects its problems, and remembers where each step was written."""
 
-    def origin(self, path: FieldPath) -> FieldPath:
-        """Where a field was written. Steps move when nested lists are flattened."""
-        for length in range(len(path), 1, -1):
-            if path[:length] in self._origins:
-                return (
-                    *self.origin(path[: length - 1]),
-                    *self._origins[path[:length]],
-                    *path[length:],
-                )
-        return path
+    def __init__(
+        self,
+        document_names: Set[str],
+        has_sorted_keys: bool,
+        expand_custom_action: Callable[[RawMapping], RawMapping],
+    ) -> None:
+        """Prepare to translate one document.
 
-    def dag(self, raw: Raw) -> Raw:
-        dag = spellings.modern_dag(raw)
-        self._refuse(dag, unsupported.DAG_FIELDS, ())
-        if as_text(dag.get("type")) in unsupported.DAG_TYPES:
-            self._report(("type",), unsupported.refusal(f'"type: {dag.pop("type")}"'))
-        self._refuse_secrets(dag)
-        groups = self._groups(dag["steps"], ("steps",)) if "steps" in dag else []
-        steps = [step for group in groups for step in group]
-        self._old_style = spellings.is_old_style(steps, self.documents)
-        declared = [
-            *spellings.pairs_in(dag.get("env", [])),
-            *spellings.pairs_in(dag.get("params", [])),
-        ]
-        self._variables = {name for name, _ in declared if name}
-        self._variables |= {as_text(step["output"]) for step in steps if "output" in step}
-        dag = self._values(dag)
-        if self._old_style and not any("depends" in s or graph.routes_of(s) for s in steps):
+        `document_names` are the names of the file's other documents. `has_sorted_keys` says that
+        the data has been through Kubernetes, which sorts the keys of every mapping.
+        `expand_custom_action` replaces a custom action with its step, or raises its problems.
+        """
+        self.problems: list[Problem] = []
+        self._document_names = document_names
+        self._has_sorted_keys = has_sorted_keys
+        self._expand_custom_action = expand_custom_action
+        self._written_indexes: dict[FieldPath, FieldPath] = {}
+        self._variables: set[str] = set()
+        self._is_legacy_style = False
+
+    def translate(self, raw: RawMapping) -> RawMapping:
+        """Return the document in the current spelling, with its steps named and linked."""
+        dag = spellings.normalize_dag_keys(raw)
+        self._reject_unsupported_fields(dag, unsupported.DAG_FIELDS, ())
+        self._reject_unsupported_type(dag)
+        self._reject_unsupported_secrets(dag)
+
+        groups = self._read_step_groups(dag["steps"], ("steps",)) if "steps" in dag else []
+        steps = _flatten(groups)
+        self._is_legacy_style = spellings.is_legacy_style(steps, self._document_names)
+        self._variables = _list_declared_variables(dag, steps)
+        dag = self._translate_declarations(dag)
+        if self._is_legacy_style and not _has_explicit_order(steps):
             dag.setdefault("type", "chain")
+
         if "steps" in dag:
-            dag["steps"] = self._steps(groups, ("steps",), dag.get("type") == "chain", frozenset())
+            is_chain = dag.get("type") == "chain"
+            dag["steps"] = self._translate_steps(groups, ("steps",), is_chain, frozenset())
         if isinstance(dag.get("defaults"), dict):
-            dag["defaults"] = self._values(spellings.respell_step(dag["defaults"]))
-            self._refuse(dag["defaults"], unsupported.STEP_FIELDS, ("defaults",))
-        if isinstance(handlers := dag.get("handler_on"), dict):
-            self._refuse(handlers, unsupported.HANDLERS, ("handler_on",))
-            for event, handler in handlers.items():
-                step = {"name": f"on_{event}"} | spellings.respell_step(handler)
-                handlers[event] = self._step(step, ("handler_on", event), frozenset())
+            dag["defaults"] = self._translate_defaults(dag["defaults"])
+        if isinstance(dag.get("handler_on"), dict):
+            self._translate_handlers(dag["handler_on"])
         return dag
+
+    def to_written_path(self, path: FieldPath) -> FieldPath:
+        """Map a path in the translated data to the path at which the author wrote the field.
+
+        The two differ because steps move when nested lists are flattened.
+        """
+        for length in range(len(path), 1, -1):
+            step_path = path[:length]
+            if step_path in self._written_indexes:
+                list_path = self.to_written_path(step_path[:-1])
+                return (*list_path, *self._written_indexes[step_path], *path[length:])
+        return path
 
     def _report(self, path: FieldPath, message: str) -> None:
         self.problems.append(Problem(path, message))
 
-    def _refuse(self, raw: Raw, names: Set[str], path: FieldPath) -> None:
-        for name in [name for name in raw if name in names]:
-            # `mail_on_error: false` and `mail_on: {failure: false}` ask for nothing.
-            value = raw.pop(name)
-            if any(value.values()) if isinstance(value, dict) else value:
-                self._report((*path, name), unsupported.refusal(f'"{name}"'))
+    def _report_unsupported(self, path: FieldPath, feature: str) -> None:
+        self._report(path, unsupported.refusal_message(feature))
 
-    def _refuse_secrets(self, dag: Raw) -> None:
+    def _reject_unsupported_fields(self, raw: RawMapping, names: Set[str], path: FieldPath) -> None:
+        """Remove the named fields, and report each one that asks for something."""
+        present = [name for name in raw if name in names]
+        for name in present:
+            value = raw.pop(name)
+            # `false`, or a mapping with only false values, asks for nothing.
+            is_used = any(value.values()) if isinstance(value, dict) else bool(value)
+            if is_used:
+                self._report_unsupported((*path, name), f'"{name}"')
+
+    def _reject_unsupported_type(self, dag: RawMapping) -> None:
+        if as_text(dag.get("type")) in unsupported.DAG_TYPES:
+            dag_type = dag.pop("type")
+            self._report_unsupported(("type",), f'"type: {dag_type}"')
+
+    def _reject_unsupported_secrets(self, dag: RawMapping) -> None:
         secrets = dag.get("secrets")
-        before = len(self.problems)
-        for index, secret in enumerate(secrets if isinstance(secrets, list) else []):
-            provider = as_text(secret.get("provider")) if isinstance(secret, dict) else ""
+        if not isinstance(secrets, list):
+            return
+        problems_before = len(self.problems)
+        for index, secret in enumerate(secrets):
+            if not isinstance(secret, dict):
+                continue
+            provider = as_text(secret.get("provider"))
             if provider in unsupported.SECRET_PROVIDERS:
-                self._report(("secrets", index), unsupported.refusal(f'The provider "{provider}"'))
-            elif isinstance(secret, dict) and "ref" in secret:
-                self._report(("secrets", index), unsupported.refusal('A secret\'s "ref"'))
-        if len(self.problems) > before:
+                self._report_unsupported(("secrets", index), f'The provider "{provider}"')
+            elif "ref" in secret:
+                self._report_unsupported(("secrets", index), 'A secret\'s "ref"')
+        if len(self.problems) > problems_before:
+            # Otherwise the model would report the same secrets again.
             del dag["secrets"]
 
-    def _values(self, raw: Raw) -> Raw:
-        if self.sorted_keys and "env" in raw:
-            entries = raw["env"] if isinstance(raw["env"], list) else [raw["env"]]
-            if isinstance(raw["env"], dict | list):
-                is_map = isinstance(raw["env"], dict)
-                raw = raw | {
-                    "env": [e for item in entries for e in in_dependency_order(item, is_map)]
-                }
-        return spellings.run_backticks(raw) if self._old_style else raw
+    def _translate_declarations(self, raw: RawMapping) -> RawMapping:
+        """Restore the order of `env` that Kubernetes lost, and translate legacy backticks."""
+        env = raw.get("env")
+        if self._has_sorted_keys and isinstance(env, dict | list):
+            raw = raw | {"env": sort_env_by_dependency(env)}
+        if self._is_legacy_style:
+            raw = spellings.convert_backticks_to_eval(raw)
+        return raw
 
-    def _groups(self, value: Any, path: FieldPath) -> list[list[Raw]]:
-        """The steps in order. A nested list is a group that runs side by side in a chain."""
-        if not isinstance(value, list) or not value:
-            found = "" if value == [] else f", not {describe(value)}"
-            self._report(path, f'must be a non-empty sequence{found}. Begin each step with "- ".')
-            return []
-        groups, count = [], 0
-        for index, entry in enumerate(value):
-            members = entry if isinstance(entry, list) else [entry]
-            groups.append([spellings.respell_step(member) for member in members])
-            for position in range(len(members)):
-                written = (index, position) if isinstance(entry, list) else (index,)
-                if written != (count,):
-                    self._origins[(*path, count)] = written
-                count += 1
-        if count > graph.MAX_STEPS:
-            self._report(path, f"has {count:,} steps, and the limit is {graph.MAX_STEPS:,}.")
-            return []
-        return [group for group in groups if group]
+    def _translate_defaults(self, raw: RawMapping) -> RawMapping:
+        defaults = self._translate_declarations(spellings.normalize_step_keys(raw))
+        self._reject_unsupported_fields(defaults, unsupported.STEP_FIELDS, ("defaults",))
+        return defaults
 
-    def _steps(
-        self, groups: list[list[Raw]], path: FieldPath, is_chain: bool, outer: Set[str]
-    ) -> list[Raw]:
-        steps = [step for group in groups for step in group]
+    def _translate_handlers(self, handlers: RawMapping) -> None:
+        self._reject_unsupported_fields(handlers, unsupported.HANDLERS, ("handler_on",))
+        for event, handler in handlers.items():
+            step = {"name": f"on_{event}"} | spellings.normalize_step_keys(handler)
+            handlers[event] = self._translate_step(step, ("handler_on", event), frozenset())
+
+    def _read_step_groups(self, entries: Any, path: FieldPath) -> list[_StepGroup]:
+        """Return the entries of `steps` in order, and record where flattening moves each step."""
+        if not isinstance(entries, list) or not entries:
+            actual = "" if entries == [] else f", not {describe(entries)}"
+            self._report(path, f'must be a non-empty sequence{actual}. Begin each step with "- ".')
+            return []
+        groups = []
+        step_count = 0
+        for index, entry in enumerate(entries):
+            group = [spellings.normalize_step_keys(step) for step in as_list(entry)]
+            for position in range(len(group)):
+                written_index = (index, position) if isinstance(entry, list) else (index,)
+                if written_index != (step_count,):
+                    self._written_indexes[(*path, step_count)] = written_index
+                step_count += 1
+            if group:
+                groups.append(group)
+        if step_count > graph.MAX_STEPS:
+            self._report(path, f"has {step_count:,} steps, and the limit is {graph.MAX_STEPS:,}.")
+            return []
+        return groups
+
+    def _translate_steps(
+        self, groups: list[_StepGroup], path: FieldPath, is_chain: bool, outer_names: Set[str]
+    ) -> list[RawMapping]:
+        steps = _flatten(groups)
         graph.name_steps(steps)
-        self.problems += [problem.under(*path) for problem in graph.follow_routes(steps, is_chain)]
+        for problem in graph.add_router_dependencies(steps, is_chain):
+            self.problems.append(problem.under(*path))
         if is_chain:
-            for index, step in enumerate(steps):
-                if "depends" in step:
-                    message = "the depends field is not allowed in a chain. Use `type: graph`."
-                    self._report((*path, index, "depends"), message)
-            for earlier, group in zip([[], *groups], groups, strict=False):
-                for step in group:
-                    step["depends"] = [as_text(other["name"]) for other in earlier]
-        self.problems += [problem.under(*path) for problem in graph.link(steps, outer)]
-        names = {as_text(step[key]) for step in steps for key in ("name", "id") if key in step}
-        return [self._step(step, (*path, i), names) for i, step in enumerate(steps)]
+            self._link_chain(groups, path)
+        for problem in graph.resolve_dependencies(steps, outer_names):
+            self.problems.append(problem.under(*path))
+        names = graph.index_steps(steps).keys()
+        return [
+            self._translate_step(step, (*path, index), names) for index, step in enumerate(steps)
+        ]
 
-    def _step(self, step: Raw, path: FieldPath, outer: Set[str]) -> Raw:
+    def _link_chain(self, groups: list[_StepGroup], path: FieldPath) -> None:
+        """Make each step of a chain depend on every step of the group before its own."""
+        for index, step in enumerate(_flatten(groups)):
+            if "depends" in step:
+                message = "the depends field is not allowed in a chain. Use `type: graph`."
+                self._report((*path, index, "depends"), message)
+        for previous_group, group in pairwise([[], *groups]):
+            for step in group:
+                step["depends"] = [as_text(previous["name"]) for previous in previous_group]
+
+    def _translate_step(
+        self, step: RawMapping, path: FieldPath, outer_names: Set[str]
+    ) -> RawMapping:
         try:
-            step = self.expand(step)
-            self._refuse(step, unsupported.STEP_FIELDS, path)
-            step = spellings.modern_step(self._values(step), self.documents, self._variables)
+            step = self._expand_custom_action(step)
+            self._reject_unsupported_fields(step, unsupported.STEP_FIELDS, path)
+            declared = self._translate_declarations(step)
+            step = spellings.modernize_step(declared, self._document_names, self._variables)
         except (ValueError, Invalid) as error:
             problems = error.problems if isinstance(error, Invalid) else [Problem((), str(error))]
             self.problems += [problem.under(*path) for problem in problems]
+            # A valid placeholder lets the rest of the document be checked.
             return {"name": step["name"], "action": "noop"}
-        if isinstance(loop := step.get("foreach"), dict) and "steps" in loop:
-            inner = (*path, "foreach", "steps")
-            loop["steps"] = self._steps(self._groups(loop["steps"], inner), inner, False, outer)
+        foreach = step.get("foreach")
+        if isinstance(foreach, dict) and "steps" in foreach:
+            body_path = (*path, "foreach", "steps")
+            groups = self._read_step_groups(foreach["steps"], body_path)
+            foreach["steps"] = self._translate_steps(
+                groups, body_path, is_chain=False, outer_names=outer_names
+            )
         return step
 
 
-def in_dependency_order(item: Any, is_whole_map: bool) -> Iterator[Any]:
-    """One mapping's variables, each after those that it reads."""
-    is_entry = isinstance(item, dict) and set(item) in ({"name", "value"}, {"name", "eval"})
-    if not isinstance(item, dict) or (is_entry and not is_whole_map):
-        yield item
-        return
-    reads = {
-        name: [read for read, _ in variables_in(as_text(value)) if read in item and read != name]
-        for name, value in item.items()
-    }
+def _flatten(groups: list[_StepGroup]) -> list[RawMapping]:
+    return [step for group in groups for step in group]
+
+
+def _has_explicit_order(steps: list[RawMapping]) -> bool:
+    return any("depends" in step or graph.routes_of(step) for step in steps)
+
+
+def _list_declared_variables(dag: RawMapping, steps: list[RawMapping]) -> set[str]:
+    """Return the names that `env`, `params` and the steps' `output` declare."""
+    names = {as_text(step["output"]) for step in steps if "output" in step}
+    for key in ("env", "params"):
+        declarations = spellings.list_declarations(dag.get(key, []))
+        names |= {name for name, _ in declarations if name}
+    return names
+
+
+def sort_env_by_dependency(env: dict[str, Any] | list[Any]) -> list[Any]:
+    """Return `env` as a list, with each mapping's variables after the variables that they read."""
+    if isinstance(env, dict):
+        return list(_sort_mapping_by_dependency(env))
+    entries: list[Any] = []
+    for item in env:
+        if isinstance(item, dict) and not is_variable_entry(item):
+            entries += _sort_mapping_by_dependency(item)
+        else:
+            entries.append(item)
+    return entries
+
+
+def _sort_mapping_by_dependency(variables: dict[str, Any]) -> Iterator[dict[str, Any]]:
+    dependencies = {}
+    for name, value in variables.items():
+        referenced = [other for other, _ in variables_in(as_text(value))]
+        dependencies[name] = [other for other in referenced if other in variables and other != name]
     try:
-        order = list(TopologicalSorter(reads).static_order())
+        order = list(TopologicalSorter(dependencies).static_order())
     except CycleError:
-        order = list(item)
-    yield from ({name: item[name]} for name in order)
+        order = list(variables)
+    for name in order:
+        yield {name: variables[name]}

@@ -1,6 +1,7 @@
-"""The parts of Dagu's format that kubedag does not run. Each is refused by name, never ignored.
+"""Lists the parts of Dagu's format that kubedag does not run.
 
-docs/compatibility.md lists them, and a test holds the two together.
+Each is refused by name, never ignored. docs/compatibility.md lists them too, and a test checks that
+the two lists agree.
 """
 
 DAG_FIELDS = frozenset(
@@ -48,5 +49,6 @@ ACTION_FAMILIES = frozenset(
 )
 
 
-def refusal(what: str) -> str:
-    return f"{what} is a feature of Dagu that kubedag does not have. See docs/compatibility.md."
+def refusal_message(feature: str) -> str:
+    """Return the error message for a workflow that uses an unsupported feature."""
+    return f"{feature} is a feature of Dagu that kubedag does not have. See docs/compatibility.md."

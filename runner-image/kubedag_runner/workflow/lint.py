@@ -1,0 +1,287 @@
+"""Finds references that a run will leave unexpanded. None of them makes a workflow invalid."""
+
+import re
+from collections.abc import Iterator, Set
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
+
+from kubedag_runner.values.references import paths_in, variables_in
+from kubedag_runner.values.scope import CONTEXT_FIELDS, NAME, STEP_FIELDS, STEP_OUTPUT, VARIABLE
+from kubedag_runner.workflow.container import Container
+from kubedag_runner.workflow.dag import Workflow
+from kubedag_runner.workflow.fields import Model, Variable
+from kubedag_runner.workflow.policies import Condition, RepeatPolicy
+from kubedag_runner.workflow.problems import FieldPath, Problem, suggest
+from kubedag_runner.workflow.step import Step
+
+# These fields are literal, or are checked separately with a scope of their own, or not at all.
+_SKIPPED_FIELDS = frozenset(
+    [
+        "name",
+        "id",
+        "description",
+        "depends",
+        "consts",
+        "params",
+        "secrets",
+        "steps",
+        "handler_on",
+        "defaults",
+        "env",
+        "expected",
+        "output_schema",
+        "runner",
+        "labels",
+        "collect",
+    ]
+)
+# The model has these fields, but the author writes their values directly in the parent.
+_IMPLICIT_FIELDS = ("declared", "file")
+_BUILT_IN_ROOTS = ("consts", "params", "env", "context", "steps", "foreach", "run")
+_ROOT_AND_NAME = re.compile(rf"({NAME})\.({NAME})")
+_VARIABLE_WITH_DEFAULT = re.compile(rf"\$\{{({VARIABLE}):?-")
+_COMMAND_SUBSTITUTION = re.compile(r"\$\(|`.+`")
+
+
+@dataclass(frozen=True, slots=True)
+class Finding:
+    """Describes one reference that may stay unexpanded."""
+
+    problem: Problem
+    is_certain: bool
+    """Whether no run can give the reference a value. Otherwise a run may still supply one."""
+
+
+@dataclass(frozen=True, slots=True)
+class _StaticScope:
+    """Holds the names that are known to be visible from one field, before any run."""
+
+    consts: frozenset[str]
+    params: frozenset[str] = frozenset()
+    """Every declared parameter."""
+    params_with_default: frozenset[str] = frozenset()
+    env: frozenset[str] = frozenset()
+    steps: dict[str, Step] | None = None
+    """The steps by name and by id. It is None outside `steps`, where no output can be read."""
+    enclosing_steps: tuple[Step, ...] = ()
+    """The `foreach` steps around the field, outermost first, and then the field's own step."""
+
+
+class _Cause(NamedTuple):
+    """Says why a reference has no value."""
+
+    explanation: str
+    reason: str
+    is_certain: bool = True
+
+    def to_finding(self, path: FieldPath, reference: str) -> Finding:
+        message = f"{reference} was left unchanged: {self.explanation} (reason={self.reason})."
+        return Finding(Problem(path, message), self.is_certain)
+
+
+def lint_references(workflow: Workflow, effective: Workflow) -> Iterator[Finding]:
+    """Yield a finding for each reference in the workflow that may have no value.
+
+    `effective` is the workflow merged with its base config, which may define what it reads.
+    """
+    consts = _names(effective.consts) - _names(workflow.consts)
+    for const in workflow.consts:
+        yield from _check_text(const.value, ("consts", const.name), _StaticScope(consts))
+        consts |= {const.name}
+
+    params = effective.params.declared
+    with_default = _names([param for param in params if param.default is not None or param.eval])
+    inherited_env = _names(effective.env) - _names(workflow.env)
+    scope = _StaticScope(
+        consts=consts,
+        params=_names(params),
+        params_with_default=with_default,
+        env=with_default | inherited_env,
+    )
+    yield from _check_env(workflow.env, ("env",), scope)
+
+    scope = replace(scope, env=scope.env | _names(workflow.env))
+    yield from _check_value(workflow, (), scope)
+    for event, handler in workflow.handler_on:
+        if handler:
+            yield from _check_step(handler, ("handler_on", event), scope)
+    yield from _check_steps(workflow.steps, ("steps",), scope)
+
+
+def _names(items: list[Any]) -> frozenset[str]:
+    return frozenset(item.name for item in items)
+
+
+def _check_steps(steps: list[Step], path: FieldPath, scope: _StaticScope) -> Iterator[Finding]:
+    visible = dict(scope.steps or {})
+    for step in steps:
+        for key in filter(None, (step.name, step.id)):
+            visible[key] = step
+    for index, step in enumerate(steps):
+        step_scope = replace(scope, steps=visible, enclosing_steps=(*scope.enclosing_steps, step))
+        yield from _check_step(step, (*path, index), step_scope)
+
+
+def _check_step(step: Step, path: FieldPath, scope: _StaticScope) -> Iterator[Finding]:
+    if step.env or step.container:
+        yield from _check_env(step.env, (*path, "env"), scope)
+        container_env = step.container.env if step.container else []
+        scope = replace(scope, env=scope.env | _names(step.env) | _names(container_env))
+    yield from _check_value(step, path, scope)
+    if step.foreach:
+        yield from _check_steps(step.foreach.steps, (*path, "foreach", "steps"), scope)
+
+
+def _check_env(
+    variables: list[Variable], path: FieldPath, scope: _StaticScope
+) -> Iterator[Finding]:
+    """Check the entries of `env`, each of which can read only the entries before it."""
+    defined = set(scope.env)
+    for index, variable in enumerate(variables):
+        entry_path = (*path, index)
+        for name, reference in variables_in(variable.value):
+            reads_variable = "." not in reference or reference.startswith("${env.")
+            if reads_variable and name not in defined:
+                cause = _Cause("no earlier entry sets it", "unknown_env", is_certain=False)
+                yield cause.to_finding(entry_path, reference)
+        yield from _check_text(variable.value, entry_path, scope, check_env=False)
+        yield from _check_shell_defaults(variable.value, entry_path, defined | scope.params)
+        if variable.value.count("`") >= 2:
+            message = f"backticks are not run here. Write `- {{name: {variable.name}, eval: ...}}`."
+            yield Finding(Problem(entry_path, message), is_certain=True)
+        defined.add(variable.name)
+
+
+def _check_value(value: Any, path: FieldPath, scope: _StaticScope) -> Iterator[Finding]:
+    """Check every string in a model, a mapping or a list."""
+    if isinstance(value, str):
+        if "${" in value:
+            yield from _check_text(value, path, scope)
+        if path[-1:] == ("working_dir",):
+            yield from _check_shell_defaults(value, path, scope.env | scope.params)
+    elif isinstance(value, Model):
+        yield from _check_model(value, path, scope)
+    elif isinstance(value, dict):
+        for name, item in value.items():
+            yield from _check_value(item, (*path, name), scope)
+    elif isinstance(value, list):
+        is_single_command = path[-1:] == ("run",) and len(value) == 1
+        for index, item in enumerate(value):
+            item_path = path if is_single_command else (*path, index)
+            yield from _check_value(item, item_path, scope)
+
+
+def _check_model(model: Model, path: FieldPath, scope: _StaticScope) -> Iterator[Finding]:
+    if isinstance(model, Container):
+        yield from _check_env(model.env, (*path, "env"), scope)
+    if isinstance(model, Condition | RepeatPolicy) and _compares_command_as_text(model):
+        message = "with `expected` this is compared as text, and not run. Write `eval` instead."
+        yield Finding(Problem((*path, "condition"), message), is_certain=True)
+    for name in sorted(model.model_fields_set - _SKIPPED_FIELDS):
+        if name in _IMPLICIT_FIELDS:
+            field_path = path
+        else:
+            field_path = (*path, type(model).model_fields[name].alias or name)
+        yield from _check_value(getattr(model, name), field_path, scope)
+
+
+def _compares_command_as_text(model: Condition | RepeatPolicy) -> bool:
+    return model.expected is not None and bool(_COMMAND_SUBSTITUTION.search(model.condition or ""))
+
+
+def _check_text(
+    text: str, path: FieldPath, scope: _StaticScope, check_env: bool = True
+) -> Iterator[Finding]:
+    for reference in dict.fromkeys(paths_in(text)):
+        written = f"${{{reference}}}"
+        hint = _suggest_for_typo(reference, scope)
+        if hint:
+            yield Finding(Problem(path, f"{written} has no value.{hint}"), is_certain=True)
+            continue
+        cause = _explain_unresolved(reference, scope, check_env)
+        if cause:
+            yield cause.to_finding(path, written)
+
+
+def _check_shell_defaults(text: str, path: FieldPath, defined: Set[str]) -> Iterator[Finding]:
+    """Check `${NAME:-default}`, which unlike in a shell does not apply to an unset variable."""
+    for name in dict.fromkeys(_VARIABLE_WITH_DEFAULT.findall(text)):
+        if name not in defined:
+            message = (
+                f"the default for {name} applies only where that is set and empty. Where it is not "
+                "set, the text stays as it is written. A parameter can have a default."
+            )
+            yield Finding(Problem(path, message), is_certain=True)
+
+
+def _suggest_for_typo(reference: str, scope: _StaticScope) -> str:
+    """Return a hint at what was probably meant, or "" if the reference does not look misspelled.
+
+    A name that resembles no known one is not reported, since it may still come from outside.
+    """
+    parts = _ROOT_AND_NAME.match(reference)
+    if not parts:
+        return ""
+    root, name = parts.groups()
+    if root == "params":
+        has_selector = parts.end() < len(reference)
+        return "" if has_selector or name in scope.params else suggest(name, scope.params)
+    if root in _BUILT_IN_ROOTS or root in scope.env or root in scope.params:
+        return ""
+    steps = scope.steps or {}
+    if root in steps:
+        return "" if name in STEP_FIELDS else suggest(name, STEP_FIELDS)
+    if name not in STEP_FIELDS or root.isupper():
+        return ""
+    return suggest(root, (step.id for step in steps.values() if step.id))
+
+
+def _explain_unresolved(reference: str, scope: _StaticScope, check_env: bool) -> _Cause | None:
+    """Return why a reference has no value before a run, or None if nothing is known against it."""
+    root, _, name = reference.partition(".")
+    if root == "consts" and re.fullmatch(NAME, name) and name not in scope.consts:
+        return _Cause("no earlier const has that name", "unknown_const")
+    if reference == "params" and not scope.params_with_default:
+        return _Cause("no parameter has a default", "unknown_param", is_certain=False)
+    if root == "params" and re.fullmatch(NAME, name) and name not in scope.params_with_default:
+        return _Cause("the parameter has no default", "unknown_param", is_certain=False)
+    reads_variable = root == "env" and re.fullmatch(VARIABLE, name)
+    if check_env and reads_variable and name not in scope.env:
+        return _Cause("the workflow does not set it", "unknown_env", is_certain=False)
+    if root == "context":
+        if name not in CONTEXT_FIELDS:
+            return _Cause("there is no such field", "unknown_context_field")
+        return _Cause("only a run has it", "namespace_unavailable", is_certain=False)
+    step_output = STEP_OUTPUT.fullmatch(reference)
+    if step_output:
+        return _explain_unresolved_output(step_output[1], step_output[2], scope)
+    return None
+
+
+def _explain_unresolved_output(step_id: str, name: str, scope: _StaticScope) -> _Cause | None:
+    if scope.steps is None:
+        return _Cause("only steps can read the outputs of steps", "namespace_unavailable")
+    producer = scope.steps.get(step_id)
+    if not producer or producer.id != step_id:
+        return _Cause("no step has that id", "unknown_step_id")
+    if producer is scope.enclosing_steps[-1]:
+        return _Cause("a step cannot read its own outputs", "self_reference")
+    has_dynamic_outputs = producer.action or producer.output_schema
+    if not has_dynamic_outputs and name not in _names(producer.outputs):
+        return _Cause("that step's `outputs` does not list it", "unknown_output_name")
+    if not _is_upstream(producer, scope.enclosing_steps, scope.steps):
+        return _Cause(f'add "{step_id}" to `depends`', "missing_dependency")
+    return None
+
+
+def _is_upstream(producer: Step, consumers: tuple[Step, ...], steps: dict[str, Step]) -> bool:
+    """Return whether any of the consumers depends on the producer, directly or not."""
+    pending = [name for consumer in consumers for name in consumer.depends]
+    seen = set(pending)
+    for name in pending:
+        if name == producer.name:
+            return True
+        unseen = [dependency for dependency in steps[name].depends if dependency not in seen]
+        seen.update(unseen)
+        pending += unseen
+    return False
