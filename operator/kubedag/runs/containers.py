@@ -1,13 +1,19 @@
-"""The containers that steps run in, as the pod has them. See kubedag_runner.containers.in_pods."""
+"""Builds the containers that steps run in. See `kubedag_runner.containers.in_pods` for the idea."""
 
 from collections.abc import Iterator
-from contextlib import suppress
 from pathlib import Path
+from typing import NamedTuple
 
 from kubedag.resources.base import Manifest
-from kubedag_runner.containers import in_pods
+from kubedag.runs.pod_template import ContainerKind, PodTemplate, escape_variables
 from kubedag_runner.containers.contract import ContainerRequest, mounts_of
-from kubedag_runner.containers.in_pods import PodContainerSpec
+from kubedag_runner.containers.in_pods import (
+    AGENT_VOLUME,
+    ContainerMount,
+    PodContainerSpec,
+    agent_command,
+    unsupported_in_pod,
+)
 from kubedag_runner.errors import KubedagError
 from kubedag_runner.loading.needs import containers_in, known_values, packages_in
 from kubedag_runner.loading.plan import Plan
@@ -15,127 +21,167 @@ from kubedag_runner.pod import layout
 from kubedag_runner.workflow import directories
 from kubedag_runner.workflow.origin import Synced
 
-_MOST_ON_STANDBY = 16
-_PROCESS = {"HOME": layout.HOME}
-_ALWAYS_SHARED = (layout.WORKSPACE, layout.HOME, layout.STATE, in_pods.AGENTS)
+# For the agent's sandbox, which imports it by this name.
+literal = escape_variables
+
+_MAX_STANDBY_CONTAINERS = 16
+_RUNNER_VARIABLES = {"HOME": layout.HOME}
+_ALWAYS_SHARED = (layout.WORKSPACE, layout.HOME, layout.STATE, AGENT_VOLUME)
+_CREDENTIAL_DIRECTORIES = ("/etc/kubedag", "/var/run/secrets/kubernetes.io")
 
 
-def literal(argument: str) -> str:
-    """Kubernetes would expand $(NAME) in it."""
-    return argument.replace("$", "$$")
+class _ForeseenContainer(NamedTuple):
+    spec: PodContainerSpec
+    may_run_after_stop: bool
+    """It is the DAG's own, or that of a handler that runs while the pod is being stopped."""
 
 
 def uses_containers(plan: Plan) -> bool:
-    """What an action package needs is not known before it is fetched."""
+    """Return whether the run may need one. What an action needs is unknown until it is fetched."""
     return plan.is_package or any(
-        any(containers_in(w)) or any(packages_in(w)) for w in plan.workflows()
+        any(containers_in(workflow)) or any(packages_in(workflow)) for workflow in plan.workflows()
     )
 
 
-def shareable(mounts: list[Manifest]) -> dict[str, Manifest]:
-    """The runner's mounts that a step's container may have too: not the run's tokens and
-    Secrets."""
+def shareable_mounts(runner_mounts: list[Manifest]) -> dict[str, Manifest]:
+    """Return by path the mounts that a step's container may have: not the tokens and Secrets."""
     return {
-        m["mountPath"]: m
-        for m in mounts
-        if not m["mountPath"].startswith(("/etc/kubedag", "/var/run/secrets/kubernetes.io"))
+        mount["mountPath"]: mount
+        for mount in runner_mounts
+        if not mount["mountPath"].startswith(_CREDENTIAL_DIRECTORIES)
     }
 
 
-def on_standby(plan: Plan, mounts: list[Manifest], lasting: list[str]) -> list[PodContainerSpec]:
-    """The root DAG's containers that could not be added later, as far as they are known by now."""
-    found: dict[str, PodContainerSpec] = {}
-    there = [_file_directory(plan) / name for name in plan.root.files]
-    # Any path of the workspace may be one of a repository's.
-    lasting = [*lasting, layout.WORKSPACE] if plan.root.origin else lasting
+def build_step_container(
+    template: PodTemplate,
+    kind: ContainerKind,
+    name: str,
+    spec: PodContainerSpec,
+    runner_mounts: list[Manifest],
+) -> Manifest:
+    """Return a container that runs the agent.
 
-    def is_there(source: str) -> bool:
-        is_lasting = any(Path(source).is_relative_to(each) for each in lasting)
-        is_file = any(path.is_relative_to(source) for path in there)
-        return (is_lasting or is_file) and source not in shareable(mounts)
-
-    for blueprint, is_needed in _foreseen(plan):
-        sources = [source for source, _, _ in blueprint.mounts]
-        if (is_needed or any(map(is_there, sources))) and all(
-            _covering(mounts, s) for s in sources
-        ):
-            found[blueprint.standby_name] = blueprint
-    return list(found.values())[:_MOST_ON_STANDBY]
-
-
-def _file_directory(plan: Plan) -> Path:
-    origin = plan.root.origin
-    return (
-        Path(layout.WORKSPACE, origin.file).parent
-        if isinstance(origin, Synced)
-        else Path(layout.WORKSPACE)
-    )
+    Its mounts are made from the runner's alone, so it can reach nothing that the runner cannot.
+    """
+    available = shareable_mounts(runner_mounts)
+    shared = [ContainerMount(path, path, read_only=False) for path in _ALWAYS_SHARED]
+    # Of two mounts at one target, the later wins.
+    mounts = {mount.target: _volume_mount(mount, available) for mount in (*shared, *spec.mounts)}
+    fields = {
+        "name": name,
+        "image": spec.image,
+        "imagePullPolicy": spec.pull_policy,
+        "command": agent_command(name),
+        "workingDir": spec.working_dir,
+        "securityContext": _user_and_group(spec.user),
+        "volumeMounts": list(mounts.values()),
+    }
+    return template.container(kind, fields)
 
 
-def _foreseen(plan: Plan) -> Iterator[tuple[PodContainerSpec, bool]]:
-    workflow, base = plan.workflow, plan.base_workflow
+def _volume_mount(mount: ContainerMount, available: dict[str, Manifest]) -> Manifest:
+    source = Path(mount.source)
+    covering = _find_covering_mount(source, available)
+    if not covering or ".." in source.parts:
+        raise KubedagError(f"{mount.source} is on no volume of the pod.")
+    volume_mount = {
+        "name": covering["name"],
+        "mountPath": mount.target,
+        "readOnly": mount.read_only or covering.get("readOnly", False),
+    }
+    sub_path = Path(covering.get("subPath", ""), source.relative_to(covering["mountPath"]))
+    if sub_path.parts:
+        volume_mount["subPath"] = str(sub_path)
+    return volume_mount
+
+
+def _find_covering_mount(path: Path, available: dict[str, Manifest]) -> Manifest | None:
+    for directory in (path, *path.parents):
+        if str(directory) in available:
+            return available[str(directory)]
+    return None
+
+
+def _user_and_group(user: str) -> Manifest:
+    """Turn `UID:GID` into fields of a `securityContext`, leaving out root and any name."""
+    fields = {}
+    for field, number in zip(("runAsUser", "runAsGroup"), user.split(":"), strict=False):
+        if number.isdecimal() and int(number) != 0:
+            fields[field] = int(number)
+    return fields
+
+
+def find_standby_containers(
+    plan: Plan, runner_mounts: list[Manifest], persistent_directories: list[str]
+) -> list[PodContainerSpec]:
+    """Return the root DAG's containers that could not be added later, as far as they are known."""
+    available = shareable_mounts(runner_mounts)
+    inline_files = [_file_directory(plan) / name for name in plan.root.files]
+    filled_directories = list(persistent_directories)
+    if plan.root.origin:
+        # Any path of the workspace may be one of a repository's.
+        filled_directories.append(layout.WORKSPACE)
+
+    def needs_sub_path(source: str) -> bool:
+        """Return whether this is a part of a volume that has content before the first step."""
+        is_in_filled_directory = any(map(Path(source).is_relative_to, filled_directories))
+        holds_inline_file = any(file.is_relative_to(source) for file in inline_files)
+        return (is_in_filled_directory or holds_inline_file) and source not in available
+
+    standby: dict[str, PodContainerSpec] = {}
+    for container in _foresee_containers(plan):
+        sources = [mount.source for mount in container.spec.mounts]
+        cannot_be_added_later = container.may_run_after_stop or any(map(needs_sub_path, sources))
+        is_mountable = all(_find_covering_mount(Path(source), available) for source in sources)
+        if cannot_be_added_later and is_mountable:
+            standby[container.spec.standby_name] = container.spec
+    return list(standby.values())[:_MAX_STANDBY_CONTAINERS]
+
+
+def _foresee_containers(plan: Plan) -> Iterator[_ForeseenContainer]:
+    """Yield the containers that take commands and whose settings are known before the run."""
+    workflow = plan.workflow
     scope = known_values(workflow, plan.params).with_env({"DAG_NAMESPACE": plan.namespace})
+    candidates = _working_directory_candidates(plan)
+    stop_handlers = (workflow.handler_on.abort, workflow.handler_on.exit)
+    for step, container, options, has_command in containers_in(workflow):
+        step_working_dir = step.working_dir if step else ""
+        try:
+            directory = directories.for_dag(candidates, scope, _RUNNER_VARIABLES)
+            directory = directories.for_step(step_working_dir, directory, scope, _RUNNER_VARIABLES)
+            mounts = mounts_of(container, scope, directory.path, _RUNNER_VARIABLES)
+            request = ContainerRequest(container.filled_in(scope), mounts)
+        except KubedagError:
+            # The runner tries again when the step starts, and knows more by then.
+            continue
+        spec = PodContainerSpec.from_request(request)
+        is_supported = not any(unsupported_in_pod(request.spec, options))
+        if has_command and is_supported and _is_fully_known(spec):
+            yield _ForeseenContainer(spec, may_run_after_stop=not step or step in stop_handlers)
+
+
+def _is_fully_known(spec: PodContainerSpec) -> bool:
+    has_reference = "$" in repr(spec)
+    # The API server would refuse the whole pod for an image that is empty or has spaces around it.
+    has_valid_image = spec.image != "" and spec.image == spec.image.strip()
+    return has_valid_image and not has_reference
+
+
+def _working_directory_candidates(plan: Plan) -> directories.Candidates:
+    base = plan.base_workflow
     inherited = directories.Directory(Path(plan.inherited_dir), "") if plan.inherited_dir else None
-    candidates = directories.Candidates(
-        workflow.working_dir,
+    return directories.Candidates(
+        plan.workflow.working_dir,
         inherited,
         base.working_dir if base else "",
         plan.default_working_dir,
         _file_directory(plan),
     )
-    for step, spec, options, has_command in containers_in(workflow):
-        with suppress(KubedagError):
-            directory = directories.for_dag(candidates, scope, _PROCESS)
-            directory = directories.for_step(
-                step.working_dir if step else "", directory, scope, _PROCESS
-            )
-            order = ContainerRequest(
-                spec.filled_in(scope), mounts_of(spec, scope, directory.path, _PROCESS)
-            )
-            blueprint = PodContainerSpec.of(order)
-            is_known = (
-                "$" not in repr(blueprint) and blueprint.image.strip() == blueprint.image != ""
-            )
-            if (
-                has_command
-                and is_known
-                and not any(in_pods.unsupported_in_pod(order.spec, options))
-            ):
-                yield (
-                    blueprint,
-                    not step or step in (workflow.handler_on.abort, workflow.handler_on.exit),
-                )
 
 
-def _covering(mounts: list[Manifest], source: str) -> Manifest | None:
-    places, path = shareable(mounts), Path(source)
-    return next((places[str(p)] for p in (path, *path.parents) if str(p) in places), None)
-
-
-def build_container(name: str, blueprint: PodContainerSpec, mounts: list[Manifest]) -> Manifest:
-    """From the runner's own mounts alone, so it can reach nothing that the runner cannot."""
-    chosen = {}
-    for source, target, is_read_only in (
-        *((path, path, False) for path in _ALWAYS_SHARED),
-        *blueprint.mounts,
-    ):
-        if ".." in Path(source).parts or not (covering := _covering(mounts, source)):
-            raise KubedagError(f"{source} is on no volume of the pod.")
-        part = Path(covering.get("subPath", ""), Path(source).relative_to(covering["mountPath"]))
-        chosen[target] = {
-            "name": covering["name"],
-            "mountPath": target,
-            "readOnly": is_read_only or covering.get("readOnly", False),
-        } | ({"subPath": str(part)} if part.parts else {})
-    security: Manifest = {"allowPrivilegeEscalation": False, "capabilities": {"drop": ["ALL"]}}
-    for field, number in zip(("runAsUser", "runAsGroup"), blueprint.user.split(":"), strict=False):
-        security |= {field: int(number)} if number.isdecimal() and int(number) else {}
-    return {
-        "name": name,
-        "image": blueprint.image,
-        "imagePullPolicy": blueprint.pull_policy,
-        "command": in_pods.agent_command(name),
-        "workingDir": blueprint.working_dir,
-        "securityContext": security,
-        "volumeMounts": list(chosen.values()),
-    }
+def _file_directory(plan: Plan) -> Path:
+    """Return where the runner will put the root DAG's files."""
+    origin = plan.root.origin
+    if isinstance(origin, Synced):
+        return Path(layout.WORKSPACE, origin.file).parent
+    return Path(layout.WORKSPACE)

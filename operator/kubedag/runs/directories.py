@@ -1,4 +1,4 @@
-"""Which absolute directories of a run need scratch space in its pod."""
+"""Decides which absolute directories of a run need scratch space in its pod."""
 
 from collections.abc import Iterable, Iterator
 from pathlib import Path
@@ -8,10 +8,10 @@ from kubedag_runner.loading.plan import Plan
 from kubedag_runner.pod import layout
 from kubedag_runner.workflow.inheritance import inherit
 
-_MAX_MOUNTS = 32
-_WRITABLE = (layout.WORKSPACE, layout.HOME, "/tmp", "/dev/shm")
-# Programs and the kernel's files. A step may run in these, and nothing is mounted on them.
-_SYSTEM = [
+_MAX_SCRATCH_DIRECTORIES = 32
+_WRITABLE_DIRECTORIES = (layout.WORKSPACE, layout.HOME, "/tmp", "/dev/shm")
+# These hold programs and the kernel's files. A step may run in them, but nothing is mounted there.
+_SYSTEM_DIRECTORIES = (
     "/bin",
     "/boot",
     "/dev",
@@ -25,34 +25,37 @@ _SYSTEM = [
     "/sys",
     "/usr",
     "/var/run",
-]
+)
+_NEEDED_BY_RUNNER = (*layout.RESERVED, layout.HOME)
 
 
-def scratch_directories(plan: Plan, volumes: Iterable[str]) -> list[str]:
-    """The outermost directories that nothing makes writable yet."""
-    covered = [Path(each) for each in (*_WRITABLE, *_SYSTEM, *layout.RESERVED, *volumes)]
-    needed = [Path(each) for each in (*layout.RESERVED, layout.HOME)]
-    chosen: list[Path] = []
-    for path in sorted(set(_named(plan)), key=lambda each: (len(each.parts), each)):
-        is_covered = any(path.is_relative_to(each) for each in (*covered, *chosen))
-        would_hide = any(each.is_relative_to(path) for each in needed)
-        if not (is_covered or would_hide or ":" in str(path)):
-            chosen.append(path)
-    return [str(path) for path in chosen[:_MAX_MOUNTS]]
+def scratch_directories(plan: Plan, mount_paths: Iterable[str]) -> list[str]:
+    """Return the outermost directories that the plan names and nothing makes writable yet."""
+    covered = [*_WRITABLE_DIRECTORIES, *_SYSTEM_DIRECTORIES, *layout.RESERVED, *mount_paths]
+    outermost_first = sorted(set(_named_in(plan)), key=lambda path: (len(path.parts), path))
+    scratch: list[str] = []
+    for path in outermost_first:
+        is_covered = any(path.is_relative_to(directory) for directory in (*covered, *scratch))
+        would_hide_runner = any(Path(needed).is_relative_to(path) for needed in _NEEDED_BY_RUNNER)
+        is_valid_mount_path = ":" not in str(path)
+        if is_valid_mount_path and not is_covered and not would_hide_runner:
+            scratch.append(str(path))
+    return scratch[:_MAX_SCRATCH_DIRECTORIES]
 
 
-def _named(plan: Plan) -> Iterator[Path]:
+def _named_in(plan: Plan) -> Iterator[Path]:
+    """Yield the directories that any workflow of the plan names, as far as they are known."""
     base = plan.base_workflow
-    fallback = (base.working_dir if base else "") or plan.default_working_dir
-    fallback = plan.inherited_dir or fallback
+    base_working_dir = base.working_dir if base else ""
+    default_working_dir = plan.inherited_dir or base_working_dir or plan.default_working_dir
     for definition in plan.definitions():
-        for _, own in definition.workflows():
-            is_root = own is plan.root_document
-            workflow = inherit(own, base, is_root=is_root)
+        for _, document in definition.workflows():
+            is_root = document is plan.root_document
+            workflow = inherit(document, base, is_root=is_root)
             if is_root and not workflow.working_dir:
-                workflow = workflow.model_copy(update={"working_dir": fallback})
+                workflow = workflow.model_copy(update={"working_dir": default_working_dir})
             scope = known_values(workflow, plan.params if is_root else None)
             scope = scope.with_env(
-                {"DAG_NAMESPACE": plan.namespace, "DAG_NAME": own.name or definition.name}
+                {"DAG_NAMESPACE": plan.namespace, "DAG_NAME": document.name or definition.name}
             )
             yield from named_directories(workflow, scope, Path(layout.WORKSPACE), layout.HOME)

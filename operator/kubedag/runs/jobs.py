@@ -1,21 +1,21 @@
-"""Builds the Job of a `k8s.run` step. Like a run's pod, it passes the `restricted` level."""
+"""Builds the Job of a `k8s.run` step from the pod template."""
 
 from kubedag.resources.base import MANAGED_BY, RUN_LABEL, Manifest, owned_by
 from kubedag.resources.dagrun import DAGRun
-from kubedag.resources.namespace import RUNNER_ACCOUNT
 from kubedag.resources.pod import STARTED_BY_POD
-from kubedag.runs.containers import literal
-from kubedag.runs.pods import POD_SECURITY, placement
+from kubedag.resources.runner import Runner
+from kubedag.runs.pod_template import JOB_CONTAINER, PodTemplate, escape_variables
 from kubedag.settings import RunnerSettings
 from kubedag.tenancy.jobs import as_runner, camel
-from kubedag_runner.steps.kubernetes import Job
+from kubedag_runner.protocol.job_options import Job
 
-CONTAINER = "step"
-_SECONDS_TO_READ_ITS_LOG = 60
+CONTAINER_NAME = "step"
+_MIN_TTL_SECONDS = 60
+"""A finished Job stays at least this long, so that the runner can read its log."""
 
 
-def hidden_values(run: DAGRun, name: str, values: dict[str, str]) -> Manifest:
-    """A Secret for what must not stand in a pod's spec, which every viewer can read."""
+def build_secret(run: DAGRun, name: str, values: dict[str, str]) -> Manifest:
+    """Return a Secret for values that must not be in a pod's spec, which every viewer can read."""
     return {
         "apiVersion": "v1",
         "kind": "Secret",
@@ -25,85 +25,94 @@ def hidden_values(run: DAGRun, name: str, values: dict[str, str]) -> Manifest:
     }
 
 
-def _metadata(run: DAGRun, name: str) -> Manifest:
-    labels = MANAGED_BY | {RUN_LABEL: run.name}
-    return {
-        "name": name,
-        "namespace": run.namespace,
-        "labels": labels,
-        "ownerReferences": owned_by("DAGRun", run),
-    }
-
-
 def build_job(
     run: DAGRun,
     name: str,
     job: Job,
     command: list[str],
-    hidden: dict[str, str],
+    secret_values: dict[str, str],
     settings: RunnerSettings,
 ) -> Manifest:
-    """`hidden` holds, by variable, the texts that come from the Secret of the same name."""
-    runner, variables = as_runner(job), {text: variable for variable, text in hidden.items()}
+    """Return the Job. `secret_values` is the content of the Secret that has the Job's name.
 
-    def written(text: str) -> str:
-        return f"$({variables[text]})" if text in variables else literal(text)
-
-    own = job.security_context.model_dump(
-        include={"run_as_user", "run_as_group", "read_only_root_filesystem"}, exclude_none=True
+    The step's options take the place of the DAG's `runner`, none of which reaches a Job.
+    """
+    options = as_runner(job)
+    template = PodTemplate.resolve(settings, run.namespace, options)
+    fields = _container_fields(name, job, options, command, secret_values)
+    # One volume can be mounted more than once.
+    volumes = {volume.name: {"name": volume.name} | volume.source() for volume in options.volumes}
+    pod_spec = template.pod_spec(
+        [template.container(JOB_CONTAINER, fields)],
+        list(volumes.values()),
+        grace_seconds=job.termination_grace_period_seconds,
+        mounts_token=bool(options.service_account_name),
     )
-    container = {
-        "name": CONTAINER,
-        "image": runner.image,
-        "imagePullPolicy": runner.image_pull_policy or None,
-        "command": list(map(written, command)),
-        "workingDir": job.working_dir,
-        "env": [
-            {"name": each.name}
-            | (
-                {"valueFrom": camel(each.value_from.model_dump(exclude_none=True))}
-                if each.value_from
-                else {"value": written(each.value)}
-            )
-            for each in job.env
-        ],
-        "envFrom": [camel(each.model_dump(exclude_none=True)) for each in job.env_from]
-        + [{"secretRef": {"name": name}}] * bool(hidden),
-        "resources": runner.resources.to_manifest() if runner.resources else settings.resources,
-        "securityContext": camel(own)
-        | {"allowPrivilegeEscalation": False, "capabilities": {"drop": ["ALL"]}},
-        "volumeMounts": [
-            {
-                "name": v.name,
-                "mountPath": v.mount_path,
-                "subPath": v.sub_path,
-                "readOnly": v.read_only,
-            }
-            for v in runner.volumes
-        ],
-    }
-    pod = {
-        "restartPolicy": "Never",
-        "serviceAccountName": runner.service_account_name or RUNNER_ACCOUNT,
-        "automountServiceAccountToken": bool(runner.service_account_name),
-        "enableServiceLinks": False,
-        "terminationGracePeriodSeconds": job.termination_grace_period_seconds,
-        "securityContext": POD_SECURITY | settings.pod_security_context,
-        "imagePullSecrets": settings.image_pull_secrets
-        + [s.to_manifest() for s in runner.image_pull_secrets],
-        "containers": [container],
-        "volumes": list({v.name: {"name": v.name} | v.source() for v in runner.volumes}.values()),
-        "tolerations": [each.to_manifest() for each in runner.tolerations],
-        **placement(run.namespace, runner.node_selector),
-    }
     metadata = _metadata(run, name)
-    about = {"labels": metadata["labels"], "annotations": {STARTED_BY_POD: run.status.pod_uid}}
+    pod_metadata = {
+        "labels": metadata["labels"],
+        "annotations": {STARTED_BY_POD: run.status.pod_uid},
+    }
+    ttl = job.ttl_after_finished
     spec = {
         "backoffLimit": 0,
         "activeDeadlineSeconds": job.active_deadline or None,
-        "ttlSecondsAfterFinished": None
-        if (ttl := job.ttl_after_finished) is None
-        else max(ttl, _SECONDS_TO_READ_ITS_LOG),
-        "template": {"metadata": about, "spec": pod},
+        "ttlSecondsAfterFinished": None if ttl is None else max(ttl, _MIN_TTL_SECONDS),
+        "template": {"metadata": pod_metadata, "spec": pod_spec},
     }
     return {"apiVersion": "batch/v1", "kind": "Job", "metadata": metadata, "spec": spec}
+
+
+def _metadata(run: DAGRun, name: str) -> Manifest:
+    return {
+        "name": name,
+        "namespace": run.namespace,
+        "labels": MANAGED_BY | {RUN_LABEL: run.name},
+        "ownerReferences": owned_by("DAGRun", run),
+    }
+
+
+def _container_fields(
+    secret_name: str, job: Job, options: Runner, command: list[str], secret_values: dict[str, str]
+) -> Manifest:
+    variable_of = {value: variable for variable, value in secret_values.items()}
+
+    def for_pod_spec(text: str) -> str:
+        """Return a reference that the kubelet expands for a secret text, and any other escaped."""
+        if text in variable_of:
+            return f"$({variable_of[text]})"
+        return escape_variables(text)
+
+    env: list[Manifest] = []
+    for variable in job.env:
+        if variable.value_from:
+            source = camel(variable.value_from.model_dump(exclude_none=True))
+            env.append({"name": variable.name, "valueFrom": source})
+        else:
+            env.append({"name": variable.name, "value": for_pod_spec(variable.value)})
+    env_from = [camel(source.model_dump(exclude_none=True)) for source in job.env_from]
+    if secret_values:
+        env_from.append({"secretRef": {"name": secret_name}})
+    security_context = job.security_context.model_dump(
+        include={"run_as_user", "run_as_group", "read_only_root_filesystem"}, exclude_none=True
+    )
+    mounts = [
+        {
+            "name": volume.name,
+            "mountPath": volume.mount_path,
+            "subPath": volume.sub_path,
+            "readOnly": volume.read_only,
+        }
+        for volume in options.volumes
+    ]
+    return {
+        "name": CONTAINER_NAME,
+        "image": options.image,
+        "imagePullPolicy": options.image_pull_policy or None,
+        "command": [for_pod_spec(word) for word in command],
+        "workingDir": job.working_dir,
+        "env": env,
+        "envFrom": env_from,
+        "securityContext": camel(security_context),
+        "volumeMounts": mounts,
+    }

@@ -13,7 +13,7 @@ from kubedag.cluster.client import ApiError, KubernetesClient
 from kubedag.cluster.dags import DAGClient
 from kubedag.cluster.informer import Informer
 from kubedag.cluster.keys import ObjectKey
-from kubedag.cluster.workqueue import Reconcile, Requeue, WorkQueue
+from kubedag.cluster.workqueue import Reconcile, WorkQueue
 from kubedag.resources.base import API_VERSION
 from kubedag.resources.namespace import Namespace
 from kubedag.server.audit.auditor import Auditor
@@ -85,7 +85,9 @@ class Backend:
 
         self.authenticator = Authenticator(cluster, clock)
         self.authorizer = Authorizer(cluster)
-        self.grants = PodAuthenticator(self.authorizer, self.archive, settings.runner.store)
+        self.pod_authenticator = PodAuthenticator(
+            self.authenticator, self.archive, settings.runner.store, clock
+        )
 
         self._sync_queue = self._create_queue()
         self.namespaces.add_handler(self._on_namespace_change)
@@ -123,7 +125,7 @@ class Backend:
             watch = partial(informer.watch, self.cluster, self.clock)
             self.supervisor.start(f"watch {informer.kind.plural}", watch)
         self._add_periodic_job(self.authenticator.delete_expired_sessions)
-        self._add_periodic_job(self._sweep_pod_credentials)
+        self._add_periodic_job(self.pod_authenticator.forget_expired)
         self._add_periodic_job(self.auditor.delete_expired_records)
         for queue in self._queues:
             queue.start()
@@ -163,9 +165,6 @@ class Backend:
     def _add_periodic_job(self, job: Reconcile) -> None:
         """Run a job of no namespace at start-up, and then whenever it asks to be requeued."""
         self._create_queue().add(job, ObjectKey(namespace=""))
-
-    async def _sweep_pod_credentials(self, _key: ObjectKey) -> Requeue:
-        return Requeue(await self.grants.sweep("", ""))
 
     def _on_namespace_change(
         self, key: ObjectKey, old: Namespace | None, new: Namespace | None

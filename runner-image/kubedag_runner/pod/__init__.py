@@ -1,1 +1,1 @@
-"""The runner as the entrypoint of a run's pod."""
+"""The runner as the entrypoint of a run's pod. Start reading at `runner.PodRunner.run`."""

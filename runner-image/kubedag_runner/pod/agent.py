@@ -1,4 +1,9 @@
-"""Runs commands in another container of the pod, through named pipes on a shared volume."""
+"""Runs commands in another container of the pod, through named pipes on a shared volume.
+
+The agent, `agent.sh`, is the first process of such a container. For each command the runner writes
+a script into the agent's folder and asks for it on the pipe `requests`. The script writes its
+process ID and then its exit code to a status pipe, and the command's output to two more pipes.
+"""
 
 import asyncio
 import os
@@ -11,21 +16,26 @@ from contextlib import suppress
 from itertools import count
 from pathlib import Path
 
-from kubedag_runner.containers.in_pods import AGENTS, BUSYBOX
+from kubedag_runner.containers.in_pods import AGENT_VOLUME, BUSYBOX
 from kubedag_runner.errors import KubedagError, StepFailed
 from kubedag_runner.pod import layout
-from kubedag_runner.system.processes import Pipe, ProcessOptions, oversized
+from kubedag_runner.pod.environment import PodEnvironment, PodFilesystem
+from kubedag_runner.system.processes import Pipe, ProcessOptions, Sink, oversized
 from kubedag_runner.values.scope import VARIABLE
 
-_SECONDS_TO_BEGIN = 30
+_START_TIMEOUT_SECONDS = 30
+_LIVENESS_INTERVAL_SECONDS = 1
+_PID_TIMEOUT_SECONDS = 1
+_PID_POLL_SECONDS = 0.005
+_EXIT_CODE_KILLED = 128 + signal.SIGKILL
 
 # BusyBox would prefer its own programs to the image's, so PATH is searched here. Only an image with
 # no shell at all gets BusyBox's.
-_JOB = """exec 3> {job}.status
+_SCRIPT = """exec 3> {script}.status
 trap : HUP INT QUIT TERM USR1 USR2
 echo $$ >&3
 (
-  exec < /dev/null > {job}.out 2> {job}.err 3>&-
+  exec < /dev/null > {script}.out 2> {script}.err 3>&-
   [ "$HOME" != / ] || export HOME={home}
   {exports}
   set -- {command}
@@ -35,121 +45,163 @@ echo $$ >&3
   for kubedag_folder in $PATH; do
     [ -f "$kubedag_folder/$kubedag_program" ] && exec "$kubedag_folder/$kubedag_program" "$@"
   done
-  [ "$kubedag_program" != sh ] || exec {agents}/bin/sh "$@"
+  [ "$kubedag_program" != sh ] || exec {agent_volume}/bin/sh "$@"
   echo "$kubedag_program: not found" >&2; exit 127
 )
 echo $? >&3
 """
 
 
-def install(root: Path = Path(AGENTS)) -> None:
-    if not (root / "agent.sh").exists():
-        (root / "bin").mkdir()
-        shutil.copy(BUSYBOX, root / "bin/busybox")
-        for name in ("sh", "setsid"):
-            (root / "bin" / name).symlink_to("busybox")
-        shutil.copy(Path(__file__).with_name("agent.sh"), root)
+def install_agent(filesystem: PodFilesystem) -> None:
+    """Put the agent and its BusyBox on the volume that every container mounts."""
+    volume = filesystem.local(AGENT_VOLUME)
+    if (volume / "agent.sh").exists():
+        return
+    (volume / "bin").mkdir()
+    shutil.copy(filesystem.local(BUSYBOX), volume / "bin/busybox")
+    for applet in ("sh", "setsid"):
+        (volume / "bin" / applet).symlink_to("busybox")
+    shutil.copy(Path(__file__).with_name("agent.sh"), volume)
 
 
-def _fifo(path: Path) -> None:
-    os.mkfifo(path)
-    path.chmod(0o660)
+class _Command:
+    """One command's script and pipes, and what its status pipe has said so far."""
 
+    def __init__(self, script: Path, options: ProcessOptions) -> None:
+        self.script = script
+        self._status = bytearray()
+        self.status_pipe = self._open_pipe(".status", self._status.extend)
+        self.pipes = [
+            self.status_pipe,
+            self._open_pipe(".out", options.stdout),
+            self._open_pipe(".err", options.stderr),
+        ]
 
-def _prepare(name: str) -> Path:
-    """Before its container starts. A container of another user gets in by the volume's group."""
-    folder = Path(AGENTS, name)
-    if not folder.exists():
-        folder.mkdir()
-        folder.chmod(0o2770)
-        _fifo(folder / "requests")
-    return folder
-
-
-class Agent:
-    def __init__(self, name: str) -> None:
-        self.name, self._folder, self._numbers = name, _prepare(name), count(1)
-        self._requests = os.open(self._folder / "requests", os.O_RDWR)
-        self._pipes: list[Pipe] = []
+    def _open_pipe(self, suffix: str, sink: Sink) -> Pipe:
+        path = self.script.with_suffix(suffix)
+        _make_fifo(path)
+        return Pipe(os.open(path, os.O_RDONLY | os.O_NONBLOCK), sink)
 
     @property
     def pid(self) -> int | None:
-        """Once it has started. The pod's containers share their process IDs."""
+        """The ID of its process group, once it has started."""
+        lines = self._status.split()
+        return int(lines[0]) if lines else None
+
+    @property
+    def exit_code(self) -> int | None:
+        lines = self._status.split()
+        return int(lines[1]) if len(lines) > 1 else None
+
+    def clean_up(self) -> None:
+        """Read what is left and remove the files. A background process can still use the pipes."""
+        for pipe in self.pipes:
+            pipe.drain()
+        for suffix in ("", ".status", ".out", ".err"):
+            self.script.with_suffix(suffix).unlink()
+
+
+class AgentClient:
+    """The runner's end of one container's agent. It must exist before that container starts."""
+
+    def __init__(self, container_name: str, environment: PodEnvironment) -> None:
+        self.container_name = container_name
+        self._filesystem = environment.filesystem
+        self._clock = environment.clock
+        self._folder = self._filesystem.local(AGENT_VOLUME, container_name)
+        if not self._folder.exists():
+            self._folder.mkdir()
+            # A container of another user gets in through the volume's group.
+            self._folder.chmod(0o2770)
+            _make_fifo(self._folder / "requests")
+        self._requests = os.open(self._folder / "requests", os.O_RDWR)
+        self._command_numbers = count(1)
+        self._open_pipes: list[Pipe] = []
+
+    @property
+    def pid(self) -> int | None:
+        """The agent's process ID once it has started. The pod's containers share their IDs."""
         with suppress(OSError, ValueError):
             return int((self._folder / "pid").read_text())
         return None
 
-    def _ask(self, *words: object) -> None:
-        os.write(self._requests, f"{' '.join(map(str, words))}\n".encode())
-
-    async def execute(self, argv: Sequence[str], launch: ProcessOptions) -> int:
-        job, said = self._folder / str(next(self._numbers)), bytearray()
-        pipes = []
-        for suffix, sink in (
-            (".status", said.extend),
-            (".out", launch.stdout),
-            (".err", launch.stderr),
-        ):
-            _fifo(path := job.with_suffix(suffix))
-            pipes.append(Pipe(os.open(path, os.O_RDONLY | os.O_NONBLOCK), sink))
-        self._pipes = [pipe for pipe in (*self._pipes, *pipes) if not pipe.ended.is_set()]
-        job.write_bytes(_script(job, argv, launch).encode(errors="surrogateescape"))
-        self._ask("start", job.name)
+    async def execute(self, argv: Sequence[str], options: ProcessOptions) -> int:
+        """Run a command in the container, and return its exit code. Cancelling stops it."""
+        script = self._folder / str(next(self._command_numbers))
+        command = _Command(script, options)
+        still_open = [pipe for pipe in self._open_pipes if not pipe.ended.is_set()]
+        self._open_pipes = still_open + command.pipes
+        text = self._render_script(script, argv, options)
+        script.write_bytes(text.encode(errors="surrogateescape"))
+        self._send(f"start {script.name}")
         try:
-            await self._until_ended(pipes[0], said)
+            await self._wait_for_exit(command)
         except asyncio.CancelledError:
-            await self._stop(pipes[0], said, launch)
+            await self._stop(command, options)
             raise
         finally:
-            for pipe in pipes:
-                pipe.drain()
-            for suffix in ("", ".status", ".out", ".err"):
-                job.with_suffix(suffix).unlink()
-        if failed := next((pipe.error for pipe in pipes if pipe.error), None):
-            raise StepFailed(f"The step's output cannot be written: {failed.strerror}.")
-        if len(numbers := said.split()) < 2:
-            raise StepFailed("The command was killed with its container. Was memory short?", 137)
-        return int(numbers[1])
-
-    async def _until_ended(self, status: Pipe, said: bytearray) -> None:
-        for seconds in count():
-            with suppress(TimeoutError):
-                async with asyncio.timeout(1):
-                    await status.ended.wait()
-                    return
-            if not said and (
-                seconds > _SECONDS_TO_BEGIN or not os.path.exists(f"/proc/{self.pid}")
-            ):
-                raise KubedagError("The container has ended, and takes no more commands.")
-
-    async def _stop(self, status: Pipe, said: bytearray, launch: ProcessOptions) -> None:
-        try:
-            with suppress(TimeoutError):
-                async with asyncio.timeout(1):
-                    while not said:
-                        await asyncio.sleep(0.005)
-                self._ask(
-                    "signal", signal.Signals(launch.stop_signal).name[3:], int(said.split()[0])
-                )
-                await asyncio.wait_for(status.ended.wait(), launch.grace)
-        finally:
-            if said:
-                self._ask("signal", "KILL", int(said.split()[0]))
+            command.clean_up()
+        for pipe in command.pipes:
+            if pipe.error:
+                raise StepFailed(f"The step's output cannot be written: {pipe.error.strerror}.")
+        if command.exit_code is None:
+            raise StepFailed(
+                "The command was killed with its container. Was memory short?", _EXIT_CODE_KILLED
+            )
+        return command.exit_code
 
     def close(self) -> None:
-        """The agent then ends, and its container with it."""
+        """Close the pipes. The agent then ends, and its container with it."""
         os.close(self._requests)
-        for pipe in self._pipes:
+        for pipe in self._open_pipes:
             pipe.close()
 
+    def _send(self, request: str) -> None:
+        os.write(self._requests, f"{request}\n".encode())
 
-def _script(job: Path, argv: Sequence[str], launch: ProcessOptions) -> str:
-    left_out = oversized(launch.env)
-    lines = [
-        f"export {name}={shlex.quote(value)}"
-        for name, value in launch.env.items()
-        if re.fullmatch(VARIABLE, name) and name not in left_out
-    ]
-    return _JOB.format(
-        job=job, home=layout.HOME, exports="\n".join(lines), command=shlex.join(argv), agents=AGENTS
-    )
+    async def _wait_for_exit(self, command: _Command) -> None:
+        """Wait until the status pipe closes, or raise if the command never starts."""
+        for waited_seconds in count(step=_LIVENESS_INTERVAL_SECONDS):
+            with suppress(TimeoutError):
+                async with self._clock.timeout(_LIVENESS_INTERVAL_SECONDS):
+                    await command.status_pipe.ended.wait()
+                    return
+            if command.pid is None:
+                is_agent_alive = os.path.exists(self._filesystem.local(f"/proc/{self.pid}"))
+                if waited_seconds > _START_TIMEOUT_SECONDS or not is_agent_alive:
+                    raise KubedagError("The container has ended, and takes no more commands.")
+
+    async def _stop(self, command: _Command, options: ProcessOptions) -> None:
+        """Send the stop signal to the command's process group, and SIGKILL after the grace time."""
+        try:
+            with suppress(TimeoutError):
+                async with self._clock.timeout(_PID_TIMEOUT_SECONDS):
+                    while command.pid is None:
+                        await self._clock.sleep(_PID_POLL_SECONDS)
+                signal_name = signal.Signals(options.stop_signal).name.removeprefix("SIG")
+                self._send(f"signal {signal_name} {command.pid}")
+                async with self._clock.timeout(options.grace):
+                    await command.status_pipe.ended.wait()
+        finally:
+            if command.pid is not None:
+                self._send(f"signal KILL {command.pid}")
+
+    def _render_script(self, script: Path, argv: Sequence[str], options: ProcessOptions) -> str:
+        too_large = oversized(options.env)
+        exports = [
+            f"export {name}={shlex.quote(value)}"
+            for name, value in options.env.items()
+            if re.fullmatch(VARIABLE, name) and name not in too_large
+        ]
+        return _SCRIPT.format(
+            script=script,
+            home=self._filesystem.local(layout.HOME),
+            exports="\n".join(exports),
+            command=shlex.join(argv),
+            agent_volume=self._filesystem.local(AGENT_VOLUME),
+        )
+
+
+def _make_fifo(path: Path) -> None:
+    os.mkfifo(path)
+    path.chmod(0o660)

@@ -1,251 +1,325 @@
-"""Containers as further containers of the run's pod."""
+"""Runs the containers of steps as further containers of the run's pod.
+
+`kubedag_runner.containers.in_pods` explains which are on standby and which are added later.
+"""
 
 import asyncio
 import os
 import platform
 import signal
-import time
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Sequence
 from contextlib import suppress
-from dataclasses import asdict, replace
+from dataclasses import replace
 from itertools import count
 from pathlib import Path
 
-from kubedag_runner.containers import in_pods
 from kubedag_runner.containers.contract import READY_SECONDS, ContainerRequest
-from kubedag_runner.containers.in_pods import PodContainerSpec
+from kubedag_runner.containers.in_pods import ContainerMount, PodContainerSpec, unsupported_in_pod
 from kubedag_runner.errors import KubedagError
-from kubedag_runner.pod.agent import Agent, install
-from kubedag_runner.pod.mirror import Mirror
+from kubedag_runner.pod.agent import AgentClient, install_agent
+from kubedag_runner.pod.environment import PodEnvironment
+from kubedag_runner.pod.mirror import DirectoryMirror
 from kubedag_runner.pod.server_client import ServerClient
-from kubedag_runner.pod.workloads import Workload
+from kubedag_runner.pod.spare_volumes import SpareVolumePool
+from kubedag_runner.pod.workloads import WorkloadWatcher
+from kubedag_runner.protocol.arguments import ContainerSetup
+from kubedag_runner.protocol.containers import (
+    ADD_CONTAINER,
+    FOLLOW_CONTAINER_LOG,
+    GET_CONTAINER,
+    AddContainerRequest,
+    Entrypoint,
+)
 from kubedag_runner.system.processes import ProcessOptions, oversized
+from kubedag_runner.system.supervisor import Supervisor
 from kubedag_runner.system.threads import in_thread_uninterrupted
 from kubedag_runner.workflow.fields import compile_pattern
 
-_MARK = "KUBEDAG_CONTAINER"
+_CONTAINER_VARIABLE = "KUBEDAG_CONTAINER"
+"""Holds the container's name in the processes of an entrypoint, so that they can be found."""
 _ARCHITECTURES = {"x86_64": "amd64", "aarch64": "arm64"}
-_SECONDS_BEFORE_ASKING = 0.5
+_FIRST_STATE_POLL_SECONDS = 0.5
+_AGENT_POLL_SECONDS = 0.01
+_KILL_POLL_SECONDS = 0.05
+_SERVICE_POLL_SECONDS = 0.02
+_SERVICE_LOG_BYTES = 64 * 1024
 
 
-class PodContainers:
+class AgentContainer:
+    """Implements `RunningContainer` for a container whose agent takes commands."""
+
     def __init__(
-        self, store: ServerClient, volumes: Mapping[str, bool], standby: Sequence[str]
+        self,
+        agent: AgentClient,
+        mirrors: list[DirectoryMirror],
+        spare_volumes: SpareVolumePool,
+        environment: PodEnvironment,
+        *,
+        is_standby: bool,
     ) -> None:
-        """`volumes` are the pod's, by path. One is True where another container can mount it."""
-        self._store, self._volumes, self._numbers = store, volumes, count(1)
-        install()
-        self._standby = {name: Agent(name) for name in standby}
-        self._spares = list(in_pods.SPARE_VOLUMES)
-        self._spares_changed = asyncio.Condition()
+        self._agent = agent
+        self._mirrors = mirrors
+        self._spare_volumes = spare_volumes
+        self._clock = environment.clock
+        self._is_standby = is_standby
+        self._service: asyncio.Task[int] | None = None
+        self._copy_lock = asyncio.Lock()
 
-    async def start(self, order: ContainerRequest) -> "_Started":
-        blueprint = self._checked(order)
-        started = None
-        if standby := self._standby.get(blueprint.standby_name):
-            await self._until_up(standby, blueprint)
-            if all(_sees(standby, source, target) for source, target, _ in blueprint.mounts):
-                started = _Started(self, standby, [], is_own=False)
-        if not started:
-            blueprint, mirrors = await self._mountable(blueprint)
-            started = _Started(self, Agent(f"step-{next(self._numbers)}"), mirrors, is_own=True)
-        try:
-            if started.is_own:
-                await self._workload(started.agent.name).ask("PUT", asdict(blueprint))
-                await self._until_up(started.agent, blueprint)
-            await started.begin(order)
-        except BaseException:
-            await started.close(has_succeeded=False)
-            raise
-        return started
+    async def start_service(self, request: ContainerRequest) -> None:
+        """Start the command of `startup: command`, and wait for its `log_pattern`."""
+        spec = request.spec
+        pattern = compile_pattern(spec.log_pattern)
+        log = bytearray()
 
-    async def run_entrypoint(
-        self, order: ContainerRequest, arguments: Sequence[str], launch: ProcessOptions
-    ) -> int:
-        if order.spec.user.partition(":")[0] not in ("", str(os.getuid())):
-            raise KubedagError(
-                "container.user: an entrypoint of another user could not be stopped. Give `run`."
-            )
-        blueprint, mirrors = await self._mountable(self._checked(order))
-        workload = self._workload(name := f"step-{next(self._numbers)}")
-        left_out = oversized(launch.env)
-        env = {k: v for k, v in launch.env.items() if k not in left_out and not k.isdigit()}
-        following = None
-        try:
-            await in_thread_uninterrupted(lambda: list(map(Mirror.fill, mirrors)))
-            entrypoint = {"arguments": list(arguments), "env": env | {_MARK: name}}
-            await workload.ask("PUT", asdict(blueprint) | {"entrypoint": entrypoint})
-            following = asyncio.ensure_future(workload.follow(launch.stdout))
-            return await asyncio.shield(following)
-        except asyncio.CancelledError:
-            await _end_marked(name, following, launch)
-            raise
-        finally:
-            await self.release(mirrors, takes_back=True)
+        def keep_tail(chunk: bytes) -> None:
+            log.extend(chunk)
+            del log[:-_SERVICE_LOG_BYTES]
 
-    def _workload(self, name: str) -> Workload:
-        return Workload(self._store, f"containers/{name}")
-
-    def _checked(self, order: ContainerRequest) -> PodContainerSpec:
-        if objection := next(in_pods.unsupported_in_pod(order.spec, order.options), None):
-            raise KubedagError(f"container: {objection}")
-        own = f"linux/{_ARCHITECTURES.get(platform.machine(), platform.machine())}"
-        if order.spec.platform and not f"{order.spec.platform}/".startswith(f"{own}/"):
-            raise KubedagError(
-                f"container.platform: the node is {own}. Choose another with worker_selector."
-            )
-        blueprint = PodContainerSpec.of(order)
-        for source, _, _ in blueprint.mounts:
-            if not any(
-                Path(os.path.realpath(source)).is_relative_to(each) for each in self._volumes
-            ):
+        options = ProcessOptions(Path(), request.env, keep_tail, keep_tail)
+        self._service = asyncio.create_task(self.execute(spec.command, options))
+        deadline = self._clock.monotonic() + READY_SECONDS
+        while True:
+            text = log.decode(errors="replace")
+            if pattern.search(text):
+                return
+            if self._service.done() or self._clock.monotonic() > deadline:
                 raise KubedagError(
-                    f"container.volumes: {source} would be a path of the host, which a pod cannot "
-                    "mount. Use a path in the workspace, or on one of runner.volumes."
-                )
-        return blueprint
-
-    async def _mountable(
-        self, blueprint: PodContainerSpec
-    ) -> tuple[PodContainerSpec, list[Mirror]]:
-        """The same with whole volumes only, as a container that is added later needs it."""
-        parts = [mount for mount in blueprint.mounts if not self._volumes.get(mount[0])]
-        for source, _, _ in parts:
-            if os.path.isfile(source):
-                raise KubedagError(
-                    f"container.volumes: {source} is a single file that was not foreseen when the "
-                    "pod started. Mount its directory instead."
-                )
-            os.makedirs(source, exist_ok=True)
-        if len(parts) > len(in_pods.SPARE_VOLUMES):
-            raise KubedagError(f"container.volumes: the limit is {len(in_pods.SPARE_VOLUMES)}.")
-        async with self._spares_changed:
-            await self._spares_changed.wait_for(lambda: len(self._spares) >= len(parts))
-            spares = {mount: self._spares.pop() for mount in parts}
-        mounts = [(spares.get(mount, mount[0]), *mount[1:]) for mount in blueprint.mounts]
-        mirrors = [
-            Mirror(Path(source), Path(spare), is_read_only)
-            for (source, _, is_read_only), spare in spares.items()
-        ]
-        return replace(blueprint, mounts=mounts), mirrors
-
-    async def release(self, mirrors: list[Mirror], *, takes_back: bool) -> None:
-        def empty() -> None:
-            for mirror in mirrors:
-                if takes_back:
-                    mirror.take_back()
-                mirror.clear()
-
-        if mirrors:
-            await in_thread_uninterrupted(empty)
-            async with self._spares_changed:
-                self._spares += [str(mirror.spare) for mirror in mirrors]
-                self._spares_changed.notify_all()
-
-    async def _until_up(self, helper: Agent, blueprint: PodContainerSpec) -> None:
-        """The agent says when it is there. Only Kubernetes can say why it is not."""
-
-        async def ended() -> None:
-            await asyncio.sleep(_SECONDS_BEFORE_ASKING)
-            state = await self._workload(helper.name).until(lambda s: s["exitCode"] is not None)
-            raise KubedagError(
-                f"The container of {blueprint.image} ended with exit code {state['exitCode']}."
-            )
-
-        watching = asyncio.ensure_future(ended())
-        try:
-            while not helper.pid:
-                if watching.done():
-                    watching.result()
-                await asyncio.sleep(0.01)
-        finally:
-            watching.cancel()
-
-
-def _sees(helper: Agent, source: str, target: str) -> bool:
-    """Whether a step has replaced the source since it was mounted."""
-    try:
-        return os.path.samefile(source, f"/proc/{helper.pid}/root{target}")
-    except OSError as error:
-        return isinstance(error, PermissionError)
-
-
-async def _end_marked(
-    name: str, following: "asyncio.Future[int] | None", launch: ProcessOptions
-) -> None:
-    """Kubernetes cannot stop one container of a pod, but the runner sees its processes."""
-
-    def send(number: int) -> bool:
-        found = False
-        for environ in Path("/proc").glob("[0-9]*/environ"):
-            with suppress(OSError):
-                if f"{_MARK}={name}\0".encode() in environ.read_bytes():
-                    os.kill(int(environ.parent.name), number)
-                    found = True
-        return found
-
-    async def when_it_comes() -> None:
-        while not (send(signal.SIGKILL) or (following and following.done())):
-            await asyncio.sleep(0.05)
-
-    if following and send(launch.stop_signal):
-        await asyncio.wait([following], timeout=launch.grace)
-    if following:
-        following.add_done_callback(lambda done: done.cancelled() or done.exception())
-    # One whose image is still being pulled starts all the same.
-    task = asyncio.create_task(when_it_comes())
-    _waiting.add(task)
-    task.add_done_callback(_waiting.discard)
-
-
-_waiting: set[asyncio.Task[None]] = set()
-
-
-class _Started:
-    def __init__(
-        self, engine: PodContainers, helper: Agent, mirrors: list[Mirror], *, is_own: bool
-    ) -> None:
-        self._engine, self.agent, self._mirrors, self.is_own = engine, helper, mirrors, is_own
-        self._service: asyncio.Future[int] | None = None
-        self._copying = asyncio.Lock()
-
-    async def begin(self, order: ContainerRequest) -> None:
-        """With `startup: command`, starts that and waits for its `log_pattern`."""
-        if order.spec.startup != "command":
-            return
-        log, pattern = bytearray(), compile_pattern(order.spec.log_pattern)
-
-        def keep(data: bytes) -> None:
-            log[:] = (log + data)[-64 * 1024 :]
-
-        self._service = asyncio.ensure_future(
-            self.execute(order.spec.command, ProcessOptions(Path(), order.env, keep, keep))
-        )
-        deadline = time.monotonic() + READY_SECONDS
-        while not pattern.search(text := log.decode(errors="replace")):
-            if self._service.done() or time.monotonic() > deadline:
-                raise KubedagError(
-                    f"The container {order.spec.image} did not get ready. It last said: "
+                    f"The container {spec.image} did not get ready. It last said: "
                     f"{text.strip()[-300:]}"
                 )
-            await asyncio.sleep(0.02)
+            await self._clock.sleep(_SERVICE_POLL_SECONDS)
 
-    async def execute(self, argv: Sequence[str], launch: ProcessOptions) -> int:
-        await self._copy(Mirror.fill)
+    async def execute(self, argv: Sequence[str], options: ProcessOptions) -> int:
+        await self._sync_mirrors(DirectoryMirror.copy_in)
         try:
-            return await self.agent.execute(argv, launch)
+            return await self._agent.execute(argv, options)
         finally:
-            await self._copy(Mirror.take_back)
-
-    async def _copy(self, direction: Callable[[Mirror], None]) -> None:
-        if self._mirrors:
-            async with self._copying:
-                await in_thread_uninterrupted(lambda: list(map(direction, self._mirrors)))
+            await self._sync_mirrors(DirectoryMirror.copy_out)
 
     async def close(self, *, has_succeeded: bool) -> None:
         if self._service:
             self._service.cancel()
             await asyncio.gather(self._service, return_exceptions=True)
-        if self.is_own:
-            self.agent.close()
-        await self._engine.release(self._mirrors, takes_back=False)
+        # A standby container cannot be started again, so it stays for later steps.
+        if not self._is_standby:
+            self._agent.close()
+        await self._spare_volumes.release(self._mirrors, copy_out=False)
+
+    async def _sync_mirrors(self, copy: Callable[[DirectoryMirror], None]) -> None:
+        if self._mirrors:
+            async with self._copy_lock:
+                await _copy_in_thread(self._mirrors, copy)
+
+
+class PodContainerEngine:
+    """Implements `ContainerEngine` with the standby and ephemeral containers of the run's pod."""
+
+    def __init__(
+        self,
+        server: ServerClient,
+        setup: ContainerSetup,
+        environment: PodEnvironment,
+        supervisor: Supervisor,
+    ) -> None:
+        self._server = server
+        self._environment = environment
+        self._filesystem = environment.filesystem
+        self._clock = environment.clock
+        self._supervisor = supervisor
+        self._volume_paths = [self._filesystem.local(path) for path in setup.volumes]
+        self._spare_volumes = SpareVolumePool(setup.volumes, self._filesystem)
+        self._container_numbers = count(1)
+        install_agent(self._filesystem)
+        self._standby_agents = {name: AgentClient(name, environment) for name in setup.standby}
+
+    async def start(self, request: ContainerRequest) -> AgentContainer:
+        """Return a container that waits for commands: one on standby if it fits, or a new one."""
+        spec = self._check_request(request)
+        agent = await self._find_standby_agent(spec)
+        is_standby = agent is not None
+        mirrors: list[DirectoryMirror] = []
+        if agent is None:
+            spec, mirrors = await self._spare_volumes.acquire(spec)
+            agent = AgentClient(self._next_container_name(), self._environment)
+        container = AgentContainer(
+            agent, mirrors, self._spare_volumes, self._environment, is_standby=is_standby
+        )
+        try:
+            if not is_standby:
+                await self._add_container(agent.container_name, spec)
+                await self._wait_for_agent(agent, spec)
+            if request.spec.startup == "command":
+                await container.start_service(request)
+        except BaseException:
+            await container.close(has_succeeded=False)
+            raise
+        return container
+
+    async def run_entrypoint(
+        self, request: ContainerRequest, arguments: Sequence[str], options: ProcessOptions
+    ) -> int:
+        """Add a container that runs its image's entrypoint, and return its exit code."""
+        user_id = request.spec.user.partition(":")[0]
+        if user_id not in ("", str(os.getuid())):
+            raise KubedagError(
+                "container.user: an entrypoint of another user could not be stopped. Give `run`."
+            )
+        spec, mirrors = await self._spare_volumes.acquire(self._check_request(request))
+        name = self._next_container_name()
+        follower = None
+        try:
+            await _copy_in_thread(mirrors, DirectoryMirror.copy_in)
+            await self._add_container(name, spec, _build_entrypoint(name, arguments, options))
+            follower = asyncio.create_task(self._watch(name).follow(options.stdout))
+            # Shielded, so that its output is still read while it is being stopped.
+            return await asyncio.shield(follower)
+        except asyncio.CancelledError:
+            await self._stop_entrypoint(name, follower, options)
+            raise
+        finally:
+            await self._spare_volumes.release(mirrors, copy_out=True)
+
+    def _next_container_name(self) -> str:
+        return f"step-{next(self._container_numbers)}"
+
+    def _check_request(self, request: ContainerRequest) -> PodContainerSpec:
+        """Return the container's spec, or raise for what a pod cannot do."""
+        problem = next(unsupported_in_pod(request.spec, request.options), None)
+        if problem:
+            raise KubedagError(f"container: {problem}")
+        _check_platform(request.spec.platform)
+        spec = PodContainerSpec.from_request(request)
+        return replace(spec, mounts=[self._check_mount(mount) for mount in spec.mounts])
+
+    def _check_mount(self, mount: ContainerMount) -> ContainerMount:
+        source = self._filesystem.in_pod(mount.source)
+        real_path = Path(os.path.realpath(self._filesystem.local(source)))
+        if not any(real_path.is_relative_to(volume) for volume in self._volume_paths):
+            raise KubedagError(
+                f"container.volumes: {source} would be a path of the host, which a pod cannot "
+                "mount. Use a path in the workspace, or on one of runner.volumes."
+            )
+        return mount._replace(source=source)
+
+    async def _find_standby_agent(self, spec: PodContainerSpec) -> AgentClient | None:
+        agent = self._standby_agents.get(spec.standby_name)
+        if not agent:
+            return None
+        await self._wait_for_agent(agent, spec)
+        if all(self._is_mount_current(agent, mount) for mount in spec.mounts):
+            return agent
+        return None
+
+    def _is_mount_current(self, agent: AgentClient, mount: ContainerMount) -> bool:
+        """Return False if a step has replaced the source since the container mounted it."""
+        source = self._filesystem.local(mount.source)
+        mounted = self._filesystem.local(f"/proc/{agent.pid}/root{mount.target}")
+        try:
+            return os.path.samefile(source, mounted)
+        except PermissionError:
+            # The container runs as another user, so there is no way to tell.
+            return True
+        except OSError:
+            return False
+
+    async def _add_container(
+        self, name: str, spec: PodContainerSpec, entrypoint: Entrypoint | None = None
+    ) -> None:
+        # The server validates it, and its refusal becomes the step's error.
+        request = AddContainerRequest.model_construct(
+            image=spec.image,
+            pull_policy=spec.pull_policy,
+            working_dir=spec.working_dir,
+            user=spec.user,
+            mounts=spec.mounts,
+            entrypoint=entrypoint,
+        )
+        await self._server.call(ADD_CONTAINER.at(name), request)
+
+    def _watch(self, name: str) -> WorkloadWatcher:
+        return WorkloadWatcher(
+            self._server, GET_CONTAINER.at(name), FOLLOW_CONTAINER_LOG.at(name), self._clock
+        )
+
+    async def _wait_for_agent(self, agent: AgentClient, spec: PodContainerSpec) -> None:
+        """Wait until the agent has written its process ID. Only Kubernetes can say why not."""
+
+        async def raise_when_container_ends() -> None:
+            await self._clock.sleep(_FIRST_STATE_POLL_SECONDS)
+            watcher = self._watch(agent.container_name)
+            state = await watcher.wait_until(lambda state: state.exit_code is not None)
+            raise KubedagError(
+                f"The container of {spec.image} ended with exit code {state.exit_code}."
+            )
+
+        failure = asyncio.create_task(raise_when_container_ends())
+        try:
+            while not agent.pid:
+                if failure.done():
+                    failure.result()
+                await self._clock.sleep(_AGENT_POLL_SECONDS)
+        finally:
+            failure.cancel()
+
+    async def _stop_entrypoint(
+        self, name: str, follower: "asyncio.Task[int] | None", options: ProcessOptions
+    ) -> None:
+        """Signal the container's processes, as Kubernetes cannot stop one container of a pod."""
+        if follower:
+            # The step is being cancelled, so nobody needs the follower's error.
+            follower.add_done_callback(lambda task: task.cancelled() or task.exception())
+            if self._signal_container(name, options.stop_signal):
+                with suppress(TimeoutError):
+                    async with self._clock.timeout(options.grace):
+                        await asyncio.wait([follower])
+
+        async def kill_when_running() -> None:
+            while not self._signal_container(name, signal.SIGKILL):
+                if follower and follower.done():
+                    return
+                await self._clock.sleep(_KILL_POLL_SECONDS)
+
+        # A container whose image is still being pulled starts all the same.
+        self._supervisor.start(f"kill the container {name}", kill_when_running)
+
+    def _signal_container(self, name: str, signal_number: int) -> bool:
+        """Signal every process of an entrypoint's container, and return whether there was any."""
+        marker = f"{_CONTAINER_VARIABLE}={name}\0".encode()
+        was_found = False
+        for environ in self._filesystem.local("/proc").glob("[0-9]*/environ"):
+            with suppress(OSError):
+                if marker in environ.read_bytes():
+                    os.kill(int(environ.parent.name), signal_number)
+                    was_found = True
+        return was_found
+
+
+def _check_platform(requested: str) -> None:
+    machine = platform.machine()
+    node_platform = f"linux/{_ARCHITECTURES.get(machine, machine)}"
+    # The request may name a variant too, as in `linux/arm64/v8`.
+    if requested and not f"{requested}/".startswith(f"{node_platform}/"):
+        raise KubedagError(
+            f"container.platform: the node is {node_platform}. Choose another with worker_selector."
+        )
+
+
+def _build_entrypoint(name: str, arguments: Sequence[str], options: ProcessOptions) -> Entrypoint:
+    too_large = oversized(options.env)
+    env = {
+        variable: value
+        for variable, value in options.env.items()
+        if variable not in too_large and not variable.isdigit()
+    }
+    env[_CONTAINER_VARIABLE] = name
+    return Entrypoint(arguments=list(arguments), env=env)
+
+
+async def _copy_in_thread(
+    mirrors: list[DirectoryMirror], copy: Callable[[DirectoryMirror], None]
+) -> None:
+    def copy_all() -> None:
+        for mirror in mirrors:
+            copy(mirror)
+
+    await in_thread_uninterrupted(copy_all)

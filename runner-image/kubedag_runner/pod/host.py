@@ -1,12 +1,13 @@
-"""A pod as the place of a run: the DAGs of its namespace are resources."""
+"""What the engine needs from its surroundings, as a pod provides it."""
 
 import os
 from collections.abc import Awaitable, Callable
+from functools import cached_property
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from kubedag_runner.containers.contract import ContainerEngine
-from kubedag_runner.engine.session import PodLauncher, Target
+from kubedag_runner.engine.session import PodCall, PodLauncher, Target
 from kubedag_runner.engine.workspace import Workspace
 from kubedag_runner.errors import KubedagError
 from kubedag_runner.loading.definition import Definition, Source, define
@@ -14,59 +15,111 @@ from kubedag_runner.loading.files import load_beside
 from kubedag_runner.loading.plan import Plan
 from kubedag_runner.names import MAX_NAME, resource_name, shorten
 from kubedag_runner.pod import layout
+from kubedag_runner.pod.environment import PodEnvironment
 from kubedag_runner.pod.kubernetes_api import KubernetesApi
+from kubedag_runner.pod.server_client import ServerClient
+from kubedag_runner.pod.workspace_transfer import WorkspaceTransfer
+from kubedag_runner.records.record import RunRecord
+from kubedag_runner.system.processes import Sink
 from kubedag_runner.values.arguments import Arguments
 from kubedag_runner.workflow.dag import Secret
 from kubedag_runner.workflow.origin import SYNCED
 
+if TYPE_CHECKING:
+    from kubedag_runner.pod.sub_dags import SubDAGLauncher
+
+
+class ServerPodLauncher:
+    """Implements the engine's `PodLauncher`. Few runs need it, so its parts load on first use."""
+
+    def __init__(
+        self, server: ServerClient, transfer: WorkspaceTransfer, environment: PodEnvironment
+    ) -> None:
+        self._server = server
+        self._transfer = transfer
+        self._environment = environment
+
+    async def run(self, call: PodCall, on_created: Callable[[str], None]) -> RunRecord:
+        return await self._sub_dag_launcher.run(call, on_created)
+
+    async def run_job(self, request: dict[str, Any], sink: Sink, *, is_kept: bool) -> int:
+        from kubedag_runner.pod.jobs import run_job
+        from kubedag_runner.protocol.jobs import StartJobRequest
+
+        job_request = StartJobRequest.model_validate(request)
+        clock = self._environment.clock
+        return await run_job(self._server, job_request, sink, clock, is_kept=is_kept)
+
+    @cached_property
+    def _sub_dag_launcher(self) -> "SubDAGLauncher":
+        from kubedag_runner.pod.sub_dags import SubDAGLauncher
+
+        return SubDAGLauncher(self._server, self._transfer, self._environment)
+
 
 class PodHost:
+    """Implements the engine's `Host`. Other DAGs are resources, and Secrets are mounted files."""
+
     directory_advice = "Mount storage there with runner.volumes."
 
     def __init__(
         self,
         plan: Plan,
+        environment: PodEnvironment,
+        *,
         api: KubernetesApi,
         pods: PodLauncher,
         containers: ContainerEngine | None,
         workspace: Workspace,
-        bring: Callable[[Definition], Awaitable[None]],
+        fetch_git_files: Callable[[Definition], Awaitable[None]],
     ) -> None:
-        """`bring` fetches a DAG's files from Git."""
-        self._plan, self._api, self.pods, self._containers = plan, api, pods, containers
-        self._workspace, self._bring = workspace, bring
-        self.cache = Path(
-            layout.CACHE if os.access(layout.CACHE, os.W_OK) else layout.OWN_CACHE, plan.namespace
-        )
-        self._fetched: dict[str, Definition | None] = {}
+        self._plan = plan
+        self._filesystem = environment.filesystem
+        self._api = api
+        self._containers = containers
+        self._workspace = workspace
+        self._fetch_git_files = fetch_git_files
+        self._fetched_dags: dict[str, Definition | None] = {}
+        self.pods = pods
+        has_cache_volume = os.access(self._filesystem.local(layout.SHARED_CACHE), os.W_OK)
+        cache = layout.SHARED_CACHE if has_cache_volume else layout.POD_CACHE
+        self.cache = self._filesystem.local(cache, plan.namespace)
+        self.process_env = dict(environment.variables)
         # Whatever the image sets is meant for the steps.
-        self.process_env = self.inherited_env = dict(os.environ)
+        self.inherited_env = self.process_env
 
     async def find(self, name: str, caller: Definition) -> Definition | None:
-        """A DAG named outright is frozen in the plan. Any other is read when first called.
+        """Return the DAG that a step calls, with its files in place.
 
-        An action sees only the files of its own package.
+        A DAG that is named literally is frozen in the plan. Any other is read when it is first
+        called. An action sees only the files of its own package.
         """
         if caller.source.directory:
             return load_beside(Path(caller.source.directory), name, self._plan.shared_actions)
-        if found := await self._resource(resource_name(name)):
-            await self._bring(found)
-        return found
+        definition = await self._find_resource(resource_name(name))
+        if definition:
+            await self._fetch_git_files(definition)
+        return definition
 
-    async def _resource(self, name: str) -> Definition | None:
-        if frozen := self._plan.definition(name):
+    async def _find_resource(self, name: str) -> Definition | None:
+        frozen = self._plan.definition(name)
+        if frozen:
             return frozen
-        if name not in self._fetched:
-            reply = await self._api.call("GET", "dags", name)
-            if not reply.is_ok and reply.code != 404:
-                raise KubedagError(f'The DAG "{name}" cannot be read: {reply.cause}')
-            found = None
-            if reply.is_ok:
-                synced = reply.body["metadata"].get("annotations", {}).get(SYNCED, "")
-                source = Source(name, reply.body["spec"], synced=synced)
-                found = define(source, shared=self._plan.shared_actions)
-            self._fetched.setdefault(name, found)
-        return self._fetched[name]
+        if name not in self._fetched_dags:
+            definition = await self._read_dag(name)
+            # Steps that ask at the same time must all get the same version.
+            self._fetched_dags.setdefault(name, definition)
+        return self._fetched_dags[name]
+
+    async def _read_dag(self, name: str) -> Definition | None:
+        reply = await self._api.call("GET", "dags", name)
+        if reply.code == 404:
+            return None
+        if not reply.is_ok:
+            raise KubedagError(f'The DAG "{name}" cannot be read: {reply.message}')
+        annotations = reply.body["metadata"].get("annotations", {})
+        source = Source(name, reply.body["spec"], synced=annotations.get(SYNCED, ""))
+        return define(source, shared=self._plan.shared_actions)
 
     def file_directory(self, definition: Definition) -> Path | None:
         return self._workspace.directory_of(definition)
@@ -82,14 +135,14 @@ class PodHost:
 
     def kubernetes_secret(self, secret: Secret) -> str:
         name, key = secret.location
-        if not Path(layout.SECRETS, name).exists():
+        mount = self._filesystem.local(layout.SECRETS, name)
+        if not mount.exists():
             raise KubedagError(
-                f'the pod was not given the Secret "{name}", '
-                "because this DAG's name was not known "
-                "when the run was admitted. List the secret in the calling DAG too."
+                f'the pod was not given the Secret "{name}", because this DAG\'s name was not '
+                "known when the run was admitted. List the secret in the calling DAG too."
             )
         try:
-            return Path(layout.SECRETS, name, key).read_bytes().decode(errors="surrogateescape")
+            return (mount / key).read_bytes().decode(errors="surrogateescape")
         except FileNotFoundError:
             raise KubedagError(
                 f'the namespace "{self._plan.namespace}" has no Secret "{name}" with the '
@@ -97,8 +150,10 @@ class PodHost:
             ) from None
 
     def secret_values(self, name: str) -> dict[str, str]:
-        files = Path(layout.GIT_SECRETS, name).glob("[!.]*")
-        if not (values := {path.name: path.read_text(errors="replace") for path in files}):
+        # The kubelet's own entries in a mounted Secret begin with a dot.
+        files = self._filesystem.local(layout.GIT_SECRETS, name).glob("[!.]*")
+        values = {path.name: path.read_text(errors="replace") for path in files}
+        if not values:
             raise KubedagError(
                 f'The Secret "{name}", which is named for this repository, is missing or not '
                 "allowed."
@@ -111,7 +166,7 @@ class PodHost:
         dag = target.definition.name
         name = f"{shorten(dag, MAX_NAME - len(run_id) - 1)}-{run_id}"
         spec = {"dag": dag, "params": arguments.values, "queue": queue, "document": target.document}
-        run = {
+        manifest = {
             "apiVersion": "kubedag.dev/v1alpha1",
             "kind": "DAGRun",
             "metadata": {
@@ -121,7 +176,8 @@ class PodHost:
             },
             "spec": {key: value for key, value in spec.items() if value},
         }
-        reply = await self._api.call("POST", "dagruns", body=run)
-        if not reply.is_ok and reply.code != 409:
-            raise KubedagError(f'"{target.name}" cannot be enqueued: {reply.cause}')
-        return {"dagRunId": name, "alreadyExists": reply.code == 409}
+        reply = await self._api.call("POST", "dagruns", body=manifest)
+        already_exists = reply.code == 409
+        if not reply.is_ok and not already_exists:
+            raise KubedagError(f'"{target.name}" cannot be enqueued: {reply.message}')
+        return {"dagRunId": name, "alreadyExists": already_exists}

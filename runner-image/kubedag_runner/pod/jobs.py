@@ -1,30 +1,39 @@
-"""`k8s.run` in a pod."""
+"""Runs the Job of a `k8s.run` step, through the server."""
 
 import asyncio
 import secrets
 from contextlib import suppress
-from typing import Any
 
-from kubedag_runner.errors import KubedagError
-from kubedag_runner.pod.server_client import ServerClient
-from kubedag_runner.pod.workloads import Workload
+from kubedag_runner.clock import Clock
+from kubedag_runner.pod.server_client import ServerClient, ServerError
+from kubedag_runner.pod.workloads import WorkloadWatcher
+from kubedag_runner.protocol.jobs import (
+    DELETE_JOB,
+    FOLLOW_JOB_LOG,
+    GET_JOB,
+    START_JOB,
+    StartJobRequest,
+)
 from kubedag_runner.system.processes import Sink
 
-_SECONDS_TO_DELETE = 3
+_DELETE_TIMEOUT_SECONDS = 3
 
 
 async def run_job(
-    store: ServerClient, request: dict[str, Any], sink: Sink, *, is_kept: bool
+    server: ServerClient, request: StartJobRequest, sink: Sink, clock: Clock, *, is_kept: bool
 ) -> int:
-    job = Workload(store, f"jobs/{secrets.token_hex(4)}")
+    """Start a Job, follow it, and return its exit code. A cancelled Job is never kept."""
+    name = secrets.token_hex(4)
+    watcher = WorkloadWatcher(server, GET_JOB.at(name), FOLLOW_JOB_LOG.at(name), clock)
     try:
-        await job.ask("PUT", request)
-        return await job.follow(sink)
+        await server.call(START_JOB.at(name), request)
+        return await watcher.follow(sink)
     except asyncio.CancelledError:
         is_kept = False
         raise
     finally:
-        # Failing this, the operator deletes it when the run has ended.
-        with suppress(KubedagError, TimeoutError):
-            if not is_kept:
-                await asyncio.wait_for(job.ask("DELETE"), _SECONDS_TO_DELETE)
+        if not is_kept:
+            # Failing this, the operator deletes it when the run has ended.
+            with suppress(ServerError, TimeoutError):
+                async with clock.timeout(_DELETE_TIMEOUT_SECONDS):
+                    await server.call(DELETE_JOB.at(name))

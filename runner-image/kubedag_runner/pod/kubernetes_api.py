@@ -1,91 +1,69 @@
 """The runner's few calls to Kubernetes, over plain HTTPS: the client takes a second to import."""
 
-import asyncio
 import json
-import os
 import ssl
-from collections.abc import Callable
-from dataclasses import dataclass
 from http.client import HTTPException, HTTPSConnection
-from pathlib import Path
 from typing import Any
 from urllib.parse import quote
 
 from kubedag_runner.errors import KubedagError, may_be_starting_up
-from kubedag_runner.pod.layout import SERVICE_ACCOUNT
-from kubedag_runner.system.threads import in_thread
+from kubedag_runner.pod import layout
+from kubedag_runner.pod.environment import PodEnvironment
+from kubedag_runner.pod.retries import NO_ANSWER, Reply, retry_with_backoff
 
-_TIMEOUT = 10
-
-
-@dataclass(frozen=True, slots=True)
-class Reply:
-    code: int
-    """0 where there was no answer."""
-    body: Any
-
-    @property
-    def is_ok(self) -> bool:
-        return 200 <= self.code < 300
-
-    @property
-    def may_pass(self) -> bool:
-        """Whether the same call could succeed later. A 401 can be a token about to be replaced."""
-        is_outage = self.code in (0, 401, 429) or self.code >= 500
-        return is_outage or (not self.is_ok and may_be_starting_up(self.code, self.cause))
-
-    @property
-    def cause(self) -> str:
-        return str(
-            self.body.get("message", self.code) if isinstance(self.body, dict) else self.body
-        )
-
-
-async def retry_with_backoff(
-    send: Callable[[], Reply], patience: float, also: int | None = None
-) -> Reply:
-    """Tries again for `patience` seconds while the fault may pass, or its code is `also`."""
-    loop, pause = asyncio.get_running_loop(), 0.05
-    deadline = loop.time() + patience
-    while True:
-        reply = await in_thread(send)
-        if not (reply.may_pass or reply.code == also) or loop.time() + pause > deadline:
-            return reply
-        await asyncio.sleep(pause)
-        pause = min(pause * 2, 2)
+_SOCKET_TIMEOUT_SECONDS = 10
 
 
 class KubernetesApi:
-    def __init__(self, namespace: str) -> None:
+    """Reads and writes kubedag's resources in one namespace, as the pod's service account."""
+
+    def __init__(self, namespace: str, environment: PodEnvironment) -> None:
         self._prefix = f"/apis/kubedag.dev/v1alpha1/namespaces/{namespace}"
+        self._clock = environment.clock
+        self._service_account = environment.filesystem.local(layout.SERVICE_ACCOUNT)
         try:
-            self._address = (
-                os.environ["KUBERNETES_SERVICE_HOST"],
-                int(os.environ["KUBERNETES_SERVICE_PORT"]),
-            )
-            self._tls = ssl.create_default_context(cafile=f"{SERVICE_ACCOUNT}/ca.crt")
+            self._host = environment.variables["KUBERNETES_SERVICE_HOST"]
+            self._port = int(environment.variables["KUBERNETES_SERVICE_PORT"])
+            self._tls = ssl.create_default_context(cafile=self._service_account / "ca.crt")
         except (KeyError, OSError):
             raise KubedagError(
                 "This is not a pod. To run a file here, use `kubedag start`."
             ) from None
 
     async def call(
-        self, method: str, *path: str, body: Any = None, patience: float = 60, also: int = 0
+        self,
+        method: str,
+        *path: str,
+        body: Any = None,
+        timeout_seconds: float = 60,
+        retry_forbidden: bool = False,
     ) -> Reply:
-        url = "/".join([self._prefix, *(quote(part, safe="") for part in path)])
-        return await retry_with_backoff(lambda: self._send(method, url, body), patience, also)
+        """Send a request, and repeat it through an outage for up to `timeout_seconds`."""
+        segments = [quote(segment, safe="") for segment in path]
+        url = "/".join([self._prefix, *segments])
+
+        def should_retry(reply: Reply) -> bool:
+            if reply.code == 403:
+                return retry_forbidden or may_be_starting_up(reply.code, reply.message)
+            return reply.is_retryable
+
+        return await retry_with_backoff(
+            lambda: self._send(method, url, body), self._clock, timeout_seconds, should_retry
+        )
 
     def _send(self, method: str, url: str, body: Any) -> Reply:
-        connection = HTTPSConnection(*self._address, timeout=_TIMEOUT, context=self._tls)
-        kind = "application/merge-patch+json" if method == "PATCH" else "application/json"
+        connection = HTTPSConnection(
+            self._host, self._port, timeout=_SOCKET_TIMEOUT_SECONDS, context=self._tls
+        )
+        content_type = "application/merge-patch+json" if method == "PATCH" else "application/json"
         try:
             # The kubelet replaces the token while a long run goes on.
-            token = Path(SERVICE_ACCOUNT, "token").read_text()
-            headers = {"Authorization": f"Bearer {token}", "Content-Type": kind}
+            token = (self._service_account / "token").read_text()
+            headers = {"Authorization": f"Bearer {token}", "Content-Type": content_type}
             connection.request(method, url, None if body is None else json.dumps(body), headers)
             response = connection.getresponse()
             return Reply(response.status, json.loads(response.read()))
         except (OSError, HTTPException, ValueError) as error:
-            return Reply(0, f"the API server did not answer: {error}")
+            return Reply(NO_ANSWER, f"the API server did not answer: {error}")
         finally:
             connection.close()

@@ -1,11 +1,15 @@
-"""A run's record as the status of its DAGRun, which stays small whatever the run does."""
+"""Turns a run's record into patches of its DAGRun's status, which stays small whatever it does."""
 
 import json
+from dataclasses import dataclass
 from enum import StrEnum
 from typing import Any
 
 from kubedag_runner.records.record import Phase, RunRecord, StepRecord
 from kubedag_runner.values.text import as_text
+
+StatusPatch = dict[str, Any]
+"""A merge patch of a DAGRun's `status`."""
 
 MAX_STEPS = 100
 MAX_TEXT = 256
@@ -15,12 +19,16 @@ MAX_NOTES = 8
 MAX_NOTE = 512
 OUT_OF_MEMORY = "OutOfMemory"
 
-_STEPS_BUDGET = 32 * 1024
-_OUTPUTS_BUDGET = 24 * 1024
-_FIRST = {Phase.FAILED: 0, Phase.ABORTED: 1, Phase.RUNNING: 1}
+_MAX_STEP_NAME_LENGTH = 255
+_MAX_OUTPUT_NAME_LENGTH = 64
+_STEPS_BUDGET_BYTES = 32 * 1024
+_OUTPUTS_BUDGET_BYTES = 24 * 1024
+_STEP_RANKS = {Phase.FAILED: 0, Phase.ABORTED: 1, Phase.RUNNING: 1}
+"""Where not all steps fit in the status, those of the lowest rank are listed."""
+_OTHER_STEP_RANK = 2
 
 
-class Delivery(StrEnum):
+class UploadState(StrEnum):
     """How far a run's record and logs are on their way to the run store."""
 
     STREAMING = "Streaming"
@@ -30,71 +38,99 @@ class Delivery(StrEnum):
     INCOMPLETE = "Incomplete"
 
 
-def storage(state: Delivery, notes: list[str]) -> dict[str, Any]:
-    listed = [_cut(note, MAX_NOTE) for note in notes[:MAX_NOTES]]
-    return {"store": {"state": state, "notes": listed or None}}
+@dataclass(frozen=True, slots=True)
+class StoreReport:
+    """What the runner says in `status.store`."""
+
+    state: UploadState
+    notes: list[str]
+    is_resumable: bool = False
+    """The pod was ended from outside, and has saved all that the next pod needs."""
 
 
-def states(phase: Phase) -> dict[str, bool | None]:
-    """The conditions of a run in this phase."""
-    if not phase.is_final:
-        return {"Succeeded": None, "Reconciling": True}
-    return {"Succeeded": True} if phase.is_success else {"Succeeded": False, "Stalled": True}
+def store_patch(store: StoreReport) -> StatusPatch:
+    notes = [_truncate(note, MAX_NOTE) for note in store.notes[:MAX_NOTES]]
+    fields: StatusPatch = {"state": store.state, "notes": notes or None}
+    if store.is_resumable:
+        fields["resumable"] = True
+    return {"store": fields}
 
 
-def progress(record: RunRecord) -> dict[str, Any]:
-    done = sum(step.phase.is_final for step in record.steps)
-    status = {"progress": f"{done}/{len(record.steps)}", "steps": _steps(record.steps)}
-    return status | {"outputs": _outputs(record) or None}
+def progress_patch(record: RunRecord) -> StatusPatch:
+    finished_steps = sum(step.phase.is_final for step in record.steps)
+    return {
+        "progress": f"{finished_steps}/{len(record.steps)}",
+        "steps": _list_steps(record.steps),
+        "outputs": _list_outputs(record) or None,
+    }
 
 
-def result(phase: Phase, reason: str, message: str, time: str) -> dict[str, Any]:
+def phase_patch(phase: Phase, reason: str, message: str, timestamp: str) -> StatusPatch:
     conditions = [
         {
-            "type": kind,
+            "type": condition_type,
             "status": "Unknown" if state is None else str(state),
             "reason": reason,
             "message": message,
-            "lastTransitionTime": whole_seconds(time),
+            "lastTransitionTime": to_whole_seconds(timestamp),
         }
-        for kind, state in states(phase).items()
+        for condition_type, state in states(phase).items()
     ]
     return {"phase": phase, "conditions": conditions}
 
 
-def whole_seconds(stamp: str) -> str:
-    return stamp and f"{stamp[:19]}Z"
+def states(phase: Phase) -> dict[str, bool | None]:
+    """Return the status of each condition of a run in this phase. None means `Unknown`."""
+    if not phase.is_final:
+        return {"Succeeded": None, "Reconciling": True}
+    if phase.is_success:
+        return {"Succeeded": True}
+    return {"Succeeded": False, "Stalled": True}
 
 
-def _cut(text: str, length: int) -> str:
+def to_whole_seconds(timestamp: str) -> str:
+    """Drop the milliseconds of a record's timestamp, as Kubernetes keeps none."""
+    return f"{timestamp[:19]}Z" if timestamp else ""
+
+
+def _truncate(text: str, length: int) -> str:
     return text if len(text) <= length else text[: length - 3] + "..."
 
 
-def _steps(steps: list[StepRecord]) -> list[dict[str, Any]]:
-    chosen, size = {}, 0
-    for index in sorted(range(len(steps)), key=lambda i: _FIRST.get(steps[i].phase, 2))[:MAX_STEPS]:
+def _list_steps(steps: list[StepRecord]) -> list[StatusPatch]:
+    """Return the steps that fit, in the workflow's order. Failed and running ones go in first."""
+
+    def rank(index: int) -> int:
+        return _STEP_RANKS.get(steps[index].phase, _OTHER_STEP_RANK)
+
+    entries = {}
+    used_bytes = 0
+    for index in sorted(range(len(steps)), key=rank)[:MAX_STEPS]:
         step = steps[index]
         entry = {
-            "name": _cut(step.name, 255),
+            "name": _truncate(step.name, _MAX_STEP_NAME_LENGTH),
             "phase": step.phase,
-            "startedAt": whole_seconds(step.started_at),
-            "finishedAt": whole_seconds(step.finished_at),
-            "workingDir": _cut(step.working_dir, MAX_TEXT),
-            "message": _cut(step.message, MAX_TEXT),
+            "startedAt": to_whole_seconds(step.started_at),
+            "finishedAt": to_whole_seconds(step.finished_at),
+            "workingDir": _truncate(step.working_dir, MAX_TEXT),
+            "message": _truncate(step.message, MAX_TEXT),
         }
-        if (size := size + len(json.dumps(entry))) > _STEPS_BUDGET:
+        used_bytes += len(json.dumps(entry))
+        if used_bytes > _STEPS_BUDGET_BYTES:
             break
-        chosen[index] = {key: value for key, value in entry.items() if value}
-    return [chosen[index] for index in sorted(chosen)]
+        entries[index] = {key: value for key, value in entry.items() if value}
+    return [entries[index] for index in sorted(entries)]
 
 
-def _outputs(record: RunRecord) -> dict[str, str]:
-    """A value that does not fit says so. A part of it could be mistaken for the whole."""
-    outputs, size = {}, 0
-    for name, value in list((record.published | record.outputs).items())[:MAX_OUTPUTS]:
+def _list_outputs(record: RunRecord) -> dict[str, str]:
+    """Return the outputs. One that does not fit says so, as a part could pass for the whole."""
+    outputs = {}
+    used_bytes = 0
+    values = record.published | record.outputs
+    for name, value in list(values.items())[:MAX_OUTPUTS]:
         text = as_text(value)
-        if len(text) > MAX_OUTPUT or size + len(json.dumps(text)) > _OUTPUTS_BUDGET:
+        if len(text) > MAX_OUTPUT or used_bytes + len(json.dumps(text)) > _OUTPUTS_BUDGET_BYTES:
             text = f"<{len(text)} characters, too large for status>"
-        outputs[_cut(name, 64)] = text
-        size += len(json.dumps(text))
+        outputs[_truncate(name, _MAX_OUTPUT_NAME_LENGTH)] = text
+        used_bytes += len(json.dumps(text))
     return outputs

@@ -1,123 +1,169 @@
-"""Writes the run's progress and result to its DAGRun, in batches."""
+"""Writes the run's progress and result to the status of its DAGRun."""
 
 import asyncio
 import json
 import re
-import time
 from contextlib import suppress
-from pathlib import Path
-from typing import Any
+from datetime import datetime
 
 from kubedag_runner.errors import KubedagError
 from kubedag_runner.pod import layout, report
-from kubedag_runner.pod.kubernetes_api import KubernetesApi, Reply
-from kubedag_runner.records.record import Phase, RunRecord, now, seconds_between
+from kubedag_runner.pod.environment import PodEnvironment, PodFilesystem
+from kubedag_runner.pod.kubernetes_api import KubernetesApi
+from kubedag_runner.pod.report import StatusPatch, StoreReport, UploadState
+from kubedag_runner.pod.retries import Reply
+from kubedag_runner.records.record import Phase, RunRecord, timestamp
 
-_SHORT_RUN = 10
-_SHORT_STEP = 2.5
-_FIRST_PAUSE = 1.0
-_LONGEST_PAUSE = 10.0
-_PATIENCE_AT_START = 3600
-_PATIENCE_AT_END = 300
-_PATIENCE_WHEN_STOPPED = 5
-_OOM_COUNTERS = ("/sys/fs/cgroup/memory.events", "/sys/fs/cgroup/memory/memory.oom_control")
+_SHORT_RUN_SECONDS = 10
+_SHORT_STEP_SECONDS = 2.5
+_FIRST_INTERVAL_SECONDS = 1.0
+_MAX_INTERVAL_SECONDS = 10.0
+_INTERVAL_GROWTH = 1.1
+_CLAIM_TIMEOUT_SECONDS = 3600
+_RESULT_TIMEOUT_SECONDS = 300
+_SHUTDOWN_TIMEOUT_SECONDS = 5
+_MAX_TERMINATION_MESSAGE_LENGTH = 600
+_OOM_COUNTER_FILES = ("/sys/fs/cgroup/memory.events", "/sys/fs/cgroup/memory/memory.oom_control")
+"""Where cgroup v2 and cgroup v1 count the processes that were killed for lack of memory."""
 
 
 class StatusReporter:
-    def __init__(self, api: KubernetesApi, record: RunRecord) -> None:
-        self._api, self._record = api, record
-        self._sent: dict[str, Any] = {}
-        self._over = asyncio.Event()
+    """Patches the status of one DAGRun from its record."""
 
-    async def claim(self) -> None:
-        """No step starts before this write is accepted.
+    def __init__(self, api: KubernetesApi, record: RunRecord, environment: PodEnvironment) -> None:
+        self._api = api
+        self._record = record
+        self._clock = environment.clock
+        self._filesystem = environment.filesystem
+        self._reported_progress: StatusPatch = {}
+        self._progress_lock = asyncio.Lock()
+        self._is_stopped = False
+
+    async def claim_run(self) -> None:
+        """Mark the run as running, or raise. No step starts before this write is accepted.
 
         Only the pod that the run's status names may write it. So even if a crash of the operator
-        ever led to two pods, just one of them would run steps.
+        ever led to two pods, just one of them would run steps. A 403 is retried, because the
+        operator may not have written this pod's UID yet.
         """
-        status = report.result(Phase.RUNNING, "Running", "", now())
-        status["startedAt"] = report.whole_seconds(now())
-        status |= report.storage(report.Delivery.STREAMING, [])
-        reply = await self._patch(status, _PATIENCE_AT_START, also=403)
+        now = timestamp(self._clock.now())
+        status = report.phase_patch(Phase.RUNNING, "Running", "", now)
+        status["startedAt"] = report.to_whole_seconds(now)
+        status |= report.store_patch(StoreReport(UploadState.STREAMING, []))
+        reply = await self._patch(status, _CLAIM_TIMEOUT_SECONDS, retry_forbidden=True)
         if not reply.is_ok:
-            raise KubedagError(f"The run cannot be claimed: {reply.cause}")
+            raise KubedagError(f"The run cannot be claimed: {reply.message}")
 
-    async def follow(self) -> None:
-        """Until `stop_following`. A short run is reported only at its end, and a long one less
-        often."""
-        pause, started = _FIRST_PAUSE, time.monotonic()
-        while not self._over.is_set():
-            with suppress(TimeoutError):
-                await asyncio.wait_for(self._over.wait(), pause)
+    async def report_periodically(self) -> None:
+        """Report the progress until `stop`, less often the longer the run takes.
+
+        A short run of short steps is reported only at its end, which spares the API server.
+        """
+        interval = _FIRST_INTERVAL_SECONDS
+        started_at = self._clock.monotonic()
+        while True:
+            await self._clock.sleep(interval)
+            if self._is_stopped:
                 return
-            if not self._sent and time.monotonic() - started < _SHORT_RUN and not self._lingers():
-                continue
-            status = report.progress(self._record)
-            if status != self._sent and (await self._patch(status, 0)).is_ok:
-                self._sent, pause = status, min(pause * 1.1, _LONGEST_PAUSE)
+            is_long_run = self._clock.monotonic() - started_at >= _SHORT_RUN_SECONDS
+            is_due = self._reported_progress or is_long_run or self._has_long_running_step()
+            if is_due and await self._report_progress():
+                interval = min(interval * _INTERVAL_GROWTH, _MAX_INTERVAL_SECONDS)
 
-    def _lingers(self) -> bool:
-        running = (step for step in self._record.steps if step.phase is Phase.RUNNING)
-        return any(
-            seconds_between(step.started_at, "") > _SHORT_STEP
-            for step in running
-            if step.started_at
-        )
+    async def stop(self) -> None:
+        """End the periodic reports, and wait for one under way, so that none follows the result."""
+        self._is_stopped = True
+        async with self._progress_lock:
+            pass
 
-    async def is_still_wanted(self) -> bool:
-        """After a signal, whether it was meant for the pod alone. An empty patch only reads."""
-        reply = await self._patch({}, _PATIENCE_WHEN_STOPPED)
-        status = reply.body.get("status", {}) if reply.is_ok else {}
-        return reply.is_ok and not (
-            status.get("stopRequested")
-            or status.get("finishedAt")
-            or "deletionTimestamp" in reply.body["metadata"]
-        )
+    async def _report_progress(self) -> bool:
+        """Try once to write the progress if it has changed, and return whether it was written."""
+        progress = report.progress_patch(self._record)
+        if progress == self._reported_progress:
+            return False
+        async with self._progress_lock:
+            reply = await self._patch(progress, timeout_seconds=0)
+        if reply.is_ok:
+            self._reported_progress = progress
+        return reply.is_ok
 
-    def stop_following(self) -> None:
-        self._over.set()
+    def _has_long_running_step(self) -> bool:
+        now = self._clock.now()
+        for step in self._record.steps:
+            if step.phase is Phase.RUNNING and step.started_at:
+                running_for = now - datetime.fromisoformat(step.started_at)
+                if running_for.total_seconds() > _SHORT_STEP_SECONDS:
+                    return True
+        return False
 
-    async def finish(
-        self, storage: dict[str, Any], *, was_signalled: bool, will_be_retried: bool
+    async def is_run_still_wanted(self) -> bool:
+        """Return whether a signal was meant for this pod alone, and not for the run."""
+        # An empty patch only reads.
+        reply = await self._patch({}, _SHUTDOWN_TIMEOUT_SECONDS)
+        if not reply.is_ok:
+            return False
+        status = reply.body.get("status", {})
+        is_being_deleted = "deletionTimestamp" in reply.body["metadata"]
+        return not (status.get("stopRequested") or status.get("finishedAt") or is_being_deleted)
+
+    async def report_result(
+        self, store: StoreReport, *, was_signalled: bool, will_be_retried: bool
     ) -> Reply:
-        """The operator settles a run that was signalled, as only it knows why, and one to retry."""
+        """Write the final progress, and the run's phase unless that is the operator's to decide.
+
+        The operator decides for a run that was signalled, as only it knows why, and for a failure
+        that it will retry.
+        """
         record = self._record
-        reason, message = record.reason, record.message
-        if record.phase is Phase.FAILED and _memory_ran_out():
-            reason, message = (
-                report.OUT_OF_MEMORY,
-                f"{message}. Raise runner.resources.limits.memory.",
-            )
-        status = report.progress(record) | storage
-        if not was_signalled:
-            leave_result(record.phase, reason, message)
-            if not (will_be_retried and record.phase is Phase.FAILED):
-                status |= report.result(record.phase, reason, message, record.finished_at)
-        return await self._patch(
-            status, _PATIENCE_WHEN_STOPPED if was_signalled else _PATIENCE_AT_END
-        )
+        status = report.progress_patch(record) | report.store_patch(store)
+        if was_signalled:
+            return await self._patch(status, _SHUTDOWN_TIMEOUT_SECONDS)
+        has_failed = record.phase is Phase.FAILED
+        reason = record.reason
+        message = record.message
+        if has_failed and _was_any_process_oom_killed(self._filesystem):
+            reason = report.OUT_OF_MEMORY
+            message = f"{message}. Raise runner.resources.limits.memory."
+        write_termination_message(self._filesystem, record.phase, reason, message)
+        if not (has_failed and will_be_retried):
+            status |= report.phase_patch(record.phase, reason, message, record.finished_at)
+        return await self._patch(status, _RESULT_TIMEOUT_SECONDS)
 
-    async def amend(self, storage: dict[str, Any]) -> None:
-        """All that a pod may still write once its run has finished."""
-        await self._patch(storage, _PATIENCE_WHEN_STOPPED)
+    async def report_store(self, store: StoreReport) -> None:
+        """Update `status.store`, which is all that a pod may write once its run has finished."""
+        await self._patch(report.store_patch(store), _SHUTDOWN_TIMEOUT_SECONDS)
 
-    async def _patch(self, status: dict[str, Any], patience: float, also: int = 0) -> Reply:
-        path = ("dagruns", self._record.run_id, "status")
+    async def _patch(
+        self, status: StatusPatch, timeout_seconds: float, *, retry_forbidden: bool = False
+    ) -> Reply:
         return await self._api.call(
-            "PATCH", *path, body={"status": status}, patience=patience, also=also
+            "PATCH",
+            "dagruns",
+            self._record.run_id,
+            "status",
+            body={"status": status},
+            timeout_seconds=timeout_seconds,
+            retry_forbidden=retry_forbidden,
         )
 
 
-def leave_result(phase: Phase, reason: str, message: str) -> None:
-    """The kubelet copies this to the pod's status, so the result survives a failed API call."""
-    result = {"phase": phase, "reason": reason, "message": message[:600]}
-    with suppress(OSError), open(layout.TERMINATION_LOG, "r+") as log:
+def write_termination_message(
+    filesystem: PodFilesystem, phase: Phase, reason: str, message: str
+) -> None:
+    """Leave the result for the kubelet to copy to the pod, so that it survives a failed patch."""
+    result = {
+        "phase": phase,
+        "reason": reason,
+        "message": message[:_MAX_TERMINATION_MESSAGE_LENGTH],
+    }
+    with suppress(OSError), filesystem.local(layout.TERMINATION_LOG).open("r+") as log:
         json.dump(result, log)
 
 
-def _memory_ran_out() -> bool:
-    """Where the kernel kills a step and spares the runner, Kubernetes does not notice."""
-    for path in _OOM_COUNTERS:
+def _was_any_process_oom_killed(filesystem: PodFilesystem) -> bool:
+    """Ask the cgroup, because Kubernetes does not notice if a step is killed and not the runner."""
+    for path in _OOM_COUNTER_FILES:
         with suppress(OSError):
-            return bool(re.search(r"^oom_kill [1-9]", Path(path).read_text(), re.MULTILINE))
+            counters = filesystem.local(path).read_text()
+            return bool(re.search(r"^oom_kill [1-9]", counters, re.MULTILINE))
     return False

@@ -5,218 +5,252 @@ import gzip
 import os
 import re
 from contextlib import suppress
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import cached_property
-from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 from kubedag_runner.containers.contract import ContainerEngine
-from kubedag_runner.containers.in_pods import READY
+from kubedag_runner.containers.in_pods import READY_FILE
 from kubedag_runner.engine.request import RunRequest, root_request
 from kubedag_runner.engine.run import Run
 from kubedag_runner.engine.session import Session, Target
-from kubedag_runner.engine.signals import StopController
 from kubedag_runner.engine.workspace import Workspace
 from kubedag_runner.errors import KubedagError
 from kubedag_runner.loading.definition import Definition
 from kubedag_runner.loading.plan import Plan
-from kubedag_runner.pod import layout, report
-from kubedag_runner.pod.children import Children
-from kubedag_runner.pod.host import PodHost
+from kubedag_runner.pod import layout
+from kubedag_runner.pod.environment import PodEnvironment
+from kubedag_runner.pod.host import PodHost, ServerPodLauncher
 from kubedag_runner.pod.kubernetes_api import KubernetesApi
-from kubedag_runner.pod.report import Delivery
+from kubedag_runner.pod.report import StoreReport, UploadState
 from kubedag_runner.pod.reporter import StatusReporter
-from kubedag_runner.pod.server_client import ServerClient, StoreSettings
+from kubedag_runner.pod.server_client import ServerClient
 from kubedag_runner.pod.upload_batch import UploadError
 from kubedag_runner.pod.uploader import LogUploader
 from kubedag_runner.pod.workspace_transfer import WorkspaceTransfer
+from kubedag_runner.protocol.arguments import RunnerArguments
 from kubedag_runner.records import shipment
-from kubedag_runner.records.console import Console
 from kubedag_runner.records.folder import RunFolder
 from kubedag_runner.records.record import Outcome, RunRecord
+from kubedag_runner.system.supervisor import Supervisor
 from kubedag_runner.values.masking import Masker
 
 if TYPE_CHECKING:
-    from kubedag_runner.pod.origins import Origins
+    from kubedag_runner.pod.git_files import GitFileFetcher
 
-_PATIENCE_WHEN_STOPPED = 10
-_PAUSE = 1
-
-
-@dataclass(frozen=True, slots=True)
-class Assignment:
-    namespace: str
-    run: str
-    attempt: int
-    will_be_retried: bool
-    store: StoreSettings
-    kept_directories: list[str]
-    containers: dict[str, Any]
-    may_resume: bool
-    has_lasting_workspace: bool
-
-
-def _containers(store: ServerClient, setup: dict[str, Any]) -> ContainerEngine | None:
-    """At once where there are any, because those on standby wait for the runner."""
-    if not setup:
-        return None
-    from kubedag_runner.pod.containers import PodContainers
-
-    return PodContainers(store, setup["volumes"], setup["standby"])
+_LATE_UPLOAD_INTERVAL_SECONDS = 1
+_LATE_UPLOAD_SECONDS_AFTER_STOP = 10
+_REFERENCE_TO_A_LOG = rb"\.std(out|err)\b"
 
 
 class PodRunner:
-    def __init__(self, assignment: Assignment) -> None:
-        self._assignment, api = assignment, KubernetesApi(assignment.namespace)
-        self._frozen = gzip.decompress(Path(layout.PLAN, layout.PLAN_KEY).read_bytes())
-        self._plan = plan = Plan.from_json(self._frozen)
-        if plan.namespace != assignment.namespace:
-            raise KubedagError(f'The plan was made for the namespace "{plan.namespace}".')
-        store, masker = ServerClient(assignment.store, assignment.run), Masker()
-        self._console = Console(stdout=1, stderr=1)
-        self._luggage = WorkspaceTransfer(
-            store, masker, assignment.kept_directories, assignment.has_lasting_workspace
-        )
-        self._workspace = Workspace(Path(layout.WORKSPACE))
-        self._host = PodHost(
-            plan,
-            api,
-            Children(store, self._luggage, self._console),
-            _containers(store, assignment.containers),
-            self._workspace,
-            self._bring,
-        )
-        self._session = Session(plan, self._host, self._console, masker, commits=plan.commits)
-        self._record = RunRecord(plan.namespace, plan.root.name, assignment.run, assignment.attempt)
-        self._reporter = StatusReporter(api, self._record)
-        self._courier = LogUploader(store, masker, self._record)
-        self._session.on_trail = self._courier.follow
-        self._session.goes_on_elsewhere = self._goes_on_elsewhere
-        self._session.has_earlier_logs = assignment.has_lasting_workspace
-        self._stopper = StopController()
-        self._handover: asyncio.Task[bool] | None = None
+    """Carries out one attempt of one DAGRun, inside its pod."""
 
-    async def work(self) -> RunRecord:
-        await self._reporter.claim()
-        self._stopper.listen()
-        run = Run(self._session, await self._request(), self._record)
-        if self._assignment.containers:
-            self._release_standby()
-        self._courier.enclose(lambda outbox: outbox.add_document(shipment.PLAN, self._frozen))
-        following = asyncio.gather(self._reporter.follow(), self._courier.keep_up())
-        await self._stopper.supervise(run)
-        self._reporter.stop_following()
-        self._courier.slow_down()
-        await following
-        await self._finish()
+    def __init__(self, arguments: RunnerArguments, environment: PodEnvironment) -> None:
+        self._arguments = arguments
+        self._environment = environment
+        self._filesystem = environment.filesystem
+        self._clock = environment.clock
+        self._console = environment.console
+        self._stop_controller = environment.stop_controller
+        self._supervisor = Supervisor(environment.clock)
+        self._handover_decision: asyncio.Task[bool] | None = None
+
+        api = KubernetesApi(arguments.namespace, environment)
+        server = ServerClient(arguments.store, arguments.run, environment)
+        masker = Masker()
+        plan_file = self._filesystem.local(layout.PLAN, layout.PLAN_KEY)
+        self._plan_json = gzip.decompress(plan_file.read_bytes())
+        self._plan = self._load_plan()
+        self._record = RunRecord(
+            self._plan.namespace, self._plan.root.name, arguments.run, arguments.attempt
+        )
+        self._reporter = StatusReporter(api, self._record, environment)
+        self._uploader = LogUploader(server, masker, self._record, environment.clock)
+        self._workspace = Workspace(self._filesystem.local(layout.WORKSPACE))
+        self._transfer = WorkspaceTransfer(server, masker, arguments, self._filesystem)
+        self._host = PodHost(
+            self._plan,
+            environment,
+            api=api,
+            pods=ServerPodLauncher(server, self._transfer, environment),
+            containers=self._create_container_engine(server),
+            workspace=self._workspace,
+            fetch_git_files=self._fetch_git_files,
+        )
+        self._session = Session(
+            self._plan, self._host, self._console, masker, commits=self._plan.commits
+        )
+        self._session.on_trail = self._uploader.track
+        self._session.goes_on_elsewhere = self._will_resume_in_another_pod
+        self._session.has_earlier_logs = arguments.has_workspace_volume
+
+    async def run(self) -> RunRecord:
+        """Take the run from its claim to its stored result, and return its record."""
+        await self._reporter.claim_run()
+        self._stop_controller.listen()
+        request = await self._prepare_files()
+        run = Run(self._session, request, self._record)
+        self._release_standby_containers()
+        self._uploader.include(lambda batch: batch.add_document(shipment.PLAN, self._plan_json))
+        async with self._supervisor:
+            self._supervisor.start("status reporter", self._reporter.report_periodically)
+            self._supervisor.start("log uploader", self._uploader.upload_periodically)
+            await self._stop_controller.supervise(run)
+            await self._reporter.stop()
+            await self._uploader.stop()
+            await self._store_and_report_result()
         return self._record
 
-    async def _request(self) -> RunRequest:
-        """With all the files that it needs in place."""
-        name, attempt = self._assignment.run, self._assignment.attempt
-        folder = RunFolder(
-            Path(
-                layout.LASTING_STATE if self._assignment.has_lasting_workspace else layout.STATE,
-                name,
-            )
-        )
-        is_at_hand = bool(folder.attempts())
-        request = root_request(self._session, name, folder, attempt)
-        if self._plan.is_package:
-            from kubedag_runner.actions.package import load_package
+    def _load_plan(self) -> Plan:
+        plan = Plan.from_json(self._plan_json)
+        if plan.namespace != self._arguments.namespace:
+            raise KubedagError(f'The plan was made for the namespace "{plan.namespace}".')
+        if plan.inherited_dir:
+            plan.inherited_dir = str(self._filesystem.local(plan.inherited_dir))
+        return plan
 
-            await self._luggage.receive_package()
-            package = load_package(Path(layout.WORKSPACE), self._plan.shared_actions)
-            request = replace(request, target=Target(package.definition), is_package=True)
-        if attempt > 1:
-            note = await self._luggage.resume(self._session.commits)
-            self._luggage.was_resumed |= is_at_hand
-            self._note("" if is_at_hand else note)
-        await self._bring(self._plan.root)
-        if self._plan.parent and not self._plan.is_package:
+    def _create_container_engine(self, server: ServerClient) -> ContainerEngine | None:
+        """Create the container engine at start-up, because standby containers wait for it."""
+        if not self._arguments.containers:
+            return None
+        from kubedag_runner.pod.containers import PodContainerEngine
+
+        return PodContainerEngine(
+            server, self._arguments.containers, self._environment, self._supervisor
+        )
+
+    async def _prepare_files(self) -> RunRequest:
+        """Restore the workspace, fetch the DAG's files, and return the request to run."""
+        arguments = self._arguments
+        plan = self._plan
+        state = layout.PERSISTENT_STATE if arguments.has_workspace_volume else layout.STATE
+        folder = RunFolder(self._filesystem.local(state, arguments.run))
+        is_earlier_attempt_on_disk = bool(folder.attempts())
+        request = root_request(self._session, arguments.run, folder, arguments.attempt)
+        if plan.is_package:
+            request = replace(request, target=await self._fetch_package(), is_package=True)
+        if arguments.attempt > 1:
+            saved = await self._transfer.restore()
+            self._session.commits.update(saved.commits)
+            if is_earlier_attempt_on_disk:
+                self._transfer.was_restored = True
+            elif saved.note:
+                self._add_note(saved.note)
+        await self._fetch_git_files(plan.root)
+        if plan.parent and not plan.is_package:
             # Another DAG's own files win over its caller's. A document has its caller's files.
-            if not self._plan.document:
-                self._host.file_directory(self._plan.root)
-            await self._luggage.inherit()
+            if not plan.document:
+                self._write_inline_files()
+            await self._transfer.fetch_caller_files()
         return request
 
-    async def _bring(self, definition: Definition) -> None:
+    async def _fetch_package(self) -> Target:
+        """Unpack the action that this pod is for, and return its workflow."""
+        from kubedag_runner.actions.package import load_package
+
+        await self._transfer.fetch_package()
+        workspace = self._filesystem.local(layout.WORKSPACE)
+        return Target(load_package(workspace, self._plan.shared_actions).definition)
+
+    async def _fetch_git_files(self, definition: Definition) -> None:
         if definition.origin:
-            await self._origins.bring(definition)
+            await self._git_file_fetcher.fetch(definition)
 
     @cached_property
-    def _origins(self) -> "Origins":
-        from kubedag_runner.pod.origins import Origins
+    def _git_file_fetcher(self) -> "GitFileFetcher":
+        from kubedag_runner.pod.git_files import GitFileFetcher
 
-        return Origins(self._session, self._luggage, self._workspace)
+        return GitFileFetcher(self._session, self._transfer, self._workspace)
 
-    def _release_standby(self) -> None:
-        """What those containers mount must be there first, and belong to the steps' user."""
-        for source in self._assignment.containers["sources"]:
-            self._host.file_directory(self._plan.root)
+    def _write_inline_files(self) -> None:
+        """Lay out the DAG's `files` now. Otherwise that happens when they are first needed."""
+        self._host.file_directory(self._plan.root)
+
+    def _release_standby_containers(self) -> None:
+        """Let them start. What they mount must exist first, and belong to the steps' user."""
+        setup = self._arguments.containers
+        if not setup:
+            return
+        if setup.sources:
+            self._write_inline_files()
+        for source in setup.sources:
             with suppress(OSError):
-                os.makedirs(source)
-        Path(READY).touch()
+                os.makedirs(self._filesystem.local(source))
+        self._filesystem.local(READY_FILE).touch()
 
-    async def _goes_on_elsewhere(self) -> bool:
-        """Asked by the run and each of its sub-DAGs that is cut short, and decided once."""
-        if not (self._stopper.requested and self._assignment.may_resume):
+    async def _will_resume_in_another_pod(self) -> bool:
+        """Return whether a stop ends only this pod, as an eviction does, and not the run.
+
+        The run and each of its sub-DAGs ask when they are cancelled, and all get the same answer.
+        """
+        if not (self._stop_controller.requested and self._arguments.may_resume):
             return False
-        self._handover = self._handover or asyncio.create_task(self._can_hand_over())
-        return await asyncio.shield(self._handover)
+        if not self._handover_decision:
+            self._handover_decision = asyncio.create_task(self._can_hand_over())
+        return await asyncio.shield(self._handover_decision)
 
     async def _can_hand_over(self) -> bool:
-        if not await self._reporter.is_still_wanted():
+        if not await self._reporter.is_run_still_wanted():
             return False
-        return self._assignment.has_lasting_workspace or await self._luggage.fits()
+        return self._arguments.has_workspace_volume or await self._transfer.can_save()
 
-    def _note(self, note: str) -> None:
-        if note:
-            self._record.notes.append(note)
-            self._console.say(f"=== {note}")
+    def _was_handover_agreed(self) -> bool:
+        decision = self._handover_decision
+        return decision is not None and decision.done() and decision.result()
 
-    async def _finish(self) -> None:
-        """The store comes first, so that whoever sees the result finds the logs."""
-        reads_logs = bool(re.search(rb"\.std(out|err)\b", self._frozen))
-        parcel, note = await self._luggage.keep(self._record, with_logs=reads_logs)
-        self._courier.enclose(parcel)
-        self._note(note)
-        failure = await self._courier.deliver()
-        may_pass = bool(failure and failure.reply.may_pass)
-        storage = self._storage(failure, may_pass)
-        if (
-            self._handover
-            and self._handover.done()
-            and self._handover.result()
-            and not (note or failure)
-        ):
-            storage["store"]["resumable"] = True
-        reply = await self._reporter.finish(
-            storage,
+    async def _store_and_report_result(self) -> None:
+        """Upload first and report afterwards, so that whoever sees the result finds the logs."""
+        # A step of the next attempt may read the output of a step that is not run again.
+        steps_read_logs = bool(re.search(_REFERENCE_TO_A_LOG, self._plan_json))
+        workspace = await self._transfer.save(self._record, with_logs=steps_read_logs)
+        self._uploader.include(workspace.add_to)
+        if workspace.is_lost:
+            self._add_note(f"The workspace was not kept for a retry: {workspace.loss_cause}.")
+
+        upload_error = await self._uploader.upload()
+        must_wait_for_server = upload_error is not None and upload_error.reply.is_retryable
+        if must_wait_for_server:
+            store = StoreReport(UploadState.WAITING, self._record.notes)
+        else:
+            store = self._final_store_report(upload_error)
+        if self._was_handover_agreed() and not workspace.is_lost and not upload_error:
+            store = replace(store, is_resumable=True)
+        await self._report_result(store)
+
+        if must_wait_for_server:
+            self._console.say(f"=== Waiting to store the logs: {upload_error}")
+            upload_error = await self._upload_when_server_returns()
+            await self._reporter.report_store(self._final_store_report(upload_error))
+
+    async def _report_result(self, store: StoreReport) -> None:
+        reply = await self._reporter.report_result(
+            store,
             was_signalled=self._record.reason == Outcome.STOPPED,
-            will_be_retried=self._assignment.will_be_retried,
+            will_be_retried=self._arguments.will_be_retried,
         )
-        if not reply.is_ok and reply.code != 404:
-            self._console.say(f"The result could not be written to the DAGRun: {reply.cause}")
-        if may_pass:
-            self._console.say(f"=== Waiting to store the logs: {failure}")
-            await self._reporter.amend(self._storage(await self._deliver_late(), False))
+        was_run_deleted = reply.code == 404
+        if not reply.is_ok and not was_run_deleted:
+            self._console.say(f"The result could not be written to the DAGRun: {reply.message}")
 
-    async def _deliver_late(self) -> UploadError | None:
-        clock = asyncio.get_running_loop().time
-        deadline = clock() + self._assignment.store.delivery_seconds
+    async def _upload_when_server_returns(self) -> UploadError | None:
+        """Keep trying for `delivery_seconds`, or briefly once the pod is being stopped."""
+        deadline = self._clock.monotonic() + self._arguments.store.delivery_seconds
         while True:
-            await asyncio.sleep(_PAUSE)
-            if self._stopper.requested:
-                deadline = min(deadline, clock() + _PATIENCE_WHEN_STOPPED)
-            failure = await self._courier.deliver()
-            if not failure or not failure.reply.may_pass or clock() >= deadline:
-                return failure
+            await self._clock.sleep(_LATE_UPLOAD_INTERVAL_SECONDS)
+            if self._stop_controller.requested:
+                deadline = min(deadline, self._clock.monotonic() + _LATE_UPLOAD_SECONDS_AFTER_STOP)
+            error = await self._uploader.upload()
+            if not error or not error.reply.is_retryable or self._clock.monotonic() >= deadline:
+                return error
 
-    def _storage(self, failure: UploadError | None, may_pass: bool) -> dict[str, Any]:
-        losses = list(self._courier.losses)
-        if may_pass:
-            return report.storage(Delivery.WAITING, self._record.notes)
-        losses += [f"Not all could be stored: {failure}"] if failure else []
-        state = Delivery.INCOMPLETE if losses else Delivery.COMPLETE
-        return report.storage(state, [*self._record.notes, *losses])
+    def _final_store_report(self, upload_error: UploadError | None) -> StoreReport:
+        losses = list(self._uploader.losses)
+        if upload_error:
+            losses.append(f"Not all could be stored: {upload_error}")
+        state = UploadState.INCOMPLETE if losses else UploadState.COMPLETE
+        return StoreReport(state, [*self._record.notes, *losses])
+
+    def _add_note(self, note: str) -> None:
+        self._record.notes.append(note)
+        self._console.say(f"=== {note}")

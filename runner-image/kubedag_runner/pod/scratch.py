@@ -10,24 +10,26 @@ import shutil
 from contextlib import suppress
 from pathlib import Path
 
-from kubedag_runner.pod.layout import SEEDING
 
-
-def seed(directories: list[str], scratch: Path = Path(SEEDING)) -> None:
+def seed_scratch_directories(directories: list[Path], scratch_volume: Path) -> None:
+    """Copy each directory to the `subPath` of the scratch volume that its index names."""
     for index, directory in enumerate(directories):
         # The kubelet would make it as root. Made here, it belongs to the user who runs the steps.
-        target = scratch / str(index)
+        target = scratch_volume / str(index)
         target.mkdir(mode=0o755)
         if os.path.isdir(directory):
-            _copy(Path(directory), target)
+            _copy_readable(directory, target)
 
 
-def _copy(source: Path, target: Path) -> None:
-    """What this user cannot read is left out. Steps could not have read it either."""
+def _copy_readable(source: Path, target: Path) -> None:
+    """Copy a tree without what this user cannot read. Steps could not have read that either."""
     with suppress(PermissionError):
         for entry in source.iterdir():
-            if entry.is_dir() and not entry.is_symlink():
-                (target / entry.name).mkdir()
-                _copy(entry, target / entry.name)
-            elif entry.is_symlink() or (entry.is_file() and os.access(entry, os.R_OK)):
-                shutil.copy2(entry, target / entry.name, follow_symlinks=False)
+            copy = target / entry.name
+            if entry.is_symlink():
+                shutil.copy2(entry, copy, follow_symlinks=False)
+            elif entry.is_dir():
+                copy.mkdir()
+                _copy_readable(entry, copy)
+            elif entry.is_file() and os.access(entry, os.R_OK):
+                shutil.copy2(entry, copy)

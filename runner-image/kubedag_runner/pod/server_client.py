@@ -1,92 +1,117 @@
-"""The pod's calls to the server, which holds the run store. The pod has only a token of its own."""
+"""The pod's calls to the kubedag server. The pod has no credential but a token bound to itself."""
 
 import json
 import ssl
 from collections.abc import Callable
-from contextlib import nullcontext
-from dataclasses import dataclass
 from functools import cached_property
-from http.client import HTTPConnection, HTTPException, HTTPSConnection
+from http.client import HTTPConnection, HTTPException, HTTPResponse, HTTPSConnection
 from pathlib import Path
-from typing import Any
 from urllib.parse import urlsplit
 
+from kubedag_runner.errors import KubedagError
 from kubedag_runner.pod import layout
-from kubedag_runner.pod.kubernetes_api import Reply, retry_with_backoff
+from kubedag_runner.pod.environment import PodEnvironment
+from kubedag_runner.pod.retries import NO_ANSWER, Reply, retry_with_backoff
+from kubedag_runner.protocol.arguments import RunStoreSettings
+from kubedag_runner.protocol.endpoints import (
+    PATH_PREFIX,
+    UPLOAD_FILES,
+    Endpoint,
+    JsonEndpoint,
+    RequestT,
+    ResponseT,
+)
 
-_CONNECT_TIMEOUT = 3
-_TIMEOUT = 60
-_CHUNK = 256 * 1024
+StoreSettings = RunStoreSettings
+
+_CONNECT_TIMEOUT_SECONDS = 3
+_READ_TIMEOUT_SECONDS = 60
+_CHUNK_BYTES = 256 * 1024
+
+ChunkSink = Callable[[bytes], object]
 
 
-@dataclass(frozen=True)
-class StoreSettings:
-    url: str
-    ca: str = ""
-    max_run_bytes: int = 2 * 1024**3
-    max_workspace_bytes: int = 256 * 1024**2
-    delivery_seconds: int = 600
-
-    @classmethod
-    def from_json(cls, text: str) -> "StoreSettings":
-        return cls(**{k: v for k, v in json.loads(text).items() if k in cls.__dataclass_fields__})
+class ServerError(KubedagError):
+    """The server has refused a call, or has stayed away for too long."""
 
 
 class ServerClient:
-    def __init__(
-        self, settings: StoreSettings, run: str, token: Path = Path(layout.STORE, "token")
-    ) -> None:
-        self.settings, self._token = settings, token
-        self._address, self._prefix = urlsplit(settings.url), f"/pod/v1/runs/{run}"
+    """Calls the endpoints of `kubedag_runner.protocol` for one run."""
+
+    def __init__(self, settings: RunStoreSettings, run: str, environment: PodEnvironment) -> None:
+        self.settings = settings
+        self._address = urlsplit(settings.url)
+        self._prefix = PATH_PREFIX.format(dagRunId=run)
+        self._token_file = environment.filesystem.local(layout.STORE_TOKEN, "token")
+        self._clock = environment.clock
 
     async def call(
-        self, method: str, path: str, body: Any = None, into: Path | None = None
-    ) -> Reply:
-        """Waits for a server that is down, as long as a delivery would."""
-        data = None if body is None else json.dumps(body).encode()
+        self, endpoint: JsonEndpoint[RequestT, ResponseT], request: RequestT | None = None
+    ) -> ResponseT:
+        """Send a request and return the response, or raise ServerError."""
+        body = None if request is None else request.to_json()
+        reply = await self.retry(lambda: self.send(endpoint.method, endpoint.path, body))
+        try:
+            return endpoint.response.model_validate(reply.body)
+        except ValueError:
+            raise ServerError(
+                f"the kubedag server's answer to {endpoint.method} {endpoint.path} cannot be read"
+            ) from None
 
-        def once() -> Reply:
-            with into.open("wb") if into else nullcontext() as file:
-                return self.send(method, path, data, file.write if file else None)
+    async def download(self, endpoint: Endpoint, destination: Path) -> None:
+        """Write the response to a file, or raise ServerError. Each try starts the file anew."""
 
-        return await retry_with_backoff(once, self.settings.delivery_seconds)
+        def download_once() -> Reply:
+            with destination.open("wb") as file:
+                return self.send(endpoint.method, endpoint.path, None, file.write)
+
+        await self.retry(download_once)
+
+    async def retry(self, send: Callable[[], Reply]) -> Reply:
+        """Repeat `send` while the server is down, for `delivery_seconds`, or raise ServerError."""
+        reply = await retry_with_backoff(send, self._clock, self.settings.delivery_seconds)
+        if not reply.is_ok:
+            raise ServerError(reply.message)
+        return reply
 
     def send(
-        self,
-        method: str,
-        path: str,
-        body: bytes | None,
-        sink: Callable[[bytes], object] | None = None,
+        self, method: str, path: str, body: bytes | None, sink: ChunkSink | None = None
     ) -> Reply:
-        """One try. With a sink, the answer is a stream of bytes."""
-        connection = self._connection()
+        """Make one blocking try. With a sink, the body of a success is streamed to it."""
+        connection = self._new_connection()
+        media_type = "octet-stream" if path == UPLOAD_FILES.path else "json"
         try:
             connection.connect()
-            connection.sock.settimeout(_TIMEOUT)
-            kind = "octet-stream" if path == "files" else "json"
+            connection.sock.settimeout(_READ_TIMEOUT_SECONDS)
             headers = {
-                "Authorization": f"Bearer {self._token.read_text()}",
-                "Content-Type": f"application/{kind}",
+                "Authorization": f"Bearer {self._token_file.read_text()}",
+                "Content-Type": f"application/{media_type}",
             }
-            connection.request(method, f"{self._prefix}/{path}", body, headers)
+            connection.request(method, self._prefix + path, body, headers)
             response = connection.getresponse()
             if sink and response.status == 200:
-                while data := response.read1(_CHUNK):
-                    sink(data)
-                return Reply(0, "the answer broke off") if response.length else Reply(200, None)
+                return _stream(response, sink)
             return Reply(response.status, json.loads(response.read()))
         except (OSError, HTTPException, ValueError) as error:
-            return Reply(0, f"the kubedag server did not answer: {error}")
+            return Reply(NO_ANSWER, f"the kubedag server did not answer: {error}")
         finally:
             connection.close()
 
-    def _connection(self) -> HTTPConnection:
+    def _new_connection(self) -> HTTPConnection:
+        host = self._address.netloc
         if self._address.scheme == "https":
-            return HTTPSConnection(
-                self._address.netloc, timeout=_CONNECT_TIMEOUT, context=self._tls
-            )
-        return HTTPConnection(self._address.netloc, timeout=_CONNECT_TIMEOUT)
+            return HTTPSConnection(host, timeout=_CONNECT_TIMEOUT_SECONDS, context=self._tls)
+        return HTTPConnection(host, timeout=_CONNECT_TIMEOUT_SECONDS)
 
     @cached_property
     def _tls(self) -> ssl.SSLContext:
         return ssl.create_default_context(cadata=self.settings.ca or None)
+
+
+def _stream(response: HTTPResponse, sink: ChunkSink) -> Reply:
+    while chunk := response.read1(_CHUNK_BYTES):
+        sink(chunk)
+    # `length` counts down from the Content-Length.
+    if response.length:
+        return Reply(NO_ANSWER, "the answer broke off")
+    return Reply(200, None)

@@ -1,99 +1,125 @@
-"""Sends files to the store in batches, and remembers how much of each has arrived."""
+"""Sends files to the run store in batches, and remembers how much of each has been stored."""
 
 import json
 import os
 from collections.abc import Iterable
 from contextlib import suppress
 from pathlib import Path
-from typing import Any
 
-from kubedag_runner.pod.kubernetes_api import Reply
+from kubedag_runner.pod.retries import Reply
 from kubedag_runner.pod.server_client import ServerClient
-from kubedag_runner.records.shipment import MAX_DOCUMENT, MAX_PIECES, PART, Piece, encode
+from kubedag_runner.protocol.endpoints import UPLOAD_FILES
+from kubedag_runner.records.shipment import MAX_DOCUMENT_BYTES, MAX_PIECES, PART, Piece, encode
 
 _BATCH = 4 * PART
+"""A batch is sent as soon as it holds this many bytes."""
 
 
 class UploadError(Exception):
+    """The server has not confirmed a batch."""
+
     def __init__(self, reply: Reply) -> None:
-        super().__init__(reply.cause)
+        super().__init__(reply.message)
         self.reply = reply
 
 
 class UploadBatch:
-    """Its methods block, and raise Undelivered. What was not confirmed is then simply sent
-    again."""
+    """Collects the pieces that the store lacks, and sends them when it is full or is flushed.
 
-    def __init__(self, store: ServerClient) -> None:
-        self._store = store
-        self._arrived: dict[str, int] = {}
-        """By key: a file's length, or a document's hash."""
+    Its methods block, and raise UploadError. The caller then adds the same files again, and only
+    what the server has not confirmed is sent again.
+    """
+
+    def __init__(self, server: ServerClient) -> None:
+        self._server = server
         self._pieces: list[Piece] = []
-        self._marks: dict[str, int] = {}
-        self._size = 0
-        self._room = store.settings.max_run_bytes
-        self._granted: dict[str, int] = {}
+        self._batch_bytes = 0
+        # A file's version is its length, and a document's is its hash.
+        self._stored_versions: dict[str, int] = {}
+        self._pending_versions: dict[str, int] = {}
+        self._free_bytes = server.settings.max_run_bytes
+        self._reserved_bytes: dict[str, int] = {}
         self.is_cut = False
-        """Whether anything was left out for its size."""
+        """Whether anything was left out because of a size limit."""
 
-    def grant(self, key: str, size: int) -> int:
-        """How much of a file fits in what the run may store."""
-        before = self._granted.get(key, 0)
-        if size > before:
-            more = min(size - before, self._room)
-            self._granted[key], self._room = before + more, self._room - more
-            self.is_cut |= before + more < size
-        return min(size, self._granted.get(key, 0))
+    def reserve(self, key: str, size: int) -> int:
+        """Count a file against what the run may store, and return how many of its bytes fit."""
+        reserved = self._reserved_bytes.get(key, 0)
+        if size <= reserved:
+            return size
+        growth = min(size - reserved, self._free_bytes)
+        self._free_bytes -= growth
+        reserved += growth
+        self._reserved_bytes[key] = reserved
+        if reserved < size:
+            self.is_cut = True
+        return reserved
 
     def add_log(self, key: str, path: str) -> None:
+        """Add what is new in a log, as far as it fits. A step that printed nothing has no file."""
         with suppress(OSError):
-            self.add_file(key, Path(path), self.grant(key, os.stat(path).st_size))
+            size = self.reserve(key, os.stat(path).st_size)
+            self.add_file(key, Path(path), size)
 
     def add_file(self, key: str, path: Path, size: int) -> None:
-        """A file that can only grow."""
-        arrived = self._marks.get(key, self._arrived.get(key, 0))
-        if size > arrived:
-            with path.open("rb") as file:
-                for start in range(arrived - arrived % PART, size, PART):
-                    file.seek(start)
-                    data = file.read(min(PART, size - start))
-                    self._add(Piece(key, start // PART, data), start + len(data))
+        """Add the new parts among the first `size` bytes of a file that can only grow."""
+        known_size = self._pending_versions.get(key, self._stored_versions.get(key, 0))
+        if size <= known_size:
+            return
+        first_offset = known_size - known_size % PART
+        with path.open("rb") as file:
+            for offset in range(first_offset, size, PART):
+                file.seek(offset)
+                data = file.read(min(PART, size - offset))
+                self._add_piece(Piece(key, offset // PART, data), version=offset + len(data))
 
     def add_stream(self, key: str, chunks: Iterable[bytes]) -> int:
-        """Returns its length. It is read again from the start unless all of it has arrived."""
-        if key in self._arrived:
-            return self._arrived[key]
-        held, part = b"", 0
+        """Add a stream and return its length. It is read from the start until all is stored."""
+        if key in self._stored_versions:
+            return self._stored_versions[key]
+        buffer = b""
+        part = 0
         for chunk in chunks:
-            held += chunk
-            while len(held) > PART:
-                self._add(Piece(key, part, held[:PART]), None)
-                held, part = held[PART:], part + 1
-        self._add(Piece(key, part, held), size := part * PART + len(held))
+            buffer += chunk
+            while len(buffer) > PART:
+                self._add_piece(Piece(key, part, buffer[:PART]), version=None)
+                buffer = buffer[PART:]
+                part += 1
+        size = part * PART + len(buffer)
+        self._add_piece(Piece(key, part, buffer), version=size)
         return size
 
-    def add_document(self, key: str, content: Any) -> None:
-        data = content if isinstance(content, bytes) else as_document(content)
-        if len(data) > MAX_DOCUMENT:
+    def add_document(self, key: str, data: bytes) -> None:
+        """Add a document, unless the store has it as it is."""
+        if len(data) > MAX_DOCUMENT_BYTES:
             self.is_cut = True
-        elif self._arrived.get(key) != hash(data):
-            self._add(Piece(key, 0, data), hash(data))
+        elif self._stored_versions.get(key) != hash(data):
+            self._add_piece(Piece(key, 0, data), version=hash(data))
 
-    def _add(self, piece: Piece, mark: int | None) -> None:
+    def _add_piece(self, piece: Piece, version: int | None) -> None:
+        """Queue a piece. Its file has `version` in the store once the piece is confirmed."""
         self._pieces.append(piece)
-        self._marks |= {} if mark is None else {piece.key: mark}
-        self._size += len(piece.data)
-        if self._size >= _BATCH or len(self._pieces) >= MAX_PIECES:
+        if version is not None:
+            self._pending_versions[piece.key] = version
+        self._batch_bytes += len(piece.data)
+        if self._batch_bytes >= _BATCH or len(self._pieces) >= MAX_PIECES:
             self.flush()
 
     def flush(self) -> None:
-        pieces, marks = self._pieces, self._marks
-        self._pieces, self._marks, self._size = [], {}, 0
-        if pieces and not (reply := self._store.send("POST", "files", encode(pieces))).is_ok:
+        """Send the queued pieces in one request. The batch is empty afterwards, even on failure."""
+        pieces = self._pieces
+        versions = self._pending_versions
+        self._pieces = []
+        self._pending_versions = {}
+        self._batch_bytes = 0
+        if not pieces:
+            return
+        reply = self._server.send(UPLOAD_FILES.method, UPLOAD_FILES.path, encode(pieces))
+        if not reply.is_ok:
             raise UploadError(reply)
-        self._arrived |= marks
+        self._stored_versions |= versions
 
 
-def as_document(content: Any) -> bytes:
+def encode_document(content: object) -> bytes:
     # Python escapes the stray bytes of a file's name in a way that other readers of JSON refuse.
     return json.dumps(content, ensure_ascii=False).encode(errors="replace")

@@ -1,19 +1,31 @@
-"""Keeps the run store close behind the run, and never makes a step wait.
+"""Uploads a run's logs, records and artifacts while it runs, and never makes a step wait.
+
+How a log line reaches the store:
+
+1. The engine masks a step's output and appends it to a file on the pod's disk (`engine.streams`).
+2. `LogUploader.upload_periodically` calls `upload` twice a second. `PodRunner` calls `upload` once
+   more after the run, before it reports the result.
+3. `_take_snapshot` lists the logs that may have grown, and `_send` passes each to
+   `UploadBatch.add_log`, which reads the parts that the store lacks.
+4. `UploadBatch.flush` posts them to the endpoint `UPLOAD_FILES`, through `ServerClient.send`.
+5. In the server, `PodAuthenticator.authenticate` checks the pod's token, and
+   `kubedag.server.runner_api.uploads.receive_files` writes each part with `ObjectStore.put`.
 
 The pod's disk is the buffer, so an outage of the server loses nothing while the pod lives. A record
-travels after the logs that it speaks of: a step that it shows as finished has its whole log there.
+is sent after the logs that it refers to: a step that it shows as finished has its whole log stored.
 """
 
 import asyncio
 import time
 from collections.abc import Callable, Iterator
-from contextlib import suppress
 from dataclasses import dataclass, field
 from pathlib import Path
+from typing import NamedTuple
 
+from kubedag_runner.clock import Clock
 from kubedag_runner.names import file_name
 from kubedag_runner.pod.server_client import ServerClient
-from kubedag_runner.pod.upload_batch import UploadBatch, UploadError, as_document
+from kubedag_runner.pod.upload_batch import UploadBatch, UploadError, encode_document
 from kubedag_runner.records import shipment
 from kubedag_runner.records.folder import RECORD, RUN_LOG, AttemptPaths
 from kubedag_runner.records.record import RunRecord
@@ -22,138 +34,180 @@ from kubedag_runner.values.masking import MaskedStream, Masker
 from kubedag_runner.values.text import as_size
 
 MAX_ARTIFACTS = 10_000
-_SHORTEST_PAUSE = 0.5
-_LONGEST_PAUSE = 10.0
-_PAUSE_PER_SECOND_OF_WORK = 20
+_MIN_INTERVAL_SECONDS = 0.5
+_MAX_INTERVAL_SECONDS = 10.0
+_INTERVAL_PER_CPU_SECOND = 20
 
-Parcel = Callable[[UploadBatch], None]
+ExtraUpload = Callable[[UploadBatch], None]
+"""Adds files other than logs to a batch. It is called again until an upload has succeeded."""
 
 
 @dataclass(slots=True, eq=False)
-class _Followed:
-    trail: AttemptPaths
-    prefix: str
-    sealed: set[str] = field(default_factory=set)
-    """The logs of finished steps, once they have arrived."""
+class _TrackedRun:
+    """The pod's own run, or a sub-DAG's run inside the pod."""
+
+    paths: AttemptPaths
+    key_prefix: str
+    complete_logs: set[str] = field(default_factory=set)
+    """The logs of finished steps that the store has in full."""
+
+
+class _StepLog(NamedTuple):
+    key: str
+    path: str
+    """From the attempt's folder, and like the key without `.out` or `.err`."""
+    is_step_finished: bool
 
 
 @dataclass(frozen=True, slots=True)
 class _Snapshot:
-    run: _Followed
+    """A run at one moment. It is taken on the event loop, so that a thread can upload it."""
+
+    run: _TrackedRun
     record: bytes
     is_final: bool
-    logs: list[tuple[str, str, bool]]
-    """Each log's key and path, and whether its step is over."""
+    logs: list[_StepLog]
 
 
 class LogUploader:
-    def __init__(self, store: ServerClient, masker: Masker, root: RunRecord) -> None:
-        self._outbox, self._masker, self._root = UploadBatch(store), masker, root
-        self._limit = as_size(store.settings.max_run_bytes)
-        self._runs: list[_Followed] = []
-        self._parcels: list[Parcel] = []
-        self._turn, self._over = asyncio.Lock(), asyncio.Event()
+    """Keeps the run store close behind the runs in this pod."""
+
+    def __init__(self, server: ServerClient, masker: Masker, root: RunRecord, clock: Clock) -> None:
+        self._batch = UploadBatch(server)
+        self._max_run_bytes = server.settings.max_run_bytes
+        self._masker = masker
+        self._root = root
+        self._clock = clock
+        self._runs: list[_TrackedRun] = []
+        self._extra_uploads: list[ExtraUpload] = []
+        self._upload_lock = asyncio.Lock()
+        self._is_stopped = False
         self.losses: list[str] = []
-        """What will never arrive."""
+        """Notes for the user about what will never be stored."""
 
-    def follow(self, trail: AttemptPaths) -> None:
-        """Sub-DAG runs lie side by side in the store, however deeply they nest."""
-        is_root = trail.record is self._root
-        self._runs.append(_Followed(trail, "" if is_root else f"children/{trail.record.run_id}/"))
+    def track(self, paths: AttemptPaths) -> None:
+        """Upload this run from now on. Sub-DAG runs are stored side by side, however they nest."""
+        is_root = paths.record is self._root
+        key_prefix = "" if is_root else f"children/{paths.record.run_id}/"
+        self._runs.append(_TrackedRun(paths, key_prefix))
 
-    def enclose(self, parcel: Parcel) -> None:
-        """Something further to send with the next round."""
-        self._parcels.append(parcel)
+    def include(self, extra_upload: ExtraUpload) -> None:
+        """Send further files with the next upload, ahead of the records."""
+        self._extra_uploads.append(extra_upload)
 
-    async def keep_up(self) -> None:
-        """Until `slow_down`. A run with a large record is sent less often."""
-        pause = _SHORTEST_PAUSE
+    async def upload_periodically(self) -> None:
+        """Upload until `stop`. A run with a large record is uploaded less often, to spare CPU."""
+        interval = _MIN_INTERVAL_SECONDS
         while True:
-            with suppress(TimeoutError):
-                await asyncio.wait_for(self._over.wait(), pause)
+            await self._clock.sleep(interval)
+            if self._is_stopped:
                 return
-            started = time.process_time()
-            await self.deliver()
-            spent = time.process_time() - started
-            pause = min(max(_SHORTEST_PAUSE, spent * _PAUSE_PER_SECOND_OF_WORK), _LONGEST_PAUSE)
+            cpu_before = time.process_time()
+            # The next round sends again whatever this one has failed to store.
+            await self.upload()
+            cpu_seconds = time.process_time() - cpu_before
+            interval = max(_MIN_INTERVAL_SECONDS, cpu_seconds * _INTERVAL_PER_CPU_SECOND)
+            interval = min(interval, _MAX_INTERVAL_SECONDS)
 
-    def slow_down(self) -> None:
-        self._over.set()
+    async def stop(self) -> None:
+        """End the periodic uploads, and wait for one that is under way."""
+        self._is_stopped = True
+        async with self._upload_lock:
+            pass
 
-    async def deliver(self) -> UploadError | None:
-        """One round: all that is new, or else why not."""
-        async with self._turn:
-            # The root comes last, so that its final record vouches for its sub-DAGs too.
-            snapshots, parcels = [self._snapshot(r) for r in self._runs[::-1]], self._parcels[:]
+    async def upload(self) -> UploadError | None:
+        """Make one try to store all that is new, and return the error if it fails."""
+        async with self._upload_lock:
+            # The root comes last, so that its final record implies that its sub-DAGs are stored.
+            snapshots = [_take_snapshot(run) for run in reversed(self._runs)]
+            extra_uploads = list(self._extra_uploads)
             try:
-                await asyncio.to_thread(self._send, snapshots, parcels)
-            except UploadError as failure:
-                return failure
-            del self._parcels[: len(parcels)]
-            done = {each.run for each in snapshots if each.is_final}
-            self._runs = [run for run in self._runs if run not in done]
+                await asyncio.to_thread(self._send, snapshots, extra_uploads)
+            except UploadError as error:
+                return error
+            del self._extra_uploads[: len(extra_uploads)]
+            finished = {snapshot.run for snapshot in snapshots if snapshot.is_final}
+            self._runs = [run for run in self._runs if run not in finished]
             return None
 
-    @staticmethod
-    def _snapshot(run: _Followed) -> _Snapshot:
-        record = run.trail.record
-        data, is_final = record.to_data(), record.phase.is_final
-        for step in data["steps"]:
-            step.pop("values", None)
-        attempt, logs = run.trail.folder.attempt(record.attempt), []
-        # At the end each log is looked at again, for what a process in the background has added.
-        for step in (s for s in record.steps if s.log and (is_final or s.log not in run.sealed)):
-            if (key := shipment.log_key(record, step)).startswith(f"{attempt.name}/"):
-                logs.append((key, step.log, step.phase.is_final))
-        return _Snapshot(run, as_document(data), is_final, logs)
+    def _send(self, snapshots: list[_Snapshot], extra_uploads: list[ExtraUpload]) -> None:
+        for add_to_batch in extra_uploads:
+            add_to_batch(self._batch)
+        for snapshot in snapshots:
+            self._add_run(snapshot)
+        self._batch.flush()
+        for snapshot in snapshots:
+            complete = [log.path for log in snapshot.logs if log.is_step_finished]
+            snapshot.run.complete_logs.update(complete)
+        if self._batch.is_cut:
+            limit = as_size(self._max_run_bytes)
+            self._note_loss(f"Not all was stored: a run may store {limit}, and a record 24 MiB.")
 
-    def _send(self, snapshots: list[_Snapshot], parcels: list[Parcel]) -> None:
-        outbox = self._outbox
-        for parcel in parcels:
-            parcel(outbox)
-        for each in snapshots:
-            trail, prefix = each.run.trail, each.run.prefix
-            attempt = trail.folder.attempt(trail.record.attempt)
-            for key, log, _ in each.logs:
-                for suffix in (".out", ".err"):
-                    outbox.add_log(f"{prefix}{key}{suffix}", f"{attempt / log}{suffix}")
-            outbox.add_log(f"{prefix}{attempt.name}/{RUN_LOG}", f"{trail.logs}/{RUN_LOG}")
-            if each.is_final:
-                self._send_artifacts(trail.artifacts, f"{prefix}{attempt.name}")
-            outbox.add_document(f"{prefix}{attempt.name}/{RECORD}", each.record)
-        outbox.flush()
-        for each in snapshots:
-            each.run.sealed.update(log for _, log, is_over in each.logs if is_over)
-        if outbox.is_cut:
-            self._lose(f"Not all was stored: a run may store {self._limit}, and a record 24 MiB.")
+    def _add_run(self, snapshot: _Snapshot) -> None:
+        paths = snapshot.run.paths
+        key_prefix = snapshot.run.key_prefix
+        attempt_folder = paths.folder.attempt(paths.record.attempt)
+        attempt_key = f"{key_prefix}{attempt_folder.name}"
+        for log in snapshot.logs:
+            for suffix in (".out", ".err"):
+                log_file = f"{attempt_folder / log.path}{suffix}"
+                self._batch.add_log(f"{key_prefix}{log.key}{suffix}", log_file)
+        self._batch.add_log(f"{attempt_key}/{RUN_LOG}", f"{paths.logs}/{RUN_LOG}")
+        if snapshot.is_final:
+            self._add_artifacts(paths.artifacts, attempt_key)
+        self._batch.add_document(f"{attempt_key}/{RECORD}", snapshot.record)
 
-    def _send_artifacts(self, folder: Path, attempt: str) -> None:
-        if not (folder.is_dir() and any(folder.iterdir())):
+    def _add_artifacts(self, folder: Path, attempt_key: str) -> None:
+        has_artifacts = folder.is_dir() and any(folder.iterdir())
+        if not has_artifacts:
             return
-        listing: list[dict[str, object]] = []
+        entries: list[shipment.ArtifactEntry] = []
         try:
             files = (path for path in walk(folder) if path.is_file() and not path.is_symlink())
             for number, path in enumerate(files):
                 if number == MAX_ARTIFACTS:
-                    self._lose(f"Artifacts beyond the first {MAX_ARTIFACTS:,} were not stored.")
+                    self._note_loss(
+                        f"Artifacts beyond the first {MAX_ARTIFACTS:,} were not stored."
+                    )
                     break
                 name = self._masker.text(str(path.relative_to(folder)))
-                key, size = f"artifacts/{number}-{file_name(name)}", path.stat().st_size
+                key = f"artifacts/{number}-{file_name(name)}"
+                size = path.stat().st_size
                 # A part of an artifact could be mistaken for the whole.
-                if self._outbox.grant(f"{attempt}/{key}", size) == size:
-                    size = self._outbox.add_stream(f"{attempt}/{key}", self._masked(path))
-                    listing.append({"path": name, "key": key, "size": size})
+                if self._batch.reserve(f"{attempt_key}/{key}", size) == size:
+                    size = self._batch.add_stream(f"{attempt_key}/{key}", self._read_masked(path))
+                    entries.append(shipment.ArtifactEntry(path=name, key=key, size=size))
         except OSError as error:
-            self._lose(f"Not all artifacts could be read: {error.strerror}.")
-        self._outbox.add_document(f"{attempt}/{shipment.ARTIFACTS}", listing)
+            self._note_loss(f"Not all artifacts could be read: {error.strerror}.")
+        self._batch.add_document(f"{attempt_key}/{shipment.ARTIFACTS}", encode_document(entries))
 
-    def _masked(self, path: Path) -> Iterator[bytes]:
+    def _read_masked(self, path: Path) -> Iterator[bytes]:
         stream = MaskedStream(self._masker)
         with path.open("rb") as file:
-            while data := file.read(shipment.PART):
-                yield stream.feed(data)
+            while chunk := file.read(shipment.PART):
+                yield stream.feed(chunk)
         yield stream.feed(b"", last=True)
 
-    def _lose(self, note: str) -> None:
+    def _note_loss(self, note: str) -> None:
         if note not in self.losses:
             self.losses.append(note)
+
+
+def _take_snapshot(run: _TrackedRun) -> _Snapshot:
+    record = run.paths.record
+    is_final = record.phase.is_final
+    attempt_name = run.paths.folder.attempt(record.attempt).name
+    logs = []
+    for step in record.steps:
+        # At the end every log is read again, for what a process in the background has added.
+        may_have_grown = is_final or step.log not in run.complete_logs
+        if not (step.log and may_have_grown):
+            continue
+        key = shipment.log_key(record, step)
+        # A step that a retry did not run again has its log under the earlier attempt.
+        if key.startswith(f"{attempt_name}/"):
+            logs.append(_StepLog(key, step.log, step.phase.is_final))
+    record_data = record.to_data()
+    for step_data in record_data["steps"]:
+        step_data.pop("values", None)
+    return _Snapshot(run, encode_document(record_data), is_final, logs)

@@ -1,59 +1,74 @@
-"""Follows a container or a Job that the server has started for this run. A step may start
-neither."""
+"""Follows a container or a Job that the server has started for this run.
 
-import asyncio
+The pod's own token, which steps can read, may start neither.
+"""
+
 from collections.abc import Callable
-from typing import Any
 
+from kubedag_runner.clock import Clock
 from kubedag_runner.errors import KubedagError, StepFailed
-from kubedag_runner.pod.kubernetes_api import retry_with_backoff
-from kubedag_runner.pod.server_client import ServerClient
+from kubedag_runner.pod.retries import Reply
+from kubedag_runner.pod.server_client import ServerClient, ServerError
+from kubedag_runner.protocol.workloads import LogEndpoint, StateEndpoint, WorkloadState
 from kubedag_runner.system.processes import Sink
 from kubedag_runner.system.threads import call_on_event_loop
 
-_PAUSE = 0.25
+_POLL_SECONDS = 0.25
 
 
-class Workload:
-    def __init__(self, store: ServerClient, path: str) -> None:
-        self._store, self._path = store, path
+class WorkloadWatcher:
+    """Polls the state of one workload, and streams its log."""
 
-    async def ask(self, method: str, body: Any = None) -> Any:
-        reply = await self._store.call(method, self._path, body)
-        if not reply.is_ok:
-            raise KubedagError(reply.cause)
-        return reply.body
+    def __init__(
+        self,
+        server: ServerClient,
+        state_endpoint: StateEndpoint,
+        log_endpoint: LogEndpoint,
+        clock: Clock,
+    ) -> None:
+        self._server = server
+        self._state_endpoint = state_endpoint
+        self._log_endpoint = log_endpoint
+        self._clock = clock
+        self._received_bytes = 0
 
-    async def until(self, check: Callable[[dict[str, Any]], object]) -> dict[str, Any]:
-        """Its state has `hasStarted`, `exitCode` once it has ended, and `failure` if it never
-        will start."""
+    async def wait_until(self, condition: Callable[[WorkloadState], bool]) -> WorkloadState:
+        """Return the first state that meets `condition`. Raise StepFailed if it will never run."""
         while True:
-            state: dict[str, Any] = await self.ask("GET")
-            if state["failure"]:
-                raise StepFailed(state["failure"], state["exitCode"] or 1)
-            if check(state):
+            state = await self._get_state()
+            if condition(state):
                 return state
-            await asyncio.sleep(_PAUSE)
+            await self._clock.sleep(_POLL_SECONDS)
 
     async def follow(self, sink: Sink) -> int:
-        """Its exit code. Kubernetes gives stdout and stderr as one stream."""
-        deliver, received = call_on_event_loop(sink), 0
-
-        def take(data: bytes) -> None:
-            nonlocal received
-            deliver(data)
-            received += len(data)
-
-        await self.until(lambda state: state["hasStarted"])
+        """Pass its output to `sink` until it has ended, and return its exit code."""
+        await self.wait_until(lambda state: state.has_started)
         while True:
-            # Read once more after its end, in case the stream broke off before.
-            state = await self.until(lambda _: True)
-            reply = await retry_with_backoff(
-                lambda: self._store.send("GET", f"{self._path}/log?skip={received}", None, take),
-                self._store.settings.delivery_seconds,
-            )
-            if not reply.is_ok:
-                raise KubedagError(f"Its output cannot be read: {reply.cause}")
-            if state["exitCode"] is not None:
-                return int(state["exitCode"])
-            await asyncio.sleep(_PAUSE)
+            # The log is read once more after the end, in case the stream broke off before.
+            state = await self._get_state()
+            await self._stream_new_output(sink)
+            if state.exit_code is not None:
+                return state.exit_code
+            await self._clock.sleep(_POLL_SECONDS)
+
+    async def _get_state(self) -> WorkloadState:
+        state = await self._server.call(self._state_endpoint)
+        if state.has_failed:
+            raise StepFailed(state.failure, state.exit_code or 1)
+        return state
+
+    async def _stream_new_output(self, sink: Sink) -> None:
+        write = call_on_event_loop(sink)
+
+        def receive(chunk: bytes) -> None:
+            write(chunk)
+            self._received_bytes += len(chunk)
+
+        def stream_once() -> Reply:
+            path = self._log_endpoint.path_from(self._received_bytes)
+            return self._server.send(self._log_endpoint.method, path, None, receive)
+
+        try:
+            await self._server.retry(stream_once)
+        except ServerError as error:
+            raise KubedagError(f"Its output cannot be read: {error}") from None

@@ -1,220 +1,169 @@
-"""Carries a pod's files to another pod through the store: to a retry, or to a sub-DAG.
+"""Carries a pod's files to another pod through the run store: to a retry, or to a sub-DAG.
 
-It takes what the run has written to space that goes with the pod. Volumes stay where they are, and
-a file that holds a secret is never packed.
+`workspace_archive` decides which files travel. A run that succeeds at once needs neither that
+module nor the protocol's models, so both are imported on first use.
 """
 
 import asyncio
-import os
-import re
 import tempfile
 import time
-from collections.abc import AsyncIterator, Callable, Iterable, Iterator
+from collections.abc import AsyncIterator
 from contextlib import asynccontextmanager
+from dataclasses import dataclass
+from functools import cached_property
 from pathlib import Path
+from typing import TYPE_CHECKING
 
-from kubedag_runner.errors import KubedagError, explain_os_error
+from kubedag_runner.errors import KubedagError
 from kubedag_runner.pod import layout
-from kubedag_runner.pod.server_client import ServerClient
-from kubedag_runner.pod.upload_batch import UploadBatch
+from kubedag_runner.pod.environment import PodFilesystem
+from kubedag_runner.pod.server_client import ServerClient, ServerError
+from kubedag_runner.pod.upload_batch import UploadBatch, encode_document
+from kubedag_runner.protocol.arguments import RunnerArguments
+from kubedag_runner.protocol.endpoints import Endpoint
 from kubedag_runner.records import shipment
 from kubedag_runner.records.record import Phase, RunRecord
-from kubedag_runner.system.files import walk
 from kubedag_runner.values.masking import Masker
 
-MAX_FILES = 50_000
-_ROOT = Path("/")
-_CLOCK_TICK = 0.02
-_LOG = re.compile(r"/attempt_\d+/(steps|run\.log)$")
+if TYPE_CHECKING:
+    from kubedag_runner.pod.workspace_archive import Archive, WorkspaceArchiver
+    from kubedag_runner.protocol.workspaces import SavedWorkspaceInfo
+
+_FILE_TIME_RESOLUTION_SECONDS = 0.02
+"""The kernel stamps files from a coarse clock, which can be this far behind."""
+
+
+@dataclass(frozen=True, slots=True)
+class SavedWorkspace:
+    """What an attempt leaves for the next. After a success it has neither archive nor cause."""
+
+    attempt: int
+    archive: "Archive | None" = None
+    loss_cause: str | None = None
+    """Why the workspace could not be packed."""
+
+    @property
+    def is_lost(self) -> bool:
+        return self.loss_cause is not None
+
+    def add_to(self, batch: UploadBatch) -> None:
+        """Add the archive, and the note by which the server finds it or learns why it has none."""
+        folder = f"attempt_{self.attempt}"
+        note = shipment.WorkspaceNote(digest="", cause=self.loss_cause or "")
+        if self.archive:
+            note["digest"] = self.archive.digest
+            path = self.archive.path
+            batch.add_file(f"{folder}/{shipment.WORKSPACE}", path, path.stat().st_size)
+        # After a retry has succeeded, the empty note makes the server delete the older archives.
+        if self.archive or self.is_lost or self.attempt > 1:
+            batch.add_document(f"{folder}/{shipment.WORKSPACE_NOTE}", encode_document(note))
 
 
 class WorkspaceTransfer:
+    """Saves this pod's files for other pods, and fetches what other pods have saved for it."""
+
     def __init__(
-        self, store: ServerClient, masker: Masker, roots: Iterable[str], has_volume: bool
+        self,
+        server: ServerClient,
+        masker: Masker,
+        arguments: RunnerArguments,
+        filesystem: PodFilesystem,
     ) -> None:
-        """With `has_volume`, the workspace is a volume that is this run's alone."""
-        self._has_volume = has_volume
-        self._store, self._masker, self._roots = store, masker, [Path(root) for root in roots]
-        self._since = time.time() - _CLOCK_TICK
-        self.was_resumed = False
+        self._server = server
+        self._masker = masker
+        self._arguments = arguments
+        self._filesystem = filesystem
+        # This is compared with the times of files, so it is the kernel's time and not a `Clock`'s.
+        self._pod_started_at = time.time() - _FILE_TIME_RESOLUTION_SECONDS
+        self.was_restored = False
+        """Whether this attempt goes on from the files of an earlier one."""
 
-    async def resume(self, commits: dict[str, str]) -> str:
-        """Brings back what an earlier attempt kept. Says so where finished steps must run again."""
-        reply = await self._store.call("GET", "workspace")
-        if not reply.is_ok:
-            raise KubedagError(f"The earlier attempt's files cannot be fetched: {reply.cause}")
-        commits |= reply.body["commits"]
-        if reply.body["digest"]:
-            await self._fetch("workspace/content", reply.body["digest"], replaces=True)
-            self.was_resumed = True
-        return str(reply.body["note"])
+    @cached_property
+    def _archiver(self) -> "WorkspaceArchiver":
+        from kubedag_runner.pod.workspace_archive import WorkspaceArchiver
 
-    async def inherit(self) -> None:
-        """Brings the files of the run that called this one."""
-        await self._fetch("inheritance/content", await self._inheritance(), replaces=False)
+        return WorkspaceArchiver(
+            self._arguments, self._filesystem, self._masker, self._pod_started_at
+        )
 
-    async def receive_package(self) -> None:
-        """Makes the workspace of the action that this pod is for."""
-        from kubedag_runner.actions.package import unpack
-
-        async with self.downloaded("inheritance/content", await self._inheritance()) as archive:
-            unpack(archive, Path(layout.WORKSPACE))
-
-    async def _inheritance(self) -> str:
-        reply = await self._store.call("GET", "inheritance")
-        if not reply.is_ok:
-            raise KubedagError(f"The calling run's files cannot be fetched: {reply.cause}")
-        return str(reply.body["digest"])
-
-    @asynccontextmanager
-    async def downloaded(self, path: str, digest: str) -> AsyncIterator[Path]:
-        from kubedag_runner.system.bundles import digest_of
-
-        with tempfile.NamedTemporaryFile(dir=layout.STATE) as file:
-            reply = await self._store.call("GET", path, into=Path(file.name))
-            if not reply.is_ok or digest_of(Path(file.name)) != digest:
-                cause = "they do not match their digest" if reply.is_ok else reply.cause
-                raise KubedagError(f"The stored files cannot be used: {cause}.")
-            yield Path(file.name)
-
-    async def _fetch(self, path: str, digest: str, *, replaces: bool) -> None:
-        from kubedag_runner.system import bundles
-
-        mounts = _mount_points()
-
-        def wants(target: Path) -> bool:
-            mount = next(each for each in (target, *target.parents) if each in mounts)
-            is_own = mount in self._roots or (
-                self._has_volume and not replaces and str(mount) == layout.WORKSPACE
-            )
-            return is_own and (replaces or not os.path.lexists(target))
-
-        async with self.downloaded(path, digest) as archive:
-            try:
-                limits = bundles.Limits(*self._limits())
-                bundles.unpack(archive, _ROOT, limits, links_may_leave=True, wants=wants)
-            except KubedagError as error:
-                raise KubedagError(f"The stored workspace cannot be used: {error}.") from None
-
-    def _limits(self) -> tuple[int, int, int]:
-        size = self._store.settings.max_workspace_bytes
-        return size + shipment.PART, size, MAX_FILES
-
-    async def keep(
-        self, record: RunRecord, with_logs: bool
-    ) -> tuple[Callable[[UploadBatch], None], str]:
-        """What to send so that a retry can go on from here, and a note if it cannot."""
-        attempt, archive, digest, cause = f"attempt_{record.attempt}", Path(), "", ""
-
-        def skips(path: Path) -> bool:
-            return not with_logs and _is_log(path)
-
-        if record.phase is not Phase.SUCCEEDED:
-            try:
-                archive, digest = await asyncio.to_thread(
-                    self._pack, self._roots, self._refuse, skips
-                )
-            except KubedagError as error:
-                cause = self._masker.text(str(error))
-
-        def send(outbox: UploadBatch) -> None:
-            if digest:
-                outbox.add_file(f"{attempt}/{shipment.WORKSPACE}", archive, archive.stat().st_size)
-            if digest or cause or record.attempt > 1:
-                note = {"digest": digest, "cause": cause}
-                outbox.add_document(f"{attempt}/{shipment.WORKSPACE_NOTE}", note)
-
-        return send, cause and f"The workspace was not kept for a retry: {cause}."
-
-    async def fits(self) -> bool:
-        """Whether the files could be kept as they are now."""
+    async def save(self, record: RunRecord, *, with_logs: bool) -> SavedWorkspace:
+        """Pack what a retry needs to go on from here. The caller uploads it."""
+        if record.phase is Phase.SUCCEEDED:
+            return SavedWorkspace(record.attempt)
         try:
-            (await asyncio.to_thread(self._pack, self._roots, self._refuse, _is_log))[0].unlink()
+            archive = await asyncio.to_thread(self._archiver.pack_for_retry, with_logs=with_logs)
+        except KubedagError as error:
+            return SavedWorkspace(record.attempt, loss_cause=self._masker.text(str(error)))
+        return SavedWorkspace(record.attempt, archive)
+
+    async def can_save(self) -> bool:
+        """Return whether the files could be saved as they are now."""
+        try:
+            archive = await asyncio.to_thread(self._archiver.pack_for_retry, with_logs=False)
         except KubedagError:
             return False
+        archive.path.unlink()
         return True
 
-    def _refuse(self, path: Path) -> None:
-        raise KubedagError(f"{self._masker.text(str(path))} holds a secret")
+    async def restore(self) -> "SavedWorkspaceInfo":
+        """Unpack what an earlier attempt has saved, if any, and return what the server knows."""
+        from kubedag_runner.protocol import workspaces
 
-    async def for_sub_dag(self, directory: Path) -> tuple[Path, str, list[Path]]:
-        """The workspace and the calling step's directory: an archive, its digest, what it lacks."""
-        wanted = [Path(layout.WORKSPACE)]
-        wanted += [] if directory.is_relative_to(wanted[0]) else [directory]
-        mounts, left_out = _mount_points(), list[Path]()
-        own = [*self._roots, *wanted[: self._has_volume]]
-        roots = [
-            path
-            for path in wanted
-            if next(each for each in (path, *path.parents) if each in mounts) in own
-        ]
         try:
-            packed = await asyncio.to_thread(self._pack, roots, left_out.append, lambda _: False)
+            saved = await self._server.call(workspaces.GET_SAVED_WORKSPACE)
+        except ServerError as error:
+            raise KubedagError(f"The earlier attempt's files cannot be fetched: {error}") from None
+        if saved.digest:
+            async with self.download(workspaces.DOWNLOAD_SAVED_WORKSPACE, saved.digest) as archive:
+                self._archiver.unpack_earlier_attempt(archive)
+            self.was_restored = True
+        return saved
+
+    async def pack_for_sub_dag(self, step_directory: Path) -> "Archive":
+        try:
+            return await asyncio.to_thread(self._archiver.pack_for_sub_dag, step_directory)
         except KubedagError as error:
             raise KubedagError(
                 f"The workspace cannot be brought to the sub-DAG's pod: {error}. "
                 "Keep large files on one of runner.volumes."
             ) from None
-        return *packed, left_out
 
-    def _pack(
-        self, roots: list[Path], on_secret: Callable[[Path], None], skips: Callable[[Path], bool]
-    ) -> tuple[Path, str]:
-        from kubedag_runner.system import bundles
+    async def fetch_caller_files(self) -> None:
+        """Unpack the files of the run that has called this one."""
+        async with self._download_from_caller() as archive:
+            self._archiver.unpack_caller_files(archive)
 
-        mounts, limits = _mount_points(), bundles.Limits(*self._limits())
-        descriptor, name = tempfile.mkstemp(".bundle", dir=layout.STATE)
-        os.close(descriptor)
+    async def fetch_package(self) -> None:
+        """Unpack the action that this pod is for into the workspace."""
+        from kubedag_runner.actions.package import unpack
 
-        def is_passed(path: Path) -> bool:
-            is_bundle = path.suffix == ".bundle" and str(path.parent) == layout.STATE
-            return (
-                path in mounts
-                or is_bundle
-                or str(path) in (layout.OWN_CACHE, layout.LASTING_STATE)
-                or skips(path)
-            )
+        async with self._download_from_caller() as archive:
+            unpack(archive, self._filesystem.local(layout.WORKSPACE))
 
-        def paths() -> Iterator[Path]:
-            for path in (each for root in roots for each in walk(root, is_passed)):
-                # What is older came from the image, and the next pod has it too.
-                if (facts := path.lstat()).st_ctime < self._since and not path.is_relative_to(
-                    layout.WORKSPACE
-                ):
-                    continue
-                if facts.st_size <= limits.unpacked and self._holds_secret(path):
-                    on_secret(path)
-                else:
-                    yield path
+    @asynccontextmanager
+    async def _download_from_caller(self) -> AsyncIterator[Path]:
+        from kubedag_runner.protocol import workspaces
 
         try:
-            bundles.pack(_ROOT, paths(), Path(name), limits)
-        except (KubedagError, OSError) as error:
-            os.unlink(name)
-            cause = explain_os_error(error) if isinstance(error, OSError) else str(error)
-            raise KubedagError(cause.rstrip(".")) from None
-        return Path(name), bundles.digest_of(Path(name))
+            files = await self._server.call(workspaces.GET_CALLER_FILES)
+        except ServerError as error:
+            raise KubedagError(f"The calling run's files cannot be fetched: {error}") from None
+        async with self.download(workspaces.DOWNLOAD_CALLER_FILES, files.digest) as archive:
+            yield archive
 
-    def _holds_secret(self, path: Path) -> bool:
-        if not (pattern := self._masker.pattern) or path.is_symlink() or not path.is_file():
-            return False
-        held = b""
-        with path.open("rb") as file:
-            while data := file.read(shipment.PART):
-                if pattern.search(held := held + data):
-                    return True
-                held = held[self._masker.undecided(held) :]
-        return False
+    @asynccontextmanager
+    async def download(self, endpoint: Endpoint, digest: str) -> AsyncIterator[Path]:
+        """Download an archive to a temporary file, and check it against its digest."""
+        from kubedag_runner.system.bundles import digest_of
 
-
-def _is_log(path: Path) -> bool:
-    return path.is_relative_to(layout.STATE) and bool(_LOG.search(str(path)))
-
-
-def _mount_points() -> set[Path]:
-    lines = Path("/proc/self/mountinfo").read_bytes().splitlines()
-    unescaped = (
-        re.sub(rb"\\([0-7]{3})", lambda code: bytes([int(code[1], 8)]), line.split()[4])
-        for line in lines
-    )
-    return {_ROOT, *(Path(os.fsdecode(each)) for each in unescaped)}
+        with tempfile.NamedTemporaryFile(dir=self._filesystem.local(layout.STATE)) as file:
+            archive = Path(file.name)
+            try:
+                await self._server.download(endpoint, archive)
+            except ServerError as error:
+                raise KubedagError(f"The stored files cannot be used: {error}.") from None
+            if digest_of(archive) != digest:
+                raise KubedagError(
+                    "The stored files cannot be used: they do not match their digest."
+                )
+            yield archive

@@ -1,24 +1,28 @@
-"""What a pod sends to the run store. Runner and server both rest on this.
+"""The upload protocol: how a pod sends its run's files to the run store.
 
-Object storage cannot append. So a file travels and is kept in parts of a fixed size, and the last
-part is sent again as it grows. Sending anything twice changes nothing, so each byte arrives once.
+Object storage cannot append. So a file is sent and stored in parts of a fixed size, and its last
+part is sent again as it grows. Sending a part twice changes nothing, so each byte is stored once.
+
+The body of an upload is one line of JSON, which lists the key, the part number and the length of
+each piece, and then the bytes of those pieces.
 """
 
 import json
 import posixpath
 import re
 from collections.abc import Iterator
-from typing import NamedTuple
+from typing import NamedTuple, TypedDict
 
 from kubedag_runner.errors import KubedagError
 from kubedag_runner.records.record import RunRecord, StepRecord
 
-AUDIENCE = "kubedag-store"
-"""Of the pod's token for the store. Neither Kubernetes nor the REST API takes that token."""
 PART = 1024 * 1024
-MAX_DOCUMENT = 24 * PART
-MAX_BATCH = MAX_DOCUMENT + 8 * PART
+"""The length of every part of a file but its last."""
+MAX_DOCUMENT_BYTES = 24 * PART
+MAX_BATCH = MAX_DOCUMENT_BYTES + 8 * PART
+"""The largest body of one upload."""
 MAX_PIECES = 1000
+_MAX_PARTS_PER_FILE = 10**6
 
 PLAN = "plan.json"
 ARTIFACTS = "artifacts.json"
@@ -26,55 +30,88 @@ WORKSPACE = "workspace.tar.gz"
 WORKSPACE_NOTE = "workspace.json"
 SUB_RUN_ID = r"[0-9a-f]{16}"
 
-_NAME = r"[0-9]{1,9}-[\w-]{1,40}"
+_NUMBERED_NAME = r"[0-9]{1,9}-[\w-]{1,40}"
 KEY = re.compile(
     rf"""plan\.json | bundles/[0-9a-f]{{64}}
     | (?P<child>children/{SUB_RUN_ID}/)? attempt_(?P<attempt>[1-9][0-9]{{0,8}})/
       (?: (?:status|artifacts|workspace)\.json | run\.log | workspace\.tar\.gz
-        | steps/{_NAME}\.(?:out|err) | artifacts/{_NAME} )""",
+        | steps/{_NUMBERED_NAME}\.(?:out|err) | artifacts/{_NUMBERED_NAME} )""",
     re.VERBOSE | re.ASCII,
 )
-"""All that a pod can write, from its run's folder. No text of a tenant's becomes a path."""
+"""Matches every key that a pod may write in its run's folder. No tenant's text becomes a path."""
 
 
 class Piece(NamedTuple):
+    """One part of one file."""
+
     key: str
     part: int
     data: bytes
 
     @property
     def is_document(self) -> bool:
-        """A document is replaced as a whole, after the files that it speaks of."""
+        """Whether this is a JSON file, which is replaced whole, after the files it refers to."""
         return self.key.endswith(".json")
 
 
+class ArtifactEntry(TypedDict):
+    """One item of the list in `artifacts.json`."""
+
+    path: str
+    key: str
+    size: int
+
+
+class WorkspaceNote(TypedDict):
+    """The content of `workspace.json`. Both fields are empty if the attempt succeeded."""
+
+    digest: str
+    cause: str
+    """Why the workspace was not saved."""
+
+
 def encode(pieces: list[Piece]) -> bytes:
+    """Return the body of an upload."""
     headers = [[piece.key, piece.part, len(piece.data)] for piece in pieces]
-    return b"".join([json.dumps(headers).encode(), b"\n", *(piece.data for piece in pieces)])
+    contents = [piece.data for piece in pieces]
+    return b"".join([json.dumps(headers).encode(), b"\n", *contents])
 
 
 def decode(body: bytes) -> Iterator[Piece]:
+    """Yield the pieces in the body of an upload, and raise KubedagError at the first bad one."""
     position = body.find(b"\n") + 1
-    try:
-        headers = json.loads(body[:position])
-    except (ValueError, RecursionError):
-        headers = None
-    if not isinstance(headers, list) or len(headers) > MAX_PIECES:
-        raise KubedagError(f"A shipment begins with a list of at most {MAX_PIECES} pieces.")
-    for header in headers:
+    for header in _parse_headers(body[:position]):
         match header:
             case [str(key), int(part), int(size)] if KEY.fullmatch(key):
                 piece = Piece(key, part, body[position : position + size])
             case _:
                 raise KubedagError("A piece names no file of a run.")
-        most_parts, most_bytes = (1, MAX_DOCUMENT) if piece.is_document else (10**6, PART)
-        if len(piece.data) != size or size > most_bytes or not 0 <= part < most_parts:
+        if len(piece.data) != size or not _is_within_limits(piece):
             raise KubedagError(f"The piece of {key} has a wrong size or number.")
         position += size
         yield piece
 
 
+def _parse_headers(line: bytes) -> list[object]:
+    try:
+        headers = json.loads(line)
+    except (ValueError, RecursionError):
+        headers = None
+    if not isinstance(headers, list) or len(headers) > MAX_PIECES:
+        raise KubedagError(f"A shipment begins with a list of at most {MAX_PIECES} pieces.")
+    return headers
+
+
+def _is_within_limits(piece: Piece) -> bool:
+    if piece.is_document:
+        return piece.part == 0 and len(piece.data) <= MAX_DOCUMENT_BYTES
+    return 0 <= piece.part < _MAX_PARTS_PER_FILE and len(piece.data) <= PART
+
+
 def log_key(record: RunRecord, step: StepRecord) -> str:
-    """From the run's folder, without a suffix. It is the same where `log_dir` moved the log."""
+    """Return the key of a step's logs in the run's folder, without `.out` or `.err`.
+
+    The key is the same where `log_dir` has moved the log.
+    """
     path = posixpath.normpath(posixpath.join(f"attempt_{record.attempt}", step.log))
     return "/".join(path.split("/")[-3:])

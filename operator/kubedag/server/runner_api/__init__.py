@@ -1,1 +1,1 @@
-"""The routes that a run's pod calls. They are not part of the REST API."""
+"""The server's side of `kubedag_runner.protocol`. These routes are not part of the REST API."""

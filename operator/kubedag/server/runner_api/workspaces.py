@@ -1,0 +1,62 @@
+"""Sends a pod the files that it starts with: an earlier attempt's, its caller's, or git sync's."""
+
+from fastapi.responses import StreamingResponse
+
+from kubedag.gitsync.pulling import bundle_file
+from kubedag.resources.dagrun import DAGRun, SubDAGCall
+from kubedag.server.http.errors import HttpError
+from kubedag.server.http.routing import Call
+from kubedag.server.runner_api.caller import CallingPod, find_stored_run
+from kubedag.store.files import StoredFile
+from kubedag.store.objects import each
+from kubedag_runner.protocol.workspaces import CallerFilesInfo, SavedWorkspaceInfo
+from kubedag_runner.workflow.packages import is_commit
+
+
+async def describe_saved_workspace(call: Call, pod: CallingPod) -> SavedWorkspaceInfo:
+    stored = await find_stored_run(call, pod.run)
+    attempt = pod.run.status.attempt
+    _archive, digest, note = await stored.workspace(attempt)
+    commits: dict[str, str] = {}
+    for record in await each(stored.record, range(1, attempt)):
+        if record:
+            commits |= record.commits
+    # A step can write its run's record, so only what has the form of a commit is passed on.
+    commits = {version: commit for version, commit in commits.items() if is_commit(commit)}
+    return SavedWorkspaceInfo(digest=digest, note=note, commits=commits)
+
+
+async def send_saved_workspace(call: Call, pod: CallingPod) -> StreamingResponse:
+    stored = await find_stored_run(call, pod.run)
+    archive, _digest, _note = await stored.workspace(pod.run.status.attempt)
+    return await _stream_archive(archive)
+
+
+async def describe_caller_files(pod: CallingPod) -> CallerFilesInfo:
+    return CallerFilesInfo(digest=_require_sub_dag_call(pod.run).bundle)
+
+
+async def send_caller_files(call: Call, pod: CallingPod) -> StreamingResponse:
+    sub_dag_call = _require_sub_dag_call(pod.run)
+    key = f"{sub_dag_call.files}/bundles/{sub_dag_call.bundle}"
+    return await _stream_archive(StoredFile(call.backend.objects, key))
+
+
+async def send_synced_files(call: Call, pod: CallingPod) -> StreamingResponse:
+    archive = bundle_file(call.backend.objects, pod.run.namespace, call.path("digest"))
+    return await _stream_archive(archive)
+
+
+def _require_sub_dag_call(run: DAGRun) -> SubDAGCall:
+    sub_dag_call = run.call
+    if not sub_dag_call:
+        raise HttpError(404, "No run called this one.")
+    return sub_dag_call
+
+
+async def _stream_archive(archive: StoredFile | None) -> StreamingResponse:
+    size = await archive.size() if archive else 0
+    if not archive or not size:
+        raise HttpError(404, "the store no longer has it")
+    # With the length, the runner can tell a download that broke off.
+    return StreamingResponse(archive.read(), headers={"Content-Length": str(size)})

@@ -1,0 +1,122 @@
+"""The command line that the operator gives to the runner in a run's pod.
+
+The field names of `RunStoreSettings` and `ContainerSetup` are the keys of their JSON.
+"""
+
+import json
+from argparse import ArgumentParser, Namespace
+from dataclasses import asdict, dataclass, field, fields
+from typing import Any, Self
+
+from kubedag_runner.errors import KubedagError
+
+
+@dataclass(frozen=True)
+class RunStoreSettings:
+    """How to reach the server that holds the run store, and what a run may put there."""
+
+    url: str
+    ca: str = ""
+    max_run_bytes: int = 2 * 1024**3
+    max_workspace_bytes: int = 256 * 1024**2
+    delivery_seconds: int = 600
+    """How long the runner waits for a server that is down."""
+
+
+@dataclass(frozen=True)
+class ContainerSetup:
+    """What the operator has prepared in the pod for the containers of steps."""
+
+    volumes: dict[str, bool]
+    """The runner's mount paths, each with whether it is a whole volume and not a `subPath`."""
+    standby: list[str]
+    """The names of the standby containers."""
+    sources: list[str]
+    """The paths that the standby containers mount."""
+
+
+@dataclass(frozen=True)
+class RunnerArguments:
+    """Tells a runner which attempt of which run it carries out."""
+
+    namespace: str
+    run: str
+    attempt: int
+    store: RunStoreSettings
+    will_be_retried: bool = False
+    """If this attempt fails, the operator starts another, so the failure is not the result."""
+    may_resume: bool = False
+    """If this pod is ended from outside, another pod can take the run over."""
+    has_workspace_volume: bool = False
+    """The workspace is a volume of this run alone, which outlives the pod."""
+    ephemeral_directories: list[str] = field(default_factory=list)
+    """The directories that are lost with the pod, and are therefore saved for a retry."""
+    containers: ContainerSetup | None = None
+
+    def to_argv(self) -> list[str]:
+        argv = [f"--namespace={self.namespace}", f"--run={self.run}", f"--attempt={self.attempt}"]
+        if self.will_be_retried:
+            argv.append("--will-be-retried")
+        if self.may_resume:
+            argv.append("--may-resume")
+        if self.has_workspace_volume:
+            argv.append("--lasting-workspace")
+        argv.append(f"--store={json.dumps(asdict(self.store))}")
+        argv += [f"--keep={path}" for path in self.ephemeral_directories]
+        if self.containers:
+            argv.append(f"--containers={json.dumps(asdict(self.containers))}")
+        return argv
+
+    @classmethod
+    def from_flags(cls, flags: Namespace) -> Self:
+        """Build the arguments from what `parse_flags` has returned."""
+        if not (flags.namespace and flags.run and flags.store):
+            raise KubedagError("A runner does not start without --namespace, --run and --store.")
+        containers = _known_fields(ContainerSetup, flags.containers)
+        return cls(
+            namespace=flags.namespace,
+            run=flags.run,
+            attempt=flags.attempt,
+            store=RunStoreSettings(**_known_fields(RunStoreSettings, flags.store)),
+            will_be_retried=flags.will_be_retried,
+            may_resume=flags.may_resume,
+            has_workspace_volume=flags.lasting_workspace,
+            ephemeral_directories=flags.keep,
+            containers=ContainerSetup(**containers) if containers else None,
+        )
+
+
+def seed_argv(directories: list[str]) -> list[str]:
+    """Return the command line of the init container that only fills scratch directories."""
+    return ["--seed", *directories]
+
+
+def parse_flags(argv: list[str]) -> Namespace:
+    """Parse the runner's command line, ignoring the flags that a newer operator has added."""
+    parser = ArgumentParser(
+        prog="kubedag-runner", description="Runs one DAGRun, inside its pod.", allow_abbrev=False
+    )
+    parser.add_argument("--namespace", default="", help="the namespace of the run")
+    parser.add_argument("--run", default="", help="the name of the DAGRun")
+    parser.add_argument("--attempt", type=int, default=1)
+    parser.add_argument("--will-be-retried", action="store_true", help="a failure is not final")
+    parser.add_argument("--may-resume", action="store_true", help="another pod can take over")
+    parser.add_argument(
+        "--lasting-workspace", action="store_true", help="it is the run's own volume"
+    )
+    parser.add_argument("--store", default="", help="how to reach the run store, as JSON")
+    parser.add_argument(
+        "--keep", action="append", default=[], metavar="DIR", help="goes with the pod"
+    )
+    parser.add_argument(
+        "--containers", default="{}", help="the pod's volumes and standby containers"
+    )
+    parser.add_argument("--seed", nargs="+", metavar="DIR", help="only fill scratch directories")
+    flags, _unknown = parser.parse_known_args(argv)
+    return flags
+
+
+def _known_fields(kind: type[RunStoreSettings | ContainerSetup], text: str) -> dict[str, Any]:
+    """Parse a JSON object, dropping the keys that a newer operator has added."""
+    names = {known.name for known in fields(kind)}
+    return {name: value for name, value in json.loads(text).items() if name in names}
