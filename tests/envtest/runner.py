@@ -1,0 +1,428 @@
+"""Runs the real runner in the test's process, for a pod that the operator has created.
+
+`FakeNode` does what a kubelet would. It lays the pod's volumes out in a folder, gives the runner the
+pod's own arguments and tokens that are bound to the pod, and writes the pod's status. The containers
+of steps and the pods of Jobs run as local processes, with no isolation.
+
+A conftest.py gets the fixture with `from tests.envtest.runner import node`, and needs `server` too.
+"""
+
+import asyncio
+import base64
+import json
+import os
+import re
+import shutil
+import signal
+from contextlib import suppress
+from pathlib import Path
+from urllib.parse import parse_qs, urlsplit
+
+import pytest
+from aiohttp import web
+
+from kubedag.cluster import kinds
+from kubedag.resources.dagrun import DAGRun
+from kubedag.store.files import StoredFile
+from kubedag.store.summary import folder_of
+from kubedag_runner.containers.in_pods import AGENT_VOLUME, BUSYBOX, READY_FILE
+from kubedag_runner.engine.signals import StopController
+from kubedag_runner.pod import layout
+from kubedag_runner.pod.environment import PodEnvironment, PodFilesystem
+from kubedag_runner.pod.main import run_container
+from kubedag_runner.records.console import Console
+from tests.envtest.clock import ManualClock, until
+from tests.envtest.proxy import ApiProxy
+
+MISSING_IMAGE = "missing"
+"""A container with this image is never pulled. Every other image has `sh -c` as its entrypoint."""
+EXITING_IMAGE = "exiting"
+"""A container with this image exits with code 3 before its command runs."""
+HOLD = "echo holding; until [ -e $HOME/released ]; do sleep 0.01; done"
+"""A command that waits for `RunnerPod.release`."""
+
+_POLL_SECONDS = 0.02
+
+
+@pytest.fixture
+async def node(admin, kubelet, server, tmp_path):
+    """A `FakeNode`. Its two proxies lie between the runners and the API server or the server."""
+    async with admin.new_proxy() as api_proxy, ApiProxy(server.url) as server_proxy:
+        fake_node = FakeNode(admin, kubelet, server, api_proxy, server_proxy, tmp_path / "node")
+        try:
+            yield fake_node
+        finally:
+            api_proxy.clear()
+            server_proxy.clear()
+            await fake_node.shut_down()
+
+
+class QuickPollClock(ManualClock):
+    """Cuts every pause short without moving the time.
+
+    Polls and retries then cost a test next to nothing, and a deadline still needs `advance`.
+    """
+
+    async def sleep(self, seconds):
+        await super().sleep(min(seconds, _POLL_SECONDS))
+
+
+class _UnsignalledStopController(StopController):
+    """Leaves the signals of the test's process alone. `RunnerPod.send_sigterm` stands in for them."""
+
+    def listen(self):
+        pass
+
+
+class FakeNode:
+    """Starts runners, and the containers and Jobs that they ask for."""
+
+    def __init__(self, admin, kubelet, server, api_proxy, server_proxy, folder):
+        self.admin = admin
+        self.kubelet = kubelet
+        self.server = server
+        self.api_proxy = api_proxy
+        self.server_proxy = server_proxy
+        self.folder = folder
+        self.clock = QuickPollClock()
+        """The runners' clock. The operator and the server have the `clock` fixture."""
+        self._tasks = []
+        self._processes = []
+        self._pods = []
+        (folder / "logs").mkdir(parents=True)
+        # The API server would fetch a container's log from the kubelet.
+        server.proxy.refuse("GET", r"/pods/[^/]+/log\?").handle = self._serve_log
+
+    async def admit(self, run, attempt=1):
+        """Lay out the pod of an attempt, without starting its runner."""
+        pod = RunnerPod(self, run, await run.wait_for_pod(attempt))
+        self._pods.append(pod)
+        await pod.mount_volumes()
+        return pod
+
+    async def start(self, run, attempt=1):
+        pod = await self.admit(run, attempt)
+        await pod.start()
+        return pod
+
+    async def complete(self, run, phase="Succeeded", reason=None, attempt=1):
+        """Run an attempt to its end, check its result, and return its pod."""
+        pod = await self.start(run, attempt)
+        await pod.finish(phase, reason)
+        return pod
+
+    def run_jobs(self, namespace):
+        """From now on, give each Job of the namespace a pod, and run it."""
+        self.in_background(self._run_jobs(namespace))
+
+    async def stored(self, run, key):
+        """Return a file from the run's folder in the store, or b"" if there is none."""
+        folder = folder_of(DAGRun.for_cache(await run.get()))
+        file = StoredFile(self.server.backend.objects, f"{folder}/{key}")
+        return b"".join([chunk async for chunk in file.read()])
+
+    def in_background(self, coroutine):
+        task = asyncio.create_task(coroutine)
+        self._tasks.append(task)
+        return task
+
+    async def shut_down(self):
+        """End all that still runs, and raise what any background task has raised."""
+        # A runner takes the first cancellation as a stop, and then reports it.
+        while running := [task for task in self._tasks if not task.done()]:
+            for task in running:
+                task.cancel()
+            await asyncio.wait(running, timeout=_POLL_SECONDS)
+        for process in self._processes:
+            if process.returncode is None:
+                with suppress(ProcessLookupError):
+                    os.killpg(process.pid, signal.SIGKILL)
+            await process.wait()
+        for pod in self._pods:
+            pod.close()
+        for task in self._tasks:
+            if not task.cancelled():
+                task.result()
+
+    async def run_process(self, manifest, container, statuses_field, filesystem=None):
+        """Run a container as a local process, and write its states to the pod's status."""
+
+        async def report(state):
+            await self.report_container(manifest, container, statuses_field, state)
+
+        if container["image"] == MISSING_IMAGE:
+            await report({"waiting": {"reason": "ErrImagePull", "message": "not found"}})
+            return
+        if container["image"] == EXITING_IMAGE:
+            await report({"terminated": {"exitCode": 3}})
+            return
+        env = await self._read_env(manifest["metadata"]["namespace"], container)
+        words = (container.get("command") or ["/bin/sh", "-c"]) + container.get("args", [])
+        argv = [_expand_variables(word, env) for word in words]
+        if filesystem and argv[0].startswith(AGENT_VOLUME):
+            argv = [filesystem.local(word) for word in argv]
+        with self._log_file(manifest["metadata"]["name"], container["name"]).open("wb") as log:
+            process = await asyncio.create_subprocess_exec(
+                *argv, env=env, cwd=self.folder, stdout=log, stderr=log, start_new_session=True
+            )
+        self._processes.append(process)
+        if filesystem:
+            # The runner sees the processes of its own pod, and no others.
+            filesystem.local(f"/proc/{process.pid}").symlink_to(f"/proc/{process.pid}")
+        await report({"running": {}})
+        code = await process.wait()
+        await report({"terminated": {"exitCode": code if code >= 0 else 128 - code}})
+
+    async def report_container(self, manifest, container, statuses_field, state):
+        """Set the state of one container, and keep the others'."""
+        status = {
+            "name": container["name"],
+            "state": state,
+            "image": container["image"],
+            "imageID": "",
+            "ready": False,
+            "restartCount": 0,
+        }
+        metadata = manifest["metadata"]
+        path = kinds.PODS.path(metadata["namespace"], metadata["name"], "status")
+        current = await self.admin.get(kinds.PODS, metadata["namespace"], metadata["name"])
+        statuses = {item["name"]: item for item in current["status"].get(statuses_field, [])}
+        statuses[container["name"]] = status
+        patch = {"status": {statuses_field: list(statuses.values())}}
+        await self.admin.request("PATCH", path, patch, "merge-patch+json")
+
+    async def _read_env(self, namespace, container):
+        env = {"PATH": os.defpath, "HOME": "/"}
+        for source in container.get("envFrom", []):
+            secret = await self.admin.get(kinds.SECRETS, namespace, source["secretRef"]["name"])
+            env |= {key: base64.b64decode(value).decode() for key, value in secret["data"].items()}
+        for variable in container.get("env", []):
+            env[variable["name"]] = _expand_variables(variable.get("value", ""), env)
+        return env
+
+    async def _run_jobs(self, namespace):
+        started = set()
+        while True:
+            for job in await self.admin.list(kinds.JOBS, namespace):
+                name = job["metadata"]["name"]
+                if name not in started:
+                    started.add(name)
+                    template = job["spec"]["template"]
+                    metadata = template["metadata"] | {"name": name, "namespace": namespace}
+                    pod = await self.admin.create(kinds.PODS, template | {"metadata": metadata})
+                    container = pod["spec"]["containers"][0]
+                    self.in_background(self.run_process(pod, container, "containerStatuses"))
+            await asyncio.sleep(_POLL_SECONDS)
+
+    def _log_file(self, pod_name, container_name):
+        return self.folder / "logs" / f"{pod_name}.{container_name}"
+
+    async def _serve_log(self, _request, call):
+        url = urlsplit(call.path)
+        log = self._log_file(url.path.split("/")[-2], parse_qs(url.query)["container"][0])
+        return web.Response(body=log.read_bytes()) if log.exists() else web.Response(status=400)
+
+
+class RunnerPod:
+    """One pod of a run on a `FakeNode`."""
+
+    def __init__(self, node, run, manifest):
+        self.run = run
+        self.manifest = manifest
+        self.name = manifest["metadata"]["name"]
+        self._node = node
+        self._container = manifest["spec"]["containers"][0]
+        self._filesystem = PodFilesystem(node.folder / self.name)
+        self._stop_controller = _UnsignalledStopController()
+        self._log = (node.folder / "logs" / f"{self.name}.runner").open("wb")
+        self._claims = {}
+        self._task = None
+
+    def path(self, pod_path):
+        """Return where a path of the pod is on this machine."""
+        return self._filesystem.local(pod_path)
+
+    @property
+    def log(self):
+        """What `kubectl logs` would show."""
+        return Path(self._log.name).read_text()
+
+    @property
+    def termination_message(self):
+        return json.loads(self.path(layout.TERMINATION_LOG).read_text() or "null")
+
+    @property
+    def token(self):
+        """The pod's token for the kubedag server."""
+        return self.path(f"{layout.STORE_TOKEN}/token").read_text()
+
+    @property
+    def has_exited(self):
+        return self._task.done()
+
+    async def start(self):
+        await self._node.kubelet.bind(self.manifest)
+        await self._node.kubelet.start(self.manifest)
+        self._task = self._node.in_background(self._run())
+
+    async def wait_for_log(self, text):
+        await until(lambda: text in self.log or self.has_exited)
+        assert text in self.log
+
+    def release(self):
+        """Let a step that runs `HOLD` go on."""
+        self.path(f"{layout.HOME}/released").touch()
+
+    def send_sigterm(self):
+        self._stop_controller.stop()
+
+    async def stop_run(self):
+        """Ask the operator to stop the run, and then signal the runner as the kubelet would."""
+        await self.run.annotate("stop")
+        await self.run.wait_for(lambda status: status.get("stopRequested"))
+        self.send_sigterm()
+
+    async def step_failure(self):
+        """Wait until the run has failed in its last step, and return that step's message."""
+        status = await self.finish("Failed", "StepFailed")
+        return status["steps"][-1]["message"]
+
+    async def wait_for_exit(self):
+        """Return the runner's exit code."""
+        await until(lambda: self.has_exited)
+        return self._task.result()
+
+    async def finish(self, phase="Succeeded", reason=None):
+        """Wait for the runner's exit and the run's result, check that, and return the status."""
+        await self.wait_for_exit()
+        return await self.run.wait_until_finished(phase, reason)
+
+    async def call_server(self, method, path, body=None, status=200, **options):
+        """Call one of the run's endpoints with the pod's token, as `RunningServer.call` does."""
+        root = f"/pod/v1/runs/{self.run.name}"
+        server = self._node.server
+        return await server.call(method, path, self.token, body, status, root=root, **options)
+
+    async def refusal(self, method, path, status, body=None, **options):
+        """Make a call that must get this error status, and return its message."""
+        return (await self.call_server(method, path, body, status, **options))["message"]
+
+    def close(self):
+        self._log.close()
+
+    async def mount_volumes(self):
+        volumes = {volume["name"]: volume for volume in self.manifest["spec"]["volumes"]}
+        mounts = self._container["volumeMounts"]
+        for mount in mounts:
+            folder = self.path(mount["mountPath"])
+            folder.mkdir(parents=True, exist_ok=True)
+            volume = volumes[mount["name"]]
+            if "persistentVolumeClaim" in volume:
+                self._attach_claim(volume["persistentVolumeClaim"]["claimName"], folder)
+            for name, content in (await self._read_volume(volume)).items():
+                (folder / name).write_bytes(content)
+        mountinfo = "".join(f"1 1 0:1 / {mount['mountPath']} rw\n" for mount in mounts)
+        self.write("/proc/self/mountinfo", mountinfo)
+        self.write(layout.TERMINATION_LOG, "")
+        if self.path(AGENT_VOLUME).exists():
+            self.path(BUSYBOX).parent.mkdir(parents=True)
+            self.path(BUSYBOX).symlink_to(shutil.which("busybox") or pytest.skip("no BusyBox"))
+
+    def write(self, pod_path, text):
+        self.path(pod_path).parent.mkdir(parents=True, exist_ok=True)
+        self.path(pod_path).write_text(text)
+
+    def _attach_claim(self, name, folder):
+        storage = self._node.folder / f"claim-{name}"
+        if storage.exists():
+            storage.replace(folder)
+        self._claims[folder] = storage
+
+    async def _read_volume(self, volume):
+        admin = self._node.admin
+        namespace = self.run.namespace
+        if "configMap" in volume:
+            config_map = await admin.get(kinds.CONFIG_MAPS, namespace, volume["configMap"]["name"])
+            return _decode_values(config_map["binaryData"])
+        if "secret" in volume:
+            secret = await admin.get(kinds.SECRETS, namespace, volume["secret"]["secretName"])
+            return _decode_values(secret["data"]) if secret else {}
+        if "projected" in volume:
+            request = volume["projected"]["sources"][0]["serviceAccountToken"]
+            audiences = [request["audience"]] if "audience" in request else []
+            account = self.manifest["spec"]["serviceAccountName"]
+            token = await admin.token(namespace, account, audiences, self.manifest)
+            return {
+                "token": token.encode(),
+                "ca.crt": admin.apiserver.certificate_file.read_bytes(),
+            }
+        return {}
+
+    async def _run(self):
+        environment = PodEnvironment(
+            filesystem=self._filesystem,
+            variables={
+                "PATH": os.environ["PATH"],
+                "SHELL": "/bin/sh",
+                "HOME": str(self.path(layout.HOME)),
+                "KUBERNETES_SERVICE_HOST": "127.0.0.1",
+                "KUBERNETES_SERVICE_PORT": str(self._node.api_proxy.port),
+            },
+            clock=self._node.clock,
+            console=Console(self._log.fileno(), self._log.fileno()),
+            stop_controller=self._stop_controller,
+        )
+        for init_container in self.manifest["spec"].get("initContainers", []):
+            self.path(layout.SCRATCH_VOLUME).mkdir()
+            assert await run_container(self._arguments(init_container), environment) == 0
+        if self.path(AGENT_VOLUME).exists():
+            self._node.in_background(self._start_step_containers())
+        exit_code = await run_container(self._arguments(self._container), environment)
+        for folder, storage in self._claims.items():
+            folder.replace(storage)
+        message = self.path(layout.TERMINATION_LOG).read_text()
+        await self._node.kubelet.terminate(self.manifest, exit_code, message=message)
+        return exit_code
+
+    def _arguments(self, container):
+        """Return the container's own arguments, with the proxy in the place of the server."""
+        words = [_expand_variables(word, {}) for word in container["args"]]
+        return [word.replace(self._node.server.url, self._node.server_proxy.url) for word in words]
+
+    async def _start_step_containers(self):
+        await until(self.path(READY_FILE).exists)
+        for container in self.manifest["spec"]["containers"][1:]:
+            self._start_step_container(container, "containerStatuses")
+        started_count = 0
+        while not self.has_exited:
+            current = await self._node.admin.get(kinds.PODS, self.run.namespace, self.name)
+            added = current["spec"].get("ephemeralContainers", [])
+            for container in added[started_count:]:
+                self._start_step_container(container, "ephemeralContainerStatuses")
+            started_count = len(added)
+            await asyncio.sleep(_POLL_SECONDS)
+
+    def _start_step_container(self, container, statuses_field):
+        """Start it. A link stands in for a mount whose target lies in the node's folder."""
+        sources = {mount["name"]: mount["mountPath"] for mount in self._container["volumeMounts"]}
+        for mount in container["volumeMounts"]:
+            target = Path(mount["mountPath"])
+            if target.is_relative_to(self._node.folder):
+                target.unlink(missing_ok=True)
+                target.symlink_to(self.path(sources[mount["name"]]) / mount.get("subPath", ""))
+        self._node.in_background(
+            self._node.run_process(self.manifest, container, statuses_field, self._filesystem)
+        )
+
+
+def _decode_values(data):
+    return {key: base64.b64decode(value) for key, value in data.items()}
+
+
+def _expand_variables(text, env):
+    """Expand `$(NAME)` and `$$` as the kubelet does."""
+
+    def expand(match):
+        return "$" if match[0] == "$$" else env.get(match[1], match[0])
+
+    return re.sub(r"\$\$|\$\((\w+)\)", expand, text)
