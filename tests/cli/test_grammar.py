@@ -5,6 +5,7 @@ import json
 import shlex
 import socket
 import subprocess
+from importlib import import_module
 
 import pytest
 
@@ -27,6 +28,17 @@ def test_every_command_has_examples_and_they_parse():
             words = shlex.split(example)[1:]
             end = next((n for n, word in enumerate(words) if word in ("--", "|", ">", ">>")), None)
             assert build_parser().parse_args(words[:end]).handler, example
+
+
+def test_every_command_names_a_function_that_exists():
+    handlers = {command.get_default("handler") for command in all_command_parsers(build_parser())}
+    handlers.remove("")  # A group such as `sync` has only subcommands.
+    assert "runs.start" in handlers
+    for handler in handlers:
+        module, function = handler.split(".")
+        modules = ["local_runs", "cluster_runs"] if module == "runs" else [module]
+        for name in modules:
+            assert callable(getattr(import_module(f"kubedag.cli.{name}"), function)), handler
 
 
 def test_bash_completes_commands_and_options(project):

@@ -10,7 +10,7 @@ from kubedag_runner.local.control import socket_path
 from kubedag_runner.names import short_id
 from tests.conftest import KUBEDAG, eventually
 
-FLAKY = """
+FLAKY_WORKFLOW = """
     type: chain
     steps:
       - {id: first, run: echo first >> ran; echo kept, output: VALUE}
@@ -23,11 +23,11 @@ FLAKY = """
       - {id: inner, run: echo inner | tee -a ran}
       - {id: flaky, run: test -e fixed}
 """
-WAITING = "handler_on: {abort: {run: touch $DAG_NAMESPACE}}\nsteps: [{run: 'echo $$ > ready; exec sleep 60'}]"
+WAITING_WORKFLOW = "handler_on: {abort: {run: touch $DAG_NAMESPACE}}\nsteps: [{run: 'echo $$ > ready; exec sleep 60'}]"
 
 
 def test_a_retry_starts_at_the_failed_step_with_the_definition_that_failed(project):
-    assert project.start(FLAKY).phase == "Failed"
+    assert project.start(FLAKY_WORKFLOW).phase == "Failed"
     project.write("fixed", "")
     project.write("dag.yaml", "steps: [{run: touch edited}]")
     result = project.retry()
@@ -84,9 +84,9 @@ def test_retention_by_age(project):
 
 
 def test_one_name_and_run_id_in_two_namespaces_do_not_collide(project):
-    first = project.spawn(WAITING, "--run-id=same", "-n", "team-a")
+    first = project.spawn(WAITING_WORKFLOW, "--run-id=same", "-n", "team-a")
     (project.root / "ready").unlink()
-    second = project.spawn(WAITING, "--run-id=same", "-n", "team-b")
+    second = project.spawn(WAITING_WORKFLOW, "--run-id=same", "-n", "team-b")
     assert socket_path("team-a", "dag", "same") != socket_path("team-b", "dag", "same")
     assert project.cli("stop", "dag.yaml", "-n", "team-a").out == "Stopped same.\n"
     assert first.wait(30) == 0
@@ -100,7 +100,7 @@ def test_one_name_and_run_id_in_two_namespaces_do_not_collide(project):
 
 
 def test_a_run_whose_process_was_killed_shows_as_failed(project):
-    process = project.spawn(WAITING)
+    process = project.spawn(WAITING_WORKFLOW)
     process.kill()
     process.wait()
     os.kill(int(eventually(lambda: project.read("ready"))), 9)

@@ -12,10 +12,10 @@ HANDLERS = "handler_on:\n" + "".join(
     f"  {event}: {{run: 'echo {event} $DAG_RUN_STATUS >> events'}}\n"
     for event in ("init", "success", "failure", "abort", "exit")
 )
-COUNT = "echo x >> count; test $(wc -l < count)"
+COUNT_TRIES = "echo x >> count; test $(wc -l < count)"
 
 
-def is_gone(pid):
+def has_process_ended(pid):
     status = Path(f"/proc/{int(pid)}/stat")
     return not status.exists() or ") Z " in status.read_text()
 
@@ -105,14 +105,18 @@ def test_an_unmet_precondition_skips_a_step(project):
     ("step", "tries", "phase"),
     [
         (
-            f"run: {COUNT} = 3, retry_policy: {{limit: 5, interval_sec: 0.01, backoff: true}}",
+            f"run: {COUNT_TRIES} = 3, retry_policy: {{limit: 5, interval_sec: 0.01, backoff: true}}",
             3,
             "Succeeded",
         ),
-        (f"run: {COUNT} = 9, retry_policy: {{limit: '${{params.N}}'}}", 3, "Failed"),
-        (f"run: {COUNT} = 9, retry_policy: {{limit: 5, exit_code: [2]}}", 1, "Failed"),
-        (f"run: {COUNT} = 4, repeat_policy: {{repeat: until, exit_code: [0]}}", 4, "Succeeded"),
-        (f"run: {COUNT} -gt 0, repeat_policy: {{repeat: true, limit: 2}}", 2, "Succeeded"),
+        (f"run: {COUNT_TRIES} = 9, retry_policy: {{limit: '${{params.N}}'}}", 3, "Failed"),
+        (f"run: {COUNT_TRIES} = 9, retry_policy: {{limit: 5, exit_code: [2]}}", 1, "Failed"),
+        (
+            f"run: {COUNT_TRIES} = 4, repeat_policy: {{repeat: until, exit_code: [0]}}",
+            4,
+            "Succeeded",
+        ),
+        (f"run: {COUNT_TRIES} -gt 0, repeat_policy: {{repeat: true, limit: 2}}", 2, "Succeeded"),
         (
             "run: echo x >> count; wc -l < count, output: N, repeat_policy: {repeat: until, condition: $N, expected: '3'}",
             3,
@@ -177,7 +181,7 @@ def test_a_step_that_times_out_is_killed_even_if_it_ignores_the_signal(project):
         124,
         "timed out after 1 s",
     )
-    assert eventually(lambda: is_gone(project.read("pid")))
+    assert eventually(lambda: has_process_ended(project.read("pid")))
 
 
 def test_sigterm_ends_each_process_group_and_runs_the_handlers_at_every_level(project):
@@ -195,7 +199,7 @@ def test_sigterm_ends_each_process_group_and_runs_the_handlers_at_every_level(pr
     )
     process.send_signal(signal.SIGTERM)
     assert process.wait(30) == 0
-    assert is_gone(project.read("pid"))
+    assert has_process_ended(project.read("pid"))
     assert project.read("events").splitlines() == [
         "init running",
         "child",

@@ -1,3 +1,5 @@
+"""The outputs of steps, and where their stdout and stderr go."""
+
 import pytest
 
 

@@ -1,19 +1,22 @@
+"""The `file.*` and `artifact.*` steps."""
+
 import json
 
 import pytest
 
 
-def chain(*steps):
-    listed = [
-        {"action": action, "with": inputs, "output": f"O{n}"}
-        for n, (action, inputs) in enumerate(steps)
+def chain_workflow(*steps):
+    """Return a workflow of (action, inputs) steps. Step N leaves its stdout in the output ON."""
+    definitions = [
+        {"action": action, "with": inputs, "output": f"O{number}"}
+        for number, (action, inputs) in enumerate(steps)
     ]
-    return json.dumps({"type": "chain", "working_dir": "sub", "steps": listed})
+    return json.dumps({"type": "chain", "working_dir": "sub", "steps": definitions})
 
 
 def test_files_are_written_copied_moved_listed_and_deleted_from_the_steps_directory(project):
     result = project.start(
-        chain(
+        chain_workflow(
             ("file.write", {"path": "a/b.csv", "content": "1", "create_dirs": True}),
             ("file.write", {"path": "a/b.csv", "content": "2", "overwrite": True, "mode": "0644"}),
             ("file.mkdir", {"path": "a/deep/er"}),
@@ -62,20 +65,20 @@ def test_a_file_step_that_would_lose_something_fails_with_the_cause(
     project, action, inputs, message
 ):
     project.write("sub/dir/kept", "kept")
-    assert message in project.start(chain((action, inputs))).record["message"]
+    assert message in project.start(chain_workflow((action, inputs))).record["message"]
     assert project.read("sub/dir/kept") == "kept"
 
 
 def test_artifacts_are_written_read_and_listed_by_their_own_paths(project):
     result = project.start(
-        chain(
+        chain_workflow(
             ("artifact.write", {"path": "reports/a.md", "content": "# A"}),
             ("artifact.read", {"path": "reports/a.md", "format": "json"}),
             ("artifact.list", {"recursive": True}),
         )
     )
     assert json.loads(result.outputs["O1"])["content"] == "# A"
-    assert [each["path"] for each in json.loads(result.outputs["O2"])["entries"]] == [
+    assert [entry["path"] for entry in json.loads(result.outputs["O2"])["entries"]] == [
         "reports/a.md"
     ]
     assert not project.has("sub/reports")

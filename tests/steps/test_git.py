@@ -1,3 +1,5 @@
+"""The `git.checkout` step, against a Git server on loopback."""
+
 import json
 
 import pytest
@@ -5,7 +7,7 @@ import pytest
 from tests.testbed.gitserver import TOKEN
 
 
-def checkout(project, **inputs):
+def run_checkout(project, **inputs):
     steps = [
         {
             "id": "get",
@@ -22,10 +24,8 @@ def checkout(project, **inputs):
 
 
 def test_a_clone_is_made_and_moved_to_a_branch_a_tag_or_a_commit(project, git):
-    first, second = (
-        git.commit("private/app", {"file": "1"}, tag="v1"),
-        git.commit("private/app", {"file": "2"}),
-    )
+    first = git.commit("private/app", {"file": "1"}, tag="v1")
+    second = git.commit("private/app", {"file": "2"})
     source = {"repository": f"{git.url}/private/app.git", "token": TOKEN}
     for inputs, expected in [
         ({}, f"2 {second} true"),
@@ -34,24 +34,27 @@ def test_a_clone_is_made_and_moved_to_a_branch_a_tag_or_a_commit(project, git):
         ({"ref": second, "depth": 1}, f"2 {second} true"),
         ({"ref": first[:10]}, f"1 {first} true"),
     ]:
-        assert checkout(project, **source, **inputs).outputs == {"A": expected}
+        assert run_checkout(project, **source, **inputs).outputs == {"A": expected}
     assert TOKEN not in project.read("sub/app/.git/config")
 
 
 def test_local_changes_are_lost_only_by_force(project, git):
     git.commit("app", {"file": "1"})
-    checkout(project, repository=f"{git.url}/app")
+    run_checkout(project, repository=f"{git.url}/app")
     project.write("sub/app/file", "mine")
     git.commit("app", {"file": "2"})
     assert (
-        "would be overwritten" in checkout(project, repository=f"{git.url}/app").record["message"]
+        "would be overwritten"
+        in run_checkout(project, repository=f"{git.url}/app").record["message"]
     )
     assert (
         "another repository"
-        in checkout(project, repository=f"{git.url}/other", force=True).record["message"]
+        in run_checkout(project, repository=f"{git.url}/other", force=True).record["message"]
     )
     assert project.read("sub/app/file") == "mine"
-    assert checkout(project, repository=f"{git.url}/app", force=True).outputs["A"].startswith("2 ")
+    assert (
+        run_checkout(project, repository=f"{git.url}/app", force=True).outputs["A"].startswith("2 ")
+    )
 
 
 @pytest.mark.parametrize(
@@ -64,12 +67,8 @@ def test_local_changes_are_lost_only_by_force(project, git):
 )
 def test_a_checkout_that_cannot_be_made_names_the_cause(project, git, inputs, cause):
     git.commit("app", {"file": "1"})
-    assert (
-        cause
-        in checkout(project, **inputs | {"repository": git.url + inputs["repository"]}).record[
-            "message"
-        ]
-    )
+    result = run_checkout(project, **inputs | {"repository": git.url + inputs["repository"]})
+    assert cause in result.record["message"]
 
 
 def test_a_value_cannot_become_an_option_or_a_command(project):
@@ -77,6 +76,6 @@ def test_a_value_cannot_become_an_option_or_a_command(project):
         {"repository": "--upload-pack=touch ran"},
         {"repository": "a", "ref": "--force"},
     ):
-        assert "is invalid" in checkout(project, **inputs).err
-    assert "not allowed" in checkout(project, repository="ext::touch ran").record["message"]
+        assert "is invalid" in run_checkout(project, **inputs).err
+    assert "not allowed" in run_checkout(project, repository="ext::touch ran").record["message"]
     assert not list(project.root.rglob("ran"))

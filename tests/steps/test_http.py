@@ -1,3 +1,5 @@
+"""The `http.request` and `wait.http` steps, against a server on loopback."""
+
 import json
 import threading
 import time
@@ -9,7 +11,7 @@ from tests.manual import example
 from tests.testbed.machine import free_port
 
 
-class Echo(BaseHTTPRequestHandler):
+class EchoHandler(BaseHTTPRequestHandler):
     """Answers with the request. `/500` sets the status, and `/late` is ready at the third try."""
 
     def do_GET(self):
@@ -35,14 +37,15 @@ class Echo(BaseHTTPRequestHandler):
 
 @pytest.fixture
 def server():
-    with ThreadingHTTPServer(("127.0.0.1", 0), Echo) as running:
-        running.seen, running.url = [], f"http://127.0.0.1:{running.server_port}"
-        threading.Thread(target=running.serve_forever, args=(0.01,)).start()
-        yield running
-        running.shutdown()
+    with ThreadingHTTPServer(("127.0.0.1", 0), EchoHandler) as http_server:
+        http_server.seen = []
+        http_server.url = f"http://127.0.0.1:{http_server.server_port}"
+        threading.Thread(target=http_server.serve_forever, args=(0.01,)).start()
+        yield http_server
+        http_server.shutdown()
 
 
-def request(project, *words, then=(), **inputs):
+def run_request(project, *words, later_steps=(), **inputs):
     step = {
         "id": "call",
         "action": "http.request",
@@ -53,7 +56,12 @@ def request(project, *words, then=(), **inputs):
     handlers = {"failure": {"run": "echo handled"}}
     return project.start(
         json.dumps(
-            {"params": {"V": ""}, "type": "chain", "steps": [step, *then], "handler_on": handlers}
+            {
+                "params": {"V": ""},
+                "type": "chain",
+                "steps": [step, *later_steps],
+                "handler_on": handlers,
+            }
         ),
         *words,
     )
@@ -68,8 +76,10 @@ def test_a_request_carries_its_values_as_data(project, server):
         "headers": {"X-V": "$V\n"},
         "body": {"v": "$V"},
     }
-    then = [{"run": "echo ${steps.call.outputs.status_code}", "output": "CODE"}]
-    result = request(project, "--", f"V={value}", silent=True, then=then, **inputs)
+    later_steps = [{"run": "echo ${steps.call.outputs.status_code}", "output": "CODE"}]
+    result = run_request(
+        project, "--", f"V={value}", silent=True, later_steps=later_steps, **inputs
+    )
     sent = json.loads(result.outputs["OUT"])
     assert (sent["method"], sent["path"], sent["headers"]["X-V"]) == (
         "POST",
@@ -84,13 +94,17 @@ def test_a_request_carries_its_values_as_data(project, server):
 
 
 def test_an_answer_is_printed_whole_or_as_json_or_saved(project, server):
-    assert request(project, url=f"{server.url}/text").outputs["OUT"].startswith("200 OK\nServer:")
     assert (
-        json.loads(request(project, url=server.url, format="json").outputs["OUT"])["body"]["method"]
+        run_request(project, url=f"{server.url}/text").outputs["OUT"].startswith("200 OK\nServer:")
+    )
+    assert (
+        json.loads(run_request(project, url=server.url, format="json").outputs["OUT"])["body"][
+            "method"
+        ]
         == "GET"
     )
-    request(project, url=f"{server.url}/text", output="in/file")
-    request(project, url=f"{server.url}/500", output="in/file")
+    run_request(project, url=f"{server.url}/text", output="in/file")
+    run_request(project, url=f"{server.url}/500", output="in/file")
     assert [(p.name, p.read_text()) for p in (project.root / "sub/in").iterdir()] == [
         ("file", "plain")
     ]
@@ -98,7 +112,7 @@ def test_an_answer_is_printed_whole_or_as_json_or_saved(project, server):
 
 def test_files_are_uploaded_from_the_steps_directory(project, server):
     project.write("sub/report.txt", "the report")
-    result = request(
+    result = run_request(
         project,
         method="POST",
         url=server.url,
@@ -125,7 +139,7 @@ def test_files_are_uploaded_from_the_steps_directory(project, server):
 def test_a_failed_request_names_its_cause_and_the_handlers_run(
     project, server, inputs, cause, requests
 ):
-    result = request(
+    result = run_request(
         project, "--", "V=x\r\nEvil: 1", **inputs | {"url": server.url + inputs["url"]}
     )
     assert cause in result.record["message"]
@@ -134,10 +148,9 @@ def test_a_failed_request_names_its_cause_and_the_handlers_run(
 
 
 def test_a_server_that_is_not_there_is_named(project):
-    assert (
-        f"request to 127.0.0.1:{(port := free_port())} failed"
-        in request(project, url=f"http://127.0.0.1:{port}").record["message"]
-    )
+    port = free_port()
+    result = run_request(project, url=f"http://127.0.0.1:{port}")
+    assert f"request to 127.0.0.1:{port} failed" in result.record["message"]
 
 
 def test_the_older_spellings_work(project, server):

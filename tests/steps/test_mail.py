@@ -1,3 +1,5 @@
+"""The `mail.send` step and `mail_on`, against an SMTP server on loopback."""
+
 import email
 import email.policy
 import json
@@ -27,10 +29,11 @@ def inbox(tmp_path, monkeypatch):
     """A server that insists on STARTTLS and a login."""
     certificate, key = self_signed(tmp_path, "IP:127.0.0.1")
     monkeypatch.setenv("SSL_CERT_FILE", str(certificate))
-    tls, received = ssl.create_default_context(ssl.Purpose.CLIENT_AUTH), Inbox()
+    received = Inbox()
+    tls = ssl.create_default_context(ssl.Purpose.CLIENT_AUTH)
     tls.load_cert_chain(certificate, key)
 
-    def check(_server, _session, _envelope, _mechanism, login):
+    def authenticate(_server, _session, _envelope, _mechanism, login):
         return AuthResult(success=login.password == b"right", handled=False)
 
     server = Controller(
@@ -39,7 +42,7 @@ def inbox(tmp_path, monkeypatch):
         free_port(),
         tls_context=tls,
         require_starttls=True,
-        authenticator=check,
+        authenticator=authenticate,
         auth_required=True,
     )
     server.start()
@@ -56,7 +59,7 @@ def inbox(tmp_path, monkeypatch):
 pytestmark = pytest.mark.filterwarnings("ignore:Session.login_data")
 
 
-def send(project, inbox, value, smtp=None, **inputs):
+def run_mail_send(project, inbox, value, smtp=None, **inputs):
     step = {"action": "mail.send", "with": {"to": "a@example.com"} | inputs}
     return project.start(
         json.dumps({"params": {"V": ""}, "smtp": inbox.smtp | (smtp or {}), "steps": [step]}),
@@ -67,7 +70,7 @@ def send(project, inbox, value, smtp=None, **inputs):
 
 def test_a_mail_arrives_with_its_attachment(project, inbox):
     project.write("report.csv", "1,2\n")
-    send(
+    run_mail_send(
         project,
         inbox,
         "Zürich",
@@ -95,18 +98,19 @@ def test_a_mail_arrives_with_its_attachment(project, inbox):
     ],
 )
 def test_a_value_adds_no_header_and_no_recipient(project, inbox, value):
-    assert send(project, inbox, value, to="a@example.com $V").phase == "Failed"
-    send(project, inbox, value, subject="$V")
+    assert run_mail_send(project, inbox, value, to="a@example.com $V").phase == "Failed"
+    run_mail_send(project, inbox, value, subject="$V")
     [(recipients, message)] = inbox
     assert (recipients, message["Bcc"]) == (["a@example.com"], None)
 
 
 def test_a_refused_login_and_an_untrusted_server_are_named(project, inbox, monkeypatch):
     assert (
-        "refused the mail: 535" in send(project, inbox, "", {"password": "wrong"}).record["message"]
+        "refused the mail: 535"
+        in run_mail_send(project, inbox, "", {"password": "wrong"}).record["message"]
     )
     monkeypatch.delenv("SSL_CERT_FILE")
-    assert "certificate verify failed" in send(project, inbox, "").record["message"]
+    assert "certificate verify failed" in run_mail_send(project, inbox, "").record["message"]
     assert inbox == []
 
 
@@ -161,8 +165,8 @@ def test_a_notice_that_cannot_be_sent_is_noted_and_changes_no_result(project):
 
 def test_the_manuals_example(project, inbox, monkeypatch):
     monkeypatch.setenv("SMTP_PASSWORD", "right")
-    own = {"mail.example.com": f"127.0.0.1, port: {inbox.smtp['port']}"}
-    assert project.start(example("steps", "mail.send", own)).phase == "Failed"
+    replacements = {"mail.example.com": f"127.0.0.1, port: {inbox.smtp['port']}"}
+    assert project.start(example("steps", "mail.send", replacements)).phase == "Failed"
     project.write("report.csv", "1,2\n")
     assert project.start(None).phase == "Succeeded"
     assert [to for to, _ in inbox] == [["oncall@example.com"], ["team@example.com"]]

@@ -1,3 +1,5 @@
+"""The `run`, `exec` and `sqlite.query` steps, and the shells that commands run in."""
+
 import pytest
 
 from kubedag_runner.errors import KubedagError

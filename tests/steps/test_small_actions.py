@@ -1,3 +1,5 @@
+"""The `router.route`, `jq.filter` and `wait.*` steps, and `k8s.run` on a laptop."""
+
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st

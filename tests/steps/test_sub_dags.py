@@ -1,3 +1,5 @@
+"""Sub-DAGs, fan-outs, `foreach` loops and queued runs."""
+
 import json
 
 import pytest
@@ -35,7 +37,7 @@ def test_the_files_own_document_comes_before_a_file_beside_it(project):
 )
 def test_parallel(project, fields, expected):
     result = project.start(f"steps: [{{action: dag.run, {fields}, output: R}}]{CHILD}")
-    assert [each["GOT"] for each in json.loads(result.outputs["R"])["outputs"]] == expected
+    assert [outputs["GOT"] for outputs in json.loads(result.outputs["R"])["outputs"]] == expected
 
 
 def test_a_fan_out_keeps_its_limit_and_finishes_the_others_when_one_fails(project):
