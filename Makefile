@@ -8,10 +8,10 @@ PIP := $(BIN)/python -m pip install --quiet --disable-pip-version-check
 # The tests start Python thousands of times.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: help run test test-fast lint format generate lock cluster cluster-down demo bench soak dist
+.PHONY: help run test test-fast test-control-plane coverage lint format generate lock cluster cluster-down demo bench soak dist
 
 help: ## List these commands
-	@awk -F ':.*## ' '/^[a-z-]+:.*## / { printf "  make %-13s %s\n", $$1, $$2 }' Makefile
+	@awk -F ':.*## ' '/^[a-z-]+:.*## / { printf "  make %-18s %s\n", $$1, $$2 }' Makefile
 
 run: .venv/.cli ## Run the example without a cluster
 	$(BIN)/kubedag start examples/sales-report/dag.yaml
@@ -19,8 +19,20 @@ run: .venv/.cli ## Run the example without a cluster
 test: .venv/.dev $(UI)/node_modules ## Run every check, also on the test cluster
 	$(TESTBED) test
 
-test-fast: lint ## Run every check that needs no cluster
+test-fast: lint ## Run every check that needs no build of Kubernetes
 	$(PYTEST) -n 2 -m "not cluster and not envtest"
+
+test-control-plane: .venv/.dev ## Test the control plane against an API server with no node
+	$(PYTEST) -n 2 -m envtest
+
+COVERED := operator/kubedag/controllers operator/kubedag/server runner-image/kubedag_runner/pod
+coverage: .venv/.dev ## Print the control plane's coverage by tests that need no node
+	$(PYTEST) -n 2 -m "not cluster" tests/controllers tests/server tests/pod \
+		$(addprefix --cov=,$(COVERED)) --cov-branch --cov-report=term-missing:skip-covered
+	@for folder in $(COVERED); do \
+		printf '%s: ' $$folder; \
+		$(BIN)/coverage report --include="$$folder/*" --format=total --fail-under=85 || exit; \
+	done
 
 lint: .venv/.dev $(UI)/node_modules ## Check style, types and the direction of imports
 	$(BIN)/ruff check .

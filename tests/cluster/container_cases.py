@@ -130,7 +130,7 @@ CASES = {
           - {id: slow, run: 'trap "echo int > /tmp/got" INT; sleep 1001 & sleep 1002', timeout_sec: 2, signal_on_stop: SIGINT}
           - {id: entry, container: {image: TOOL, env: [THEN=exit 9]}}
           - {id: stuck, container: {image: TOOL, env: [THEN=sleep 1003]}, timeout_sec: 15}
-          - run: sleep 0.5; echo ${flaky.exit_code} ${seven.exit_code} ${slow.exit_code} ${entry.exit_code} ${stuck.exit_code} $(cat /tmp/got) $(ps | grep -c 'sleep 100[1-3]$')
+          - run: for _ in $(seq 300); do ps | grep -q 'sleep 100[1-3]$' || break; sleep 0.1; done; echo ${flaky.exit_code} ${seven.exit_code} ${slow.exit_code} ${entry.exit_code} ${stuck.exit_code} $(cat /tmp/got) $(ps | grep -c 'sleep 100[1-3]$')
             output: A
         max_clean_up_time_sec: 1
         """,

@@ -7,8 +7,8 @@ import pytest
 from kubedag.cluster import kinds
 from tests.cluster import control_plane, kit, rest
 from tests.cluster.kit import HOLD, api, condition, get, kubectl, kubedag, manifest, refusal
-from tests.cluster.test_tenancy import colliding_names
 from tests.conftest import eventually
+from tests.envtest.admin import colliding_names
 from tests.testbed import release
 from tests.testbed.machine import run as command
 
@@ -100,18 +100,21 @@ def test_no_result_is_lost_while_the_api_server_knows_no_roles_as_after_its_rest
 def test_a_reserved_node_takes_only_its_namespaces_runs(new_team):
     owner, other = new_team(), new_team()
     nodes = kubectl("get", "nodes", "-o", "name").stdout.split()
-    impatient = SIMPLE + "runner: {startTimeoutSeconds: 3, %s}\n"
     kubectl("label", *nodes, f"kubedag.dev/namespace={owner.name}", "disk=fast")
     try:
         allowed = owner.run(SIMPLE + "worker_selector: {disk: fast}")
         refused = [
-            owner.run(impatient % "" + "worker_selector: {disk: slow}"),
-            other.run(impatient % ""),
-            other.run(impatient % f"nodeSelector: {{kubedag.dev/namespace: {owner.name}}}"),
+            owner.run(SIMPLE + "worker_selector: {disk: slow}"),
+            other.run(SIMPLE),
+            other.run(
+                SIMPLE + f"runner: {{nodeSelector: {{kubedag.dev/namespace: {owner.name}}}}}"
+            ),
         ]
         allowed.ends()
         for run in refused:
-            run.ends("Failed", "Unschedulable")
+            assert "nodeName" not in run.waits_for("Unschedulable").pods[0]["spec"]
+            run.annotate("stop")
+            run.ends("Aborted")
     finally:
         kubectl("label", *nodes, "kubedag.dev/namespace-", "disk-")
 

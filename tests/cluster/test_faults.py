@@ -4,7 +4,6 @@ import json
 import signal
 import ssl
 import subprocess
-import time
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import closing, contextmanager
 from http.client import HTTPSConnection
@@ -50,8 +49,8 @@ def in_store(script, given=b""):
 
 
 @contextmanager
-def stalling(path, token):
-    """A request whose body never comes."""
+def stalling(path, token, flow_schema_uid):
+    """Hold a request of this FlowSchema open, with a body that never comes."""
     address = urlsplit(kit.client_for(None).configuration.host)
     trust = ssl.create_default_context(cafile=STATE / "ca.crt")
     with closing(HTTPSConnection(address.netloc, context=trust)) as connection:
@@ -60,7 +59,14 @@ def stalling(path, token):
             "Content-Type": "application/merge-patch+json",
             "Content-Length": "9",
         }
-        time.sleep(2)  # Until the API server has taken up the FlowSchema.
+
+        def has_flow_schema_taken_effect():
+            connection.request("PATCH", path, b"{}       ", headers)
+            with connection.getresponse() as response:
+                response.read()
+                return response.headers["X-Kubernetes-PF-FlowSchema-UID"] == flow_schema_uid
+
+        eventually(has_flow_schema_taken_effect)
         connection.request("PATCH", path, b"{", headers)
         yield
 
@@ -151,7 +157,8 @@ def test_a_throttled_runner_and_operator_lose_no_result(new_team):
     kubectl("apply", "-f", "-", stdin=text)
     try:
         # The API server always lets one request through, so this one keeps that seat taken.
-        with stalling(kinds.RUNS.path(team.name, during.name, "status"), token):
+        uid = kubectl("get", "flowschema", team.name, "-o", "jsonpath={.metadata.uid}").stdout
+        with stalling(kinds.RUNS.path(team.name, during.name, "status"), token, uid):
             eventually(
                 lambda: (
                     kit.api(

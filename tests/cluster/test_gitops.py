@@ -1,9 +1,7 @@
 """What Argo CD relies on. Its health checks run here in Lua, on statuses from the cluster."""
 
 import copy
-import subprocess
 
-import pytest
 import yaml
 from lupa.lua51 import LuaRuntime
 
@@ -12,7 +10,7 @@ from tests.cluster.kit import HOLD, condition, get, kubectl, shell
 from tests.conftest import eventually
 from tests.manual import example
 from tests.testbed import release
-from tests.testbed.machine import ROOT, environment, run
+from tests.testbed.machine import ROOT, run
 
 CHECKS = yaml.safe_load((ROOT / "examples/argocd/health-checks.yaml").read_text())["data"]
 
@@ -111,35 +109,6 @@ def test_the_chart_renders_the_same_bytes_twice_and_the_cluster_does_not_drift_f
         and line[1:].strip() not in ("annotations:", "labels:")
     ] == []
     assert diff.stderr == ""
-
-
-@pytest.mark.parametrize(
-    "setting", ["imgae.tag=1", "runner.startTimeoutSeconds=0", "globalRoleBindings[0].role=boss"]
-)
-def test_the_values_schema_refuses_mistakes(setting):
-    result = subprocess.run(
-        ["helm", "template", release.CHART, "--set", setting],
-        env=environment(),
-        capture_output=True,
-        text=True,
-    )
-    assert "schema" in result.stderr
-    assert result.returncode
-
-
-def test_the_example_applications_point_at_what_exists():
-    for application in yaml.safe_load_all((ROOT / "examples/argocd/applications.yaml").read_text()):
-        source = application["spec"]["source"]
-        assert (ROOT / source["path"]).is_dir()
-        if helm := source.get("helm"):
-            assert "registry.example.com/kubedag-runner" in run(
-                "helm",
-                "template",
-                ROOT / source["path"],
-                "-f",
-                "-",
-                input=yaml.dump(helm["valuesObject"]),
-            )
 
 
 def test_the_guide_installs_the_health_checks_and_its_hook_runs(team):

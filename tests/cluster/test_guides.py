@@ -10,6 +10,7 @@ from tests.cluster import kit
 from tests.cluster.kit import kubectl, shell
 from tests.conftest import eventually
 from tests.manual import example
+from tests.schedules import distant_hour
 from tests.testbed import gitserver
 from tests.testbed.machine import ROOT, free_port
 
@@ -79,7 +80,8 @@ def test_the_command_line(team, alpha, tmp_path):
 
 
 def test_a_dag_its_run_and_what_kubectl_shows_and_does(team, alpha, tmp_path):
-    team.apply(example("dag", "kind: DAG", alpha))
+    own = alpha | {"Paris 0 2 ": f"Paris 0 {distant_hour('Europe/Paris')} "}
+    team.apply(example("dag", "kind: DAG", own))
     kubectl("create", "-f", "-", stdin=example("dagrun", "kind: DAGRun", alpha))
     [run] = team.runs("ingest")
     run.is_stored()
@@ -88,21 +90,13 @@ def test_a_dag_its_run_and_what_kubectl_shows_and_does(team, alpha, tmp_path):
         header, row = (re.split(r"  +", line) for line in table.splitlines())
         return header, [re.sub(r"^\d.*", "a time", cell) for cell in row]
 
-    command, _, shown = example("dag", "$ kubectl", alpha).partition("\n")
+    command, _, shown = example("dag", "$ kubectl", own).partition("\n")
     assert eventually(lambda: columns(shell(command[2:], tmp_path)) == columns(shown))
 
     own = {"NAME": run.name, "kubectl": f"kubectl -n {team.name}"}
     printed = shell(example("dagrun", "kubectl annotate", own), tmp_path)
     assert re.search(rf"^{run.name} .*loading 2030-01-31", printed, re.DOTALL | re.MULTILINE)
     assert run.until(lambda status: {"lastHandledStop", "lastHandledRetry"} <= status.keys())
-
-
-def test_a_schedule_that_starts_restarts_and_stops(team):
-    dag = team.dag(example("dag", "restart:") + "steps: [{run: 'true'}]")
-    schedule = team.dag_status(dag)["status"]["schedule"]
-    assert "0 8 * * MON-FRI" in schedule["summary"]
-    # A restart also starts a run, so the next one is at either hour, depending on the time of day.
-    assert schedule["nextRun"][10:] in ("T08:00:00Z", "T12:00:00Z")
 
 
 def test_a_namespace_with_every_setting(team):

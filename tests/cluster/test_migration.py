@@ -12,13 +12,23 @@ from tests.cluster.kit import kubedag
 from tests.conftest import KUBEDAG, eventually
 from tests.manual import example
 from tests.migration import homes
+from tests.schedules import distant_hour
 from tests.testbed import gitserver, node, release
 from tests.testbed.machine import STATE, environment, run
 
 
 @pytest.fixture
 def home(tmp_path):
-    return homes.unpack(tmp_path)
+    """The stored home, changed so that its runs never expire and its schedule does not fire."""
+    folder = homes.unpack(tmp_path)
+    for name, old, new in (
+        ("base.yaml", "hist_retention_days: 90", "hist_retention_days: 36500"),
+        ("dags/Daily_ETL.yaml", " 30 2 * * *", f" 30 {distant_hour('Europe/Berlin')} * * *"),
+    ):
+        text = (folder / name).read_text()
+        assert old in text
+        (folder / name).write_text(text.replace(old, new))
+    return folder
 
 
 def history(namespace):

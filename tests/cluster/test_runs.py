@@ -2,10 +2,8 @@
 
 import json
 
-import pytest
-
 from kubedag.cluster import kinds
-from tests.cluster.kit import HOLD, Run, condition, get, kubectl, manifest, refusal, unique
+from tests.cluster.kit import HOLD, Run, get, kubectl, refusal, unique
 from tests.conftest import eventually
 from tests.testbed.release import image
 
@@ -37,14 +35,6 @@ def test_the_example_reports_its_outputs_and_its_lines_and_never_drifts():
         assert [
             m.get("subresource") for m in metadata["managedFields"] if m["manager"] == "kubedag"
         ] == ["status"]
-
-
-def test_a_run_waits_for_a_dag_that_is_applied_after_it(team):
-    dag = unique("late")
-    run = team.start(dag).waits_for("DAGNotFound")
-    assert (run.status["phase"], run.pods) == ("Queued", [])
-    team.dag("steps: [{run: 'true'}]", dag)
-    run.ends()
 
 
 def test_kubectl_can_list_select_and_explain(team):
@@ -89,22 +79,25 @@ def test_params_may_be_numbers_and_bad_ones_are_named(team):
 
 
 def test_an_image_that_cannot_be_pulled(team):
-    run = team.run(WAITING + "runner: {image: 'localhost/absent:1', startTimeoutSeconds: 12}")
-    run.ends("Failed", "ImagePullFailed")
-    assert "localhost/absent:1" in run.message
+    run = team.run(WAITING + "runner: {image: 'localhost/absent:1'}")
+    assert "localhost/absent:1" in run.waits_for("ImagePullFailed").message
+    run.annotate("stop")
+    run.ends("Aborted")
     assert eventually(lambda: not run.pods)
 
 
 def test_a_pod_that_cannot_be_scheduled(team):
-    run = team.run(WAITING + "runner: {resources: {requests: {cpu: 1000}}, startTimeoutSeconds: 4}")
-    run.ends("Failed", "Unschedulable")
-    assert "Insufficient cpu" in run.message
+    run = team.run(WAITING + "runner: {resources: {requests: {cpu: 1000}}}")
+    assert "Insufficient cpu" in run.waits_for("Unschedulable").message
+    run.annotate("stop")
+    run.ends("Aborted")
     assert eventually(lambda: not run.pods)
 
 
 def test_a_quota_fails_a_run_that_waits_too_long_and_lets_a_patient_one_through(new_team):
     team = new_team()
     kubectl("create", "quota", "none", "--hard=pods=0", "-n", team.name)
+    kubectl("wait", "quota/none", "--for=jsonpath={.status.hard.pods}=0", "-n", team.name)
     patient = team.run("steps: [{run: 'true'}]").waits_for("QuotaExceeded")
     team.run(WAITING + "runner: {startTimeoutSeconds: 1}").ends("Failed", "QuotaExceeded")
     kubectl("delete", "quota", "none", "-n", team.name)
@@ -181,7 +174,7 @@ def test_the_runner_image_has_its_tools_is_not_root_and_reaps_orphans(team):
         type: chain
         steps:
           - run: command -v bash git curl jq ssh && test -s /etc/ssl/certs/ca-certificates.crt
-          - run: (sleep 0.05 &); sleep 0.5; ! grep -l 'State:.Z' /proc/*/status
+          - run: (sleep 0.05 & echo $! > orphan); while [ -e /proc/$(cat orphan) ]; do sleep 0.1; done
           - run: ls /opt/kubedag/lib/*/site-packages/kubedag_runner/engine/__pycache__/run.*.pyc
           - {run: id -u, output: USER_ID}
     """).ends()
@@ -234,46 +227,6 @@ def test_a_teams_own_image(team):
     assert run.ends()["outputs"] == {"O": "from the image"}
 
 
-@pytest.mark.parametrize(
-    ("spec", "message"),
-    [
-        (
-            "steps: [{id: extract, run: x}, {run: x, depends: extrct}]",
-            'spec.steps[1].depends: depends on non-existent step "extrct". Did you mean "extract"?',
-        ),
-        (
-            "steps: [{run: x}]\nrunner: {volumes: [{mountPath: /h, hostPath: {path: /}}]}",
-            "spec.runner.volumes[0]: a host path is refused",
-        ),
-        (
-            "steps: [{run: x}]\nrunner: {securityContext: {privileged: true}}",
-            "spec.runner.securityContext: unknown field",
-        ),
-    ],
-)
-def test_an_invalid_dag_is_refused_at_apply_with_its_path(team, spec, message):
-    assert message in refusal(
-        "apply", "-n", team.name, "-f", "-", stdin=manifest("DAG", "bad", spec=spec)
-    )
-
-
 def test_a_key_that_kubectl_reads_as_a_boolean_is_refused(team):
     text = "apiVersion: kubedag.dev/v1alpha1\nkind: DAG\nmetadata: {name: bad}\nspec: {params: {n: 1}, steps: [echo]}"
     assert "Put the key in quotes" in refusal("apply", "-n", team.name, "-f", "-", stdin=text)
-
-
-def test_a_dag_in_a_namespace_that_is_not_enabled_says_how_to_enable_it():
-    name = unique("plain")
-    kubectl("create", "namespace", name)
-    applied = kubectl(
-        "apply", "-f", "-", stdin=manifest("DAG", "d", name, "steps: [{run: 'true'}]")
-    )
-    kubectl("apply", "-f", "-", stdin=manifest("DAGRun", "r", name, {"dag": "d"}))
-    run = Run(name, "r").waits_for("NamespaceNotReady")
-    ready = eventually(lambda: condition(get(kinds.DAGS, name, "d"), "Ready").get("message"))
-    assert "kind: Namespace" in ready
-    assert "is not enabled" in applied.stderr
-    assert run.pods == []
-    kubectl("apply", "-f", "-", stdin=manifest("Namespace", name))
-    run.ends()
-    kubectl("delete", "dags,dagruns", "--all", "-n", name)

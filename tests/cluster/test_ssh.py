@@ -140,7 +140,7 @@ def test_a_timeout_ends_the_remote_command_and_what_it_started(project, server):
     }
     result = project.start(workflow(server, step, max_clean_up_time_sec=1))
     assert (result.record["steps"][0]["exit_code"], "told" in result.out) == (124, True)
-    assert eventually(lambda: not is_running("sleep 700[12]"), timeout=5)
+    assert eventually(lambda: not is_running("sleep 700[12]"))
 
 
 @pytest.mark.parametrize("number", [signal.SIGTERM, signal.SIGKILL])
@@ -153,7 +153,7 @@ def test_the_end_of_the_runner_ends_the_remote_command(project, server, number):
     assert eventually(lambda: is_running(f"^sleep 71{number}$"))
     process.send_signal(number)
     process.wait()
-    assert eventually(lambda: not is_running(f"sleep 71{number}$"), timeout=10)
+    assert eventually(lambda: not is_running(f"sleep 71{number}$"))
 
 
 def test_files_and_directories_go_there_and_back(project, server):

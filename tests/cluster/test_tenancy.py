@@ -1,15 +1,10 @@
 """No team can see, start or disturb another's work."""
 
 import json
-from concurrent.futures import ThreadPoolExecutor
-from itertools import count
-
-import pytest
 
 from kubedag.cluster import kinds
-from kubedag_runner.names import short_id
 from tests.cluster import kit
-from tests.cluster.kit import HOLD, api, condition, get, kubectl, manifest, refusal, unique
+from tests.cluster.kit import HOLD, api, condition, get, kubectl, manifest, refusal
 from tests.conftest import eventually
 
 RANKS = ["stranger", "viewer", "operator", "manager", "admin"]
@@ -139,39 +134,6 @@ def test_nothing_in_a_dagrun_carries_code(team):
     assert "injected" not in run.log
 
 
-def test_bindings_cover_users_and_groups_are_repaired_and_go_when_removed(new_team):
-    team = new_team(roleBindings=[{"role": "viewer", "users": ["auditor"], "groups": ["readers"]}])
-
-    def can_read(*who):
-        return (
-            kubectl("auth", "can-i", "list", "dags", "-n", team.name, *who, check=False).returncode
-            == 0
-        )
-
-    assert can_read("--as=auditor")
-    assert can_read("--as=someone", "--as-group=readers")
-    intruder = {"subjects": [{"kind": "User", "name": "intruder"}]}
-    assert api("PATCH", BINDINGS.path(team.name, "kubedag-viewer"), intruder)[0] == 200
-    assert eventually(lambda: can_read("--as=auditor") and not can_read("--as=intruder"))
-    kubectl(
-        "delete",
-        "rolebinding/kubedag-viewer",
-        "serviceaccount/kubedag-runner",
-        "-n",
-        team.name,
-        "--wait=false",
-    )
-    assert eventually(
-        lambda: (
-            can_read("--as=auditor")
-            and get(kinds.ACCESS["ServiceAccount"], team.name, "kubedag-runner")
-        )
-    )
-    team.configure(roleBindings=[])
-    assert not can_read("--as=auditor")
-    assert not get(kinds.ACCESS["ClusterRole"], "", f"kubedag-namespace:{team.name}:member")
-
-
 def test_two_namespaces_with_the_same_names_each_see_only_their_own(new_team):
     teams = [new_team(queues=[{"name": "q", "maxConcurrency": 1}]) for _ in range(2)]
     runs = []
@@ -295,34 +257,6 @@ def test_a_base_config_is_checked_and_inherited(new_team):
     )
 
 
-@pytest.mark.parametrize("name", ["kube-x", "kubedag-system", "a", "a.b", "a" * 64])
-def test_names_that_are_refused(name):
-    assert name in refusal("create", "-f", "-", stdin=manifest("Namespace", name))
-
-
-def colliding_names():
-    seen, prefix = {}, unique("c")
-    for name in (f"{prefix}-{n}" for n in count()):
-        if short_id(name) in seen:
-            return seen[short_id(name)], name
-        seen[short_id(name)] = name
-    raise AssertionError
-
-
-def test_of_two_colliding_names_created_at_once_one_is_refused():
-    names = colliding_names()
-    with ThreadPoolExecutor() as pool:
-        answers = list(
-            pool.map(
-                lambda n: api("POST", kinds.NAMESPACES.path(), manifest("Namespace", n)), names
-            )
-        )
-    answers.sort(key=lambda answer: answer[0])
-    assert [code for code, _ in answers] == [201, 400]
-    assert "short IDs collide" in answers[1][1]["message"]
-    kubectl("delete", "dagns", answers[0][1]["metadata"]["name"])
-
-
 def test_deleting_a_namespace_of_either_kind_is_refused_while_it_is_in_use():
     team = kit.Team()
     run = team.run(SIMPLE)
@@ -339,14 +273,3 @@ def test_deleting_a_namespace_of_either_kind_is_refused_while_it_is_in_use():
     assert eventually(lambda: not get(BINDINGS, team.name, "kubedag-runner"))
     assert get(kinds.CORE_NAMESPACES, "", team.name)["status"]["phase"] == "Active"
     kubectl("delete", "namespace", team.name, "--wait=false")
-
-
-def test_the_operator_cannot_reach_beyond_kubedags_objects(team):
-    operator = "--as=system:serviceaccount:kubedag-system:kubedag-operator"
-    assert "forbidden" in refusal("get", "secrets", "-n", team.name, operator)
-    assert "only its own objects" in refusal(
-        "delete", "clusterrolebinding", "cluster-admin", "--dry-run=server", operator
-    )
-    assert "writes nothing in kube-*" in refusal(
-        "create", "configmap", "x", "-n", "kube-system", operator
-    )

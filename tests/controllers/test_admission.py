@@ -185,3 +185,16 @@ async def test_validating_a_large_dag_blocks_no_other_namespace_and_no_webhook(
     slow_validation.set()
     await applying
     assert '"Valid"' in json.dumps(await tenant.wait_for_dag("large"))
+
+
+async def test_the_operator_cannot_reach_beyond_kubedags_objects(admin, tenant):
+    token = await admin.token(SYSTEM_NAMESPACE, "kubedag-operator")
+    async with admin.connect_as(token) as as_operator:
+        assert "forbidden" in await denial(as_operator.has_any(kinds.SECRETS, tenant.name))
+        path = kinds.ACCESS["ClusterRoleBinding"].path("", "cluster-admin")
+        deletion = as_operator.request("DELETE", path, {"dryRun": ["All"]})
+        assert "only its own objects" in await denial(deletion)
+        config_map = {"metadata": {"name": "x", "namespace": "kube-system"}}
+        assert "writes nothing in kube-*" in await denial(
+            as_operator.create(kinds.CONFIG_MAPS, config_map)
+        )

@@ -128,6 +128,7 @@ async def test_a_pod_on_a_silent_node_is_deleted_by_force(admin, operator, kubel
     ("waiting_reason", "seconds", "reason"),
     [
         ("ImagePullBackOff", 61, "ImagePullFailed"),
+        ("Unschedulable", 302, "Unschedulable"),
         ("CreateContainerConfigError", 302, "StartFailed"),
     ],
 )
@@ -135,13 +136,18 @@ async def test_a_pod_that_does_not_start_shows_why_and_fails_at_its_deadline(
     tenant, operator, kubelet, clock, waiting_reason, seconds, reason
 ):
     run = await tenant.run()
-    await kubelet.keep_waiting(await run.wait_for_pod(), waiting_reason, "the kubelet's words")
+    pod = await run.wait_for_pod()
+    if waiting_reason == "Unschedulable":
+        unscheduled = {"type": "PodScheduled", "status": "False", "reason": waiting_reason}
+        await kubelet.patch_status(pod, conditions=[unscheduled | {"message": "Kubernetes' words"}])
+    else:
+        await kubelet.keep_waiting(pod, waiting_reason, "Kubernetes' words")
     assert (await run.wait_for_reason(reason))["phase"] == "Queued"
     await operator.settle()
 
     clock.advance(seconds)
     await run.wait_until_finished("Failed", reason)
-    assert "the kubelet's words" in (await run.condition())["message"]
+    assert "Kubernetes' words" in (await run.condition())["message"]
     await until(lambda: has_no_pods(run))
 
 

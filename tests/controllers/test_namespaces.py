@@ -92,21 +92,10 @@ async def test_a_refused_setup_shows_in_the_status_and_is_repeated(
     await admin.create(kinds.NAMESPACES, manifest("Namespace", "alpha"))
     tenant = Tenant(admin, "alpha")
     assert (await wait_for_reason(tenant, "SetupFailed"))["message"] == "a policy says no"
-    run = await _start_if_possible(admin, tenant)
-    if run:
-        assert "kubectl describe dagns alpha" in (await run.condition())["message"]
 
     fault.clear()
     clock.advance(20)
     await tenant.wait_until_ready()
-
-
-async def _start_if_possible(admin, tenant):
-    if not await admin.get(kinds.CORE_NAMESPACES, "", tenant.name):
-        return None
-    run = await tenant.start("any")
-    await run.wait_for_reason("NamespaceNotReady")
-    return run
 
 
 async def test_a_refused_status_write_is_repeated(admin, operator):
@@ -141,6 +130,9 @@ async def test_a_broken_base_config_stalls_the_namespace_but_its_admin_keeps_acc
     tenant = Tenant(admin, "alpha")
     assert "timeout_sek" in (await wait_for_reason(tenant, "InvalidBaseConfig"))["message"]
     await until(lambda: can_list_dags(admin, tenant, "owner"))
+    run = await tenant.start("any")
+    await run.wait_for_reason("NamespaceNotReady")
+    assert "kubectl describe dagns alpha" in (await run.condition())["message"]
 
 
 async def test_of_two_colliding_names_that_passed_no_webhook_only_one_is_set_up(

@@ -1,6 +1,6 @@
 """A DAG's schedule and its retention, which fail independently of each other."""
 
-from datetime import timedelta
+from datetime import datetime, timedelta
 
 import pytest
 
@@ -8,6 +8,7 @@ from kubedag.cluster import kinds
 from tests.envtest.admin import condition
 from tests.envtest.clock import until
 from tests.envtest.tenant import ONE_STEP, Run
+from tests.manual import example
 
 HOUR = timedelta(hours=1)
 
@@ -203,3 +204,21 @@ async def test_retention_keeps_a_run_until_the_stored_watermark_has_passed_its_s
     await clock.advance_until(lambda: is_deleted(first))
     await operator.settle()
     assert len(operator.proxy.calls_to("POST", "/dagruns")) == 2
+
+
+@pytest.mark.parametrize(
+    ("now", "next_run"),
+    [
+        pytest.param("2100-01-04T07:00:00Z", "2100-01-04T08:00:00Z", id="Monday at 7"),
+        pytest.param("2100-01-04T09:00:00Z", "2100-01-04T12:00:00Z", id="Monday at 9"),
+        pytest.param("2100-01-04T13:00:00Z", "2100-01-05T08:00:00Z", id="Monday at 13"),
+        pytest.param("2100-01-09T07:00:00Z", "2100-01-09T12:00:00Z", id="Saturday at 7"),
+    ],
+)
+async def test_a_schedule_that_starts_restarts_and_stops(tenant, clock, now, next_run):
+    dag = await tenant.apply_dag()
+    clock.advance_to(datetime.fromisoformat(now))
+    await tenant.apply_dag(example("dag", "restart:") + ONE_STEP, dag)
+    schedule = (await tenant.wait_for_dag(dag))["status"]["schedule"]
+    assert "0 8 * * MON-FRI" in schedule["summary"]
+    assert schedule["nextRun"] == next_run

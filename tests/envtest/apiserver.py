@@ -15,8 +15,7 @@ from pathlib import Path
 import yaml
 
 from kubedag.settings import Settings
-from tests.testbed import programs
-from tests.testbed.machine import ROOT, cache_lock, free_port, run, self_signed
+from tests.testbed.machine import ROOT, free_port, run, self_signed
 
 SYSTEM_NAMESPACE = "kubedag-system"
 
@@ -132,10 +131,8 @@ def _opener(tls=None):
 
 
 @contextmanager
-def running_apiserver(folder):
-    """Start both programs, with their data and logs in `folder`. The first use builds them."""
-    with cache_lock():
-        binaries = programs.build()
+def running_apiserver(binaries, folder):
+    """Start both programs from the folder `binaries`, with their data and logs in `folder`."""
     certificate_file, key_file = self_signed(folder, "IP:127.0.0.1")
     server = ApiServer(
         url=f"https://127.0.0.1:{free_port()}",

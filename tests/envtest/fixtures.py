@@ -4,7 +4,8 @@ import os
 
 import pytest
 
-from tests.testbed.machine import Unavailable, free_port
+from tests.testbed import programs
+from tests.testbed.machine import Unavailable, cache_lock, free_port
 
 # The fixtures import what they need, so that other tests do not pay for Kopf.
 
@@ -12,7 +13,7 @@ from tests.testbed.machine import Unavailable, free_port
 @pytest.hookimpl(tryfirst=True)
 def pytest_collection_modifyitems(items):
     for item in items:
-        if "apiserver" in item.fixturenames:
+        if "kubernetes_programs" in item.fixturenames:
             item.add_marker(pytest.mark.envtest)
 
 
@@ -29,15 +30,23 @@ def clock():
 
 
 @pytest.fixture(scope="session")
-def apiserver(tmp_path_factory):
+def kubernetes_programs():
+    """The folder with etcd, kube-apiserver, kubectl and helm. The first use builds them."""
+    try:
+        with cache_lock():
+            return programs.build()
+    except Unavailable as reason:
+        if os.environ.get("CI") == "true":
+            pytest.fail(str(reason))
+        pytest.skip(str(reason))
+
+
+@pytest.fixture(scope="session")
+def apiserver(kubernetes_programs, tmp_path_factory):
     from tests.envtest.apiserver import running_apiserver
 
-    try:
-        with running_apiserver(tmp_path_factory.mktemp("apiserver")) as server:
-            yield server
-    except Unavailable as reason:
-        give_up = pytest.fail if os.environ.get("CI") == "true" else pytest.skip
-        give_up(f"There is no API server: {reason}.")
+    with running_apiserver(kubernetes_programs, tmp_path_factory.mktemp("apiserver")) as server:
+        yield server
 
 
 @pytest.fixture

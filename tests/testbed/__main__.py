@@ -49,7 +49,7 @@ def test():
         except Unavailable as reason:
             obstacle = f"The cluster tests did NOT run: {reason}. See docs/development.md."
     if obstacle:
-        code = lint.returncode or _pytest("-n2", "-m", "not cluster")
+        code = lint.returncode or _pytest("-n2", "-m", "not cluster and not envtest")
         print(obstacle, file=sys.stderr)
         sys.exit(code or os.environ.get("CI") == "true")
     if (

@@ -50,7 +50,7 @@ spec:
             periodSeconds: 1
             failureThreshold: 300
           livenessProbe:
-            httpGet: {path: /api/v1/openapi.json, port: api, scheme: {{ include "kubedag.scheme" . | upper }}}
+            httpGet: {path: /livez, port: api, scheme: {{ include "kubedag.scheme" . | upper }}}
             periodSeconds: 30
             timeoutSeconds: 20
           volumeMounts:
