@@ -3,6 +3,7 @@
 import json
 import os
 import pty
+import re
 import subprocess
 from contextlib import suppress
 
@@ -118,17 +119,20 @@ def test_a_damaged_record_is_named_and_hides_no_other(project):
 
 
 def test_a_terminal_shows_live_progress_and_a_pipe_gets_plain_lines(project):
-    piped = project.start("steps: [{id: nap, run: sleep 0.4}]")
-    assert "\x1b" not in piped.out + piped.err
+    project.write("dag.yaml", "steps: [{id: nap, run: 'until [ -e seen ]; do sleep 0.01; done'}]")
     screen, terminal = pty.openpty()
     env = os.environ | {"TERM": "xterm"}
-    subprocess.run(
-        [KUBEDAG, "start", "dag.yaml"], stdout=terminal, stderr=terminal, env=env, check=True
-    )
-    os.close(terminal)
-    shown = b""
-    with suppress(OSError):
-        while data := os.read(screen, 4096):
-            shown += data
-    assert b" 0/1  0s  nap" in shown
+    command = ["timeout", "--foreground", "60", KUBEDAG, "start", "dag.yaml"]
+    with subprocess.Popen(command, stdout=terminal, stderr=terminal, env=env) as process:
+        os.close(terminal)
+        shown = b""
+        with suppress(OSError):
+            while data := os.read(screen, 4096):
+                shown += data
+                if re.search(rb" 0/1  \d+s  nap", shown):
+                    project.write("seen", "")
+    assert process.returncode == 0
     assert "✓" in shown.decode()
+
+    piped = project.start("steps: [{id: nap, run: sleep 0.4}]")
+    assert "\x1b" not in piped.out + piped.err

@@ -11,6 +11,7 @@ from kubedag.cluster import kinds
 from tests.cluster import kit
 from tests.cluster.kit import HOLD, kubedag
 from tests.conftest import KUBEDAG, eventually
+from tests.schedules import NOT_SOON
 from tests.testbed.machine import ROOT, environment
 
 
@@ -18,7 +19,7 @@ def test_a_folder_is_applied_and_its_dags_are_run_suspended_and_deleted(new_team
     team = new_team()
     manager, where = team.member("manager"), ("-n", team.name)
     (tmp_path / "Daily_ETL.yaml").write_text(
-        'schedule: "0 2 1 1 *"\nparams: {CODE: 0}\nsteps:\n  - {id: a, run: ./go.sh NO}\n'
+        f'schedule: "{NOT_SOON}"\nparams: {{CODE: 0}}\nsteps:\n  - {{id: a, run: ./go.sh NO}}\n'
     )
     (tmp_path / "go.sh").write_text('#!/bin/sh\necho "$1"; echo careful >&2; exit $CODE\n')
     (tmp_path / "broken.yaml").write_text("steps: [{run: x, depends: y}]\n")
@@ -33,7 +34,7 @@ def test_a_folder_is_applied_and_its_dags_are_run_suspended_and_deleted(new_team
     team.dag_status("daily-etl")
     assert kubedag("list", *where, who=manager).stdout.splitlines()[1].split("\t")[:3] == [
         "daily-etl",
-        "0 2 1 1 *",
+        NOT_SOON,
         "suspended",
     ]
     kubedag("resume", "daily-etl", *where, who=manager)

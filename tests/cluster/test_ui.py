@@ -13,6 +13,7 @@ from kubedag.cluster import kinds
 from tests.cluster import kit, rest
 from tests.conftest import KUBEDAG, eventually
 from tests.manual import example
+from tests.schedules import NOT_SOON
 from tests.testbed import gitserver, node
 from tests.testbed.browser import check_access, sign_in
 from tests.testbed.machine import environment
@@ -22,14 +23,14 @@ FLAKY = """\
 params:
   - {name: ROWS, type: integer, default: 3, maximum: 9, description: How many}
   - {name: ZONE, enum: [eu, us], default: eu}
-schedule: "0 0 1 1 *"
+schedule: "NOT_SOON"
 steps:
   - {id: extract, run: 'echo "$ROWS rows from $ZONE"', output: SAID}
   - id: upload
     depends: extract
     run: test -e tried || { touch tried; printf '\\033[31mtarget is down\\033[0m\\n' >&2; exit 7; }
   - {id: report, depends: upload, run: echo done}
-"""
+""".replace("NOT_SOON", NOT_SOON)
 HOSTILE = "<img src=x onerror=alert(1)>"
 
 

@@ -2,7 +2,6 @@
 
 import json
 import threading
-import time
 from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
 
 import pytest
@@ -17,7 +16,10 @@ class EchoHandler(BaseHTTPRequestHandler):
     def do_GET(self):
         body = self.rfile.read(int(self.headers.get("Content-Length", 0))).decode()
         self.server.seen.append(self.path)
-        time.sleep(1 if self.path == "/slow" else 0)
+        if self.path == "/slow":
+            # It never answers. This returns when the client hangs up.
+            self.rfile.read()
+            return
         is_early = self.path == "/late" and len(self.server.seen) < 3
         self.send_response(500 if self.path.startswith("/500") or is_early else 200)
         self.end_headers()
@@ -130,7 +132,7 @@ def test_files_are_uploaded_from_the_steps_directory(project, server):
     ("inputs", "cause", "requests"),
     [
         ({"url": "/500?token=t0ps3cret"}, "answered 500 Internal Server Error", 1),
-        ({"url": "/slow", "timeout": 0.2}, "did not answer in time", 1),
+        ({"url": "/slow", "timeout": 1}, "did not answer in time", 1),
         ({"url": "/text", "format": "json"}, "not with JSON", 1),
         ({"url": "/", "headers": {"A": "$V"}}, "cannot hold a line break", 0),
         ({"url": "/$V"}, "a URL must match", 0),
