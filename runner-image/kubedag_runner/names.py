@@ -17,8 +17,8 @@ def check_namespace(name: str) -> str:
     """Return the name if it is valid for a namespace, or raise KubedagError."""
     if not re.fullmatch(NAMESPACE_PATTERN, name) or len(name) > MAX_NAME:
         raise KubedagError(
-            f'"{name}" cannot name a namespace. Use 2 to {MAX_NAME} lower-case letters, digits '
-            "and hyphens, with no hyphen at either end."
+            f'"{name}" cannot name a namespace. Use 2 to {MAX_NAME} lower-case letters, '
+            "digits and hyphens, with no hyphen at either end."
         )
     if name.startswith("kube-"):
         raise KubedagError(f'"{name}" cannot name a namespace: Kubernetes reserves "kube-".')

@@ -108,6 +108,7 @@ class DAG(Resource):
 
     @property
     def is_suspended(self) -> bool:
+        """Whether `spec.suspend` pauses the schedule."""
         return self.spec.get("suspend") is True
 
 

@@ -56,6 +56,7 @@ class _FileCollector:
                     self._secret_paths.add(directory / secret.key)
 
     def add_workflow(self, workflow: Workflow) -> None:
+        """Add a workflow's dotenv files, schema, local packages and its steps' files."""
         scope = known_values(workflow)
         self._add_dotenv_files(workflow, scope)
         self._add_params_schema(workflow, scope)

@@ -162,6 +162,7 @@ class _Differ:
     def diff_documents(
         self, nodes: list[Node], old: list[Any], new: list[Any], depth: int
     ) -> Iterator[_Edit]:
+        """Edit each document in place, then append the new ones or cut off the extra ones."""
         for node, old_data, new_data in zip(nodes, old, new, strict=False):
             edits = self._diff_node(node, old_data, new_data, depth, in_flow=False)
             if edits is None:

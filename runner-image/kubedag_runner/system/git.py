@@ -126,9 +126,8 @@ class Git:
             entries[path.removeprefix(prefix)] = Entry(mode, blob, size_bytes)
         total_bytes = sum(entry.size for entry in entries.values())
         if len(entries) > limits.files or total_bytes > limits.unpacked:
-            raise KubedagError(
-                f"It is beyond the limit of {as_size(limits.unpacked)} or {limits.files:,} files."
-            )
+            max_size = as_size(limits.unpacked)
+            raise KubedagError(f"It is beyond the limit of {max_size} or {limits.files:,} files.")
         return entries
 
     async def commit_of(self, revision: str) -> str | None:

@@ -36,6 +36,7 @@ class Extraction(Model):
 
     @property
     def is_literal(self) -> bool:
+        """Whether the value is written in the workflow, and not read from a stream or file."""
         return "value" in self.model_fields_set
 
 
