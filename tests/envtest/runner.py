@@ -38,8 +38,8 @@ MISSING_IMAGE = "missing"
 """A container with this image is never pulled. Every other image has `sh -c` as its entrypoint."""
 EXITING_IMAGE = "exiting"
 """A container with this image exits with code 3 before its command runs."""
-HOLD = "echo holding; until [ -e $HOME/released ]; do sleep 0.01; done"
-"""A command that waits for `RunnerPod.release`."""
+HOLD = "trap exit TERM; echo holding; until [ -e $HOME/released ]; do sleep 0.01; done"
+"""A command that waits for `RunnerPod.release`. With the trap, a stop leaves no orphan to wait for."""
 
 _POLL_SECONDS = 0.02
 
@@ -129,10 +129,10 @@ class FakeNode:
     async def shut_down(self):
         """End all that still runs, and raise what any background task has raised."""
         # A runner takes the first cancellation as a stop, and then reports it.
-        while running := [task for task in self._tasks if not task.done()]:
-            for task in running:
+        while not all(task.done() for task in self._tasks):
+            for task in self._tasks:
                 task.cancel()
-            await asyncio.wait(running, timeout=_POLL_SECONDS)
+            await asyncio.wait(self._tasks, timeout=_POLL_SECONDS)
         for process in self._processes:
             if process.returncode is None:
                 with suppress(ProcessLookupError):

@@ -2,6 +2,7 @@
 
 import subprocess
 import sys
+from pathlib import Path
 
 from kubedag_runner.pod.environment import PodEnvironment, PodFilesystem
 from kubedag_runner.pod.main import run_container
@@ -13,6 +14,11 @@ def test_a_plain_run_imports_no_model_of_the_protocol():
     assert "kubedag_runner.pod.uploader" in modules
     assert "kubedag_runner.protocol.message" not in modules
     assert "tarfile" not in modules
+
+
+def test_the_images_entrypoint_is_the_runner():
+    program = Path(sys.executable).with_name("kubedag-runner")
+    assert "Runs one DAGRun" in subprocess.check_output([program, "--help"], text=True)
 
 
 async def test_a_runner_without_its_arguments_says_which_it_needs(tmp_path, capsys):

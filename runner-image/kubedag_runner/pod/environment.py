@@ -5,14 +5,14 @@ import re
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from pathlib import Path
+from typing import NamedTuple
 
 from kubedag_runner.clock import Clock
 from kubedag_runner.engine.signals import StopController
 from kubedag_runner.records.console import Console
 
 
-@dataclass(frozen=True, slots=True)
-class PodFilesystem:
+class PodFilesystem(NamedTuple):
     """Translates between the paths that the control plane knows and those this process opens.
 
     In a pod the root is `/`, and the two are the same. A test lays a pod out under another root.
@@ -45,7 +45,7 @@ def _unescape_octal(escape: re.Match[bytes]) -> bytes:
     return bytes([int(escape[1], 8)])
 
 
-@dataclass(frozen=True, slots=True)
+@dataclass(eq=False, repr=False)
 class PodEnvironment:
     """The surroundings of a `PodRunner`. The defaults are those of a real pod."""
 

@@ -1,9 +1,8 @@
 """Turns a run's record into patches of its DAGRun's status, which stays small whatever it does."""
 
 import json
-from dataclasses import dataclass
 from enum import StrEnum
-from typing import Any
+from typing import Any, NamedTuple
 
 from kubedag_runner.records.record import Phase, RunRecord, StepRecord
 from kubedag_runner.values.text import as_text
@@ -38,8 +37,7 @@ class UploadState(StrEnum):
     INCOMPLETE = "Incomplete"
 
 
-@dataclass(frozen=True, slots=True)
-class StoreReport:
+class StoreReport(NamedTuple):
     """What the runner says in `status.store`."""
 
     state: UploadState

@@ -1,8 +1,7 @@
 """The outcome of an HTTP call, and how to repeat a call through an outage."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 from kubedag_runner.clock import Clock
 from kubedag_runner.system.threads import in_thread
@@ -12,8 +11,7 @@ _FIRST_BACKOFF_SECONDS = 0.05
 _MAX_BACKOFF_SECONDS = 2
 
 
-@dataclass(frozen=True, slots=True)
-class Reply:
+class Reply(NamedTuple):
     """What the API server or the kubedag server has answered."""
 
     code: int

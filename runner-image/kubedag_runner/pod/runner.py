@@ -215,7 +215,7 @@ class PodRunner:
         else:
             store = self._final_store_report(upload_error)
         if self._was_handover_agreed() and not workspace.is_lost and not upload_error:
-            store = replace(store, is_resumable=True)
+            store = store._replace(is_resumable=True)
         await self._report_result(store)
 
         if must_wait_for_server:

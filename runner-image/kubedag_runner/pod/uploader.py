@@ -59,8 +59,7 @@ class _StepLog(NamedTuple):
     is_step_finished: bool
 
 
-@dataclass(frozen=True, slots=True)
-class _Snapshot:
+class _Snapshot(NamedTuple):
     """A run at one moment. It is taken on the event loop, so that a thread can upload it."""
 
     run: _TrackedRun

@@ -9,10 +9,9 @@ import tempfile
 import time
 from collections.abc import AsyncIterator
 from contextlib import asynccontextmanager
-from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, NamedTuple
 
 from kubedag_runner.errors import KubedagError
 from kubedag_runner.pod import layout
@@ -33,8 +32,7 @@ _FILE_TIME_RESOLUTION_SECONDS = 0.02
 """The kernel stamps files from a coarse clock, which can be this far behind."""
 
 
-@dataclass(frozen=True, slots=True)
-class SavedWorkspace:
+class SavedWorkspace(NamedTuple):
     """What an attempt leaves for the next. After a success it has neither archive nor cause."""
 
     attempt: int

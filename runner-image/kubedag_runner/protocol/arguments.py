@@ -5,8 +5,9 @@ The field names of `RunStoreSettings` and `ContainerSetup` are the keys of their
 
 import json
 from argparse import ArgumentParser, Namespace
-from dataclasses import asdict, dataclass, field, fields
-from typing import Any, Self
+from collections.abc import Collection, Sequence
+from dataclasses import asdict, dataclass, fields
+from typing import Any, NamedTuple, Self
 
 from kubedag_runner.errors import KubedagError
 
@@ -23,8 +24,7 @@ class RunStoreSettings:
     """How long the runner waits for a server that is down."""
 
 
-@dataclass(frozen=True)
-class ContainerSetup:
+class ContainerSetup(NamedTuple):
     """What the operator has prepared in the pod for the containers of steps."""
 
     volumes: dict[str, bool]
@@ -35,8 +35,7 @@ class ContainerSetup:
     """The paths that the standby containers mount."""
 
 
-@dataclass(frozen=True)
-class RunnerArguments:
+class RunnerArguments(NamedTuple):
     """Tells a runner which attempt of which run it carries out."""
 
     namespace: str
@@ -49,7 +48,7 @@ class RunnerArguments:
     """If this pod is ended from outside, another pod can take the run over."""
     has_workspace_volume: bool = False
     """The workspace is a volume of this run alone, which outlives the pod."""
-    ephemeral_directories: list[str] = field(default_factory=list)
+    ephemeral_directories: Sequence[str] = ()
     """The directories that are lost with the pod, and are therefore saved for a retry."""
     containers: ContainerSetup | None = None
 
@@ -64,7 +63,7 @@ class RunnerArguments:
         argv.append(f"--store={json.dumps(asdict(self.store))}")
         argv += [f"--keep={path}" for path in self.ephemeral_directories]
         if self.containers:
-            argv.append(f"--containers={json.dumps(asdict(self.containers))}")
+            argv.append(f"--containers={json.dumps(self.containers._asdict())}")
         return argv
 
     @classmethod
@@ -72,12 +71,13 @@ class RunnerArguments:
         """Build the arguments from what `parse_flags` has returned."""
         if not (flags.namespace and flags.run and flags.store):
             raise KubedagError("A runner does not start without --namespace, --run and --store.")
-        containers = _known_fields(ContainerSetup, flags.containers)
+        store = _parse_known_keys(flags.store, [field.name for field in fields(RunStoreSettings)])
+        containers = _parse_known_keys(flags.containers, ContainerSetup._fields)
         return cls(
             namespace=flags.namespace,
             run=flags.run,
             attempt=flags.attempt,
-            store=RunStoreSettings(**_known_fields(RunStoreSettings, flags.store)),
+            store=RunStoreSettings(**store),
             will_be_retried=flags.will_be_retried,
             may_resume=flags.may_resume,
             has_workspace_volume=flags.lasting_workspace,
@@ -116,7 +116,6 @@ def parse_flags(argv: list[str]) -> Namespace:
     return flags
 
 
-def _known_fields(kind: type[RunStoreSettings | ContainerSetup], text: str) -> dict[str, Any]:
+def _parse_known_keys(text: str, known_keys: Collection[str]) -> dict[str, Any]:
     """Parse a JSON object, dropping the keys that a newer operator has added."""
-    names = {known.name for known in fields(kind)}
-    return {name: value for name, value in json.loads(text).items() if name in names}
+    return {key: value for key, value in json.loads(text).items() if key in known_keys}
