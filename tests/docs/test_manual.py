@@ -1,6 +1,7 @@
 """Each example is run: here, or by the test that asks for it by name where it needs a server."""
 
 import json
+import pkgutil
 import re
 
 import pytest
@@ -50,6 +51,13 @@ def test_routing(project, stage, ran):
 def test_the_step_type_that_is_shown_is_the_real_one():
     source = (ROOT / "runner-image/kubedag_runner/steps/log.py").read_text()
     assert source.endswith(example("development", "class Write"))
+
+
+def test_the_python_names_in_the_development_guide_exist():
+    names = re.findall(r"`(kubedag(?:_runner)?\.[\w.]+)`", PAGES["development"].read_text())
+    assert len(names) > 10
+    for name in names:
+        assert pkgutil.resolve_name(name)
 
 
 def test_the_commands_that_run_these_tests_exist():
