@@ -120,9 +120,9 @@ def test_no_script_however_broken_gets_the_value_in_its_text(text):
     assert "\0" not in bound.script
 
 
-@pytest.mark.xfail(strict=True, reason="A reference in a quoted delimiter is not bound.")
-def test_a_reference_in_the_delimiter_of_a_here_document_leaves_no_placeholder():
-    assert "\0" not in bind_template("cat <<'@'", "EOF").script
+@pytest.mark.parametrize("delimiter", ["@", "'@'", '"@"', "\\@", "E'@'"])
+def test_a_reference_in_the_delimiter_of_a_here_document_leaves_no_placeholder(delimiter):
+    assert "\0" not in bind_template(f"cat <<{delimiter}", "EOF").script
 
 
 def test_an_author_who_wants_code_writes_eval(tmp_path):

@@ -22,7 +22,10 @@ _BEFORE_COMMAND = (*"\n;&|(){`", "then", "else", "do")
 _COMMAND_LOOKBEHIND_CHARS = 80
 _ARITHMETIC_LOOKBEHIND_CHARS = 200
 
-_HEREDOC = re.compile(r"""<<(-?)[ \t]*((?:'[^'\n]*'|"[^"\n]*"|\\.|[^\s;&|<>()'"\\\0])+)""")
+# A delimiter is copied as it stands, so no part of it may hold a placeholder.
+_HEREDOC = re.compile(
+    r"""<<(-?)[ \t]*((?:'[^'\n\0]*'|"[^"\n\0]*"|\\[^\n\0]|[^\s;&|<>()'"\\\0])+)"""
+)
 _KEYWORD = re.compile(r"(case|esac|let)(?=[\s;)]|$)")
 _WHOLE_NUMBER = re.compile(r"\s*[-+]?\d*\s*")
 _COMPARISON = r"-(?:eq|ne|lt|le|gt|ge)"
