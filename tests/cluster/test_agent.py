@@ -1,14 +1,10 @@
-"""The agent with a scripted model, and MCP with the official client."""
+"""The agent where it needs the command line, a browser or a pod. The rest is in tests/server."""
 
-import asyncio
 import fcntl
 import json
 from concurrent.futures import ThreadPoolExecutor
 
-import httpx2
 import pytest
-from mcp import Client
-from mcp.client.streamable_http import streamable_http_client
 from playwright.sync_api import expect
 
 from kubedag.cluster import kinds
@@ -165,72 +161,6 @@ def test_another_namespace_is_out_of_reach_by_name_by_path_and_from_bash(team, n
     assert eventually(lambda: not kit.listed(kinds.JOBS, team.name))
 
 
-def test_tools_follow_the_role_also_one_that_is_taken_away_and_an_approval_holds_once(
-    team, scripted
-):
-    for role, tools in (("viewer", ["read"]), ("operator", ["read", "start_run"])):
-        scripted.will(CREATE, "No.")
-        (chat := Chat(team, team.member(role))).say()
-        assert [tool["function"]["name"] for tool in scripted.requests[0]["tools"]] == tools
-        assert "takes the role manager" in chat.stored("tool")[0]["text"]
-    theirs, chat = chat, Chat(team, team.member("manager"))
-    assert rest.send("GET", theirs.path, chat.token).status_code == 404
-
-    scripted.will(CREATE)
-    declined = chat.say()
-    stale = chat.answer(declined, False)
-    assert "not what waits" in chat.answer(declined)["text"]
-    team.dag("steps: [{run: meanwhile}]", "etl-daily")
-    late = chat.answer(stale)
-    bindings = kit.get(kinds.NAMESPACES, "", team.name)["spec"]["roleBindings"]
-    team.configure(roleBindings=[each | {"role": "viewer"} for each in bindings])
-    eventually(
-        lambda: (
-            kit.kubectl(
-                "auth", "can-i", "update", "dags", "-n", team.name, who=chat.token, check=False
-            ).returncode
-        )
-    )
-    scripted.will("No.")
-    chat.answer(late)
-    assert [(m["outcome"], m["text"][:14]) for m in chat.stored("tool")] == [
-        ("declined", "The user decli"),
-        ("refused", "It has changed"),
-        ("refused", "system:service"),
-    ]
-    assert kit.get(kinds.DAGS, team.name, "etl-daily")["spec"] == {"steps": [{"run": "meanwhile"}]}
-    team.configure(roleBindings=None)
-    assert eventually(
-        lambda: (
-            not rest.call("GET", "/all-namespaces/agent/conversations", chat.token)["conversations"]
-        )
-    )
-
-
-def test_a_fault_a_loop_or_a_stop_ends_the_turn_and_keeps_the_conversation(team, scripted):
-    chat = Chat(team, rest.global_admin())
-    for reply, cause in (
-        (429, "limiting the rate"),
-        (["read", "{"], "not valid JSON"),
-        (["read", {"what": "runs"}], "its 25 tool calls"),
-    ):
-        scripted.will(reply)
-        assert cause in chat.say()["text"]
-    scripted.will(None)
-    with rest.send(
-        "POST", f"{chat.path}/messages", chat.token, {"text": "Talk"}, stream=True
-    ) as response:
-        lines = response.iter_lines()
-        next(line for line in lines if b'"type": "text"' in line)
-        assert "busy" in chat.say()["text"]
-        rest.call("POST", f"{chat.path}/cancel", chat.token, status=204)
-        assert b"Stopped." in b"".join(lines)
-    scripted.will("Still here.")
-    assert chat.say()["text"] == "Still here."
-    assert (len(chat.stored("user")), len(chat.stored("error"))) == (5, 4)
-    assert chat.stored("assistant")[0]["text"].startswith("and ")
-
-
 def test_the_panel_shows_a_diff_and_waits_for_approval(team, scripted, visit):
     scripted.will(
         CREATE,
@@ -253,50 +183,3 @@ def test_the_panel_shows_a_diff_and_waits_for_approval(team, scripted, visit):
     page.get_by_role("link", name="Audit").click()
     expect(page.get_by_role("row", name="agent patch etl-daily done")).to_be_visible()
     check_access(page)
-
-
-def test_the_official_mcp_client_lists_and_calls_the_tools(new_team):
-    team, other = new_team(), new_team()
-    manager, viewer = team.member("manager"), team.member("viewer")
-
-    def talk(token, name=None, query="", **arguments):
-        own = {
-            "https://kubedag.example.com": rest.address(),
-            "?namespace=team-alpha": query,
-            "TOKEN": token,
-        }
-        server = json.loads(example("agent", "/mcp", own))
-
-        async def exchange():
-            async with (
-                httpx2.AsyncClient(headers=server["headers"], trust_env=False, timeout=60) as http,
-                Client(streamable_http_client(server["url"], http_client=http)) as client,
-            ):
-                if not name:
-                    return [tool.name for tool in (await client.list_tools()).tools]
-                result = await client.call_tool(name, {"namespace": team.name} | arguments)
-                return result.is_error, result.content[0].text
-
-        # In a thread, because Playwright may have an event loop in this one.
-        with ThreadPoolExecutor() as pool:
-            return pool.submit(asyncio.run, exchange()).result()
-
-    assert talk(manager) == ["read", "patch", "start_run"]
-    own_only = f"?namespace={team.name}"
-    assert talk(manager, "patch", own_only, **CREATE[1]) == (False, 'Saved the DAG "etl-daily".')
-    assert not talk(manager, "patch", dag="etl-daily", replaces="loaded", yaml="edited")[0]
-    assert not talk(manager, "start_run", dag="etl-daily")[0]
-    team.runs("etl-daily")[0].is_stored()
-    assert "edited" in talk(viewer, "read", what="log", dag="etl-daily", step="step_1")[1]
-    for what in ("dags", "runs", "run"):
-        assert "etl-daily" in talk(viewer, "read", what=what, dag="etl-daily")[1]
-    assert "takes the role operator" in talk(viewer, "start_run", dag="etl-daily")[1]
-    assert "may not read DAGs" in talk(manager, "read", what="dags", namespace=other.name)[1]
-    assert "alone" in talk(rest.global_admin(), "read", f"?namespace={other.name}", what="dags")[1]
-    assert talk(manager, "bash", command="id") == (True, 'There is no tool "bash".')
-    assert [each[2] for each in rest.audit_log(team.name, "mcp")] == [
-        *["done"] * 7,
-        "refused",
-        "refused",
-    ]
-    assert rest.send("POST", "/mcp", None, {}, root="").status_code == 401

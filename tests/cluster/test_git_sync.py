@@ -1,7 +1,4 @@
 import json
-import subprocess
-import sys
-from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 
 import pytest
@@ -11,7 +8,6 @@ from tests.cluster import kit, rest
 from tests.cluster.kit import kubedag
 from tests.conftest import eventually
 from tests.testbed import gitserver, node, sshd
-from tests.testbed.machine import free_port
 
 REPOSITORY = "private/dags"
 FLOW = """\
@@ -87,66 +83,16 @@ def synced(new_team):
     return make
 
 
-@pytest.mark.parametrize("way", ["http", "ssh"])
-def test_two_namespaces_on_one_repository_work_at_once_and_lose_no_commit(request, synced, way):
-    git = (server := request.getfixturevalue(way))[0]
-    git.commit(
-        REPOSITORY,
-        {f"{path}/{name}.yaml": FLOW for path in "ab" for name in ("mine", "theirs", "plain")},
-    )
-    teams = [synced(server, path=path) for path in "ab"]
-
-    def together(work):
-        with ThreadPoolExecutor() as pool:
-            return list(pool.map(work, teams))
-
-    def edit(ours):
-        assert set(ours.pull()["changes"].values()) == {"created"}
-        for name in ("mine", "theirs", "plain"):
-            ours.describe(name, "cluster")
-
-    together(edit)
-    outside = git.commit(
-        REPOSITORY,
-        {
-            f"{p}/{n}.yaml": FLOW.replace("first", "outside")
-            for p in "ab"
-            for n in ("mine", "theirs")
-        },
-    )
-
-    def resolve(ours):
-        assert (
-            "changed in the repository too"
-            in ours("POST", "/sync/items/mine/publish", status=409)["message"]
-        )
-        assert ours.pull()["changes"] == {}
-        assert ours.states == {"mine": "conflict", "theirs": "conflict", "plain": "modified"}
-        assert (
-            "+description:   cluster    # and this one\n"
-            in ours("GET", "/sync/items/mine/diff")["diff"]
-        )
-        ours("POST", "/sync/items/theirs/discard")
-        commits = [
-            ours("POST", "/sync/items/mine/publish", {"force": True}),
-            ours("POST", "/sync/publish-all"),
-        ]
-        for number in range(3):
-            ours.describe("plain", f"round-{number}")
-            commits.append(ours("POST", "/sync/items/plain/publish", {"message": "Again"}))
-        assert set(ours.states.values()) == {"synced"}
-        assert ours.spec("theirs")["description"] == "outside"
-        return [each["commit"] for each in commits]
-
-    published = {commit for commits in together(resolve) for commit in commits}
-    assert set(git.git(REPOSITORY, "rev-list", f"{outside}..main").split()) == published
-    assert len(published) == 10
-    for path, ours in zip("ab", teams, strict=True):
-        for name, word in (("mine", "cluster"), ("theirs", "outside"), ("plain", "round-2")):
-            assert git.read(REPOSITORY, f"{path}/{name}.yaml") == FLOW.replace("first", word)
-        assert git.git(REPOSITORY, "log", "-1", "--format=%an", "--", path).startswith(
-            f"system:serviceaccount:{ours.team.name}:manager"
-        )
+def test_the_servers_image_pulls_and_publishes_over_ssh(synced, ssh):
+    git = ssh[0]
+    git.commit(REPOSITORY, {"team/plain.yaml": FLOW})
+    ours = synced(ssh, path="team")
+    assert ours.pull()["changes"] == {"plain": "created"}
+    ours.describe("plain", "cluster")
+    outside = git.commit(REPOSITORY, {"other.sh": ""})
+    commit = ours("POST", "/sync/publish-all")["commit"]
+    assert git.git(REPOSITORY, "rev-list", f"{outside}..main") == commit
+    assert git.read(REPOSITORY, "team/plain.yaml") == FLOW.replace("first", "cluster")
 
 
 def test_a_server_with_a_private_authority_is_trusted_only_by_the_secrets_word(
@@ -280,47 +226,6 @@ def test_deleting_creating_and_pruning(synced, http):
     assert eventually(lambda: "later" in ours.states)
 
 
-def test_a_repository_and_its_credentials_are_checked(synced, http):
-    git, ours = http[0], synced(http)
-    git.commit(REPOSITORY, {"a.yaml": FLOW})
-    team, path = ours.team, f"/namespaces/{ours.team.name}/sync/pull"
-    assert "role manager" in rest.refused("POST", path, team.member("operator"), 403)
-    for change, cause in (
-        ({"gitSync": {"repository": "/var/lib/kubedag"}}, "local path"),
-        ({"gitSync": {"path": "../x"}}, "inside the repository"),
-        ({"gitSync": {"branch": "--upload-pack=x"}}, 'must not begin with "-"'),
-        ({"allowedSecrets": ["other"]}, "not in allowedSecrets"),
-    ):
-        assert cause in kit.refusal(
-            "patch", "dagns", team.name, "--type=merge", "-p", json.dumps({"spec": change})
-        )
-    team.secret("git-sync", TEAM_TOKEN="wrong-token")
-    assert "refuses these credentials" in rest.refused("POST", path, ours.token, 400)
-    assert "wrong-token" not in json.dumps(
-        status := kit.get(kinds.NAMESPACES, "", team.name)["status"]
-    )
-    assert "refuses these credentials" in status["gitSync"]["error"]
-    team.configure(gitSync={"auth": {"tokenEnv": "HOME"}})
-    assert 'has no key "HOME"' in rest.refused("POST", path, ours.token, 400)
-
-
-def test_a_remote_that_never_answers_delays_no_other_namespace(synced, http, in_node):
-    script = "import socket, sys; s = socket.create_server((sys.argv[1], int(sys.argv[2]))); print(flush=True); c = s.accept(); print(flush=True); input()"
-    command = [*in_node, sys.executable, "-c", script, node.ADDRESS, str(port := free_port())]
-    with subprocess.Popen(command, stdin=subprocess.PIPE, stdout=subprocess.PIPE) as silent:
-        silent.stdout.readline()
-        stuck = synced(
-            http,
-            repository=f"http://{node.ADDRESS}:{port}/a/b",
-            autoSync={"enabled": True, "interval": 5},
-        )
-        silent.stdout.readline()
-        http[0].commit(REPOSITORY, {"a.yaml": FLOW})
-        assert synced(http).pull()["changes"] == {"a": "created"}
-        assert stuck("GET", "/sync/status")["lastSyncCommit"] == ""
-        silent.kill()
-
-
 def test_a_source_is_pinned_for_a_run_and_its_retry(new_team, http):
     git, team = http[0], new_team()
     team.secret("login", password=gitserver.TOKEN)
@@ -359,30 +264,3 @@ def test_a_source_is_pinned_for_a_run_and_its_retry(new_team, http):
         "spec.source.repository"
         in team.apply(kit.manifest("DAG", "bad", spec=spec), check=False).stderr
     )
-
-
-def test_neither_pruning_nor_publishing_takes_what_nobody_gave_up(synced, http):
-    git, ours = http[0], synced(http, prune=True)
-    git.commit(REPOSITORY, {"jobs/a.yaml": FLOW, "build/x.sh": "", "lib.sh": "theirs"})
-    ours.pull()
-    for name, files in (("base", {}), ("clash", {"build": ""}), ("twin", {"lib.sh": "mine"})):
-        ours(
-            "POST",
-            "/dags",
-            {"name": name, "spec": f"{FLOW}files: {json.dumps(files)}" if files else FLOW},
-            201,
-        )
-        ours("POST", f"/sync/items/{name}/publish", status=409)
-    seen = ours("GET", "/sync/items/twin/diff")
-    assert "-theirs\n+mine" in seen["diff"]
-    git.commit(REPOSITORY, {"jobs/dagu-action.yaml": "", "twin.yaml": FLOW})
-    assert ours.pull()["changes"] == {"twin": "updated"}
-    assert (ours.states["twin"], ours.spec("twin")["files"], ours.spec("a")["description"]) == (
-        "modified",
-        {"lib.sh": "mine"},
-        "first",
-    )
-    stale = ours(
-        "POST", "/sync/items/twin/publish", {"force": True, "version": seen["version"]}, 409
-    )
-    assert "since you saw" in stale["message"]

@@ -207,7 +207,7 @@ async def _serve(backend, port):
 async def server(admin, settings, clock, server_port, tmp_path):
     """The running server. `server.proxy` and `server.store` can refuse its calls."""
     store = FaultyStore.on_volume(tmp_path / "store")
-    async with admin.new_proxy() as proxy:
+    async with admin.new_proxy(tls=False) as proxy:
         running = RunningServer(admin, proxy, settings, clock, store, server_port)
         try:
             await running.start()

@@ -16,17 +16,18 @@ from tests.testbed.machine import free_port
 
 @pytest.fixture(params=["anthropic", "openai"])
 def scripted(request, tmp_path):
+    """The scripted server, and a function that returns the parts of its reply to a conversation."""
     with model.serving(tmp_path, "127.0.0.1", free_port()) as server:
 
-        def ask(*said, key=model.KEY):
+        def ask(*messages, key=model.KEY):
             async def collect():
-                chosen = provider.create_model(
+                client = provider.create_model(
                     Agent(provider=request.param, model="scripted", base_url=server.url), key
                 )
                 return [
                     part
                     async for part in provider.stream_reply(
-                        chosen, "The prompt", [Message(role="user", text="Hello"), *said], TOOLS
+                        client, "The prompt", [Message(role="user", text="Hello"), *messages], TOOLS
                     )
                 ]
 

@@ -30,5 +30,6 @@ def objects(request, tmp_path, monkeypatch):
 
 @pytest.fixture
 def wait():
+    """Run a coroutine to its end. The test is synchronous, because the uploader under test is."""
     with asyncio.Runner() as runner:
         yield runner.run

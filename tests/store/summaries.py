@@ -8,7 +8,9 @@ START = datetime(2030, 1, 31, 23, 59, 50, tzinfo=UTC)
 
 
 def summary(number, seconds=0, dag="etl", phase=Phase.SUCCEEDED, namespace="team", **fields):
-    created, run_id = START + timedelta(seconds=seconds), fields.pop("run_id", f"run-{number}")
+    """Return a run that was created this many seconds after START."""
+    created = START + timedelta(seconds=seconds)
+    run_id = fields.pop("run_id", f"run-{number}")
     return Summary(
         namespace=namespace,
         dag=dag,

@@ -5,7 +5,7 @@ from datetime import timedelta
 import pytest
 
 from kubedag.settings import Bucket
-from kubedag.store.history import RunHistory
+from kubedag.store.history import RunHistory, list_merged_page
 from kubedag.store.index import RunFilter
 from kubedag.store.objects import ObjectStore, StoreError, each
 from kubedag.store.runs import StoredRun
@@ -15,25 +15,29 @@ from tests.store.summaries import START, summary
 from tests.testbed import bucket
 
 
-async def all_pages(history, wanted, size):
-    found, cursor = [], ""
+async def all_pages(history, run_filter, size):
+    run_ids = []
+    cursor = ""
     while True:
-        page, cursor = await history.list_page(wanted, size, cursor)
+        page, cursor = await history.list_page(run_filter, size, cursor)
         assert len(page) == size or not cursor
-        found += [each.run_id for each in page]
+        run_ids += [run.run_id for run in page]
         if not cursor:
-            return found
+            return run_ids
 
 
 def test_pages_hold_each_run_once_and_newest_first_under_every_filter(objects, wait):
-    history, dice, runs, seconds = RunHistory(objects, "team"), random.Random(7), [], 0
+    history = RunHistory(objects, "team")
+    rng = random.Random(7)
+    runs = []
+    seconds = 0
     for number in range(1, 25):
-        seconds += dice.choice([0, 0, 1, 9, 1000, 90_000, 20_000_000])
-        phase = dice.choice([Phase.SUCCEEDED, Phase.FAILED, Phase.RUNNING])
-        runs.insert(0, summary(number, seconds, dice.choice(["etl", "report"]), phase))
-    wait(each(lambda run: history.save(run, None), dice.sample(runs, len(runs))))
+        seconds += rng.choice([0, 0, 1, 9, 1000, 90_000, 20_000_000])
+        phase = rng.choice([Phase.SUCCEEDED, Phase.FAILED, Phase.RUNNING])
+        runs.insert(0, summary(number, seconds, rng.choice(["etl", "report"]), phase))
+    wait(each(lambda run: history.save(run, None), rng.sample(runs, len(runs))))
     middle = runs[12].created_at
-    for wanted, passes, size in [
+    for run_filter, passes, size in [
         (RunFilter(), lambda run: True, 7),
         (RunFilter("etl"), lambda run: run.dag == "etl", 1),
         (RunFilter(phases={Phase.FAILED}), lambda run: run.phase is Phase.FAILED, 2),
@@ -41,17 +45,19 @@ def test_pages_hold_each_run_once_and_newest_first_under_every_filter(objects, w
         (RunFilter(until=middle), lambda run: run.created_at <= middle, 5),
         (RunFilter(run_id="n-2"), lambda run: "n-2" in run.run_id, 50),
     ]:
-        assert wait(all_pages(history, wanted, size)) == [r.run_id for r in runs if passes(r)]
+        assert wait(all_pages(history, run_filter, size)) == [r.run_id for r in runs if passes(r)]
     assert sorted(wait(history.list_dags())) == ["etl", "report"]
     assert wait(RunHistory(objects, "other").list_page(RunFilter(), 10)) == ([], "")
 
 
 def test_a_run_moves_through_its_phases_and_leaves_nothing_when_deleted(objects, wait):
-    history, running = RunHistory(objects, "team"), summary(1, phase=Phase.RUNNING)
+    history = RunHistory(objects, "team")
+    running = summary(1, phase=Phase.RUNNING)
     wait(history.save(running, None))
     assert wait(history.list_unsettled()) == [running]
     wait(objects.put(f"{running.folder}/attempt_1/run.log", b"x"))
-    wait(history.save(ended := running.as_orphaned(START + timedelta(seconds=5)), running))
+    ended = running.as_orphaned(START + timedelta(seconds=5))
+    wait(history.save(ended, running))
     assert wait(history.list_unsettled()) == []
     assert wait(history.list_page(RunFilter(phases={Phase.RUNNING}), 10))[0] == []
     assert wait(history.list_page(RunFilter(), 10))[0] == [ended] == [wait(history.find("run-1"))]
@@ -68,7 +74,8 @@ def test_a_name_that_is_used_again_hides_no_earlier_run(objects, wait):
 
 
 def test_a_damaged_or_newer_summary_is_named_and_hides_no_other(objects, wait):
-    history, runs = RunHistory(objects, "team"), [summary(n, n) for n in (1, 2, 3)]
+    history = RunHistory(objects, "team")
+    runs = [summary(number, number) for number in (1, 2, 3)]
     wait(each(lambda run: history.save(run, None), runs))
     wait(objects.put(f"{runs[0].folder}/run.json", b'{"version": 1, "na'))
     wait(objects.put(f"{runs[1].folder}/run.json", b'{"version": 2}'))
@@ -108,3 +115,49 @@ def test_a_bucket_that_does_not_exist_is_an_error_and_not_an_empty_history(
     for work in (objects.put("a", b""), RunHistory(objects, "team").list_page(RunFilter(), 1)):
         with pytest.raises(StoreError):
             wait(work)
+
+
+def test_one_page_merges_several_namespaces_newest_first(objects, wait):
+    histories = {name: RunHistory(objects, name) for name in ("team", "other")}
+    for number, name in enumerate(["team", "other", "other", "other", "team"], start=1):
+        wait(histories[name].save(summary(number, number, namespace=name), None))
+    pages = []
+    cursor = ""
+    while cursor or not pages:
+        runs, cursor = wait(list_merged_page(list(histories.values()), RunFilter(), 2, cursor))
+        pages.append([run.order for run in runs])
+    assert pages == [[5, 4], [3, 2], [1]]
+
+
+@pytest.mark.parametrize(
+    ("attempts", "digest", "note"),
+    [
+        (["kept"], "a" * 64, ""),
+        (["never started"], "", ""),
+        (["kept", "never started"], "a" * 64, ""),
+        (["kept", "lost"], "a" * 64, "This attempt goes on from attempt 1, because the workspace of attempt 2 was not kept: too large."),
+        (["lost"], "", "Every step runs again, because the workspace of attempt 1 was not kept: too large."),
+        (["kept", "succeeded"], "", "Every step runs again, because attempt 2 succeeded."),
+        (["kept", "succeeded", "lost"], "", "Every step runs again, because the workspace of attempt 3 was not kept: too large."),
+    ],
+)  # fmt: skip
+def test_an_attempt_starts_from_the_newest_workspace_since_the_last_success(
+    tmp_path, wait, attempts, digest, note
+):
+    history = RunHistory(ObjectStore.on_volume(tmp_path), "team")
+    run = StoredRun(history, summary(1, phase=Phase.QUEUED, attempt=len(attempts) + 1))
+    notes = {"kept": {"digest": "a" * 64}, "lost": {"cause": "too large"}, "succeeded": {}}
+    for number, outcome in enumerate(attempts, start=1):
+        if outcome == "never started":
+            continue
+        phase = Phase.SUCCEEDED if outcome == "succeeded" else Phase.FAILED
+        record = RunRecord("team", "etl", "run-1", number, phase, steps=[StepRecord("a", phase)])
+        folder = f"attempt_{number}"
+        wait(run.file(f"{folder}/status.json").write(record.to_json()))
+        wait(run.file(f"{folder}/workspace.json").write(json.dumps(notes[outcome]).encode()))
+        if outcome == "kept":
+            wait(run.file(f"{folder}/workspace.tar.gz").write(b"archive"))
+    workspace = wait(run.workspace(len(attempts) + 1))
+    assert workspace.digest == digest
+    assert workspace.note == note
+    assert (workspace.file is not None) == bool(digest)
