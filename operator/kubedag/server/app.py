@@ -1,7 +1,6 @@
 """Builds the FastAPI application from the routes. As a program, it prints the OpenAPI document."""
 
 import json
-from types import ModuleType
 from typing import Any
 
 from fastapi import FastAPI
@@ -23,27 +22,34 @@ from kubedag.server.routes import (
     sync,
     webhooks,
 )
-from kubedag.server.runner_api import pods, workloads
+from kubedag.server.runner_api import pods
 from kubedag_runner import __version__
 
 route = Routes("server", API_PREFIX)
 
-_ROUTE_MODULES = (
-    health,
-    namespaces,
-    dags,
-    runs,
-    logs,
-    queues,
-    webhooks,
-    sync,
-    agent,
-    audit,
-    imports,
-    sign_in,
-    pages,
-    pods,
-    workloads,
+_ALL_ROUTES = (
+    route,
+    health.route,
+    health.probe_route,
+    namespaces.route,
+    dags.route,
+    dags.all_namespaces_route,
+    runs.route,
+    runs.all_namespaces_route,
+    logs.route,
+    queues.route,
+    queues.all_namespaces_route,
+    webhooks.route,
+    sync.route,
+    agent.route,
+    agent.all_namespaces_route,
+    agent.mcp_route,
+    audit.route,
+    audit.operator_route,
+    imports.route,
+    sign_in.route,
+    pages.route,
+    pods.route,
 )
 
 
@@ -58,10 +64,8 @@ def create_app() -> FastAPI:
     )
     app.router.route_class = GuardedRoute
     add_error_handlers(app)
-    route.add_to(app)
-    for module in _ROUTE_MODULES:
-        for routes in _find_routes(module):
-            routes.add_to(app)
+    for routes in _ALL_ROUTES:
+        routes.add_to(app)
     return app
 
 
@@ -83,10 +87,6 @@ def document(app: FastAPI) -> dict[str, Any]:
     bearer = {"type": "http", "scheme": "bearer", "description": "A Kubernetes token."}
     components["securitySchemes"] = {"bearer": bearer}
     return openapi
-
-
-def _find_routes(module: ModuleType) -> list[Routes]:
-    return [value for value in vars(module).values() if isinstance(value, Routes)]
 
 
 if __name__ == "__main__":

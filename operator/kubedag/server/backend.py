@@ -29,7 +29,6 @@ from kubedag.server.runs.retention import HistoryRetention
 from kubedag.server.sync.service import GitSyncService
 from kubedag.settings import Settings
 from kubedag.store.objects import ObjectStore
-from kubedag.tenancy.config import Tenant, tenant_of
 from kubedag.tenancy.validation import DefinitionCache
 from kubedag_runner.clock import Clock
 from kubedag_runner.names import DEFAULT_NAMESPACE
@@ -111,11 +110,6 @@ class Backend:
     def is_idle(self) -> bool:
         """Whether no background job is queued or running. One that waits for a timer is neither."""
         return all(queue.is_idle for queue in self._queues)
-
-    def tenant(self, name: str) -> Tenant | None:
-        """Validate a Namespace on the event loop. Deprecated: use `await tenants.load(name)`."""
-        namespace = self.namespaces.get("", name)
-        return tenant_of(namespace, self.settings) if namespace else None
 
     async def _start(self) -> None:
         await self.authenticator.wait_for_session_policy()

@@ -30,12 +30,16 @@ class StoreError(Exception):
 async def each(function: Callable[[T], Awaitable[R]], items: Iterable[T]) -> list[R]:
     """Call a function for each item, several at a time, and return the results in order.
 
-    A bucket is slow to answer one call, but answers many at once.
+    A bucket is slow to answer one call, but answers many at once. An error is raised only when the
+    calls that have begun have ended, so that none goes on after its caller has released a lock.
     """
     results: list[R] = []
     remaining = iter(items)
     while batch := list(islice(remaining, _MAX_CONCURRENT_CALLS)):
-        results += await asyncio.gather(*map(function, batch))
+        for outcome in await asyncio.gather(*map(function, batch), return_exceptions=True):
+            if isinstance(outcome, BaseException):
+                raise outcome
+            results.append(outcome)
     return results
 
 

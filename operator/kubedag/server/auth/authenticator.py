@@ -29,20 +29,6 @@ def bearer_token(headers: Mapping[str, str]) -> str:
     return token.strip()
 
 
-async def review_token(cluster: KubernetesClient, token: str, audience: str = "") -> User | None:
-    """Return the token's user, or None if Kubernetes does not accept it for this audience.
-
-    Without an audience, the token must be one for the API server.
-    """
-    audiences = [audience] if audience else []
-    review = {"metadata": {}, "spec": {"token": token, "audiences": audiences}}
-    status = (await cluster.create(kinds.TOKEN_REVIEWS, review))["status"]
-    has_audience = not audience or audience in status.get("audiences", [])
-    if status.get("authenticated") and has_audience:
-        return User.model_validate(status["user"])
-    return None
-
-
 class Authenticator:
     """Identifies the callers of the REST API, and deletes their Sessions when those expire."""
 
@@ -74,8 +60,17 @@ class Authenticator:
         return user
 
     async def review_token(self, token: str, audience: str = "") -> User | None:
-        """Return the token's user, or None if Kubernetes does not accept it for this audience."""
-        return await review_token(self._cluster, token, audience)
+        """Return the token's user, or None if Kubernetes does not accept it for this audience.
+
+        Without an audience, the token must be one for the API server.
+        """
+        audiences = [audience] if audience else []
+        review = {"metadata": {}, "spec": {"token": token, "audiences": audiences}}
+        status = (await self._cluster.create(kinds.TOKEN_REVIEWS, review))["status"]
+        has_audience = not audience or audience in status.get("audiences", [])
+        if status.get("authenticated") and has_audience:
+            return User.model_validate(status["user"])
+        return None
 
     async def delete_expired_sessions(self, _key: ObjectKey) -> Requeue:
         async for page in self._cluster.list_pages(kinds.SESSIONS):

@@ -4,12 +4,8 @@ from kubedag.cluster import kinds
 from kubedag.cluster.client import KubernetesClient
 from kubedag.resources.base import GROUP
 from kubedag.resources.session import User
-from kubedag.server.auth.authenticator import bearer_token, review_token
 from kubedag.server.http.errors import HttpError
 from kubedag.tenancy.permissions import Permission
-
-bearer = bearer_token
-"""Deprecated: use `authenticator.bearer_token`."""
 
 
 class Authorizer:
@@ -17,10 +13,6 @@ class Authorizer:
 
     def __init__(self, cluster: KubernetesClient) -> None:
         self._cluster = cluster
-
-    async def review(self, token: str, audience: str = "") -> User | None:
-        """Deprecated: use `Authenticator.review_token`."""
-        return await review_token(self._cluster, token, audience)
 
     async def allows(self, user: User, permission: Permission, namespace: str) -> bool:
         """Whether the user has a permission in a namespace, or with "" in all namespaces."""

@@ -20,7 +20,7 @@ from kubedag.resources.pages import PAGE_HEADER
 from kubedag.server.audit.auditor import audit_result
 from kubedag.server.auth.cookies import credential_headers
 from kubedag.server.http.errors import CODES, Error, HttpError
-from kubedag.server.http.path_params import NAME_PATTERN, check_path_params, describe_path_params
+from kubedag.server.http.path_params import check_path_params, describe_path_params
 from kubedag.server.routing.call import ApiCall
 from kubedag.tenancy.permissions import Permission
 from kubedag_runner.names import DEFAULT_NAMESPACE
@@ -33,8 +33,6 @@ API_PREFIX = "/api/v1"
 NAMESPACE_PREFIX = f"{API_PREFIX}/namespaces/{{ns}}"
 ALL_NAMESPACES_PREFIX = f"{API_PREFIX}/all-namespaces"
 MAX_BODY_BYTES = 2 * 1024 * 1024
-NAME = NAME_PATTERN
-"""Deprecated: use `path_params.NAME_PATTERN`."""
 
 _PERMISSION_EXTENSION = "x-kubedag-permission"
 """The field of an OpenAPI operation that names its Permission or Access."""
