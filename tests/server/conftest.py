@@ -40,7 +40,7 @@ def start_run(server, tenant):  # noqa: F811
     """Start a run of a DAG, which is created if needed, and return the stand-in for its pod."""
 
     async def start(dag="etl", name="first", **spec):
-        if not server.backend.dags.get(tenant.name, dag):
+        if not await tenant.admin.get(kinds.DAGS, tenant.name, dag):
             await tenant.apply_dag(name=dag)
         return await PodStandIn.attach(server, await tenant.start(dag, name, **spec))
 

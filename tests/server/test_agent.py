@@ -86,6 +86,7 @@ async def wait_for_text(response):
 
 async def test_a_dag_is_created_and_started_only_after_each_approval(api, admin, tenant, scripted):
     await tenant.apply_dag(name="existing")
+    await api.server.settle()
     chat = await Chat.create(api.with_token(await tenant.add_member("manager")))
     invalid = ["patch", {"dag": "etl-daily", "yaml": "stepz: []"}]
     start = ["start_run", {"dag": "etl-daily", "params": {"N": 1}}]

@@ -115,6 +115,7 @@ async def test_a_dag_that_has_become_invalid_is_still_shown(api, server, tenant)
     action = {"template": {"run": "echo hello"}, "input_schema": {"type": "object"}}
     await tenant.configure(baseConfig={"actions": {"greet": action}})
     await tenant.apply_dag("params: {A: b}\nsteps: [{action: greet}]", "etl")
+    await server.settle()
     assert [param["name"] for param in (await api.get("/dags/etl"))["params"]] == ["A"]
     await tenant.configure(baseConfig=None)
     await server.settle()

@@ -90,6 +90,7 @@ async def test_a_watch_that_keeps_crashing_fails_both_health_checks(server, cloc
 
     await until(lambda: len(server.proxy.open_calls_to("GET", "watch=")) == 3)
     monkeypatch.setattr(server.backend.cluster, "watch", crash)
+    monkeypatch.setattr(server.backend.dags, "relist", crash)
     server.proxy.disconnect(r"/dags\?watch=")
     await clock.advance_until(is_failing, step=5)
     assert "keeps crashing" in await server.refusal("GET", "/health", None, 503)

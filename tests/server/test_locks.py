@@ -56,7 +56,7 @@ async def test_a_second_replica_waits_for_the_first(server, admin, settings, clo
     second = Holder(other_locks)
     first.release.set()
     await first.task
-    await clock.advance_until(lambda: second.has_entered, step=0.05)
+    await second.entered()
     second.release.set()
     await second.task
     assert await list_leases(admin, settings) == []
@@ -66,22 +66,30 @@ async def test_a_second_replica_waits_for_the_first(server, admin, settings, clo
 async def test_a_lock_outlasts_one_failed_renewal(server, clock, monkeypatch, fault):
     holder = await Holder(server.backend.locks).entered()
     renew = Lease.acquire_or_renew
-    renewals = []
+    results = []
+    in_flight = asyncio.Lock()
 
-    async def count_renewal(lease):
-        renewals.append(None)
-        if fault == "crash" and len(renewals) == 1:
-            raise RuntimeError("a bug")
-        renewals[-1] = await renew(lease)
+    async def record_renewal(lease):
+        async with in_flight:
+            results.append("failed")
+            if fault == "crash" and len(results) == 1:
+                raise RuntimeError("a bug")
+            results[-1] = await renew(lease)
 
-    monkeypatch.setattr(Lease, "acquire_or_renew", count_renewal)
+    async def has_renewed_six_times():
+        # The clock stands still during a renewal, which would otherwise time out.
+        async with in_flight:
+            clock.advance(0.5)
+            return results.count(True) >= 6
+
+    monkeypatch.setattr(Lease, "acquire_or_renew", record_renewal)
     if fault == "refusal":
         server.proxy.refuse("PATCH", "leases", times=1)
     # Six renewals take longer than a Lease lasts without one.
-    await clock.advance_until(lambda: renewals.count(True) >= 6, step=0.25)
+    await until(has_renewed_six_times)
     holder.release.set()
     await holder.task
-    assert renewals[0] is None
+    assert results[0] == "failed"
 
 
 async def test_a_holder_is_stopped_when_no_renewal_succeeds(server, clock):

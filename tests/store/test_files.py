@@ -24,72 +24,79 @@ def small_parts(monkeypatch):
     monkeypatch.setattr(upload_batch, "_BATCH", 3 * PART)
 
 
-class BadLine:
+class UnreliableServer:
     """Loses requests, breaks them off half-way, and loses answers."""
 
-    def __init__(self, objects, dice, **limits):
-        self.settings, self._objects, self._dice = StoreSettings("", **limits), objects, dice
+    def __init__(self, objects, rng, **limits):
+        self.settings = StoreSettings("", **limits)
+        self._objects = objects
+        self._rng = rng
 
     def send(self, _method, _path, body):
         pieces = list(shipment.decode(body))
-        fate = self._dice.choice(["fine", "fine", "lost", "broken", "unanswered"])
+        outcome = self._rng.choice(["fine", "fine", "lost", "broken", "unanswered"])
 
         async def put():
-            for piece in pieces[: {"lost": 0, "broken": 1}.get(fate)]:
+            arrived = {"lost": [], "broken": pieces[:1]}.get(outcome, pieces)
+            for piece in arrived:
                 await self._objects.put(
                     StoredFile(self._objects, piece.key).part_key(piece.part), piece.data
                 )
 
         asyncio.run(put())
-        return Reply(200 if fate == "fine" else 0, fate)
+        return Reply(200 if outcome == "fine" else 0, outcome)
 
 
 async def content(file, start=0):
     return b"".join([data async for data in file.read(start)])
 
 
-def delivered(box, key, path):
+def try_upload(batch, key, path):
     try:
-        box.add_log(key, path)
-        box.flush()
+        batch.add_log(key, path)
+        batch.flush()
     except UploadError:
         return False
     return True
 
 
 @pytest.mark.parametrize("seed", range(3))
-def test_a_growing_log_arrives_whole_and_once_over_a_bad_line(
+def test_a_growing_log_arrives_whole_and_once_over_a_bad_connection(
     objects, small_parts, tmp_path, wait, seed
 ):
-    dice, key, path = random.Random(seed), "attempt_1/steps/1-a.out", tmp_path / "log"
-    box, stored, written = UploadBatch(BadLine(objects, dice)), StoredFile(objects, key), b""
+    rng = random.Random(seed)
+    key = "attempt_1/steps/1-a.out"
+    path = tmp_path / "log"
+    batch = UploadBatch(UnreliableServer(objects, rng))
+    stored = StoredFile(objects, key)
+    written = b""
     for _ in range(8):
-        path.write_bytes(written := written + dice.randbytes(dice.choice([0, 1, 15, 16, 40])))
-        delivered(box, key, path)
+        written += rng.randbytes(rng.choice([0, 1, 15, 16, 40]))
+        path.write_bytes(written)
+        try_upload(batch, key, path)
         assert written.startswith(wait(content(stored)))
-    while not delivered(box, key, path):
+    while not try_upload(batch, key, path):
         pass
     assert wait(content(stored)) == written
     assert wait(stored.size()) == len(written)
 
 
 def test_a_log_is_cut_at_the_runs_limit_and_that_is_noticed(objects, small_parts, tmp_path, wait):
-    box, key = (
-        UploadBatch(BadLine(objects, random.Random(1), max_run_bytes=40)),
-        "attempt_1/run.log",
-    )
+    batch = UploadBatch(UnreliableServer(objects, random.Random(1), max_run_bytes=40))
+    key = "attempt_1/run.log"
     for size, is_cut in ((40, False), (41, True)):
         (tmp_path / "log").write_bytes(b"x" * size)
-        while not delivered(box, key, tmp_path / "log"):
+        while not try_upload(batch, key, tmp_path / "log"):
             pass
-        assert (wait(StoredFile(objects, key).size()), box.is_cut) == (40, is_cut)
+        assert (wait(StoredFile(objects, key).size()), batch.is_cut) == (40, is_cut)
 
 
 @pytest.mark.parametrize(
     "text", [b"", b"\n", b"a" * 15 + b"\n" + b"b" * 40 + b"\n\n\nc", b"1234567\n" * 4]
 )
 def test_lines_are_found_across_parts(objects, small_parts, wait, text):
-    stored, lines = StoredFile(objects, "log"), text.splitlines(keepends=True)
+    stored = StoredFile(objects, "log")
+    lines = text.splitlines(keepends=True)
     for start in range(0, len(text), PART):
         wait(objects.put(stored.part_key(start // PART), text[start : start + PART]))
     for count in range(len(lines) + 2):
