@@ -7,12 +7,11 @@ from tests.envtest.clock import until
 
 
 class HeldFunction:
-    """Replaces a function with one that blocks its thread until it is released."""
+    """Replaces a module's function with one that blocks its thread until it is released."""
 
-    def __init__(self, monkeypatch, module, name):
+    def __init__(self, monkeypatch, module, function):
         self._is_called = False
         self._release = threading.Event()
-        function = getattr(module, name)
 
         def held(*arguments, **options):
             # Blocking the event loop would hang the test, since the test runs on it too.
@@ -21,7 +20,7 @@ class HeldFunction:
             self._release.wait()
             return function(*arguments, **options)
 
-        monkeypatch.setattr(module, name, held)
+        monkeypatch.setattr(module, function.__name__, held)
 
     @asynccontextmanager
     async def blocking(self):

@@ -6,6 +6,7 @@ import json
 
 from kubedag.cluster import kinds
 from kubedag.resources.base import RUN_LABEL
+from kubedag.store.history import RunHistory
 from tests.envtest.kubelet import Kubelet
 
 STARTED_AT = "2030-01-31T12:00:00Z"
@@ -33,7 +34,8 @@ class PodStandIn:
     async def attach(cls, server, run, attempt=1):
         """Wait until the operator has created an attempt's pod, and take its place."""
         pod = await run.wait_for_pod(attempt)
-        summary = await server.backend.archive.refresh(run.namespace, run.name)
+        await server.settle()
+        summary = await RunHistory(server.store, run.namespace).find(run.name)
         return cls(server, run, pod, summary)
 
     async def write(self, name, content, child=None):

@@ -5,9 +5,16 @@ import asyncio
 import pytest
 
 from kubedag.cluster import kinds
+from kubedag.resources.manifests import to_yaml
+from kubedag.resources.texts import text_of
+from kubedag.server.dags.outline import build_outline
+from kubedag.server.dags.search import search_text
 from kubedag.server.routes import dags as dag_routes
 from kubedag.server.routes import namespaces as namespace_routes
 from kubedag.tenancy import validation
+from kubedag.tenancy.config import check_base, check_dag, tenant_of
+from kubedag.tenancy.drafts import check_draft
+from kubedag_runner.loading.files import load_base_text
 from tests.server.held_function import HeldFunction
 
 TEXT = "steps: [{run: large}]"
@@ -16,16 +23,16 @@ TEXT = "steps: [{run: large}]"
 @pytest.mark.parametrize(
     ("module", "function", "method", "path", "body"),
     [
-        (dag_routes, "check_draft", "POST", "/dags/validate", {"spec": TEXT}),
-        (dag_routes, "check_draft", "PUT", "/dags/etl", {"spec": TEXT}),
-        (dag_routes, "text_of", "GET", "/dags/etl", None),
-        (dag_routes, "build_outline", "GET", "/dags/etl", None),
-        (dag_routes, "search_text", "GET", "/dags/search?q=a", None),
-        (validation, "check_dag", "GET", "/dags/etl", None),
-        (validation, "tenant_of", "GET", "/dags/etl", None),
-        (namespace_routes, "load_base_text", "PUT", "/base-config", {"spec": "env: {A: b}"}),
-        (namespace_routes, "check_base", "PUT", "", {"baseConfig": {"env": {"A": "b"}}}),
-        (namespace_routes, "to_yaml", "PUT", "/base-config", {"spec": "env: {A: b}"}),
+        (dag_routes, check_draft, "POST", "/dags/validate", {"spec": TEXT}),
+        (dag_routes, check_draft, "PUT", "/dags/etl", {"spec": TEXT}),
+        (dag_routes, text_of, "GET", "/dags/etl", None),
+        (dag_routes, build_outline, "GET", "/dags/etl", None),
+        (dag_routes, search_text, "GET", "/dags/search?q=a", None),
+        (validation, check_dag, "GET", "/dags/etl", None),
+        (validation, tenant_of, "GET", "/dags/etl", None),
+        (namespace_routes, load_base_text, "PUT", "/base-config", {"spec": "env: {A: b}"}),
+        (namespace_routes, check_base, "PUT", "", {"baseConfig": {"env": {"A": "b"}}}),
+        (namespace_routes, to_yaml, "PUT", "/base-config", {"spec": "env: {A: b}"}),
     ],
 )
 async def test_another_request_is_answered_while_a_route_validates(
@@ -44,7 +51,7 @@ async def test_requests_are_answered_while_retention_validates(
     api, server, admin, start_run, monkeypatch
 ):
     await (await start_run()).finish()
-    held = HeldFunction(monkeypatch, validation, "check_dag")
+    held = HeldFunction(monkeypatch, validation, check_dag)
     await admin.delete(kinds.RUNS, api.namespace, "first")
     async with held.blocking():
         assert len((await api.get("/dags"))["dags"]) == 1

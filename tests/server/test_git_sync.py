@@ -12,6 +12,9 @@ from kubedag.cluster import kinds
 from kubedag.cluster.client import ApiError
 from kubedag.gitsync import publishing, pulling, repository
 from kubedag.gitsync.repository import Repository, refuse_local_address
+from kubedag.resources.folders import kind_of
+from kubedag.resources.texts import text_of
+from kubedag.tenancy.drafts import check_draft
 from kubedag_runner.names import short_id
 from tests.envtest.admin import manifest
 from tests.envtest.clock import until
@@ -479,9 +482,9 @@ async def test_a_damaged_record_is_named_and_not_overwritten(synced, server):
 @pytest.mark.parametrize(
     ("module", "function", "method", "path"),
     [
-        (pulling, "kind_of", "POST", "/sync/pull"),
-        (pulling, "check_draft", "POST", "/sync/pull"),
-        (publishing, "text_of", "GET", "/sync/items/etl/diff"),
+        (pulling, kind_of, "POST", "/sync/pull"),
+        (pulling, check_draft, "POST", "/sync/pull"),
+        (publishing, text_of, "GET", "/sync/items/etl/diff"),
     ],
 )
 async def test_another_request_is_answered_while_git_sync_validates(
