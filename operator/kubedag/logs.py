@@ -5,7 +5,7 @@ import logging
 from contextvars import ContextVar
 from datetime import UTC, datetime
 
-from kubedag_runner.records.record import timestamp
+from kubedag_runner.records.record import format_timestamp
 
 _log_context: ContextVar[dict[str, str] | None] = ContextVar("log_context", default=None)
 
@@ -18,7 +18,7 @@ def set_log_context(**fields: str) -> None:
 class _JsonFormatter(logging.Formatter):
     def format(self, record: logging.LogRecord) -> str:
         line = {
-            "time": timestamp(datetime.fromtimestamp(record.created, UTC)),
+            "time": format_timestamp(datetime.fromtimestamp(record.created, UTC)),
             "level": record.levelname.lower(),
             "logger": record.name,
             "message": record.getMessage(),

@@ -10,10 +10,10 @@ from pydantic import BeforeValidator
 
 from kubedag.resources.base import ApiModel
 from kubedag.resources.namespace import GitSync, RoleBinding
-from kubedag_runner.pod.server_client import StoreSettings
-from kubedag_runner.workflow.schedule import time_zone
+from kubedag_runner.protocol.arguments import RunStoreSettings
+from kubedag_runner.workflow.schedule import load_time_zone
 
-PATH = Path("/etc/kubedag/settings.json")
+SETTINGS_FILE = Path("/etc/kubedag/settings.json")
 API_AUDIENCE = "kubedag"
 """A token made for this audience opens the REST API, and not Kubernetes."""
 
@@ -36,18 +36,18 @@ class ServerAccess(ApiModel):
 
     url: str = "http://kubedag.kubedag-system.svc"
     ca: str = ""
-    max_run_size: Size = StoreSettings.max_run_bytes
-    max_workspace_size: Size = StoreSettings.max_workspace_bytes
-    delivery_seconds: int = StoreSettings.delivery_seconds
+    max_run_size: Size = RunStoreSettings.max_run_bytes
+    max_workspace_size: Size = RunStoreSettings.max_workspace_bytes
+    delivery_seconds: int = RunStoreSettings.delivery_seconds
 
-    def for_runner(self) -> StoreSettings:
+    def for_runner(self) -> RunStoreSettings:
         """Return the same settings in the form that a runner gets as an argument."""
-        return StoreSettings(
+        return RunStoreSettings(
             self.url, self.ca, self.max_run_size, self.max_workspace_size, self.delivery_seconds
         )
 
 
-class Bucket(ApiModel):
+class BucketSettings(ApiModel):
     """The S3 bucket of the run store. Without a name, the store is on a volume."""
 
     bucket: str = ""
@@ -71,13 +71,13 @@ class RunnerSettings(ApiModel):
     store: ServerAccess = ServerAccess()
 
 
-class Audit(ApiModel):
+class AuditSettings(ApiModel):
     """The chart's `audit` values."""
 
     retention_days: int = 365
 
 
-class Agent(ApiModel):
+class AgentSettings(ApiModel):
     """The chart's `agent` values, without the key, which is in a Secret."""
 
     provider: Literal["anthropic", "openai"] = "anthropic"
@@ -99,14 +99,14 @@ class Settings(ApiModel):
     git_sync: GitSync = GitSync()
     """Git sync for the namespace `default`, unless its Namespace has its own."""
     allow_plain_http_git: bool = False
-    audit: Audit = Audit()
-    agent: Agent = Agent()
-    s3: Bucket = Bucket()
+    audit: AuditSettings = AuditSettings()
+    agent: AgentSettings = AgentSettings()
+    s3: BucketSettings = BucketSettings()
 
     @classmethod
     def read(cls) -> Self:
-        return cls.model_validate_json(PATH.read_bytes())
+        return cls.model_validate_json(SETTINGS_FILE.read_bytes())
 
     @cached_property
     def zone(self) -> tzinfo:
-        return time_zone(self.time_zone)
+        return load_time_zone(self.time_zone)

@@ -16,13 +16,13 @@ class StepFailed(KubedagError):
         self.exit_code = exit_code
 
 
-def explain_os_error(error: OSError) -> str:
+def describe_os_error(error: OSError) -> str:
     """Return the error as a sentence: the file's name and the cause, without the errno."""
     cause = error.strerror or str(error) or type(error).__name__
     return f"{error.filename}: {cause}." if error.filename else f"{cause}."
 
 
-def may_be_starting_up(code: int, message: str) -> bool:
+def may_be_api_server_startup(code: int, message: str) -> bool:
     """Return whether a 403 may come from an API server that is still starting.
 
     A restarted API server forbids everything until it has read the roles and admission policies.

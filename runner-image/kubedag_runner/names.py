@@ -7,7 +7,7 @@ from kubedag_runner.errors import KubedagError
 
 DEFAULT_NAMESPACE = "default"
 NAMESPACE_PATTERN = r"^[a-z0-9][a-z0-9-]*[a-z0-9]$"
-MAX_NAME = 63
+MAX_NAME_LENGTH = 63
 
 _DEFAULT_SHORT_ID = "0000"
 _RUN_ID = re.compile(r"[A-Za-z0-9][A-Za-z0-9._-]{0,63}")
@@ -15,9 +15,9 @@ _RUN_ID = re.compile(r"[A-Za-z0-9][A-Za-z0-9._-]{0,63}")
 
 def check_namespace(name: str) -> str:
     """Return the name if it is valid for a namespace, or raise KubedagError."""
-    if not re.fullmatch(NAMESPACE_PATTERN, name) or len(name) > MAX_NAME:
+    if not re.fullmatch(NAMESPACE_PATTERN, name) or len(name) > MAX_NAME_LENGTH:
         raise KubedagError(
-            f'"{name}" cannot name a namespace. Use 2 to {MAX_NAME} lower-case letters, '
+            f'"{name}" cannot name a namespace. Use 2 to {MAX_NAME_LENGTH} lower-case letters, '
             "digits and hyphens, with no hyphen at either end."
         )
     if name.startswith("kube-"):
@@ -35,7 +35,7 @@ def check_run_id(run_id: str) -> str:
     return run_id
 
 
-def short_id(namespace: str) -> str:
+def namespace_short_id(namespace: str) -> str:
     """Return the name of a namespace's storage folder."""
     return _DEFAULT_SHORT_ID if namespace == DEFAULT_NAMESPACE else digest(namespace)[:4]
 
@@ -45,45 +45,45 @@ def digest(*parts: str) -> str:
     return hashlib.sha256("\0".join(parts).encode(errors="replace")).hexdigest()
 
 
-def is_file_name(name: str) -> bool:
+def has_yaml_suffix(name: str) -> bool:
     """Return whether the name ends in `.yaml` or `.yml`."""
     return name.lower().endswith((".yaml", ".yml"))
 
 
-def without_suffix(name: str) -> str:
+def strip_yaml_suffix(name: str) -> str:
     """Return the name without its `.yaml` or `.yml`, if it has one."""
-    return name.rpartition(".")[0] if is_file_name(name) else name
+    return name.rpartition(".")[0] if has_yaml_suffix(name) else name
 
 
-def resource_name(name: str) -> str:
+def to_resource_name(name: str) -> str:
     """Return a workflow's name on the cluster: `jobs/Daily_ETL.yaml` becomes `daily-etl`."""
-    stem = without_suffix(name.rpartition("/")[2])
+    stem = strip_yaml_suffix(name.rpartition("/")[2])
     is_valid = re.fullmatch(r"[a-z0-9]+([.-]+[a-z0-9]+)*", stem)
     slug = stem if is_valid else _slugify(stem)
-    return shorten(slug or f"dag-{digest(stem)[:8]}", MAX_NAME)
+    return truncate_name(slug or f"dag-{digest(stem)[:8]}", MAX_NAME_LENGTH)
 
 
-def shorten(name: str, length: int) -> str:
+def truncate_name(name: str, length: int) -> str:
     """Truncate a name to a length. A digest at its end keeps two long names distinct."""
     if len(name) <= length:
         return name
     return f"{name[: length - 7].rstrip('-.')}-{digest(name)[:6]}"
 
 
-def derived_name(dag: str, *cause: str) -> str:
+def derive_run_name(dag: str, *cause: str) -> str:
     """Return the deterministic name of the run that a cause starts.
 
     A repeated create then gets `AlreadyExists`, so one cause never starts two runs.
     """
-    return f"{shorten(dag, MAX_NAME - 17)}-{digest(*cause)[:16]}"
+    return f"{truncate_name(dag, MAX_NAME_LENGTH - 17)}-{digest(*cause)[:16]}"
 
 
-def file_name(name: str) -> str:
+def to_path_segment(name: str) -> str:
     """Turn any text into one safe path segment."""
     return re.sub(r"[^A-Za-z0-9_-]+", "_", name)[:40] or "_"
 
 
-def migrated_name(dag: str, run_id: str) -> str:
+def migrated_run_name(dag: str, run_id: str) -> str:
     """Return the DAGRun name for a run that is imported from Dagu.
 
     Dagu's run IDs may hold capitals, and are unique only within their DAG. So the name starts with
@@ -91,7 +91,7 @@ def migrated_name(dag: str, run_id: str) -> str:
     """
     slug = _slugify(run_id)
     suffix = "" if slug == run_id else f"-{digest(run_id)[:6]}"
-    return shorten(f"{dag}-{slug}{suffix}", MAX_NAME)
+    return truncate_name(f"{dag}-{slug}{suffix}", MAX_NAME_LENGTH)
 
 
 def _slugify(text: str) -> str:

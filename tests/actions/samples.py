@@ -6,7 +6,7 @@ import json
 from tests.testbed.gitserver import GitServer
 
 
-def package(word="hello", workflow=None, **manifest):
+def package_files(word="hello", workflow=None, **manifest):
     """Return the files of a package whose outputs say which version ran, and with what."""
     steps = [
         {"id": "say", "run": "./bin/say.sh", "stdout": {"outputs": {"field": "said"}}},
@@ -22,7 +22,7 @@ def package(word="hello", workflow=None, **manifest):
     }
 
 
-def calling(*references, **step_fields):
+def workflow_calling(*references, **step_fields):
     """Return a workflow that calls each package in turn, with the outputs O0, O1 and so on."""
     steps = [
         {"action": reference, "with": {"who": "you"}, "output": f"O{index}"} | step_fields
@@ -31,14 +31,16 @@ def calling(*references, **step_fields):
     return {"type": "chain", "steps": steps}
 
 
-def said(outputs):
+def printed_greetings(outputs):
     """Return the greeting that each package call of a run printed, in order."""
     return [
         json.loads(text)["said"] for name, text in sorted(outputs.items()) if name.startswith("O")
     ]
 
 
-def offer_tool(git: GitServer, version, published_sum=None, name="acme/tool", command="acme-tool"):
+def publish_tool(
+    git: GitServer, version, published_sum=None, name="acme/tool", command="acme-tool"
+):
     """Publish a tool in the mirror of aqua's registry, and return its digest."""
     text = f"#!/bin/sh\necho tool {version}\n"
     sha256 = hashlib.sha256(text.encode()).hexdigest()

@@ -9,8 +9,8 @@ from hypothesis import strategies as st
 
 from kubedag_runner.actions import package as packages
 from kubedag_runner.errors import KubedagError
-from kubedag_runner.workflow.packages import PackageRules, Reference
-from tests.actions.samples import calling, package, said
+from kubedag_runner.workflow.packages import PackageReference, PackageRules
+from tests.actions.samples import package_files, printed_greetings, workflow_calling
 from tests.manual import example
 from tests.steps.test_http import server  # noqa: F401
 from tests.testbed.machine import ROOT, run
@@ -28,11 +28,11 @@ def start_workflow(project, workflow, *words):
 
 
 def test_every_form_of_reference_reaches_its_version(project, hub):
-    first = hub.commit("acme/greet", package("one"), tag="v1")
+    first = hub.commit("acme/greet", package_files("one"), tag="v1")
     hub.git("acme/greet", "branch", "release/old")
-    second = hub.commit("acme/greet", package("two"))
-    hub.commit("dagucloud/greet", package("official"), tag="v1")
-    write_package(project, package("local") | {".git/config": ""})
+    second = hub.commit("acme/greet", package_files("two"))
+    hub.commit("dagucloud/greet", package_files("official"), tag="v1")
+    write_package(project, package_files("local") | {".git/config": ""})
     forms = {
         "greet@v1": "official",
         "acme/greet@v1": "one",
@@ -44,8 +44,10 @@ def test_every_form_of_reference_reaches_its_version(project, hub):
         "source:./action@local": "local",
         f"source:file://{project.root}/action@local": "local",
     }
-    result = start_workflow(project, calling(*forms))
-    assert said(result.outputs) == [f"{word} you" for word in forms.values()], result.err
+    result = start_workflow(project, workflow_calling(*forms))
+    assert printed_greetings(result.outputs) == [f"{word} you" for word in forms.values()], (
+        result.err
+    )
     assert result.record["commits"]["github.com/acme/greet@v1"] == first
     assert not project.has("action/left-behind")
 
@@ -95,13 +97,16 @@ def test_every_form_of_reference_reaches_its_version(project, hub):
     ],
 )
 def test_an_unsafe_reference_is_refused_at_validation(project, reference):
-    assert "dag.yaml:1: steps[0].action: " in project.validate(json.dumps(calling(reference))).err
+    assert (
+        "dag.yaml:1: steps[0].action: "
+        in project.validate(json.dumps(workflow_calling(reference))).err
+    )
 
 
 @given(st.text("ab1./-_+@{ :^~*lock", max_size=10))
 def test_a_version_that_passes_is_one_that_git_takes_as_a_name(version):
     try:
-        found = Reference.parse(f"a/b@{version}").version
+        found = PackageReference.parse(f"a/b@{version}").version
     except ValueError:
         return
     run("git", "check-ref-format", f"refs/tags/{found}")
@@ -117,17 +122,17 @@ def test_rules_judge_a_source_however_it_is_reached():
     ]
     refused = ["a@v1", "source:https://github.com.evil.example/acme/a@v1", "source:./a@local"]
     for text in allowed:
-        assert rules.refusal(Reference.parse(text)) is None, text
+        assert rules.find_violation(PackageReference.parse(text)) is None, text
     for text in refused:
-        assert rules.refusal(Reference.parse(text)) is not None, text
+        assert rules.find_violation(PackageReference.parse(text)) is not None, text
 
 
 def test_a_cached_commit_needs_no_network_and_the_cache_is_its_namespaces_own(project, hub):
-    workflow = calling(f"acme/greet@{hub.commit('acme/greet', package())}")
+    workflow = workflow_calling(f"acme/greet@{hub.commit('acme/greet', package_files())}")
     start_workflow(project, workflow)
     shutil.rmtree(hub.root / "acme")
     before = hub.requests
-    assert (said(start_workflow(project, workflow).outputs), hub.requests) == (
+    assert (printed_greetings(start_workflow(project, workflow).outputs), hub.requests) == (
         ["hello you"],
         before,
     )
@@ -145,14 +150,14 @@ def test_a_fan_out_and_a_retry_keep_the_commit_that_the_run_began_with(project, 
             },
         ]
     }
-    hub.commit("acme/greet", package("old", fails_once))
+    hub.commit("acme/greet", package_files("old", fails_once))
     call = {"id": "call", "action": "acme/greet@main"}
     loop = {"items": [1, 2, 3], "steps": [call], "collect": {"said": "${steps.call.outputs.said}"}}
     assert (
         start_workflow(project, {"steps": [{"foreach": loop, "output": "ALL"}]}).phase == "Failed"
     )
     assert sum("info/refs" in request for request in hub.requests) == 2
-    hub.commit("acme/greet", package("new"))
+    hub.commit("acme/greet", package_files("new"))
     assert json.loads(project.retry().outputs["ALL"])["outputs"] == [{"said": "old"}] * 3
 
 
@@ -173,7 +178,7 @@ def test_inputs_are_checked_first_and_defaults_are_not_applied(project):
     }
     write_package(
         project,
-        package(
+        package_files(
             workflow=show,
             inputs={"type": "object", "properties": rules, "additionalProperties": False},
         ),
@@ -181,13 +186,14 @@ def test_inputs_are_checked_first_and_defaults_are_not_applied(project):
 
     def call(**inputs):
         return start_workflow(
-            project, calling("source:action@local", **{"with": inputs}) | {"params": {"N": 3}}
+            project,
+            workflow_calling("source:action@local", **{"with": inputs}) | {"params": {"N": 3}},
         )
 
     assert "with.count: 'many' is not of type 'integer'" in call(count="many").record["message"]
     assert "'extra' was unexpected" in call(extra=1).record["message"]
     assert not project.has("ran")
-    assert said(call(count="${params.N}", tags=["a"]).outputs) == [
+    assert printed_greetings(call(count="${params.N}", tags=["a"]).outputs) == [
         'unset 3 unset {"count":3,"tags":["a"]}'
     ]
 
@@ -195,7 +201,7 @@ def test_inputs_are_checked_first_and_defaults_are_not_applied(project):
 def test_only_published_outputs_cross_and_they_are_checked(project):
     write_package(
         project,
-        package(
+        package_files(
             outputs={
                 "type": "object",
                 "additionalProperties": False,
@@ -203,14 +209,16 @@ def test_only_published_outputs_cross_and_they_are_checked(project):
             }
         ),
     )
-    workflow = calling("source:./action@local", id="call")
+    workflow = workflow_calling("source:./action@local", id="call")
     workflow["steps"].append(
         {"run": "echo ${call.outputs.said} ${steps.call.outputs.said}", "output": "READ"}
     )
     result = start_workflow(project, workflow)
     assert result.outputs == {"O0": '{"said":"hello you"}', "READ": "hello you hello you"}
     assert "[call/say] hello you" in project.cli("logs", "dag.yaml").out
-    mismatch = start_workflow(project, calling("source:./action@local", **{"with": {"who": "me"}}))
+    mismatch = start_workflow(
+        project, workflow_calling("source:./action@local", **{"with": {"who": "me"}})
+    )
     assert "The outputs of greet.said: 'hello me' does not match" in mismatch.record["message"]
 
 
@@ -218,14 +226,14 @@ def test_nothing_moves_an_actions_directory_and_it_can_call_its_own_files(projec
     nested = {"steps": [{"action": "dag.run", "with": {"dag": "part"}}]}
     write_package(
         project,
-        package(workflow=nested)
+        package_files(workflow=nested)
         | {"part.yaml": "steps: [{run: ./bin/say.sh, stdout: {outputs: said}}]"},
     )
     project.write("base.yaml", "working_dir: elsewhere")
-    assert said(
+    assert printed_greetings(
         start_workflow(
             project,
-            calling("source:./action@local"),
+            workflow_calling("source:./action@local"),
             "--base",
             "base.yaml",
             "--default-working-dir",
@@ -238,53 +246,56 @@ def test_nothing_moves_an_actions_directory_and_it_can_call_its_own_files(projec
     ("files", "message"),
     [
         (
-            package(tools=["a/b@v1"]),
+            package_files(tools=["a/b@v1"]),
             "dagu-action.yaml:1: tools: unknown field. Put `tools` at the top of the workflow that `dag` names",
         ),
-        (package(descripton="x"), "descripton: unknown field"),
-        (package(apiVersion="v1"), "apiVersion must be 'v1alpha1'"),
-        (package(dag="../flow.yaml"), "dag: must be a path inside the package"),
-        (package(dag="absent.yaml"), 'the package has no file "absent.yaml"'),
+        (package_files(descripton="x"), "descripton: unknown field"),
+        (package_files(apiVersion="v1"), "apiVersion must be 'v1alpha1'"),
+        (package_files(dag="../flow.yaml"), "dag: must be a path inside the package"),
+        (package_files(dag="absent.yaml"), 'the package has no file "absent.yaml"'),
         (
-            package(workflow={"working_dir": "/tmp"}),
+            package_files(workflow={"working_dir": "/tmp"}),
             "flow.yaml:1: working_dir: an action runs in its own package",
         ),
         (
-            package(workflow={"runner": {"image": "a"}}),
+            package_files(workflow={"runner": {"image": "a"}}),
             "an action cannot choose the pod's settings",
         ),
         (
-            package(inputs={"properties": {"n": {"type": "integer", "default": "x"}}}),
+            package_files(inputs={"properties": {"n": {"type": "integer", "default": "x"}}}),
             "inputs.properties.n.default: 'x' is not of type",
         ),
-        (package(outputs={"required": "said"}), "outputs: is not a valid JSON Schema"),
+        (package_files(outputs={"required": "said"}), "outputs: is not a valid JSON Schema"),
         ({"README": ""}, "not an action package"),
     ],
 )
 def test_a_bad_package_is_refused_by_validate_and_by_a_run(project, files, message):
     write_package(project, files)
     assert message in project.cli("action", "validate", "action").err
-    assert message in start_workflow(project, calling("source:./action@local")).record["message"]
+    assert (
+        message
+        in start_workflow(project, workflow_calling("source:./action@local")).record["message"]
+    )
 
 
 def test_a_remote_ref_in_a_schema_is_never_fetched(project, git):
     write_package(
-        project, package(inputs={"properties": {"who": {"$ref": f"{git.url}/files/schema"}}})
+        project, package_files(inputs={"properties": {"who": {"$ref": f"{git.url}/files/schema"}}})
     )
     assert (
         "is not inside the schema"
-        in start_workflow(project, calling("source:./action@local")).record["message"]
+        in start_workflow(project, workflow_calling("source:./action@local")).record["message"]
     )
     assert git.requests == []
 
 
 def test_a_link_that_leads_outside_is_refused_also_from_git(project, hub):
-    hub.commit("acme/greet", package())
+    hub.commit("acme/greet", package_files())
     (hub.root / "acme/greet/out").symlink_to("/etc/passwd")
     hub.commit("acme/greet", {})
     assert (
         'the link "out" leads outside'
-        in start_workflow(project, calling("acme/greet@main")).record["message"]
+        in start_workflow(project, workflow_calling("acme/greet@main")).record["message"]
     )
 
 
@@ -352,7 +363,7 @@ def test_numbers_and_other_types_arrive_and_return_as_they_are(project):
         "steps: [{action: outputs.write, with: {values: {price: 2.50, ok: true, seen: $version}}}]"
     )
     inputs = {"properties": {"rate": {"type": "number"}, "version": {"type": "string"}}}
-    for name, text in (package(inputs=inputs) | {"flow.yaml": flow}).items():
+    for name, text in (package_files(inputs=inputs) | {"flow.yaml": flow}).items():
         project.write(f"act/{name}", text)
     result = project.start("""
         steps:

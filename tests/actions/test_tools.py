@@ -3,7 +3,7 @@ import subprocess
 
 import pytest
 
-from tests.actions.samples import calling, offer_tool, package, said
+from tests.actions.samples import package_files, printed_greetings, publish_tool, workflow_calling
 from tests.conftest import KUBEDAG
 from tests.manual import example
 
@@ -20,7 +20,7 @@ def list_downloads(hub):
 
 def test_runs_side_by_side_install_a_tool_once_and_then_need_no_network(project, hub):
     project.write(
-        "dag.yaml", f"tools: ['acme/tool@v1#{offer_tool(hub, 'v1')}']\n{STEPS_USING_THE_TOOL}"
+        "dag.yaml", f"tools: ['acme/tool@v1#{publish_tool(hub, 'v1')}']\n{STEPS_USING_THE_TOOL}"
     )
     runs = [
         subprocess.Popen([KUBEDAG, "start", "dag.yaml"], stdout=subprocess.PIPE) for _ in range(3)
@@ -34,17 +34,17 @@ def test_runs_side_by_side_install_a_tool_once_and_then_need_no_network(project,
 
 
 def test_a_sub_dag_and_an_action_have_their_own_tools_and_not_their_callers(project, hub):
-    offer_tool(hub, "v1")
-    offer_tool(hub, "v2")
+    publish_tool(hub, "v1")
+    publish_tool(hub, "v2")
     ask = {"steps": [{"run": "acme-tool || echo none", "stdout": {"outputs": "said"}}]}
-    hub.commit("acme/with", package(workflow=ask | {"tools": ["acme/tool@v2"]}))
-    hub.commit("acme/without", package(workflow=ask))
-    workflow = calling("acme/with@main", "acme/without@main") | {
+    hub.commit("acme/with", package_files(workflow=ask | {"tools": ["acme/tool@v2"]}))
+    hub.commit("acme/without", package_files(workflow=ask))
+    workflow = workflow_calling("acme/with@main", "acme/without@main") | {
         "tools": {"packages": [{"package": "acme/tool", "version": "v1"}]}
     }
     workflow["steps"] += [{"run": "inner", "params": ""}, {"run": "acme-tool", "output": "A"}]
     result = project.start(f"{json.dumps(workflow)}\n---\n{json.dumps(ask | {'name': 'inner'})}")
-    assert (said(result.outputs), result.outputs["A"], result.record["published"]) == (
+    assert (printed_greetings(result.outputs), result.outputs["A"], result.record["published"]) == (
         ["tool v2", "none"],
         "tool v1",
         {"said": "none"},
@@ -64,15 +64,15 @@ def test_a_sub_dag_and_an_action_have_their_own_tools_and_not_their_callers(proj
 def test_a_tool_that_cannot_be_trusted_or_found_fails_the_run_before_its_first_step(
     project, hub, tool, cause
 ):
-    offer_tool(hub, "v1")
-    offer_tool(hub, "tampered", published_sum="1" * 64)
+    publish_tool(hub, "v1")
+    publish_tool(hub, "tampered", published_sum="1" * 64)
     for _ in range(2):
         result = project.start(json.dumps({"tools": [tool], "steps": [{"run": "touch ran"}]}))
         assert (cause in result.record["message"], project.has("ran")) == (True, False), result.err
 
 
 def test_a_registry_can_be_a_file_or_another_repository(project, hub):
-    offer_tool(hub, "v1")
+    publish_tool(hub, "v1")
     text = (hub.root / "aquaproj/aqua-registry/registry.yaml").read_text()
     hub.commit("aquaproj/aqua-registry", {"registry.yaml": "packages: []"})
     hub.commit("acme/registry", {"tools/all.yaml": text}, tag="r1")
@@ -95,5 +95,5 @@ def test_an_unpinned_tool_is_refused(project, tool, message):
 
 
 def test_the_manuals_example(project, hub):
-    offer_tool(hub, "jq-1.7.1", name="jqlang/jq", command="jq")
+    publish_tool(hub, "jq-1.7.1", name="jqlang/jq", command="jq")
     assert project.start(example("actions", "jqlang/jq")).out == "[step_1] tool jq-1.7.1\n"

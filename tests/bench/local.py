@@ -8,7 +8,7 @@ import tempfile
 from contextlib import contextmanager
 from pathlib import Path
 
-from tests.actions.samples import package
+from tests.actions.samples import package_files
 from tests.bench.figures import Figure, medians, timed
 from tests.testbed import gitserver
 
@@ -71,7 +71,7 @@ def local_action():
             "inputs": {"properties": {"who": {"type": "string"}}},
             "outputs": {"required": ["said"]},
         }
-        files = package(
+        files = package_files(
             workflow={"steps": [{"run": "echo hi", "stdout": {"outputs": "said"}}]}, **schemas
         )
         action = {

@@ -5,12 +5,14 @@ import time
 from concurrent.futures import ThreadPoolExecutor
 
 from kubedag.cluster import kinds
-from kubedag_runner.names import short_id
-from tests.bench.cluster import a_run, team, writes
+from kubedag_runner.names import namespace_short_id
+from tests.bench.cluster import team, timed_run, writes
 from tests.bench.figures import Figure, medians
 from tests.bench.local import chain_of
-from tests.cluster import control_plane, kit
+from tests.cluster import control_plane
+from tests.cluster.kubernetes_api import call_api, create_object, get_object, list_objects
 from tests.conftest import eventually
+from tests.manifests import condition, manifest, unique
 
 _BURST = 2000
 # Not pods, since a restart replaces the operator's own. A run's pod comes with a status write.
@@ -42,31 +44,32 @@ def _until_idle():
 
 def scale_dags():
     with team() as ours, ThreadPoolExecutor(6) as pool:
-        taken = {short_id(each["metadata"]["name"]) for each in kit.listed(kinds.NAMESPACES, "")}
-        free = {
-            short_id(name): name
-            for _ in range(220)
-            if short_id(name := kit.unique("many")) not in taken
+        taken = {
+            namespace_short_id(each["metadata"]["name"])
+            for each in list_objects(kinds.NAMESPACES, "")
         }
-        names, start = list(free.values())[:200], a_run(ours, chain_of(1))
+        free = {
+            namespace_short_id(name): name
+            for _ in range(220)
+            if namespace_short_id(name := unique("many")) not in taken
+        }
+        names, start = list(free.values())[:200], timed_run(ours, chain_of(1))
         for _ in range(9):
-            ours.dag(chain_of(5))
+            ours.apply_dag(chain_of(5))
         [few] = medians(start, rounds=7)
 
         def fill(name):
-            kit.create(kinds.NAMESPACES, kit.manifest("Namespace", name))
+            create_object(kinds.NAMESPACES, manifest("Namespace", name))
             eventually(
                 lambda: (
-                    kit.condition(kit.get(kinds.NAMESPACES, "", name), "Ready")["status"] == "True"
+                    condition(get_object(kinds.NAMESPACES, "", name), "Ready")["status"] == "True"
                 ),
                 300,
             )
             for number in range(50):
-                kit.create(
+                create_object(
                     kinds.DAGS,
-                    kit.manifest(
-                        "DAG", f"flow-{number}", name, f"schedule: 0 3 29 2 *\n{chain_of(5)}"
-                    ),
+                    manifest("DAG", f"flow-{number}", name, f"schedule: 0 3 29 2 *\n{chain_of(5)}"),
                 )
 
         def empty(name):
@@ -75,7 +78,7 @@ def scale_dags():
                 kinds.NAMESPACES.path("", name),
                 kinds.CORE_NAMESPACES.path("", name),
             ):
-                kit.api("DELETE", path)
+                call_api("DELETE", path)
 
         try:
             list(pool.map(fill, names))
@@ -112,7 +115,7 @@ def scale_burst():
     """Until each run has its pod and its status names that."""
     spec = "{runner: {nodeSelector: {none: such}, startTimeoutSeconds: 3600}, steps: [{run: x}]}"
     with team() as ours:
-        dag, before = ours.dag(spec), _metric("kubedag_queue_wait_seconds_count")
+        dag, before = ours.apply_dag(spec), _metric("kubedag_queue_wait_seconds_count")
         started = time.perf_counter()
         runs = [ours.start(dag) for _ in range(_BURST)]
         eventually(
@@ -120,7 +123,7 @@ def scale_burst():
         )
         operator = time.perf_counter() - started
         [pod], status = runs[0].pods, runs[0].status
-        [plan] = kit.listed(kinds.CONFIG_MAPS, ours.name, f"kubedag.dev/run={runs[0].name}")
+        [plan] = list_objects(kinds.CONFIG_MAPS, ours.name, f"kubedag.dev/run={runs[0].name}")
         control_plane.scale("operator", 0)
         try:
             _clear(ours)
@@ -132,12 +135,12 @@ def scale_burst():
                     "namespace": ours.name,
                     "labels": {"kubedag.dev/run": run.name},
                 }
-                kit.create(
+                create_object(
                     kinds.CONFIG_MAPS, {"metadata": metadata, "binaryData": plan["binaryData"]}
                 )
-                kit.create(kinds.PODS, {"metadata": metadata, "spec": pod["spec"]})
+                create_object(kinds.PODS, {"metadata": metadata, "spec": pod["spec"]})
                 assert (
-                    kit.api(
+                    call_api(
                         "PATCH", kinds.RUNS.path(ours.name, run.name, "status"), {"status": status}
                     )[0]
                     == 200
@@ -153,7 +156,7 @@ def _clear(ours):
     for kind in (kinds.PODS, kinds.CONFIG_MAPS, kinds.RUNS):
         eventually(
             lambda kind=kind: (
-                kit.api(
+                call_api(
                     "DELETE",
                     f"{kind.path(ours.name)}?labelSelector={'' if kind is kinds.RUNS else 'kubedag.dev/run'}",
                 )[0]

@@ -7,11 +7,12 @@ from datetime import UTC, datetime, timedelta
 from pathlib import Path
 
 from kubedag.store.history import RunHistory
-from kubedag.store.objects import ObjectStore, each
-from kubedag_runner.names import short_id
+from kubedag.store.objects import ObjectStore, map_concurrently
+from kubedag_runner.names import namespace_short_id
 from tests.bench.cluster import team
 from tests.bench.figures import Figure, medians, timed
-from tests.cluster import control_plane, kit, rest
+from tests.cluster import control_plane, rest
+from tests.cluster.commands import kubectl
 from tests.store.summaries import START, summary
 from tests.testbed import release
 from tests.testbed.machine import run
@@ -21,11 +22,9 @@ LOUD = "steps: [{id: loud, run: \"yes 'a line of some eighty characters, as a ta
 
 def _volume():
     claim = json.loads(
-        kit.kubectl("get", "pvc", "kubedag-store", "-n", release.NAMESPACE, "-o", "json").stdout
+        kubectl("get", "pvc", "kubedag-store", "-n", release.NAMESPACE, "-o", "json").stdout
     )
-    volume = kit.kubectl(
-        "get", "pv", claim["spec"]["volumeName"], "-o", "jsonpath={.spec.local.path}"
-    )
+    volume = kubectl("get", "pv", claim["spec"]["volumeName"], "-o", "jsonpath={.spec.local.path}")
     return Path(volume.stdout)
 
 
@@ -34,7 +33,7 @@ def _fill(namespace, count):
     history = RunHistory(ObjectStore.on_volume(_volume()), namespace)
     first = (datetime.now(UTC) - timedelta(days=1) - START).total_seconds() // 1
     runs = (summary(n, first + n * 80_000 // count, namespace=namespace) for n in range(count))
-    asyncio.run(each(lambda made: history.save(made, None), runs))
+    asyncio.run(map_concurrently(lambda made: history.save(made, None), runs))
 
 
 def store_history():
@@ -51,15 +50,15 @@ def store_history():
                 pages.append(timed(lambda path=path: rest.call("GET", path, rest.global_admin())))
             baseline, long = medians(*pages, rounds=31)
         finally:
-            run("rm", "-rf", *(_volume() / short_id(ours.name) for ours in (small, large)))
+            run(
+                "rm", "-rf", *(_volume() / namespace_short_id(ours.name) for ours in (small, large))
+            )
     yield Figure("The first page of 100,000 runs", long, "that of 1,000 runs", baseline, 2)
 
 
 def _in_server(script):
     command = ("exec", "-n", release.NAMESPACE, "deployment/kubedag-server", "--", "sh", "-c")
-    return kit.kubectl(
-        *command, f"cd /proc/$(tr -d ' ' < /proc/1/task/1/children); {script}"
-    ).stdout
+    return kubectl(*command, f"cd /proc/$(tr -d ' ' < /proc/1/task/1/children); {script}").stdout
 
 
 def _peak_while_reading(made, size):
@@ -81,8 +80,8 @@ def store_memory():
     with team() as ours:
         runs = {size: ours.run(LOUD % size) for size in (1000, 10**9)}
         for made in runs.values():
-            made.until(lambda status: "finishedAt" in status, timeout=900)
-            made.is_stored()
+            made.wait_for(lambda status: "finishedAt" in status, timeout=900)
+            made.wait_until_stored()
         # Anew, so that memory which the upload left it with cannot hide anything.
         control_plane.scale("server", 0)
         control_plane.scale("server", 1)

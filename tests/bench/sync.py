@@ -6,7 +6,8 @@ from pathlib import Path
 from kubedag.cluster import kinds
 from tests.bench.cluster import team
 from tests.bench.figures import Figure, medians, timed
-from tests.cluster import kit, rest
+from tests.cluster import rest
+from tests.cluster.kubernetes_api import list_objects
 from tests.conftest import eventually
 from tests.testbed import gitserver, node
 
@@ -15,7 +16,7 @@ def sync_pull():
     with (
         team() as ours,
         tempfile.TemporaryDirectory() as folder,
-        gitserver.serving(Path(folder), node.ADDRESS, node.inside("--net")) as git,
+        gitserver.serving(Path(folder), node.ADDRESS, node.nsenter_command("--net")) as git,
     ):
         git.commit("dags", {f"flow-{n}.yaml": f"steps: [{{run: echo {n}}}]\n" for n in range(1000)})
         ours.configure(gitSync={"repository": f"{git.url}/dags"})
@@ -24,7 +25,7 @@ def sync_pull():
         )
 
         def versions():
-            dags = kit.listed(kinds.DAGS, ours.name)
+            dags = list_objects(kinds.DAGS, ours.name)
             assert len(dags) == 1000
             assert all("status" in dag for dag in dags)
             return [dag["metadata"]["resourceVersion"] for dag in dags]

@@ -6,22 +6,24 @@ from kubedag.cluster import kinds
 from tests.bench.cluster import team
 from tests.bench.figures import Figure, medians, timed
 from tests.bench.local import chain_of
-from tests.cluster import kit, rest
+from tests.cluster import rest
+from tests.cluster.kubernetes_api import create_object, list_objects
 from tests.conftest import eventually
+from tests.manifests import manifest
 from tests.testbed import browser
 
 
 def fill(ours, count):
     def create(number):
-        kit.create(
+        create_object(
             kinds.DAGS,
-            kit.manifest("DAG", f"flow-{number}", ours.name, {"steps": [{"run": "true"}]}),
+            manifest("DAG", f"flow-{number}", ours.name, {"steps": [{"run": "true"}]}),
         )
 
     with ThreadPoolExecutor(4) as pool:
         list(pool.map(create, range(count)))
     eventually(
-        lambda: all("status" in dag for dag in kit.listed(kinds.DAGS, ours.name)), 600, pause=5
+        lambda: all("status" in dag for dag in list_objects(kinds.DAGS, ours.name)), 600, pause=5
     )
 
 
@@ -40,17 +42,17 @@ def ui_pages():
 
             return timed(load)
 
-        def a_run(spec, last_line):
-            (run := small.run(spec)).is_stored()
+        def timed_run(spec, last_line):
+            (run := small.run(spec)).wait_until_stored()
             return opening(
                 run.path.replace("/namespaces", "/ns").replace("dag-runs", "runs"),
                 ".log span",
                 last_line,
             )
 
-        steps = [a_run(chain_of(count), str(count - 1)) for count in (3, 1000)]
+        steps = [timed_run(chain_of(count), str(count - 1)) for count in (3, 1000)]
         logs = [
-            a_run({"steps": [{"run": f"seq -f 'line number %.0f' {count}"}]}, f"number {count}")
+            timed_run({"steps": [{"run": f"seq -f 'line number %.0f' {count}"}]}, f"number {count}")
             for count in (10, 100_000)
         ]
         few, many = medians(*steps, rounds=5)

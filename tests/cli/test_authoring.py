@@ -9,8 +9,8 @@ import yaml
 from hypothesis import given
 from hypothesis import strategies as st
 
-from kubedag.resources.manifests import to_yaml
-from kubedag_runner.workflow.parsing import parse
+from kubedag.resources.yaml_writer import to_yaml
+from kubedag_runner.workflow.parsing import parse_yaml
 
 FILES = {
     "Daily_ETL.yaml": """
@@ -80,7 +80,7 @@ WORDS = st.sampled_from(
 )
 def test_text_stays_text_for_both_versions_of_yaml(data):
     text = to_yaml(data)
-    assert parse(text, "f")[0].data == yaml.safe_load(text) == data
+    assert parse_yaml(text, "f")[0].data == yaml.safe_load(text) == data
     assert not re.search(r"(^|: )[yN](:|$)", text, re.MULTILINE) or "|" in text
 
 
@@ -89,7 +89,9 @@ def errors_in(project):
     schema = json.loads(project.cli("schema").out)
     jsonschema.Draft202012Validator.check_schema(schema)
     validator = jsonschema.Draft202012Validator(schema)
-    return lambda text: [error.message for error in validator.iter_errors(parse(text, "f")[0].data)]
+    return lambda text: [
+        error.message for error in validator.iter_errors(parse_yaml(text, "f")[0].data)
+    ]
 
 
 @pytest.mark.parametrize(

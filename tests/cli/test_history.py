@@ -8,7 +8,7 @@ import subprocess
 from contextlib import suppress
 
 from kubedag_runner.local.control import socket_path
-from kubedag_runner.names import short_id
+from kubedag_runner.names import namespace_short_id
 from tests.conftest import KUBEDAG, eventually
 
 FLAKY_WORKFLOW = """
@@ -94,7 +94,7 @@ def test_one_name_and_run_id_in_two_namespaces_do_not_collide(project):
     assert (project.has("team-a"), project.has("team-b")) == (True, False)
     shown = project.cli("status", "dag.yaml", "-n", "team-b").out
     assert "Running" in shown
-    assert short_id("team-b") not in shown.replace(str(project.root), "").split()
+    assert namespace_short_id("team-b") not in shown.replace(str(project.root), "").split()
     assert "has no runs" in project.cli("status", "dag.yaml").err
     project.cli("stop", "dag.yaml", "-n", "team-b")
     second.wait(30)

@@ -4,9 +4,11 @@ from pathlib import Path
 import pytest
 
 from kubedag.cluster import kinds
-from tests.cluster import control_plane, kit, rest
+from tests.cluster import control_plane, rest
+from tests.cluster.kubernetes_api import get_object
+from tests.cluster.teams import Team
 from tests.testbed import browser, gitserver, node, release
-from tests.testbed.machine import environment, own_kubeconfig
+from tests.testbed.machine import environment, external_kubeconfig
 
 
 @pytest.hookimpl(tryfirst=True)
@@ -29,7 +31,7 @@ def new_team():
     teams = []
 
     def make(**spec):
-        teams.append(team := kit.Team(**spec))
+        teams.append(team := Team(**spec))
         return team
 
     yield make
@@ -40,7 +42,7 @@ def new_team():
 @pytest.fixture(scope="session")
 def team():
     """Shared by the tests that change nothing about a namespace."""
-    team = kit.Team()
+    team = Team()
     yield team
     team.remove()
 
@@ -70,10 +72,10 @@ def visit(chromium):
 
 
 @pytest.fixture
-def down():
+def scaled_down():
     @contextmanager
     def without(component):
-        replicas = kit.get(kinds.DEPLOYMENTS, release.NAMESPACE, f"kubedag-{component}")["spec"][
+        replicas = get_object(kinds.DEPLOYMENTS, release.NAMESPACE, f"kubedag-{component}")["spec"][
             "replicas"
         ]
         control_plane.scale(component, 0)
@@ -86,15 +88,15 @@ def down():
 
 
 @pytest.fixture(scope="session")
-def in_node():
+def node_network():
     """The start of a command line for a server that pods can reach."""
-    if own_kubeconfig():
+    if external_kubeconfig():
         pytest.skip("only the built-in test cluster can reach the tests' servers")
-    return node.inside("--net")
+    return node.nsenter_command("--net")
 
 
 @pytest.fixture
-def hub(in_node, tmp_path):
+def node_git(node_network, tmp_path):
     """A Git server that pods can reach."""
-    with gitserver.serving(tmp_path / "git", node.ADDRESS, in_node) as server:
+    with gitserver.serving(tmp_path / "git", node.ADDRESS, node_network) as server:
         yield server

@@ -7,7 +7,9 @@ from functools import cache
 
 import requests
 
-from tests.cluster import control_plane, kit
+from tests.cluster import control_plane
+from tests.cluster.commands import kubectl
+from tests.manifests import unique
 from tests.testbed import release
 from tests.testbed.machine import environment
 
@@ -59,23 +61,23 @@ def call(method, path, who, body=None, status=200, **options):
     return response.json() if response.content else None
 
 
-def refused(method, path, who, status, body=None, **options):
+def error_message(method, path, who, status, body=None, **options):
     return call(method, path, who, body, status, **options)["message"]
 
 
 @cache
 def global_admin():
-    name = kit.unique("admin")
-    kit.kubectl("create", "serviceaccount", name, "-n", "default")
-    kit.kubectl(
+    name = unique("admin")
+    kubectl("create", "serviceaccount", name, "-n", "default")
+    kubectl(
         "create",
         "clusterrolebinding",
         name,
         "--clusterrole=kubedag-admin",
         f"--serviceaccount=default:{name}",
     )
-    atexit.register(kit.kubectl, "delete", "clusterrolebinding", name, check=False)
-    return kit.kubectl("create", "token", name, "-n", "default").stdout.strip()
+    atexit.register(kubectl, "delete", "clusterrolebinding", name, check=False)
+    return kubectl("create", "token", name, "-n", "default").stdout.strip()
 
 
 def audit_log(namespace, via=None):

@@ -16,8 +16,12 @@ from datetime import datetime, timedelta
 from urllib3.exceptions import HTTPError
 
 from kubedag.cluster import kinds
-from tests.cluster import control_plane, kit, rest
+from tests.cluster import control_plane, rest
+from tests.cluster.kubernetes_api import call_api, evict, get_object, list_objects
+from tests.cluster.runs import Run
+from tests.cluster.teams import Team
 from tests.conftest import eventually
+from tests.manifests import condition, manifest
 from tests.testbed import node, release
 from tests.testbed.machine import STATE
 
@@ -42,8 +46,8 @@ def _flow(**more):
     } | more
 
 
-def patiently(work, timeout=180):
-    """Through an outage of the API server."""
+def retry_through_outage(work, timeout=180):
+    """Call `work` until it succeeds, also through an outage of the API server."""
 
     def attempt():
         try:
@@ -54,15 +58,15 @@ def patiently(work, timeout=180):
     return eventually(attempt, timeout, pause=1)
 
 
-def _strike(kind, team, chance):
-    """Raises where there is nothing to strike just now."""
+def _inject_fault(kind, team, generator):
+    """Inject one fault, and say which. It raises if there is no pod for it just now."""
     if kind == "api":
         node.kill("kube-apiserver")
         return "killed the API server"
     if kind != "runner":
         pod = control_plane.leader() if kind == "operator" else control_plane.pods("server")[0]
         assert (
-            kit.api(
+            call_api(
                 "DELETE",
                 kinds.PODS.path(release.NAMESPACE, pod["metadata"]["name"]),
                 {"gracePeriodSeconds": 0},
@@ -70,28 +74,26 @@ def _strike(kind, team, chance):
             == 200
         )
         return f"killed the {kind}"
-    way = chance.choice(["evicted", "deleted", "killed"])
+    way = generator.choice(["evicted", "deleted", "killed"])
     pods = [
         p
-        for p in kit.listed(kinds.PODS, team.name)
+        for p in list_objects(kinds.PODS, team.name)
         if p["status"]["phase"] == "Running" and "deletionTimestamp" not in p["metadata"]
     ]
     assert pods
     name = (pod := max(pods, key=lambda p: p["metadata"]["creationTimestamp"]))["metadata"]["name"]
     if way == "evicted":
-        kit.evict(team.name, name)
+        evict(team.name, name)
     elif way == "deleted":
-        kit.api("DELETE", kinds.PODS.path(team.name, name))
+        call_api("DELETE", kinds.PODS.path(team.name, name))
     else:
         node.signal_container(pod, signal.SIGKILL)
     return f"{way} a runner's pod"
 
 
 def soak(seed, runs, faults):
-    chance = random.Random(seed)
-    team = kit.Team(
-        queues=[{"name": name, "maxConcurrency": most} for name, most in QUEUES.items()]
-    )
+    generator = random.Random(seed)
+    team = Team(queues=[{"name": name, "maxConcurrency": most} for name, most in QUEUES.items()])
     node.offer_volumes(team.name)
     (ledger := STATE / "volumes" / f"{team.name}-0").chmod(0o777)
     claim = {
@@ -107,33 +109,37 @@ def soak(seed, runs, faults):
             "spec": claim,
         }
     )
-    team.dag(_flow(), "work")
+    team.apply_dag(_flow(), "work")
     for name in ("tick", "tock"):
-        team.dag(
+        team.apply_dag(
             _flow(schedule="* * * * *", overlap_policy="all", catchup_window="1h", queue="wide"),
             name,
         )
-    wanted = {f"work-{number}": chance.choice(["narrow", "wide", "wide"]) for number in range(runs)}
+    wanted = {
+        f"work-{number}": generator.choice(["narrow", "wide", "wide"]) for number in range(runs)
+    }
 
     def create(name):
-        resource = kit.manifest("DAGRun", name, team.name, {"dag": "work", "queue": wanted[name]})
-        patiently(lambda: kit.api("POST", kinds.RUNS.path(team.name), resource)[0] in (201, 409))
+        resource = manifest("DAGRun", name, team.name, {"dag": "work", "queue": wanted[name]})
+        retry_through_outage(
+            lambda: call_api("POST", kinds.RUNS.path(team.name), resource)[0] in (201, 409)
+        )
 
     def ended():
         return sum(
-            "finishedAt" in each.get("status", {}) for each in kit.listed(kinds.RUNS, team.name)
+            "finishedAt" in each.get("status", {}) for each in list_objects(kinds.RUNS, team.name)
         )
 
     with ThreadPoolExecutor(1) as pool:
         creating = pool.map(create, wanted)
         # By progress and not by the clock, so that each falls among runs on any machine.
         for mark, kind in zip(
-            sorted(chance.randrange(1, runs * 3 // 4) for _ in faults), faults, strict=True
+            sorted(generator.randrange(1, runs * 3 // 4) for _ in faults), faults, strict=True
         ):
-            patiently(lambda mark=mark: ended() >= mark, 600)
-            time.sleep(chance.random())
+            retry_through_outage(lambda mark=mark: ended() >= mark, 600)
+            time.sleep(generator.random())
             print(
-                f"after {mark} runs: {patiently(lambda kind=kind: _strike(kind, team, chance))}",
+                f"after {mark} runs: {retry_through_outage(lambda kind=kind: _inject_fault(kind, team, generator))}",
                 flush=True,
             )
         list(creating)
@@ -155,15 +161,15 @@ def _settle(team):
     release.wait_until_served()
 
     def all_done(is_scheduled):
-        resources = {each["metadata"]["name"]: each for each in kit.listed(kinds.RUNS, team.name)}
+        resources = {each["metadata"]["name"]: each for each in list_objects(kinds.RUNS, team.name)}
         for name, each in resources.items():
             if (
                 "finishedAt" in (status := each.get("status", {}))
                 and status["phase"] != "Succeeded"
             ):
-                if kit.condition(each, "Succeeded")["reason"] != "PodLost":
+                if condition(each, "Succeeded")["reason"] != "PodLost":
                     raise ValueError(f"{name} ended wrongly: {status}")
-                kit.Run(team.name, name).annotate("retry", status["attempt"])
+                Run(team.name, name).annotate("retry", status["attempt"])
         for each in resources.values():
             status = each.get("status", {})
             assert (status.get("phase"), "finishedAt" in status) == ("Succeeded", True), each
@@ -173,11 +179,11 @@ def _settle(team):
         assert not is_scheduled or any(name.startswith("tick-") for name in resources)
         return resources
 
-    patiently(lambda: all_done(True), 900)
+    retry_through_outage(lambda: all_done(True), 900)
     for name in ("tick", "tock"):
-        kit.api("PATCH", kinds.DAGS.path(team.name, name), {"spec": {"suspend": True}})
-        team.dag_status(name)
-    return patiently(lambda: all_done(False), 300)
+        call_api("PATCH", kinds.DAGS.path(team.name, name), {"spec": {"suspend": True}})
+        team.wait_for_dag(name)
+    return retry_through_outage(lambda: all_done(False), 300)
 
 
 def _check_runs(resources, wanted, notes):
@@ -206,7 +212,7 @@ def _check_slots(team, resources):
             for each in resources.values()
             if each["spec"]["dag"] == name
         )
-        dag = kit.get(kinds.DAGS, team.name, name)
+        dag = get_object(kinds.DAGS, team.name, name)
         first = datetime.fromisoformat(dag["metadata"]["creationTimestamp"]).replace(
             second=0
         ) + timedelta(minutes=1)

@@ -8,11 +8,14 @@ import pytest
 from playwright.sync_api import expect
 
 from kubedag.cluster import kinds
-from tests.cluster import kit, rest
+from tests.cluster import rest
+from tests.cluster.commands import kubedag, shell
+from tests.cluster.kubernetes_api import get_object, list_objects
 from tests.conftest import eventually
+from tests.manifests import manifest
 from tests.manual import example
 from tests.testbed import model, node
-from tests.testbed.browser import check_access
+from tests.testbed.browser import check_accessibility
 from tests.testbed.machine import STATE
 
 ETL = 'schedule: "0 2 * * *"\nsteps:\n  - run: echo loaded\n'
@@ -20,11 +23,11 @@ CREATE = ["patch", {"dag": "etl-daily", "yaml": ETL}]
 
 
 @pytest.fixture
-def scripted(in_node, tmp_path):
+def scripted(node_network, tmp_path):
     """The chart knows one address, so these tests take turns."""
     with (STATE / "model.lock").open("w") as lock:
         fcntl.flock(lock, fcntl.LOCK_EX)
-        with model.serving(tmp_path, node.ADDRESS, model.NODE_PORT, in_node) as server:
+        with model.serving(tmp_path, node.ADDRESS, model.NODE_PORT, node_network) as server:
             yield server
 
 
@@ -32,7 +35,7 @@ def scripted(in_node, tmp_path):
 def team(new_team, scripted):
     """The tests of the API run alongside, and their messages reach the same model."""
     team = new_team()
-    scripted.listen_to(team.name)
+    scripted.answer_only_in(team.name)
     return team
 
 
@@ -61,10 +64,12 @@ class Chat:
 
 
 def test_a_manager_asks_for_a_daily_etl_in_the_terminal_and_it_runs(team, scripted):
-    token, _ = team.member("manager"), team.dag("steps: [{run: x}]", "existing")
+    token, _ = team.add_member("manager"), team.apply_dag("steps: [{run: x}]", "existing")
     broken = ["patch", {"dag": "etl-daily", "yaml": "stepz: []"}]
-    scripted.will(broken, CREATE, ["start_run", {"dag": "etl-daily"}], "It runs each day at two.")
-    said = kit.kubedag(
+    scripted.set_replies(
+        broken, CREATE, ["start_run", {"dag": "etl-daily"}], "It runs each day at two."
+    )
+    said = kubedag(
         "agent",
         "-n",
         team.name,
@@ -78,8 +83,8 @@ def test_a_manager_asks_for_a_daily_etl_in_the_terminal_and_it_runs(team, script
     )
     assert "stepz" not in said.stdout
     [run] = team.runs("etl-daily")
-    run.ends()
-    assert team.dag_status("etl-daily")["status"]["schedule"]["summary"] == "0 2 * * *"
+    run.wait_until_finished()
+    assert team.wait_for_dag("etl-daily")["status"]["schedule"]["summary"] == "0 2 * * *"
     assert (
         f"Namespace: {team.name}\nThe user's role there: manager\nIts DAGs: existing"
         in scripted.requests[0]["messages"][0]["content"]
@@ -89,24 +94,24 @@ def test_a_manager_asks_for_a_daily_etl_in_the_terminal_and_it_runs(team, script
         ("patch", "etl-daily", "done"),
         ("start_run", "etl-daily", "done"),
     ]
-    assert f"\t{team.name}\t" in kit.kubedag("agent", "--list", who=token).stdout
+    assert f"\t{team.name}\t" in kubedag("agent", "--list", who=token).stdout
 
 
 def test_the_manuals_commands(team, scripted, tmp_path):
-    scripted.will("Which ETL?")
+    scripted.set_replies("Which ETL?")
     commands = example("agent", "kubedag agent --list", {"team-alpha": team.name})
-    printed = kit.shell(commands, tmp_path, given="Hello\n")
+    printed = shell(commands, tmp_path, given="Hello\n")
     assert printed.count("Which ETL?") == printed.count(f"\t{team.name}\t") == 2
 
 
 def test_another_namespace_is_out_of_reach_by_name_by_path_and_from_bash(team, new_team, scripted):
     other = new_team()
-    team.dag("{files: {a.sh: own}, steps: [{run: x}]}", "own")
-    other.dag("steps: [{run: echo top-secret}]", "theirs")
+    team.apply_dag("{files: {a.sh: own}, steps: [{run: x}]}", "own")
+    other.apply_dag("steps: [{run: echo top-secret}]", "theirs")
     # Not even for a user who has rights in both.
     chat = Chat(team, rest.global_admin())
-    foreign = json.dumps(kit.manifest("DAG", "planted", other.name, "steps: [{run: x}]"))
-    scripted.will(
+    foreign = json.dumps(manifest("DAG", "planted", other.name, "steps: [{run: x}]"))
+    scripted.set_replies(
         ["read", {"what": "dag", "dag": f"{other.name}/theirs"}],
         ["read", {"what": "dag", "dag": "theirs", "namespace": other.name}],
         ["read", {"what": "file", "dag": "own", "path": f"../{other.name}/theirs.yaml"}],
@@ -135,11 +140,11 @@ def test_another_namespace_is_out_of_reach_by_name_by_path_and_from_bash(team, n
         def closed_pod():
             policies = {
                 p["metadata"]["name"]: p["spec"]
-                for p in kit.listed(kinds.NETWORK_POLICIES, team.name)
+                for p in list_objects(kinds.NETWORK_POLICIES, team.name)
             }
             return [
                 (pod, policies[name])
-                for pod in kit.listed(kinds.PODS, team.name)
+                for pod in list_objects(kinds.PODS, team.name)
                 if (name := pod["metadata"]["labels"]["kubedag.dev/agent"]) in policies
             ]
 
@@ -156,23 +161,23 @@ def test_another_namespace_is_out_of_reach_by_name_by_path_and_from_bash(team, n
     assert "own.yaml" in chat.stored("tool")[-2]["text"]
     assert "printed more than" in chat.stored("tool")[-1]["text"]
     assert not [text for text in ("top-secret", model.KEY) if text in json.dumps(scripted.requests)]
-    assert (other.runs("theirs"), len(kit.listed(kinds.DAGS, other.name))) == ([], 1)
+    assert (other.runs("theirs"), len(list_objects(kinds.DAGS, other.name))) == ([], 1)
     assert rest.send("GET", chat.path.replace(team.name, other.name), chat.token).status_code == 404
-    assert eventually(lambda: not kit.listed(kinds.JOBS, team.name))
+    assert eventually(lambda: not list_objects(kinds.JOBS, team.name))
 
 
 def test_the_panel_shows_a_diff_and_waits_for_approval(team, scripted, visit):
-    scripted.will(
+    scripted.set_replies(
         CREATE,
         "I made **etl-daily**. <img src=x> ![a](http://127.0.0.1:9/a) [b](http://127.0.0.1:9/b)",
     )
-    page = visit(f"/ns/{team.name}/dags", team.member("manager"))
+    page = visit(f"/ns/{team.name}/dags", team.add_member("manager"))
     page.get_by_role("button", name="Agent", exact=True).click()
     page.get_by_label("Message").fill("Create a DAG that runs the ETL daily")
     page.keyboard.press("Enter")
     expect(page.get_by_label("Approval")).to_contain_text("+  - run: echo loaded")
-    assert not kit.get(kinds.DAGS, team.name, "etl-daily")
-    check_access(page)
+    assert not get_object(kinds.DAGS, team.name, "etl-daily")
+    check_accessibility(page)
     page.reload()
     page.get_by_role("button", name="Agent", exact=True).click()
     page.get_by_role("button", name="Create a DAG that runs").click()
@@ -182,4 +187,4 @@ def test_the_panel_shows_a_diff_and_waits_for_approval(team, scripted, visit):
     expect(page.get_by_role("link", name="etl-daily")).to_be_visible()
     page.get_by_role("link", name="Audit").click()
     expect(page.get_by_role("row", name="agent patch etl-daily done")).to_be_visible()
-    check_access(page)
+    check_accessibility(page)

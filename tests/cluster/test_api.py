@@ -8,10 +8,13 @@ from pathlib import Path
 import pytest
 
 from kubedag.cluster import kinds
-from kubedag_runner.records.shipment import Piece, encode
-from tests.cluster import kit, rest
-from tests.cluster.kit import HOLD, Run, kubectl
-from tests.cluster.rest import call, refused, send
+from kubedag_runner.protocol.uploads import Piece, encode
+from tests.cluster import rest
+from tests.cluster.commands import kubectl, kubedag
+from tests.cluster.kubernetes_api import call_api
+from tests.cluster.rest import call, error_message, send
+from tests.cluster.runs import HOLD, Run
+from tests.cluster.teams import Team
 from tests.conftest import eventually
 
 RICH = """
@@ -27,10 +30,10 @@ dags: [{name: inner, steps: [{id: deep, run: echo deep}]}]
 @pytest.fixture(scope="module")
 def home():
     """A namespace with a finished run of each kind of thing, and a viewer's token."""
-    team = kit.Team()
-    team.viewer_token = team.member("viewer")
-    team.finished = team.start(team.dag(RICH, "rich"), "first")
-    team.finished.is_stored()
+    team = Team()
+    team.viewer_token = team.add_member("viewer")
+    team.finished = team.start(team.apply_dag(RICH, "rich"), "first")
+    team.finished.wait_until_stored()
     yield team
     team.remove()
 
@@ -78,22 +81,22 @@ def test_a_run_is_read_with_its_logs_outputs_artifacts_and_sub_runs(home):
 
 def test_a_webhook_from_the_command_line_starts_its_dag_and_keeps_the_payload_as_data(new_team):
     team = new_team()
-    manager = team.member("manager")
+    manager = team.add_member("manager")
     spec = "steps: [{run: 'echo ${context.trigger.type} ${WEBHOOK_PAYLOAD.text} \"$WEBHOOK_PAYLOAD\"', output: O}]"
-    dag = team.dag(spec)
+    dag = team.apply_dag(spec)
     hook = f"/namespaces/{team.name}/webhooks/{dag}"
-    token = kit.kubedag("webhook", "create", f"{team.name}/{dag}", who=manager).stdout.strip()
+    token = kubedag("webhook", "create", f"{team.name}/{dag}", who=manager).stdout.strip()
     body = {"text": "$(echo ran);'"}
     run = Run(team.name, call("POST", hook, token, body)["dagRunId"])
-    assert run.ends()["outputs"]["O"] == f"webhook {body['text']} {json.dumps(body)}"
+    assert run.wait_until_finished()["outputs"]["O"] == f"webhook {body['text']} {json.dumps(body)}"
 
-    rotated = kit.kubedag("webhook", "rotate", f"{team.name}/{dag}", who=manager).stdout.strip()
-    refused("POST", hook, token, 401)
+    rotated = kubedag("webhook", "rotate", f"{team.name}/{dag}", who=manager).stdout.strip()
+    error_message("POST", hook, token, 401)
     call("POST", hook, rotated)
 
 
 def test_a_pods_token_opens_its_own_runs_folder_and_nothing_else(team):
-    own, other = (team.run(f"steps: [{{run: '{HOLD}'}}]").prints("holding") for _ in "ab")
+    own, other = (team.run(f"steps: [{{run: '{HOLD}'}}]").wait_for_log("holding") for _ in "ab")
     read = ("exec", "-n", team.name, own.status["podName"], "--", "cat")
     token = kubectl(*read, "/etc/kubedag/store/token").stdout
     for_kubernetes = kubectl(*read, "/var/run/secrets/kubernetes.io/serviceaccount/token").stdout
@@ -117,21 +120,21 @@ def test_a_pods_token_opens_its_own_runs_folder_and_nothing_else(team):
     assert ship(own, "attempt_1/run.log", for_kubernetes) == 401
     assert (
         send("GET", own.path, token).status_code
-        == kit.api("GET", kinds.DAGS.path(team.name), who=token)[0]
+        == call_api("GET", kinds.DAGS.path(team.name), who=token)[0]
         == 401
     )
-    own.release()
-    own.is_stored()
+    own.unblock()
+    own.wait_until_stored()
     assert eventually(lambda: ship(own, "attempt_1/run.log") == 403)
-    other.release()
+    other.unblock()
 
 
 def test_schemathesis_finds_no_server_error(new_team, tmp_path):
     team = new_team()
-    team.start(team.dag(RICH, "rich"), "first").is_stored()
+    team.start(team.apply_dag(RICH, "rich"), "first").wait_until_stored()
     # Its runs get no pod, so that it costs little whatever is started.
     kubectl("create", "quota", "none", "-n", team.name, "--hard=pods=0")
-    token = team.member("admin")
+    token = team.add_member("admin")
     (tmp_path / "schemathesis.toml").write_text(
         f'[parameters]\n"path.ns" = "{team.name}"\n"path.name" = "rich"\n"path.dagRunId" = "first"\n"path.stepName" = "report"\n"query.follow" = false\n'
     )

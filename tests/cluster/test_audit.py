@@ -1,36 +1,37 @@
 import json
 
-from tests.cluster import kit, rest
-from tests.cluster.kit import kubedag
+from tests.cluster import rest
+from tests.cluster.commands import kubectl, kubedag
 from tests.conftest import eventually
+from tests.manifests import manifest
 from tests.testbed import gitserver, node
 
 SECRET = "hunter2-hunter2"
 
 
-def test_every_way_of_changing_is_recorded_with_its_user_and_no_secret(new_team, in_node, tmp_path):
-    team, stranger = new_team(), new_team().member("admin")
+def test_every_way_of_changing_is_recorded_with_its_user_and_no_secret(
+    new_team, node_network, tmp_path
+):
+    team, stranger = new_team(), new_team().add_member("admin")
     manager, operator, root = (
-        team.member("manager"),
-        team.member("operator"),
+        team.add_member("manager"),
+        team.add_member("operator"),
         f"/namespaces/{team.name}",
     )
     text = f"params: {{P: ''}}\nenv: {{A: {SECRET}}}\nsteps: [{{run: 'true'}}]"
     rest.call("POST", f"{root}/dags", manager, {"name": "etl", "spec": text}, 201)
-    rest.refused("PUT", f"{root}/dags/etl", manager, 400, {"spec": f"{SECRET}: x"})
-    rest.refused("DELETE", f"{root}/dags/etl", stranger, 403)
+    rest.error_message("PUT", f"{root}/dags/etl", manager, 400, {"spec": f"{SECRET}: x"})
+    rest.error_message("DELETE", f"{root}/dags/etl", stranger, 403)
     kubedag("enqueue", f"{team.name}/etl", "-r", "one", "--", f"P={SECRET}", who=operator)
     hook = rest.call("POST", f"{root}/dags/etl/webhook", manager, status=201)["token"]
     rest.call("POST", f"{root}/webhooks/etl", hook, {"dagRunId": "two", "payload": SECRET})
-    rest.refused("POST", f"{root}/webhooks/etl", SECRET, 401, {})
-    team.apply(kit.manifest("DAG", "direct", spec=text), who=manager)
-    team.apply(
-        kit.manifest("DAG", "broken", spec="steps: [{depends: x}]"), who=manager, check=False
-    )
-    kit.kubectl("annotate", "-n", team.name, "dagrun/one", "kubedag.dev/stop=1", who=operator)
-    kit.kubectl("delete", "-n", team.name, "dag/direct", who=manager)
-    kit.kubectl("delete", "-n", team.name, "dag/etl", "--dry-run=server", who=manager)
-    with gitserver.serving(tmp_path / "git", node.ADDRESS, in_node) as git:
+    rest.error_message("POST", f"{root}/webhooks/etl", SECRET, 401, {})
+    team.apply(manifest("DAG", "direct", spec=text), who=manager)
+    team.apply(manifest("DAG", "broken", spec="steps: [{depends: x}]"), who=manager, check=False)
+    kubectl("annotate", "-n", team.name, "dagrun/one", "kubedag.dev/stop=1", who=operator)
+    kubectl("delete", "-n", team.name, "dag/direct", who=manager)
+    kubectl("delete", "-n", team.name, "dag/etl", "--dry-run=server", who=manager)
+    with gitserver.serving(tmp_path / "git", node.ADDRESS, node_network) as git:
         git.commit("dags", {"pulled.yaml": text})
         team.configure(gitSync={"repository": f"{git.url}/dags", "autoSync": {"enabled": True}})
         eventually(

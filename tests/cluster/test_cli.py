@@ -8,16 +8,18 @@ import sys
 import yaml
 
 from kubedag.cluster import kinds
-from tests.cluster import kit
-from tests.cluster.kit import HOLD, kubedag
+from tests.cluster.commands import kubeconfig_for, kubedag, restore_sigint
+from tests.cluster.kubernetes_api import call_api, get_object
+from tests.cluster.runs import HOLD, Run
 from tests.conftest import KUBEDAG, eventually
+from tests.manifests import unique
 from tests.schedules import NOT_SOON
 from tests.testbed.machine import ROOT, environment
 
 
 def test_a_folder_is_applied_and_its_dags_are_run_suspended_and_deleted(new_team, tmp_path):
     team = new_team()
-    manager, where = team.member("manager"), ("-n", team.name)
+    manager, where = team.add_member("manager"), ("-n", team.name)
     (tmp_path / "Daily_ETL.yaml").write_text(
         f'schedule: "{NOT_SOON}"\nparams: {{CODE: 0}}\nsteps:\n  - {{id: a, run: ./go.sh NO}}\n'
     )
@@ -31,7 +33,7 @@ def test_a_folder_is_applied_and_its_dags_are_run_suspended_and_deleted(new_team
     assert kubedag("apply", "-f", tmp_path / "Daily_ETL.yaml", *where, who=manager).stdout.endswith(
         " unchanged\n"
     )
-    team.dag_status("daily-etl")
+    team.wait_for_dag("daily-etl")
     assert kubedag("list", *where, who=manager).stdout.splitlines()[1].split("\t")[:3] == [
         "daily-etl",
         NOT_SOON,
@@ -69,7 +71,7 @@ def test_a_folder_is_applied_and_its_dags_are_run_suspended_and_deleted(new_team
 
 
 def test_a_run_is_followed_live_left_alone_by_ctrl_c_and_stopped(team):
-    dag = team.dag(
+    dag = team.apply_dag(
         f"{{steps: [{{id: a, run: '{HOLD}'}}], handler_on: {{exit: {{run: echo bye}}}}}}"
     )
     target, pipes = (
@@ -78,7 +80,7 @@ def test_a_run_is_followed_live_left_alone_by_ctrl_c_and_stopped(team):
     )
     with subprocess.Popen(
         [KUBEDAG, "start", target, "-r", f"{dag}-x"],
-        preexec_fn=kit.heed_ctrl_c,
+        preexec_fn=restore_sigint,
         **pipes,
     ) as start:
         assert start.stdout.readline() == "[a] holding\n"
@@ -89,20 +91,20 @@ def test_a_run_is_followed_live_left_alone_by_ctrl_c_and_stopped(team):
         assert kubedag("stop", target).stdout == f"Stopped {dag}-x.\n"
         assert (logs.stdout.read(), logs.wait()) == ("[on_exit] bye\n", 0)
     queued = kubedag("enqueue", target, "--queue", "later").stdout.strip()
-    assert kit.Run(team.name, queued).prints("holding").status["queue"] == "later"
+    assert Run(team.name, queued).wait_for_log("holding").status["queue"] == "later"
     kubedag("stop", target, "-r", queued)
 
 
 def test_a_namespace_is_managed_from_its_creation_to_its_deletion(new_team, tmp_path):
-    home, name = new_team(), kit.unique("made")
-    token, account = home.account("guest"), f"{home.name}/guest"
+    home, name = new_team(), unique("made")
+    token, account = home.create_account("guest"), f"{home.name}/guest"
     (tmp_path / "base.yaml").write_text("env: {TEAM: no, COPY: $TEAM}\n")
     assert "global admin" in kubedag("namespace", "create", name, who=token, code=1).stderr
     kubedag("namespace", "create", name, "--description", "Ours", "--default-queue", "q")
     kubedag("namespace", "update", name, "--default-working-dir", "/data/ours")
     kubedag("namespace", "set-base-config", name, "--from-file", tmp_path / "base.yaml")
     kubedag("namespace", "grant", name, "editor", "--service-account", account, "--group", "g")
-    assert kit.get(kinds.NAMESPACES, "", name)["spec"] == {
+    assert get_object(kinds.NAMESPACES, "", name)["spec"] == {
         "description": "Ours",
         "defaults": {"queue": "q", "workingDir": "/data/ours"},
         "baseConfig": {"env": [{"TEAM": "no"}, {"COPY": "$TEAM"}]},
@@ -122,8 +124,8 @@ def test_a_namespace_is_managed_from_its_creation_to_its_deletion(new_team, tmp_
     assert kubedag("list", "-n", name, who=token, code=1).stderr.count("\n") == 1
     assert "built in" in kubedag("namespace", "delete", "default", code=1).stderr
     kubedag("namespace", "delete", name)
-    assert kit.get(kinds.NAMESPACES, "", name) is None
-    kit.api("DELETE", kinds.CORE_NAMESPACES.path("", name))
+    assert get_object(kinds.NAMESPACES, "", name) is None
+    call_api("DELETE", kinds.CORE_NAMESPACES.path("", name))
 
 
 def test_an_exec_plugin_and_a_named_context_work_also_as_a_kubectl_plugin(new_team, tmp_path):
@@ -132,9 +134,9 @@ def test_an_exec_plugin_and_a_named_context_work_also_as_a_kubectl_plugin(new_te
     credential = {
         "apiVersion": version,
         "kind": "ExecCredential",
-        "status": {"token": team.member("viewer")},
+        "status": {"token": team.add_member("viewer")},
     }
-    with open(kit.kubeconfig_of("made-up")) as file:
+    with open(kubeconfig_for("made-up")) as file:
         config = json.load(file)
     plugin = {
         "apiVersion": version,

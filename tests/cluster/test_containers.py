@@ -9,10 +9,12 @@ import pytest
 import yaml
 
 from kubedag.cluster import kinds
-from tests.cluster import kit
+from tests.cluster.commands import kubectl, kubedag
 from tests.cluster.container_cases import CASES
-from tests.cluster.kit import HOLD, kubectl, kubedag, manifest
+from tests.cluster.kubernetes_api import list_objects
+from tests.cluster.runs import HOLD
 from tests.conftest import KUBEDAG, eventually
+from tests.manifests import manifest, unique
 from tests.manual import example
 from tests.testbed import engine, node, registry, release
 
@@ -67,7 +69,10 @@ def test_in_a_pod(team, name):
     case = CASES[name]
     spec = yaml.safe_load(with_images(case.workflow)) | {"files": case.files}
     run = team.run(spec, params=json.loads(with_images(json.dumps(case.params))))
-    assert run.ends("Failed" if case.failure else "Succeeded").get("outputs", {}) == case.outputs
+    assert (
+        run.wait_until_finished("Failed" if case.failure else "Succeeded").get("outputs", {})
+        == case.outputs
+    )
     assert case.failure in run.message
     assert ("] handled" in run.log) == bool(case.failure)
     assert eventually(lambda: run.pods[0]["status"]["phase"] in ("Succeeded", "Failed"), pause=0.5)
@@ -89,9 +94,14 @@ def test_in_docker_output_is_live_and_a_stop_ends_every_container(project, docke
 
 
 def test_in_a_pod_output_is_live_and_a_stop_ends_every_container(team):
-    run = team.run(with_images(STOPPABLE)).prints("] one").prints("] two").prints("] tool(")
+    run = (
+        team.run(with_images(STOPPABLE))
+        .wait_for_log("] one")
+        .wait_for_log("] two")
+        .wait_for_log("] tool(")
+    )
     run.annotate("stop")
-    run.ends("Aborted")
+    run.wait_until_finished("Aborted")
     assert [text for text in AFTER_A_STOP if text not in run.log] == []
 
 
@@ -139,8 +149,8 @@ def test_docker_pulls_a_private_image_by_its_policy(project, docker):
         )
 
 
-def test_a_pod_pulls_a_private_image_with_its_pull_secret(team, in_node):
-    with registry.serving_a_private_image(in_node) as address:
+def test_a_pod_pulls_a_private_image_with_its_pull_secret(team, node_network):
+    with registry.serving_a_private_image(node_network) as address:
         node.trust_registry(address)
         login = [
             f"--docker-server={address}",
@@ -151,7 +161,7 @@ def test_a_pod_pulls_a_private_image_with_its_pull_secret(team, in_node):
             "create",
             "secret",
             "docker-registry",
-            name := kit.unique("pull"),
+            name := unique("pull"),
             "-n",
             team.name,
             *login,
@@ -161,17 +171,17 @@ def test_a_pod_pulls_a_private_image_with_its_pull_secret(team, in_node):
             team.run(steps),
             team.run(steps + f"runner: {{imagePullSecrets: [{{name: {name}}}]}}"),
         )
-        assert allowed.ends()["outputs"] == {"A": "yes"}
-        refused.ends("Failed")
+        assert allowed.wait_until_finished()["outputs"] == {"A": "yes"}
+        refused.wait_until_finished("Failed")
         assert "give a pull secret" in refused.message
 
 
 def test_in_a_pod_a_runner_volume_is_mounted_and_no_secret_shows_in_the_pod(team):
-    team.secret("for-containers", key="hunter2-hunter2")
+    team.create_secret("for-containers", key="hunter2-hunter2")
     kubectl(
         "create",
         "configmap",
-        name := kit.unique("conf"),
+        name := unique("conf"),
         "-n",
         team.name,
         "--from-literal=a=from a volume",
@@ -187,7 +197,7 @@ def test_in_a_pod_a_runner_volume_is_mounted_and_no_secret_shows_in_the_pod(team
           - {{run: ls, depends: a, output: D}}
     """
     run = team.run(with_images(spec))
-    assert run.ends()["outputs"] == {
+    assert run.wait_until_finished()["outputs"] == {
         "A": "from a volume",
         "B": "tool(sign-in *******) yes *******",
         "C": "1234",
@@ -227,14 +237,14 @@ def test_a_host_path_fails_its_step_with_what_to_use(team):
     run = team.run(
         "steps: [{container: {image: a, volumes: ['/var/run/docker.sock:/sock']}, run: x}]"
     )
-    run.ends("Failed")
+    run.wait_until_finished("Failed")
     assert "Use a path in the workspace, or on one of runner.volumes" in run.message
 
 
 def test_a_job_runs_under_the_namespaces_rules_and_is_cleaned_up(new_team):
     team = new_team(allowedSecrets=["open"])
     for name in ("open", "closed"):
-        team.secret(name, key=f"{name}-value")
+        team.create_secret(name, key=f"{name}-value")
     spec = """
         params: {SECRET: open}
         secrets: [{name: KEY, provider: kubernetes, key: open/key}]
@@ -255,33 +265,33 @@ def test_a_job_runs_under_the_namespaces_rules_and_is_cleaned_up(new_team):
               done
             output: B
     """
-    dag = team.dag(with_images(spec))
+    dag = team.apply_dag(with_images(spec))
     run, refused = team.start(dag), team.start(dag, params={"SECRET": "closed"})
-    assert run.ends()["outputs"] == {"A": "11 *******", "B": "403 403"}
-    [kept] = kit.listed(kinds.JOBS, team.name)
+    assert run.wait_until_finished()["outputs"] == {"A": "11 *******", "B": "403 403"}
+    [kept] = list_objects(kinds.JOBS, team.name)
     assert "open-value" not in json.dumps(kept)
     assert kept["spec"]["template"]["spec"]["affinity"] == run.pods[0]["spec"]["affinity"]
-    refused.ends("Failed")
+    refused.wait_until_finished("Failed")
     assert '"closed" is not in allowedSecrets' in refused.message
     kubectl("delete", "dagrun", run.name, "-n", team.name)
-    assert eventually(lambda: not kit.listed(kinds.JOBS, team.name))
+    assert eventually(lambda: not list_objects(kinds.JOBS, team.name))
 
 
 @pytest.mark.parametrize("how", ["stop", "kill"])
 def test_a_job_streams_its_log_and_ends_with_its_run(team, how):
-    dag = team.dag(
+    dag = team.apply_dag(
         with_images(
             f"steps: [{{id: a, action: k8s.run, with: {{image: BUSYBOX, termination_grace_period_seconds: 1, command: \"sh -c '{HOLD}'\"}}}}]"
         )
     )
-    run = team.start(dag).prints("[a] holding")
+    run = team.start(dag).wait_for_log("[a] holding")
     assert eventually(lambda: kubedag("logs", f"{team.name}/{dag}").stdout == "[a] holding\n")
     run.annotate("stop") if how == "stop" else run.kill_runner()
-    run.ends("Aborted" if how == "stop" else "Failed")
+    run.wait_until_finished("Aborted" if how == "stop" else "Failed")
     assert eventually(
         lambda: (
             len(run.pods) == 1
-            and not kit.listed(kinds.JOBS, team.name, f"kubedag.dev/run={run.name}")
+            and not list_objects(kinds.JOBS, team.name, f"kubedag.dev/run={run.name}")
         )
     )
 
@@ -293,7 +303,7 @@ def test_the_manuals_example_in_docker_and_in_a_pod(project, docker, team):
     run = team.run(text + "files: {src/package.json: '{}'}", params={"TAG": tag})
     project.write("src/package.json", "{}")
     here = project.start(text, "--", f"TAG={tag}")
-    run.ends()
+    run.wait_until_finished()
     for log in (here.out, run.log):
         assert re.findall(r"\w+\(.*\)(?: in /app)?", log) == [
             "npm(ci) in /app",
@@ -308,7 +318,7 @@ def test_the_manuals_job(team):
     )
     kubectl("label", "--overwrite", "nodes", "--all", "accelerator=gpu")
     try:
-        (run := team.run(text, params={"DAY": "monday"})).ends()
+        (run := team.run(text, params={"DAY": "monday"})).wait_until_finished()
     finally:
         kubectl("label", "nodes", "--all", "accelerator-")
     assert "train(--day monday)" in run.log

@@ -15,14 +15,16 @@ from prometheus_client.parser import text_string_to_metric_families
 
 from kubedag.cluster import kinds
 from kubedag_runner.pod import layout
-from tests.cluster import control_plane, kit, soak
-from tests.cluster.kit import HOLD, kubectl, kubedag
+from tests.cluster import control_plane, soak
+from tests.cluster.commands import kubectl, kubedag, shell
+from tests.cluster.kubernetes_api import call_api, client_for, get_object
+from tests.cluster.runs import HOLD
 from tests.conftest import eventually
 from tests.manual import example
 from tests.testbed import node, release
 from tests.testbed.machine import STATE, environment
 
-pytestmark = [pytest.mark.disruptive, pytest.mark.usefixtures("in_node")]
+pytestmark = [pytest.mark.disruptive, pytest.mark.usefixtures("node_network")]
 
 WAITING = f"steps: [{{run: '{HOLD}', output: OUT}}]\n"
 IN_STORE = [
@@ -49,9 +51,9 @@ def in_store(script, given=b""):
 
 
 @contextmanager
-def stalling(path, token, flow_schema_uid):
+def stalled_request(path, token, flow_schema_uid):
     """Hold a request of this FlowSchema open, with a body that never comes."""
-    address = urlsplit(kit.client_for(None).configuration.host)
+    address = urlsplit(client_for(None).configuration.host)
     trust = ssl.create_default_context(cafile=STATE / "ca.crt")
     with closing(HTTPSConnection(address.netloc, context=trust)) as connection:
         headers = {
@@ -73,12 +75,12 @@ def stalling(path, token, flow_schema_uid):
 
 def test_a_leader_that_was_paused_starts_nothing_twice(new_team):
     team = new_team(defaults={"queue": "one"})
-    dag, sleeper = team.dag(WAITING), control_plane.leader()
+    dag, sleeper = team.apply_dag(WAITING), control_plane.leader()
     node.signal_container(sleeper, signal.SIGSTOP)
     try:
         # It finds these in its watch when it wakes, as they were before anyone had started them.
         first, second = team.start(dag), team.start(dag)
-        first.prints("holding")
+        first.wait_for_log("holding")
         assert control_plane.leader()["metadata"]["name"] != sleeper["metadata"]["name"]
     finally:
         node.signal_container(sleeper, signal.SIGCONT)
@@ -89,11 +91,11 @@ def test_a_leader_that_was_paused_starts_nothing_twice(new_team):
         )
     )
     assert "kubedag_leader 0.0" in control_plane.metrics(sleeper)
-    assert (len(first.pods), second.waits_for("WaitingForQueue").pods) == (1, [])
+    assert (len(first.pods), second.wait_for_reason("WaitingForQueue").pods) == (1, [])
 
-    first.release()
-    first.ends()
-    second.prints("holding")
+    first.unblock()
+    first.wait_until_finished()
+    second.wait_for_log("holding")
     leader = control_plane.leader()
     samples = {
         (
@@ -119,7 +121,7 @@ def test_a_leader_that_was_paused_starts_nothing_twice(new_team):
 
 def test_a_throttled_runner_and_operator_lose_no_result(new_team):
     team = new_team()
-    during = team.run(WAITING).prints("holding")
+    during = team.run(WAITING).wait_for_log("holding")
     accounts = [(team.name, "kubedag-runner"), (release.NAMESPACE, "kubedag-operator")]
     head = {"apiVersion": "flowcontrol.apiserver.k8s.io/v1", "metadata": {"name": team.name}}
     none = {
@@ -158,33 +160,33 @@ def test_a_throttled_runner_and_operator_lose_no_result(new_team):
     try:
         # The API server always lets one request through, so this one keeps that seat taken.
         uid = kubectl("get", "flowschema", team.name, "-o", "jsonpath={.metadata.uid}").stdout
-        with stalling(kinds.RUNS.path(team.name, during.name, "status"), token, uid):
+        with stalled_request(kinds.RUNS.path(team.name, during.name, "status"), token, uid):
             eventually(
                 lambda: (
-                    kit.api(
+                    call_api(
                         "PATCH", kinds.RUNS.path(team.name, during.name, "status"), {}, who=token
                     )[0]
                     == 429
                 )
             )
-            during.release()
+            during.unblock()
             later = team.run("steps: [{run: 'true'}]")
             eventually(lambda: "succeeded" in during.log and later.pods)
             assert during.status["phase"] == "Running"
     finally:
         kubectl("delete", "-f", "-", stdin=text)
-    assert during.ends()["outputs"] == {"OUT": "holding"}
-    later.ends()
+    assert during.wait_until_finished()["outputs"] == {"OUT": "holding"}
+    later.wait_until_finished()
     assert len(later.pods) == 1
 
 
 def test_operator_server_and_runner_outlive_their_tokens_and_their_watches(new_team):
     team, here = new_team(defaults={"queue": "one"}), ("-n", release.NAMESPACE)
-    dag, deleted = team.dag(WAITING), team.dag(WAITING)
+    dag, deleted = team.apply_dag(WAITING), team.apply_dag(WAITING)
     holder, across = team.start(dag), team.start(dag, queue="other")
-    behind = team.start(dag).waits_for("WaitingForQueue")
-    holder.prints("holding")
-    across.prints("holding")
+    behind = team.start(dag).wait_for_reason("WaitingForQueue")
+    holder.wait_for_log("holding")
+    across.wait_for_log("holding")
 
     def all_pods():
         return control_plane.pods("operator") + control_plane.pods("server")
@@ -212,11 +214,11 @@ def test_operator_server_and_runner_outlive_their_tokens_and_their_watches(new_t
             )
         # It forgets the tokens that it knew to be good, and all changes up to now.
         node.kill("kube-apiserver")
-        soak.patiently(lambda: kit.api("GET", "/readyz")[0] == 200)
-        assert kit.api("GET", "/api", who=old[0])[0] == 401
+        soak.retry_through_outage(lambda: call_api("GET", "/readyz")[0] == 200)
+        assert call_api("GET", "/api", who=old[0])[0] == 401
         kubectl("delete", "-n", team.name, f"dagrun/{holder.name}", f"dag/{deleted}")
-        across.release()
-        assert across.prints("succeeded").status["phase"] == "Running"
+        across.unblock()
+        assert across.wait_for_log("succeeded").status["phase"] == "Running"
         # It then writes new tokens, as it does anyway after 48 minutes.
         node.kill("kubelet")
         eventually(lambda: not set(old) & set(map(token, pods)), pause=0.5)
@@ -224,9 +226,12 @@ def test_operator_server_and_runner_outlive_their_tokens_and_their_watches(new_t
         for pod in pods:
             node.signal_container(pod, signal.SIGCONT)
 
-    behind.release()
+    behind.unblock()
     for run in (across, behind):
-        assert (run.ends(attempt=1)["outputs"], run.is_stored()) == ({"OUT": "holding"}, "")
+        assert (run.wait_until_finished(attempt=1)["outputs"], run.wait_until_stored()) == (
+            {"OUT": "holding"},
+            "",
+        )
     release.wait_until_served()
     assert eventually(lambda: deleted not in kubedag("list", "-n", team.name).stdout)
     assert "too old resource version" in kubectl("logs", "deployment/kubedag-server", *here).stdout
@@ -239,16 +244,16 @@ def test_operator_server_and_runner_outlive_their_tokens_and_their_watches(new_t
 
 def test_a_store_that_takes_no_writes_delays_logs_and_loses_none(new_team):
     team = new_team()
-    run = team.run(WAITING).prints("holding")
+    run = team.run(WAITING).wait_for_log("holding")
     assert "FAIL  The server" not in kubedag("doctor", code=None).stdout
     in_store("rm -f health; mkdir -p health/x; chmod -R a-w */")
     try:
-        run.release()
-        assert run.ends()["store"]["state"] == "Waiting"
+        run.unblock()
+        assert run.wait_until_finished()["store"]["state"] == "Waiting"
         assert eventually(lambda: "Make room on its volume" in kubedag("doctor", code=None).stdout)
     finally:
         in_store("chmod -R u+w */; rm -r health")
-    assert run.is_stored() == ""
+    assert run.wait_until_stored() == ""
     assert "holding" in kubedag("logs", f"{team.name}/{run.resource['spec']['dag']}").stdout
 
 
@@ -261,7 +266,7 @@ def test_a_flood_of_runs_and_of_status_writes_starves_no_other_team(new_team):
         "spec": {"hard": {"pods": "1"}},
     }
     loud.apply(hard)
-    noisy, dag = loud.run(WAITING).prints("holding"), loud.dag(WAITING)
+    noisy, dag = loud.run(WAITING).wait_for_log("holding"), loud.apply_dag(WAITING)
 
     def flood(write):
         count = 0
@@ -270,7 +275,7 @@ def test_a_flood_of_runs_and_of_status_writes_starves_no_other_team(new_team):
         return count
 
     def status_write(count):
-        kit.api(
+        call_api(
             "PATCH",
             kinds.RUNS.path(loud.name, noisy.name, "status"),
             {"status": {"progress": f"{count}/1"}},
@@ -280,7 +285,7 @@ def test_a_flood_of_runs_and_of_status_writes_starves_no_other_team(new_team):
         floods = [pool.submit(flood, write) for write in (lambda _: loud.start(dag), status_write)]
         try:
             eventually(lambda: len(loud.runs(dag)) > 150, pause=1)
-            quiet.run("steps: [{run: 'true'}]").ends()
+            quiet.run("steps: [{run: 'true'}]").wait_until_finished()
         finally:
             over.set()
     assert min(each.result() for each in floods) > 50
@@ -288,18 +293,18 @@ def test_a_flood_of_runs_and_of_status_writes_starves_no_other_team(new_team):
 
 def test_the_manuals_backup_restores_dags_history_and_logs(new_team, tmp_path):
     team = new_team(description="Backed up")
-    team.start(dag := team.dag("steps: [{run: echo kept}]")).is_stored()
-    kit.shell(example("operating", "tar cf"), tmp_path)
+    team.start(dag := team.apply_dag("steps: [{run: echo kept}]")).wait_until_stored()
+    shell(example("operating", "tar cf"), tmp_path)
     kubectl("delete", "dags", "--all", "--all-namespaces")
     team.remove()
-    assert eventually(lambda: not kit.get(kinds.CORE_NAMESPACES, "", team.name), pause=0.5)
+    assert eventually(lambda: not get_object(kinds.CORE_NAMESPACES, "", team.name), pause=0.5)
     in_store("rm -rf *")
 
-    kit.shell(example("operating", "tar xf"), tmp_path)
+    shell(example("operating", "tar xf"), tmp_path)
     control_plane.scale("server", 1)
     assert kubedag("logs", f"{team.name}/{dag}").stdout == "[step_1] kept\n"
-    assert kit.get(kinds.NAMESPACES, "", team.name)["spec"] == {"description": "Backed up"}
-    team.start(dag).ends()
+    assert get_object(kinds.NAMESPACES, "", team.name)["spec"] == {"description": "Backed up"}
+    team.start(dag).wait_until_finished()
 
 
 def test_a_short_soak():

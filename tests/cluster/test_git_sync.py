@@ -4,9 +4,12 @@ from dataclasses import dataclass
 import pytest
 
 from kubedag.cluster import kinds
-from tests.cluster import kit, rest
-from tests.cluster.kit import kubedag
+from tests.cluster import rest
+from tests.cluster.commands import kubectl, kubedag
+from tests.cluster.kubernetes_api import get_object
+from tests.cluster.teams import Team
 from tests.conftest import eventually
+from tests.manifests import manifest
 from tests.testbed import gitserver, node, sshd
 
 REPOSITORY = "private/dags"
@@ -22,7 +25,7 @@ HELLO = '#!/bin/sh\necho "hello $WHO"\n'
 
 @dataclass
 class Synced:
-    team: kit.Team
+    team: Team
     token: str
 
     def __call__(self, method, path, body=None, status=200):
@@ -36,10 +39,10 @@ class Synced:
         return {item["itemId"]: item["status"] for item in self("GET", "/sync/status")["items"]}
 
     def spec(self, name):
-        return kit.get(kinds.DAGS, self.team.name, name)["spec"]
+        return get_object(kinds.DAGS, self.team.name, name)["spec"]
 
     def describe(self, name, text):
-        kit.kubectl(
+        kubectl(
             "patch",
             "dag",
             name,
@@ -53,14 +56,14 @@ class Synced:
 
 
 @pytest.fixture
-def http(in_node, tmp_path):
-    with gitserver.serving(tmp_path / "git", node.ADDRESS, in_node) as git:
+def http(node_network, tmp_path):
+    with gitserver.serving(tmp_path / "git", node.ADDRESS, node_network) as git:
         yield git, {"TEAM_TOKEN": gitserver.TOKEN}, {"tokenEnv": "TEAM_TOKEN"}
 
 
 @pytest.fixture
-def ssh(in_node):
-    with sshd.serving(node.ADDRESS, in_node) as server:
+def ssh(node_network):
+    with sshd.serving(node.ADDRESS, node_network) as server:
         (server.home / ".gitconfig").write_text("[safe]\ndirectory = *\n")
         git = gitserver.GitServer(
             f"ssh://{sshd.USER}@{server.host}:{server.port}{server.home}", server.home
@@ -77,8 +80,8 @@ def synced(new_team):
     def make(server, **settings):
         git, secret, auth = server
         team = new_team(gitSync={"repository": f"{git.url}/{REPOSITORY}", "auth": auth} | settings)
-        team.secret("git-sync", **secret)
-        return Synced(team, team.member("manager"))
+        team.create_secret("git-sync", **secret)
+        return Synced(team, team.add_member("manager"))
 
     return make
 
@@ -96,9 +99,9 @@ def test_the_servers_image_pulls_and_publishes_over_ssh(synced, ssh):
 
 
 def test_a_server_with_a_private_authority_is_trusted_only_by_the_secrets_word(
-    synced, in_node, tmp_path
+    synced, node_network, tmp_path
 ):
-    with gitserver.serving(tmp_path / "git", node.ADDRESS, in_node, "https") as git:
+    with gitserver.serving(tmp_path / "git", node.ADDRESS, node_network, "https") as git:
         git.commit(REPOSITORY, {"plain.yaml": FLOW, "scripts/hello.sh": HELLO})
         secret = {"token": gitserver.TOKEN}
         wary = synced((git, secret, {"type": "token"}))
@@ -112,7 +115,7 @@ def test_a_server_with_a_private_authority_is_trusted_only_by_the_secrets_word(
 
         source = {"repository": f"{git.url}/{REPOSITORY}", "secretName": "git-sync"}
         run = ours.team.run({"source": source, "steps": [{"run": "scripts/hello.sh"}]})
-        run.ends()
+        run.wait_until_finished()
         assert "hello" in run.log
 
 
@@ -127,24 +130,28 @@ def test_runs_see_the_files_of_the_pulled_commit_and_need_no_repository(synced, 
     files["top.yaml"] = "steps: [{run: cat limits.yaml}, {action: dag.run, with: {dag: Daily_ETL}}]"
     commit = git.commit(REPOSITORY, {f"team/{name}": text for name, text in files.items()})
     assert ours.pull()["changes"] == {"daily-etl": "created", "top": "created"}
-    assert kit.get(kinds.NAMESPACES, "", ours.team.name)["status"]["gitSync"] == {"commit": commit}
+    assert get_object(kinds.NAMESPACES, "", ours.team.name)["status"]["gitSync"] == {
+        "commit": commit
+    }
     git.commit(REPOSITORY, {"team/jobs/.env": "WHO=second\n"})
     asked = len(git.requests)
-    assert (run := ours.team.start("daily-etl")).ends()["outputs"] == {"SAID": "hello first"}
+    assert (run := ours.team.start("daily-etl")).wait_until_finished()["outputs"] == {
+        "SAID": "hello first"
+    }
     assert len(git.requests) == asked
     assert "git-sync" not in json.dumps(run.pods)
     ours.pull()
-    (run := ours.team.start("top")).ends()
+    (run := ours.team.start("top")).wait_until_finished()
     assert "most: 3" in run.log
     assert "hello second" in run.log
 
     def versions():
         return [
-            ours.team.dag_status(name)["metadata"]["resourceVersion"]
+            ours.team.wait_for_dag(name)["metadata"]["resourceVersion"]
             for name in ("top", "daily-etl")
         ]
 
-    eventually(lambda: ours.team.dag_status("top")["status"].get("lastRun"))
+    eventually(lambda: ours.team.wait_for_dag("top")["status"].get("lastRun"))
     before = versions()
     git.commit(REPOSITORY, {"other-team/x.sh": ""})
     assert (ours.pull()["changes"], versions()) == ({}, before)
@@ -152,7 +159,7 @@ def test_runs_see_the_files_of_the_pulled_commit_and_need_no_repository(synced, 
 
 def test_what_cannot_be_taken_is_reported_and_holds_up_nothing(synced, http):
     git, ours = http[0], synced(http)
-    ours.team.dag("steps: [{run: by hand}]", "applied")
+    ours.team.apply_dag("steps: [{run: by hand}]", "applied")
     names = ["good.yaml", "applied.yaml", "Twin_One.yaml", "x/twin-one.yml"]
     git.commit(
         REPOSITORY,
@@ -171,7 +178,9 @@ def test_what_cannot_be_taken_is_reported_and_holds_up_nothing(synced, http):
         assert cause in result.stderr
     assert ours.states == {"good": "synced"}
     assert ours.spec("applied") == {"steps": [{"run": "by hand"}]}
-    assert "4 more" in kit.get(kinds.NAMESPACES, "", ours.team.name)["status"]["gitSync"]["error"]
+    assert (
+        "4 more" in get_object(kinds.NAMESPACES, "", ours.team.name)["status"]["gitSync"]["error"]
+    )
     git.commit(REPOSITORY, {"good.yaml": "steps: ["})
     assert any(each.startswith("good.yaml:") for each in ours.pull()["problems"])
     assert ours.spec("good")["description"] == "first"
@@ -228,7 +237,7 @@ def test_deleting_creating_and_pruning(synced, http):
 
 def test_a_source_is_pinned_for_a_run_and_its_retry(new_team, http):
     git, team = http[0], new_team()
-    team.secret("login", password=gitserver.TOKEN)
+    team.create_secret("login", password=gitserver.TOKEN)
     commit = git.commit(
         REPOSITORY,
         {
@@ -250,17 +259,17 @@ def test_a_source_is_pinned_for_a_run_and_its_retry(new_team, http):
             {"run": "echo $(./scripts/hello.sh) $(cat note) $(ls); rm -r scripts .env; exit 1"}
         ],
     }
-    (run := team.run(spec)).ends("Failed")
+    (run := team.run(spec)).wait_until_finished("Failed")
     git.commit(REPOSITORY, {"etl/.env": "WHO=second\n"})
-    run.is_stored()
+    run.wait_until_stored()
     run.annotate("retry")
-    run.ends("Failed", attempt=2)
+    run.wait_until_finished("Failed", attempt=2)
     assert "hello first inline note scripts" in run.log
     assert commit[:12] in kubedag("status", f"{team.name}/{run.resource['spec']['dag']}").stdout
     spec["source"]["path"] = "nowhere"
-    assert 'has no files in "nowhere"' in str(team.run(spec).ends("Failed"))
+    assert 'has no files in "nowhere"' in str(team.run(spec).wait_until_finished("Failed"))
     spec["source"]["repository"] = "file:///etc"
     assert (
         "spec.source.repository"
-        in team.apply(kit.manifest("DAG", "bad", spec=spec), check=False).stderr
+        in team.apply(manifest("DAG", "bad", spec=spec), check=False).stderr
     )

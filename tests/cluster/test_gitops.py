@@ -6,8 +6,11 @@ import yaml
 from lupa.lua51 import LuaRuntime
 
 from kubedag.cluster import kinds
-from tests.cluster.kit import HOLD, condition, get, kubectl, shell
+from tests.cluster.commands import kubectl, shell
+from tests.cluster.kubernetes_api import get_object
+from tests.cluster.runs import HOLD
 from tests.conftest import eventually
+from tests.manifests import condition
 from tests.manual import example
 from tests.testbed import release
 from tests.testbed.machine import ROOT, run
@@ -26,15 +29,15 @@ def health(resource):
 
 
 def test_health_of_runs(team):
-    waiting = team.start("absent").waits_for("DAGNotFound")
+    waiting = team.start("absent").wait_for_reason("DAGNotFound")
     running, stopped = (team.run(f"steps: [{{run: '{HOLD}'}}]") for _ in range(2))
     partial = team.run("steps: [{run: exit 1, continue_on: failed}]")
     failed = team.run("steps: [{run: exit 1}]")
     stopped.annotate("stop")
-    stopped.ends("Aborted")
-    partial.ends("PartiallySucceeded")
-    failed.ends("Failed")
-    runs = (waiting, running.prints("holding"), partial, failed, stopped)
+    stopped.wait_until_finished("Aborted")
+    partial.wait_until_finished("PartiallySucceeded")
+    failed.wait_until_finished("Failed")
+    runs = (waiting, running.wait_for_log("holding"), partial, failed, stopped)
     assert [health(run.resource) for run in runs] == [
         "Progressing",
         "Progressing",
@@ -42,16 +45,19 @@ def test_health_of_runs(team):
         "Degraded",
         "Degraded",
     ]
-    running.release()
-    running.ends()
+    running.unblock()
+    running.wait_until_finished()
     assert health(running.resource) == "Healthy"
-    assert health(get(kinds.DAGS, team.name, failed.resource["spec"]["dag"])) == "Healthy"
+    assert health(get_object(kinds.DAGS, team.name, failed.resource["spec"]["dag"])) == "Healthy"
 
 
 def test_health_of_dags_and_namespaces(new_team):
     team = new_team(allowedServiceAccounts=["a"])
-    dag = team.dag("suspend: true\nrunner: {serviceAccountName: a}\nsteps: [{run: x}]")
-    for resource in (get(kinds.DAGS, team.name, dag), get(kinds.NAMESPACES, "", team.name)):
+    dag = team.apply_dag("suspend: true\nrunner: {serviceAccountName: a}\nsteps: [{run: x}]")
+    for resource in (
+        get_object(kinds.DAGS, team.name, dag),
+        get_object(kinds.NAMESPACES, "", team.name),
+    ):
         behind = copy.deepcopy(resource)
         behind["metadata"]["generation"] += 1
         new = {key: value for key, value in resource.items() if key != "status"}
@@ -61,12 +67,12 @@ def test_health_of_dags_and_namespaces(new_team):
             "Progressing",
         ]
     team.configure(allowedServiceAccounts=[])
-    eventually(lambda: condition(get(kinds.DAGS, team.name, dag), "Stalled")["status"])
-    assert health(get(kinds.DAGS, team.name, dag)) == "Degraded"
+    eventually(lambda: condition(get_object(kinds.DAGS, team.name, dag), "Stalled")["status"])
+    assert health(get_object(kinds.DAGS, team.name, dag)) == "Degraded"
 
 
 def test_a_pod_does_not_carry_its_runs_tracking_label(team):
-    dag = team.dag("steps: [{run: 'true'}]")
+    dag = team.apply_dag("steps: [{run: 'true'}]")
     tracked = {"name": f"{dag}-r", "labels": {"app.kubernetes.io/instance": "app"}}
     team.apply(
         {
@@ -77,7 +83,7 @@ def test_a_pod_does_not_carry_its_runs_tracking_label(team):
         }
     )
     [run] = team.runs(dag)
-    run.ends()
+    run.wait_until_finished()
     labels = run.pods[0]["metadata"]["labels"]
     assert "app.kubernetes.io/instance" not in labels
     assert (labels["kubedag.dev/run"], labels["kubedag.dev/dag"]) == (run.name, dag)
@@ -115,9 +121,9 @@ def test_the_guide_installs_the_health_checks_and_its_hook_runs(team):
     settings = ("configmap", "argocd-cm", "-n", team.name)
     kubectl("create", *settings, "--from-literal=url=kept")
     shell(example("argocd", "kubectl patch", {"-n argocd": f"-n {team.name}"}), ROOT)
-    assert get(kinds.CONFIG_MAPS, team.name, "argocd-cm")["data"] == CHECKS | {"url": "kept"}
-    team.dag("steps: [{run: 'true'}]", "migrate")
+    assert get_object(kinds.CONFIG_MAPS, team.name, "argocd-cm")["data"] == CHECKS | {"url": "kept"}
+    team.apply_dag("steps: [{run: 'true'}]", "migrate")
     kubectl("create", "-n", team.name, "-f", "-", stdin=example("argocd", "PostSync"))
     [hook] = team.runs("migrate")
-    hook.ends()
+    hook.wait_until_finished()
     assert health(hook.resource) == "Healthy"

@@ -5,10 +5,12 @@ import re
 
 import pytest
 
-from tests.actions.samples import calling, package, said
-from tests.cluster import kit
-from tests.cluster.kit import kubectl, shell
+from tests.actions.samples import package_files, printed_greetings, workflow_calling
+from tests.cluster.commands import kubectl, shell
+from tests.cluster.runs import Run
+from tests.cluster.teams import remove_namespace
 from tests.conftest import eventually
+from tests.manifests import manifest
 from tests.manual import example
 from tests.schedules import distant_hour
 from tests.testbed import gitserver
@@ -27,7 +29,7 @@ def alpha(team):
 
 def configure(team, text):
     kubectl("apply", "-f", "-", stdin=text)
-    team.settled()
+    team.wait_until_ready()
 
 
 def test_adding_a_team(tmp_path):
@@ -39,9 +41,9 @@ def test_adding_a_team(tmp_path):
     )
     try:
         shell(script, tmp_path)
-        assert "hello from team-beta" in kit.Run("team-beta", "hello-first").log
+        assert "hello from team-beta" in Run("team-beta", "hello-first").log
     finally:
-        kit.remove_namespace("team-beta")
+        remove_namespace("team-beta")
 
 
 def test_the_api_its_webhooks_and_the_audit_log(team, alpha, tmp_path):
@@ -55,7 +57,7 @@ def test_the_api_its_webhooks_and_the_audit_log(team, alpha, tmp_path):
     assert shell(script, tmp_path).count('"dagRunId"') == 2
     first, second = team.runs("sales-report")
     for run in (first, second):
-        run.ends()
+        run.wait_until_finished()
         assert "4 orders" in run.log
     assert f"{team.name}:ci" in shell(example("audit", "kubedag audit", alpha), tmp_path)
 
@@ -84,7 +86,7 @@ def test_a_dag_its_run_and_what_kubectl_shows_and_does(team, alpha, tmp_path):
     team.apply(example("dag", "kind: DAG", own))
     kubectl("create", "-f", "-", stdin=example("dagrun", "kind: DAGRun", alpha))
     [run] = team.runs("ingest")
-    run.is_stored()
+    run.wait_until_stored()
 
     def columns(table):
         header, row = (re.split(r"  +", line) for line in table.splitlines())
@@ -96,14 +98,14 @@ def test_a_dag_its_run_and_what_kubectl_shows_and_does(team, alpha, tmp_path):
     own = {"NAME": run.name, "kubectl": f"kubectl -n {team.name}"}
     printed = shell(example("dagrun", "kubectl annotate", own), tmp_path)
     assert re.search(rf"^{run.name} .*loading 2030-01-31", printed, re.DOTALL | re.MULTILINE)
-    assert run.until(lambda status: {"lastHandledStop", "lastHandledRetry"} <= status.keys())
+    assert run.wait_for(lambda status: {"lastHandledStop", "lastHandledRetry"} <= status.keys())
 
 
 def test_a_namespace_with_every_setting(team):
     configure(
         team, example("namespace", "kind: Namespace", {"name: team-alpha": f"name: {team.name}"})
     )
-    status = team.run("steps: [{run: echo $TEAM $PWD, output: A}]").ends()
+    status = team.run("steps: [{run: echo $TEAM $PWD, output: A}]").wait_until_finished()
     assert (status["outputs"], status["queue"]) == ({"A": "alpha /data/team-alpha"}, "main")
 
     def may(verb, *who):
@@ -114,22 +116,26 @@ def test_a_namespace_with_every_setting(team):
         assert [may(verb, f"--as={viewer}") for verb in ("get", "create")] == ["yes\n", "no\n"]
 
 
-def test_the_settings_for_actions(team, alpha, hub):
-    commit = hub.commit("private/acme/greet", package(), tag="v1")
-    mirror = {"https://git.example.com/github": f"{hub.url}/private"}
+def test_the_settings_for_actions(team, alpha, node_git):
+    commit = node_git.commit("private/acme/greet", package_files(), tag="v1")
+    mirror = {"https://git.example.com/github": f"{node_git.url}/private"}
     configure(team, example("actions", "allowedSources", alpha | mirror))
-    team.secret("github", username="git", password=gitserver.TOKEN)
-    assert said(team.run(calling(f"acme/greet@{commit}")).ends()["outputs"]) == ["hello you"]
+    team.create_secret("github", username="git", password=gitserver.TOKEN)
+    assert printed_greetings(
+        team.run(workflow_calling(f"acme/greet@{commit}")).wait_until_finished()["outputs"]
+    ) == ["hello you"]
     for refused in ("acme/greet@v1", f"other/greet@{commit}"):
-        assert team.apply(kit.manifest("DAG", "x", spec=calling(refused)), check=False).returncode
+        assert team.apply(
+            manifest("DAG", "x", spec=workflow_calling(refused)), check=False
+        ).returncode
 
 
-def test_git_sync(team, alpha, hub, tmp_path):
+def test_git_sync(team, alpha, node_git, tmp_path):
     file, text = "team-alpha/ingest.yaml", "steps: [{run: ./load.sh}]  # kept\n"
-    hub.commit("private/workflows", {file: text})
+    node_git.commit("private/workflows", {file: text})
     own = {
         "name: team-alpha": f"name: {team.name}",
-        "example.com/acme/workflows": f"{hub.url}/private/workflows",
+        "example.com/acme/workflows": f"{node_git.url}/private/workflows",
     }
     configure(team, example("git-sync", "gitSync:", own))
     commands = example("git-sync", "kubedag sync pull", alpha).splitlines(keepends=True)
@@ -138,14 +144,14 @@ def test_git_sync(team, alpha, hub, tmp_path):
     kubectl("patch", "dag", "ingest", "-n", team.name, "--type=merge", "-p", edit)
     printed = shell("".join(commands[2:]), tmp_path)
     assert ("modified" in printed, "+retry_policy:" in printed) == (True, True)
-    assert hub.git("private/workflows", "log", "-1", "--format=%s") == "Retry twice"
-    assert hub.read("private/workflows", file) == f"retry_policy:\n  limit: 2\n{text}"
+    assert node_git.git("private/workflows", "log", "-1", "--format=%s") == "Retry twice"
+    assert node_git.read("private/workflows", file) == f"retry_policy:\n  limit: 2\n{text}"
 
 
-def test_files_from_a_repository(team, alpha, hub):
-    hub.commit("private/etl", {"ingest/load.sh": "#!/bin/sh\necho loaded\n"})
-    team.secret("git-login", username="git", password=gitserver.TOKEN)
-    own = alpha | {"example.com/acme/etl": f"'{hub.url}/private/etl'"}
+def test_files_from_a_repository(team, alpha, node_git):
+    node_git.commit("private/etl", {"ingest/load.sh": "#!/bin/sh\necho loaded\n"})
+    team.create_secret("git-login", username="git", password=gitserver.TOKEN)
+    own = alpha | {"example.com/acme/etl": f"'{node_git.url}/private/etl'"}
     team.apply(example("git-sync", "source:", own))
-    (run := team.start("ingest")).ends()
+    (run := team.start("ingest")).wait_until_finished()
     assert "] loaded" in run.log

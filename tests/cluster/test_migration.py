@@ -7,8 +7,11 @@ import pytest
 import yaml
 
 from kubedag.cluster import kinds
-from tests.cluster import kit, rest
-from tests.cluster.kit import kubedag
+from tests.cluster import rest
+from tests.cluster.commands import kubectl, kubedag
+from tests.cluster.kubernetes_api import call_api, get_object, list_objects
+from tests.cluster.runs import Run
+from tests.cluster.teams import remove_migrated_roles
 from tests.conftest import KUBEDAG, eventually
 from tests.manual import example
 from tests.migration import homes
@@ -37,7 +40,7 @@ def history(namespace):
 
 def test_a_home_moves_whole_and_once_though_the_migration_is_stopped_and_repeated(new_team, home):
     (talks := home / "data/agent/sessions/someone").mkdir(parents=True)
-    user = kit.kubectl("auth", "whoami", "-o", "jsonpath={.status.userInfo.username}").stdout
+    user = kubectl("auth", "whoami", "-o", "jsonpath={.status.userInfo.username}").stdout
     talk = {
         "id": "1",
         "user_id": user,
@@ -45,24 +48,25 @@ def test_a_home_moves_whole_and_once_though_the_migration_is_stopped_and_repeate
         "messages": [{"type": "user", "content": "Hello"}],
     }
     (talks / "1.json").write_text(json.dumps(talk))
-    name, before = new_team().name, homes.contents(home)
+    name, before = new_team().name, homes.snapshot(home)
     with subprocess.Popen(
         [KUBEDAG, "migrate", home, "-n", name], env=environment(), stdout=subprocess.PIPE, text=True
     ) as first:
         next(line for line in first.stdout if line.startswith("run "))
         first.kill()
     kubedag("migrate", home, "-n", name)
-    kit.Run(name, "daily-etl-waiting").ends()
+    Run(name, "daily-etl-waiting").wait_until_finished()
     assert (
         "DAGs there already: 4, runs there already: 5"
         in kubedag("migrate", home, "-n", name).stdout
     )
 
     dags = {
-        dag["metadata"]["name"]: dag["spec"].get("suspend") for dag in kit.listed(kinds.DAGS, name)
+        dag["metadata"]["name"]: dag["spec"].get("suspend")
+        for dag in list_objects(kinds.DAGS, name)
     }
     assert dags == {"daily-etl": None, "flaky": None, "monthly": None, "weekly": True}
-    [queued] = kit.listed(kinds.RUNS, name)
+    [queued] = list_objects(kinds.RUNS, name)
     assert (queued["spec"]["params"], queued["status"]["attempt"]) == ({"DAY": "2026-01-03"}, 1)
     assert sorted(each["phase"] for each in history(name)) == ["Failed", *["Succeeded"] * 4]
 
@@ -75,11 +79,11 @@ def test_a_home_moves_whole_and_once_though_the_migration_is_stopped_and_repeate
     assert "target is down" in logs("flaky", "-r", "second", "--attempt", "1")
     assert "target is down" not in (last := logs("flaky", "-r", "flaky-second"))
     assert "prepared" in last
-    assert kit.get(kinds.NAMESPACES, "", name)["spec"]["roleBindings"] == [
+    assert get_object(kinds.NAMESPACES, "", name)["spec"]["roleBindings"] == [
         {"role": "admin", "users": ["admin"]}
     ]
     assert re.search(rf"\t{name}\t.*\tFrom Dagu", kubedag("agent", "--list").stdout)
-    assert homes.contents(home) == before
+    assert homes.snapshot(home) == before
 
 
 def test_a_truncated_record_is_named_and_the_rest_moves(new_team, home):
@@ -89,7 +93,7 @@ def test_a_truncated_record_is_named_and_the_rest_moves(new_team, home):
     assert "flaky-first" not in [each["run_id"] for each in history(name)]
 
 
-def test_git_sync_goes_on_where_dagu_left_it(new_team, home, in_node, tmp_path):
+def test_git_sync_goes_on_where_dagu_left_it(new_team, home, node_network, tmp_path):
     files = {
         name: (home / "dags" / name).read_text()
         for name in ("Daily_ETL.yaml", "flaky.yaml", "weekly.yml")
@@ -101,7 +105,7 @@ def test_git_sync_goes_on_where_dagu_left_it(new_team, home, in_node, tmp_path):
     (home / "data/gitsync").mkdir()
     (home / "data/gitsync/state.json").write_text(json.dumps({"dags": state}))
     (home / "dags/flaky.yaml").write_text(files["flaky.yaml"] + "description: edited in Dagu\n")
-    with gitserver.serving(tmp_path / "git", node.ADDRESS, in_node) as git:
+    with gitserver.serving(tmp_path / "git", node.ADDRESS, node_network) as git:
         git.commit("dags", files | {"weekly.yml": files["weekly.yml"] + "description: newer\n"})
         (home / "config.yaml").write_text(
             f"git_sync: {{enabled: true, repository: '{git.url}/dags'}}"
@@ -115,14 +119,16 @@ def test_git_sync_goes_on_where_dagu_left_it(new_team, home, in_node, tmp_path):
         "weekly": "synced",
     }
     assert (
-        kit.get(kinds.DAGS, name, "weekly")["spec"].items()
+        get_object(kinds.DAGS, name, "weekly")["spec"].items()
         >= {"description": "newer", "suspend": True}.items()
     )
     assert "loaded 42 rows" in kubedag("start", f"{name}/Daily_ETL").stdout
 
 
 @pytest.mark.disruptive
-def test_the_chart_migrates_into_default_by_itself_and_syncs_default_only(home, in_node, tmp_path):
+def test_the_chart_migrates_into_default_by_itself_and_syncs_default_only(
+    home, node_network, tmp_path
+):
     claim = {
         "accessModes": ["ReadWriteOnce"],
         "storageClassName": "dagu",
@@ -131,7 +137,7 @@ def test_the_chart_migrates_into_default_by_itself_and_syncs_default_only(home, 
     node.offer_volumes("dagu")
     run("cp", "-rT", home, STATE / "volumes/dagu-0")
     run("chown", "-R", "1000", STATE / "volumes/dagu-0")
-    kit.kubectl(
+    kubectl(
         "apply",
         "-n",
         release.NAMESPACE,
@@ -144,12 +150,12 @@ def test_the_chart_migrates_into_default_by_itself_and_syncs_default_only(home, 
             "spec": claim,
         },
     )
-    with gitserver.serving(tmp_path / "git", node.ADDRESS, in_node) as git:
+    with gitserver.serving(tmp_path / "git", node.ADDRESS, node_network) as git:
         git.commit("dags", {"from-git.yaml": "steps: [{run: 'true'}]"})
         try:
             sync = {"gitSync": {"repository": f"{git.url}/dags"}}
             release.install(yaml.safe_load(example("migration", "claimName")), sync)
-            kit.kubectl(
+            kubectl(
                 "wait",
                 "-n",
                 release.NAMESPACE,
@@ -158,19 +164,18 @@ def test_the_chart_migrates_into_default_by_itself_and_syncs_default_only(home, 
                 "jobs",
                 "--timeout=150s",
             )
-            kit.Run("default", "daily-etl-waiting").ends()
+            Run("default", "daily-etl-waiting").wait_until_finished()
             assert (
-                kit.kubectl("auth", "can-i", "create", "dagnamespaces", "--as=admin").stdout
-                == "yes\n"
+                kubectl("auth", "can-i", "create", "dagnamespaces", "--as=admin").stdout == "yes\n"
             )
             kubedag("delete", "monthly")
             assert "migrated already" in kubedag("migrate", home, "--once").stdout
             assert kubedag("sync", "pull").stdout.splitlines()[0] == "default/from-git created"
-            assert not kit.get(kinds.DAGS, "default", "monthly")
+            assert not get_object(kinds.DAGS, "default", "monthly")
         finally:
             release.install()
-            kit.kubectl("delete", "dags", "--all", "-n", "default")
-            kit.kubectl(
+            kubectl("delete", "dags", "--all", "-n", "default")
+            kubectl(
                 "exec",
                 "-n",
                 release.NAMESPACE,
@@ -182,9 +187,9 @@ def test_the_chart_migrates_into_default_by_itself_and_syncs_default_only(home, 
                 "/var/lib/kubedag/0000/gitsync",
             )
             kubedag("history", "delete", "--all")
-            kit.api(
+            call_api(
                 "PATCH",
                 kinds.NAMESPACES.path("", "default"),
                 {"spec": {"baseConfig": None, "roleBindings": None}},
             )
-            kit.remove_migrated_roles()
+            remove_migrated_roles()

@@ -7,7 +7,8 @@ import pytest
 import yaml
 
 from tests.cluster import control_plane, test_store
-from tests.cluster.kit import HOLD, kubectl, kubedag
+from tests.cluster.commands import kubectl, kubedag
+from tests.cluster.runs import HOLD
 from tests.conftest import KUBEDAG, eventually
 from tests.manual import example
 from tests.testbed import bucket, gitserver, model, node, release
@@ -16,33 +17,35 @@ from tests.testbed.machine import environment, free_port, self_signed
 pytestmark = pytest.mark.disruptive
 
 
-def test_while_the_server_is_down_runs_and_queues_go_on_and_logs_arrive_later(new_team, down):
+def test_while_the_server_is_down_runs_and_queues_go_on_and_logs_arrive_later(
+    new_team, scaled_down
+):
     team = new_team(defaults={"queue": "one"})
     across = team.start(
-        dag := team.dag(f"steps: [{{id: a, run: 'seq 1 3; {HOLD}; seq 4 300000'}}]")
+        dag := team.apply_dag(f"steps: [{{id: a, run: 'seq 1 3; {HOLD}; seq 4 300000'}}]")
     )
-    behind = team.start(other := team.dag("steps: [{id: a, run: echo behind}]"))
+    behind = team.start(other := team.apply_dag("steps: [{id: a, run: echo behind}]"))
     expected = "1\n2\n3\nholding\n" + "".join(f"{n}\n" for n in range(4, 300_001))
     follow = [KUBEDAG, "logs", f"{team.name}/{dag}", "-f", "--step", "a"]
     with subprocess.Popen(follow, env=environment(), stdout=subprocess.PIPE, text=True) as logs:
         assert logs.stdout.readline() == "1\n"
-        with down("server"):
-            across.release()
+        with scaled_down("server"):
+            across.unblock()
             for run in (across, behind):
-                assert run.ends()["store"]["state"] == "Waiting"
+                assert run.wait_until_finished()["store"]["state"] == "Waiting"
             message = kubedag("list", "-n", team.name, code=1).stderr
             assert (
                 message.startswith("The kubedag server is not answering"),
                 message.count("\n"),
             ) == (True, 1)
         assert "1\n" + logs.stdout.read() == expected
-    assert across.is_stored() == behind.is_stored() == ""
+    assert across.wait_until_stored() == behind.wait_until_stored() == ""
     assert kubedag("logs", f"{team.name}/{dag}", "--step", "a").stdout == expected
     assert kubedag("logs", f"{team.name}/{other}").stdout == "[a] behind\n"
 
 
 @pytest.fixture(scope="class")
-def set_up_otherwise(tmp_path_factory, in_node):
+def s3_and_tls_installation(tmp_path_factory, node_network):
     """Two servers on a bucket, over TLS, and with the other provider's model. Yields that model."""
     folder, here = tmp_path_factory.mktemp("otherwise"), ("-n", release.NAMESPACE)
     certificate, key = self_signed(folder, f"DNS:kubedag.{release.NAMESPACE}.svc")
@@ -53,8 +56,8 @@ def set_up_otherwise(tmp_path_factory, in_node):
         "create", "secret", "generic", "model-key", *here, f"--from-literal=api-key={model.KEY}"
     )
     with (
-        bucket.serving(node.ADDRESS, in_node) as endpoint,
-        model.serving(folder, node.ADDRESS, free_port(), in_node) as scripted,
+        bucket.serving(node.ADDRESS, node_network) as endpoint,
+        model.serving(folder, node.ADDRESS, free_port(), node_network) as scripted,
     ):
         values = {
             "server": {
@@ -79,7 +82,7 @@ def set_up_otherwise(tmp_path_factory, in_node):
             kubectl("delete", "secret", "tls", "s3-keys", "model-key", *here)
 
 
-@pytest.mark.usefixtures("set_up_otherwise")
+@pytest.mark.usefixtures("s3_and_tls_installation")
 class TestInABucketAndOverTls:
     def test_the_same_holds_as_on_a_volume(self, new_team):
         tests = [
@@ -93,39 +96,39 @@ class TestInABucketAndOverTls:
         with ThreadPoolExecutor() as pool:
             list(pool.map(lambda test: test(new_team), tests))
 
-    def test_two_servers_pull_each_file_once(self, new_team, tmp_path, in_node):
+    def test_two_servers_pull_each_file_once(self, new_team, tmp_path, node_network):
         def pull(_):
             return kubedag("sync", "pull", "-n", team.name).stdout
 
         with (
-            gitserver.serving(tmp_path / "git", node.ADDRESS, in_node) as git,
+            gitserver.serving(tmp_path / "git", node.ADDRESS, node_network) as git,
             ThreadPoolExecutor() as pool,
         ):
             git.commit("dags", {f"{n}.yaml": "steps: [{run: x}]" for n in range(20)})
             team = new_team(gitSync={"repository": f"{git.url}/dags"})
             assert "".join(pool.map(pull, range(4))).count(" created\n") == 20
 
-    def test_the_agent_answers(self, new_team, set_up_otherwise):
-        set_up_otherwise.will("Hello from a bucket")
+    def test_the_agent_answers(self, new_team, s3_and_tls_installation):
+        s3_and_tls_installation.set_replies("Hello from a bucket")
         assert "Hello from a bucket" in kubedag("agent", "-n", new_team().name, "Hi").stdout
-        assert set_up_otherwise.requests[0]["model"] == "MODEL"
+        assert s3_and_tls_installation.requests[0]["model"] == "MODEL"
 
-    def test_limits_are_reported(self, new_team, down):
+    def test_limits_are_reported(self, new_team, scaled_down):
         team = new_team()
         loud = team.run("steps: [{run: seq 1 2000000}]")
-        assert "a run may store 12 MiB" in loud.is_stored("Incomplete")
+        assert "a run may store 12 MiB" in loud.wait_until_stored("Incomplete")
         assert loud.status["phase"] == "Succeeded"
-        with down("server"):
-            unheard = team.start(dag := team.dag("steps: [{run: echo hello}]"))
-            assert "Not all could be stored" in unheard.is_stored("Incomplete")
+        with scaled_down("server"):
+            unheard = team.start(dag := team.apply_dag("steps: [{run: echo hello}]"))
+            assert "Not all could be stored" in unheard.wait_until_stored("Incomplete")
         assert "Not all could be stored" in kubedag("status", f"{team.name}/{dag}").stdout
 
 
 def test_who_started_a_run_is_recorded_without_the_operator_and_without_the_mutating_policy(
-    new_team, down
+    new_team, scaled_down
 ):
     team = new_team()
-    dag = team.dag("steps: [{run: 'true'}]")
+    dag = team.apply_dag("steps: [{run: 'true'}]")
 
     def started_by():
         return (
@@ -137,7 +140,7 @@ def test_who_started_a_run_is_recorded_without_the_operator_and_without_the_muta
 
     me = started_by()
     assert me
-    with down("operator"):
+    with scaled_down("operator"):
         assert started_by() == me
         binding = kubectl(
             "get", "mutatingadmissionpolicybinding", "kubedag-started-by", "-o", "name"

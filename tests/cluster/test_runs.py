@@ -3,8 +3,11 @@
 import json
 
 from kubedag.cluster import kinds
-from tests.cluster.kit import HOLD, Run, get, kubectl, refusal, unique
+from tests.cluster.commands import kubectl, kubectl_error
+from tests.cluster.kubernetes_api import get_object
+from tests.cluster.runs import HOLD, Run
 from tests.conftest import eventually
+from tests.manifests import unique
 from tests.testbed.release import image
 
 EXAMPLE = "examples/sales-report"
@@ -17,7 +20,7 @@ def test_the_example_reports_its_outputs_and_its_lines_and_never_drifts():
     kubectl("delete", "--ignore-not-found", "--cascade=foreground", "-f", f"{EXAMPLE}/run.yaml")
     kubectl("apply", "-f", EXAMPLE)
     run = Run("team-alpha", "sales-report-first")
-    status = run.ends(reason="Completed")
+    status = run.wait_until_finished(reason="Completed")
     summary = "2026-03-03: 4 orders, 4500 EUR"
     assert status["outputs"] == {"ORDER_COUNT": "4", "REVENUE": "4500", "SUMMARY": summary}
     assert [(s["name"], s["phase"]) for s in status["steps"]] == [
@@ -30,7 +33,7 @@ def test_the_example_reports_its_outputs_and_its_lines_and_never_drifts():
     assert f"[publish] {summary}\n" in lines
     assert kubectl("diff", "-f", EXAMPLE).stdout == ""
     for kind, name in ((kinds.RUNS, run.name), (kinds.DAGS, "sales-report")):
-        metadata = get(kind, "team-alpha", name)["metadata"]
+        metadata = get_object(kind, "team-alpha", name)["metadata"]
         assert "finalizers" not in metadata
         assert [
             m.get("subresource") for m in metadata["managedFields"] if m["manager"] == "kubedag"
@@ -39,7 +42,7 @@ def test_the_example_reports_its_outputs_and_its_lines_and_never_drifts():
 
 def test_kubectl_can_list_select_and_explain(team):
     run = team.run("steps: [{run: 'true'}]")
-    run.ends()
+    run.wait_until_finished()
     dag = run.resource["spec"]["dag"]
     table = kubectl("get", "dr", "-n", team.name, f"--field-selector=spec.dag={dag}").stdout
     assert [line.split()[:5] for line in table.splitlines()[1:]] == [
@@ -49,7 +52,7 @@ def test_kubectl_can_list_select_and_explain(team):
     assert "Where the step runs" in kubectl("explain", "dag.spec.steps.working_dir").stdout
     assert "Limits on runs at once" in kubectl("explain", "dagns.spec.queues").stdout
     for patch in ({"dag": "other"}, {"params": {"A": "1"}}):
-        assert "cannot be changed" in refusal(
+        assert "cannot be changed" in kubectl_error(
             "patch",
             "dagrun",
             run.name,
@@ -63,34 +66,34 @@ def test_kubectl_can_list_select_and_explain(team):
 
 def test_a_failed_step_fails_the_run(team):
     run = team.run("steps: [{id: bad, run: echo no disk >&2; exit 3}, {depends: bad, run: 'true'}]")
-    status = run.ends("Failed", "StepFailed")
+    status = run.wait_until_finished("Failed", "StepFailed")
     assert run.message == 'step "bad" failed: exit code 3: no disk'
     assert [step["phase"] for step in status["steps"]] == ["Failed", "Skipped"]
 
 
 def test_params_may_be_numbers_and_bad_ones_are_named(team):
-    dag = team.dag(
+    dag = team.apply_dag(
         "params: [{name: COUNT, type: integer, required: true}]\nsteps: [{run: echo $COUNT, output: OUT}]"
     )
     good, bad = team.start(dag, params={"COUNT": 3}), team.start(dag, params={"COUNT": "x"})
-    assert good.ends()["outputs"] == {"OUT": "3"}
-    bad.ends("Failed", "SetupFailed")
+    assert good.wait_until_finished()["outputs"] == {"OUT": "3"}
+    bad.wait_until_finished("Failed", "SetupFailed")
     assert bad.message == 'params.COUNT: "x" is not of type integer.'
 
 
 def test_an_image_that_cannot_be_pulled(team):
     run = team.run(WAITING + "runner: {image: 'localhost/absent:1'}")
-    assert "localhost/absent:1" in run.waits_for("ImagePullFailed").message
+    assert "localhost/absent:1" in run.wait_for_reason("ImagePullFailed").message
     run.annotate("stop")
-    run.ends("Aborted")
+    run.wait_until_finished("Aborted")
     assert eventually(lambda: not run.pods)
 
 
 def test_a_pod_that_cannot_be_scheduled(team):
     run = team.run(WAITING + "runner: {resources: {requests: {cpu: 1000}}}")
-    assert "Insufficient cpu" in run.waits_for("Unschedulable").message
+    assert "Insufficient cpu" in run.wait_for_reason("Unschedulable").message
     run.annotate("stop")
-    run.ends("Aborted")
+    run.wait_until_finished("Aborted")
     assert eventually(lambda: not run.pods)
 
 
@@ -98,10 +101,12 @@ def test_a_quota_fails_a_run_that_waits_too_long_and_lets_a_patient_one_through(
     team = new_team()
     kubectl("create", "quota", "none", "--hard=pods=0", "-n", team.name)
     kubectl("wait", "quota/none", "--for=jsonpath={.status.hard.pods}=0", "-n", team.name)
-    patient = team.run("steps: [{run: 'true'}]").waits_for("QuotaExceeded")
-    team.run(WAITING + "runner: {startTimeoutSeconds: 1}").ends("Failed", "QuotaExceeded")
+    patient = team.run("steps: [{run: 'true'}]").wait_for_reason("QuotaExceeded")
+    team.run(WAITING + "runner: {startTimeoutSeconds: 1}").wait_until_finished(
+        "Failed", "QuotaExceeded"
+    )
     kubectl("delete", "quota", "none", "-n", team.name)
-    patient.ends()
+    patient.wait_until_finished()
 
 
 def test_out_of_memory(team):
@@ -109,33 +114,33 @@ def test_out_of_memory(team):
         runner: {resources: {limits: {memory: 100Mi}}}
         steps: [{run: "python3 -c 'x = bytearray(b\\"x\\") * 10**9'"}]
     """)
-    run.ends("Failed", "OutOfMemory")
+    run.wait_until_finished("Failed", "OutOfMemory")
 
 
 def test_a_runner_that_dies_without_a_result(team):
-    team.run("steps: [{run: kill -USR1 $PPID}]").ends("Failed", "RunnerFailed")
+    team.run("steps: [{run: kill -USR1 $PPID}]").wait_until_finished("Failed", "RunnerFailed")
 
 
 def test_deleting_a_run_stops_its_pod(team):
-    run = team.run(WAITING).prints("holding")
+    run = team.run(WAITING).wait_for_log("holding")
     kubectl("delete", "dagrun", run.name, "-n", team.name)
     assert eventually(lambda: not run.pods)
 
 
 def test_a_stop_runs_the_handlers_and_a_retry_uses_the_frozen_definition(team):
-    dag = team.dag(
+    dag = team.apply_dag(
         WAITING + "handler_on: {abort: {run: echo undoing}, exit: {run: echo bye $DAG_RUN_STATUS}}"
     )
-    run = team.start(dag).prints("holding")
-    team.dag("steps: [{run: echo edited}]", dag)
+    run = team.start(dag).wait_for_log("holding")
+    team.apply_dag("steps: [{run: echo edited}]", dag)
     run.annotate("stop")
-    assert run.ends("Aborted", "Stopped")["lastHandledStop"] == "1"
+    assert run.wait_until_finished("Aborted", "Stopped")["lastHandledStop"] == "1"
     assert "[on_abort] undoing\n" in run.log
     assert "[on_exit] bye aborted\n" in run.log
     run.annotate("retry")
-    run.until(lambda status: status["attempt"] == 2 and "startedAt" in status)
-    run.release()
-    assert run.ends(attempt=2)["lastHandledRetry"] == "1"
+    run.wait_for(lambda status: status["attempt"] == 2 and "startedAt" in status)
+    run.unblock()
+    assert run.wait_until_finished(attempt=2)["lastHandledRetry"] == "1"
     assert "edited" not in run.log
     assert len(run.pods) == 2
 
@@ -145,15 +150,15 @@ def test_the_dags_retry_policy_makes_further_attempts(team):
         retry_policy: {limit: 3, interval_sec: 1}
         steps: [{run: "test ${context.attempt.id} = 2"}]
     """)
-    assert run.ends()["attempt"] == 2
-    assert sorted(eventually(lambda: len(run.events) == 2 and run.events)) == [
+    assert run.wait_until_finished()["attempt"] == 2
+    assert sorted(eventually(lambda: len(run.event_reasons) == 2 and run.event_reasons)) == [
         "Completed",
         "StepFailed",
     ]
 
 
 def test_the_dags_timeout(team):
-    team.run(WAITING + "timeout_sec: 1").ends("Failed", "TimedOut")
+    team.run(WAITING + "timeout_sec: 1").wait_until_finished("Failed", "TimedOut")
 
 
 def test_status_stays_small_whatever_the_run_does(team):
@@ -161,9 +166,9 @@ def test_status_stays_small_whatever_the_run_does(team):
         {"run": "head -c 100000 /dev/zero | tr '\\0' x", "output": "BIG"},
         *[{"run": ":"}] * 300,
     ]
-    status = team.run({"type": "chain", "steps": [*steps, {"id": "bad", "run": "exit 1"}]}).ends(
-        "Failed"
-    )
+    status = team.run(
+        {"type": "chain", "steps": [*steps, {"id": "bad", "run": "exit 1"}]}
+    ).wait_until_finished("Failed")
     assert len(json.dumps(status)) < 64 * 1024
     assert (status["progress"], status["steps"][-1]["name"]) == ("302/302", "bad")
     assert status["outputs"] == {"BIG": "<100000 characters, too large for status>"}
@@ -177,31 +182,33 @@ def test_the_runner_image_has_its_tools_is_not_root_and_reaps_orphans(team):
           - run: (sleep 0.05 & echo $! > orphan); while [ -e /proc/$(cat orphan) ]; do sleep 0.1; done
           - run: ls /opt/kubedag/lib/*/site-packages/kubedag_runner/engine/__pycache__/run.*.pyc
           - {run: id -u, output: USER_ID}
-    """).ends()
+    """).wait_until_finished()
     assert status["outputs"] == {"USER_ID": "65532"}
 
 
 def test_a_map_of_variables_is_resolved_although_kubernetes_sorts_it(team):
     status = team.run(
         "env: {Z: z, M: $Z-m, A: '${env.M}-a'}\nsteps: [{run: echo $A, output: OUT}]"
-    ).ends()
+    ).wait_until_finished()
     assert status["outputs"] == {"OUT": "z-m-a"}
 
 
 def test_a_secret_comes_from_the_kubelet_and_is_masked(team):
     secret = unique("db")
-    team.secret(secret, password="hunter2-é")
+    team.create_secret(secret, password="hunter2-é")
     spec = "secrets: [{name: PW, provider: kubernetes, key: %s}]\nsteps: [{run: 'echo $PW ${#PW}', output: OUT}]"
     run, missing = team.run(spec % f"{secret}/password"), team.run(spec % "absent/key")
-    assert run.ends()["outputs"] == {"OUT": "******* 9"}
+    assert run.wait_until_finished()["outputs"] == {"OUT": "******* 9"}
     assert "hunter2" not in run.log + json.dumps(run.pods)
-    missing.ends("Failed", "SetupFailed")
+    missing.wait_until_finished("Failed", "SetupFailed")
     assert 'has no Secret "absent" with the key "key"' in missing.message
 
 
 def test_sub_dags_of_the_namespace_are_frozen_or_fetched_or_enqueued(team):
-    child = team.dag('files: {c.sh: "#!/bin/sh\\necho v1"}\nsteps: [{run: ./c.sh, output: V}]')
-    dynamic = team.dag("steps: [{run: echo fetched}]")
+    child = team.apply_dag(
+        'files: {c.sh: "#!/bin/sh\\necho v1"}\nsteps: [{run: ./c.sh, output: V}]'
+    )
+    dynamic = team.apply_dag("steps: [{run: echo fetched}]")
     run = team.run(f"""
         type: chain
         steps:
@@ -210,23 +217,23 @@ def test_sub_dags_of_the_namespace_are_frozen_or_fetched_or_enqueued(team):
           - {{run: echo {dynamic}, output: NAME}}
           - {{id: late, action: dag.run, with: {{dag: $NAME}}}}
           - {{action: dag.enqueue, with: {{dag: {child}}}}}
-    """).prints("holding")
-    team.dag("steps: [{run: echo v2, output: V}]", child)
-    run.release()
-    run.ends()
+    """).wait_for_log("holding")
+    team.apply_dag("steps: [{run: echo v2, output: V}]", child)
+    run.unblock()
+    run.wait_until_finished()
     assert "[frozen/step_1] v1\n" in run.log
     assert "[late/step_1] fetched\n" in run.log
     [enqueued] = team.runs(child)
-    assert enqueued.ends()["outputs"] == {"V": "v2"}
+    assert enqueued.wait_until_finished()["outputs"] == {"V": "v2"}
 
 
 def test_a_teams_own_image(team):
     run = team.run(
         f"runner: {{image: '{image('extended-runner')}'}}\nsteps: [{{run: cat /app/config/greeting.txt, output: O}}]"
     )
-    assert run.ends()["outputs"] == {"O": "from the image"}
+    assert run.wait_until_finished()["outputs"] == {"O": "from the image"}
 
 
 def test_a_key_that_kubectl_reads_as_a_boolean_is_refused(team):
     text = "apiVersion: kubedag.dev/v1alpha1\nkind: DAG\nmetadata: {name: bad}\nspec: {params: {n: 1}, steps: [echo]}"
-    assert "Put the key in quotes" in refusal("apply", "-n", team.name, "-f", "-", stdin=text)
+    assert "Put the key in quotes" in kubectl_error("apply", "-n", team.name, "-f", "-", stdin=text)

@@ -186,9 +186,9 @@ def test_files_and_directories_go_there_and_back(project, server):
     assert sorted(os.listdir(project.root / "job")) == ["back", "one.txt", "site"]
 
 
-def test_from_a_pod_with_a_key_from_a_secret(team, in_node):
-    with sshd.serving(node.ADDRESS, in_node) as server:
-        team.secret("ssh", key=server.key.read_text())
+def test_from_a_pod_with_a_key_from_a_secret(team, node_network):
+    with sshd.serving(node.ADDRESS, node_network) as server:
+        team.create_secret("ssh", key=server.key.read_text())
         secrets = [{"name": "KEY", "provider": "kubernetes", "key": "ssh/key"}]
         spec = {
             "secrets": secrets,
@@ -196,16 +196,16 @@ def test_from_a_pod_with_a_key_from_a_secret(team, in_node):
             "steps": [{"run": "pwd", "working_dir": "/var/log", "output": "A"}],
         }
         run = team.run(spec)
-        assert run.ends()["outputs"] == {"A": "/var/log"}
+        assert run.wait_until_finished()["outputs"] == {"A": "/var/log"}
         assert "initContainers" not in run.pods[0]["spec"]
 
 
-def test_the_manuals_example_in_a_pod(team, in_node):
-    with sshd.serving(node.ADDRESS, in_node) as server:
+def test_the_manuals_example_in_a_pod(team, node_network):
+    with sshd.serving(node.ADDRESS, node_network) as server:
         (script := server.home / "restart.sh").write_text("#!/bin/sh\necho restarted\n")
         script.chmod(0o755)
         (server.home / "app.log").write_text("started\n")
-        team.secret("deploy", id_ed25519=server.key.read_text())
+        team.create_secret("deploy", id_ed25519=server.key.read_text())
         own = {
             "app.example.com ssh-ed25519 AAAA...": json.dumps(server.known_hosts),
             "app.example.com": f"{server.host}\n  port: {server.port}",
@@ -214,5 +214,5 @@ def test_the_manuals_example_in_a_pod(team, in_node):
         }
         check = "  - {action: file.read, with: {path: logs/app.log}, depends: step_2}"
         run = team.run(example("steps", "sftp.download", own) + check)
-        run.ends()
+        run.wait_until_finished()
     assert ("] restarted" in run.log, "] started" in run.log) == (True, True)

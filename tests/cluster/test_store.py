@@ -5,9 +5,11 @@ import json
 import pytest
 
 from kubedag.cluster import kinds
-from tests.cluster import kit
-from tests.cluster.kit import HOLD, Run, kubectl, kubedag
+from tests.cluster.commands import kubectl, kubectl_error, kubedag
+from tests.cluster.kubernetes_api import create_object
+from tests.cluster.runs import HOLD, Run
 from tests.conftest import eventually
+from tests.manifests import manifest
 
 HERE = "{kubernetes.io/os: linux}"
 FAILS_ONCE = """
@@ -40,9 +42,13 @@ def test_a_failed_run_is_read_by_a_viewer_and_retried_by_an_operator_after_its_p
     new_team,
 ):
     team = new_team()
-    viewer, operator, dag = team.member("viewer"), team.member("operator"), team.dag(FAILS_ONCE)
+    viewer, operator, dag = (
+        team.add_member("viewer"),
+        team.add_member("operator"),
+        team.apply_dag(FAILS_ONCE),
+    )
     run = team.start(dag)
-    first_pod = run.ends("Failed")["podName"]
+    first_pod = run.wait_until_finished("Failed")["podName"]
     kubectl("delete", "pod", first_pod, "-n", team.name)
 
     logs = kubedag("logs", f"{team.name}/{dag}", who=viewer).stdout
@@ -57,24 +63,24 @@ def test_a_failed_run_is_read_by_a_viewer_and_retried_by_an_operator_after_its_p
     )
 
     kubedag("retry", f"{team.name}/{dag}", who=operator)
-    assert run.ends(attempt=2)["podName"] != first_pod
+    assert run.wait_until_finished(attempt=2)["podName"] != first_pod
     assert run.status["outputs"]["SEEN"].split() == [first_pod] * 6
     assert "[fetch]" not in run.log
-    assert run.is_stored() == ""
+    assert run.wait_until_stored() == ""
     assert status(team, dag, "--attempt", "1", who=viewer)["phase"] == "Failed"
 
 
 def test_history_outlives_the_dagrun_and_the_dag_and_can_still_be_retried(new_team):
     team = new_team()
-    run = team.start(dag := team.dag(FAILS_ONCE), "nightly")
-    first_pod = run.ends("Failed")["podName"]
-    run.is_stored()
+    run = team.start(dag := team.apply_dag(FAILS_ONCE), "nightly")
+    first_pod = run.wait_until_finished("Failed")["podName"]
+    run.wait_until_stored()
     kubectl("delete", "dagruns,dags", "--all", "-n", team.name, "--cascade=foreground")
     assert [(r["run_id"], r["phase"]) for r in history(team)] == [("nightly", "Failed")]
-    assert "kubedag history delete" in kit.refusal("delete", "dagns", team.name)
+    assert "kubedag history delete" in kubectl_error("delete", "dagns", team.name)
 
     kubedag("retry", f"{team.name}/{dag}", "-r", "nightly")
-    assert run.ends(attempt=2)["outputs"]["SEEN"].split() == [first_pod] * 6
+    assert run.wait_until_finished(attempt=2)["outputs"]["SEEN"].split() == [first_pod] * 6
     assert [(r["attempt"], r["phase"]) for r in history(team)] == [(2, "Succeeded")]
 
     assert kubedag("history", "delete", "--all", "-n", team.name).stdout == "Deleted 1 run.\n"
@@ -84,10 +90,10 @@ def test_history_outlives_the_dagrun_and_the_dag_and_can_still_be_retried(new_te
 
 def test_retention_removes_history_with_the_dagruns(new_team):
     team = new_team()
-    dag = team.dag("{hist_retention_runs: 1, steps: [{run: 'true'}]}")
-    team.start(dag).ends()
+    dag = team.apply_dag("{hist_retention_runs: 1, steps: [{run: 'true'}]}")
+    team.start(dag).wait_until_finished()
     kept = team.start(dag)
-    kept.ends()
+    kept.wait_until_finished()
     assert eventually(lambda: [r["run_id"] for r in history(team)] == [kept.name])
 
 
@@ -99,32 +105,34 @@ def test_retention_removes_history_with_the_dagruns(new_team):
     ],
 )
 def test_a_workspace_that_cannot_be_kept_is_reported_and_the_retry_starts_over(team, work, cause):
-    team.secret("key", key="hunter2-hunter2")
+    team.create_secret("key", key="hunter2-hunter2")
     secrets = "secrets: [{name: KEY, provider: kubernetes, key: key/key}]"
     run = team.run(
         f"type: chain\n{secrets}\nsteps: [{{id: a, run: '{work}; echo ran'}}, {{run: 'test ${{context.attempt.id}} -gt 1'}}]"
     )
-    run.ends("Failed")
-    assert cause in run.is_stored()
+    run.wait_until_finished("Failed")
+    assert cause in run.wait_until_stored()
     result = kubedag("retry", f"{team.name}/{run.resource['spec']['dag']}")
     assert "[a] ran" in result.stdout
     assert (
         "note: Every step runs again, because the workspace of attempt 1 was not kept"
         in result.stderr
     )
-    assert cause in run.is_stored()
+    assert cause in run.wait_until_stored()
 
 
 def test_a_run_that_never_had_a_pod_or_lost_it_is_in_the_history(team):
     never = team.run("{runner: {image: 'NOT-an-image'}, steps: [{run: 'true'}]}")
-    lost, deleted = (team.run(f"steps: [{{id: a, run: '{HOLD}'}}]").prints("holding") for _ in "ab")
+    lost, deleted = (
+        team.run(f"steps: [{{id: a, run: '{HOLD}'}}]").wait_for_log("holding") for _ in "ab"
+    )
     dags = [run.resource["spec"]["dag"] for run in (never, lost, deleted)]
     for dag in dags[1:]:
         eventually(lambda dag=dag: kubedag("logs", f"{team.name}/{dag}").stdout == "[a] holding\n")
     lost.kill_runner()
     kubectl("delete", "dagrun", deleted.name, "-n", team.name)
-    never.ends("Failed", "ImagePullFailed")
-    assert "The pod ended before all was stored" in lost.is_stored("Incomplete")
+    never.wait_until_finished("Failed", "ImagePullFailed")
+    assert "The pod ended before all was stored" in lost.wait_until_stored("Incomplete")
     records = [status(team, dag) for dag in dags]
     assert [r["reason"] for r in records] == ["ImagePullFailed", "PodLost", "Deleted"]
     assert records[1]["steps"][0]["phase"] == "Aborted"
@@ -132,8 +140,8 @@ def test_a_run_that_never_had_a_pod_or_lost_it_is_in_the_history(team):
 
 
 def test_large_logs_and_artifacts_arrive_whole_and_without_secrets(team):
-    team.secret("key", key="hunter2-hunter2")
-    dag = team.dag(
+    team.create_secret("key", key="hunter2-hunter2")
+    dag = team.apply_dag(
         """
         secrets: [{name: KEY, provider: kubernetes, key: key/key}]
         log_dir: /tmp/elsewhere
@@ -142,7 +150,7 @@ def test_large_logs_and_artifacts_arrive_whole_and_without_secrets(team):
           - {id: leak, run: 'echo "key $KEY" > "$DAG_RUN_ARTIFACTS_DIR/leak"; ln -s /etc/passwd "$DAG_RUN_ARTIFACTS_DIR/link"'}
         """
     )
-    team.start(dag).is_stored()
+    team.start(dag).wait_until_stored()
     numbers, target = "".join(f"{n}\n" for n in range(1, 700_001)), f"{team.name}/{dag}"
     assert kubedag("logs", target, "--step", "loud").stdout == numbers
     assert kubedag("logs", target, "--tail", "1").stdout == "[loud] 700000\n"
@@ -158,7 +166,7 @@ def test_a_sub_dag_gets_its_own_pod_with_its_callers_files_while_the_caller_hold
     new_team,
 ):
     team = new_team(defaults={"queue": "one"})
-    team.dag(
+    team.apply_dag(
         """
         runner: {resources: {limits: {memory: 300Mi}}}
         files: {tool.sh: "#!/bin/sh\\necho own\\n"}
@@ -169,7 +177,7 @@ def test_a_sub_dag_gets_its_own_pod_with_its_callers_files_while_the_caller_hold
         """,
         "child",
     )
-    parent = team.dag(
+    parent = team.apply_dag(
         """
         files: {tool.sh: "#!/bin/sh\\necho callers\\n"}
         working_dir: /data/job
@@ -180,10 +188,11 @@ def test_a_sub_dag_gets_its_own_pod_with_its_callers_files_while_the_caller_hold
         """
     )
     run = team.start(parent)
-    run.ends("Failed")
+    run.wait_until_finished("Failed")
     kubedag("retry", f"{team.name}/{parent}")
     got = [
-        each["GOT"].split() for each in json.loads(run.ends(attempt=2)["outputs"]["ALL"])["outputs"]
+        each["GOT"].split()
+        for each in json.loads(run.wait_until_finished(attempt=2)["outputs"]["ALL"])["outputs"]
     ]
     assert [words[:5] for words in got] == [
         [item, f"n{item}", "made", "own", "/data/job"] for item in "ab"
@@ -198,44 +207,50 @@ def test_a_sub_dag_gets_its_own_pod_with_its_callers_files_while_the_caller_hold
 
 @pytest.mark.parametrize("how", ["stop", "timeout", "lost"])
 def test_the_end_of_a_caller_reaches_the_sub_dags_pod(team, how):
-    child = team.dag(f"{{steps: [{{run: '{HOLD}'}}], handler_on: {{exit: {{run: echo tidied}}}}}}")
+    child = team.apply_dag(
+        f"{{steps: [{{run: '{HOLD}'}}], handler_on: {{exit: {{run: echo tidied}}}}}}"
+    )
     limit = 30 if how == "timeout" else 0
     call = f"{{action: dag.run, with: {{dag: {child}}}, worker_selector: {HERE}, timeout_sec: {limit}, continue_on: failed}}"
     run = team.run(f"{{type: chain, steps: [{call}, {{run: '{HOLD}'}}]}}")
     [below] = eventually(lambda: team.runs(child))
-    assert below.prints("holding").pods[0]["spec"]["nodeSelector"] == {"kubernetes.io/os": "linux"}
+    assert below.wait_for_log("holding").pods[0]["spec"]["nodeSelector"] == {
+        "kubernetes.io/os": "linux"
+    }
     if how == "stop":
         run.annotate("stop")
     elif how == "lost":
         run.kill_runner()
-    below.ends("Aborted", "Stopped")
+    below.wait_until_finished("Aborted", "Stopped")
     assert "tidied" in below.log
     if how == "timeout":
-        run.release()
-    run.ends({"stop": "Aborted", "timeout": "PartiallySucceeded", "lost": "Failed"}[how])
+        run.unblock()
+    run.wait_until_finished(
+        {"stop": "Aborted", "timeout": "PartiallySucceeded", "lost": "Failed"}[how]
+    )
 
 
 def test_a_run_records_who_started_it_and_nobody_can_forge_that(new_team):
     team = new_team()
     token, dag = (
-        team.member("operator"),
-        team.dag("steps: [{run: 'echo ${context.trigger.actor}', output: BY}]"),
+        team.add_member("operator"),
+        team.apply_dag("steps: [{run: 'echo ${context.trigger.actor}', output: BY}]"),
     )
     user = json.loads(kubectl("auth", "whoami", "-o", "json", who=token).stdout)["status"][
         "userInfo"
     ]["username"]
-    forged = kit.manifest("DAGRun", "forged", team.name, {"dag": dag})
+    forged = manifest("DAGRun", "forged", team.name, {"dag": dag})
     forged["metadata"]["annotations"] = {"kubedag.dev/started-by": "the-boss"}
-    kit.create(kinds.RUNS, forged, who=token)
+    create_object(kinds.RUNS, forged, who=token)
     kubedag("start", f"{team.name}/{dag}", who=token)
-    assert Run(team.name, "forged").ends()["outputs"]["BY"] == user
+    assert Run(team.name, "forged").wait_until_finished()["outputs"]["BY"] == user
     assert [r["started_by"] for r in history(team)] == [user, user]
     for who in (token, None):
         for change in ("kubedag.dev/started-by=the-boss", "kubedag.dev/started-by-"):
-            assert "cannot be changed" in kit.refusal(
+            assert "cannot be changed" in kubectl_error(
                 "annotate", "--overwrite", "-n", team.name, "dagrun/forged", change, who=who
             )
     for name in ("call", "stored-at", "resumes"):
-        assert "only kubedag sets" in kit.refusal(
+        assert "only kubedag sets" in kubectl_error(
             "annotate", "-n", team.name, "dagrun/forged", f"kubedag.dev/{name}=1", who=token
         )

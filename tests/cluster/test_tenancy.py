@@ -3,12 +3,15 @@
 import json
 
 from kubedag.cluster import kinds
-from tests.cluster import kit
-from tests.cluster.kit import HOLD, api, condition, get, kubectl, manifest, refusal
+from tests.cluster.commands import kubectl, kubectl_error, kubedag
+from tests.cluster.kubernetes_api import call_api, get_object
+from tests.cluster.runs import HOLD
+from tests.cluster.teams import Team
 from tests.conftest import eventually
+from tests.manifests import condition, manifest
 
 RANKS = ["stranger", "viewer", "operator", "manager", "admin"]
-BINDINGS = kinds.ACCESS["RoleBinding"]
+BINDINGS = kinds.RBAC["RoleBinding"]
 SIMPLE = "steps: [{run: 'true'}]"
 
 
@@ -107,10 +110,10 @@ def test_every_role_against_every_action_in_its_own_and_another_namespace(new_te
     )
     other = new_team(allowedSecrets=["a"])
     runs = {team: team.run(SIMPLE) for team in (home, other)}
-    tokens = {name: home.account(name) for name in (*spelt, "stranger")}
+    tokens = {name: home.create_account(name) for name in (*spelt, "stranger")}
     wrong = []
     for team, run in runs.items():
-        run.ends()
+        run.wait_until_finished()
         for action, (lowest, method, path, body) in actions(team, run).items():
             for name, token in tokens.items():
                 may = (
@@ -118,7 +121,7 @@ def test_every_role_against_every_action_in_its_own_and_another_namespace(new_te
                     and lowest
                     and RANKS.index(spelt.get(name, name)) >= RANKS.index(lowest)
                 )
-                if (code := api(method, path, body, token)[0]) not in (
+                if (code := call_api(method, path, body, token)[0]) not in (
                     (200, 201) if may else (403,)
                 ):
                     wrong.append((name, action, "own" if team is home else "other", code))
@@ -127,9 +130,9 @@ def test_every_role_against_every_action_in_its_own_and_another_namespace(new_te
 
 def test_nothing_in_a_dagrun_carries_code(team):
     resource = manifest("DAGRun", "r", team.name, {"dag": "d", "steps": [{"run": "id"}]})
-    assert 'unknown field "spec.steps"' in refusal("create", "-f", "-", stdin=resource)
+    assert 'unknown field "spec.steps"' in kubectl_error("create", "-f", "-", stdin=resource)
     run = team.run("steps: [{run: echo stepped}]", params={"BASH_ENV": "$(echo injected >&2)"})
-    run.ends("Failed", "SetupFailed")
+    run.wait_until_finished("Failed", "SetupFailed")
     assert run.message.startswith("params.BASH_ENV: the DAG has no such parameter.")
     assert "injected" not in run.log
 
@@ -138,8 +141,8 @@ def test_two_namespaces_with_the_same_names_each_see_only_their_own(new_team):
     teams = [new_team(queues=[{"name": "q", "maxConcurrency": 1}]) for _ in range(2)]
     runs = []
     for team in teams:
-        team.secret("db", key=f"secret-of-{team.name}")
-        team.dag(f"steps: [{{run: echo child-of-{team.name} in $DAG_NAMESPACE}}]", "child")
+        team.create_secret("db", key=f"secret-of-{team.name}")
+        team.apply_dag(f"steps: [{{run: echo child-of-{team.name} in $DAG_NAMESPACE}}]", "child")
         dag = f"""
             queue: q
             secrets: [{{name: S, provider: kubernetes, key: db/key}}]
@@ -149,35 +152,35 @@ def test_two_namespaces_with_the_same_names_each_see_only_their_own(new_team):
               - {{action: dag.run, with: {{dag: child}}}}
               - run: '{HOLD}'
         """
-        runs.append(team.start(team.dag(dag, "parent"), "same"))
+        runs.append(team.start(team.apply_dag(dag, "parent"), "same"))
     for team, run in zip(teams, runs, strict=True):
-        assert f"child-of-{team.name} in {team.name}" in run.prints("holding").log
+        assert f"child-of-{team.name} in {team.name}" in run.wait_for_log("holding").log
     for run in runs:
-        run.release()
-        run.ends()
+        run.unblock()
+        run.wait_until_finished()
 
 
 def test_a_pods_token_is_good_for_its_own_runs_progress_alone(new_team, team):
     home = new_team(defaults={"queue": "q"})
     token_step = "cat /var/run/secrets/kubernetes.io/serviceaccount/token"
-    dag = home.dag(f"steps: [{{run: '{HOLD}'}}]")
-    mine = home.start(dag).prints("holding")
-    waiting = home.start(dag).waits_for("WaitingForQueue")
-    beside = home.start(dag, queue="other").prints("holding")
+    dag = home.apply_dag(f"steps: [{{run: '{HOLD}'}}]")
+    mine = home.start(dag).wait_for_log("holding")
+    waiting = home.start(dag).wait_for_reason("WaitingForQueue")
+    beside = home.start(dag, queue="other").wait_for_log("holding")
     token = kubectl(
         "exec", "-n", home.name, mine.status["podName"], "--", *token_step.split()
     ).stdout
     unbound = kubectl("create", "token", "kubedag-runner", "-n", home.name).stdout.strip()
 
     def write(run, status, who=token):
-        return api(
+        return call_api(
             "PATCH", kinds.RUNS.path(home.name, run.name, "status"), {"status": status}, who
         )[0]
 
-    foreign = team.dag(SIMPLE)
-    assert api("GET", kinds.DAGS.path(team.name, foreign), who=token)[0] == 403
+    foreign = team.apply_dag(SIMPLE)
+    assert call_api("GET", kinds.DAGS.path(team.name, foreign), who=token)[0] == 403
     assert (
-        api(
+        call_api(
             "POST",
             kinds.RUNS.path(team.name),
             manifest("DAGRun", "r", team.name, {"dag": foreign}),
@@ -185,9 +188,9 @@ def test_a_pods_token_is_good_for_its_own_runs_progress_alone(new_team, team):
         )[0]
         == 403
     )
-    assert api("GET", f"/api/v1/namespaces/{home.name}/secrets", who=token)[0] == 403
+    assert call_api("GET", f"/api/v1/namespaces/{home.name}/secrets", who=token)[0] == 403
     assert (
-        api(
+        call_api(
             "PATCH",
             kinds.RUNS.path(home.name, beside.name),
             {"metadata": {"labels": {"a": "b"}}},
@@ -208,15 +211,15 @@ def test_a_pods_token_is_good_for_its_own_runs_progress_alone(new_team, team):
 
     # It may lie about its own result, but its slot is not free until its pod has been ended.
     assert write(mine, {"phase": "Succeeded"}) == 200
-    mine.until(lambda status: "finishedAt" in status)
+    mine.wait_for(lambda status: "finishedAt" in status)
     assert waiting.pods == []
-    waiting.prints("holding")
+    waiting.wait_for_log("holding")
     assert "terminated" in mine.pods[0]["status"]["containerStatuses"][0]["state"]
 
 
 def test_allow_lists(new_team):
     team = new_team(allowedSecrets=["open"])
-    team.account("deployer")
+    team.create_account("deployer")
     as_deployer = f"{SIMPLE}\nrunner: {{serviceAccountName: deployer}}"
     refused = {
         as_deployer: '"deployer" is not in allowedServiceAccounts',
@@ -228,16 +231,18 @@ def test_allow_lists(new_team):
         + "\nsecrets: [{name: A, provider: kubernetes, key: open/k, options: {namespace: other}}]": "its own namespace only",
     }
     for spec, message in refused.items():
-        assert message in refusal("apply", "-f", "-", stdin=manifest("DAG", "d", team.name, spec))
+        assert message in kubectl_error(
+            "apply", "-f", "-", stdin=manifest("DAG", "d", team.name, spec)
+        )
     team.configure(allowedServiceAccounts=["deployer"])
-    run = team.start(team.dag(as_deployer, "d"))
-    run.ends()
+    run = team.start(team.apply_dag(as_deployer, "d"))
+    run.wait_until_finished()
     assert run.pods[0]["spec"]["serviceAccountName"] == "deployer"
     team.configure(allowedServiceAccounts=[])
     run.annotate("retry")
-    run.ends("Failed", "NotAllowed", attempt=2)
+    run.wait_until_finished("Failed", "NotAllowed", attempt=2)
     assert eventually(
-        lambda: condition(get(kinds.DAGS, team.name, "d"), "Ready")["reason"] == "NotAllowed"
+        lambda: condition(get_object(kinds.DAGS, team.name, "d"), "Ready")["reason"] == "NotAllowed"
     )
 
 
@@ -249,27 +254,28 @@ def test_a_base_config_is_checked_and_inherited(new_team):
     }
     team = new_team(baseConfig=base)
     run = team.run("steps: [{run: 'echo $TEAM ${DAG_RUN_LOG_FILE:0:11}', output: OUT}]")
-    assert run.ends()["outputs"] == {"OUT": "alpha /logs/alpha"}
+    assert run.wait_until_finished()["outputs"] == {"OUT": "alpha /logs/alpha"}
     assert "[on_exit] bye alpha" in run.log
     patch = json.dumps({"spec": {"baseConfig": {"timeout_sek": 1}}})
-    assert 'spec.baseConfig.timeout_sek: unknown field. Did you mean "timeout_sec"?' in refusal(
-        "patch", "dagns", team.name, "--type=merge", "-p", patch
+    assert (
+        'spec.baseConfig.timeout_sek: unknown field. Did you mean "timeout_sec"?'
+        in kubectl_error("patch", "dagns", team.name, "--type=merge", "-p", patch)
     )
 
 
 def test_deleting_a_namespace_of_either_kind_is_refused_while_it_is_in_use():
-    team = kit.Team()
+    team = Team()
     run = team.run(SIMPLE)
-    run.ends()
-    assert "built in" in refusal("delete", "dagns", "default")
-    assert "still has DAGs" in refusal("delete", "dagns", team.name)
-    assert "still holds DAGs" in refusal("delete", "namespace", team.name)
+    run.wait_until_finished()
+    assert "built in" in kubectl_error("delete", "dagns", "default")
+    assert "still has DAGs" in kubectl_error("delete", "dagns", team.name)
+    assert "still holds DAGs" in kubectl_error("delete", "namespace", team.name)
     kubectl("delete", "dags", "--all", "-n", team.name)
-    assert "still has run history" in refusal("delete", "dagns", team.name)
+    assert "still has run history" in kubectl_error("delete", "dagns", team.name)
     kubectl("delete", "dagruns", "--all", "-n", team.name)
-    assert "run history" in refusal("delete", "dagns", team.name)
-    kit.kubedag("history", "delete", "--all", "-n", team.name)
+    assert "run history" in kubectl_error("delete", "dagns", team.name)
+    kubedag("history", "delete", "--all", "-n", team.name)
     kubectl("delete", "dagns", team.name)
-    assert eventually(lambda: not get(BINDINGS, team.name, "kubedag-runner"))
-    assert get(kinds.CORE_NAMESPACES, "", team.name)["status"]["phase"] == "Active"
+    assert eventually(lambda: not get_object(BINDINGS, team.name, "kubedag-runner"))
+    assert get_object(kinds.CORE_NAMESPACES, "", team.name)["status"]["phase"] == "Active"
     kubectl("delete", "namespace", team.name, "--wait=false")

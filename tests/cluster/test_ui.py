@@ -10,12 +10,16 @@ import requests
 from playwright.sync_api import expect
 
 from kubedag.cluster import kinds
-from tests.cluster import kit, rest
+from tests.cluster import rest
+from tests.cluster.commands import kubeconfig_for, kubedag, restore_sigint
+from tests.cluster.kubernetes_api import call_api, get_object
+from tests.cluster.runs import HOLD
 from tests.conftest import KUBEDAG, eventually
+from tests.manifests import manifest, unique
 from tests.manual import example
 from tests.schedules import NOT_SOON
 from tests.testbed import gitserver, node
-from tests.testbed.browser import check_access, sign_in
+from tests.testbed.browser import check_accessibility, sign_in
 from tests.testbed.machine import environment
 
 FLAKY = """\
@@ -59,15 +63,16 @@ def status(page):
 
 def test_each_role_does_its_part_and_no_more(visit, new_team, team):
     tokens = {
-        role: team.account(f"ui-{role}") for role in ("manager", "operator", "viewer", "stranger")
+        role: team.create_account(f"ui-{role}")
+        for role in ("manager", "operator", "viewer", "stranger")
     }
-    admin, name = visit("/namespaces"), kit.unique("ui")
-    check_access(admin)
+    admin, name = visit("/namespaces"), unique("ui")
+    check_accessibility(admin)
     sign_in(admin, rest.global_admin())
     press(admin, "New namespace")
     admin.get_by_label("Name", exact=True).fill(name)
     admin.get_by_label("Description").fill("Made in the browser")
-    check_access(admin)
+    check_accessibility(admin)
     press(admin, "Create")
     expect(admin).to_have_title(f"Settings · {name} · kubedag")
     for role in ("manager", "operator", "viewer"):
@@ -78,11 +83,11 @@ def test_each_role_does_its_part_and_no_more(visit, new_team, team):
         expect(admin.get_by_role("cell", name=role, exact=True)).to_be_visible()
         eventually(
             lambda role=role: (
-                kit.api("GET", kinds.NAMESPACES.path("", name), who=tokens[role])[0] == 200
+                call_api("GET", kinds.NAMESPACES.path("", name), who=tokens[role])[0] == 200
             )
         )
     expect(admin.get_by_role("row", name="start runs").get_by_label("Yes")).to_have_count(2)
-    check_access(admin)
+    check_accessibility(admin)
 
     manager = visit("/", tokens["manager"])
     expect(manager.get_by_text("No DAGs yet")).to_be_visible()
@@ -95,11 +100,11 @@ def test_each_role_does_its_part_and_no_more(visit, new_team, team):
     expect(manager.locator(".cm-line", has=manager.locator(".cm-lintRange-error"))).to_contain_text(
         "uplod"
     )
-    check_access(manager)
+    check_accessibility(manager)
     write(manager, FLAKY)
     press(manager, "Create")
     expect(manager.get_by_label("Graph").get_by_role("button")).to_have_count(3)
-    check_access(manager)
+    check_accessibility(manager)
 
     operator = visit(f"/ns/{name}/dags/flaky", tokens["operator"])
     press(operator, "Start")
@@ -113,7 +118,7 @@ def test_each_role_does_its_part_and_no_more(visit, new_team, team):
     expect(step.get_by_label("Log", exact=True).get_by_text("target is down")).to_have_css(
         "color", "rgb(255, 138, 143)"
     )
-    check_access(operator)
+    check_accessibility(operator)
 
     viewer = visit(operator.url, tokens["viewer"])
     changes = viewer.get_by_role(
@@ -129,7 +134,7 @@ def test_each_role_does_its_part_and_no_more(visit, new_team, team):
         with viewer.expect_response("**/permissions"):
             viewer.goto(path)
         expect(viewer.get_by_text(sign).first).to_be_visible()
-        check_access(viewer)
+        check_accessibility(viewer)
         expect(changes.or_(viewer.get_by_role("link", name="New DAG"))).to_have_count(0)
     expect(viewer.get_by_label("Description")).to_be_disabled()
 
@@ -148,11 +153,11 @@ def test_each_role_does_its_part_and_no_more(visit, new_team, team):
     press(operator, "Timeline")
     operator.get_by_label("Attempt").select_option("1")
     expect(status(operator)).to_have_text("Failed")
-    check_access(operator)
+    check_accessibility(operator)
     for view in ("Runs", "Queues", "Git sync"):
         follow(operator, view)
         expect(operator).to_have_title(f"{view} · {name} · kubedag")
-        check_access(operator)
+        check_accessibility(operator)
 
     admin.reload()
     press(admin, "Delete")
@@ -160,19 +165,19 @@ def test_each_role_does_its_part_and_no_more(visit, new_team, team):
     press(manager, "Delete")
     press(manager, "Delete the DAG")
     expect(manager.get_by_text("No DAGs yet")).to_be_visible()
-    kit.kubedag("history", "delete", "--all", "-n", name)
+    kubedag("history", "delete", "--all", "-n", name)
     admin.reload()
     press(admin, "Delete")
     press(admin, "Delete the namespace")
-    assert eventually(lambda: not kit.get(kinds.NAMESPACES, "", name))
-    kit.api("DELETE", kinds.CORE_NAMESPACES.path("", name))
+    assert eventually(lambda: not get_object(kinds.NAMESPACES, "", name))
+    call_api("DELETE", kinds.CORE_NAMESPACES.path("", name))
 
 
 def test_an_edit_survives_a_reload_an_expired_sign_in_and_a_conflict(visit, new_team):
     team, mine = new_team(), "# mine\nsteps: [{run: echo mine}]\n"
-    token = team.member("admin")
+    token = team.add_member("admin")
     team.apply(
-        kit.manifest("DAG", "etl", spec="steps: [{run: echo old}]")
+        manifest("DAG", "etl", spec="steps: [{run: echo old}]")
         | {"metadata": {"name": "etl", "labels": {"app.kubernetes.io/managed-by": "Helm"}}}
     )
     page = visit(f"/ns/{team.name}/dags/etl?tab=yaml", token)
@@ -182,7 +187,7 @@ def test_an_edit_survives_a_reload_an_expired_sign_in_and_a_conflict(visit, new_
     expect(editor(page)).to_contain_text("echo mine")
     page.context.clear_cookies()
     expect(page.get_by_text("Your sign-in has expired")).to_be_visible()
-    kit.api("PATCH", kinds.DAGS.path(team.name, "etl"), {"spec": {"description": "theirs"}})
+    call_api("PATCH", kinds.DAGS.path(team.name, "etl"), {"spec": {"description": "theirs"}})
     sign_in(page, token)
     expect(page.get_by_text("-description: theirs")).to_be_visible()
     press(page, "Save")
@@ -204,7 +209,7 @@ def test_an_edit_survives_a_reload_an_expired_sign_in_and_a_conflict(visit, new_
     write(page, "env: {A: b}\n")
     press(page, "Save")
     expect(page.get_by_text("Saved", exact=True)).to_be_visible()
-    spec = kit.get(kinds.NAMESPACES, "", team.name)["spec"]
+    spec = get_object(kinds.NAMESPACES, "", team.name)["spec"]
     assert (spec["description"], spec["defaults"], spec["baseConfig"]) == (
         "set meanwhile",
         {"queue": "main"},
@@ -223,10 +228,10 @@ def test_a_live_run_on_a_phone_with_hostile_text_a_long_log_and_a_queue(visit, n
         {"id": "sub", "action": "dag.run", "with": {"dag": "inner"}},
         {
             "name": HOSTILE,
-            "run": f"echo needle; seq 1 5000; echo '{HOSTILE}'; {kit.HOLD}; echo released; sleep 600",
+            "run": f"echo needle; seq 1 5000; echo '{HOSTILE}'; {HOLD}; echo released; sleep 600",
         },
     ]
-    dag = team.dag(
+    dag = team.apply_dag(
         {
             "type": "chain",
             "queue": "one",
@@ -235,15 +240,17 @@ def test_a_live_run_on_a_phone_with_hostile_text_a_long_log_and_a_queue(visit, n
             "dags": [{"name": "inner", "steps": [{"run": "echo deep"}]}],
         }
     )
-    run, waiting = team.start(dag).prints("holding"), team.start(dag)
+    run, waiting = team.start(dag).wait_for_log("holding"), team.start(dag)
     page = visit(
-        f"/ns/{team.name}/queues", team.member("operator"), viewport={"width": 375, "height": 740}
+        f"/ns/{team.name}/queues",
+        team.add_member("operator"),
+        viewport={"width": 375, "height": 740},
     )
     expect(page.get_by_role("row", name=waiting.name)).to_contain_text('queue "one"')
     follow(page, run.name)
     log = page.get_by_label("Log", exact=True)
     expect(log).to_contain_text(HOSTILE)
-    run.release()
+    run.unblock()
     expect(log).to_contain_text("released")
     page.get_by_label("Search the log").fill("NEEDLE")
     expect(log.locator("mark")).to_have_text("needle")
@@ -253,14 +260,14 @@ def test_a_live_run_on_a_phone_with_hostile_text_a_long_log_and_a_queue(visit, n
         375,
         0,
     ]
-    check_access(page)
+    check_accessibility(page)
     with page.expect_download() as download:
         follow(page, "Download the log")
     assert Path(download.value.path()).read_text().count("\n") == 5004
     press(page, "Stop")
     press(page, "Stop the run")
     expect(status(page)).to_have_text("Aborted")
-    run.is_stored()
+    run.wait_until_stored()
     press(page, "Artifacts")
     with page.expect_download() as download:
         follow(page, "page.html")
@@ -274,11 +281,11 @@ def test_a_live_run_on_a_phone_with_hostile_text_a_long_log_and_a_queue(visit, n
     expect(page.get_by_role("row")).to_have_count(2)
 
 
-def test_git_sync_is_set_up_pulled_reviewed_and_published(visit, new_team, in_node, tmp_path):
+def test_git_sync_is_set_up_pulled_reviewed_and_published(visit, new_team, node_network, tmp_path):
     team = new_team()
-    with gitserver.serving(tmp_path / "git", node.ADDRESS, in_node) as git:
+    with gitserver.serving(tmp_path / "git", node.ADDRESS, node_network) as git:
         git.commit("dags", {f"{name}.yaml": "# note\nsteps: [{run: echo old}]\n" for name in "ab"})
-        page = visit(f"/namespaces/{team.name}", team.member("admin"))
+        page = visit(f"/namespaces/{team.name}", team.add_member("admin"))
         page.get_by_label("Keep the DAGs in step").check()
         page.get_by_role("textbox", name="Repository").fill(f"{git.url}/dags")
         press(page, "Save")
@@ -287,14 +294,14 @@ def test_git_sync_is_set_up_pulled_reviewed_and_published(visit, new_team, in_no
         press(page, "Pull")
         expect(page.get_by_role("button", name="2 synced")).to_be_visible()
         for name, choice in (("a", "Commit and push"), ("b", "Discard")):
-            kit.api(
+            call_api(
                 "PATCH",
                 kinds.DAGS.path(team.name, name),
                 {"spec": {"steps": [{"run": "echo new"}]}},
             )
             press(page, f"Review {name}")
             expect(page.get_by_text("+steps: [{run: echo new}]")).to_be_visible()
-            check_access(page)
+            check_accessibility(page)
             press(page, choice)
             expect(page.get_by_role("dialog")).to_have_count(0)
             expect(page.get_by_role("button", name="2 synced")).to_be_visible()
@@ -302,7 +309,7 @@ def test_git_sync_is_set_up_pulled_reviewed_and_published(visit, new_team, in_no
 
 
 def test_the_cookie_serves_only_the_pages_own_requests(team):
-    token = team.member("manager")
+    token = team.add_member("manager")
     cookie = rest.send("POST", "/session", token).headers["Set-Cookie"]
     assert all(flag in cookie for flag in ("HttpOnly", "SameSite=strict"))
     path, headers = f"/namespaces/{team.name}/dags/validate", {"Cookie": f"kubedag-0={token}"}
@@ -327,13 +334,13 @@ def test_kubedag_ui_opens_the_browser_signed_in_and_nobody_else(visit, new_team,
     )
     opener.chmod(0o755)
     env = environment() | {"BROWSER": str(opener), "HOME": str(tmp_path)}
-    env |= {"KUBECONFIG": kit.kubeconfig_of(team.member(role))} if role else {}
+    env |= {"KUBECONFIG": kubeconfig_for(team.add_member(role))} if role else {}
     with subprocess.Popen(
         [KUBEDAG, *example("ui", "kubedag ui").split()[1:], "-n", team.name],
         env=env,
         stdout=subprocess.PIPE,
         text=True,
-        preexec_fn=kit.heed_ctrl_c,
+        preexec_fn=restore_sigint,
     ) as command:
         try:
             address = re.search(r"http://\S+", command.stdout.readline())[0]

@@ -3,7 +3,8 @@
 import pytest
 
 from tests.cluster import control_plane, rest
-from tests.cluster.kit import HOLD, Run, kubedag
+from tests.cluster.commands import kubedag
+from tests.cluster.runs import HOLD, Run
 from tests.conftest import eventually
 from tests.testbed import model, node, previous_release, release
 
@@ -53,27 +54,29 @@ def runner_images(run):
 
 
 @pytest.mark.usefixtures("previous_installation")
-def test_an_upgrade_during_a_run_loses_nothing(new_team, hub, in_node, tmp_path):
-    hub.commit(
+def test_an_upgrade_during_a_run_loses_nothing(new_team, node_git, node_network, tmp_path):
+    node_git.commit(
         "dags", {"synced.yaml": "steps: [{run: cat side.txt, output: SIDE}]", "side.txt": "beside"}
     )
-    team = new_team(gitSync={"repository": f"{hub.url}/dags"})
+    team = new_team(gitSync={"repository": f"{node_git.url}/dags"})
     root, admin = f"/namespaces/{team.name}", rest.global_admin()
     kubedag("sync", "pull", "-n", team.name)
-    hooked = team.dag("steps: [{run: 'true'}]")
+    hooked = team.apply_dag("steps: [{run: 'true'}]")
     webhook_token = kubedag("webhook", "create", f"{team.name}/{hooked}").stdout.strip()
-    with model.serving(tmp_path, node.ADDRESS, model.NODE_PORT, in_node) as scripted:
-        scripted.will("An answer from before the upgrade")
+    with model.serving(tmp_path, node.ADDRESS, model.NODE_PORT, node_network) as scripted:
+        scripted.set_replies("An answer from before the upgrade")
         conversation = (
             f"{root}/agent/conversations/"
             + rest.call("POST", f"{root}/agent/conversations", admin, status=201)["id"]
         )
         rest.send("POST", f"{conversation}/messages", admin, {"text": "Hello"})
-    failed = team.start(team.dag(FAILS_ONCE, "fails-once"))
-    failed.ends("Failed", "StepFailed")
-    assert failed.is_stored() == ""
-    in_flight = team.start(team.dag(IN_FLIGHT, "in-flight"), queue="one").prints("holding")
-    queued = team.start("synced", queue="one").waits_for("WaitingForQueue")
+    failed = team.start(team.apply_dag(FAILS_ONCE, "fails-once"))
+    failed.wait_until_finished("Failed", "StepFailed")
+    assert failed.wait_until_stored() == ""
+    in_flight = team.start(team.apply_dag(IN_FLIGHT, "in-flight"), queue="one").wait_for_log(
+        "holding"
+    )
+    queued = team.start("synced", queue="one").wait_for_reason("WaitingForQueue")
 
     def stored():
         return {
@@ -95,18 +98,21 @@ def test_an_upgrade_during_a_run_loses_nothing(new_team, hub, in_node, tmp_path)
     assert stored() == before
     assert audit_log_before
     assert set(audit_log_before) <= set(rest.audit_log(team.name))
-    in_flight.release()
-    assert in_flight.ends(attempt=1)["outputs"]["AFTER"] == "before the upgrade and after"
-    assert in_flight.is_stored() == ""
+    in_flight.unblock()
+    assert (
+        in_flight.wait_until_finished(attempt=1)["outputs"]["AFTER"]
+        == "before the upgrade and after"
+    )
+    assert in_flight.wait_until_stored() == ""
     log = kubedag("logs", f"{team.name}/in-flight").stdout
     assert (
         log == "[before] before the upgrade\n[held] holding\n[after] before the upgrade and after\n"
     )
-    assert queued.ends(attempt=1)["outputs"] == {"SIDE": "beside"}
+    assert queued.wait_until_finished(attempt=1)["outputs"] == {"SIDE": "beside"}
     assert kubedag("retry", f"{team.name}/fails-once").stdout == "[last] from first once\n"
     Run(
         team.name, rest.call("POST", f"{root}/webhooks/{hooked}", webhook_token, {})["dagRunId"]
-    ).ends()
+    ).wait_until_finished()
 
     previous, current = release.image("previous-runner"), release.image("kubedag-runner")
     assert runner_images(in_flight) == [previous]

@@ -9,10 +9,10 @@ import pytest
 from kubedag.cluster import kinds
 from kubedag.cluster.client import ApiError
 from kubedag.tenancy import config
-from tests.envtest.admin import colliding_names, manifest
 from tests.envtest.apiserver import SYSTEM_NAMESPACE
 from tests.envtest.clock import until
 from tests.envtest.tenant import ONE_STEP, Tenant
+from tests.manifests import colliding_names, manifest
 
 
 async def denial(call):
@@ -162,7 +162,7 @@ def slow_validation(monkeypatch):
             gate.wait()
         return check(definition)
 
-    monkeypatch.setattr(config, "runner_problems", blocking_check)
+    monkeypatch.setattr(config, "find_runner_problems", blocking_check)
     yield gate
     gate.set()
 
@@ -191,7 +191,7 @@ async def test_the_operator_cannot_reach_beyond_kubedags_objects(admin, tenant):
     token = await admin.token(SYSTEM_NAMESPACE, "kubedag-operator")
     async with admin.connect_as(token) as as_operator:
         assert "forbidden" in await denial(as_operator.has_any(kinds.SECRETS, tenant.name))
-        path = kinds.ACCESS["ClusterRoleBinding"].path("", "cluster-admin")
+        path = kinds.RBAC["ClusterRoleBinding"].path("", "cluster-admin")
         deletion = as_operator.request("DELETE", path, {"dryRun": ["All"]})
         assert "only its own objects" in await denial(deletion)
         config_map = {"metadata": {"name": "x", "namespace": "kube-system"}}

@@ -4,8 +4,8 @@ import pytest
 
 from kubedag.cluster import kinds
 from kubedag.cluster.client import ApiError
-from tests.envtest.admin import manifest
 from tests.envtest.tenant import ONE_STEP
+from tests.manifests import manifest
 
 pytestmark = pytest.mark.usefixtures("server_stub")
 

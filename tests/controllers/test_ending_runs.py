@@ -323,7 +323,9 @@ async def test_a_sub_dag_is_stopped_when_its_parent_ends(tenant, kubelet, runnin
 
 
 async def claim_names(admin, tenant):
-    return [claim["metadata"]["name"] for claim in await admin.list(kinds.CLAIMS, tenant.name)]
+    return [
+        claim["metadata"]["name"] for claim in await admin.list(kinds.VOLUME_CLAIMS, tenant.name)
+    ]
 
 
 @pytest.mark.parametrize("method", ["GET", "DELETE"])

@@ -3,12 +3,12 @@
 import pytest
 
 from kubedag.cluster import kinds
-from tests.envtest.admin import colliding_names, condition, manifest
 from tests.envtest.clock import until
 from tests.envtest.tenant import Tenant
+from tests.manifests import colliding_names, condition, manifest
 
-BINDINGS = kinds.ACCESS["RoleBinding"]
-ACCOUNTS = kinds.ACCESS["ServiceAccount"]
+BINDINGS = kinds.RBAC["RoleBinding"]
+ACCOUNTS = kinds.RBAC["ServiceAccount"]
 VIEWERS = [{"role": "viewer", "users": ["auditor"], "groups": ["readers"]}]
 
 
@@ -70,7 +70,7 @@ async def test_bindings_cover_users_and_groups_are_repaired_and_go_when_removed(
     await until(has_lost_access)
     assert fault.hits == 1
     member_role = f"kubedag-namespace:{tenant.name}:member"
-    assert not await admin.get(kinds.ACCESS["ClusterRole"], "", member_role)
+    assert not await admin.get(kinds.RBAC["ClusterRole"], "", member_role)
 
 
 async def test_a_binding_to_another_role_under_the_same_name_is_replaced(admin, tenant):

@@ -139,7 +139,7 @@ async def test_a_deletion_that_no_watch_showed_is_found_by_the_next_list(
 async def test_the_certificate_is_published_again_after_an_upgrade_removes_it(
     admin, operator, clock, code
 ):
-    validating = kinds.WEBHOOKS[0]
+    validating = kinds.WEBHOOK_CONFIGURATIONS[0]
 
     async def ca_bundle():
         configuration = await admin.get(validating, "", "kubedag")
@@ -160,7 +160,7 @@ def test_invalid_chart_values_end_the_operator_with_their_path(tmp_path, monkeyp
     file.write_text(
         '{"namespace": "n", "runner": {"image": "i"}, "baseConfig": {"timeout_sek": 1}}'
     )
-    monkeypatch.setattr(settings_module, "PATH", file)
+    monkeypatch.setattr(settings_module, "SETTINGS_FILE", file)
     monkeypatch.setattr(main, "configure_logging", lambda *_: None)
     with pytest.raises(SystemExit, match=r"values are not valid:\nbaseConfig.timeout_sek: unknown"):
         main.main()

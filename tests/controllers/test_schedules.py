@@ -5,9 +5,9 @@ from datetime import datetime, timedelta
 import pytest
 
 from kubedag.cluster import kinds
-from tests.envtest.admin import condition
 from tests.envtest.clock import until
 from tests.envtest.tenant import ONE_STEP, Run
+from tests.manifests import condition
 from tests.manual import example
 
 HOUR = timedelta(hours=1)

@@ -3,9 +3,9 @@
 import pytest
 
 from kubedag.cluster import kinds
-from tests.envtest.admin import condition, manifest
 from tests.envtest.clock import until
 from tests.envtest.tenant import ONE_STEP, Run, Tenant
+from tests.manifests import condition, manifest
 
 QUOTA = (
     'pods "p" is forbidden: exceeded quota: none, requested: pods=1, used: pods=0, limited: pods=0'
@@ -86,7 +86,7 @@ async def test_a_failed_call_is_repeated_and_makes_no_second_object(
 
     await clock.advance_until(lambda: _has_pod_in_status(run), step=0.1)
     assert (await run.status())["attempt"] == 1
-    for kind in (kinds.PODS, kinds.CONFIG_MAPS, kinds.CLAIMS):
+    for kind in (kinds.PODS, kinds.CONFIG_MAPS, kinds.VOLUME_CLAIMS):
         assert len(await admin.list(kind, tenant.name)) == 1
 
 

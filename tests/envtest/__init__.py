@@ -11,5 +11,6 @@ garbage or empties a deleted namespace, so a test writes a pod's status itself, 
 | `proxy` | A proxy that refuses, delays or drops chosen calls |
 | `clock` | A clock that the test moves, and `until`, which waits for a condition |
 | `operator` | The real operator, with Kopf and its webhooks |
+| `server`, `runner` | The real server; the real pod runner. Their conftest.py imports their fixtures. |
 | `tenant`, `kubelet` | An enabled namespace with its DAGs and runs; the kubelet's status writes |
 """

@@ -19,9 +19,9 @@ from kubedag.controllers.operator import kopf_arguments, run_controllers
 from kubedag.controllers.server_client import ServerClient
 from kubedag.settings import API_AUDIENCE
 from kubedag_runner.clock import Clock
-from tests.envtest.admin import manifest, unique
 from tests.envtest.apiserver import SYSTEM_NAMESPACE
 from tests.envtest.clock import until
+from tests.manifests import manifest, unique
 from tests.testbed.machine import free_port
 
 

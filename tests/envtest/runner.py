@@ -24,7 +24,7 @@ from aiohttp import web
 from kubedag.cluster import kinds
 from kubedag.resources.dagrun import DAGRun
 from kubedag.store.files import StoredFile
-from kubedag.store.summary import folder_of
+from kubedag.store.summary import run_folder
 from kubedag_runner.containers.in_pods import AGENT_VOLUME, BUSYBOX, READY_FILE
 from kubedag_runner.engine.signals import StopController
 from kubedag_runner.pod import layout
@@ -70,7 +70,7 @@ class QuickPollClock(ManualClock):
 class _UnsignalledStopController(StopController):
     """Leaves the signals of the test's process alone. `RunnerPod.send_sigterm` stands in for them."""
 
-    def listen(self):
+    def install_signal_handlers(self):
         pass
 
 
@@ -117,7 +117,7 @@ class FakeNode:
 
     async def stored(self, run, key):
         """Return a file from the run's folder in the store, or b"" if there is none."""
-        folder = folder_of(DAGRun.for_cache(await run.get()))
+        folder = run_folder(DAGRun.for_cache(await run.get()))
         file = StoredFile(self.server.backend.objects, f"{folder}/{key}")
         return b"".join([chunk async for chunk in file.read()])
 

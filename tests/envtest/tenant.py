@@ -5,8 +5,9 @@ from dataclasses import dataclass
 from kubedag.cluster import kinds
 from kubedag.cluster.client import ApiError
 from kubedag.resources.base import RUN_LABEL
-from tests.envtest.admin import Admin, condition, manifest, unique
+from tests.envtest.admin import Admin
 from tests.envtest.clock import until
+from tests.manifests import condition, manifest, unique
 
 ONE_STEP = "steps: [{run: 'true'}]"
 

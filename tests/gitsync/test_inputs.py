@@ -3,8 +3,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from kubedag.gitsync import bundle
-from kubedag.resources.folders import candidates, kind_of
-from kubedag_runner.system.git import Entry
+from kubedag.resources.workflow_discovery import classify_yaml, find_workflow_candidates
+from kubedag_runner.system.git import TreeEntry
 from kubedag_runner.workflow.origin import check_folder, check_repository
 
 
@@ -55,22 +55,22 @@ def test_workflows_are_told_from_other_yaml():
         "act/main.yaml",
         "c.sh",
     ]
-    assert candidates(paths) == ["a.yaml", "x/b.YML"]
-    assert set(map(kind_of, ["steps: []", "stpes: [x]", "steps: [", "\ufeffsteps: [x]"])) == {
+    assert find_workflow_candidates(paths) == ["a.yaml", "x/b.YML"]
+    assert set(map(classify_yaml, ["steps: []", "stpes: [x]", "steps: [", "\ufeffsteps: [x]"])) == {
         "workflow"
     }
-    assert set(map(kind_of, ["", "- 1", "schedule: daily", "apiVersion: v1\nkind: ConfigMap"])) == {
-        "data"
-    }
-    assert kind_of("{% if a %}") == "unreadable"
+    assert set(
+        map(classify_yaml, ["", "- 1", "schedule: daily", "apiVersion: v1\nkind: ConfigMap"])
+    ) == {"data"}
+    assert classify_yaml("{% if a %}") == "unreadable"
 
 
 def test_links_that_leave_and_submodules_stay_out_of_a_bundle():
     targets = {"in": b"lib/x", "up": b"../x", "abs": b"/etc/passwd", "via": b"up/y"}
-    entries = {name: Entry(bundle.LINK_MODE, name, 0) for name in targets}
+    entries = {name: TreeEntry(bundle.LINK_MODE, name, 0) for name in targets}
     entries |= {
-        "sub": Entry("160000", "", 0),
-        "lib/x": Entry("100644", "", 0),
-        "../z": Entry("100644", "", 0),
+        "sub": TreeEntry("160000", "", 0),
+        "lib/x": TreeEntry("100644", "", 0),
+        "../z": TreeEntry("100644", "", 0),
     }
     assert bundle.find_excluded(entries, targets).keys() == {"up", "abs", "via", "sub", "../z"}

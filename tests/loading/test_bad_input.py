@@ -10,9 +10,9 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from kubedag_runner.errors import KubedagError
-from kubedag_runner.loading.definition import Source, define
+from kubedag_runner.loading.definition import DefinitionSource, load_definition
 from kubedag_runner.loading.files import load_text
-from kubedag_runner.loading.warnings import warnings
+from kubedag_runner.loading.warnings import find_warnings
 from kubedag_runner.workflow import spellings, unsupported
 from kubedag_runner.workflow.dag import Workflow
 from kubedag_runner.workflow.step import Step
@@ -115,12 +115,12 @@ def test_refusals_name_their_cause(project, message):
 @pytest.mark.parametrize("name", ["../x", "/etc/x", "a/../../x", "a//b", ".", "a/./b"])
 def test_an_inline_file_cannot_leave_the_workspace(name):
     with pytest.raises(KubedagError, match="must be a relative path"):
-        define(Source("a", {"steps": ["true"], "files": {name: ""}}))
+        load_definition(DefinitionSource("a", {"steps": ["true"], "files": {name: ""}}))
 
 
 def test_a_key_that_kubectl_made_a_boolean_is_refused_with_that_cause():
     with pytest.raises(KubedagError, match=r"spec\.env\.false: kubectl and Helm read an unquoted"):
-        define(Source("a", {"steps": ["true"], "env": {"false": "1"}}))
+        load_definition(DefinitionSource("a", {"steps": ["true"], "env": {"false": "1"}}))
 
 
 def test_what_is_not_built_is_refused_by_name_and_listed_in_the_docs(project):
@@ -173,7 +173,7 @@ def test_no_shape_of_input_ends_in_a_traceback(tmp_path, dag, step, work, as_res
     except KubedagError as error:
         lines = str(error).splitlines()
     else:
-        lines = [str(warning) for warning in warnings(definition, None, everything=True)]
+        lines = [str(warning) for warning in find_warnings(definition, None, everything=True)]
     assert all(line.startswith("f.yaml:1: ") for line in lines)
 
 

@@ -11,7 +11,7 @@ def unpack(folder):
     return folder / "dagu"
 
 
-def contents(home):
+def snapshot(home):
     """Return every path below a home, with its digest if it is a file."""
     return {
         path: hashlib.sha256(path.read_bytes()).digest() if path.is_file() else None

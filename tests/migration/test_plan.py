@@ -23,7 +23,7 @@ def home(project):
 
 
 def test_a_dry_run_needs_no_cluster_and_changes_nothing(project, home):
-    before = homes.contents(home)
+    before = homes.snapshot(home)
     result = project.cli("migrate", home, "--dry-run")
     assert result.code == 0, result.err
     assert "DAG daily-etl (from Daily_ETL.yaml, scripts/extract.sh) to move" in result.out
@@ -31,7 +31,7 @@ def test_a_dry_run_needs_no_cluster_and_changes_nothing(project, home):
     assert "DAGs to move: 4, runs to move: 4, runs to queue: 1" in result.out
     assert "Passwords" in result.out
     assert "stop Dagu's own scheduler" in result.err
-    assert homes.contents(home) == before
+    assert homes.snapshot(home) == before
 
 
 @pytest.mark.parametrize("given", ["", ".config/dagu", ".local/share/dagu"])

@@ -11,7 +11,7 @@ from pathlib import Path
 
 import pytest
 
-from tests.actions.samples import offer_tool
+from tests.actions.samples import publish_tool
 
 USES_A_TOOL = "tools: [acme/tool@v1]\nsteps: [{run: acme-tool > ran}]"
 USES_A_TEMPLATE = "steps: [{action: template.render, with: {template: '{{ 1 }}', output: ran}}]"
@@ -47,7 +47,7 @@ def bare(tmp_path_factory):
 @pytest.fixture
 def mirror(git, project, monkeypatch):
     monkeypatch.setenv("KUBEDAG_GITHUB_MIRROR", git.url)
-    offer_tool(git, "v1")
+    publish_tool(git, "v1")
     return git
 
 

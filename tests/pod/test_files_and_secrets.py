@@ -8,8 +8,8 @@ import tarfile
 import pytest
 
 from kubedag.cluster import kinds
-from kubedag_runner.names import short_id
-from tests.envtest.admin import manifest
+from kubedag_runner.names import namespace_short_id
+from tests.manifests import manifest
 from tests.testbed.gitserver import TOKEN
 
 READ_FILES = [{"run": "cat a.txt b.txt", "output": "READ"}]
@@ -29,7 +29,7 @@ async def start_synced_dag(tenant, node, *, is_stored):
             archive.addfile(entry, io.BytesIO(b"synced "))
     digest = hashlib.sha256(content.getvalue()).hexdigest()
     if is_stored:
-        key = f"{short_id(tenant.name)}/gitsync/bundles/{digest}"
+        key = f"{namespace_short_id(tenant.name)}/gitsync/bundles/{digest}"
         await node.server.backend.objects.put(key, content.getvalue())
     synced = json.dumps({"file": "jobs/etl.yaml", "commit": "c" * 40, "bundle": digest})
     spec = {"files": {"b.txt": "inline"}, "steps": READ_FILES}

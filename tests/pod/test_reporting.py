@@ -5,7 +5,7 @@ import json
 import pytest
 
 from kubedag.cluster import kinds
-from kubedag_runner.pod import layout, report
+from kubedag_runner.pod import layout, run_status
 from tests.envtest.clock import until
 from tests.envtest.runner import HOLD
 
@@ -118,7 +118,7 @@ async def test_the_result_waits_for_a_slow_report_of_progress(tenant, node):
 async def test_a_crashed_reporter_is_restarted(tenant, node, monkeypatch, caplog):
     pod = await start_holding(tenant, node)
     with monkeypatch.context() as patch:
-        patch.setattr(report, "progress_patch", None)
+        patch.setattr(run_status, "progress_patch", None)
         node.clock.advance(10)
         await until(lambda: 'task "status reporter" crashed' in caplog.text)
     node.clock.advance(1)

@@ -2,7 +2,7 @@
 
 import json
 
-from kubedag_runner.pod.report import progress_patch
+from kubedag_runner.pod.run_status import progress_patch
 from kubedag_runner.records.record import Phase, RunRecord, StepRecord
 
 

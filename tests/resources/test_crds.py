@@ -6,7 +6,7 @@ import yaml
 from kubedag.resources.crds import generated_files
 from kubedag.resources.dagrun import RUNNER_FIELDS
 from kubedag_runner import __version__
-from kubedag_runner.names import short_id
+from kubedag_runner.names import namespace_short_id
 from tests.testbed.machine import ROOT
 
 GENERATED_FILES = generated_files()
@@ -40,5 +40,5 @@ def test_the_chart_agrees_with_the_code():
 
 
 def test_short_ids():
-    assert short_id("default") == "0000"
-    assert short_id("team-alpha") == hashlib.sha256(b"team-alpha").hexdigest()[:4]
+    assert namespace_short_id("default") == "0000"
+    assert namespace_short_id("team-alpha") == hashlib.sha256(b"team-alpha").hexdigest()[:4]

@@ -2,10 +2,10 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from kubedag.resources.conversion import storable
-from kubedag.resources.manifests import to_yaml
-from kubedag.resources.splicing import is_same, parse_documents, splice
-from kubedag.resources.texts import in_file_order, named, text_of
+from kubedag.resources.conversion import normalize_for_storage
+from kubedag.resources.spec_text import order_env_for_file, render_spec, with_file_name
+from kubedag.resources.yaml_editing import edit_yaml, json_equal, parse_documents
+from kubedag.resources.yaml_writer import to_yaml
 
 FILE = """\
 # Loads the orders.
@@ -36,7 +36,9 @@ steps: [{run: "true"}]
 
 def to_stored_spec(text):
     first, *others = parse_documents(text)
-    return named(storable(first | ({"dags": others} if others else {})), "Daily_ETL.yaml")
+    return with_file_name(
+        normalize_for_storage(first | ({"dags": others} if others else {})), "Daily_ETL.yaml"
+    )
 
 
 @pytest.mark.parametrize(
@@ -68,18 +70,18 @@ def to_stored_spec(text):
 def test_an_edit_changes_only_its_own_characters(change, before, after):
     spec = to_stored_spec(FILE)
     change(spec)
-    assert text_of(spec, FILE, "Daily_ETL.yaml") == FILE.replace(before, after)
+    assert render_spec(spec, FILE, "Daily_ETL.yaml") == FILE.replace(before, after)
 
 
 def test_windows_line_endings_and_a_mark_stay():
     text = "\ufeff# note\r\na: 1\r\n"
-    assert splice(text, [{"a": 1, "b": 2}]) == text + "b: 2\r\n"
+    assert edit_yaml(text, [{"a": 1, "b": 2}]) == text + "b: 2\r\n"
 
 
 def test_a_change_to_an_anchor_does_not_leak_into_its_alias():
     text = "# note\na: &shared\n  x: 1\nb: *shared\nc:\n  <<: *shared\n"
     documents = [{"a": {"x": 2}, "b": {"x": 1}, "c": {"x": 1}}]
-    assert parse_documents(splice(text, documents)) == documents
+    assert parse_documents(edit_yaml(text, documents)) == documents
 
 
 SCALARS = st.sampled_from(
@@ -94,20 +96,23 @@ DOCUMENTS = st.lists(st.dictionaries(KEYS, VALUES, min_size=1, max_size=4), min_
 
 @given(old=DOCUMENTS, new=DOCUMENTS)
 def test_the_result_always_says_what_was_wanted_and_keeps_its_heading(old, new):
-    result = splice("# heading\n" + "---\n".join(map(to_yaml, old)), new)
-    assert is_same(parse_documents(result), new)
+    result = edit_yaml("# heading\n" + "---\n".join(map(to_yaml, old)), new)
+    assert json_equal(parse_documents(result), new)
     assert result.startswith("# heading\n")
 
 
 def test_a_step_takes_its_comments_along_when_it_moves_or_goes():
     a = "  # about a\n  - {id: a}\n"
     b = "  # about b\n  - id: b  # too\n"
-    assert splice(f"steps:\n{a}{b}", [{"steps": [{"id": "b"}, {"id": "a"}]}]) == f"steps:\n{b}{a}"
-    assert splice(f"steps:\n{a}{b}", [{"steps": [{"id": "b"}]}]) == f"steps:\n{b}"
+    assert (
+        edit_yaml(f"steps:\n{a}{b}", [{"steps": [{"id": "b"}, {"id": "a"}]}]) == f"steps:\n{b}{a}"
+    )
+    assert edit_yaml(f"steps:\n{a}{b}", [{"steps": [{"id": "b"}]}]) == f"steps:\n{b}"
 
 
 def test_variables_that_read_each_other_are_published_in_a_working_order():
-    spec = in_file_order({"env": {"A": "$B/x", "B": "one"}})
+    spec = order_env_for_file({"env": {"A": "$B/x", "B": "one"}})
     assert (
-        text_of(spec, "env:\n  A: $B/x\n  B: one\n", "a.yaml") == "env:\n  - B: one\n  - A: $B/x\n"
+        render_spec(spec, "env:\n  A: $B/x\n  B: one\n", "a.yaml")
+        == "env:\n  - B: one\n  - A: $B/x\n"
     )

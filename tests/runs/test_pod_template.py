@@ -10,9 +10,9 @@ from kubedag.runs.pod_template import EPHEMERAL_CONTAINER, JOB_CONTAINER, PodTem
 from kubedag.runs.pods import build_pod
 from kubedag.settings import RunnerSettings
 from kubedag_runner.containers.in_pods import PodContainerSpec
-from kubedag_runner.loading.definition import Source
+from kubedag_runner.loading.definition import DefinitionSource
 from kubedag_runner.loading.plan import Plan
-from kubedag_runner.protocol.job_options import Job
+from kubedag_runner.protocol.job_options import JobOptions
 
 CHART = RunnerSettings(
     image="runner:chart",
@@ -33,12 +33,12 @@ WITH_EVERY_CONTAINER = {"container": {"image": "busybox"}, "working_dir": "/data
 
 
 def pod_of(dag, base=None):
-    plan = Plan("team", [Source("etl", {"steps": [{"run": "ls"}]} | dag)], base=base)
+    plan = Plan("team", [DefinitionSource("etl", {"steps": [{"run": "ls"}]} | dag)], base=base)
     return build_pod(RUN, plan, CHART)
 
 
 def job_pod_spec(**options):
-    job = build_job(RUN, "job", Job(image="busybox", **options), [], {}, CHART)
+    job = build_job(RUN, "job", JobOptions(image="busybox", **options), [], {}, CHART)
     return job["spec"]["template"]["spec"]
 
 

@@ -8,7 +8,12 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from kubedag.resources.dag import DAG
-from kubedag.resources.dagrun import NOT_BEFORE, SCHEDULED_AT, TRIGGER, DAGRun
+from kubedag.resources.dagrun import (
+    NOT_BEFORE_ANNOTATION,
+    SCHEDULED_AT_ANNOTATION,
+    TRIGGER_ANNOTATION,
+    DAGRun,
+)
 from kubedag.scheduling import slots
 from kubedag.tenancy.config import check_dag
 
@@ -65,7 +70,11 @@ class Simulation:
 
     @property
     def fired(self):
-        return [run.time(SCHEDULED_AT) for run in self.runs if run.time(SCHEDULED_AT)]
+        return [
+            run.time(SCHEDULED_AT_ANNOTATION)
+            for run in self.runs
+            if run.time(SCHEDULED_AT_ANNOTATION)
+        ]
 
     @property
     def times(self):
@@ -154,7 +163,8 @@ def test_catching_up_is_marked_and_bounded():
     simulation.tick()
     assert len(simulation.fired) == 1000
     assert [
-        run.metadata.annotations[TRIGGER] for run in (simulation.runs[0], simulation.runs[-1])
+        run.metadata.annotations[TRIGGER_ANNOTATION]
+        for run in (simulation.runs[0], simulation.runs[-1])
     ] == [
         "catchup",
         "scheduler",
@@ -206,7 +216,7 @@ def test_start_restart_and_stop():
         ("Aborted", "14:00"),
         ("Aborted", "15:00"),
     ]
-    assert simulation.runs[1].time(NOT_BEFORE) == NOON + 121 * MINUTE
+    assert simulation.runs[1].time(NOT_BEFORE_ANNOTATION) == NOON + 121 * MINUTE
 
 
 def test_an_idle_schedule_changes_no_status():

@@ -16,7 +16,7 @@ async def global_admin(admin):
         "roleRef": {"kind": "ClusterRole", "name": "kubedag-admin"},
         "subjects": [{"kind": "ServiceAccount", "name": "global-admin", "namespace": "default"}],
     }
-    await admin.create(kinds.ACCESS["ClusterRoleBinding"], binding)
+    await admin.create(kinds.RBAC["ClusterRoleBinding"], binding)
     action = {"group": "kubedag.dev", "resource": "dags", "verb": "list"}
     spec = {"user": "system:serviceaccount:default:global-admin", "resourceAttributes": action}
 

@@ -35,7 +35,7 @@ class PodStandIn:
         """Wait until the operator has created an attempt's pod, and take its place."""
         pod = await run.wait_for_pod(attempt)
         await server.settle()
-        summary = await RunHistory(server.store, run.namespace).find(run.name)
+        summary = await RunHistory(server.store, run.namespace).find_summary(run.name)
         return cls(server, run, pod, summary)
 
     async def write(self, name, content, child=None):

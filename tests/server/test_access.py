@@ -10,9 +10,9 @@ from kubedag.cluster.client import ApiError
 from kubedag.resources import session
 from kubedag.resources.namespace import ROLES
 from kubedag.tenancy.permissions import Permission
-from tests.envtest.admin import unique
 from tests.envtest.clock import until
 from tests.envtest.tenant import Tenant
+from tests.manifests import unique
 
 PAGE = {"X-Kubedag-Page": "1"}
 
@@ -50,7 +50,7 @@ async def create_session(admin, token, **lies):
     async with admin.connect_as(token) as cluster:
         review = await cluster.create(kinds.SELF_REVIEWS, {"metadata": {}})
         user = session.User.model_validate(review["status"]["userInfo"] | lies)
-        await cluster.create(kinds.SESSIONS, session.session_for(user, secret))
+        await cluster.create(kinds.SESSIONS, session.session_manifest(user, secret))
     return secret
 
 
@@ -127,7 +127,9 @@ async def test_lists_of_all_namespaces_hold_only_what_the_caller_may_see(
 async def test_a_role_passes_exactly_the_routes_that_kubernetes_gives_it(server, tenant, role):
     token = await tenant.add_member(role)
     allowed = (await server.call("GET", f"/namespaces/{tenant.name}/permissions", token))["allowed"]
-    assert allowed == [permission.name for permission in Permission if permission.comes_with(role)]
+    assert allowed == [
+        permission.name for permission in Permission if permission.is_granted_to(role)
+    ]
 
     async def check(method, path, needs):
         if "{ns}" in path and needs in Permission.__members__:

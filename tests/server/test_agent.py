@@ -9,12 +9,12 @@ from kubedag.cluster import kinds
 from kubedag.gitsync import bundle
 from kubedag.gitsync.pulling import bundle_file
 from kubedag.server.agent import turn
-from kubedag.settings import Agent
-from kubedag_runner.system.git import Entry
-from kubedag_runner.workflow.origin import SYNCED
-from tests.envtest.admin import manifest
+from kubedag.settings import AgentSettings
+from kubedag_runner.system.git import TreeEntry
+from kubedag_runner.workflow.origin import SYNCED_ANNOTATION
 from tests.envtest.clock import until
 from tests.envtest.tenant import Tenant
+from tests.manifests import manifest
 from tests.testbed import model
 from tests.testbed.machine import free_port
 
@@ -34,7 +34,9 @@ def scripted(tmp_path, monkeypatch):
 
 @pytest.fixture
 def settings(settings, scripted):
-    return settings.replace(agent=Agent(provider="openai", model="scripted", base_url=scripted.url))
+    return settings.replace(
+        agent=AgentSettings(provider="openai", model="scripted", base_url=scripted.url)
+    )
 
 
 class Chat:
@@ -90,7 +92,7 @@ async def test_a_dag_is_created_and_started_only_after_each_approval(api, admin,
     chat = await Chat.create(api.with_token(await tenant.add_member("manager")))
     invalid = ["patch", {"dag": "etl-daily", "yaml": "stepz: []"}]
     start = ["start_run", {"dag": "etl-daily", "params": {"N": 1}}]
-    scripted.will(invalid, CREATE, start, "It runs each day at two.")
+    scripted.set_replies(invalid, CREATE, start, "It runs each day at two.")
 
     diff = await chat.say("Create  a DAG")
     assert "+  - run: echo loaded\n" in diff["preview"]
@@ -116,7 +118,7 @@ async def test_a_dag_is_created_and_started_only_after_each_approval(api, admin,
     ("role", "tools"), [("viewer", ["read"]), ("operator", ["read", "start_run"])]
 )
 async def test_the_tools_follow_the_role(api, tenant, scripted, role, tools):
-    scripted.will(CREATE, "No.")
+    scripted.set_replies(CREATE, "No.")
     chat = await Chat.create(api.with_token(await tenant.add_member(role)))
     await chat.say()
     assert [tool["function"]["name"] for tool in scripted.requests[0]["tools"]] == tools
@@ -129,7 +131,7 @@ async def test_an_approval_holds_once_for_one_version_and_while_the_role_does(
 ):
     manager = api.with_token(await tenant.add_member("manager"))
     chat = await Chat.create(manager)
-    scripted.will(CREATE)
+    scripted.set_replies(CREATE)
     declined = await chat.say()
     stale = await chat.answer(declined, approved=False)
     assert "not what waits" in (await chat.answer(declined))["text"]
@@ -143,7 +145,7 @@ async def test_an_approval_holds_once_for_one_version_and_while_the_role_does(
     bindings = (await tenant.get())["spec"]["roleBindings"]
     await tenant.configure(roleBindings=[binding | {"role": "viewer"} for binding in bindings])
     await until(is_only_a_viewer)
-    scripted.will("No.")
+    scripted.set_replies("No.")
     await chat.answer(late)
     assert [(outcome, text[:14]) for outcome, text in await chat.tool_results()] == [
         ("declined", "The user decli"),
@@ -163,7 +165,7 @@ async def test_an_approval_holds_once_for_one_version_and_while_the_role_does(
 
 
 async def test_a_new_message_declines_what_waits(chat, admin, tenant, scripted):
-    scripted.will(CREATE, "As you wish.")
+    scripted.set_replies(CREATE, "As you wish.")
     await chat.say()
     assert (await chat.say("Never mind"))["text"] == "As you wish."
     assert (await chat.stored("tool"))[0]["outcome"] == "declined"
@@ -177,7 +179,7 @@ async def test_another_namespace_is_out_of_reach_even_with_rights_in_both(
     await tenant.apply_dag(name="own")
     await other.apply_dag("steps: [{run: echo top-secret}]", "theirs")
     foreign = json.dumps(manifest("DAG", "planted", other.name, "steps: [{run: x}]"))
-    scripted.will(
+    scripted.set_replies(
         ["read", {"what": "dag", "dag": f"{other.name}/theirs"}],
         ["read", {"what": "dag", "dag": "theirs", "namespace": other.name}],
         ["read", {"what": "dag"}],
@@ -199,11 +201,11 @@ async def test_a_dags_text_and_its_inline_and_synced_files_are_read(
     chat, server, admin, tenant, scripted
 ):
     contents = {"jobs/long.txt": b"x" * 40_000, "elsewhere.txt": b""}
-    entries = {path: Entry(bundle.FILE_MODE, path, 0) for path in contents}
+    entries = {path: TreeEntry(bundle.FILE_MODE, path, 0) for path in contents}
     await bundle_file(server.store, tenant.name, "a" * 64).write(bundle.pack(entries, contents))
     synced = json.dumps({"file": "jobs/etl.yaml", "commit": "c" * 40, "bundle": "a" * 64})
     spec = "{files: {a.sh: inline}, steps: [{run: x}]}"
-    annotations = {SYNCED: synced}
+    annotations = {SYNCED_ANNOTATION: synced}
     await server.backend.cluster.create(
         kinds.DAGS, manifest("DAG", "etl", tenant.name, spec, annotations=annotations)
     )
@@ -211,7 +213,7 @@ async def test_a_dags_text_and_its_inline_and_synced_files_are_read(
         ["read", {"what": "file", "dag": "etl", "path": path}]
         for path in ("", "a.sh", "long.txt", "absent")
     ]
-    scripted.will(*reads, ["read", {"what": "dag", "dag": "etl"}], "Done.")
+    scripted.set_replies(*reads, ["read", {"what": "dag", "dag": "etl"}], "Done.")
     await chat.say()
     *files, (_, text) = await chat.tool_results()
     assert files == [
@@ -230,7 +232,7 @@ async def test_a_small_edit_must_match_once_and_warns_of_another_manager(
     spec = "steps: [{run: echo a}, {run: echo b}]"
     await admin.create(kinds.DAGS, manifest("DAG", "etl", tenant.name, spec, labels=labels))
     await server.settle()
-    scripted.will(
+    scripted.set_replies(
         ["patch", {"dag": "etl", "replaces": "echo", "yaml": "printf"}],
         ["patch", {"dag": "etl", "replaces": "echo b", "yaml": "echo c"}],
     )
@@ -252,16 +254,16 @@ async def test_a_small_edit_must_match_once_and_warns_of_another_manager(
 async def test_a_failure_or_a_loop_ends_the_turn_and_keeps_the_conversation(
     chat, scripted, reply, cause
 ):
-    scripted.will(reply)
+    scripted.set_replies(reply)
     assert cause in (await chat.say())["text"]
-    scripted.will("Still here.")
+    scripted.set_replies("Still here.")
     assert (await chat.say())["text"] == "Still here."
     assert len(await chat.stored("user")) == 2
     assert len(await chat.stored("error")) == 1
 
 
 async def test_a_turn_keeps_others_out_until_it_is_stopped(chat, scripted, clock):
-    scripted.will(ENDLESS_REPLY)
+    scripted.set_replies(ENDLESS_REPLY)
     async with chat.open_turn() as response:
         await wait_for_text(response)
         second_turn = asyncio.create_task(chat.say())
@@ -270,7 +272,7 @@ async def test_a_turn_keeps_others_out_until_it_is_stopped(chat, scripted, clock
         await chat.api.call("POST", f"{chat.path}/cancel", status=204)
         clock.advance(1)
         assert b"Stopped." in await response.read()
-    scripted.will("Still here.")
+    scripted.set_replies("Still here.")
     assert (await chat.say())["text"] == "Still here."
     assert len(await chat.stored("user")) == 2
     assert len(await chat.stored("error")) == 1
@@ -278,7 +280,7 @@ async def test_a_turn_keeps_others_out_until_it_is_stopped(chat, scripted, clock
 
 
 async def test_a_turn_ends_and_is_stored_when_its_client_leaves(chat, scripted):
-    scripted.will(ENDLESS_REPLY)
+    scripted.set_replies(ENDLESS_REPLY)
     async with chat.open_turn() as response:
         await wait_for_text(response)
     [error] = await until(lambda: chat.stored("error"))
@@ -286,7 +288,7 @@ async def test_a_turn_ends_and_is_stored_when_its_client_leaves(chat, scripted):
 
 
 async def test_a_deletion_stops_the_turn_and_leaves_nothing(chat, server, scripted):
-    scripted.will(ENDLESS_REPLY)
+    scripted.set_replies(ENDLESS_REPLY)
     async with chat.open_turn() as response:
         await wait_for_text(response)
         await chat.api.call("DELETE", chat.path, status=204)
@@ -296,7 +298,7 @@ async def test_a_deletion_stops_the_turn_and_leaves_nothing(chat, server, script
 
 async def test_a_full_conversation_takes_no_further_message(chat, scripted, monkeypatch):
     monkeypatch.setattr(turn, "_MAX_CONVERSATION_CHARS", 10)
-    scripted.will("Never asked.")
+    scripted.set_replies("Never asked.")
     assert "is full" in (await chat.say())["text"]
     assert scripted.requests == []
 
@@ -304,7 +306,7 @@ async def test_a_full_conversation_takes_no_further_message(chat, scripted, monk
 async def test_a_bug_in_a_tool_is_reported_and_the_turn_is_not_repeated(
     chat, server, scripted, monkeypatch
 ):
-    scripted.will(CREATE)
+    scripted.set_replies(CREATE)
     monkeypatch.setattr(server.backend.dags, "read", None)
     assert (await chat.say())["text"] == "The server failed. Its log has the cause."
     assert await chat.tool_results() == [("failed", "The turn ended first.")]
@@ -320,7 +322,7 @@ async def test_a_bug_before_the_turn_begins_is_reported_too(chat, server, monkey
 async def test_an_approved_tool_does_not_run_unless_the_approval_is_stored(
     chat, server, admin, tenant, scripted
 ):
-    scripted.will(CREATE)
+    scripted.set_replies(CREATE)
     question = await chat.say()
     outage = server.store.refuse("put", "conversations")
     assert "run store is full" in (await chat.answer(question))["text"]
@@ -343,7 +345,7 @@ class TestSandbox:
     @pytest.fixture
     async def question(self, chat, tenant, scripted):
         await tenant.apply_dag("{files: {a.sh: own}, steps: [{run: x}]}", "own")
-        scripted.will(["bash", {"command": "echo hunter2"}], "Done.")
+        scripted.set_replies(["bash", {"command": "echo hunter2"}], "Done.")
         return await chat.say()
 
     async def create_pod(self, admin, namespace):
@@ -444,7 +446,7 @@ class TestSandbox:
 class TestWithoutAModel:
     @pytest.fixture
     def settings(self, settings):
-        return settings.replace(agent=Agent())
+        return settings.replace(agent=AgentSettings())
 
     async def test_the_agent_says_how_to_turn_it_on(self, api):
         assert "agent.model" in (await api.get("/agent/conversations"))["unavailable"]

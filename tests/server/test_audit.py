@@ -3,9 +3,9 @@
 from dataclasses import replace
 
 from kubedag.cluster import kinds
-from tests.envtest.admin import manifest
 from tests.envtest.clock import until
 from tests.envtest.tenant import Tenant
+from tests.manifests import manifest
 
 SECRET = "hunter2-hunter2"
 TEXT = f"params: {{P: ''}}\nenv: {{A: {SECRET}}}\nsteps: [{{run: 'true'}}]"

@@ -5,14 +5,14 @@ import asyncio
 import pytest
 
 from kubedag.cluster import kinds
-from kubedag.resources.manifests import to_yaml
-from kubedag.resources.texts import text_of
+from kubedag.resources.spec_text import render_spec
+from kubedag.resources.yaml_writer import to_yaml
 from kubedag.server.dags.outline import build_outline
 from kubedag.server.dags.search import search_text
 from kubedag.server.routes import dags as dag_routes
 from kubedag.server.routes import namespaces as namespace_routes
 from kubedag.tenancy import validation
-from kubedag.tenancy.config import check_base, check_dag, tenant_of
+from kubedag.tenancy.config import check_base_config, check_dag, load_tenant
 from kubedag.tenancy.drafts import check_draft
 from kubedag_runner.loading.files import load_base_text
 from tests.server.held_function import HeldFunction
@@ -25,13 +25,13 @@ TEXT = "steps: [{run: large}]"
     [
         (dag_routes, check_draft, "POST", "/dags/validate", {"spec": TEXT}),
         (dag_routes, check_draft, "PUT", "/dags/etl", {"spec": TEXT}),
-        (dag_routes, text_of, "GET", "/dags/etl", None),
+        (dag_routes, render_spec, "GET", "/dags/etl", None),
         (dag_routes, build_outline, "GET", "/dags/etl", None),
         (dag_routes, search_text, "GET", "/dags/search?q=a", None),
         (validation, check_dag, "GET", "/dags/etl", None),
-        (validation, tenant_of, "GET", "/dags/etl", None),
+        (validation, load_tenant, "GET", "/dags/etl", None),
         (namespace_routes, load_base_text, "PUT", "/base-config", {"spec": "env: {A: b}"}),
-        (namespace_routes, check_base, "PUT", "", {"baseConfig": {"env": {"A": "b"}}}),
+        (namespace_routes, check_base_config, "PUT", "", {"baseConfig": {"env": {"A": "b"}}}),
         (namespace_routes, to_yaml, "PUT", "/base-config", {"spec": "env: {A: b}"}),
     ],
 )

@@ -12,13 +12,13 @@ from kubedag.cluster import kinds
 from kubedag.cluster.client import ApiError
 from kubedag.gitsync import publishing, pulling, repository
 from kubedag.gitsync.repository import Repository, refuse_local_address
-from kubedag.resources.folders import kind_of
-from kubedag.resources.texts import text_of
+from kubedag.resources.spec_text import render_spec
+from kubedag.resources.workflow_discovery import classify_yaml
 from kubedag.tenancy.drafts import check_draft
-from kubedag_runner.names import short_id
-from tests.envtest.admin import manifest
+from kubedag_runner.names import namespace_short_id
 from tests.envtest.clock import until
 from tests.envtest.tenant import Tenant
+from tests.manifests import manifest
 from tests.server.client import NamespaceClient
 from tests.server.held_function import HeldFunction
 from tests.testbed import gitserver
@@ -394,7 +394,11 @@ async def test_a_pull_that_changes_nothing_writes_nothing_to_kubernetes(synced, 
 async def test_a_bundle_is_kept_for_thirty_days_after_its_last_use(synced, server, git, clock):
     async def pull_bundles():
         await synced.pull()
-        return set(await server.store.list_sizes(f"{short_id(synced.tenant.name)}/gitsync/bundles"))
+        return set(
+            await server.store.list_sizes(
+                f"{namespace_short_id(synced.tenant.name)}/gitsync/bundles"
+            )
+        )
 
     git.commit(REPOSITORY, {"hello.sh": "first"})
     first = await pull_bundles()
@@ -472,7 +476,7 @@ async def test_a_dag_that_admission_refuses_is_reported_as_a_problem_of_its_file
 
 
 async def test_a_damaged_record_is_named_and_not_overwritten(synced, server):
-    key = f"{short_id(synced.tenant.name)}/gitsync/state.json"
+    key = f"{namespace_short_id(synced.tenant.name)}/gitsync/state.json"
     for content, cause in ((b"{", "is damaged"), (b'{"version": 2}', "newer kubedag")):
         await server.store.put(key, content)
         assert cause in await synced.api.refusal("POST", "/sync/pull", 400)
@@ -482,9 +486,9 @@ async def test_a_damaged_record_is_named_and_not_overwritten(synced, server):
 @pytest.mark.parametrize(
     ("module", "function", "method", "path"),
     [
-        (pulling, kind_of, "POST", "/sync/pull"),
+        (pulling, classify_yaml, "POST", "/sync/pull"),
         (pulling, check_draft, "POST", "/sync/pull"),
-        (publishing, text_of, "GET", "/sync/items/etl/diff"),
+        (publishing, render_spec, "GET", "/sync/items/etl/diff"),
     ],
 )
 async def test_another_request_is_answered_while_git_sync_validates(

@@ -3,16 +3,16 @@
 import pytest
 
 from kubedag.cluster import kinds
-from kubedag.settings import Bucket
+from kubedag.settings import BucketSettings
 from kubedag.store.history import RunHistory
-from kubedag_runner.names import short_id
+from kubedag_runner.names import namespace_short_id
 from kubedag_runner.records.record import Phase
 from tests.envtest.clock import until
 
 
 async def stored_summary(server, pod):
     """Read a run's summary from the store alone. The API would bring it up to date first."""
-    return await RunHistory(server.store, pod.run.namespace).read(pod.folder)
+    return await RunHistory(server.store, pod.run.namespace).read_summary(pod.folder)
 
 
 async def test_a_change_is_archived_once_the_store_is_back(server, clock, start_run):
@@ -50,7 +50,7 @@ async def test_a_dagrun_that_was_deleted_while_the_server_was_down_is_noticed(
     await server.stop()
     await admin.delete(kinds.RUNS, api.namespace, "deleted")
     failures = [
-        server.store.refuse("list", f"{short_id(api.namespace)}/index/v1/open", times=1),
+        server.store.refuse("list", f"{namespace_short_id(api.namespace)}/index/v1/open", times=1),
         server.proxy.refuse("GET", "dagruns/deleted", times=1),
     ]
     await server.start()
@@ -126,7 +126,7 @@ async def test_nothing_expires_while_the_dag_is_invalid(
 class TestWithSeveralReplicas:
     @pytest.fixture
     def settings(self, settings):
-        return settings.replace(s3=Bucket(bucket="shared"))
+        return settings.replace(s3=BucketSettings(bucket="shared"))
 
     async def test_an_index_key_that_another_replica_left_is_removed(self, api, server, start_run):
         pod = await start_run()

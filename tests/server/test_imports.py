@@ -4,7 +4,7 @@ import json
 
 import pytest
 
-from kubedag_runner.names import migrated_name
+from kubedag_runner.names import migrated_run_name
 
 CREATED = "createdAt=2024-05-01T10:00:00Z"
 CONVERSATION = "a" * 24
@@ -25,7 +25,7 @@ def pack_record(attempt=1, **fields):
 
 
 async def test_a_run_is_imported_once_and_found_by_the_id_it_had_in_dagu(api):
-    run = f"/imports/runs/etl/{migrated_name('etl', 'Old_ID')}"
+    run = f"/imports/runs/etl/{migrated_run_name('etl', 'Old_ID')}"
     assert await api.get(run) == {"isNew": True}
     for upload in (pack_record(1, phase="Failed", trigger="scheduler"), pack_record(2)):
         await api.call("POST", f"{run}/files?{CREATED}", status=204, data=upload)

@@ -9,13 +9,13 @@ from kubedag.cluster.client import ApiError
 from kubedag.cluster.lease import Lease
 from kubedag.server.http.errors import HttpError
 from kubedag.server.locking import locks as locks_module
-from kubedag.settings import Bucket
+from kubedag.settings import BucketSettings
 from tests.envtest.clock import until
 
 
 @pytest.fixture
 def settings(settings):
-    return settings.replace(s3=Bucket(bucket="shared"))
+    return settings.replace(s3=BucketSettings(bucket="shared"))
 
 
 class Holder:

@@ -5,7 +5,7 @@ import asyncio
 import pytest
 
 from kubedag.cluster import kinds
-from kubedag_runner.names import short_id
+from kubedag_runner.names import namespace_short_id
 from tests.envtest.clock import until
 from tests.envtest.tenant import Tenant
 
@@ -78,7 +78,7 @@ async def test_a_namespace_is_created_and_deleted_with_its_data(
     await server.call("POST", "/namespaces", global_admin, body, 201)
     assert (await admin.get(kinds.NAMESPACES, "", "fresh"))["spec"] == {"description": "Ours"}
     await operator.settle()
-    folder = short_id("fresh")
+    folder = namespace_short_id("fresh")
     for key in ("gitsync/state.json", "conversations/a/b", "migrated"):
         await server.store.put(f"{folder}/{key}", b"{}")
 

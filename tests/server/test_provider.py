@@ -7,7 +7,7 @@ import pytest
 
 from kubedag.server.agent import provider
 from kubedag.server.agent.tools import TOOLS
-from kubedag.settings import Agent
+from kubedag.settings import AgentSettings
 from kubedag.store.conversations import Message
 from kubedag_runner.errors import KubedagError
 from tests.testbed import model
@@ -22,7 +22,8 @@ def scripted(request, tmp_path):
         def ask(*messages, key=model.KEY):
             async def collect():
                 client = provider.create_model(
-                    Agent(provider=request.param, model="scripted", base_url=server.url), key
+                    AgentSettings(provider=request.param, model="scripted", base_url=server.url),
+                    key,
                 )
                 return [
                     part
@@ -38,7 +39,7 @@ def scripted(request, tmp_path):
 
 def test_text_streams_and_a_tool_call_goes_there_and_back(scripted):
     server, ask = scripted
-    server.will(["read", {"what": "dags"}], "There are no DAGs here.")
+    server.set_replies(["read", {"what": "dags"}], "There are no DAGs here.")
     [call] = ask()
     assert (call.tool, call.arguments) == ("read", {"what": "dags"})
     parts = ask(
@@ -64,7 +65,7 @@ def test_text_streams_and_a_tool_call_goes_there_and_back(scripted):
 )
 def test_a_fault_is_named_and_shows_no_key(scripted, reply, key, cause):
     server, ask = scripted
-    server.will(reply)
+    server.set_replies(reply)
     with pytest.raises(KubedagError, match=cause) as raised:
         ask(key=key)
     assert model.KEY not in str(raised.value)

@@ -4,9 +4,9 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from kubedag_runner.system.commands import plain_words
+from kubedag_runner.system.commands import split_and_expand
 from kubedag_runner.values.scope import Scope
-from kubedag_runner.workflow.fields import seconds_in
+from kubedag_runner.workflow.fields import parse_duration_seconds
 
 ROUTED = """
 params: {TO: ""}
@@ -109,7 +109,7 @@ def test_steps_wait_for_a_time_and_for_a_file(project):
 
 @given(st.integers(0, 99), st.integers(0, 99), st.integers(0, 999))
 def test_durations_add_up(hours, minutes, milliseconds):
-    assert seconds_in(f"{hours}h{minutes}m{milliseconds}ms") == pytest.approx(
+    assert parse_duration_seconds(f"{hours}h{minutes}m{milliseconds}ms") == pytest.approx(
         hours * 3600 + minutes * 60 + milliseconds / 1000
     )
 
@@ -117,7 +117,7 @@ def test_durations_add_up(hours, minutes, milliseconds):
 @given(st.text())
 def test_a_value_stays_one_word_of_a_command_without_a_shell(value):
     scope = Scope(env={"V": value}, params={"V": value})
-    assert plain_words("""a ${params.V} "b $V" '${params.V}'""", scope) == [
+    assert split_and_expand("""a ${params.V} "b $V" '${params.V}'""", scope) == [
         "a",
         value,
         f"b {value}",

@@ -5,7 +5,7 @@ import uuid
 
 import pytest
 
-from kubedag.settings import Bucket
+from kubedag.settings import BucketSettings
 from kubedag.store.objects import ObjectStore
 from tests.testbed import bucket
 
@@ -24,7 +24,7 @@ def objects(request, tmp_path, monkeypatch):
         monkeypatch.setenv(name, value)
     address = request.getfixturevalue("endpoint")
     return ObjectStore.in_bucket(
-        Bucket(bucket=bucket.NAME, prefix=uuid.uuid4().hex, endpoint=address)
+        BucketSettings(bucket=bucket.NAME, prefix=uuid.uuid4().hex, endpoint=address)
     )
 
 

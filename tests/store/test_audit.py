@@ -8,7 +8,7 @@ from kubedag.server.audit.auditor import Auditor
 from kubedag.store.audit import AuditLog
 from kubedag.store.objects import ObjectStore
 from kubedag_runner.clock import Clock
-from kubedag_runner.names import short_id
+from kubedag_runner.names import namespace_short_id
 
 
 def make_record(name, **fields):
@@ -37,7 +37,7 @@ async def test_a_record_waits_for_a_broken_store_and_refusals_cannot_fill_it(tmp
     log = AuditLog(objects, "team")
     queue = WorkQueue(Clock())
     auditor = Auditor(objects, queue, timedelta(days=1), Clock())
-    file_in_place_of_folder = tmp_path / short_id("team")
+    file_in_place_of_folder = tmp_path / namespace_short_id("team")
     file_in_place_of_folder.touch()
     now = datetime.now(UTC)
     for number in range(400):

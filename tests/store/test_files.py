@@ -9,10 +9,10 @@ from kubedag.store import files
 from kubedag.store.files import StoredFile
 from kubedag_runner.errors import KubedagError
 from kubedag_runner.pod import upload_batch
-from kubedag_runner.pod.kubernetes_api import Reply
-from kubedag_runner.pod.server_client import StoreSettings
+from kubedag_runner.pod.retries import Reply
 from kubedag_runner.pod.upload_batch import UploadBatch, UploadError
-from kubedag_runner.records import shipment
+from kubedag_runner.protocol import uploads
+from kubedag_runner.protocol.arguments import RunStoreSettings
 
 PART = 16
 
@@ -20,20 +20,20 @@ PART = 16
 @pytest.fixture
 def small_parts(monkeypatch):
     for module in (files, upload_batch):
-        monkeypatch.setattr(module, "PART", PART)
-    monkeypatch.setattr(upload_batch, "_BATCH", 3 * PART)
+        monkeypatch.setattr(module, "PART_BYTES", PART)
+    monkeypatch.setattr(upload_batch, "_FLUSH_BYTES", 3 * PART)
 
 
 class UnreliableServer:
     """Loses requests, breaks them off half-way, and loses answers."""
 
     def __init__(self, objects, rng, **limits):
-        self.settings = StoreSettings("", **limits)
+        self.settings = RunStoreSettings("", **limits)
         self._objects = objects
         self._rng = rng
 
     def send(self, _method, _path, body):
-        pieces = list(shipment.decode(body))
+        pieces = list(uploads.decode(body))
         outcome = self._rng.choice(["fine", "fine", "lost", "broken", "unanswered"])
 
         async def put():
@@ -88,7 +88,7 @@ def test_a_log_is_cut_at_the_runs_limit_and_that_is_noticed(objects, small_parts
         (tmp_path / "log").write_bytes(b"x" * size)
         while not try_upload(batch, key, tmp_path / "log"):
             pass
-        assert (wait(StoredFile(objects, key).size()), batch.is_cut) == (40, is_cut)
+        assert (wait(StoredFile(objects, key).size()), batch.has_hit_size_limit) == (40, is_cut)
 
 
 @pytest.mark.parametrize(
@@ -132,7 +132,7 @@ def test_lines_are_found_across_parts(objects, small_parts, wait, text):
 def test_no_key_of_a_shipment_leaves_the_runs_folder_or_replaces_its_summary(parts):
     key = "/".join(parts)
     try:
-        [piece] = shipment.decode(shipment.encode([shipment.Piece(key, 0, b"x")]))
+        [piece] = uploads.decode(uploads.encode([uploads.Piece(key, 0, b"x")]))
     except KubedagError:
         return
     assert piece.key == key
@@ -147,7 +147,7 @@ def test_no_key_of_a_shipment_leaves_the_runs_folder_or_replaces_its_summary(par
 )
 def test_any_bytes_as_a_shipment_are_read_or_refused(tail, head):
     try:
-        pieces = list(shipment.decode(head + tail))
+        pieces = list(uploads.decode(head + tail))
     except KubedagError:
         return
     assert all(len(piece.data) == 9 for piece in pieces)

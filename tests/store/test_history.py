@@ -4,10 +4,10 @@ from datetime import timedelta
 
 import pytest
 
-from kubedag.settings import Bucket
+from kubedag.settings import BucketSettings
 from kubedag.store.history import RunHistory, list_merged_page
 from kubedag.store.index import RunFilter
-from kubedag.store.objects import ObjectStore, StoreError, each
+from kubedag.store.objects import ObjectStore, StoreError, map_concurrently
 from kubedag.store.runs import StoredRun
 from kubedag_runner.errors import KubedagError
 from kubedag_runner.records.record import Phase, RunRecord, StepRecord
@@ -35,7 +35,7 @@ def test_pages_hold_each_run_once_and_newest_first_under_every_filter(objects, w
         seconds += rng.choice([0, 0, 1, 9, 1000, 90_000, 20_000_000])
         phase = rng.choice([Phase.SUCCEEDED, Phase.FAILED, Phase.RUNNING])
         runs.insert(0, summary(number, seconds, rng.choice(["etl", "report"]), phase))
-    wait(each(lambda run: history.save(run, None), rng.sample(runs, len(runs))))
+    wait(map_concurrently(lambda run: history.save(run, None), rng.sample(runs, len(runs))))
     middle = runs[12].created_at
     for run_filter, passes, size in [
         (RunFilter(), lambda run: True, 7),
@@ -60,7 +60,11 @@ def test_a_run_moves_through_its_phases_and_leaves_nothing_when_deleted(objects,
     wait(history.save(ended, running))
     assert wait(history.list_unsettled()) == []
     assert wait(history.list_page(RunFilter(phases={Phase.RUNNING}), 10))[0] == []
-    assert wait(history.list_page(RunFilter(), 10))[0] == [ended] == [wait(history.find("run-1"))]
+    assert (
+        wait(history.list_page(RunFilter(), 10))[0]
+        == [ended]
+        == [wait(history.find_summary("run-1"))]
+    )
     wait(history.delete(ended))
     assert wait(objects.list_sizes("")) == {}
 
@@ -70,19 +74,22 @@ def test_a_name_that_is_used_again_hides_no_earlier_run(objects, wait):
     for number in (1, 2):
         wait(history.save(summary(number, number, run_id="nightly"), None))
     assert wait(all_pages(history, RunFilter(), 10)) == ["nightly", "nightly.00000001"]
-    assert [wait(history.find(name)).order for name in ("nightly", "nightly.00000001")] == [2, 1]
+    assert [wait(history.find_summary(name)).order for name in ("nightly", "nightly.00000001")] == [
+        2,
+        1,
+    ]
 
 
 def test_a_damaged_or_newer_summary_is_named_and_hides_no_other(objects, wait):
     history = RunHistory(objects, "team")
     runs = [summary(number, number) for number in (1, 2, 3)]
-    wait(each(lambda run: history.save(run, None), runs))
+    wait(map_concurrently(lambda run: history.save(run, None), runs))
     wait(objects.put(f"{runs[0].folder}/run.json", b'{"version": 1, "na'))
     wait(objects.put(f"{runs[1].folder}/run.json", b'{"version": 2}'))
     assert wait(all_pages(history, RunFilter(), 10)) == ["run-3"]
     for name, message in (("run-1", "damaged"), ("run-2", "newer kubedag")):
         with pytest.raises(KubedagError, match=message):
-            wait(history.find(name))
+            wait(history.find_summary(name))
 
 
 def test_what_a_pod_wrote_cannot_change_whose_run_it_is_or_lead_to_other_files(objects, wait):
@@ -93,7 +100,7 @@ def test_what_a_pod_wrote_cannot_change_whose_run_it_is_or_lead_to_other_files(o
         "other", "other", "other", phase=Phase.SUCCEEDED, started_by="admin", steps=[step]
     )
     wait(objects.put(run.file("attempt_1/status.json").key, forged.to_json()))
-    record = wait(run.record())
+    record = wait(run.read_record())
     assert (record.namespace, record.dag, record.started_by) == ("team", "etl", "someone")
     assert (record.phase, record.steps[0].phase, record.steps[0].started_at) == (
         "Failed",
@@ -102,8 +109,8 @@ def test_what_a_pod_wrote_cannot_change_whose_run_it_is_or_lead_to_other_files(o
     )
     assert run.step_log(record, record.steps[0], "stdout").key == f"{ended.folder}/no-log"
     wait(objects.put(run.file("attempt_1/status.json").key, json.dumps({"steps": 3}).encode()))
-    assert wait(run.record()).reason == "OutOfMemory"
-    assert [wait(run.sub_run(name)) for name in ("..", "a/b", "missing")] == [None] * 3
+    assert wait(run.read_record()).reason == "OutOfMemory"
+    assert [wait(run.find_sub_run(name)) for name in ("..", "a/b", "missing")] == [None] * 3
 
 
 def test_a_bucket_that_does_not_exist_is_an_error_and_not_an_empty_history(
@@ -111,7 +118,7 @@ def test_a_bucket_that_does_not_exist_is_an_error_and_not_an_empty_history(
 ):
     for name, value in bucket.CREDENTIALS.items():
         monkeypatch.setenv(name, value)
-    objects = ObjectStore.in_bucket(Bucket(bucket="missing", endpoint=endpoint))
+    objects = ObjectStore.in_bucket(BucketSettings(bucket="missing", endpoint=endpoint))
     for work in (objects.put("a", b""), RunHistory(objects, "team").list_page(RunFilter(), 1)):
         with pytest.raises(StoreError):
             wait(work)
@@ -157,7 +164,7 @@ def test_an_attempt_starts_from_the_newest_workspace_since_the_last_success(
         wait(run.file(f"{folder}/workspace.json").write(json.dumps(notes[outcome]).encode()))
         if outcome == "kept":
             wait(run.file(f"{folder}/workspace.tar.gz").write(b"archive"))
-    workspace = wait(run.workspace(len(attempts) + 1))
+    workspace = wait(run.find_resumable_workspace(len(attempts) + 1))
     assert workspace.digest == digest
     assert workspace.note == note
     assert (workspace.file is not None) == bool(digest)

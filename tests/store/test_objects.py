@@ -2,7 +2,7 @@ import asyncio
 
 import pytest
 
-from kubedag.store.objects import StoreError, each
+from kubedag.store.objects import StoreError, map_concurrently
 
 
 async def test_no_concurrent_call_outlives_the_failure_of_another():
@@ -19,5 +19,5 @@ async def test_no_concurrent_call_outlives_the_failure_of_another():
         ended.append(number)
 
     with pytest.raises(StoreError, match="full"):
-        await each(call, range(3))
+        await map_concurrently(call, range(3))
     assert ended == [1, 2]

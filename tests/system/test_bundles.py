@@ -9,10 +9,10 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from kubedag_runner.errors import KubedagError
-from kubedag_runner.system.bundles import Limits, digest_of, pack, unpack
+from kubedag_runner.system.bundles import ArchiveLimits, file_digest, pack, unpack
 from kubedag_runner.system.files import walk
 
-GENEROUS_LIMITS = Limits(10**6, 10**6, 100)
+GENEROUS_LIMITS = ArchiveLimits(10**6, 10**6, 100)
 
 
 def write_archive(path, *entries):
@@ -39,7 +39,7 @@ def test_files_come_back_with_their_run_bits_and_links_and_pack_to_the_same_byte
     os.mkfifo(source / "pipe")
     for name in "ab":
         pack(source, walk(source), tmp_path / name, GENEROUS_LIMITS)
-    assert digest_of(tmp_path / "a") == digest_of(tmp_path / "b")
+    assert file_digest(tmp_path / "a") == file_digest(tmp_path / "b")
     unpack(tmp_path / "a", target, GENEROUS_LIMITS)
     assert [str(path.relative_to(target)) for path in walk(target)] == [
         "bin",
@@ -97,9 +97,9 @@ def test_each_limit_holds_to_the_unit_when_packing_and_unpacking(tmp_path, limit
     archive = tmp_path / "archive"
     pack(source, walk(source), archive, GENEROUS_LIMITS)
     exact = {"packed": archive.stat().st_size, "unpacked": 3000, "files": 3}
-    pack(source, walk(source), tmp_path / "fits", Limits(**exact))
-    unpack(archive, tmp_path / "fits-too", Limits(**exact))
-    tight = Limits(**exact | {limit: exact[limit] - 1})
+    pack(source, walk(source), tmp_path / "fits", ArchiveLimits(**exact))
+    unpack(archive, tmp_path / "fits-too", ArchiveLimits(**exact))
+    tight = ArchiveLimits(**exact | {limit: exact[limit] - 1})
     with pytest.raises(KubedagError, match="limit"):
         pack(source, walk(source), tmp_path / "over", tight)
     with pytest.raises(KubedagError, match="limit"):

@@ -5,7 +5,7 @@ import subprocess
 import sys
 
 from tests.testbed import node
-from tests.testbed.machine import ROOT, Unavailable, environment, own_kubeconfig
+from tests.testbed.machine import ROOT, Unavailable, environment, external_kubeconfig
 
 _EXAMPLE = "examples/sales-report"
 _DEMO = f"""
@@ -25,7 +25,7 @@ def up():
     from tests.testbed.release import bring_up
 
     bring_up()
-    if not own_kubeconfig():
+    if not external_kubeconfig():
         print(
             "The cluster is up. To use it:\n"
             '  export KUBECONFIG="$PWD/.cluster/kubeconfig" PATH="$PWD/.cluster/bin:$PATH"'
@@ -42,7 +42,7 @@ def test():
     """A cluster that was started for the tests is removed after they pass."""
     from tests.testbed.release import bring_up
 
-    was_running, obstacle = node.pid() or own_kubeconfig(), None
+    was_running, obstacle = node.pid() or external_kubeconfig(), None
     with subprocess.Popen(["make", "--no-print-directory", "lint"], cwd=ROOT) as lint:
         try:
             bring_up()

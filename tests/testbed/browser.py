@@ -50,7 +50,7 @@ def sign_in(page, token):
     expect(page.get_by_label("Kubernetes token")).to_have_count(0)
 
 
-def check_access(page):
+def check_accessibility(page):
     """By axe, in light and in dark."""
     expect(page.get_by_label("Loading")).to_have_count(0)
     if not page.evaluate("'axe' in window"):

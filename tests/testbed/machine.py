@@ -38,7 +38,7 @@ class Unavailable(Exception):
     """This machine cannot have a test cluster."""
 
 
-def own_kubeconfig():
+def external_kubeconfig():
     """The cluster of the user's choice, if there is one. Their current context is never used."""
     chosen = os.environ.get("KUBEDAG_TEST_KUBECONFIG")
     return Path(chosen).resolve() if chosen else None
@@ -46,7 +46,7 @@ def own_kubeconfig():
 
 def environment():
     return os.environ | {
-        "KUBECONFIG": str(own_kubeconfig() or STATE / "kubeconfig"),
+        "KUBECONFIG": str(external_kubeconfig() or STATE / "kubeconfig"),
         "KUBECACHEDIR": str(STATE / "kubectl-cache"),
         "PATH": f"{BIN}:{os.environ['PATH']}:/usr/sbin:/sbin",
     }

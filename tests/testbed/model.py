@@ -23,11 +23,11 @@ class Model:
     url: str
     folder: Path
 
-    def will(self, *replies):
+    def set_replies(self, *replies):
         (self.folder / "script").write_text(json.dumps(replies))
         (self.folder / "requests").write_text("")
 
-    def listen_to(self, namespace):
+    def answer_only_in(self, namespace):
         """From now on, a conversation of any other namespace does not use up the script."""
         (self.folder / "namespace").write_text(namespace)
 

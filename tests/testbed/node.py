@@ -34,7 +34,7 @@ def _children(parent):
     ]
 
 
-def inside(*kinds):
+def nsenter_command(*kinds):
     """The start of a command line that runs in the node's namespaces."""
     unshare = next(
         c for c in _children(pid()) if Path(f"/proc/{c}/comm").read_text() == "unshare\n"
@@ -85,7 +85,7 @@ def load(programs, names):
             with stage(f"Loading {image}"):
                 archive = STATE / "image.tar"
                 images.export(image, STATE / "layout", archive)
-                ctr = [*inside(), programs / "ctr", "--namespace=k8s.io"]
+                ctr = [*nsenter_command(), programs / "ctr", "--namespace=k8s.io"]
                 run(*ctr, "images", "import", "--local", archive)
                 archive.unlink()
                 mark.touch()
@@ -93,13 +93,13 @@ def load(programs, names):
 
 def kill(program):
     """`kube-apiserver` or `kubelet`. The node starts it again."""
-    run(*inside(), "sh", "-c", f"kill -9 {int((STATE / f'{program}.pid').read_text())}")
+    run(*nsenter_command(), "sh", "-c", f"kill -9 {int((STATE / f'{program}.pid').read_text())}")
 
 
 def signal_container(pod, number):
     """From the node, because nothing in a container can stop its first process."""
     identity = pod["status"]["containerStatuses"][0]["containerID"].rpartition("/")[2]
-    ctr = [*inside(), (BIN / "kubectl").resolve().with_name("ctr"), "--namespace=k8s.io"]
+    ctr = [*nsenter_command(), (BIN / "kubectl").resolve().with_name("ctr"), "--namespace=k8s.io"]
     run(*ctr, "tasks", "kill", "--all", f"--signal={int(number)}", identity)
 
 

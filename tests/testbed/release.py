@@ -6,7 +6,7 @@ import time
 from contextlib import suppress
 
 from tests.testbed import images, model, node, programs
-from tests.testbed.machine import ROOT, STATE, cache_lock, own_kubeconfig, prepare, run, stage
+from tests.testbed.machine import ROOT, STATE, cache_lock, external_kubeconfig, prepare, run, stage
 
 CHART = ROOT / "charts/kubedag"
 NAMESPACE = "kubedag-system"
@@ -15,7 +15,7 @@ RESTRICTED = "pod-security.kubernetes.io/enforce=restricted"
 
 def image(name):
     """On a cluster of the user's own, the images are theirs to build and load."""
-    if own_kubeconfig():
+    if external_kubeconfig():
         return f"{os.environ.get('KUBEDAG_TEST_REGISTRY', 'localhost')}/{name}:test"
     return f"localhost/{name}:{images.tag() if name.startswith('kubedag-') else 'test'}"
 
@@ -109,7 +109,7 @@ def _wait_for_webhook():
 
 
 def bring_up():
-    if not own_kubeconfig():
+    if not external_kubeconfig():
         prepare()
         with cache_lock():
             built = programs.build()

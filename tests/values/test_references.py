@@ -2,7 +2,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from kubedag_runner.values.arguments import Arguments, from_command_line, from_value
+from kubedag_runner.values.arguments import Arguments, parse_arguments, parse_command_line
 from kubedag_runner.values.masking import MASK, MaskedStream, Masker
 from kubedag_runner.values.references import expand
 from kubedag_runner.values.scope import Scope
@@ -49,11 +49,11 @@ def test_text_whose_references_have_no_value_stays_as_it_is(text):
     st.dictionaries(st.sampled_from(["A", "b_1"]), st.text(alphabet="ab \"'\\=\n,é", max_size=8))
 )
 def test_arguments_survive_being_printed_and_read(values):
-    assert from_value(str(Arguments(values))).values == values
+    assert parse_arguments(str(Arguments(values))).values == values
 
 
 def test_words_after_the_dashes_are_not_split_again():
-    assert from_command_line(["A=x y", "first", 'B="q"']).values == {
+    assert parse_command_line(["A=x y", "first", 'B="q"']).values == {
         "A": "x y",
         "1": "first",
         "B": '"q"',
@@ -72,12 +72,12 @@ def test_masking_does_not_depend_on_how_a_stream_is_cut(secrets, chunks):
         masker.add(secret)
     stream = MaskedStream(masker)
     masked = b"".join(stream.feed(chunk.encode()) for chunk in chunks) + stream.feed(b"", last=True)
-    assert masked.decode() == masker.text("".join(chunks))
+    assert masked.decode() == masker.mask_text("".join(chunks))
     assert not any(secret.strip() in masked.decode() for secret in secrets)
 
 
 def test_a_secret_is_masked_a_line_at_a_time_and_inside_json():
     masker = Masker()
     masker.add('first "line"\nsecond line\n')
-    assert masker.text("> second line") == f"> {MASK}"
-    assert masker.text(r'{"k": "first \"line\"\nsecond line"}') == f'{{"k": "{MASK}"}}'
+    assert masker.mask_text("> second line") == f"> {MASK}"
+    assert masker.mask_text(r'{"k": "first \"line\"\nsecond line"}') == f'{{"k": "{MASK}"}}'

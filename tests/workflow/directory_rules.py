@@ -18,7 +18,7 @@ class Case:
     base: dict | None = None
 
 
-WHERE = "steps: [{run: pwd, output: AT}]"
+PRINT_DIRECTORY = "steps: [{run: pwd, output: AT}]"
 CALL_CHILD = "action: dag.run, with: {dag: child}"
 RELAY_CHILD_OUTPUT = "{run: \"echo '${R.outputs.AT}'\", output: AT, depends: call}"
 PRINT_SCRIPT_FOLDER = 'run: "dirname $0\\n"'
@@ -27,17 +27,17 @@ SCHEMA = '{"type": "object", "properties": {"FROM": {"default": "%s"}}}'
 FROM = "steps: [{run: echo $FROM, output: FROM}]"
 
 RULES = {
-    "the DAG file's directory is the default": Case(WHERE, {"AT": "@BESIDE"}),
+    "the DAG file's directory is the default": Case(PRINT_DIRECTORY, {"AT": "@BESIDE"}),
     "a relative directory starts at the DAG file": Case(
-        f"working_dir: ./a/../b\n{WHERE}", {"AT": "@BESIDE/b"}
+        f"working_dir: ./a/../b\n{PRINT_DIRECTORY}", {"AT": "@BESIDE/b"}
     ),
     "an absolute directory is made": Case(
         "working_dir: '@ABS/team'\nsteps: [{run: touch file && pwd, output: AT}]",
         {"AT": "@ABS/team"},
     ),
-    "a tilde is home": Case(f"workingDir: ~/jobs\n{WHERE}", {"AT": "@HOME/jobs"}),
+    "a tilde is home": Case(f"workingDir: ~/jobs\n{PRINT_DIRECTORY}", {"AT": "@HOME/jobs"}),
     "variables are expanded at run time": Case(
-        f"params: [{{name: P, eval: '`echo late`'}}]\nenv: {{ROOT: '@ABS'}}\nworking_dir: $ROOT/${{params.P}}\n{WHERE}",
+        f"params: [{{name: P, eval: '`echo late`'}}]\nenv: {{ROOT: '@ABS'}}\nworking_dir: $ROOT/${{params.P}}\n{PRINT_DIRECTORY}",
         {"AT": "@ABS/late"},
     ),
     "the per-run directory can be chosen": Case(
@@ -45,10 +45,10 @@ RULES = {
         {"AT": "same"},
     ),
     "the base config's survives a DAG that sets none": Case(
-        WHERE, {"AT": "@ABS/base"}, base={"working_dir": "@ABS/base"}
+        PRINT_DIRECTORY, {"AT": "@ABS/base"}, base={"working_dir": "@ABS/base"}
     ),
     "the DAG's own beats the base config's": Case(
-        f"working_dir: own\n{WHERE}", {"AT": "@BESIDE/own"}, base={"working_dir": "base"}
+        f"working_dir: own\n{PRINT_DIRECTORY}", {"AT": "@BESIDE/own"}, base={"working_dir": "base"}
     ),
     "a step's directory starts at the DAG's and is in PWD": Case(
         "working_dir: dag\nsteps: [{working_dir: ' step ', action: exec, with: {command: printenv, args: [PWD]}, output: AT}]",
@@ -86,24 +86,24 @@ RULES = {
         'steps: [{working_dir: /sys, run: "pwd\\n", output: AT}]', {"AT": "/sys"}
     ),
     "a sub-DAG inherits the calling step's, before the base config's": Case(
-        f"steps: [{{id: call, working_dir: caller, {CALL_CHILD}, output: R}}, {RELAY_CHILD_OUTPUT}]\n---\nname: child\n{WHERE}",
+        f"steps: [{{id: call, working_dir: caller, {CALL_CHILD}, output: R}}, {RELAY_CHILD_OUTPUT}]\n---\nname: child\n{PRINT_DIRECTORY}",
         {"AT": "@BESIDE/base/caller"},
         base={"working_dir": "base"},
     ),
     "a sub-DAG's own beats the inherited one": Case(
-        f"steps: [{{id: call, working_dir: caller, {CALL_CHILD}, output: R}}, {RELAY_CHILD_OUTPUT}]\n---\nname: child\nworking_dir: own\n{WHERE}",
+        f"steps: [{{id: call, working_dir: caller, {CALL_CHILD}, output: R}}, {RELAY_CHILD_OUTPUT}]\n---\nname: child\nworking_dir: own\n{PRINT_DIRECTORY}",
         {"AT": "@BESIDE/own"},
     ),
     "inheritance holds at any depth": Case(
         f"steps: [{{id: call, working_dir: one, action: dag.run, with: {{dag: middle}}, output: R}}, {RELAY_CHILD_OUTPUT}]\n"
         f"---\nname: middle\nsteps: [{{id: call, working_dir: two, {CALL_CHILD}, output: R}}, {RELAY_CHILD_OUTPUT}]\n"
-        f"---\nname: child\n{WHERE}",
+        f"---\nname: child\n{PRINT_DIRECTORY}",
         {"AT": "@BESIDE/one/two"},
     ),
     "inheritance holds in a fan-out": Case(
         f"steps: [{{id: call, working_dir: fan, {CALL_CHILD}, parallel: [a, b], output: R}},\n"
         "  {depends: call, run: 'echo ${R.outputs[0].AT} ${R.outputs[1].AT}', output: AT}]\n"
-        f"---\nname: child\n{WHERE}",
+        f"---\nname: child\n{PRINT_DIRECTORY}",
         {"AT": "@BESIDE/fan @BESIDE/fan"},
     ),
     "dotenv is looked for in the working directory first": Case(
@@ -132,7 +132,7 @@ RULES = {
 }
 
 
-def placed(text, beside, home, absolute):
+def fill_placeholders(text, beside, home, absolute):
     """Replace the placeholders in a case's text with real directories."""
     return (
         text.replace("@BESIDE", str(beside))

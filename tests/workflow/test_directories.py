@@ -7,10 +7,10 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from kubedag_runner.errors import KubedagError
-from kubedag_runner.system.files import inside
+from kubedag_runner.system.files import safe_join
 from kubedag_runner.values.scope import Scope
-from kubedag_runner.workflow.directories import Candidates, for_dag
-from tests.workflow.directory_rules import FROM, RULES, SCHEMA, WHERE, placed
+from kubedag_runner.workflow.directories import DirectoryCandidates, choose_dag_directory
+from tests.workflow.directory_rules import FROM, PRINT_DIRECTORY, RULES, SCHEMA, fill_placeholders
 
 
 @pytest.mark.parametrize("rule", RULES)
@@ -21,19 +21,25 @@ def test_rule_on_this_machine(project, rule):
     for name, text in case.files.items():
         project.write(f"dags/{name}", text)
     if case.base:
-        project.write("../state/base.yaml", placed(json.dumps(case.base), *placeholder_paths))
-    result = project.start(placed(case.workflow, *placeholder_paths).encode(), file="dags/dag.yaml")
-    expected = {name: placed(value, *placeholder_paths) for name, value in case.expected.items()}
+        project.write(
+            "../state/base.yaml", fill_placeholders(json.dumps(case.base), *placeholder_paths)
+        )
+    result = project.start(
+        fill_placeholders(case.workflow, *placeholder_paths).encode(), file="dags/dag.yaml"
+    )
+    expected = {
+        name: fill_placeholders(value, *placeholder_paths) for name, value in case.expected.items()
+    }
     assert expected.items() <= result.outputs.items(), result.err
     assert Path.cwd() == project.root
 
 
 def test_the_default_working_dir_flag_ranks_as_a_calling_step(project):
     project.write("../state/base.yaml", "working_dir: base")
-    assert project.start(WHERE, "--default-working-dir=flag").outputs == {
+    assert project.start(PRINT_DIRECTORY, "--default-working-dir=flag").outputs == {
         "AT": f"{project.root}/flag"
     }
-    own = project.start(f"working_dir: own\n{WHERE}", "--default-working-dir=flag")
+    own = project.start(f"working_dir: own\n{PRINT_DIRECTORY}", "--default-working-dir=flag")
     assert own.outputs == {"AT": f"{project.root}/own"}
     assert own.record["working_dir"] == own.step("step_1")["working_dir"] == f"{project.root}/own"
 
@@ -47,17 +53,17 @@ def test_a_schema_in_the_current_directory_comes_first(project):
 
 
 def test_without_a_file_it_is_the_current_directory_and_then_home(tmp_path, monkeypatch):
-    no_candidates = Candidates("", None, "", "", None)
+    no_candidates = DirectoryCandidates("", None, "", "", None)
     deleted = tmp_path / "gone"
     deleted.mkdir()
     monkeypatch.chdir(deleted)
-    assert for_dag(no_candidates, Scope(), {"HOME": "/home/x"}).path == deleted
+    assert choose_dag_directory(no_candidates, Scope(), {"HOME": "/home/x"}).path == deleted
     deleted.rmdir()
-    assert for_dag(no_candidates, Scope(), {"HOME": "/home/x"}).path == Path("/home/x")
+    assert choose_dag_directory(no_candidates, Scope(), {"HOME": "/home/x"}).path == Path("/home/x")
 
 
 def test_a_directory_that_cannot_be_made_fails_the_run_with_its_rule(project):
-    result = project.start(f"working_dir: dag.yaml/below\n{WHERE}")
+    result = project.start(f"working_dir: dag.yaml/below\n{PRINT_DIRECTORY}")
     assert "dag.yaml/below, from the DAG's working_dir, cannot be made" in result.err
 
 
@@ -89,7 +95,7 @@ def test_a_joined_path_never_leaves_its_folder(tmp_path, relative):
         root.mkdir()
         (root / "link").symlink_to(tmp_path)
     try:
-        path = inside(root, relative)
+        path = safe_join(root, relative)
     except KubedagError:
         assert relative.strip("a/") or relative.startswith("/") or not relative
     else:

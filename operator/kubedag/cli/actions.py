@@ -8,9 +8,9 @@ from kubedag.cli import views
 from kubedag.cli.inputs import load_base_config
 from kubedag_runner.actions import package
 from kubedag_runner.errors import KubedagError
-from kubedag_runner.loading.definition import actions_of
-from kubedag_runner.loading.warnings import warnings
-from kubedag_runner.names import resource_name
+from kubedag_runner.loading.definition import shared_actions_of
+from kubedag_runner.loading.warnings import find_warnings
+from kubedag_runner.names import to_resource_name
 
 _EXAMPLE_MANIFEST = """apiVersion: v1alpha1
 name: "{name}"
@@ -52,10 +52,10 @@ steps:
 def init(arguments: argparse.Namespace) -> None:
     """Write a small working package into a folder, unless that would overwrite a file."""
     folder = Path(arguments.directory)
-    name = resource_name(folder.resolve().name)
+    name = to_resource_name(folder.resolve().name)
     script = folder / "scripts/greet.sh"
     files = {
-        folder / package.MANIFEST: _EXAMPLE_MANIFEST.format(name=name),
+        folder / package.MANIFEST_FILE: _EXAMPLE_MANIFEST.format(name=name),
         folder / "workflow.yaml": _EXAMPLE_WORKFLOW,
         script: _EXAMPLE_SCRIPT,
     }
@@ -82,6 +82,6 @@ def validate(arguments: argparse.Namespace) -> None:
         workspace = Path(scratch, "package")
         package.pack(folder, bundle)
         package.unpack(bundle, workspace)
-        loaded_package = package.load_package(workspace, actions_of(base), str(folder))
-    for warning in warnings(loaded_package.definition, base, False):
+        loaded_package = package.load_package(workspace, shared_actions_of(base), str(folder))
+    for warning in find_warnings(loaded_package.definition, base, False):
         views.print_warning(str(warning))

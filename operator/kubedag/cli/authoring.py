@@ -13,22 +13,22 @@ from kubedag.cli.grammar import build_parser
 from kubedag.cli.inputs import build_local_plan, load_base_config, workflow_path
 from kubedag.resources.conversion import convert_file
 from kubedag.resources.editor_schema import editor_schema
-from kubedag.resources.manifests import to_yaml
-from kubedag.resources.runner import runner_problems
+from kubedag.resources.runner import find_runner_problems
+from kubedag.resources.yaml_writer import to_yaml
 from kubedag_runner.engine.dry_run import PlannedStep, plan_steps
 from kubedag_runner.engine.request import root_request
 from kubedag_runner.engine.run import Run
 from kubedag_runner.engine.session import Session
 from kubedag_runner.errors import KubedagError
-from kubedag_runner.loading.definition import actions_of
+from kubedag_runner.loading.definition import shared_actions_of
 from kubedag_runner.loading.files import load_file
 from kubedag_runner.loading.plan import Plan
-from kubedag_runner.loading.warnings import warnings
+from kubedag_runner.loading.warnings import find_warnings
 from kubedag_runner.local.host import LocalHost
 from kubedag_runner.records.console import Console
 from kubedag_runner.records.folder import RunFolder
 from kubedag_runner.workflow.dag import Workflow
-from kubedag_runner.workflow.problems import Invalid
+from kubedag_runner.workflow.problems import InvalidWorkflowError
 
 
 def validate(arguments: argparse.Namespace) -> int:
@@ -45,11 +45,11 @@ def validate(arguments: argparse.Namespace) -> int:
 
 
 def _validate_file(path: Path, base: Workflow | None, show_unresolved: bool) -> None:
-    for definition in load_file(path, actions_of(base)):
-        problems = runner_problems(definition)
+    for definition in load_file(path, shared_actions_of(base)):
+        problems = find_runner_problems(definition)
         if problems:
-            raise Invalid(problems)
-        for warning in warnings(definition, base, show_unresolved):
+            raise InvalidWorkflowError(problems)
+        for warning in find_warnings(definition, base, show_unresolved):
             views.print_warning(str(warning))
 
 

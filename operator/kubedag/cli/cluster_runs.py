@@ -16,7 +16,7 @@ from kubedag_runner.errors import KubedagError
 from kubedag_runner.names import check_run_id
 from kubedag_runner.records.console import Console
 from kubedag_runner.records.record import RunRecord
-from kubedag_runner.values.text import as_size
+from kubedag_runner.values.text import format_size
 
 _STOP_POLL_SECONDS = 0.3
 _MIN_HISTORY_PAGE_SIZE = 20
@@ -77,7 +77,7 @@ async def _follow_or_detach(
         record = await follower.follow(_run_path(arguments, run_id), follow="true", reused="false")
     except asyncio.CancelledError:
         dag = target_dag(arguments)
-        console.say(f"\nThe run goes on. To stop it: kubedag stop {dag} -r {run_id}")
+        console.print_message(f"\nThe run goes on. To stop it: kubedag stop {dag} -r {run_id}")
         raise
     return views.report_result(record, arguments.output)
 
@@ -213,7 +213,7 @@ async def artifacts(arguments: argparse.Namespace, client: ServerClient) -> None
             sys.stdout.buffer.write(chunk)
         return
     items = await client.list_all(path, "items", attempt=arguments.attempt)
-    rows = [(item["path"], as_size(item["size"])) for item in items]
+    rows = [(item["path"], format_size(item["size"])) for item in items]
     views.print_list(
         items, arguments.output, ("PATH", "SIZE"), rows, if_empty="The run has no artifacts."
     )

@@ -9,10 +9,10 @@ from kubedag.cli.server_client import ServerClient, ServerError
 from kubedag.cli.targets import target_dag, target_namespace
 from kubedag.resources.base import Manifest
 from kubedag.resources.conversion import Conversion, convert_files
-from kubedag.resources.texts import text_of
+from kubedag.resources.spec_text import render_spec
 from kubedag_runner.errors import KubedagError
-from kubedag_runner.loading.files import MAX_FILE_SIZE
-from kubedag_runner.names import check_namespace, is_file_name
+from kubedag_runner.loading.files import MAX_FILE_BYTES
+from kubedag_runner.names import check_namespace, has_yaml_suffix
 from kubedag_runner.records.record import Phase
 from kubedag_runner.system.files import read_text
 
@@ -64,7 +64,7 @@ def _workflow_files_in(folder: Path) -> list[Path]:
     files = [
         path
         for path in sorted(folder.iterdir())
-        if is_file_name(path.name) and not path.name.startswith(".")
+        if has_yaml_suffix(path.name) and not path.name.startswith(".")
     ]
     if not files:
         raise KubedagError(f"{folder}: has no .yaml or .yml file.")
@@ -79,8 +79,8 @@ async def _apply_dag(
     namespace = _namespace_for(resource, arguments)
     original_text = ""
     if name in conversion.paths:
-        original_text = read_text(conversion.paths[name], MAX_FILE_SIZE)
-    spec = text_of(resource["spec"], original_text)
+        original_text = read_text(conversion.paths[name], MAX_FILE_BYTES)
+    spec = render_spec(resource["spec"], original_text)
 
     dags_path = f"/namespaces/{namespace}/dags"
     try:

@@ -100,7 +100,7 @@ class _InstallationChecks:
             yield Finding(f"It is {version}.", f"Upgrade it to {major}.{minor} or later.")
 
     async def _check_policies(self) -> AsyncIterator[Finding]:
-        for kind in kinds.POLICIES:
+        for kind in kinds.ADMISSION_POLICIES:
             for name in _POLICY_NAMES:
                 if not await self._cluster.get(kind, "", f"kubedag-{name}"):
                     yield Finding(f"The {kind.name} kubedag-{name} is missing.", _REINSTALL)

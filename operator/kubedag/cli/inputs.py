@@ -7,19 +7,19 @@ from pathlib import Path
 from typing import Any
 
 from kubedag_runner.errors import KubedagError
-from kubedag_runner.loading.definition import actions_of
-from kubedag_runner.loading.files import load_base, load_file
+from kubedag_runner.loading.definition import shared_actions_of
+from kubedag_runner.loading.files import load_base_file, load_file
 from kubedag_runner.loading.plan import Plan
 from kubedag_runner.local.home import base_config_path
-from kubedag_runner.names import check_namespace, is_file_name
-from kubedag_runner.values.arguments import Arguments, from_command_line, from_value
+from kubedag_runner.names import check_namespace, has_yaml_suffix
+from kubedag_runner.values.arguments import Arguments, parse_arguments, parse_command_line
 from kubedag_runner.workflow.dag import Workflow
-from kubedag_runner.workflow.schedule import duration
+from kubedag_runner.workflow.schedule import parse_duration
 
 
 def workflow_path(target: str) -> Path:
     """Return a command's target as a path, and fail if it is not the name of a workflow file."""
-    if not is_file_name(target):
+    if not has_yaml_suffix(target):
         raise KubedagError(
             f'"{target}" is not a workflow file: its name must end in .yaml or .yml.'
         )
@@ -31,16 +31,16 @@ def load_base_config(
 ) -> tuple[Workflow | None, dict[str, Any] | None]:
     """Return the local base config, if there is one, as a workflow and as plain data."""
     path = base_config_path(check_namespace(arguments.namespace), arguments.base)
-    return load_base(path) if path else (None, None)
+    return load_base_file(path) if path else (None, None)
 
 
 def parse_params(arguments: argparse.Namespace) -> Arguments:
     """Return the run's parameters, from `--params` or from the words after `--`."""
     if arguments.params is None:
-        return from_command_line(arguments.param_words)
+        return parse_command_line(arguments.param_words)
     if arguments.param_words:
         raise KubedagError("Give parameters with --params or after --, not both.")
-    return from_value(arguments.params)
+    return parse_arguments(arguments.params)
 
 
 def parse_older_than(arguments: argparse.Namespace) -> datetime | None:
@@ -48,7 +48,7 @@ def parse_older_than(arguments: argparse.Namespace) -> datetime | None:
     if not arguments.older_than:
         return None
     try:
-        return datetime.now(UTC) - duration(arguments.older_than)
+        return datetime.now(UTC) - parse_duration(arguments.older_than)
     except (ValueError, OverflowError):
         raise KubedagError("--older-than takes an age such as 12h or 7d.") from None
 
@@ -56,7 +56,7 @@ def parse_older_than(arguments: argparse.Namespace) -> datetime | None:
 def build_local_plan(arguments: argparse.Namespace) -> Plan:
     """Load the command's workflow file, and return the plan for running it on this machine."""
     base, base_data = load_base_config(arguments)
-    definitions = load_file(workflow_path(arguments.target), actions_of(base))
+    definitions = load_file(workflow_path(arguments.target), shared_actions_of(base))
     params = parse_params(arguments)
     inherited_directory = ""
     if arguments.default_working_dir:
@@ -70,4 +70,4 @@ def build_local_plan(arguments: argparse.Namespace) -> Plan:
         package_rules={"github_mirror": os.environ.get("KUBEDAG_GITHUB_MIRROR", "")},
         inherited_dir=inherited_directory,
     )
-    return plan.remember(*definitions)
+    return plan.cache_definitions(*definitions)

@@ -12,16 +12,16 @@ from itertools import islice
 from kubedag.cli import views
 from kubedag.cli.inputs import build_local_plan, parse_older_than, workflow_path
 from kubedag.cli.terminal import create_console
-from kubedag_runner.engine.session import Target
+from kubedag_runner.engine.session import RunTarget
 from kubedag_runner.errors import KubedagError
 from kubedag_runner.loading.files import load_file
 from kubedag_runner.local import control
 from kubedag_runner.local.history import LocalHistory
 from kubedag_runner.local.launcher import LocalLauncher
-from kubedag_runner.records.console import Console, is_within
+from kubedag_runner.records.console import Console, is_within_step
 from kubedag_runner.records.folder import RunFolder
-from kubedag_runner.records.record import Phase, RunRecord, timestamp
-from kubedag_runner.workflow.problems import suggest
+from kubedag_runner.records.record import Phase, RunRecord, format_timestamp
+from kubedag_runner.workflow.problems import did_you_mean
 
 _STOP_POLL_SECONDS = 0.05
 _LOG_CHUNK_BYTES = 256 * 1024
@@ -125,7 +125,7 @@ def _select_runs(arguments: argparse.Namespace) -> Iterator[tuple[RunFolder, Run
             continue
         if not record:
             continue
-        is_old_enough = not cutoff or record.started_at < timestamp(cutoff)
+        is_old_enough = not cutoff or record.started_at < format_timestamp(cutoff)
         has_status = not arguments.status or record.phase.word in arguments.status
         if is_old_enough and has_status:
             yield folder, record
@@ -140,12 +140,12 @@ def logs(arguments: argparse.Namespace) -> None:
     if selected_step:
         labels = [label for label, _ in step_logs] + [step.name for step in record.steps]
         if selected_step not in labels:
-            hint = suggest(selected_step, labels)
+            hint = did_you_mean(selected_step, labels)
             raise KubedagError(f'The run has no step "{selected_step}".{hint}')
 
     console = Console()
     for label, log_prefix in step_logs:
-        if selected_step and not is_within(label, selected_step):
+        if selected_step and not is_within_step(label, selected_step):
             continue
         shown_label = "" if label == selected_step else label
         _print_log(console, shown_label, f"{log_prefix}.out")
@@ -173,7 +173,7 @@ def _step_logs(
 
 def _print_log(console: Console, label: str, path: str) -> None:
     """Print a log file, with the label before each line, or as it is if the label is empty."""
-    labelled_lines = console.lines(label, is_error=False)
+    labelled_lines = console.line_writer(label, is_error=False)
     try:
         with open(path, "rb") as log:
             while chunk := log.read(_LOG_CHUNK_BYTES):
@@ -205,7 +205,7 @@ def _dag_name(target: str) -> str:
     """
     path = workflow_path(target)
     try:
-        return Target(load_file(path, None)[0]).name
+        return RunTarget(load_file(path, None)[0]).name
     except KubedagError:
         return path.stem
 

@@ -7,8 +7,8 @@ import sys
 from importlib import import_module
 
 from kubedag.cli.grammar import build_parser
-from kubedag_runner.errors import KubedagError, explain_os_error
-from kubedag_runner.names import DEFAULT_NAMESPACE, is_file_name
+from kubedag_runner.errors import KubedagError, describe_os_error
+from kubedag_runner.names import DEFAULT_NAMESPACE, has_yaml_suffix
 from kubedag_runner.system.startup import defer_garbage_collection
 
 _LOCAL_MODULES = ("local_runs", "authoring", "actions", "migrate")
@@ -47,7 +47,7 @@ def main(argv: list[str] | None = None) -> int:
         print(error, file=sys.stderr)
         return _EXIT_FAILED
     except OSError as error:
-        print(explain_os_error(error), file=sys.stderr)
+        print(describe_os_error(error), file=sys.stderr)
         return _EXIT_FAILED
 
 
@@ -88,7 +88,7 @@ def _parse_history_subject(arguments: argparse.Namespace) -> str:
 def _targets_this_machine(arguments: argparse.Namespace) -> bool:
     """Return whether a command is about local runs. Only `history` can be without a target."""
     if arguments.target:
-        return is_file_name(arguments.target)
+        return has_yaml_suffix(arguments.target)
     return arguments.local or not _is_cluster_configured(arguments)
 
 

@@ -9,10 +9,10 @@ from typing import NamedTuple
 from kubedag.cli import views
 from kubedag.cli.server_client import ServerClient, ServerError
 from kubedag.resources.base import Manifest
-from kubedag.resources.conversion import storable
-from kubedag.resources.manifests import to_yaml
+from kubedag.resources.conversion import normalize_for_storage
+from kubedag.resources.yaml_writer import to_yaml
 from kubedag_runner.errors import KubedagError
-from kubedag_runner.loading.files import load_base
+from kubedag_runner.loading.files import load_base_file
 from kubedag_runner.names import check_namespace
 
 _SUBJECT_OPTIONS = {"users": "user", "groups": "group", "serviceAccounts": "service_account"}
@@ -116,8 +116,8 @@ async def set_base_config(arguments: argparse.Namespace, client: ServerClient) -
     """Set a namespace's base config from a file, or remove it."""
     config = None
     if not arguments.unset:
-        _, data = load_base(Path(arguments.from_file))
-        config = storable(data)
+        _, data = load_base_file(Path(arguments.from_file))
+        config = normalize_for_storage(data)
     await _update_settings(arguments, client, lambda settings: settings.update(baseConfig=config))
 
 

@@ -9,7 +9,7 @@ from kubedag.cli.server_client import ServerClient, ServerError
 from kubedag.resources.base import Manifest
 from kubedag_runner.records.console import Console, LinePrefixer
 from kubedag_runner.records.record import Phase, RunRecord, StepRecord
-from kubedag_runner.values.arguments import from_value
+from kubedag_runner.values.arguments import parse_arguments
 
 _MAX_OUTAGE_SECONDS = 600
 _RECONNECT_DELAY_SECONDS = 1
@@ -51,7 +51,7 @@ def to_run_record(run: Manifest) -> RunRecord:
         started_at=started_at,
         finished_at=run["finishedAt"],
         working_dir=run.get("workingDir", ""),
-        params=run.get("paramValues") or from_value(run["params"]).values,
+        params=run.get("paramValues") or parse_arguments(run["params"]).values,
         outputs=run.get("outputs", {}),
         published=run.get("published", {}),
         commits=run.get("commits", {}),
@@ -109,7 +109,7 @@ class RunFollower:
                 if time.monotonic() - last_event_at >= _MAX_OUTAGE_SECONDS:
                     raise
                 if self._mark_seen("outage", last_event_at):
-                    self._console.say(f"{error} Trying again.")
+                    self._console.print_message(f"{error} Trying again.")
             await asyncio.sleep(_RECONNECT_DELAY_SECONDS)
 
     def _mark_seen(self, *update: object) -> bool:
@@ -132,7 +132,7 @@ class RunFollower:
             self._console.write(new_data, is_error)
             return
         if log not in self._writers_by_log:
-            self._writers_by_log[log] = self._console.lines(event["step"], is_error)
+            self._writers_by_log[log] = self._console.line_writer(event["step"], is_error)
         self._writers_by_log[log].feed(new_data)
 
     def _show_step(self, event: Manifest) -> None:
@@ -143,16 +143,16 @@ class RunFollower:
                 if writer:
                     writer.close()
         if self._shows_progress and self._mark_seen(event["key"], step.phase, step.message):
-            self._console.step_changed(event["step"], step)
+            self._console.show_step(event["step"], step)
 
     def _show_run(self, record: RunRecord) -> None:
         if record.phase is Phase.QUEUED:
             is_held_up = record.reason not in ("", "Starting")
             if is_held_up and self._mark_seen(record.attempt, record.message):
-                self._console.say(f"queued: {record.message}")
+                self._console.print_message(f"queued: {record.message}")
             return
         for note in record.notes:
             if self._mark_seen(record.attempt, note):
-                self._console.say(f"note: {note}")
+                self._console.print_message(f"note: {note}")
         if self._shows_progress and self._mark_seen(record.attempt, record.phase):
-            self._console.run_changed(record)
+            self._console.show_run(record)

@@ -17,7 +17,7 @@ from kubedag.cluster import kinds
 from kubedag.cluster.client import ApiError, KubernetesClient, connect
 from kubedag.resources import session
 from kubedag.resources.base import Manifest
-from kubedag.resources.pages import PAGE_HEADER
+from kubedag.resources.csrf import CSRF_HEADER
 from kubedag_runner.errors import KubedagError
 
 T = TypeVar("T")
@@ -128,7 +128,7 @@ class ServerClient:
             async with self._signed_in():
                 # The Kubernetes client encodes a JSON body itself, so it is decoded first.
                 data = json.loads(body) if body else None
-                headers = self._session_headers | {PAGE_HEADER: "1"}
+                headers = self._session_headers | {CSRF_HEADER: "1"}
                 async with self.cluster.relay(
                     method, self._proxy_path + path, data, headers
                 ) as response:
@@ -167,7 +167,9 @@ class ServerClient:
         user = session.User.model_validate(review["status"]["userInfo"])
         secret = secrets.token_urlsafe()
         try:
-            created = await self.cluster.create(kinds.SESSIONS, session.session_for(user, secret))
+            created = await self.cluster.create(
+                kinds.SESSIONS, session.session_manifest(user, secret)
+            )
         except ApiError as error:
             # Without the chart's role, someone who is not the cluster's admin gets 403 and not 404.
             lacks_role = error.code == 403 and "cannot create" in error.message

@@ -9,7 +9,7 @@ from kubedag.cli.server_client import ServerClient, ServerError
 from kubedag.cli.targets import DAGReference, target_dag, target_namespace
 from kubedag.resources.base import Manifest
 from kubedag_runner.errors import KubedagError
-from kubedag_runner.names import DEFAULT_NAMESPACE, resource_name
+from kubedag_runner.names import DEFAULT_NAMESPACE, to_resource_name
 from kubedag_runner.records.console import printable
 
 
@@ -123,7 +123,7 @@ async def discard(arguments: argparse.Namespace, client: ServerClient) -> None:
 def _synced_dag(arguments: argparse.Namespace) -> DAGReference:
     """Return the command's DAG, which can also be named by its file's path in the repository."""
     if arguments.target.lower().endswith((".yaml", ".yml")):
-        arguments.target = resource_name(arguments.target)
+        arguments.target = to_resource_name(arguments.target)
     return target_dag(arguments)
 
 

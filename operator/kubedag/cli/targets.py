@@ -4,7 +4,12 @@ import argparse
 from typing import NamedTuple
 
 from kubedag_runner.errors import KubedagError
-from kubedag_runner.names import DEFAULT_NAMESPACE, check_namespace, is_file_name, resource_name
+from kubedag_runner.names import (
+    DEFAULT_NAMESPACE,
+    check_namespace,
+    has_yaml_suffix,
+    to_resource_name,
+)
 
 
 class DAGReference(NamedTuple):
@@ -35,9 +40,9 @@ def target_namespace(arguments: argparse.Namespace) -> str:
 def target_dag(arguments: argparse.Namespace) -> DAGReference:
     """Return the DAG that the command names, as `NAMESPACE/NAME` or as `NAME`."""
     target = arguments.target
-    if is_file_name(target):
+    if has_yaml_suffix(target):
         raise KubedagError(
-            f"This command takes a DAG on the cluster, such as {resource_name(target)}, and not "
+            f"This command takes a DAG on the cluster, such as {to_resource_name(target)}, and not "
             "a file."
         )
     namespace, slash, name = target.rpartition("/")
@@ -48,4 +53,4 @@ def target_dag(arguments: argparse.Namespace) -> DAGReference:
     if not name.strip("."):
         raise KubedagError(f'"{target}" names no DAG. Write NAMESPACE/NAME or NAME.')
     namespace = check_namespace(namespace) if slash else target_namespace(arguments)
-    return DAGReference(namespace, resource_name(name))
+    return DAGReference(namespace, to_resource_name(name))

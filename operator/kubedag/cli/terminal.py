@@ -6,7 +6,7 @@ import shutil
 import time
 
 from kubedag.cli.views import colorize
-from kubedag_runner.records.console import Console, printable, summary
+from kubedag_runner.records.console import Console, printable, summarize
 from kubedag_runner.records.record import Phase, RunRecord, StepRecord
 
 _STDOUT = 1
@@ -49,7 +49,7 @@ class LiveConsole(Console):
             super().write(_CLEAR_LINE, is_error=True)
         super().write(data, is_error)
 
-    def step_changed(self, label: str, step: StepRecord) -> None:
+    def show_step(self, label: str, step: StepRecord) -> None:
         if step.phase is Phase.RUNNING:
             self._running_steps[label] = None
         else:
@@ -57,16 +57,16 @@ class LiveConsole(Console):
         # A start shows only in the status line. A retry has a message, and gets a line of its own.
         if step.phase is not Phase.RUNNING or step.message:
             symbol = colorize(_PHASE_SYMBOLS.get(step.phase, "-"), step.phase)
-            self.say(f"{symbol} {printable(label)} {colorize(summary(step))}")
+            self.print_message(f"{symbol} {printable(label)} {colorize(summarize(step))}")
 
-    def run_changed(self, run: RunRecord) -> None:
+    def show_run(self, run: RunRecord) -> None:
         if run.phase.is_final:
             self._active_run = None
-            self.say(f"\n{run.dag} {colorize(summary(run), run.phase)}")
+            self.print_message(f"\n{run.dag} {colorize(summarize(run), run.phase)}")
         else:
             self._active_run = run
             self._started_at = time.monotonic()
-            self.say(f"{run.dag} {colorize(run.run_id)}\n")
+            self.print_message(f"{run.dag} {colorize(run.run_id)}\n")
             self._draw_status_line(run)
 
     def _draw_status_line(self, run: RunRecord) -> None:

@@ -20,7 +20,7 @@ from aiohttp import ClientResponse, web
 from kubedag.cli import views
 from kubedag.cli.server_client import ServerClient, ServerError
 from kubedag.cli.targets import target_namespace
-from kubedag.resources.pages import CROSS_SITE, is_cross_site
+from kubedag.resources.csrf import CROSS_SITE_MESSAGE, is_cross_site
 from kubedag_runner.system.threads import in_thread
 
 _HOST = "127.0.0.1"
@@ -107,7 +107,7 @@ class _UiProxy:
             if not self._is_secret(request.cookies.get(self._cookie_name, "")):
                 return _unauthorized()
             if is_cross_site(request.method, request.headers):
-                return _error_response(403, "forbidden", CROSS_SITE)
+                return _error_response(403, "forbidden", CROSS_SITE_MESSAGE)
         if request.method == "DELETE" and request.path == _SESSION_PATH:
             return self._sign_out()
         return await self._forward(request)

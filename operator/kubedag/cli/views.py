@@ -7,7 +7,7 @@ from collections.abc import Sequence
 from datetime import datetime
 from typing import Any
 
-from kubedag_runner.records.console import elapsed, printable
+from kubedag_runner.records.console import format_duration, printable
 from kubedag_runner.records.record import Phase, RunRecord
 
 Row = Sequence[object]
@@ -71,7 +71,7 @@ def print_data(data: Any, output_format: str) -> None:
     if output_format == "json":
         print(json.dumps(data, indent=2))
         return
-    from kubedag.resources.manifests import to_yaml
+    from kubedag.resources.yaml_writer import to_yaml
 
     # The round trip turns enums and other subclasses into the plain types that YAML can write.
     plain_data = json.loads(json.dumps(data))
@@ -125,7 +125,7 @@ def print_run(record: RunRecord, output_format: str) -> None:
 
     print()
     step_rows = [
-        (step.name, step.phase, elapsed(step.started_at, step.finished_at), step.message)
+        (step.name, step.phase, format_duration(step.started_at, step.finished_at), step.message)
         for step in record.steps
     ]
     print_table(("STEP", "PHASE", "DURATION", "MESSAGE"), step_rows)
@@ -148,7 +148,7 @@ def _print_run_header(record: RunRecord) -> None:
         "Phase": record.phase + message,
         "Started": local_time(record.started_at),
         "Started by": record.started_by,
-        "Duration": elapsed(record.started_at, record.finished_at),
+        "Duration": format_duration(record.started_at, record.finished_at),
         "Directory": record.working_dir,
         "Params": " ".join(f"{name}={value}" for name, value in record.params.items()),
     }
@@ -169,7 +169,7 @@ def print_history(records: Sequence[RunRecord], output_format: str) -> None:
             record.run_id,
             record.phase,
             local_time(record.started_at),
-            elapsed(record.started_at, record.finished_at),
+            format_duration(record.started_at, record.finished_at),
             record.started_by or record.trigger,
         )
         for record in records

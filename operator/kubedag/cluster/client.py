@@ -15,7 +15,7 @@ from yaml import YAMLError
 
 from kubedag.cluster.kinds import Kind
 from kubedag.resources.base import Manifest
-from kubedag_runner.errors import KubedagError, may_be_starting_up
+from kubedag_runner.errors import KubedagError, may_be_api_server_startup
 from kubedag_runner.values.text import parse_json
 
 _FIELD_MANAGER = "kubedag"
@@ -44,7 +44,9 @@ class ApiError(Exception):
     @property
     def is_rejection(self) -> bool:
         """Whether the request is at fault, not the API server or the control plane's own rights."""
-        return self.code in _REJECTION_CODES and not may_be_starting_up(self.code, self.message)
+        return self.code in _REJECTION_CODES and not may_be_api_server_startup(
+            self.code, self.message
+        )
 
 
 @asynccontextmanager

@@ -6,7 +6,7 @@ from kubedag.cluster import kinds
 from kubedag.cluster.client import ApiError, KubernetesClient
 from kubedag.cluster.informer import Informer
 from kubedag.resources.base import API_VERSION, Manifest
-from kubedag.resources.dag import DAG, TEXT
+from kubedag.resources.dag import DAG, TEXT_ANNOTATION
 from kubedag_runner.errors import KubedagError
 
 _MAX_CONFLICTS = 5
@@ -31,7 +31,7 @@ class DAGClient(Informer[DAG]):
         manifest = await self._cluster.get(kinds.DAGS, namespace, name)
         if not manifest:
             return None, ""
-        text = manifest["metadata"].get("annotations", {}).get(TEXT, "")
+        text = manifest["metadata"].get("annotations", {}).get(TEXT_ANNOTATION, "")
         return self._cache_and_parse(manifest), text
 
     async def save(
@@ -49,7 +49,7 @@ class DAGClient(Informer[DAG]):
         """
         annotations = dict(annotations or {})
         if text:
-            annotations[TEXT] = text
+            annotations[TEXT_ANNOTATION] = text
         if before:
             return await self._replace(before, spec, annotations)
         manifest = {
@@ -66,7 +66,7 @@ class DAGClient(Informer[DAG]):
             if not current or self._cache_and_parse(current).version != before.version:
                 raise StaleEditError
             kept_annotations = dict(current["metadata"].get("annotations", {}))
-            kept_annotations.pop(TEXT, None)
+            kept_annotations.pop(TEXT_ANNOTATION, None)
             new_values = {
                 "/metadata/resourceVersion": current["metadata"]["resourceVersion"],
                 "/metadata/annotations": kept_annotations | annotations,

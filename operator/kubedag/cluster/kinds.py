@@ -49,18 +49,18 @@ SECRETS = Kind("v1", "Secret", "secrets")
 JOBS = Kind("batch/v1", "Job", "jobs")
 NETWORK_POLICIES = Kind("networking.k8s.io/v1", "NetworkPolicy", "networkpolicies")
 LEASES = Kind("coordination.k8s.io/v1", "Lease", "leases")
-CLAIMS = Kind("v1", "PersistentVolumeClaim", "persistentvolumeclaims")
+VOLUME_CLAIMS = Kind("v1", "PersistentVolumeClaim", "persistentvolumeclaims")
 DEPLOYMENTS = Kind("apps/v1", "Deployment", "deployments")
 EVENTS = Kind("v1", "Event", "events")
-WEBHOOKS = [
+WEBHOOK_CONFIGURATIONS = [
     Kind(_ADMISSION, "ValidatingWebhookConfiguration", "validatingwebhookconfigurations"),
     Kind(_ADMISSION, "MutatingWebhookConfiguration", "mutatingwebhookconfigurations"),
 ]
-POLICIES = [
+ADMISSION_POLICIES = [
     Kind(_ADMISSION, "ValidatingAdmissionPolicy", "validatingadmissionpolicies"),
     Kind(_ADMISSION, "ValidatingAdmissionPolicyBinding", "validatingadmissionpolicybindings"),
 ]
-ACCESS = {
+RBAC = {
     kind.name: kind
     for kind in (
         Kind("v1", "ServiceAccount", "serviceaccounts"),

@@ -19,7 +19,7 @@ from kubedag.controllers.cache import ClusterCache
 from kubedag.controllers.server_client import ServerClient
 from kubedag.resources.audit import AuditRecord, changed_fields
 from kubedag.resources.base import Manifest, Metadata
-from kubedag.resources.dagrun import RETRY, STOP
+from kubedag.resources.dagrun import RETRY_ANNOTATION, STOP_ANNOTATION
 from kubedag_runner.clock import Clock
 from kubedag_runner.names import DEFAULT_NAMESPACE
 
@@ -152,9 +152,9 @@ def _verb(operation: str, old: Manifest, new: Manifest) -> str:
         changed = changed_fields(
             old["metadata"].get("annotations", {}), new["metadata"].get("annotations", {})
         )
-        if STOP in changed:
+        if STOP_ANNOTATION in changed:
             return "stop"
-        if RETRY in changed:
+        if RETRY_ANNOTATION in changed:
             return "retry"
     return operation.lower()
 

@@ -34,7 +34,7 @@ class ClusterCache:
         managed_selector = ",".join([*managed_labels, NAMESPACE_LABEL])
         self.rbac = {
             kind.plural: Informer(kind, _without_managed_fields, managed_selector)
-            for kind in kinds.ACCESS.values()
+            for kind in kinds.RBAC.values()
         }
         """The service accounts, roles and bindings that the operator made, by resource name."""
 
@@ -50,7 +50,7 @@ class ClusterCache:
 
     def parent_of(self, run: DAGRun) -> DAGRun | None:
         """Return the run whose step called this sub-DAG run, if that very run still exists."""
-        call = run.call
+        call = run.sub_dag_call
         if not call:
             return None
         parent = self.runs.get(run.namespace, call.parent)

@@ -55,7 +55,7 @@ class WebhookCertificate:
 
         This is repeated, because an upgrade or a sync may replace the configuration.
         """
-        for kind in kinds.WEBHOOKS:
+        for kind in kinds.WEBHOOK_CONFIGURATIONS:
             while not await self._add_to_ca_bundles(kind, configuration.name):
                 # Another replica is doing the same.
                 await self._clock.sleep(random.random() * _MAX_CONFLICT_PAUSE_SECONDS)

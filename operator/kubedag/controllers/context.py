@@ -23,9 +23,9 @@ from kubedag.settings import Settings
 from kubedag.tenancy.config import Tenant, how_to_enable
 from kubedag.tenancy.validation import DefinitionCache, TenantCache
 from kubedag_runner.clock import Clock
-from kubedag_runner.names import digest, shorten
+from kubedag_runner.names import digest, truncate_name
 from kubedag_runner.system.supervisor import Supervisor
-from kubedag_runner.workflow.problems import Invalid
+from kubedag_runner.workflow.problems import InvalidWorkflowError
 
 _MAX_EVENT_MESSAGE = 1000
 _log = logging.getLogger("kubedag")
@@ -81,7 +81,7 @@ class OperatorContext:
             return None
         try:
             return await self.tenants.load(namespace)
-        except Invalid:
+        except InvalidWorkflowError:
             return None
 
     def why_not_ready(self, name: str) -> str:
@@ -125,7 +125,7 @@ class OperatorContext:
         suffix = digest(resource.metadata.uid, reason, occurrence)[:16]
         event = {
             "metadata": {
-                "name": f"{shorten(resource.name, 63)}.{suffix}",
+                "name": f"{truncate_name(resource.name, 63)}.{suffix}",
                 "namespace": resource.namespace or "default",
             },
             "involvedObject": {

@@ -15,13 +15,13 @@ from kubedag.controllers.namespace import affects_workflows
 from kubedag.controllers.stages import Stages
 from kubedag.resources.base import GROUP, VERSION, rfc3339
 from kubedag.resources.dag import DAG, DAGStatus, LastRun, SkippedSlot
-from kubedag.resources.dagrun import SCHEDULED_AT, DAGRun
+from kubedag.resources.dagrun import SCHEDULED_AT_ANNOTATION, DAGRun
 from kubedag.resources.namespace import Namespace
 from kubedag.scheduling import retention, slots
 from kubedag.tenancy.config import how_to_enable
 from kubedag.tenancy.readiness import Readiness, check_for_admission, check_readiness
 from kubedag.tenancy.validation import run_validation
-from kubedag_runner.loading.definition import Source
+from kubedag_runner.loading.definition import DefinitionSource
 from kubedag_runner.workflow.dag import Workflow
 
 _MAX_SKIP_EVENTS = 5
@@ -38,7 +38,7 @@ async def validate_dag(
 ) -> None:
     """Deny a DAG that is invalid or that its namespace does not allow, and warn about the rest."""
     namespace = body.metadata["namespace"]
-    source = Source(body.metadata["name"], dict(body.spec))
+    source = DefinitionSource(body.metadata["name"], dict(body.spec))
     tenant = await memo.ready_tenant(namespace)
     with deny_on_error(HTTPStatus.BAD_REQUEST):
         warnings += await run_validation(check_for_admission, source, tenant)
@@ -126,7 +126,7 @@ class DAGReconciler:
     def _runs_of(self, key: ObjectKey) -> list[DAGRun]:
         """Return the DAG's own runs, without those in which another run called it as a sub-DAG."""
         runs = self._cache.runs.list_in(key.namespace)
-        return [run for run in runs if run.spec.dag == key.name and not run.call]
+        return [run for run in runs if run.spec.dag == key.name and not run.sub_dag_call]
 
     async def _check_readiness(self, dag: DAG) -> Readiness:
         tenant = await self._context.ready_tenant(dag.namespace)
@@ -141,7 +141,9 @@ class DAGReconciler:
             await self._context.patch_status(self._cache.runs, run, stopping)
         for manifest in schedule.runs_to_create:
             self._cache.runs.update(await self._cluster.create_or_get(kinds.RUNS, manifest))
-            slot = datetime.fromisoformat(manifest["metadata"]["annotations"][SCHEDULED_AT])
+            slot = datetime.fromisoformat(
+                manifest["metadata"]["annotations"][SCHEDULED_AT_ANNOTATION]
+            )
             self._context.metrics.observe_schedule_lag(dag.namespace, slot, self._clock.now())
         await self._report_skipped_slots(dag, schedule.skipped)
 
@@ -191,10 +193,10 @@ class DAGReconciler:
 def _with_readiness(dag: DAG, readiness: Readiness, now: datetime) -> DAGStatus:
     status = dag.status.replace(observed_generation=dag.metadata.generation)
     if readiness.workflow:
-        return status.ready(readiness.reason, readiness.message, now)
+        return status.mark_ready(readiness.reason, readiness.message, now)
     if readiness.is_stalled:
-        return status.stalled(readiness.reason, readiness.message, now)
-    return status.reconciling(readiness.reason, readiness.message, now)
+        return status.mark_stalled(readiness.reason, readiness.message, now)
+    return status.mark_reconciling(readiness.reason, readiness.message, now)
 
 
 def _with_last_run(status: DAGStatus, runs: list[DAGRun]) -> DAGStatus:

@@ -22,7 +22,7 @@ from kubedag.controllers.stages import Stages
 from kubedag.logs import set_log_context
 from kubedag.resources.base import GROUP, VERSION
 from kubedag.resources.dag import DAG
-from kubedag.resources.dagrun import CALL, STARTED_BY, DAGRun, Reason
+from kubedag.resources.dagrun import CALL_ANNOTATION, STARTED_BY_ANNOTATION, DAGRun, Reason
 from kubedag.resources.namespace import Namespace
 from kubedag.resources.pod import Pod
 from kubedag.runs import attempts, freezing, lifecycle, pods
@@ -32,7 +32,7 @@ from kubedag.tenancy.config import Tenant
 from kubedag.tenancy.validation import run_validation
 from kubedag_runner.errors import KubedagError
 from kubedag_runner.loading.plan import Plan
-from kubedag_runner.workflow.problems import Invalid
+from kubedag_runner.workflow.problems import InvalidWorkflowError
 
 _REFUSALS = (HTTPStatus.BAD_REQUEST, HTTPStatus.FORBIDDEN, HTTPStatus.UNPROCESSABLE_ENTITY)
 """The answers with which validation, admission or a quota refuses an object."""
@@ -46,7 +46,7 @@ async def on_dagrun_event(event: kopf.RawEvent, memo: OperatorContext, **_: Any)
 @kopf.on.mutate(GROUP, VERSION, "dagruns", id="started-by", operations=["CREATE"])
 async def annotate_started_by(patch: kopf.Patch, **request: Any) -> None:
     """Record who created the run, on clusters that have no MutatingAdmissionPolicy to do it."""
-    patch.metadata.annotations[STARTED_BY] = request["userinfo"]["username"]
+    patch.metadata.annotations[STARTED_BY_ANNOTATION] = request["userinfo"]["username"]
 
 
 @kopf.on.validate(GROUP, VERSION, "dagruns", id="audit", operations=["CREATE", "UPDATE", "DELETE"])
@@ -88,7 +88,7 @@ class DAGRunReconciler:
         if old and lifecycle.has_attempt_ended(old, new):
             # A sub-DAG run must stop when the attempt that called it is over.
             for run in self._cache.runs.list_in(key.namespace):
-                if not run.is_finished and CALL in run.metadata.annotations:
+                if not run.is_finished and CALL_ANNOTATION in run.metadata.annotations:
                     self._enqueue(ObjectKey(run.namespace, run.name))
 
     def _on_pod_change(self, key: ObjectKey, old: Pod | None, new: Pod | None) -> None:
@@ -204,7 +204,7 @@ class DAGRunReconciler:
             try:
                 # Checked for each attempt, so that narrowing an allow-list holds for retries too.
                 await run_validation(attempts.check_allowed, plan, tenant)
-            except Invalid as invalid:
+            except InvalidWorkflowError as invalid:
                 result = failure(Reason.NOT_ALLOWED, str(invalid))
                 return attempts.finish(run, status, result, self._clock.now())
             try:
@@ -222,7 +222,7 @@ class DAGRunReconciler:
         """
         claim = pods.build_claim(run, plan)
         if claim:
-            await self._cluster.create_or_get(kinds.CLAIMS, claim)
+            await self._cluster.create_or_get(kinds.VOLUME_CLAIMS, claim)
         manifest = await run_validation(pods.build_pod, run, plan, self._settings)
         created = await self._cluster.create_or_get(kinds.PODS, manifest)
         self._cache.pods.update(created)

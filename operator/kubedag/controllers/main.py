@@ -18,7 +18,7 @@ from kubedag.controllers.operator import kopf_arguments, run_controllers
 from kubedag.controllers.server_client import ServerClient
 from kubedag.logs import configure_logging
 from kubedag.settings import Settings
-from kubedag.tenancy.config import check_base
+from kubedag.tenancy.config import check_base_config
 from kubedag_runner.clock import Clock
 from kubedag_runner.errors import KubedagError
 
@@ -33,7 +33,7 @@ def main() -> None:
     logging.getLogger("kopf.objects").addFilter(_is_not_a_denial)
     try:
         settings = Settings.read()
-        check_base(settings.base_config, "baseConfig")
+        check_base_config(settings.base_config, "baseConfig")
         logging.info("Schedules without CRON_TZ run in %s.", settings.zone)
     except (KubedagError, ValueError) as error:
         sys.exit(f"The chart's values are not valid:\n{error}")

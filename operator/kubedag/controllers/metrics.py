@@ -22,10 +22,10 @@ from kubedag.controllers.cache import ClusterCache
 from kubedag.resources.dagrun import DAGRun, Reason
 from kubedag.resources.namespace import Namespace
 from kubedag.runs.results import RunResult
-from kubedag_runner.records.record import Outcome
+from kubedag_runner.records.record import EndReason
 
 _BUCKET_SECONDS = (1, 5, 15, 60, 300, 900, 3600, 4 * 3600, 86400)
-_KNOWN_REASONS = {*Reason, *Outcome}
+_KNOWN_REASONS = {*Reason, *EndReason}
 
 
 class Metrics(Collector):
@@ -131,7 +131,7 @@ class Metrics(Collector):
 def _count_by_state(runs: list[DAGRun]) -> dict[str, int]:
     counts = {"queued": 0, "running": 0, "awaiting_store": 0}
     for run in runs:
-        if run.status.awaits_store:
+        if run.status.is_waiting_for_store:
             counts["awaiting_store"] += 1
         if not run.is_finished:
             counts["running" if run.status.pod_uid else "queued"] += 1

@@ -17,12 +17,12 @@ from kubedag.controllers.context import OperatorContext
 from kubedag.resources.base import API_VERSION, GROUP, MANAGED_BY, VERSION, Manifest
 from kubedag.resources.namespace import Namespace, NamespaceStatus
 from kubedag.tenancy import naming, rbac
-from kubedag.tenancy.config import tenant_of
+from kubedag.tenancy.config import load_tenant
 from kubedag.tenancy.repositories import sync_repository
 from kubedag.tenancy.validation import run_validation
 from kubedag_runner.errors import KubedagError
-from kubedag_runner.names import DEFAULT_NAMESPACE, short_id
-from kubedag_runner.workflow.problems import Invalid
+from kubedag_runner.names import DEFAULT_NAMESPACE, namespace_short_id
+from kubedag_runner.workflow.problems import InvalidWorkflowError
 
 _RBAC_GROUP = "rbac.authorization.k8s.io"
 _DEFAULT_NAMESPACE_MANIFEST = {
@@ -60,7 +60,7 @@ async def validate_namespace(
     """Deny a Namespace whose configuration is invalid, or whose name cannot be used."""
     namespace = Namespace.model_validate(dict(body))
     with deny_on_error(HTTPStatus.BAD_REQUEST):
-        await run_validation(tenant_of, namespace, memo.settings)
+        await run_validation(load_tenant, namespace, memo.settings)
         sync_repository(namespace, memo.settings)
         if request["operation"] != "CREATE":
             return
@@ -147,7 +147,7 @@ class NamespaceReconciler:
         if was_created_or_deleted:
             # That decides which of the Namespaces with this short ID gets the storage folder.
             for other in self._cache.namespaces.list_in(""):
-                if short_id(other.name) == short_id(key.name):
+                if namespace_short_id(other.name) == namespace_short_id(key.name):
                     self._enqueue(other.name)
 
     def _enqueue(self, name: str) -> None:
@@ -173,20 +173,20 @@ class NamespaceReconciler:
         try:
             self._check_name(namespace)
         except KubedagError as error:
-            return status.stalled(naming.INVALID_NAME, str(error), now)
+            return status.mark_stalled(naming.INVALID_NAME, str(error), now)
 
         core_namespace = await self._ensure_core_namespace(namespace.name)
         if core_namespace["metadata"].get("deletionTimestamp"):
             message = "The Kubernetes namespace is being deleted."
-            return status.reconciling("Terminating", message, now)
+            return status.mark_reconciling("Terminating", message, now)
 
         # RBAC comes before the base config, because an admin needs it to repair a broken one.
         await self._sync_rbac(namespace)
         try:
             await self._context.tenants.load(namespace)
-        except Invalid as invalid:
-            return status.stalled("InvalidBaseConfig", str(invalid), now)
-        return status.ready("Active", "", now)
+        except InvalidWorkflowError as invalid:
+            return status.mark_stalled("InvalidBaseConfig", str(invalid), now)
+        return status.mark_ready("Active", "", now)
 
     async def _create_default_namespace(self) -> None:
         created = await self._cluster.create_or_get(kinds.NAMESPACES, _DEFAULT_NAMESPACE_MANIFEST)
@@ -250,7 +250,7 @@ class NamespaceReconciler:
         if status.is_true("Ready"):
             # Runs go on in a namespace that was working.
             return
-        status = status.reconciling("SetupFailed", error.message, self._context.clock.now())
+        status = status.mark_reconciling("SetupFailed", error.message, self._context.clock.now())
         await self._context.patch_status(self._cache.namespaces, namespace, status)
 
 

@@ -13,7 +13,7 @@ from kubedag.cluster.keys import ObjectKey
 from kubedag.cluster.workqueue import Requeue
 from kubedag.controllers.context import OperatorContext
 from kubedag.resources.dagrun import DAGRun
-from kubedag.resources.pod import STARTED_BY_POD, STOP_DEADLINE_SECONDS, Pod
+from kubedag.resources.pod import STARTED_BY_POD_ANNOTATION, STOP_DEADLINE_SECONDS, Pod
 from kubedag.runs import cleanup, freezing
 from kubedag.runs.cleanup import PodCleanup
 from kubedag.runs.decision import Action
@@ -74,7 +74,7 @@ class PodReconciler:
 
     async def _delete_job_if_abandoned(self, pod: Pod, run: DAGRun | None) -> None:
         """Delete a `k8s.run` Job that still runs although the runner that started it is gone."""
-        runner_uid = pod.metadata.annotations.get(STARTED_BY_POD)
+        runner_uid = pod.metadata.annotations.get(STARTED_BY_POD_ANNOTATION)
         is_awaited = run is not None and not run.is_finished and run.status.pod_uid == runner_uid
         if runner_uid and pod.has_running_containers and not is_awaited:
             await self._context.cluster.delete(kinds.JOBS, pod.metadata.namespace, pod.job)

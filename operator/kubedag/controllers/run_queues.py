@@ -39,7 +39,7 @@ class RunQueues:
         was_finished = old is not None and old.is_finished
         if not new or new.is_finished != was_finished:
             self._enqueue(key.namespace)
-        if new and new.status.awaits_store:
+        if new and new.status.is_waiting_for_store:
             self._context.queue.add(self._check_server, _ALL_NAMESPACES)
 
     def _on_pod_change(self, key: ObjectKey, old: Pod | None, new: Pod | None) -> None:
@@ -100,4 +100,4 @@ class RunQueues:
 
 def _is_only_uploading(run: DAGRun) -> bool:
     """Whether the run is over, and its pod lives on only to upload its logs."""
-    return run.is_finished and run.status.awaits_store
+    return run.is_finished and run.status.is_waiting_for_store

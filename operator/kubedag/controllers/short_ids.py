@@ -12,7 +12,7 @@ from kubedag.cluster.workqueue import WorkQueue
 from kubedag.settings import Settings
 from kubedag.tenancy import naming
 from kubedag_runner.clock import Clock
-from kubedag_runner.names import short_id
+from kubedag_runner.names import namespace_short_id
 
 _RESERVATION_SECONDS = 5
 
@@ -34,7 +34,7 @@ class ShortIdReservations:
 
     async def reserve(self, name: str) -> None:
         """Reserve a new Namespace's short ID. Raises KubedagError if another name holds it."""
-        lease_key = ObjectKey(self._settings.namespace, f"kubedag-id-{short_id(name)}")
+        lease_key = ObjectKey(self._settings.namespace, f"kubedag-id-{namespace_short_id(name)}")
         lease = Lease(self._cluster, lease_key, identity=name, clock=self._clock)
         if not await lease.acquire_or_renew():
             naming.check_name(name, self._settings, taken=[lease.holder])

@@ -40,9 +40,9 @@ class VolumeClaimReconciler:
 
     async def reconcile(self, key: ObjectKey) -> None:
         # A new leader checks every succeeded run. Reading first keeps that free of writes.
-        claim = await self._context.cluster.get(kinds.CLAIMS, *key)
+        claim = await self._context.cluster.get(kinds.VOLUME_CLAIMS, *key)
         if claim and not claim["metadata"].get("deletionTimestamp"):
-            await self._context.cluster.delete(kinds.CLAIMS, key.namespace, key.name)
+            await self._context.cluster.delete(kinds.VOLUME_CLAIMS, key.namespace, key.name)
 
 
 def _unneeded_claim(run: DAGRun | None) -> ObjectKey | None:

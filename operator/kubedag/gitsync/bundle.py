@@ -9,8 +9,8 @@ import io
 import tarfile
 from collections.abc import Mapping
 
-from kubedag_runner.system.bundles import leaves
-from kubedag_runner.system.git import Entry
+from kubedag_runner.system.bundles import escapes_root
+from kubedag_runner.system.git import TreeEntry
 
 LINK_MODE = "120000"
 EXECUTABLE_MODE = "100755"
@@ -21,7 +21,9 @@ _COMPRESSION_LEVEL = 6
 _FIXED_MTIME = 10**9
 
 
-def find_excluded(entries: Mapping[str, Entry], contents: Mapping[str, bytes]) -> dict[str, str]:
+def find_excluded(
+    entries: Mapping[str, TreeEntry], contents: Mapping[str, bytes]
+) -> dict[str, str]:
     """Return the paths that a run must not get, each with the reason.
 
     `contents` must hold the blobs of the symbolic links.
@@ -36,14 +38,14 @@ def find_excluded(entries: Mapping[str, Entry], contents: Mapping[str, bytes]) -
         is_link = path in link_targets
         if _UNSAFE_SEGMENTS.intersection(path.lower().split("/")):
             reasons[path] = "is not a safe path, and is left out."
-        elif is_link and leaves(path, link_targets):
+        elif is_link and escapes_root(path, link_targets):
             reasons[path] = "is a link that leads outside the folder, and is left out."
         elif not is_link and not entry.is_file:
             reasons[path] = "is a submodule, and is left out."
     return reasons
 
 
-def pack(entries: Mapping[str, Entry], contents: Mapping[str, bytes]) -> bytes:
+def pack(entries: Mapping[str, TreeEntry], contents: Mapping[str, bytes]) -> bytes:
     """Return the files as a tar.gz archive. The same files always give the same bytes."""
     archive = io.BytesIO()
     with (
@@ -56,7 +58,7 @@ def pack(entries: Mapping[str, Entry], contents: Mapping[str, bytes]) -> bytes:
     return archive.getvalue()
 
 
-def _tar_header(path: str, entry: Entry, data: bytes) -> tarfile.TarInfo:
+def _tar_header(path: str, entry: TreeEntry, data: bytes) -> tarfile.TarInfo:
     header = tarfile.TarInfo(path)
     header.mode = 0o755 if entry.mode == EXECUTABLE_MODE else 0o644
     header.mtime = _FIXED_MTIME

@@ -9,12 +9,12 @@ from kubedag.gitsync.context import SyncContext
 from kubedag.gitsync.pulling import Pull
 from kubedag.gitsync.state import SyncState, TrackedFile, fingerprint
 from kubedag.resources.dag import DAG
-from kubedag.resources.folders import candidates
-from kubedag.resources.texts import NOT_IN_A_FILE, in_file_order, text_of
+from kubedag.resources.spec_text import RESOURCE_ONLY_FIELDS, order_env_for_file, render_spec
+from kubedag.resources.workflow_discovery import find_workflow_candidates
 from kubedag.tenancy.validation import run_validation
 from kubedag_runner.errors import KubedagError
-from kubedag_runner.names import digest, resource_name
-from kubedag_runner.system.git import Entry
+from kubedag_runner.names import digest, to_resource_name
+from kubedag_runner.system.git import TreeEntry
 
 _MAX_PUSH_TRIES = 8
 _BACKOFF_STEP_SECONDS = 0.1
@@ -43,7 +43,7 @@ class Comparison:
         return digest(repr((sorted(self.local.items()), sorted(self.remote.items()))))[:24]
 
 
-async def compare(context: SyncContext, name: str, entries: dict[str, Entry]) -> Comparison:
+async def compare(context: SyncContext, name: str, entries: dict[str, TreeEntry]) -> Comparison:
     """Compare a DAG with its files in the commit that `entries` lists."""
     dag, saved_text = await context.dags.read(context.namespace, name)
     item = context.record.items.get(name)
@@ -141,15 +141,15 @@ def _new_file_name(dag: DAG) -> str:
     name = dag.spec.get("name")
     if isinstance(name, str):
         is_safe = name.isprintable() and "/" not in name and name[:1].isalnum()
-        if is_safe and resource_name(f"{name}.yaml") == dag.name:
+        if is_safe and to_resource_name(f"{name}.yaml") == dag.name:
             return f"{name}.yaml"
     return f"{dag.name}.yaml"
 
 
 def _render_file(dag: DAG, file: str, saved_text: str, remote_text: str) -> str:
     """Write a DAG as a Dagu file, with the remote file's line endings and byte order mark."""
-    spec = {key: value for key, value in dag.spec.items() if key not in NOT_IN_A_FILE}
-    text = text_of(in_file_order(spec), saved_text or remote_text, file)
+    spec = {key: value for key, value in dag.spec.items() if key not in RESOURCE_ONLY_FIELDS}
+    text = render_spec(order_env_for_file(spec), saved_text or remote_text, file)
     text = text.removeprefix(_BYTE_ORDER_MARK).replace("\r\n", "\n")
     if "\r\n" in remote_text:
         text = text.replace("\n", "\r\n")
@@ -161,7 +161,7 @@ def _render_file(dag: DAG, file: str, saved_text: str, remote_text: str) -> str:
 def _collect_files(
     context: SyncContext,
     comparisons: dict[str, Comparison],
-    entries: dict[str, Entry],
+    entries: dict[str, TreeEntry],
     *,
     force: bool,
 ) -> dict[str, str | None]:
@@ -177,17 +177,22 @@ def _collect_files(
     return files
 
 
-def _check_fits_a_file(name: str, comparison: Comparison, entries: dict[str, Entry]) -> None:
+def _check_fits_a_file(name: str, comparison: Comparison, entries: dict[str, TreeEntry]) -> None:
     if comparison.dag and comparison.dag.spec.get("source"):
         raise PublishConflictError(f'"{name}" has `source`, which a Dagu file cannot hold.')
-    if comparison.file not in candidates([*entries, comparison.file]):
+    if comparison.file not in find_workflow_candidates([*entries, comparison.file]):
         raise PublishConflictError(
             f"A pull would not take {comparison.file} for a workflow. Rename the DAG."
         )
 
 
 def _check_remote_is_unchanged(
-    name: str, comparison: Comparison, item: TrackedFile, entries: dict[str, Entry], *, force: bool
+    name: str,
+    comparison: Comparison,
+    item: TrackedFile,
+    entries: dict[str, TreeEntry],
+    *,
+    force: bool,
 ) -> None:
     file = comparison.file
     replaceable_blobs = {item.base}

@@ -17,20 +17,20 @@ from kubedag.gitsync.context import SyncContext
 from kubedag.gitsync.state import SyncState, TrackedFile, fingerprint
 from kubedag.resources.base import Manifest, rfc3339
 from kubedag.resources.dag import DAG, text_digest
-from kubedag.resources.folders import candidates, kind_of
-from kubedag.resources.splicing import is_same
-from kubedag.resources.texts import NOT_IN_A_FILE
+from kubedag.resources.spec_text import RESOURCE_ONLY_FIELDS
+from kubedag.resources.workflow_discovery import classify_yaml, find_workflow_candidates
+from kubedag.resources.yaml_editing import json_equal
 from kubedag.store.files import StoredFile
-from kubedag.store.objects import ObjectStore, each
+from kubedag.store.objects import ObjectStore, map_concurrently
 from kubedag.tenancy.config import Tenant
 from kubedag.tenancy.drafts import Draft, check_draft
 from kubedag.tenancy.validation import run_validation
 from kubedag_runner.errors import KubedagError
-from kubedag_runner.loading.files import MAX_FILE_SIZE
-from kubedag_runner.names import digest, resource_name, short_id
-from kubedag_runner.system.files import decode
-from kubedag_runner.system.git import Entry
-from kubedag_runner.workflow.origin import SYNCED, Synced
+from kubedag_runner.loading.files import MAX_FILE_BYTES
+from kubedag_runner.names import digest, namespace_short_id, to_resource_name
+from kubedag_runner.system.files import decode_text
+from kubedag_runner.system.git import TreeEntry
+from kubedag_runner.workflow.origin import SYNCED_ANNOTATION, SyncedSource
 
 _SKIPPED_FILE = "is too large, is a link, has a twin, or lies in an action's folder. Its DAG stays."
 _MIGRATED_BASE_PREFIX = "sha256:"
@@ -40,7 +40,7 @@ _BUNDLE_RETENTION = timedelta(days=30)
 
 
 def bundle_file(objects: ObjectStore, namespace: str, bundle_digest: str) -> StoredFile:
-    return StoredFile(objects, f"{short_id(namespace)}/gitsync/bundles/{bundle_digest}")
+    return StoredFile(objects, f"{namespace_short_id(namespace)}/gitsync/bundles/{bundle_digest}")
 
 
 class _ClusterOnlyFields(NamedTuple):
@@ -54,7 +54,7 @@ class _ClusterOnlyFields(NamedTuple):
 class Pull:
     """One pull of one commit. A file that cannot be applied is reported, and holds up no other."""
 
-    def __init__(self, context: SyncContext, commit: str, entries: dict[str, Entry]) -> None:
+    def __init__(self, context: SyncContext, commit: str, entries: dict[str, TreeEntry]) -> None:
         self._context = context
         self._record = context.record
         self._commit = commit
@@ -77,7 +77,7 @@ class Pull:
         async def sync_dag(name: str) -> None:
             await self._sync_dag(name, discard_edit=name in discarded_dags)
 
-        await each(sync_dag, list(record.items))
+        await map_concurrently(sync_dag, list(record.items))
         await self._delete_expired_bundles()
         record.commit = self._commit
         record.pulled_at = rfc3339(self._context.clock.now())
@@ -96,9 +96,9 @@ class Pull:
     async def _find_workflow_files(self) -> list[str]:
         """Return the YAML files that are tracked already, or that are not plain data."""
         blobs_by_path = {}
-        for path in candidates(self._entries):
+        for path in find_workflow_candidates(self._entries):
             entry = self._entries[path]
-            if entry.is_file and entry.size <= MAX_FILE_SIZE:
+            if entry.is_file and entry.size <= MAX_FILE_BYTES:
                 blobs_by_path[path] = entry.blob
 
         record = self._record
@@ -130,7 +130,7 @@ class Pull:
             record.bundle = ""
         record.listing = listing
 
-    async def _select_bundle_entries(self, workflow_files: list[str]) -> dict[str, Entry]:
+    async def _select_bundle_entries(self, workflow_files: list[str]) -> dict[str, TreeEntry]:
         record = self._record
         entries = dict(self._entries)
         tracked = self._tracked_paths()
@@ -148,7 +148,7 @@ class Pull:
         """Note in the record which file and blob each DAG has in this commit."""
         items = self._record.items
         files_by_name = self._choose_file_for_each_dag(workflow_files)
-        names_with_files = {resource_name(file) for file in workflow_files}
+        names_with_files = {to_resource_name(file) for file in workflow_files}
         for name in items.keys() - files_by_name.keys():
             item = items[name]
             # A file that was only skipped was not deleted, so its DAG must not be pruned.
@@ -165,7 +165,7 @@ class Pull:
         """Map DAG names to files. Of several files for one name, only a tracked one is chosen."""
         files_by_name = defaultdict(list)
         for file in workflow_files:
-            files_by_name[resource_name(file)].append(file)
+            files_by_name[to_resource_name(file)].append(file)
         chosen = {}
         for name, files in files_by_name.items():
             tracked = self._record.items.get(name)
@@ -296,8 +296,8 @@ class Pull:
             await self._context.dags.annotate(dag, self._annotation(item))
 
     def _annotation(self, item: TrackedFile) -> dict[str, str]:
-        synced = Synced(item.file, self._commit, self._record.bundle)
-        return {SYNCED: json.dumps(asdict(synced))}
+        synced = SyncedSource(item.file, self._commit, self._record.bundle)
+        return {SYNCED_ANNOTATION: json.dumps(asdict(synced))}
 
     async def _delete_expired_bundles(self) -> None:
         context = self._context
@@ -316,15 +316,15 @@ class Pull:
 
 def _classify(contents: dict[str, bytes]) -> dict[str, str]:
     """Return for each YAML blob whether it is a workflow, data or unreadable."""
-    return {blob: kind_of(data.decode(errors="replace")) for blob, data in contents.items()}
+    return {blob: classify_yaml(data.decode(errors="replace")) for blob, data in contents.items()}
 
 
 def _validate_file(path: str, content: bytes, tenant: Tenant) -> Draft:
     """Check a file as a Dagu file for this namespace. Raises KubedagError."""
-    draft = check_draft(decode(content, path), path, tenant, is_synced=True)
+    draft = check_draft(decode_text(content, path), path, tenant, is_synced=True)
     if draft.is_resource:
         raise KubedagError("is a DAG resource, and git sync takes Dagu files. Apply it instead.")
-    for key in NOT_IN_A_FILE:
+    for key in RESOURCE_ONLY_FIELDS:
         if key in draft.spec:
             raise KubedagError(f"only a DAG resource has `{key}`, and this is a Dagu file.")
     return draft
@@ -338,4 +338,4 @@ def _conflicts(edited_dag: DAG, item: TrackedFile, draft: Draft) -> bool:
     workflow = {
         key: value for key, value in edited_dag.spec.items() if key not in ("suspend", "files")
     }
-    return not is_same(workflow, draft.spec)
+    return not json_equal(workflow, draft.spec)

@@ -15,11 +15,11 @@ from kubedag.gitsync.bundle import EXECUTABLE_MODE, FILE_MODE
 from kubedag.tenancy.repositories import SyncRepository
 from kubedag_runner.clock import Clock
 from kubedag_runner.errors import KubedagError
-from kubedag_runner.system.bundles import Limits
-from kubedag_runner.system.git import Credentials, Entry, Git, environment
-from kubedag_runner.values.text import as_size
+from kubedag_runner.system.bundles import ArchiveLimits
+from kubedag_runner.system.git import Credentials, Git, TreeEntry, git_environment
+from kubedag_runner.values.text import format_size
 
-FOLDER_LIMITS = Limits(packed=64 * 2**20, unpacked=64 * 2**20, files=8192)
+FOLDER_LIMITS = ArchiveLimits(packed=64 * 2**20, unpacked=64 * 2**20, files=8192)
 """The limits of the folder that a namespace syncs."""
 MAX_CLONE_BYTES = 256 * 2**20
 GIT_TIMEOUT_SECONDS = 120
@@ -46,7 +46,7 @@ async def open_repository(
     host = remote.name.partition("/")[0].partition(":")[0]
     await refuse_local_address(host)
     protocols = "https:ssh:http" if remote.url.startswith("http://") else "https:ssh"
-    with environment(remote.url, credentials, protocols) as env:
+    with git_environment(remote.url, credentials, protocols) as env:
         yield Repository(folder, remote, Git(folder, _GIT_ENV | env), clock)
 
 
@@ -99,10 +99,10 @@ class Repository:
             raise
         return await self._git("rev-parse", _HEAD_REF)
 
-    async def list_entries(self, commit: str) -> dict[str, Entry]:
+    async def list_entries(self, commit: str) -> dict[str, TreeEntry]:
         """Return the files, links and submodules of the synced folder in a commit, by path."""
         try:
-            return await self._git.entries(commit, self._remote.folder, FOLDER_LIMITS)
+            return await self._git.list_tree(commit, self._remote.folder, FOLDER_LIMITS)
         except KubedagError as error:
             folder = self._remote.folder or "."
             raise KubedagError(f'The folder "{folder}" cannot be synced. {error}') from None
@@ -113,7 +113,7 @@ class Repository:
         if not request:
             return {}
         max_bytes = FOLDER_LIMITS.unpacked + _BATCH_HEADER_BYTES
-        output = await self._git.output("cat-file", "--batch", given=request, most=max_bytes)
+        output = await self._git.output("cat-file", "--batch", stdin=request, max_bytes=max_bytes)
         return _parse_batch_output(output)
 
     async def commit(
@@ -135,14 +135,14 @@ class Repository:
             else:
                 mode = _file_mode(existing.get(file), text)
                 content = text.encode(errors="replace")
-                blob = await git("hash-object", "-w", "--stdin", given=content)
+                blob = await git("hash-object", "-w", "--stdin", stdin=content)
             index_info += f"{mode} {blob}\t{posixpath.join(self._remote.folder, file)}\0"
-        await git("update-index", "-z", "--index-info", given=index_info.encode())
+        await git("update-index", "-z", "--index-info", stdin=index_info.encode())
         tree = await git("write-tree")
         if tree == await git("rev-parse", f"{parent}^{{tree}}"):
             return parent
         encoded_message = f"{message.strip()}\n".encode(errors="replace")
-        return await git("commit-tree", "-p", parent, tree, given=encoded_message)
+        return await git("commit-tree", "-p", parent, tree, stdin=encoded_message)
 
     async def push(self, commit: str) -> None:
         """Move the branch to a commit. It never forces, so it fails if the branch has moved."""
@@ -170,7 +170,7 @@ class Repository:
                     await asyncio.wait([command], timeout=_SIZE_POLL_SECONDS)
                     if await self._measure_clone() > MAX_CLONE_BYTES:
                         raise KubedagError(
-                            f"The repository is beyond the limit of {as_size(MAX_CLONE_BYTES)}."
+                            f"The repository is beyond the limit of {format_size(MAX_CLONE_BYTES)}."
                         )
             command.result()
         except TimeoutError:
@@ -226,7 +226,7 @@ def _author_env(username: str) -> dict[str, str]:
     return {"GIT_AUTHOR_NAME": name, "GIT_AUTHOR_EMAIL": email}
 
 
-def _file_mode(existing: Entry | None, text: str) -> str:
+def _file_mode(existing: TreeEntry | None, text: str) -> str:
     """Keep the mode of an existing file, and make a new one executable if it starts with `#!`."""
     if existing and existing.is_file:
         return existing.mode

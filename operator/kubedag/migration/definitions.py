@@ -3,13 +3,13 @@
 from dataclasses import dataclass
 from pathlib import Path
 
-from kubedag.migration.home import Home, Report
+from kubedag.migration.home import DaguHome, MigrationReport
 from kubedag.resources.base import Manifest
 from kubedag.resources.conversion import to_resource
-from kubedag.resources.folders import candidates, kind_of
+from kubedag.resources.workflow_discovery import classify_yaml, find_workflow_candidates
 from kubedag_runner.errors import KubedagError
-from kubedag_runner.loading.files import MAX_FILE_SIZE, load_file
-from kubedag_runner.names import resource_name, without_suffix
+from kubedag_runner.loading.files import MAX_FILE_BYTES, load_file
+from kubedag_runner.names import strip_yaml_suffix, to_resource_name
 from kubedag_runner.system.files import read_text, walk
 
 _MAX_LISTED_FILES = 20
@@ -31,24 +31,24 @@ class MigratedDAG:
     @property
     def old_names(self) -> set[str]:
         """The names under which Dagu's records may refer to this file."""
-        path = without_suffix(self.file)
+        path = strip_yaml_suffix(self.file)
         return {path, Path(path).name, path.replace("/", "-")}
 
 
-def read_dags(home: Home, namespace: str, report: Report) -> list[MigratedDAG]:
+def read_dags(home: DaguHome, namespace: str, report: MigrationReport) -> list[MigratedDAG]:
     """Convert every workflow file, and report the files that are left behind."""
     report.notes.append(f"The DAGs are read from {home.dags}, and the rest from {home.data}.")
     files = _list_files(home.dags, report)
     unused_files = set(files)
     dags: dict[str, MigratedDAG] = {}
-    for file in sorted(candidates(files), key=_precedence):
+    for file in sorted(find_workflow_candidates(files), key=_precedence):
         path = home.dags / file
-        with report.item(path):
-            text = read_text(path, MAX_FILE_SIZE)
-            if kind_of(text) == "data":
+        with report.record_errors(path):
+            text = read_text(path, MAX_FILE_BYTES)
+            if classify_yaml(text) == "data":
                 continue
             unused_files.discard(file)
-            name = resource_name(file)
+            name = to_resource_name(file)
             if name in dags:
                 raise KubedagError(
                     f'it and {dags[name].file} would both be the DAG "{name}". Rename one.'
@@ -63,11 +63,11 @@ def read_dags(home: Home, namespace: str, report: Report) -> list[MigratedDAG]:
         if _is_suspended(dag, suspended_names):
             dag.resource["spec"]["suspend"] = True
     if unused_files:
-        report.left.append(_describe_unused_files(sorted(unused_files), home.dags))
+        report.not_migrated.append(_describe_unused_files(sorted(unused_files), home.dags))
     return list(dags.values())
 
 
-def _list_files(folder: Path, report: Report) -> set[str]:
+def _list_files(folder: Path, report: MigrationReport) -> set[str]:
     """Return the relative path of each file below a folder, and report the links not followed."""
     if not folder.is_dir():
         return set()
@@ -76,7 +76,7 @@ def _list_files(folder: Path, report: Report) -> set[str]:
         if path.is_file():
             files.add(str(path.relative_to(folder)))
         elif path.is_symlink():
-            report.left.append(
+            report.not_migrated.append(
                 f"{path}: is a link to a folder, or to nothing, and is not followed."
             )
     return files
@@ -88,7 +88,7 @@ def _precedence(file: str) -> tuple[int, bool]:
     That is the one nearest to the top, which Dagu calls by that name, and then one whose own name
     needs no change.
     """
-    needs_renaming = resource_name(file) not in file
+    needs_renaming = to_resource_name(file) not in file
     return file.count("/"), needs_renaming
 
 
@@ -112,7 +112,7 @@ def _describe_unused_files(files: list[str], folder: Path) -> str:
     )
 
 
-def new_names(dags: list[MigratedDAG]) -> dict[str, str]:
+def map_dag_names(dags: list[MigratedDAG]) -> dict[str, str]:
     """Map each name that Dagu's records use to the name of the DAG resource.
 
     A file's name takes precedence over another workflow's `name` field.

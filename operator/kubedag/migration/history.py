@@ -9,13 +9,13 @@ from datetime import UTC, datetime
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from kubedag.migration.home import Home, Report, read_json, to_snake_case_keys
+from kubedag.migration.home import DaguHome, MigrationReport, read_json, to_snake_case_keys
 from kubedag.resources.base import Manifest
 from kubedag_runner.errors import KubedagError
-from kubedag_runner.names import digest, file_name, migrated_name, resource_name
-from kubedag_runner.records.folder import RECORD, RUN_LOG
-from kubedag_runner.records.record import Phase, RunRecord, StepRecord, timestamp
-from kubedag_runner.records.shipment import PART, Piece
+from kubedag_runner.names import digest, migrated_run_name, to_path_segment, to_resource_name
+from kubedag_runner.protocol.uploads import PART_BYTES, Piece
+from kubedag_runner.records.folder import RECORD_FILE, RUN_LOG_FILE
+from kubedag_runner.records.record import Phase, RunRecord, StepRecord, format_timestamp
 from kubedag_runner.system.files import read_bytes
 
 # Dagu's records hold a status and a trigger as numbers.
@@ -35,7 +35,7 @@ _UNFINISHED_MESSAGE = "It had not ended when it was moved from Dagu."
 
 
 @dataclass
-class MovedRun:
+class MigratedRun:
     """Holds one of Dagu's runs, with its attempts and its sub-DAGs, ready for the run store."""
 
     dag: str
@@ -43,7 +43,7 @@ class MovedRun:
     created_at: datetime
     queue: str = ""
     is_queued: bool = False
-    last: RunRecord | None = None
+    last_record: RunRecord | None = None
     """The record of its last attempt."""
     records: dict[str, RunRecord] = field(default_factory=dict)
     """Each attempt's record, by its key in the run's folder of the store."""
@@ -52,14 +52,14 @@ class MovedRun:
 
     @property
     def name(self) -> str:
-        return migrated_name(self.dag, self.old_id)
+        return migrated_run_name(self.dag, self.old_id)
 
     def pieces(self) -> Iterator[Piece]:
         """Yield the logs in chunks, and then the records, as they are uploaded."""
         for key, path in self.logs.items():
             with path.open("rb") as file:
                 number = 0
-                while chunk := file.read(PART):
+                while chunk := file.read(PART_BYTES):
                     yield Piece(key, number, chunk)
                     number += 1
         for key, record in self.records.items():
@@ -73,17 +73,17 @@ class _Attempt(NamedTuple):
     status: Manifest
 
 
-def run_folders(home: Home) -> list[Path]:
+def list_run_folders(home: DaguHome) -> list[Path]:
     """Return the folder of each of Dagu's runs, the oldest first."""
     folders = home.data_folder("dag-runs").glob("*/dag-runs/*/*/*/dag-run_*")
     return sorted(folders, key=lambda path: path.name)
 
 
-def _read_queues(home: Home, report: Report) -> dict[tuple[str, str], str]:
+def _read_queues(home: DaguHome, report: MigrationReport) -> dict[tuple[str, str], str]:
     """Return the queue of each waiting run, by its DAG's name and its run ID."""
     queues = {}
     for path in home.data_folder("queue").glob("*/item_*.json"):
-        with report.item(path):
+        with report.record_errors(path):
             run = read_json(path)["dagRun"]
             queues[run["name"], run["id"]] = path.parent.name
     return queues
@@ -92,28 +92,28 @@ def _read_queues(home: Home, report: Report) -> dict[tuple[str, str], str]:
 class RunReader:
     """Reads Dagu's run folders, and reports what is damaged or missing in them."""
 
-    def __init__(self, home: Home, dag_names: dict[str, str], report: Report) -> None:
+    def __init__(self, home: DaguHome, dag_names: dict[str, str], report: MigrationReport) -> None:
         """Use `dag_names` to map the names in Dagu's records to those of the DAG resources."""
         self._home = home
         self._dag_names = dag_names
         self._report = report
         self._queues = _read_queues(home, report)
 
-    def read(self, folder: Path) -> MovedRun | None:
+    def read(self, folder: Path) -> MigratedRun | None:
         """Return the run in a folder, or report why it cannot be read and return None."""
         attempts = self._read_attempts(folder)
         if not attempts:
             return None
         status = attempts[-1].status
-        with self._report.item(folder):
-            run = MovedRun(
+        with self._report.record_errors(folder):
+            run = MigratedRun(
                 dag=self._find_dag_name(status),
                 old_id=status["dagRunId"],
                 created_at=_find_creation_time(folder, attempts[0].status),
                 queue=self._find_queue(status),
                 is_queued=status["status"] == _STATUS_QUEUED,
             )
-            run.last = self._add_attempts(run, "", folder, attempts)
+            run.last_record = self._add_attempts(run, "", folder, attempts)
             return run
         return None
 
@@ -121,7 +121,7 @@ class RunReader:
         for old_name in (status.get("definitionId", ""), status["name"]):
             if old_name in self._dag_names:
                 return self._dag_names[old_name]
-        return resource_name(status["name"])
+        return to_resource_name(status["name"])
 
     def _find_queue(self, status: Manifest) -> str:
         queue = self._queues.get((status["name"], status["dagRunId"]), "")
@@ -131,11 +131,11 @@ class RunReader:
     def _read_attempts(self, folder: Path) -> list[_Attempt]:
         attempt_folders = [*folder.glob("a_*"), *folder.glob("attempt_*")]
         if not attempt_folders:
-            self._report.left.append(f"{folder}: holds no attempt.")
+            self._report.not_migrated.append(f"{folder}: holds no attempt.")
         attempts = []
         for attempt_folder in sorted(attempt_folders, key=lambda path: path.name.partition("_")[2]):
             status_file = attempt_folder / "status.jsonl"
-            with self._report.item(status_file):
+            with self._report.record_errors(status_file):
                 attempts.append(_Attempt(attempt_folder, self._read_status(status_file)))
         return attempts
 
@@ -149,14 +149,14 @@ class RunReader:
                 continue
             if isinstance(status, dict) and status.keys() >= _REQUIRED_STATUS_KEYS:
                 if lines_skipped:
-                    self._report.left.append(
+                    self._report.not_migrated.append(
                         f"{path}: its end is cut short. The last whole line was taken."
                     )
                 return status
         raise KubedagError("is damaged or cut short.")
 
     def _add_attempts(
-        self, run: MovedRun, key_prefix: str, folder: Path, attempts: list[_Attempt]
+        self, run: MigratedRun, key_prefix: str, folder: Path, attempts: list[_Attempt]
     ) -> RunRecord:
         """Add a folder's attempts and those of its sub-DAGs, and return the last one's record."""
         for number, attempt in enumerate(attempts, 1):
@@ -165,10 +165,10 @@ class RunReader:
             self._add_published_outputs(record, attempt.folder / "outputs.json")
             run_log = self._home.find_log(attempt.status.get("log", ""))
             if run_log:
-                run.logs[f"{attempt_key}/{RUN_LOG}"] = run_log
+                run.logs[f"{attempt_key}/{RUN_LOG_FILE}"] = run_log
             for node, step in zip(_list_nodes(attempt.status), record.steps, strict=True):
                 self._add_step_logs(run, f"{attempt_key}/{step.log}", node)
-            run.records[f"{attempt_key}/{RECORD}"] = record
+            run.records[f"{attempt_key}/{RECORD_FILE}"] = record
         for child_folder in (*folder.glob("sub/*"), *folder.glob("children/*")):
             child_attempts = self._read_attempts(child_folder)
             if child_attempts:
@@ -179,7 +179,7 @@ class RunReader:
     def _add_published_outputs(self, record: RunRecord, path: Path) -> None:
         if not path.is_file():
             return
-        with self._report.item(path):
+        with self._report.record_errors(path):
             # Dagu's file also repeats each `output` variable, in camelCase.
             variables = {name.lower().replace("_", "") for name in record.outputs}
             outputs = read_json(path)["outputs"]
@@ -187,14 +187,14 @@ class RunReader:
                 name: value for name, value in outputs.items() if name.lower() not in variables
             }
 
-    def _add_step_logs(self, run: MovedRun, key: str, node: Manifest) -> None:
+    def _add_step_logs(self, run: MigratedRun, key: str, node: Manifest) -> None:
         stdout_path = node.get("stdout") or node.get("log")
         if stdout_path:
             stdout_log = self._home.find_log(stdout_path)
             if stdout_log:
                 run.logs[f"{key}.out"] = stdout_log
             else:
-                self._report.left.append(f"{stdout_path}: the log is not there.")
+                self._report.not_migrated.append(f"{stdout_path}: the log is not there.")
         stderr_path = node.get("stderr")
         if stderr_path and stderr_path != node.get("stdout"):
             stderr_log = self._home.find_log(stderr_path)
@@ -227,7 +227,7 @@ def _list_nodes(status: Manifest) -> list[Manifest]:
 def _convert_time(text: Any) -> str:
     """Return a time in the format of a record, or "" if it is absent or invalid."""
     try:
-        return timestamp(datetime.fromisoformat(text))
+        return format_timestamp(datetime.fromisoformat(text))
     except (ValueError, TypeError):
         return ""
 
@@ -299,23 +299,23 @@ def _to_step_record(number: int, node: Manifest) -> StepRecord:
         exit_code=int(exit_status[1]) if exit_status else 0,
         tries=node.get("retryCount", 0) + 1,
         message=error,
-        log=f"steps/{number}-{file_name(name)}",
+        log=f"steps/{number}-{to_path_segment(name)}",
         sub_runs=list(dict.fromkeys(_sub_run_id(child["dagRunId"]) for child in children)),
     )
 
 
-def read_conversations(home: Home, report: Report) -> Iterator[Manifest]:
+def read_conversations(home: DaguHome, report: MigrationReport) -> Iterator[Manifest]:
     """Yield each of the agent's conversations, with its messages but without its tool calls."""
     usernames = _read_usernames(home)
     paths: list[Path] = []
     for folder in ("sessions", "conversations"):
         paths += (home.data / "agent" / folder).rglob("*.json")
     for path in sorted(paths):
-        with report.item(path):
+        with report.record_errors(path):
             yield _read_conversation(path, usernames)
 
 
-def _read_usernames(home: Home) -> dict[str, str]:
+def _read_usernames(home: DaguHome) -> dict[str, str]:
     """Return the usernames by user ID. A damaged file is reported when the roles are read."""
     usernames = {}
     for path in home.data_folder("users").glob("*.json"):
@@ -330,7 +330,7 @@ def _read_conversation(path: Path, usernames: dict[str, str]) -> Manifest:
     user_id = data.get("user_id") or path.parent.name
     created_at = _convert_time(data.get("created_at"))
     if not created_at:
-        created_at = timestamp(datetime.fromtimestamp(path.stat().st_mtime, UTC))
+        created_at = format_timestamp(datetime.fromtimestamp(path.stat().st_mtime, UTC))
     return {
         "id": digest("dagu", str(data.get("id", path.stem)))[:24],
         "user": usernames.get(user_id, user_id),

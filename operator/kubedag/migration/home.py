@@ -8,10 +8,10 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any, NamedTuple, Self
 
-from kubedag_runner.errors import KubedagError, explain_os_error
-from kubedag_runner.loading.files import MAX_FILE_SIZE
+from kubedag_runner.errors import KubedagError, describe_os_error
+from kubedag_runner.loading.files import MAX_FILE_BYTES
 from kubedag_runner.system.files import read_bytes, read_text
-from kubedag_runner.workflow.parsing import parse
+from kubedag_runner.workflow.parsing import parse_yaml
 from kubedag_runner.workflow.spellings import to_snake_case
 
 _MAX_JSON_BYTES = 64 * 1024 * 1024
@@ -28,23 +28,23 @@ _MALFORMED_DATA_ERRORS = (
 
 
 @dataclass
-class Report:
+class MigrationReport:
     """Collects what a migration has to tell the user."""
 
-    left: list[str] = field(default_factory=list)
+    not_migrated: list[str] = field(default_factory=list)
     """Each thing that was not migrated, and why."""
     notes: list[str] = field(default_factory=list)
 
     @contextmanager
-    def item(self, name: object) -> Iterator[None]:
+    def record_errors(self, name: object) -> Iterator[None]:
         """Record an error in one item and suppress it, so that the other items are migrated."""
         try:
             yield
         except (KubedagError, OSError) as error:
-            cause = explain_os_error(error) if isinstance(error, OSError) else str(error)
-            self.left.append(cause if cause.startswith(str(name)) else f"{name}: {cause}")
+            cause = describe_os_error(error) if isinstance(error, OSError) else str(error)
+            self.not_migrated.append(cause if cause.startswith(str(name)) else f"{name}: {cause}")
         except _MALFORMED_DATA_ERRORS as error:
-            self.left.append(f"{name}: is damaged or cut short ({str(error)[:200]}).")
+            self.not_migrated.append(f"{name}: is damaged or cut short ({str(error)[:200]}).")
 
 
 def read_json(path: Path) -> Any:
@@ -74,7 +74,7 @@ class _Layout(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Home:
+class DaguHome:
     """Locates the parts of one Dagu installation, by its `config.yaml` or by Dagu's defaults."""
 
     settings_root: Path
@@ -209,7 +209,7 @@ def _relocate(path: Path, *roots: Path) -> Path:
 
 
 def _read_config(path: Path) -> dict[str, Any]:
-    documents = parse(read_text(path, MAX_FILE_SIZE), str(path)) if path.is_file() else []
+    documents = parse_yaml(read_text(path, MAX_FILE_BYTES), str(path)) if path.is_file() else []
     data = documents[0].data if documents else None
     config = to_snake_case_keys(data) or {}
     if not isinstance(config, dict) or not isinstance(config.get("paths") or {}, dict):

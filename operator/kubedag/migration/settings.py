@@ -7,9 +7,9 @@ from pathlib import Path
 from typing import Any
 
 from kubedag.migration.definitions import MigratedDAG
-from kubedag.migration.home import Home, Report, read_json, to_snake_case_keys
+from kubedag.migration.home import DaguHome, MigrationReport, read_json, to_snake_case_keys
 from kubedag.resources.base import Manifest
-from kubedag.resources.conversion import storable
+from kubedag.resources.conversion import normalize_for_storage
 from kubedag.resources.namespace import (
     ROLES,
     AutoSync,
@@ -20,9 +20,9 @@ from kubedag.resources.namespace import (
     RoleBinding,
 )
 from kubedag_runner.errors import KubedagError
-from kubedag_runner.loading.files import load_base
-from kubedag_runner.names import digest, resource_name
-from kubedag_runner.system.git import without_login
+from kubedag_runner.loading.files import load_base_file
+from kubedag_runner.names import digest, to_resource_name
+from kubedag_runner.system.git import strip_url_credentials
 from kubedag_runner.workflow.origin import check_repository
 
 _RBAC_GROUP = "rbac.authorization.k8s.io"
@@ -37,7 +37,7 @@ _ADVICE_BY_FOLDER = {
 }
 
 
-def read_settings(home: Home, namespace: str, report: Report) -> NamespaceSpec:
+def read_settings(home: DaguHome, namespace: str, report: MigrationReport) -> NamespaceSpec:
     """Convert the base config, queues, git sync and users, and report the settings left behind."""
     base_config = _read_base_config(home, report)
     queues = _read_queues(home, report)
@@ -49,17 +49,17 @@ def read_settings(home: Home, namespace: str, report: Report) -> NamespaceSpec:
     )
 
 
-def _read_base_config(home: Home, report: Report) -> dict[str, Any] | None:
+def _read_base_config(home: DaguHome, report: MigrationReport) -> dict[str, Any] | None:
     if home.base_config.is_file():
-        with report.item(home.base_config):
-            _, data = load_base(home.base_config)
-            return storable(data) or None
+        with report.record_errors(home.base_config):
+            _, data = load_base_file(home.base_config)
+            return normalize_for_storage(data) or None
     return None
 
 
-def _read_queues(home: Home, report: Report) -> list[Queue]:
+def _read_queues(home: DaguHome, report: MigrationReport) -> list[Queue]:
     queues = []
-    with report.item("config.yaml: queues"):
+    with report.record_errors("config.yaml: queues"):
         settings = home.config.get("queues") or {}
         if not settings.get("enabled", True):
             return []
@@ -69,26 +69,26 @@ def _read_queues(home: Home, report: Report) -> list[Queue]:
     return queues
 
 
-def _read_git_sync(home: Home, namespace: str, report: Report) -> GitSync | None:
-    with report.item("config.yaml: git_sync"):
+def _read_git_sync(home: DaguHome, namespace: str, report: MigrationReport) -> GitSync | None:
+    with report.record_errors("config.yaml: git_sync"):
         settings = home.config.get("git_sync") or {}
         if settings.get("repository"):
             return _convert_git_sync(settings, namespace, report)
     return None
 
 
-def _convert_git_sync(settings: dict[str, Any], namespace: str, report: Report) -> GitSync:
+def _convert_git_sync(settings: dict[str, Any], namespace: str, report: MigrationReport) -> GitSync:
     auth = _convert_git_auth(settings.get("auth") or {})
     repository = settings["repository"]
     if repository.startswith("http"):
-        repository = without_login(repository)
+        repository = strip_url_credentials(repository)
     try:
         check_repository(repository)
     except ValueError as error:
         raise KubedagError(f"repository {error}.") from None
     if auth:
         command = _create_secret_command(auth, namespace)
-        report.left.append(f"The credentials of git sync. Give them with `{command}`.")
+        report.not_migrated.append(f"The credentials of git sync. Give them with `{command}`.")
     return GitSync(
         enabled=settings.get("enabled", False),
         repository=repository,
@@ -118,11 +118,11 @@ def _create_secret_command(auth: GitAuth, namespace: str) -> str:
     return f"{command} --from-literal={auth.token_env}=TOKEN"
 
 
-def _report_other_settings(home: Home, report: Report) -> None:
+def _report_other_settings(home: DaguHome, report: MigrationReport) -> None:
     """Report the keys of `config.yaml` and the folders of state that are not migrated."""
     other_keys = sorted(home.config.keys() - {"queues", "git_sync", "paths"})
     if other_keys:
-        report.left.append(
+        report.not_migrated.append(
             f"config.yaml: {', '.join(other_keys)}: the chart's values set up the installation."
         )
     for folder in sorted(home.data.glob("*")):
@@ -130,17 +130,17 @@ def _report_other_settings(home: Home, report: Report) -> None:
             continue
         if any(path.is_file() for path in folder.rglob("*")):
             advice = _ADVICE_BY_FOLDER.get(folder.name, "kubedag does not read it.")
-            report.left.append(f"{folder}: {advice}")
+            report.not_migrated.append(f"{folder}: {advice}")
 
 
-def _read_role_bindings(home: Home, report: Report) -> list[RoleBinding]:
+def _read_role_bindings(home: DaguHome, report: MigrationReport) -> list[RoleBinding]:
     users_by_role = defaultdict(list)
     for path in sorted(home.data_folder("users").glob("*.json")):
-        with report.item(path):
+        with report.record_errors(path):
             name, role = _read_user(path)
             users_by_role[role].append(name)
     if users_by_role:
-        report.left.append(
+        report.not_migrated.append(
             "Passwords. Each role goes to the Kubernetes user of the same name, so check that "
             "those are the same people."
         )
@@ -164,7 +164,7 @@ def _read_user(path: Path) -> tuple[str, str]:
     return name, role
 
 
-def global_binding(binding: RoleBinding) -> Manifest:
+def to_cluster_role_binding(binding: RoleBinding) -> Manifest:
     """Return the ClusterRoleBinding that gives a binding's users their role everywhere."""
     return {
         "apiVersion": f"{_RBAC_GROUP}/v1",
@@ -181,12 +181,14 @@ def global_binding(binding: RoleBinding) -> Manifest:
     }
 
 
-def merged(existing: NamespaceSpec, imported: NamespaceSpec, report: Report) -> NamespaceSpec:
+def merge_settings(
+    existing: NamespaceSpec, imported: NamespaceSpec, report: MigrationReport
+) -> NamespaceSpec:
     """Add Dagu's settings to a namespace's. Where the two conflict, the namespace keeps its own."""
     if _conflicts(existing.base_config, imported.base_config):
-        report.left.append("The base config: the namespace has its own, which stays.")
+        report.not_migrated.append("The base config: the namespace has its own, which stays.")
     if _conflicts(existing.git_sync, imported.git_sync):
-        report.left.append("The git sync settings: the namespace has its own, which stays.")
+        report.not_migrated.append("The git sync settings: the namespace has its own, which stays.")
     existing_queue_names = {queue.name for queue in existing.queues}
     new_queues = [queue for queue in imported.queues if queue.name not in existing_queue_names]
     new_bindings = [
@@ -204,12 +206,14 @@ def _conflicts(existing: object, imported: object) -> bool:
     return bool(imported) and existing is not None and existing != imported
 
 
-def read_sync_items(home: Home, dags: list[MigratedDAG], report: Report) -> list[Manifest]:
+def read_sync_items(
+    home: DaguHome, dags: list[MigratedDAG], report: MigrationReport
+) -> list[Manifest]:
     """Return each file that Dagu had synced, with its digest then and whether it has changed."""
     path = home.data / "gitsync/state.json"
     files_by_key = {dag.file.rpartition(".")[0]: dag.file for dag in dags}
     items = []
-    with report.item(path):
+    with report.record_errors(path):
         entries = read_json(path)["dags"] if path.is_file() else {}
         for key, entry in entries.items():
             synced_digest = entry.get("lastSyncedHash")
@@ -223,7 +227,7 @@ def read_sync_items(home: Home, dags: list[MigratedDAG], report: Report) -> list
                 current_digest = ""
             items.append(
                 {
-                    "name": resource_name(file),
+                    "name": to_resource_name(file),
                     "file": file,
                     "base": synced_digest,
                     "isEdited": synced_digest != f"sha256:{current_digest}",

@@ -109,7 +109,7 @@ class Status(ApiModel):
             for condition in self.conditions
         )
 
-    def with_condition(
+    def with_conditions(
         self, reason: str, message: str, now: datetime, **states: bool | None
     ) -> Self:
         """Replace all conditions with those in `states`, which share a reason and a message.
@@ -135,20 +135,20 @@ class Status(ApiModel):
             )
         return self.replace(conditions=conditions)
 
-    def ready(self, reason: str, message: str, now: datetime) -> Self:
+    def mark_ready(self, reason: str, message: str, now: datetime) -> Self:
         """Return the status marked as ready."""
-        return self.with_condition(reason, message, now, Ready=True)
+        return self.with_conditions(reason, message, now, Ready=True)
 
-    def stalled(self, reason: str, message: str, now: datetime) -> Self:
+    def mark_stalled(self, reason: str, message: str, now: datetime) -> Self:
         """Return the status marked as not ready until a person changes something."""
-        return self.with_condition(reason, message, now, Ready=False, Stalled=True)
+        return self.with_conditions(reason, message, now, Ready=False, Stalled=True)
 
-    def reconciling(self, reason: str, message: str, now: datetime) -> Self:
+    def mark_reconciling(self, reason: str, message: str, now: datetime) -> Self:
         """Return the status marked as not ready yet, while the operator keeps trying."""
-        return self.with_condition(reason, message, now, Ready=False, Reconciling=True)
+        return self.with_conditions(reason, message, now, Ready=False, Reconciling=True)
 
 
-def owned_by(kind: str, owner: Resource) -> list[Manifest]:
+def owner_references(kind: str, owner: Resource) -> list[Manifest]:
     """Return the `ownerReferences` that have an object deleted together with its owner."""
     return [
         {

@@ -7,10 +7,10 @@ from typing import Any
 from kubedag.resources.base import API_VERSION, Manifest
 from kubedag.resources.inline_files import collect_files
 from kubedag_runner.errors import KubedagError
-from kubedag_runner.loading.definition import Definition, Source
-from kubedag_runner.loading.files import load_beside, load_file
-from kubedag_runner.loading.needs import called_names
-from kubedag_runner.names import resource_name
+from kubedag_runner.loading.definition import Definition, DefinitionSource
+from kubedag_runner.loading.files import load_by_name, load_file
+from kubedag_runner.loading.requirements import find_called_dags
+from kubedag_runner.names import to_resource_name
 
 # Client-side apply copies the object into an annotation, and annotations may total 256 KiB.
 _CLIENT_SIDE_APPLY_MAX_CHARS = 240 * 1024
@@ -23,7 +23,7 @@ class Conversion:
     resources: list[Manifest] = field(default_factory=list)
     notes: list[str] = field(default_factory=list)
     errors: list[str] = field(default_factory=list)
-    sources: dict[str, Source] = field(default_factory=dict)
+    sources: dict[str, DefinitionSource] = field(default_factory=dict)
     """The source of each converted Dagu file, by its DAG's name."""
     paths: dict[str, Path] = field(default_factory=dict)
     """The Dagu files that the caller named, and not those that they call, by their DAGs' names."""
@@ -47,10 +47,10 @@ def convert_files(paths: list[Path]) -> Conversion:
             for definition in load_file(path, shared=None):
                 if definition.source.directory:
                     _add_with_sub_dags(conversion, definition, namespace=None)
-                    conversion.paths[resource_name(definition.name)] = path
+                    conversion.paths[to_resource_name(definition.name)] = path
                 else:
                     metadata = {"name": definition.name, "namespace": definition.namespace}
-                    spec = storable(definition.source.spec, keeps_order=False)
+                    spec = normalize_for_storage(definition.source.spec, preserve_env_order=False)
                     conversion.resources.append({"metadata": metadata, "spec": spec})
         except KubedagError as error:
             conversion.errors.append(str(error))
@@ -60,7 +60,7 @@ def convert_files(paths: list[Path]) -> Conversion:
 def _add_with_sub_dags(conversion: Conversion, root: Definition, namespace: str | None) -> None:
     pending = [root]
     for definition in pending:
-        name = resource_name(definition.name)
+        name = to_resource_name(definition.name)
         source = definition.source
         existing = conversion.sources.get(name)
         if existing == source:
@@ -71,16 +71,16 @@ def _add_with_sub_dags(conversion: Conversion, root: Definition, namespace: str 
             )
         conversion.resources.append(to_resource(definition, namespace, conversion.notes))
         conversion.sources[name] = source
-        for called_name in called_names(definition):
-            sub_dag = load_beside(Path(source.directory or ""), called_name, shared=None)
+        for called_name in find_called_dags(definition):
+            sub_dag = load_by_name(Path(source.directory or ""), called_name, shared=None)
             if sub_dag:
                 pending.append(sub_dag)
 
 
 def to_resource(definition: Definition, namespace: str | None, notes: list[str]) -> Manifest:
     """Return the DAG resource for a Dagu file, with its files inline, and add any notes."""
-    name = resource_name(definition.name)
-    spec = storable(definition.source.spec)
+    name = to_resource_name(definition.name)
+    spec = normalize_for_storage(definition.source.spec)
     if name != definition.name and "name" not in spec:
         spec = {"name": definition.name} | spec
     files = collect_files(definition, notes)
@@ -94,24 +94,27 @@ def to_resource(definition: Definition, namespace: str | None, notes: list[str])
     return {"apiVersion": API_VERSION, "kind": "DAG", "metadata": metadata, "spec": spec}
 
 
-def storable(value: Any, key: str = "", *, keeps_order: bool = True) -> Any:
+def normalize_for_storage(value: Any, key: str = "", *, preserve_env_order: bool = True) -> Any:
     """Rewrite a spec so that it means the same after Kubernetes sorts keys and drops nulls.
 
-    A null variable or parameter becomes "". With `keeps_order`, an `env` mapping becomes a list of
-    pairs. `key` is the key under which the value stands.
+    A null variable or parameter becomes "". With `preserve_env_order`, an `env` mapping becomes a
+    list of pairs. `key` is the key under which the value stands.
     """
     if isinstance(value, list):
-        return [storable(item, key, keeps_order=keeps_order) for item in value]
+        return [
+            normalize_for_storage(item, key, preserve_env_order=preserve_env_order)
+            for item in value
+        ]
     if not isinstance(value, dict):
         return value
     if key in ("env", "params"):
         return {name: "" if item is None else item for name, item in value.items()}
     result = {
-        name: storable(item, name, keeps_order=keeps_order)
+        name: normalize_for_storage(item, name, preserve_env_order=preserve_env_order)
         for name, item in value.items()
         if item is not None
     }
     env = result.get("env")
-    if keeps_order and key != "with" and isinstance(env, dict):
+    if preserve_env_order and key != "with" and isinstance(env, dict):
         result["env"] = [{name: item} for name, item in env.items()]
     return result

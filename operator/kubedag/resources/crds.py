@@ -8,10 +8,10 @@ from kubedag.resources.base import GROUP, VERSION, Manifest
 from kubedag.resources.dag import DAG, DAGExtras, DAGStatus
 from kubedag.resources.dagrun import DAGRun, DAGRunSpec, DAGRunStatus
 from kubedag.resources.editor_schema import Schema, json_schema_for, without_keywords
-from kubedag.resources.manifests import to_yaml
 from kubedag.resources.namespace import Namespace, NamespaceSpec, NamespaceStatus
 from kubedag.resources.runner import Runner
-from kubedag_runner.names import MAX_NAME, NAMESPACE_PATTERN
+from kubedag.resources.yaml_writer import to_yaml
+from kubedag_runner.names import MAX_NAME_LENGTH, NAMESPACE_PATTERN
 from kubedag_runner.workflow.dag import Workflow
 
 _PRESERVE_UNKNOWN_FIELDS = {"x-kubernetes-preserve-unknown-fields": True}
@@ -126,7 +126,7 @@ def _condition_path(condition_type: str, field: str) -> str:
 
 
 def _root_schema(model: Any, spec_schema: Schema, status_model: Any) -> Schema:
-    name_schema: Schema = {"type": "string", "maxLength": MAX_NAME}
+    name_schema: Schema = {"type": "string", "maxLength": MAX_NAME_LENGTH}
     if model is Namespace:
         name_schema["pattern"] = NAMESPACE_PATTERN
     status_description = "What kubedag has observed. Users do not write it."

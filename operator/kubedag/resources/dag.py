@@ -5,13 +5,13 @@ from typing import Any, Self
 from pydantic import Field
 
 from kubedag.resources.base import GROUP, ApiModel, Manifest, Resource, Status, Time
-from kubedag_runner.loading.definition import Source
+from kubedag_runner.loading.definition import DefinitionSource
 from kubedag_runner.names import digest
-from kubedag_runner.workflow.origin import SYNCED, Synced
+from kubedag_runner.workflow.origin import SYNCED_ANNOTATION, SyncedSource
 
-TEXT = f"{GROUP}/text"
+TEXT_ANNOTATION = f"{GROUP}/text"
 """The annotation with the YAML as its author wrote it. Kubernetes drops comments and sorts keys."""
-MAX_TEXT = 96 * 1024
+MAX_TEXT_BYTES = 96 * 1024
 
 # The tools that manage objects, by the prefix of their field manager's name.
 _TOOL_BY_FIELD_MANAGER = {"argocd": "Argo CD", "helm": "Helm", "kustomize-controller": "Flux"}
@@ -83,18 +83,26 @@ class DAG(Resource):
         """Parse a DAG for the cache, without the annotations that hold copies of its spec."""
         metadata = manifest["metadata"]
         annotations = metadata.get("annotations", {})
-        kept_annotations = {SYNCED: annotations[SYNCED]} if SYNCED in annotations else {}
+        kept_annotations = (
+            {SYNCED_ANNOTATION: annotations[SYNCED_ANNOTATION]}
+            if SYNCED_ANNOTATION in annotations
+            else {}
+        )
         derived = {
             "metadata": metadata | {"annotations": kept_annotations},
-            "text_digest": text_digest(annotations[TEXT]) if TEXT in annotations else "",
+            "text_digest": text_digest(annotations[TEXT_ANNOTATION])
+            if TEXT_ANNOTATION in annotations
+            else "",
             "managed_by": _find_managing_tool(metadata),
         }
         return cls.model_validate(manifest | derived)
 
     @property
-    def source(self) -> Source:
+    def source(self) -> DefinitionSource:
         """The DAG in the form that the runner loads and that a run's plan stores."""
-        return Source(self.name, self.spec, synced=self.metadata.annotations.get(SYNCED, ""))
+        return DefinitionSource(
+            self.name, self.spec, synced=self.metadata.annotations.get(SYNCED_ANNOTATION, "")
+        )
 
     @property
     def version(self) -> str:
@@ -102,9 +110,9 @@ class DAG(Resource):
         return f"{self.metadata.uid[:8]}.{self.metadata.generation}.{self.text_digest}".rstrip(".")
 
     @property
-    def synced(self) -> Synced | None:
+    def synced(self) -> SyncedSource | None:
         """The file and commit that git sync last pulled the DAG from, if it is synced."""
-        return Synced.parse(self.source.synced)
+        return SyncedSource.parse(self.source.synced)
 
     @property
     def is_suspended(self) -> bool:
@@ -135,7 +143,7 @@ def _find_managing_tool(metadata: Manifest) -> str:
     for prefix, tool in _TOOL_BY_FIELD_MANAGER.items():
         if any(manager.startswith(prefix) for manager in managers):
             return tool
-    if SYNCED in labels_and_annotations:
+    if SYNCED_ANNOTATION in labels_and_annotations:
         return ""
     was_applied = "kubectl.kubernetes.io/last-applied-configuration" in labels_and_annotations
     was_written_by_kubectl = "kubectl" in managers or "kubectl-create" in managers

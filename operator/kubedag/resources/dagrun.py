@@ -8,21 +8,21 @@ from typing import Annotated, Any, Literal, Self
 from pydantic import Field, ValidationError
 
 from kubedag.resources.base import GROUP, ApiModel, Manifest, Resource, Status, Time
-from kubedag_runner.pod import report
+from kubedag_runner.pod import run_status
 from kubedag_runner.records.record import Phase
 
 # A user sets one of these annotations to a new value to ask for a stop or a retry.
-STOP = f"{GROUP}/stop"
-RETRY = f"{GROUP}/retry"
+STOP_ANNOTATION = f"{GROUP}/stop"
+RETRY_ANNOTATION = f"{GROUP}/retry"
 # Only the control plane may set these annotations. The chart's admission policy enforces that.
-TRIGGER = f"{GROUP}/trigger"
-SCHEDULED_AT = f"{GROUP}/scheduled-at"
-NOT_BEFORE = f"{GROUP}/not-before"
-STARTED_BY = f"{GROUP}/started-by"
-CALL = f"{GROUP}/call"
-STORED_AT = f"{GROUP}/stored-at"
+TRIGGER_ANNOTATION = f"{GROUP}/trigger"
+SCHEDULED_AT_ANNOTATION = f"{GROUP}/scheduled-at"
+NOT_BEFORE_ANNOTATION = f"{GROUP}/not-before"
+STARTED_BY_ANNOTATION = f"{GROUP}/started-by"
+CALL_ANNOTATION = f"{GROUP}/call"
+STORED_AT_ANNOTATION = f"{GROUP}/stored-at"
 """Holds the run's folder in the store, if that cannot be derived from the DAGRun."""
-RESUMES = f"{GROUP}/resumes"
+RESUMES_ANNOTATION = f"{GROUP}/resumes"
 """Holds the number of the last attempt, for a run that is retried after its DAGRun was deleted."""
 
 RUNNER_FIELDS = ("phase", "conditions", "startedAt", "progress", "steps", "outputs", "store")
@@ -32,7 +32,7 @@ RUNNER_FIELDS = ("phase", "conditions", "startedAt", "progress", "steps", "outpu
 class Reason(StrEnum):
     """Lists the operator's reasons for a run's `Succeeded` condition.
 
-    The runner's own reasons are in `Outcome`.
+    The runner's own reasons are in `EndReason`.
     """
 
     DAG_NOT_FOUND = "DAGNotFound"
@@ -52,7 +52,7 @@ class Reason(StrEnum):
     UNSCHEDULABLE = "Unschedulable"
     IMAGE_PULL_FAILED = "ImagePullFailed"
     START_FAILED = "StartFailed"
-    OUT_OF_MEMORY = report.OUT_OF_MEMORY
+    OUT_OF_MEMORY = run_status.OUT_OF_MEMORY
     POD_DELETED = "PodDeleted"
     POD_EVICTED = "PodEvicted"
     POD_PREEMPTED = "PodPreempted"
@@ -81,9 +81,9 @@ class StepStatus(ApiModel):
     )
     started_at: Time | None = Field(None, description="When it started.")
     finished_at: Time | None = Field(None, description="When it ended.")
-    working_dir: str = Field("", max_length=report.MAX_TEXT, description="Where it ran.")
+    working_dir: str = Field("", max_length=run_status.MAX_TEXT_LENGTH, description="Where it ran.")
     message: str = Field(
-        "", max_length=report.MAX_TEXT, description="Why it failed or was skipped."
+        "", max_length=run_status.MAX_TEXT_LENGTH, description="Why it failed or was skipped."
     )
 
 
@@ -92,8 +92,8 @@ class StoreStatus(ApiModel):
     state: Literal["Streaming", "Waiting", "Complete", "Incomplete"] = Field(
         description="`Waiting` is for the server, after the run. `Incomplete` has a note."
     )
-    notes: list[Annotated[str, Field(max_length=report.MAX_NOTE)]] = Field(
-        [], max_length=report.MAX_NOTES, description="What was not stored, kept or found."
+    notes: list[Annotated[str, Field(max_length=run_status.MAX_NOTE_LENGTH)]] = Field(
+        [], max_length=run_status.MAX_NOTES, description="What was not stored, kept or found."
     )
     resumable: bool = Field(
         False, description="The pod was ended from outside, and saved its work."
@@ -132,14 +132,14 @@ class DAGRunStatus(Status):
     progress: str = Field("", max_length=32, description="Finished steps, of all steps.")
     steps: list[StepStatus] = Field(
         [],
-        max_length=report.MAX_STEPS,
+        max_length=run_status.MAX_STEPS,
         description=(
-            f"The steps. Of more than {report.MAX_STEPS}, failed and running ones come first."
+            f"The steps. Of more than {run_status.MAX_STEPS}, failed and running ones come first."
         ),
     )
-    outputs: dict[str, Annotated[str, Field(max_length=report.MAX_OUTPUT)]] = Field(
+    outputs: dict[str, Annotated[str, Field(max_length=run_status.MAX_OUTPUT_LENGTH)]] = Field(
         {},
-        max_length=report.MAX_OUTPUTS,
+        max_length=run_status.MAX_OUTPUTS,
         description="Each `output` variable and published output.",
     )
     store: StoreStatus | None = Field(
@@ -165,9 +165,11 @@ class DAGRunStatus(Status):
     may_resume: bool = Field(False, description="Whether `runner.podRetries` allows one more.")
     volume_name: str = Field("", description="The claim that `runner.workspace` asks for.")
     stop_requested: bool = Field(False, description="A person or a schedule has asked for a stop.")
-    last_handled_stop: str = Field("", description=f"The last value of `{STOP}` that was acted on.")
+    last_handled_stop: str = Field(
+        "", description=f"The last value of `{STOP_ANNOTATION}` that was acted on."
+    )
     last_handled_retry: str = Field(
-        "", description=f"The last value of `{RETRY}` that was acted on."
+        "", description=f"The last value of `{RETRY_ANNOTATION}` that was acted on."
     )
 
     @property
@@ -176,12 +178,12 @@ class DAGRunStatus(Status):
         return self.phase is not None and Phase(self.phase).is_final
 
     @property
-    def is_delivering(self) -> bool:
+    def is_uploading(self) -> bool:
         """Whether the runner still has something to upload to the run store."""
         return self.store is not None and self.store.state in ("Streaming", "Waiting")
 
     @property
-    def awaits_store(self) -> bool:
+    def is_waiting_for_store(self) -> bool:
         """Whether the steps are over and the runner is waiting for the server."""
         return self.store is not None and self.store.state == "Waiting"
 
@@ -200,7 +202,7 @@ class DAGRunStatus(Status):
     def with_phase(self, phase: Phase, reason: str, message: str, now: datetime) -> Self:
         """Return the status in this phase, with the conditions that belong to the phase."""
         status = self.replace(phase=phase.value)
-        return status.with_condition(reason, message, now, **report.states(phase))
+        return status.with_conditions(reason, message, now, **run_status.condition_states(phase))
 
 
 class DAGRun(Resource):
@@ -215,16 +217,16 @@ class DAGRun(Resource):
         return self.status.finished_at is not None
 
     @property
-    def awaits_retry(self) -> bool:
+    def has_pending_retry(self) -> bool:
         """Whether the retry annotation has a value that the operator has not handled yet."""
-        requested = self.metadata.annotations.get(RETRY, "")
+        requested = self.metadata.annotations.get(RETRY_ANNOTATION, "")
         return bool(requested) and requested != self.status.last_handled_retry
 
     @property
-    def call(self) -> SubDAGCall | None:
+    def sub_dag_call(self) -> SubDAGCall | None:
         """How another run's step called this run, if it did and the annotation is valid."""
         try:
-            text = self.metadata.annotations.get(CALL)
+            text = self.metadata.annotations.get(CALL_ANNOTATION)
             return SubDAGCall.model_validate_json(text) if text else None
         except ValidationError:
             return None
@@ -232,7 +234,7 @@ class DAGRun(Resource):
     @property
     def earlier_attempts(self) -> int:
         """The number of attempts that were made before this DAGRun was created."""
-        text = self.metadata.annotations.get(RESUMES, "")
+        text = self.metadata.annotations.get(RESUMES_ANNOTATION, "")
         return int(text) if re.fullmatch("[0-9]{1,6}", text) else 0
 
     @classmethod
@@ -248,7 +250,7 @@ class DAGRun(Resource):
             trusted = {name: value for name, value in status.items() if name not in RUNNER_FIELDS}
             return cls.model_validate(manifest | {"status": trusted})
 
-    def time(self, annotation: str) -> datetime | None:
+    def annotation_time(self, annotation: str) -> datetime | None:
         """Return the time in an annotation, or None unless it is valid and has an offset."""
         try:
             moment = datetime.fromisoformat(self.metadata.annotations.get(annotation, ""))

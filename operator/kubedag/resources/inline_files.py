@@ -7,7 +7,7 @@ from pathlib import Path
 
 from kubedag_runner.errors import KubedagError
 from kubedag_runner.loading.definition import Definition
-from kubedag_runner.loading.needs import known_values, packages_in
+from kubedag_runner.loading.requirements import find_packages, static_scope
 from kubedag_runner.system.files import read_bytes, read_text, walk
 from kubedag_runner.values.references import expand
 from kubedag_runner.values.scope import Scope
@@ -57,7 +57,7 @@ class _FileCollector:
 
     def add_workflow(self, workflow: Workflow) -> None:
         """Add a workflow's dotenv files, schema, local packages and its steps' files."""
-        scope = known_values(workflow)
+        scope = static_scope(workflow)
         self._add_dotenv_files(workflow, scope)
         self._add_params_schema(workflow, scope)
         self._add_local_packages(workflow)
@@ -70,7 +70,7 @@ class _FileCollector:
 
     def _search_path(self, workflow: Workflow, step_working_dir: str = "") -> list[Path]:
         """Return the directories that a relative path may start from, the most specific first."""
-        scope = known_values(workflow)
+        scope = static_scope(workflow)
         dag_directory = self._root / expand(workflow.working_dir, scope)
         step_directory = dag_directory / expand(step_working_dir, scope)
         return [step_directory, dag_directory, self._root]
@@ -95,7 +95,7 @@ class _FileCollector:
             self._add_file(path, read_text(path, _MAX_TOTAL_BYTES))
 
     def _add_local_packages(self, workflow: Workflow) -> None:
-        for step, reference in packages_in(workflow):
+        for step, reference in find_packages(workflow):
             if not reference.path:
                 continue
             candidates = _join_to_each(

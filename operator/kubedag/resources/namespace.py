@@ -6,7 +6,7 @@ from pydantic import Field
 
 from kubedag.resources.base import ApiModel, Resource, Status
 
-RUNNER_ACCOUNT = "kubedag-runner"
+RUNNER_SERVICE_ACCOUNT = "kubedag-runner"
 ROLES = ("admin", "manager", "operator", "viewer")
 
 Subject = Annotated[str, Field(min_length=1, max_length=512)]

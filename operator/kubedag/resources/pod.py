@@ -6,10 +6,10 @@ from typing import Self
 
 from kubedag.resources.base import DAG_LABEL, GROUP, RUN_LABEL, Manifest, Metadata
 
-CONTAINER = "runner"
-QUEUE = f"{GROUP}/queue"
+RUNNER_CONTAINER_NAME = "runner"
+QUEUE_ANNOTATION = f"{GROUP}/queue"
 """The annotation that names the queue whose slot the pod holds."""
-STARTED_BY_POD = f"{GROUP}/started-by-pod"
+STARTED_BY_POD_ANNOTATION = f"{GROUP}/started-by-pod"
 """The annotation on the pod of a `k8s.run` step, with the UID of the pod whose step that is."""
 STOP_DEADLINE_SECONDS = 1
 """The operator stops a pod by setting its `activeDeadlineSeconds` to this."""
@@ -90,7 +90,7 @@ class Pod:
 
     @property
     def queue(self) -> str:
-        return self.metadata.annotations.get(QUEUE, "")
+        return self.metadata.annotations.get(QUEUE_ANNOTATION, "")
 
 
 def _find(items: list[Manifest], key: str, value: str) -> Manifest:
@@ -103,7 +103,7 @@ def _owner(manifest: Manifest, kind: str) -> Manifest:
 
 
 def _runner_status(status: Manifest) -> Manifest:
-    return _find(status.get("containerStatuses", []), "name", CONTAINER)
+    return _find(status.get("containerStatuses", []), "name", RUNNER_CONTAINER_NAME)
 
 
 def _condition(status: Manifest, condition_type: str) -> Manifest:

@@ -15,17 +15,18 @@ from kubedag.resources.base import ApiModel
 from kubedag_runner.loading.definition import Definition
 from kubedag_runner.pod.layout import RESERVED, WORKSPACE
 from kubedag_runner.workflow.dag import Workflow
-from kubedag_runner.workflow.fields import Text, matching
-from kubedag_runner.workflow.problems import FieldPath, Problem, explain
+from kubedag_runner.workflow.fields import Text, require_pattern
+from kubedag_runner.workflow.problems import FieldPath, Problem, to_problems
 
 _LABEL_VALUE = r"([A-Za-z0-9]([-\w.]{0,61}[A-Za-z0-9])?)?"
 _LABEL_KEY = r"([a-z0-9][-a-z0-9.]{0,252}/)?[A-Za-z0-9]([-\w.]{0,61}[A-Za-z0-9])?"
 
 ObjectName = Annotated[
-    str, AfterValidator(matching(r"[a-z0-9]([-a-z0-9.]{0,251}[a-z0-9])?", "a Kubernetes name"))
+    str,
+    AfterValidator(require_pattern(r"[a-z0-9]([-a-z0-9.]{0,251}[a-z0-9])?", "a Kubernetes name")),
 ]
 Quantity = Annotated[
-    Text, AfterValidator(matching(r"\d+(\.\d+)?([eE]\d+|[mkMGTP]|[KMGTP]i)?", "a quantity"))
+    Text, AfterValidator(require_pattern(r"\d+(\.\d+)?([eE]\d+|[mkMGTP]|[KMGTP]i)?", "a quantity"))
 ]
 
 
@@ -119,7 +120,7 @@ class Volume(_StrictModel):
 def _validate_taint_key(key: str) -> str:
     if key.startswith("node-role.kubernetes.io/") or key == "CriticalAddonsOnly":
         raise ValueError("runs are kept off the nodes that Kubernetes reserves for itself")
-    return matching(_LABEL_KEY, "a taint's key")(key)
+    return require_pattern(_LABEL_KEY, "a taint's key")(key)
 
 
 # Mirrors Kubernetes' Toleration, except that it must name a key.
@@ -145,7 +146,7 @@ class WorkspaceVolume(_StrictModel):
 
 # Holds a workflow's `runner`.
 class Runner(_StrictModel):
-    image: Annotated[str, AfterValidator(matching(r"\S{0,512}", "an image"))] = Field(
+    image: Annotated[str, AfterValidator(require_pattern(r"\S{0,512}", "an image"))] = Field(
         "", description="An image built from the runner's, with further tools."
     )
     image_pull_policy: Literal["", "Always", "IfNotPresent", "Never"] = Field(
@@ -182,14 +183,14 @@ class Runner(_StrictModel):
         return self
 
 
-def settings_problems(workflow: Workflow) -> Iterator[Problem]:
+def find_pod_settings_problems(workflow: Workflow) -> Iterator[Problem]:
     """Yield what is invalid in a workflow's pod settings, or what Kubernetes would refuse."""
     node_selector = {}
     if workflow.runner:
         try:
             node_selector = Runner.model_validate(workflow.runner).node_selector
         except ValidationError as error:
-            yield from (problem.under("runner") for problem in explain(error, Runner))
+            yield from (problem.nested_under("runner") for problem in to_problems(error, Runner))
     yield from _check_node_labels(workflow.worker_selector, ("worker_selector",))
     yield from _check_node_labels(node_selector, ("runner", "nodeSelector"))
 
@@ -202,10 +203,10 @@ def _check_node_labels(labels: dict[str, str], path: FieldPath) -> Iterator[Prob
             yield Problem((*path, key), f'"{key}={value}" cannot be the label of a node.')
 
 
-def runner_problems(definition: Definition) -> list[Problem]:
+def find_runner_problems(definition: Definition) -> list[Problem]:
     """Return the problems in the pod settings of every document, located where they are written."""
     problems = []
     for document_path, workflow in definition.workflows():
-        for problem in settings_problems(workflow):
-            problems.append(definition.placed(document_path, problem))
+        for problem in find_pod_settings_problems(workflow):
+            problems.append(definition.locate_problem(document_path, problem))
     return problems

@@ -28,7 +28,7 @@ def session_name(secret: str) -> str:
     return hashlib.sha256(secret.encode(errors="replace")).hexdigest()[:48]
 
 
-def session_for(user: User, secret: str) -> Manifest:
+def session_manifest(user: User, secret: str) -> Manifest:
     """Return the manifest of the Session that ties a secret to a user."""
 
     return {

@@ -3,8 +3,8 @@
 from datetime import datetime, timedelta
 
 from kubedag.resources.dagrun import (
-    NOT_BEFORE,
-    SCHEDULED_AT,
+    NOT_BEFORE_ANNOTATION,
+    SCHEDULED_AT_ANNOTATION,
     DAGRun,
     DAGRunStatus,
     Reason,
@@ -20,8 +20,8 @@ from kubedag.settings import RunnerSettings
 from kubedag.tenancy.config import Tenant
 from kubedag_runner.loading.plan import Plan
 from kubedag_runner.records.record import Phase
-from kubedag_runner.workflow.policies import delay
-from kubedag_runner.workflow.problems import Invalid
+from kubedag_runner.workflow.policies import backoff_delay
+from kubedag_runner.workflow.problems import InvalidWorkflowError
 
 _NEVER_RETRIED = (Reason.INVALID_DAG, Reason.NOT_ALLOWED, Reason.DEFINITION_LOST)
 _FORCE_DELETION_GRACE = timedelta(seconds=5)
@@ -36,12 +36,12 @@ def admit(run: DAGRun, frozen: FrozenPlan, tenant: Tenant | None) -> DAGRunStatu
         plan_digest=freezing.plan_digest(frozen.text),
     )
     workflow = frozen.plan.workflow
-    if run.call:
+    if run.sub_dag_call:
         # A sub-DAG works in its caller's slot. Waiting for another could be waiting for ever.
         return status
 
     max_active_runs = max(workflow.max_active_runs, 0)
-    is_scheduled = SCHEDULED_AT in run.metadata.annotations
+    is_scheduled = SCHEDULED_AT_ANNOTATION in run.metadata.annotations
     if is_scheduled and not workflow.max_active_runs:
         # A schedule's runs go one at a time unless the DAG allows more.
         max_active_runs = 1
@@ -49,18 +49,18 @@ def admit(run: DAGRun, frozen: FrozenPlan, tenant: Tenant | None) -> DAGRunStatu
     return status.replace(
         queue=run.spec.queue or workflow.queue or default_queue,
         max_active_runs=max_active_runs,
-        not_before=run.time(NOT_BEFORE),
+        not_before=run.annotation_time(NOT_BEFORE_ANNOTATION),
     )
 
 
 def check_allowed(plan: Plan, tenant: Tenant) -> None:
-    """Raise Invalid if the plan uses anything that the namespace does not allow today."""
+    """Raise InvalidWorkflowError if the plan uses what the namespace does not allow today."""
     problems = []
     for definition in plan.definitions():
         problems += tenant.refusals(definition, plan.base_workflow)
     problems += tenant.secret_refusals(("actions",), pods.git_secrets(plan))
     if problems:
-        raise Invalid(problems)
+        raise InvalidWorkflowError(problems)
 
 
 def prepare_start(run: DAGRun, plan: Plan, settings: RunnerSettings, now: datetime) -> DAGRunStatus:
@@ -84,7 +84,9 @@ def _retry_delay_seconds(plan: Plan, retries_used: int) -> int | None:
     policy = plan.workflow.retry_policy
     if not policy or retries_used >= policy.limit:
         return None
-    return round(delay(policy.interval_sec, policy.backoff, policy.max_interval_sec, retries_used))
+    return round(
+        backoff_delay(policy.interval_sec, policy.backoff, policy.max_interval_sec, retries_used)
+    )
 
 
 def assign_pod(status: DAGRunStatus, pod: Pod, now: datetime) -> DAGRunStatus:

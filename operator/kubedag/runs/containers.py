@@ -5,8 +5,8 @@ from pathlib import Path
 from typing import NamedTuple
 
 from kubedag.resources.base import Manifest
-from kubedag.runs.pod_template import ContainerKind, PodTemplate, escape_variables
-from kubedag_runner.containers.contract import ContainerRequest, mounts_of
+from kubedag.runs.pod_template import ContainerKind, PodTemplate
+from kubedag_runner.containers.contract import ContainerRequest, resolve_mounts
 from kubedag_runner.containers.in_pods import (
     AGENT_VOLUME,
     ContainerMount,
@@ -15,14 +15,11 @@ from kubedag_runner.containers.in_pods import (
     unsupported_in_pod,
 )
 from kubedag_runner.errors import KubedagError
-from kubedag_runner.loading.needs import containers_in, known_values, packages_in
 from kubedag_runner.loading.plan import Plan
+from kubedag_runner.loading.requirements import find_containers, find_packages, static_scope
 from kubedag_runner.pod import layout
 from kubedag_runner.workflow import directories
-from kubedag_runner.workflow.origin import Synced
-
-# For the agent's sandbox, which imports it by this name.
-literal = escape_variables
+from kubedag_runner.workflow.origin import SyncedSource
 
 _MAX_STANDBY_CONTAINERS = 16
 _RUNNER_VARIABLES = {"HOME": layout.HOME}
@@ -39,7 +36,8 @@ class _ForeseenContainer(NamedTuple):
 def uses_containers(plan: Plan) -> bool:
     """Return whether the run may need one. What an action needs is unknown until it is fetched."""
     return plan.is_package or any(
-        any(containers_in(workflow)) or any(packages_in(workflow)) for workflow in plan.workflows()
+        any(find_containers(workflow)) or any(find_packages(workflow))
+        for workflow in plan.workflows()
     )
 
 
@@ -141,16 +139,18 @@ def find_standby_containers(
 def _foresee_containers(plan: Plan) -> Iterator[_ForeseenContainer]:
     """Yield the containers that take commands and whose settings are known before the run."""
     workflow = plan.workflow
-    scope = known_values(workflow, plan.params).with_env({"DAG_NAMESPACE": plan.namespace})
+    scope = static_scope(workflow, plan.params).with_env({"DAG_NAMESPACE": plan.namespace})
     candidates = _working_directory_candidates(plan)
     stop_handlers = (workflow.handler_on.abort, workflow.handler_on.exit)
-    for step, container, options, has_command in containers_in(workflow):
+    for step, container, options, has_command in find_containers(workflow):
         step_working_dir = step.working_dir if step else ""
         try:
-            directory = directories.for_dag(candidates, scope, _RUNNER_VARIABLES)
-            directory = directories.for_step(step_working_dir, directory, scope, _RUNNER_VARIABLES)
-            mounts = mounts_of(container, scope, directory.path, _RUNNER_VARIABLES)
-            request = ContainerRequest(container.filled_in(scope), mounts)
+            directory = directories.choose_dag_directory(candidates, scope, _RUNNER_VARIABLES)
+            directory = directories.choose_step_directory(
+                step_working_dir, directory, scope, _RUNNER_VARIABLES
+            )
+            mounts = resolve_mounts(container, scope, directory.path, _RUNNER_VARIABLES)
+            request = ContainerRequest(container.expand_references(scope), mounts)
         except KubedagError:
             # The runner tries again when the step starts, and knows more by then.
             continue
@@ -167,10 +167,10 @@ def _is_fully_known(spec: PodContainerSpec) -> bool:
     return has_valid_image and not has_reference
 
 
-def _working_directory_candidates(plan: Plan) -> directories.Candidates:
+def _working_directory_candidates(plan: Plan) -> directories.DirectoryCandidates:
     base = plan.base_workflow
     inherited = directories.Directory(Path(plan.inherited_dir), "") if plan.inherited_dir else None
-    return directories.Candidates(
+    return directories.DirectoryCandidates(
         plan.workflow.working_dir,
         inherited,
         base.working_dir if base else "",
@@ -182,6 +182,6 @@ def _working_directory_candidates(plan: Plan) -> directories.Candidates:
 def _file_directory(plan: Plan) -> Path:
     """Return where the runner will put the root DAG's files."""
     origin = plan.root.origin
-    if isinstance(origin, Synced):
+    if isinstance(origin, SyncedSource):
         return Path(layout.WORKSPACE, origin.file).parent
     return Path(layout.WORKSPACE)

@@ -3,10 +3,10 @@
 from collections.abc import Iterable, Iterator
 from pathlib import Path
 
-from kubedag_runner.loading.needs import known_values, named_directories
 from kubedag_runner.loading.plan import Plan
+from kubedag_runner.loading.requirements import find_directories, static_scope
 from kubedag_runner.pod import layout
-from kubedag_runner.workflow.inheritance import inherit
+from kubedag_runner.workflow.inheritance import apply_inheritance
 
 _MAX_SCRATCH_DIRECTORIES = 32
 _WRITABLE_DIRECTORIES = (layout.WORKSPACE, layout.HOME, "/tmp", "/dev/shm")
@@ -51,11 +51,11 @@ def _named_in(plan: Plan) -> Iterator[Path]:
     for definition in plan.definitions():
         for _, document in definition.workflows():
             is_root = document is plan.root_document
-            workflow = inherit(document, base, is_root=is_root)
+            workflow = apply_inheritance(document, base, is_root=is_root)
             if is_root and not workflow.working_dir:
                 workflow = workflow.model_copy(update={"working_dir": default_working_dir})
-            scope = known_values(workflow, plan.params if is_root else None)
+            scope = static_scope(workflow, plan.params if is_root else None)
             scope = scope.with_env(
                 {"DAG_NAMESPACE": plan.namespace, "DAG_NAME": document.name or definition.name}
             )
-            yield from named_directories(workflow, scope, Path(layout.WORKSPACE), layout.HOME)
+            yield from find_directories(workflow, scope, Path(layout.WORKSPACE), layout.HOME)

@@ -11,17 +11,23 @@ from collections.abc import Callable
 from dataclasses import asdict
 from typing import NamedTuple
 
-from kubedag.resources.base import DAG_LABEL, RUN_LABEL, Manifest, owned_by, rfc3339
-from kubedag.resources.dagrun import SCHEDULED_AT, STARTED_BY, TRIGGER, DAGRun, SubDAGCall
+from kubedag.resources.base import DAG_LABEL, RUN_LABEL, Manifest, owner_references, rfc3339
+from kubedag.resources.dagrun import (
+    SCHEDULED_AT_ANNOTATION,
+    STARTED_BY_ANNOTATION,
+    TRIGGER_ANNOTATION,
+    DAGRun,
+    SubDAGCall,
+)
 from kubedag.tenancy.config import Tenant
 from kubedag_runner.errors import KubedagError
-from kubedag_runner.loading.definition import Definition, Source, define
-from kubedag_runner.loading.needs import called_names
+from kubedag_runner.loading.definition import Definition, DefinitionSource, load_definition
 from kubedag_runner.loading.plan import Plan
-from kubedag_runner.names import resource_name, shorten
+from kubedag_runner.loading.requirements import find_called_dags
+from kubedag_runner.names import to_resource_name, truncate_name
 from kubedag_runner.pod.layout import PLAN_KEY
 from kubedag_runner.values.text import as_text
-from kubedag_runner.workflow.problems import Invalid, suggest
+from kubedag_runner.workflow.problems import InvalidWorkflowError, did_you_mean
 
 _MAX_COMPRESSED_BYTES = 1000 * 1024
 _MAX_PLAN_BYTES = 16 * 1024 * 1024
@@ -29,7 +35,7 @@ _MAX_DAGS = 100
 _GZIP_FORMAT = 16 + zlib.MAX_WBITS
 
 FindDefinition = Callable[[str], Definition | None]
-"""Returns a DAG of the namespace by its name. It raises Invalid for a broken one."""
+"""Returns a DAG of the namespace by its name. It raises InvalidWorkflowError for a broken one."""
 
 
 class FrozenPlan(NamedTuple):
@@ -41,7 +47,7 @@ class FrozenPlan(NamedTuple):
 
 def child_name(run: DAGRun, suffix: str) -> str:
     """Name an object that a run owns. The name is deterministic, so creating it twice is safe."""
-    return f"{shorten(run.name, 52).replace('.', '-')}-{run.metadata.uid[:5]}-{suffix}"
+    return f"{truncate_name(run.name, 52).replace('.', '-')}-{run.metadata.uid[:5]}-{suffix}"
 
 
 def pod_name(run: DAGRun) -> str:
@@ -58,7 +64,7 @@ def child_metadata(run: DAGRun, suffix: str) -> Manifest:
         "name": child_name(run, suffix),
         "namespace": run.namespace,
         "labels": {RUN_LABEL: run.name, DAG_LABEL: run.spec.dag},
-        "ownerReferences": owned_by("DAGRun", run),
+        "ownerReferences": owner_references("DAGRun", run),
     }
 
 
@@ -77,7 +83,7 @@ def freeze_plan(
     root = _find_root(run, find_definition)
     params = {name: as_text(value) for name, value in run.spec.params.items()}
     definitions = _with_sub_dags(root, params, find_definition)
-    scheduled_at = run.time(SCHEDULED_AT)
+    scheduled_at = run.annotation_time(SCHEDULED_AT_ANNOTATION)
     plan = Plan(
         run.namespace,
         [definition.source for definition in definitions],
@@ -86,30 +92,32 @@ def freeze_plan(
         base=parent_plan.base if parent_plan else tenant.base_data,
         default_working_dir=tenant.resource.spec.defaults.working_dir,
         package_rules=asdict(tenant.package_rules),
-        trigger=run.metadata.annotations.get(TRIGGER, "manual"),
-        started_by=run.metadata.annotations.get(STARTED_BY, ""),
+        trigger=run.metadata.annotations.get(TRIGGER_ANNOTATION, "manual"),
+        started_by=run.metadata.annotations.get(STARTED_BY_ANNOTATION, ""),
         scheduled_at=rfc3339(scheduled_at) if scheduled_at else "",
     )
-    call = run.call
+    call = run.sub_dag_call
     if call:
         _apply_call(plan, call)
-    plan.remember(*definitions)
+    plan.cache_definitions(*definitions)
     return FrozenPlan(plan, plan.to_json())
 
 
 def _find_root(run: DAGRun, find_definition: FindDefinition) -> Definition:
-    call = run.call
+    call = run.sub_dag_call
     root: Definition | None
     if call and call.is_package:
         # An action's workflow reaches its pod in a bundle, so the plan holds a placeholder.
-        root = define(Source(run.spec.dag, {"steps": [{"action": "noop"}]}))
+        root = load_definition(DefinitionSource(run.spec.dag, {"steps": [{"action": "noop"}]}))
     else:
         root = find_definition(run.spec.dag)
     if not root:
         raise KubedagError(f'The DAG "{run.spec.dag}" was deleted while the run was admitted.')
     document = run.spec.document
     if document and document not in root.documents:
-        raise KubedagError(f'spec.dags has no "{document}".{suggest(document, root.documents)}')
+        raise KubedagError(
+            f'spec.dags has no "{document}".{did_you_mean(document, root.documents)}'
+        )
     return root
 
 
@@ -121,14 +129,14 @@ def _with_sub_dags(
     seen_names = {root.name}
     # The list grows during the loop, which makes this a breadth-first search.
     for caller in definitions:
-        for called_name in called_names(caller, params if caller is root else None):
-            name = resource_name(called_name)
+        for called_name in find_called_dags(caller, params if caller is root else None):
+            name = to_resource_name(called_name)
             if name in seen_names or len(definitions) >= _MAX_DAGS:
                 continue
             seen_names.add(name)
             try:
                 definition = find_definition(name)
-            except Invalid:
+            except InvalidWorkflowError:
                 # A broken DAG fails the step that calls it, if any does.
                 continue
             if definition:

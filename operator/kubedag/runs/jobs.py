@@ -1,13 +1,13 @@
 """Builds the Job of a `k8s.run` step from the pod template."""
 
-from kubedag.resources.base import MANAGED_BY, RUN_LABEL, Manifest, owned_by
+from kubedag.resources.base import MANAGED_BY, RUN_LABEL, Manifest, owner_references
 from kubedag.resources.dagrun import DAGRun
-from kubedag.resources.pod import STARTED_BY_POD
+from kubedag.resources.pod import STARTED_BY_POD_ANNOTATION
 from kubedag.resources.runner import Runner
 from kubedag.runs.pod_template import JOB_CONTAINER, PodTemplate, escape_variables
 from kubedag.settings import RunnerSettings
-from kubedag.tenancy.jobs import as_runner, camel
-from kubedag_runner.protocol.job_options import Job
+from kubedag.tenancy.jobs import as_runner_settings, with_camel_case_keys
+from kubedag_runner.protocol.job_options import JobOptions
 
 CONTAINER_NAME = "step"
 _MIN_TTL_SECONDS = 60
@@ -28,7 +28,7 @@ def build_secret(run: DAGRun, name: str, values: dict[str, str]) -> Manifest:
 def build_job(
     run: DAGRun,
     name: str,
-    job: Job,
+    job: JobOptions,
     command: list[str],
     secret_values: dict[str, str],
     settings: RunnerSettings,
@@ -37,7 +37,7 @@ def build_job(
 
     The step's options take the place of the DAG's `runner`, none of which reaches a Job.
     """
-    options = as_runner(job)
+    options = as_runner_settings(job)
     template = PodTemplate.resolve(settings, run.namespace, options)
     fields = _container_fields(name, job, options, command, secret_values)
     # One volume can be mounted more than once.
@@ -51,7 +51,7 @@ def build_job(
     metadata = _metadata(run, name)
     pod_metadata = {
         "labels": metadata["labels"],
-        "annotations": {STARTED_BY_POD: run.status.pod_uid},
+        "annotations": {STARTED_BY_POD_ANNOTATION: run.status.pod_uid},
     }
     ttl = job.ttl_after_finished
     spec = {
@@ -68,12 +68,16 @@ def _metadata(run: DAGRun, name: str) -> Manifest:
         "name": name,
         "namespace": run.namespace,
         "labels": MANAGED_BY | {RUN_LABEL: run.name},
-        "ownerReferences": owned_by("DAGRun", run),
+        "ownerReferences": owner_references("DAGRun", run),
     }
 
 
 def _container_fields(
-    secret_name: str, job: Job, options: Runner, command: list[str], secret_values: dict[str, str]
+    secret_name: str,
+    job: JobOptions,
+    options: Runner,
+    command: list[str],
+    secret_values: dict[str, str],
 ) -> Manifest:
     variable_of = {value: variable for variable, value in secret_values.items()}
 
@@ -86,11 +90,13 @@ def _container_fields(
     env: list[Manifest] = []
     for variable in job.env:
         if variable.value_from:
-            source = camel(variable.value_from.model_dump(exclude_none=True))
+            source = with_camel_case_keys(variable.value_from.model_dump(exclude_none=True))
             env.append({"name": variable.name, "valueFrom": source})
         else:
             env.append({"name": variable.name, "value": for_pod_spec(variable.value)})
-    env_from = [camel(source.model_dump(exclude_none=True)) for source in job.env_from]
+    env_from = [
+        with_camel_case_keys(source.model_dump(exclude_none=True)) for source in job.env_from
+    ]
     if secret_values:
         env_from.append({"secretRef": {"name": secret_name}})
     security_context = job.security_context.model_dump(
@@ -113,6 +119,6 @@ def _container_fields(
         "workingDir": job.working_dir,
         "env": env,
         "envFrom": env_from,
-        "securityContext": camel(security_context),
+        "securityContext": with_camel_case_keys(security_context),
         "volumeMounts": mounts,
     }

@@ -12,7 +12,14 @@ from dataclasses import dataclass
 from datetime import datetime, timedelta
 from http import HTTPStatus
 
-from kubedag.resources.dagrun import RETRY, STOP, DAGRun, DAGRunStatus, Reason, StoreStatus
+from kubedag.resources.dagrun import (
+    RETRY_ANNOTATION,
+    STOP_ANNOTATION,
+    DAGRun,
+    DAGRunStatus,
+    Reason,
+    StoreStatus,
+)
 from kubedag.resources.pod import Pod
 from kubedag.runs import attempts, cleanup, results
 from kubedag.runs.decision import Action, Decision
@@ -51,8 +58,8 @@ def decide(state: RunState, settings: RunnerSettings, now: datetime) -> Decision
     status = _acknowledge_stop(state, status)
 
     # A retry needs the workspace, so it waits for a pod that is still uploading it.
-    if run.awaits_retry and not _is_still_uploading(run, state.pod):
-        status = status.replace(last_handled_retry=run.metadata.annotations[RETRY])
+    if run.has_pending_retry and not _is_still_uploading(run, state.pod):
+        status = status.replace(last_handled_retry=run.metadata.annotations[RETRY_ANNOTATION])
         if run.is_finished:
             return attempts.retry_on_request(run, status, now)
 
@@ -67,7 +74,7 @@ def decide(state: RunState, settings: RunnerSettings, now: datetime) -> Decision
 def _acknowledge_stop(state: RunState, status: DAGRunStatus) -> DAGRunStatus:
     """Set `stopRequested` for a new stop annotation, and for a sub-DAG that lost its caller."""
     run = state.run
-    request = run.metadata.annotations.get(STOP, "")
+    request = run.metadata.annotations.get(STOP_ANNOTATION, "")
     if request and request != status.last_handled_stop:
         status = status.replace(last_handled_stop=request, stop_requested=not run.is_finished)
     if not run.is_finished and _has_lost_its_caller(run, state.parent):
@@ -76,7 +83,7 @@ def _acknowledge_stop(state: RunState, status: DAGRunStatus) -> DAGRunStatus:
 
 
 def _has_lost_its_caller(run: DAGRun, parent: DAGRun | None) -> bool:
-    call = run.call
+    call = run.sub_dag_call
     if not call:
         return False
     return not parent or parent.is_finished or parent.status.attempt != call.parent_attempt
@@ -84,7 +91,7 @@ def _has_lost_its_caller(run: DAGRun, parent: DAGRun | None) -> bool:
 
 def _is_still_uploading(run: DAGRun, pod: Pod | None) -> bool:
     is_pod_alive = pod is not None and not pod.termination
-    return run.is_finished and run.status.is_delivering and is_pod_alive
+    return run.is_finished and run.status.is_uploading and is_pod_alive
 
 
 def _decide_before_pod(state: RunState, status: DAGRunStatus, now: datetime) -> Decision:
@@ -175,13 +182,13 @@ def _decide_finished(
 ) -> Decision:
     """Note an upload that the pod's end cut short, and clean the pod up."""
     has_pod_ended = not pod or pod.termination
-    if status.store and status.is_delivering and has_pod_ended:
+    if status.store and status.is_uploading and has_pod_ended:
         notes = [*status.store.notes[:_MAX_EARLIER_NOTES], _UPLOAD_CUT_SHORT]
         status = status.replace(store=StoreStatus(state="Incomplete", notes=notes))
     if not pod:
         return Decision(status)
     ended_at = finished_at
-    if status.awaits_store:
+    if status.is_waiting_for_store:
         ended_at += timedelta(seconds=settings.store.delivery_seconds)
     pod_cleanup = cleanup.for_finished_attempt(pod, ended_at, settings, now)
     return Decision(status, pod_cleanup.action, pod_cleanup.requeue_at)

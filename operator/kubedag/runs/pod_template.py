@@ -12,12 +12,12 @@ from enum import Enum, auto
 from typing import Self
 
 from kubedag.resources.base import NAMESPACE_LABEL, Manifest
-from kubedag.resources.namespace import RUNNER_ACCOUNT
+from kubedag.resources.namespace import RUNNER_SERVICE_ACCOUNT
 from kubedag.resources.runner import Runner
 from kubedag.settings import RunnerSettings
 
-POD_SECURITY = {"runAsNonRoot": True, "seccompProfile": {"type": "RuntimeDefault"}}
-CONTAINER_SECURITY = {"allowPrivilegeEscalation": False, "capabilities": {"drop": ["ALL"]}}
+_POD_SECURITY = {"runAsNonRoot": True, "seccompProfile": {"type": "RuntimeDefault"}}
+_CONTAINER_SECURITY = {"allowPrivilegeEscalation": False, "capabilities": {"drop": ["ALL"]}}
 _MINIMAL_REQUESTS = {"cpu": "1m", "memory": "1Mi"}
 
 
@@ -40,7 +40,7 @@ class ContainerKind:
 
 
 RUNNER_CONTAINER = ContainerKind(uses_runner_image=True, resources=ResourcePolicy.ALL)
-"""The runner, and the init container that fills its scratch directories."""
+"""The runner, the init container that fills its scratch directories, and the agent's sandbox."""
 STANDBY_CONTAINER = ContainerKind(uses_runner_image=False, resources=ResourcePolicy.LIMITS_ONLY)
 """A step's container that is in the run's pod from the start."""
 EPHEMERAL_CONTAINER = ContainerKind(uses_runner_image=False, resources=ResourcePolicy.NONE)
@@ -78,8 +78,8 @@ class PodTemplate:
             runner_image_pull_policy=dag.image_pull_policy or chart.image_pull_policy,
             image_pull_secrets=[*chart.image_pull_secrets, *dag_pull_secrets],
             resources=dag.resources.to_manifest() if dag.resources else chart.resources,
-            security_context=POD_SECURITY | chart.pod_security_context,
-            service_account_name=dag.service_account_name or RUNNER_ACCOUNT,
+            security_context=_POD_SECURITY | chart.pod_security_context,
+            service_account_name=dag.service_account_name or RUNNER_SERVICE_ACCOUNT,
             node_selector=dag.node_selector,
             tolerations=[toleration.to_manifest() for toleration in dag.tolerations],
         )
@@ -104,7 +104,7 @@ class PodTemplate:
             "containers": containers,
             "volumes": volumes,
             "tolerations": self.tolerations,
-            **placement(self.namespace, self.node_selector),
+            **_placement(self.namespace, self.node_selector),
         }
 
     def container(self, kind: ContainerKind, own_fields: Manifest) -> Manifest:
@@ -113,7 +113,7 @@ class PodTemplate:
         Its `securityContext` is merged, and cannot loosen what `restricted` demands.
         """
         container: Manifest = {}
-        security_context = own_fields.get("securityContext", {}) | CONTAINER_SECURITY
+        security_context = own_fields.get("securityContext", {}) | _CONTAINER_SECURITY
         if kind.uses_runner_image:
             container["image"] = self.runner_image
             container["imagePullPolicy"] = self.runner_image_pull_policy
@@ -133,7 +133,7 @@ class PodTemplate:
         return {name: limits[name] for name in ("cpu", "memory") if name in limits}
 
 
-def placement(namespace: str, node_selector: dict[str, str]) -> Manifest:
+def _placement(namespace: str, node_selector: dict[str, str]) -> Manifest:
     """Return the fields that keep a pod off the nodes that are reserved for another namespace.
 
     The affinity applies on top of the selector, so a selector can only narrow the choice.

@@ -4,9 +4,8 @@ from dataclasses import replace
 
 from kubedag.resources.base import MANAGED_BY, Manifest
 from kubedag.resources.dagrun import DAGRun
-from kubedag.resources.pod import CONTAINER, QUEUE
+from kubedag.resources.pod import QUEUE_ANNOTATION, RUNNER_CONTAINER_NAME
 from kubedag.resources.runner import Runner
-from kubedag.runs import pod_template
 from kubedag.runs.containers import build_step_container, find_standby_containers, shareable_mounts
 from kubedag.runs.freezing import child_metadata
 from kubedag.runs.pod_template import (
@@ -19,17 +18,12 @@ from kubedag.runs.volumes import SCRATCH_VOLUME_NAME, RunVolumes
 from kubedag.runs.volumes import git_secrets as git_secrets
 from kubedag.settings import RunnerSettings
 from kubedag_runner.containers.in_pods import BUSYBOX, READY_FILE, PodContainerSpec
-from kubedag_runner.loading.needs import known_values
 from kubedag_runner.loading.plan import Plan
+from kubedag_runner.loading.requirements import static_scope
 from kubedag_runner.pod import layout
 from kubedag_runner.protocol.arguments import ContainerSetup, RunnerArguments, seed_argv
 from kubedag_runner.values.references import expand
 from kubedag_runner.workflow.dag import Workflow
-
-# For the agent's sandbox, which does not use `PodTemplate`.
-CONTAINER_SECURITY = pod_template.CONTAINER_SECURITY | {"readOnlyRootFilesystem": True}
-POD_SECURITY = pod_template.POD_SECURITY
-placement = pod_template.placement
 
 _DEFAULT_HANDLER_SECONDS = 30
 _REPORTING_SECONDS = 30
@@ -91,8 +85,8 @@ def _pod_metadata(run: DAGRun) -> Manifest:
     metadata = child_metadata(run, str(run.status.attempt))
     metadata["labels"] |= MANAGED_BY | {"app.kubernetes.io/component": "runner"}
     metadata["annotations"] = {
-        QUEUE: run.status.queue,
-        "kubectl.kubernetes.io/default-container": CONTAINER,
+        QUEUE_ANNOTATION: run.status.queue,
+        "kubectl.kubernetes.io/default-container": RUNNER_CONTAINER_NAME,
         "cluster-autoscaler.kubernetes.io/safe-to-evict": "false",
     }
     return metadata
@@ -126,7 +120,7 @@ def _runner_container(
     template: PodTemplate, arguments: RunnerArguments, mounts: list[Manifest]
 ) -> Manifest:
     fields: Manifest = {
-        "name": CONTAINER,
+        "name": RUNNER_CONTAINER_NAME,
         "args": [escape_variables(word) for word in arguments.to_argv()],
         "env": [{"name": "HOME", "value": layout.HOME}],
         "workingDir": "/",
@@ -169,7 +163,7 @@ def _grace_seconds(workflow: Workflow) -> int:
 
 def _worker_selector(plan: Plan) -> dict[str, str]:
     """Return the DAG's `worker_selector`, filled in, with the calling step's on top."""
-    scope = known_values(plan.workflow, plan.params)
+    scope = static_scope(plan.workflow, plan.params)
     selector = {
         expand(key, scope): expand(value, scope)
         for key, value in plan.workflow.worker_selector.items()

@@ -7,7 +7,7 @@ from typing import NamedTuple
 from kubedag.resources.dagrun import Reason
 from kubedag.resources.pod import Pod, Termination
 from kubedag.settings import RunnerSettings
-from kubedag_runner.records.record import Outcome, Phase
+from kubedag_runner.records.record import EndReason, Phase
 from kubedag_runner.values.text import parse_json
 
 _PERMANENT_IMAGE_ERRORS = ("InvalidImageName", "ErrImageNeverPull")
@@ -15,7 +15,7 @@ _RETRIED_IMAGE_ERRORS = ("ErrImagePull", "ImagePullBackOff")
 _FINAL_PHASES = {
     phase.value: phase for phase in Phase if phase.is_final and phase is not Phase.SKIPPED
 }
-_RUNNER_REASONS = (*Outcome, Reason.OUT_OF_MEMORY)
+_RUNNER_REASONS = (*EndReason, Reason.OUT_OF_MEMORY)
 _SIGKILL_EXIT_CODE = 137
 _MAX_DETAIL_CHARACTERS = 500
 
@@ -33,7 +33,7 @@ def failure(reason: str, message: str) -> RunResult:
     return RunResult(Phase.FAILED, reason, message)
 
 
-STOPPED = RunResult(Phase.ABORTED, Outcome.STOPPED, "The run was stopped.")
+STOPPED = RunResult(Phase.ABORTED, EndReason.STOPPED, "The run was stopped.")
 _POD_DELETED = failure(Reason.POD_DELETED, "The run's pod was deleted.")
 POD_LOSSES = (Reason.POD_DELETED, Reason.POD_EVICTED, Reason.POD_PREEMPTED, Reason.POD_LOST)
 """The reasons that are no fault of the run's. After these it may resume in a new pod."""
@@ -67,7 +67,9 @@ def _parse_termination_message(text: str) -> RunResult | None:
 def _result_from_disruption(disruption: Termination) -> RunResult:
     """Name the cause for which Kubernetes ended the pod: a deadline, preemption or eviction."""
     if disruption.reason == "DeadlineExceeded":
-        return failure(Outcome.TIMED_OUT, "The runner did not end by timeout_sec, and was killed.")
+        return failure(
+            EndReason.TIMED_OUT, "The runner did not end by timeout_sec, and was killed."
+        )
     reason = Reason.POD_PREEMPTED if "Preempt" in disruption.reason else Reason.POD_EVICTED
     return failure(reason, f"{disruption.reason}: {disruption.message.rstrip('. ')}.")
 

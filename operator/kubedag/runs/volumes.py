@@ -9,8 +9,8 @@ from kubedag.runs.containers import uses_containers
 from kubedag.runs.directories import scratch_directories
 from kubedag.runs.freezing import child_name
 from kubedag_runner.containers.in_pods import AGENT_VOLUME, SPARE_VOLUMES
-from kubedag_runner.loading.needs import packages_in
 from kubedag_runner.loading.plan import Plan
+from kubedag_runner.loading.requirements import find_packages
 from kubedag_runner.pod import layout
 from kubedag_runner.protocol.endpoints import TOKEN_AUDIENCE
 from kubedag_runner.workflow.origin import GitSource
@@ -133,7 +133,7 @@ def git_secrets(plan: Plan) -> set[str]:
     names = {origin.secret_name for origin in origins if isinstance(origin, GitSource)}
     has_source_without_secret = "" in names
     fetches_packages = plan.is_package or any(
-        workflow.tools or any(packages_in(workflow)) for workflow in plan.workflows()
+        workflow.tools or any(find_packages(workflow)) for workflow in plan.workflows()
     )
     if fetches_packages or has_source_without_secret:
         names.update(plan.package_rules.get("credentials", {}).values())

@@ -20,7 +20,7 @@ _LASTING_PULL_ERROR = re.compile(
 )
 
 
-def state_of(
+def container_state(
     pod: Manifest, container_name: str, waited: timedelta, settings: RunnerSettings
 ) -> WorkloadState:
     """Return the state of a container of `pod`, for which the runner has waited this long."""
@@ -44,7 +44,7 @@ def state_of(
     return WorkloadState()
 
 
-def state_of_job_without_pod(
+def job_state_without_pod(
     job: Manifest | None, waited: timedelta, settings: RunnerSettings
 ) -> WorkloadState:
     """Return the state of a Job that has no pod: not yet, or no longer."""

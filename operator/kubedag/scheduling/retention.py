@@ -4,7 +4,7 @@ from collections.abc import Iterable
 from datetime import datetime, timedelta
 from typing import NamedTuple
 
-from kubedag.resources.dagrun import SCHEDULED_AT, DAGRun
+from kubedag.resources.dagrun import SCHEDULED_AT_ANNOTATION, DAGRun
 from kubedag_runner.workflow.dag import Workflow
 
 _DEFAULT_RETENTION_DAYS = 30
@@ -29,7 +29,7 @@ def has_generated_name(run: DAGRun) -> bool:
 
     One that was applied under a fixed name would be applied again by GitOps, and run again.
     """
-    return bool(run.metadata.generate_name) or SCHEDULED_AT in run.metadata.annotations
+    return bool(run.metadata.generate_name) or SCHEDULED_AT_ANNOTATION in run.metadata.annotations
 
 
 def newest_first(runs: Iterable[DAGRun]) -> list[FinishedRun]:
@@ -43,7 +43,7 @@ def newest_first(runs: Iterable[DAGRun]) -> list[FinishedRun]:
 def find_expired(runs: Iterable[DAGRun], workflow: Workflow | None, now: datetime) -> Expiry:
     """Apply a workflow's retention to its runs. A DAG that is gone has the default retention."""
     candidates = newest_first(run for run in runs if has_generated_name(run))
-    limit = limit_of(workflow)
+    limit = retention_limit(workflow)
     if limit is None:
         return Expiry([], None)
     if isinstance(limit, int):
@@ -60,7 +60,7 @@ def find_expired(runs: Iterable[DAGRun], workflow: Workflow | None, now: datetim
     return Expiry(expired, min(later_deadlines, default=None))
 
 
-def limit_of(workflow: Workflow | None) -> int | timedelta | None:
+def retention_limit(workflow: Workflow | None) -> int | timedelta | None:
     """Return how many runs are kept, or for how long. None means for ever."""
     if workflow and workflow.hist_retention_runs:
         return workflow.hist_retention_runs

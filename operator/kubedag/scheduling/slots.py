@@ -15,13 +15,19 @@ from datetime import UTC, datetime, timedelta, tzinfo
 from enum import StrEnum
 from itertools import groupby, takewhile
 
-from kubedag.resources.base import API_VERSION, DAG_LABEL, Manifest, owned_by, rfc3339
+from kubedag.resources.base import API_VERSION, DAG_LABEL, Manifest, owner_references, rfc3339
 from kubedag.resources.dag import DAG, ScheduleStatus, SkippedSlot
-from kubedag.resources.dagrun import NOT_BEFORE, SCHEDULED_AT, STARTED_BY, TRIGGER, DAGRun
-from kubedag_runner.names import MAX_NAME, shorten
+from kubedag.resources.dagrun import (
+    NOT_BEFORE_ANNOTATION,
+    SCHEDULED_AT_ANNOTATION,
+    STARTED_BY_ANNOTATION,
+    TRIGGER_ANNOTATION,
+    DAGRun,
+)
+from kubedag_runner.names import MAX_NAME_LENGTH, truncate_name
 from kubedag_runner.records.record import Phase
 from kubedag_runner.workflow.dag import Workflow
-from kubedag_runner.workflow.schedule import Schedule, Timing, duration
+from kubedag_runner.workflow.schedule import Schedule, ScheduleEntry, parse_duration
 
 GRACE = timedelta(minutes=5)
 """How late a slot may fire without a `catchup_window`. It covers a restart of the operator."""
@@ -64,7 +70,7 @@ class ScheduleDecision:
 
 def run_name(dag: str, slot: datetime) -> str:
     suffix = f"-{slot.astimezone(UTC):%Y%m%d-%H%M}"
-    return shorten(dag, MAX_NAME - len(suffix)) + suffix
+    return truncate_name(dag, MAX_NAME_LENGTH - len(suffix)) + suffix
 
 
 def could_fire_again(run: DAGRun, dag: DAG) -> bool:
@@ -72,7 +78,7 @@ def could_fire_again(run: DAGRun, dag: DAG) -> bool:
 
     That is so until the DAG's stored watermark has passed the slot.
     """
-    slot = run.time(SCHEDULED_AT)
+    slot = run.annotation_time(SCHEDULED_AT_ANNOTATION)
     if not slot:
         return False
     stored = dag.status.schedule
@@ -142,7 +148,7 @@ class _Scheduler:
         self._decision = ScheduleDecision(status_before=before)
         self._start_timings = [*schedule.start, *schedule.restart]
 
-        window = min(max(duration(workflow.catchup_window), GRACE), _MAX_CATCH_UP_WINDOW)
+        window = min(max(parse_duration(workflow.catchup_window), GRACE), _MAX_CATCH_UP_WINDOW)
         self._catch_up_from = max(before.checked_until, now - window)
         self._restart_slots = set(self._slots_until_now(schedule.restart, self._catch_up_from))
 
@@ -199,7 +205,7 @@ class _Scheduler:
 
     def _has_succeeded_since_last_slot(self, run: DAGRun) -> bool:
         # The run of the slot before does not count, or every second slot would be skipped.
-        if SCHEDULED_AT in run.metadata.annotations:
+        if SCHEDULED_AT_ANNOTATION in run.metadata.annotations:
             return False
         finished_at = run.status.finished_at
         is_recent = finished_at is not None and finished_at >= self._before.checked_until
@@ -243,23 +249,23 @@ class _Scheduler:
         )
         self._decision.requeue_at = next(self._slots_after(all_timings, future_from), None)
 
-    def _slots_after(self, timings: list[Timing], start: datetime) -> Iterator[datetime]:
+    def _slots_after(self, timings: list[ScheduleEntry], start: datetime) -> Iterator[datetime]:
         """Yield the slots of several timings in order, each once."""
-        merged = heapq.merge(*(timing.after(start, self._zone) for timing in timings))
+        merged = heapq.merge(*(timing.times_after(start, self._zone) for timing in timings))
         return (slot for slot, _ in groupby(merged))
 
-    def _slots_until_now(self, timings: list[Timing], start: datetime) -> Iterator[datetime]:
+    def _slots_until_now(self, timings: list[ScheduleEntry], start: datetime) -> Iterator[datetime]:
         return takewhile(lambda slot: slot <= self._now, self._slots_after(timings, start))
 
     def _run_manifest(self, slot: datetime) -> Manifest:
         annotations = {
-            SCHEDULED_AT: rfc3339(slot),
-            TRIGGER: "catchup" if self._now - slot > GRACE else "scheduler",
-            STARTED_BY: "kubedag:schedule",
+            SCHEDULED_AT_ANNOTATION: rfc3339(slot),
+            TRIGGER_ANNOTATION: "catchup" if self._now - slot > GRACE else "scheduler",
+            STARTED_BY_ANNOTATION: "kubedag:schedule",
         }
         restart_wait = timedelta(seconds=self._workflow.restart_wait_sec or 0)
         if slot in self._restart_slots and restart_wait:
-            annotations[NOT_BEFORE] = rfc3339(self._now + restart_wait)
+            annotations[NOT_BEFORE_ANNOTATION] = rfc3339(self._now + restart_wait)
         return {
             "apiVersion": API_VERSION,
             "kind": "DAGRun",
@@ -268,7 +274,7 @@ class _Scheduler:
                 "namespace": self._dag.namespace,
                 "labels": {DAG_LABEL: self._dag.name},
                 "annotations": annotations,
-                "ownerReferences": owned_by("DAG", self._dag),
+                "ownerReferences": owner_references("DAG", self._dag),
             },
             "spec": {"dag": self._dag.name},
         }

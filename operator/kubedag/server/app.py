@@ -7,7 +7,6 @@ from fastapi import FastAPI
 
 from kubedag.server.agent import routes as agent
 from kubedag.server.http.errors import add_error_handlers
-from kubedag.server.http.routing import API_PREFIX, Access, Call, GuardedRoute, Routes
 from kubedag.server.routes import (
     audit,
     dags,
@@ -22,7 +21,8 @@ from kubedag.server.routes import (
     sync,
     webhooks,
 )
-from kubedag.server.runner_api import pods
+from kubedag.server.routing.registry import API_PREFIX, Access, Call, GuardedRoute, Routes
+from kubedag.server.runner_api import routes as runner_api
 from kubedag_runner import __version__
 
 route = Routes("server", API_PREFIX)
@@ -49,7 +49,7 @@ _ALL_ROUTES = (
     imports.route,
     sign_in.route,
     pages.route,
-    pods.route,
+    runner_api.route,
 )
 
 

@@ -59,12 +59,12 @@ class Backend:
         self.tenants = TenantLister(self.namespaces, settings)
         self.definitions = DefinitionCache()
 
-        self.archive = RunArchiver(
+        self.archiver = RunArchiver(
             cluster, objects, self._create_queue(), clock, is_shared=bool(settings.s3.bucket)
         )
-        self.run_creator = RunCreator(cluster, self.archive)
+        self.run_creator = RunCreator(cluster, self.archiver)
         self.retention = HistoryRetention(
-            self.archive, self.dags, self.tenants, self.definitions, self._create_queue(), clock
+            self.archiver, self.dags, self.tenants, self.definitions, self._create_queue(), clock
         )
         self.auditor = Auditor(
             objects, self._create_queue(), timedelta(days=settings.audit.retention_days), clock
@@ -85,7 +85,7 @@ class Backend:
         self.authenticator = Authenticator(cluster, clock)
         self.authorizer = Authorizer(cluster)
         self.pod_authenticator = PodAuthenticator(
-            self.authenticator, self.archive, settings.runner.store, clock
+            self.authenticator, self.archiver, settings.runner.store, clock
         )
 
         self._sync_queue = self._create_queue()
@@ -104,7 +104,7 @@ class Backend:
 
     @property
     def informers(self) -> list[Informer[Any]]:
-        return [self.namespaces, self.dags, self.archive.runs]
+        return [self.namespaces, self.dags, self.archiver.runs]
 
     @property
     def is_idle(self) -> bool:

@@ -5,8 +5,8 @@ from datetime import datetime
 
 from kubedag.resources.audit import AuditRecord
 from kubedag.store.index import AFTER_ALL, descending_time_key
-from kubedag.store.objects import ObjectStore, each
-from kubedag_runner.names import digest, short_id
+from kubedag.store.objects import ObjectStore, map_concurrently
+from kubedag_runner.names import digest, namespace_short_id
 
 CURSOR_PATTERN = r"^[0-9/]{14}_[0-9]{6}_[0-9a-f]{12}$"
 
@@ -19,7 +19,7 @@ class AuditLog:
     def __init__(self, objects: ObjectStore, namespace: str) -> None:
         self._objects = objects
         self._namespace = namespace
-        self._folder = f"{short_id(namespace)}/audit"
+        self._folder = f"{namespace_short_id(namespace)}/audit"
 
     async def append(self, record: AuditRecord) -> None:
         """Store a record. Its key follows from its content, so a second delivery adds nothing."""
@@ -32,7 +32,9 @@ class AuditLog:
         """Return up to `limit` records, and the next page's cursor, or "" after the last page."""
         keys = await _list_keys(self._objects, self._folder, cursor, limit + 1)
         next_cursor = keys[limit - 1] if len(keys) > limit else ""
-        texts = await each(self._objects.get, [f"{self._folder}/{key}" for key in keys[:limit]])
+        texts = await map_concurrently(
+            self._objects.get, [f"{self._folder}/{key}" for key in keys[:limit]]
+        )
         records = [AuditRecord.model_validate_json(text) for text in texts if text]
         # A namespace that is gone may have had this short ID.
         own_records = [record for record in records if record.namespace == self._namespace]
@@ -46,7 +48,7 @@ async def delete_records_before(
     folder = f"{namespace_folder}/audit"
     after = descending_time_key(cutoff) + AFTER_ALL
     while keys := await _list_keys(objects, folder, after, _RECORDS_PER_DELETION):
-        await each(objects.delete, [f"{folder}/{key}" for key in keys])
+        await map_concurrently(objects.delete, [f"{folder}/{key}" for key in keys])
 
 
 async def _list_keys(objects: ObjectStore, folder: str, after: str, limit: int) -> list[str]:

@@ -7,9 +7,9 @@ from pydantic import Field
 
 from kubedag.resources.audit import Outcome
 from kubedag.resources.base import ApiModel
-from kubedag.store.objects import ObjectStore, each
+from kubedag.store.objects import ObjectStore, map_concurrently
 from kubedag_runner.errors import KubedagError
-from kubedag_runner.names import digest, short_id
+from kubedag_runner.names import digest, namespace_short_id
 
 FORMAT_VERSION = 1
 
@@ -31,7 +31,7 @@ class Message(ApiModel):
         return self.role == "tool" and not self.outcome
 
 
-class Heading(ApiModel):
+class ConversationSummary(ApiModel):
     """A conversation without its messages."""
 
     version: int = FORMAT_VERSION
@@ -43,7 +43,7 @@ class Heading(ApiModel):
     updated_at: datetime
 
 
-class Conversation(Heading):
+class Conversation(ConversationSummary):
     """One user's conversation with the agent, in one namespace."""
 
     messages: list[Message] = []
@@ -59,7 +59,7 @@ class ConversationStore:
 
     def __init__(self, objects: ObjectStore, namespace: str, user: str) -> None:
         self._objects = objects
-        self._folder = f"{short_id(namespace)}/conversations/{digest(user)[:32]}"
+        self._folder = f"{namespace_short_id(namespace)}/conversations/{digest(user)[:32]}"
 
     async def read(self, conversation_id: str) -> Conversation | None:
         text = await self._objects.get(self._key(conversation_id))
@@ -79,10 +79,10 @@ class ConversationStore:
     async def delete(self, conversation_id: str) -> None:
         await self._objects.delete(self._key(conversation_id))
 
-    async def list_summaries(self) -> list[Heading]:
+    async def list_summaries(self) -> list[ConversationSummary]:
         """Return every conversation without its messages, in no particular order."""
         keys = await self._objects.list_sizes(self._folder)
-        return [summary for summary in await each(self._read_summary, keys) if summary]
+        return [summary for summary in await map_concurrently(self._read_summary, keys) if summary]
 
     async def request_stop(self, conversation_id: str) -> None:
         """Ask the current turn to stop. This is stored, because another replica may run it."""
@@ -96,9 +96,9 @@ class ConversationStore:
         await self._objects.delete(key)
         return True
 
-    async def _read_summary(self, key: str) -> Heading | None:
+    async def _read_summary(self, key: str) -> ConversationSummary | None:
         text = await self._objects.get(key)
-        return Heading.model_validate_json(text) if text else None
+        return ConversationSummary.model_validate_json(text) if text else None
 
     def _key(self, conversation_id: str) -> str:
         return f"{self._folder}/{conversation_id}"

@@ -7,7 +7,7 @@ from collections.abc import AsyncIterator
 from dataclasses import dataclass
 
 from kubedag.store.objects import ObjectStore
-from kubedag_runner.records.shipment import PART
+from kubedag_runner.protocol.uploads import PART_BYTES
 
 
 @dataclass(frozen=True, slots=True)
@@ -23,11 +23,11 @@ class StoredFile:
     async def size(self) -> int:
         """Return the size up to the first gap, because parts can arrive out of order."""
         size = await self.objects.size(self.key) or 0
-        if size != PART:
+        if size != PART_BYTES:
             return size
         part_sizes = await self.objects.list_sizes(self._parts_folder)
-        while size % PART == 0:
-            part_size = part_sizes.get(self.part_key(size // PART))
+        while size % PART_BYTES == 0:
+            part_size = part_sizes.get(self.part_key(size // PART_BYTES))
             if not part_size:
                 break
             size += part_size
@@ -35,11 +35,11 @@ class StoredFile:
 
     async def read(self, start: int = 0) -> AsyncIterator[bytes]:
         """Yield the bytes from an offset to the present end, holding one part at a time."""
-        number, offset_in_part = divmod(start, PART)
+        number, offset_in_part = divmod(start, PART_BYTES)
         while data := await self.objects.get(self.part_key(number)):
             if len(data) > offset_in_part:
                 yield data[offset_in_part:]
-            if len(data) < PART:
+            if len(data) < PART_BYTES:
                 return
             number += 1
             offset_in_part = 0
@@ -54,8 +54,8 @@ class StoredFile:
         # A final line break begins no line, so the search leaves out the last byte.
         end = size - 1
         while end > min_offset:
-            number = (end - 1) // PART
-            part_offset = number * PART
+            number = (end - 1) // PART_BYTES
+            part_offset = number * PART_BYTES
             data = await self.objects.get(self.part_key(number)) or b""
             line_break = data.rfind(b"\n", 0, end - part_offset)
             while line_break >= 0:
@@ -100,8 +100,10 @@ class StoredFile:
 
     async def write(self, data: bytes) -> None:
         """Write the whole file. The first part goes last, so a file that can be seen is whole."""
-        for start in reversed(range(0, len(data), PART)):
-            await self.objects.put(self.part_key(start // PART), data[start : start + PART])
+        for start in reversed(range(0, len(data), PART_BYTES)):
+            await self.objects.put(
+                self.part_key(start // PART_BYTES), data[start : start + PART_BYTES]
+            )
 
     async def delete(self) -> None:
         await self.objects.delete_folder(self._parts_folder)

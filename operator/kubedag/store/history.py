@@ -6,7 +6,7 @@ from contextlib import aclosing
 from typing import NamedTuple
 
 from kubedag.store.index import OPEN_SCOPE, IndexEntry, IndexPage, RunFilter, RunIndex
-from kubedag.store.objects import ObjectStore, each
+from kubedag.store.objects import ObjectStore, map_concurrently
 from kubedag.store.summary import Summary
 from kubedag_runner.errors import KubedagError
 from kubedag_runner.records.record import Phase
@@ -42,7 +42,7 @@ class RunHistory:
         self.index = RunIndex(objects, namespace)
         self._namespace = namespace
 
-    async def read(self, folder: str) -> Summary | None:
+    async def read_summary(self, folder: str) -> Summary | None:
         """Return the summary in a run's folder. Raises KubedagError if it is unreadable."""
         text = await self.objects.get(_summary_key(folder))
         if not text:
@@ -51,12 +51,12 @@ class RunHistory:
         # A namespace that is gone may have had this short ID.
         return summary if summary.namespace == self._namespace else None
 
-    async def find(self, run_id: str) -> Summary | None:
+    async def find_summary(self, run_id: str) -> Summary | None:
         """Return the summary of the top-level run with this ID."""
         folder = await self.objects.get(self.index.id_key(run_id))
         if not folder:
             return None
-        summary = await self.read(folder.decode())
+        summary = await self.read_summary(folder.decode())
         return summary if summary and summary.run_id == run_id else None
 
     async def save(self, summary: Summary, previous: Summary | None) -> None:
@@ -70,9 +70,9 @@ class RunHistory:
             await self._claim_id(summary)
         keys = self.index.entry_keys(summary)
         previous_keys = self.index.entry_keys(previous) if previous else set()
-        await each(self._put_index_key, keys - previous_keys)
+        await map_concurrently(self._put_index_key, keys - previous_keys)
         await self.objects.put(summary_key, summary.to_json())
-        await each(self.objects.delete, previous_keys - keys)
+        await map_concurrently(self.objects.delete, previous_keys - keys)
 
     async def repair_index(self, summary: Summary) -> None:
         """Make a run's index keys match its summary, whatever they are now.
@@ -82,8 +82,8 @@ class RunHistory:
         if summary.parent:
             return
         keys = self.index.entry_keys(summary)
-        await each(self._put_index_key, keys)
-        await each(self.objects.delete, self.index.possible_entry_keys(summary) - keys)
+        await map_concurrently(self._put_index_key, keys)
+        await map_concurrently(self.objects.delete, self.index.possible_entry_keys(summary) - keys)
 
     async def delete(self, summary: Summary) -> None:
         """Delete a run's files and index keys.
@@ -92,10 +92,10 @@ class RunHistory:
         """
         summary_key = _summary_key(summary.folder)
         files = await self.objects.list_sizes(summary.folder)
-        await each(self.objects.delete, files.keys() - {summary_key})
+        await map_concurrently(self.objects.delete, files.keys() - {summary_key})
         await self.objects.delete(summary_key)
-        await each(self.objects.delete, self.index.possible_entry_keys(summary))
-        is_id_reused = await self.find(summary.run_id) is not None
+        await map_concurrently(self.objects.delete, self.index.possible_entry_keys(summary))
+        is_id_reused = await self.find_summary(summary.run_id) is not None
         if not is_id_reused:
             await self.objects.delete(self.index.id_key(summary.run_id))
 
@@ -120,13 +120,13 @@ class RunHistory:
             return RecentRuns(None, [])
         # A run has two entries while it changes phase.
         phases_by_folder = {entry.folder: Phase(entry.phase) for entry in page.entries}
-        latest = await self.read(page.entries[0].folder)
+        latest = await self.read_summary(page.entries[0].folder)
         return RecentRuns(latest, list(phases_by_folder.values()))
 
     async def list_unsettled(self) -> list[Summary]:
         """Return the runs that have not ended, or whose pods may still add to the store."""
         entries = [entry async for entry in self.index.list_entries(OPEN_SCOPE)]
-        return [summary for summary in await each(self.read_entry, entries) if summary]
+        return [summary for summary in await map_concurrently(self.read_entry, entries) if summary]
 
     async def list_dags(self) -> list[str]:
         """Return the names of the DAGs that have runs here."""
@@ -140,7 +140,7 @@ class RunHistory:
     async def read_entry(self, entry: IndexEntry) -> Summary | None:
         """Return an index entry's summary, or None if the entry is stale or the run unreadable."""
         try:
-            summary = await self.read(entry.folder)
+            summary = await self.read_summary(entry.folder)
         except KubedagError as error:
             _log.error("%s: %s", entry.folder, error)
             return None
@@ -159,7 +159,7 @@ class RunHistory:
 
         A name can be used again once its DAGRun is gone. The earlier run's ID then gets a suffix.
         """
-        earlier = await self.find(summary.run_id)
+        earlier = await self.find_summary(summary.run_id)
         if earlier and earlier.folder != summary.folder:
             uid_prefix = earlier.folder[-8:]
             await self.save(earlier.replace(run_id=f"{earlier.run_id}.{uid_prefix}"), earlier)
@@ -190,7 +190,9 @@ async def list_merged_page(
     while True:
         missing = limit - len(summaries)
         candidates, cursor = await _list_candidates(histories, run_filter, missing, cursor)
-        summaries += [summary for summary in await each(_Candidate.read, candidates) if summary]
+        summaries += [
+            summary for summary in await map_concurrently(_Candidate.read, candidates) if summary
+        ]
         # An entry is stale while its run changes phase, and another round then fills its place.
         if not cursor or len(summaries) == limit or len(candidates) < missing:
             return RunPage(summaries, cursor)
@@ -204,7 +206,7 @@ async def _list_candidates(
     async def list_index(history: RunHistory) -> IndexPage:
         return await history.index.list_page(run_filter, limit, cursor)
 
-    pages = await each(list_index, histories)
+    pages = await map_concurrently(list_index, histories)
     # Beyond the earliest cursor, one namespace has runs that were not listed.
     next_cursor = min((page.next_cursor for page in pages if page.next_cursor), default="")
     candidates = []

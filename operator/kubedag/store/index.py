@@ -19,7 +19,7 @@ from typing import NamedTuple
 
 from kubedag.store.objects import ObjectStore
 from kubedag.store.summary import Summary
-from kubedag_runner.names import short_id
+from kubedag_runner.names import namespace_short_id
 from kubedag_runner.records.folder import dag_key, runs_root
 from kubedag_runner.records.record import Phase
 
@@ -87,7 +87,7 @@ class RunIndex:
 
     def __init__(self, objects: ObjectStore, namespace: str) -> None:
         self._objects = objects
-        self._root = f"{short_id(namespace)}/index/v1"
+        self._root = f"{namespace_short_id(namespace)}/index/v1"
         self._runs_root = runs_root(namespace)
 
     def id_key(self, run_id: str) -> str:

@@ -12,7 +12,7 @@ from typing import Any, Self, TypeVar
 from obstore.exceptions import BaseError
 from obstore.store import LocalStore, S3Store
 
-from kubedag.settings import Bucket
+from kubedag.settings import BucketSettings
 
 T = TypeVar("T")
 R = TypeVar("R")
@@ -27,7 +27,7 @@ class StoreError(Exception):
     """The storage is full, or cannot be reached."""
 
 
-async def each(function: Callable[[T], Awaitable[R]], items: Iterable[T]) -> list[R]:
+async def map_concurrently(function: Callable[[T], Awaitable[R]], items: Iterable[T]) -> list[R]:
     """Call a function for each item, several at a time, and return the results in order.
 
     A bucket is slow to answer one call, but answers many at once. An error is raised only when the
@@ -55,7 +55,7 @@ class ObjectStore:
         return cls(LocalStore(root, mkdir=True, automatic_cleanup=True), root)
 
     @classmethod
-    def in_bucket(cls, bucket: Bucket) -> Self:
+    def in_bucket(cls, bucket: BucketSettings) -> Self:
         """Open a bucket. The credentials come from the environment, as the AWS tools read it."""
         options: dict[str, Any] = {
             "prefix": bucket.prefix,
@@ -99,7 +99,7 @@ class ObjectStore:
             await self._store.delete_async(key)
 
     async def delete_folder(self, folder: str) -> None:
-        await each(self.delete, await self.list_sizes(folder))
+        await map_concurrently(self.delete, await self.list_sizes(folder))
 
     async def list_sizes(self, folder: str) -> dict[str, int]:
         """Return the size of every object below a folder, by its full key."""

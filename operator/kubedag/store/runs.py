@@ -14,15 +14,15 @@ from kubedag.resources.base import rfc3339
 from kubedag.store.files import StoredFile
 from kubedag.store.history import RunHistory
 from kubedag.store.summary import Summary
-from kubedag_runner.records import shipment
-from kubedag_runner.records.folder import RECORD, RUN_LOG
+from kubedag_runner.protocol import uploads
+from kubedag_runner.records.folder import RECORD_FILE, RUN_LOG_FILE
 from kubedag_runner.records.record import Phase, RunRecord, StepRecord
 
 T = TypeVar("T")
 
 _PHASE_AFTER_INTERRUPTION = {Phase.RUNNING: Phase.ABORTED, Phase.PENDING: Phase.SKIPPED}
 _SUB_RUN_NAME = re.compile(
-    rf"(?P<dagrun>[a-z0-9][a-z0-9.-]*?)??(?:(?:^|\.)(?P<child>{shipment.SUB_RUN_ID}))?"
+    rf"(?P<dagrun>[a-z0-9][a-z0-9.-]*?)??(?:(?:^|\.)(?P<child>{uploads.SUB_RUN_ID_PATTERN}))?"
 )
 """`DAGRUN` ran in a pod of its own, `CHILD` in the same pod, and `DAGRUN.CHILD` in that pod."""
 _MAX_CAUSE_CHARS = 300
@@ -36,7 +36,7 @@ class Artifact(BaseModel):
     size: int
 
 
-class KeptWorkspace(BaseModel):
+class WorkspaceNote(BaseModel):
     """An attempt's note on its workspace archive. Both fields are empty if it succeeded."""
 
     digest: str = Field("", pattern="^([0-9a-f]{64})?$")
@@ -63,7 +63,7 @@ class ResumableWorkspace(NamedTuple):
 
 _RECORD_ADAPTER = TypeAdapter(RunRecord)
 _ARTIFACTS_ADAPTER = TypeAdapter(list[Artifact])
-_WORKSPACE_NOTE_ADAPTER = TypeAdapter(KeptWorkspace)
+_WORKSPACE_NOTE_ADAPTER = TypeAdapter(WorkspaceNote)
 
 
 @dataclass(frozen=True, slots=True)
@@ -93,12 +93,12 @@ class StoredRun:
 
     def qualify_sub_run_id(self, listed_id: str) -> str:
         """Turn an ID that one of this run's steps lists into the ID below the top-level run."""
-        is_in_same_pod = re.fullmatch(shipment.SUB_RUN_ID, listed_id)
+        is_in_same_pod = re.fullmatch(uploads.SUB_RUN_ID_PATTERN, listed_id)
         if self.summary.parent and is_in_same_pod:
             return f"{self.summary.run_id}.{listed_id}"
         return listed_id
 
-    async def sub_run(self, sub_run_id: str) -> "StoredRun | None":
+    async def find_sub_run(self, sub_run_id: str) -> "StoredRun | None":
         """Return the sub-DAG run with this ID below the top-level run."""
         match = _SUB_RUN_NAME.fullmatch(sub_run_id)
         if not match or not sub_run_id:
@@ -107,7 +107,7 @@ class StoredRun:
         if not match["dagrun"]:
             return StoredRun(self.history, self.summary, child)
         top_folder = self.summary.folder.partition("/pods/")[0]
-        summary = await self.history.read(f"{top_folder}/pods/{match['dagrun']}")
+        summary = await self.history.read_summary(f"{top_folder}/pods/{match['dagrun']}")
         return StoredRun(self.history, summary, child) if summary else None
 
     def file(self, key: str) -> StoredFile:
@@ -124,7 +124,7 @@ class StoredRun:
                 attempts.append(int(name.removeprefix("attempt_")))
         return sorted(attempts)
 
-    async def record(self, attempt: int = 0) -> RunRecord | None:
+    async def read_record(self, attempt: int = 0) -> RunRecord | None:
         """Return an attempt's record, by default the last attempt's.
 
         The summary overrides it, because the control plane has the last word on how a run ended.
@@ -137,7 +137,7 @@ class StoredRun:
             return None
 
         summary = self.summary
-        record = await self._read_document(attempt, RECORD, _RECORD_ADAPTER)
+        record = await self._read_document(attempt, RECORD_FILE, _RECORD_ADAPTER)
         if not record:
             if self.child:
                 return None
@@ -158,41 +158,41 @@ class StoredRun:
 
     async def has_own_result(self) -> bool:
         """Whether the pod stored a final record of the current attempt."""
-        record = await self._read_document(self.summary.attempt, RECORD, _RECORD_ADAPTER)
+        record = await self._read_document(self.summary.attempt, RECORD_FILE, _RECORD_ADAPTER)
         return bool(record and record.phase.is_final)
 
     def step_log(self, record: RunRecord, step: StepRecord, stream: str) -> StoredFile:
         """Return a step's stdout or stderr. It is empty if the record names no valid log."""
         suffix = "err" if stream == "stderr" else "out"
-        key = f"{shipment.log_key(record, step)}.{suffix}"
-        is_valid = step.log and shipment.KEY.fullmatch(key)
+        key = f"{uploads.log_key(record, step)}.{suffix}"
+        is_valid = step.log and uploads.KEY_PATTERN.fullmatch(key)
         return self.file(key if is_valid else "no-log")
 
     def run_log(self, record: RunRecord) -> StoredFile:
-        return self.file(f"attempt_{record.attempt}/{RUN_LOG}")
+        return self.file(f"attempt_{record.attempt}/{RUN_LOG_FILE}")
 
     async def list_artifacts(self, record: RunRecord) -> list[StoredArtifact]:
         attempt = record.attempt
-        artifacts = await self._read_document(attempt, shipment.ARTIFACTS, _ARTIFACTS_ADAPTER)
+        artifacts = await self._read_document(attempt, uploads.ARTIFACTS_FILE, _ARTIFACTS_ADAPTER)
         return [
             StoredArtifact(item.path, item.size, self.file(f"attempt_{attempt}/{item.key}"))
             for item in artifacts or []
         ]
 
-    async def workspace(self, attempt: int) -> ResumableWorkspace:
+    async def find_resumable_workspace(self, attempt: int) -> ResumableWorkspace:
         """Find the newest workspace archive that a new attempt can start from."""
         # Why the work of the newest attempt that ran any step is lost. Empty while none is.
         loss = ""
         for earlier in range(attempt - 1, 0, -1):
             kept = await self._read_document(
-                earlier, shipment.WORKSPACE_NOTE, _WORKSPACE_NOTE_ADAPTER
+                earlier, uploads.WORKSPACE_NOTE_FILE, _WORKSPACE_NOTE_ADAPTER
             )
-            archive = self.file(f"attempt_{earlier}/{shipment.WORKSPACE}")
+            archive = self.file(f"attempt_{earlier}/{uploads.WORKSPACE_ARCHIVE}")
             if kept and kept.digest and await archive.size():
                 note = f"This attempt goes on from attempt {earlier}, because {loss}."
                 return ResumableWorkspace(archive, kept.digest, note if loss else "")
 
-            record = None if loss else await self.record(earlier)
+            record = None if loss else await self.read_record(earlier)
             if record and record.steps:
                 if record.phase is Phase.SUCCEEDED:
                     return _start_afresh(f"attempt {earlier} succeeded")

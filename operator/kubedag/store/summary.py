@@ -6,7 +6,13 @@ from datetime import datetime
 from typing import Self
 
 from kubedag.resources.base import ApiModel, Time
-from kubedag.resources.dagrun import SCHEDULED_AT, STARTED_BY, STORED_AT, TRIGGER, DAGRun
+from kubedag.resources.dagrun import (
+    SCHEDULED_AT_ANNOTATION,
+    STARTED_BY_ANNOTATION,
+    STORED_AT_ANNOTATION,
+    TRIGGER_ANNOTATION,
+    DAGRun,
+)
 from kubedag_runner.errors import KubedagError
 from kubedag_runner.records.folder import run_path, runs_root
 from kubedag_runner.records.record import Phase
@@ -17,14 +23,14 @@ _RUN_FOLDER_PATTERN = r"/\d{4}/\d\d/\d\d/dag-run_[\w.-]+(/pods/\w[\w.-]*)?"
 _MAX_PARAM_CHARS = 1000
 
 
-def folder_of(run: DAGRun) -> str:
+def run_folder(run: DAGRun) -> str:
     """Return a run's folder in the store.
 
     A sub-DAG run and a recreated DAGRun name theirs in an annotation, which counts only if it lies
     in the run's own namespace. Any other folder ends in the UID, which keeps apart two runs that
     had the same name.
     """
-    stored_at = run.metadata.annotations.get(STORED_AT, "")
+    stored_at = run.metadata.annotations.get(STORED_AT_ANNOTATION, "")
     if re.fullmatch(runs_root(run.namespace) + _RUN_FOLDER_PATTERN, stored_at):
         return stored_at
     path = run_path(run.namespace, run.metadata.creation_timestamp, run.spec.dag, run.name)
@@ -75,7 +81,7 @@ class Summary(ApiModel):
             queue=status.queue or run.spec.queue,
             plan_digest=status.plan_digest or base.plan_digest,
             attempt=_current_attempt(run),
-            is_delivering=status.is_delivering,
+            is_delivering=status.is_uploading,
         )
         if _is_about_to_retry(run):
             # The status still describes the attempt that has ended.
@@ -100,7 +106,7 @@ class Summary(ApiModel):
     @classmethod
     def _describe_origin(cls, run: DAGRun) -> Self:
         annotations = run.metadata.annotations
-        call = run.call
+        call = run.sub_dag_call
         params = {
             name: as_text(value)[:_MAX_PARAM_CHARS] for name, value in run.spec.params.items()
         }
@@ -108,15 +114,15 @@ class Summary(ApiModel):
             namespace=run.namespace,
             dag=run.spec.dag,
             run_id=run.name,
-            folder=folder_of(run),
+            folder=run_folder(run),
             uid=run.metadata.uid,
             created_at=run.metadata.creation_timestamp,
             order=run.status.ticket or int(run.metadata.resource_version),
             document=run.spec.document,
             parent=call.parent if call else "",
-            trigger=annotations.get(TRIGGER, "manual"),
-            started_by=annotations.get(STARTED_BY, ""),
-            scheduled_at=run.time(SCHEDULED_AT),
+            trigger=annotations.get(TRIGGER_ANNOTATION, "manual"),
+            started_by=annotations.get(STARTED_BY_ANNOTATION, ""),
+            scheduled_at=run.annotation_time(SCHEDULED_AT_ANNOTATION),
             params=params,
         )
 
@@ -156,7 +162,7 @@ class Summary(ApiModel):
 
 
 def _is_about_to_retry(run: DAGRun) -> bool:
-    return run.is_finished and run.awaits_retry
+    return run.is_finished and run.has_pending_retry
 
 
 def _current_attempt(run: DAGRun) -> int:

@@ -6,20 +6,26 @@ from typing import Any
 
 from pydantic import ValidationError
 
-from kubedag.resources.namespace import RUNNER_ACCOUNT, Namespace
-from kubedag.resources.runner import Runner, runner_problems, settings_problems
+from kubedag.resources.namespace import RUNNER_SERVICE_ACCOUNT, Namespace
+from kubedag.resources.runner import Runner, find_pod_settings_problems, find_runner_problems
 from kubedag.settings import Settings
-from kubedag.tenancy.jobs import as_runner, secrets_in_env
-from kubedag.tenancy.repositories import PLAIN_HTTP
+from kubedag.tenancy.jobs import as_runner_settings, secrets_in_env
+from kubedag.tenancy.repositories import PLAIN_HTTP_REFUSED
 from kubedag_runner.containers import in_pods
-from kubedag_runner.loading.definition import Definition, Source, actions_of, define, define_base
-from kubedag_runner.loading.needs import containers_in, packages_in
-from kubedag_runner.steps.kubernetes import Job
+from kubedag_runner.loading.definition import (
+    Definition,
+    DefinitionSource,
+    load_base_config,
+    load_definition,
+    shared_actions_of,
+)
+from kubedag_runner.loading.requirements import find_containers, find_packages
+from kubedag_runner.protocol.job_options import JobOptions
 from kubedag_runner.workflow.dag import Workflow
-from kubedag_runner.workflow.inheritance import inherit, overlay
+from kubedag_runner.workflow.inheritance import apply_inheritance, merge_mappings
 from kubedag_runner.workflow.origin import GitSource
 from kubedag_runner.workflow.packages import PackageRules
-from kubedag_runner.workflow.problems import FieldPath, Invalid, Problem
+from kubedag_runner.workflow.problems import FieldPath, InvalidWorkflowError, Problem
 from kubedag_runner.workflow.step import Step
 
 _JOB_STEP_TYPES = ("k8s.run", "kubernetes.run")
@@ -41,13 +47,13 @@ class Tenant:
         """Return what a DAG asks for that this namespace does not allow."""
         problems: list[Problem] = []
         if isinstance(definition.origin, GitSource):
-            problems += map(definition.locate, self._source_refusals(definition.origin))
+            problems += map(definition.locator, self._source_refusals(definition.origin))
         for document, workflow in definition.workflows():
-            for problem in self._workflow_refusals(inherit(workflow, base, is_root=True)):
-                problems.append(definition.placed(document, problem))
+            for problem in self._workflow_refusals(apply_inheritance(workflow, base, is_root=True)):
+                problems.append(definition.locate_problem(document, problem))
         return problems
 
-    def job_refusals(self, job: Job, *, is_whole: bool = True) -> Iterator[Problem]:
+    def job_refusals(self, job: JobOptions, *, is_whole: bool = True) -> Iterator[Problem]:
         """Yield what a `k8s.run` step asks for that this namespace does not allow.
 
         Without `is_whole`, some of its options are not known yet, so it may look incomplete.
@@ -56,8 +62,8 @@ class Tenant:
             yield Problem(("namespace",), "a Job runs in the run's own namespace. Leave it out.")
         yield from self.secret_refusals(("env",), secrets_in_env(job))
         try:
-            yield from self._pod_refusals(as_runner(job))
-        except Invalid as invalid:
+            yield from self._pod_refusals(as_runner_settings(job))
+        except InvalidWorkflowError as invalid:
             if is_whole:
                 yield from invalid.problems
 
@@ -72,23 +78,23 @@ class Tenant:
         if source.secret_name:
             yield from self.secret_refusals(("source", "secretName"), [source.secret_name])
         if source.reference.url.startswith("http://") and not self.allows_plain_http:
-            yield Problem(("source", "repository"), f"{PLAIN_HTTP}.")
+            yield Problem(("source", "repository"), f"{PLAIN_HTTP_REFUSED}.")
 
     def _workflow_refusals(self, workflow: Workflow) -> Iterator[Problem]:
         for problem in self._pod_refusals(Runner.model_validate(workflow.runner)):
-            yield problem.under("runner")
+            yield problem.nested_under("runner")
         yield from self._workflow_secret_refusals(workflow)
-        for step, reference in packages_in(workflow):
-            refusal = self.package_rules.refusal(reference)
+        for step, reference in find_packages(workflow):
+            refusal = self.package_rules.find_violation(reference)
             if refusal:
                 yield _in_step(workflow, step, Problem(("action",), refusal))
-        for container in containers_in(workflow):
+        for container in find_containers(workflow):
             for message in in_pods.unsupported_in_pod(container.spec, container.options):
                 yield _in_step(workflow, container.step, Problem(("container",), message))
         for step in workflow.all_steps():
             if step.kind in _JOB_STEP_TYPES:
                 for problem in self._job_step_refusals(workflow, step):
-                    yield _in_step(workflow, step, problem.under("with"))
+                    yield _in_step(workflow, step, problem.nested_under("with"))
 
     def _workflow_secret_refusals(self, workflow: Workflow) -> Iterator[Problem]:
         own_namespace = self.resource.name
@@ -102,21 +108,21 @@ class Tenant:
 
     def _job_step_refusals(self, workflow: Workflow, step: Step) -> Iterator[Problem]:
         """Check the options that hold no reference. The server checks all when the step runs."""
-        options = overlay(workflow.kubernetes, step.inputs)
+        options = merge_mappings(workflow.kubernetes, step.inputs)
         literal_options = {
             name: value
             for name, value in options.items()
             if name != "command" and "$" not in str(value)
         }
         try:
-            job = Job.model_validate(literal_options)
+            job = JobOptions.model_validate(literal_options)
         except ValidationError:
             return
         yield from self.job_refusals(job, is_whole="$" not in str(options))
 
     def _pod_refusals(self, runner: Runner) -> Iterator[Problem]:
         account = runner.service_account_name
-        allowed_accounts = (RUNNER_ACCOUNT, *self.resource.spec.allowed_service_accounts)
+        allowed_accounts = (RUNNER_SERVICE_ACCOUNT, *self.resource.spec.allowed_service_accounts)
         if account and account not in allowed_accounts:
             message = _not_in_allow_list(account, "allowedServiceAccounts", self.resource.name)
             yield Problem(("serviceAccountName",), message)
@@ -131,7 +137,7 @@ def _in_step(workflow: Workflow, step: Step | None, problem: Problem) -> Problem
     if not step:
         return problem
     if step in workflow.steps:
-        return problem.under("steps", workflow.steps.index(step))
+        return problem.nested_under("steps", workflow.steps.index(step))
     return Problem((), f'the step "{step.name}": {problem}')
 
 
@@ -139,8 +145,8 @@ def _not_in_allow_list(item: str, field: str, namespace: str) -> str:
     return f'"{item}" is not in {field} of dagns/{namespace}. A global admin can add it.'
 
 
-def tenant_of(namespace: Namespace, settings: Settings) -> Tenant:
-    """Validate a Namespace's configuration. Raises Invalid."""
+def load_tenant(namespace: Namespace, settings: Settings) -> Tenant:
+    """Validate a Namespace's configuration. Raises InvalidWorkflowError."""
     _check_action_credentials(namespace)
     actions = namespace.spec.actions
     package_rules = PackageRules(
@@ -155,7 +161,7 @@ def tenant_of(namespace: Namespace, settings: Settings) -> Tenant:
     return Tenant(
         resource=namespace,
         base_data=base_data or None,
-        base=check_base(base_data, "spec", "baseConfig"),
+        base=check_base_config(base_data, "spec", "baseConfig"),
         package_rules=package_rules,
         allows_plain_http=settings.allow_plain_http_git,
     )
@@ -167,29 +173,31 @@ def _check_action_credentials(namespace: Namespace) -> None:
     for index, credentials in enumerate(namespace.spec.actions.credentials):
         if allowed is not None and credentials.secret_name not in allowed:
             message = _not_in_allow_list(credentials.secret_name, "allowedSecrets", namespace.name)
-            raise Invalid([Problem(("spec", "actions", "credentials", index), message)])
+            raise InvalidWorkflowError(
+                [Problem(("spec", "actions", "credentials", index), message)]
+            )
 
 
-def check_dag(source: Source, tenant: Tenant | None) -> Definition:
-    """Validate a DAG, apart from what its namespace allows. Raises Invalid.
+def check_dag(source: DefinitionSource, tenant: Tenant | None) -> Definition:
+    """Validate a DAG, apart from what its namespace allows. Raises InvalidWorkflowError.
 
     Without a tenant an unknown action passes, since the base config may yet define it.
     """
-    definition = define(source, shared=actions_of(tenant.base) if tenant else None)
-    problems = runner_problems(definition)
+    definition = load_definition(source, shared=shared_actions_of(tenant.base) if tenant else None)
+    problems = find_runner_problems(definition)
     if problems:
-        raise Invalid(problems)
+        raise InvalidWorkflowError(problems)
     return definition
 
 
-def check_base(data: dict[str, Any] | None, *path: str) -> Workflow | None:
-    """Validate a base config, and report its problems under `path`. Raises Invalid."""
+def check_base_config(data: dict[str, Any] | None, *path: str) -> Workflow | None:
+    """Validate a base config, and report its problems under `path`. Raises InvalidWorkflowError."""
     if not data:
         return None
-    base = define_base(data, lambda problem: problem.under(*path), sorted_keys=True)
-    problems = [problem.under(*path) for problem in settings_problems(base)]
+    base = load_base_config(data, lambda problem: problem.nested_under(*path), sorted_keys=True)
+    problems = [problem.nested_under(*path) for problem in find_pod_settings_problems(base)]
     if problems:
-        raise Invalid(problems)
+        raise InvalidWorkflowError(problems)
     return base
 
 

@@ -3,16 +3,16 @@
 from dataclasses import dataclass
 
 from kubedag.resources.base import Manifest
-from kubedag.resources.conversion import storable
-from kubedag.resources.dag import MAX_TEXT
-from kubedag.resources.runner import runner_problems
-from kubedag.resources.texts import named
+from kubedag.resources.conversion import normalize_for_storage
+from kubedag.resources.dag import MAX_TEXT_BYTES
+from kubedag.resources.runner import find_runner_problems
+from kubedag.resources.spec_text import with_file_name
 from kubedag.tenancy.config import Tenant
-from kubedag_runner.loading.definition import Definition, actions_of
+from kubedag_runner.loading.definition import Definition, shared_actions_of
 from kubedag_runner.loading.files import load_text
-from kubedag_runner.loading.warnings import warnings
-from kubedag_runner.workflow.parsing import parse
-from kubedag_runner.workflow.problems import MAX_LISTED, Invalid, Problem
+from kubedag_runner.loading.warnings import find_warnings
+from kubedag_runner.workflow.parsing import parse_yaml
+from kubedag_runner.workflow.problems import MAX_LISTED_PROBLEMS, InvalidWorkflowError, Problem
 
 _BYTE_ORDER_MARK = "\ufeff"
 
@@ -30,41 +30,45 @@ class Draft:
 
 
 def check_draft(text: str, file: str, tenant: Tenant | None, *, is_synced: bool = False) -> Draft:
-    """Validate a text, and name `file` in its problems. Raises Invalid.
+    """Validate a text, and name `file` in its problems. Raises InvalidWorkflowError.
 
     A synced DAG's text is read as the Dagu file that it is, so its maps keep their order.
     """
     yaml_text = text.removeprefix(_BYTE_ORDER_MARK)
     definition = _load_one_dag(yaml_text, file, tenant)
     base = tenant.base if tenant else None
-    problems = runner_problems(definition)
+    problems = find_runner_problems(definition)
     if tenant and not problems:
         problems = tenant.refusals(definition, base)
     if problems:
-        raise Invalid(problems)
+        raise InvalidWorkflowError(problems)
 
-    spec = storable(definition.source.spec, keeps_order=is_synced)
+    spec = normalize_for_storage(definition.source.spec, preserve_env_order=is_synced)
     is_resource = _is_resource(yaml_text, file)
-    is_too_long = len(text.encode(errors="replace")) > MAX_TEXT
+    is_too_long = len(text.encode(errors="replace")) > MAX_TEXT_BYTES
     return Draft(
-        spec=named(spec, file) if is_synced else spec,
+        spec=with_file_name(spec, file) if is_synced else spec,
         text=None if is_resource or is_too_long else text,
-        warnings=[str(warning) for warning in warnings(definition, base, False)][:MAX_LISTED],
+        warnings=[
+            str(warning) for warning in find_warnings(definition, base, include_uncertain=False)
+        ][:MAX_LISTED_PROBLEMS],
         is_resource=is_resource,
     )
 
 
 def _load_one_dag(text: str, file: str, tenant: Tenant | None) -> Definition:
-    shared_actions = actions_of(tenant.base) if tenant else None
+    shared_actions = shared_actions_of(tenant.base) if tenant else None
     definition, *others = load_text(text, file, None, shared_actions)
     first_line = f"{file}:1"
     if others:
-        raise Invalid([Problem((), "holds several DAG resources. Send one at a time.", first_line)])
+        raise InvalidWorkflowError(
+            [Problem((), "holds several DAG resources. Send one at a time.", first_line)]
+        )
     if tenant and definition.namespace not in ("", tenant.resource.name):
         message = (
             f'names the namespace "{definition.namespace}", and this is "{tenant.resource.name}".'
         )
-        raise Invalid([Problem(("metadata", "namespace"), message, first_line)])
+        raise InvalidWorkflowError([Problem(("metadata", "namespace"), message, first_line)])
     return definition
 
 
@@ -72,4 +76,4 @@ def _is_resource(text: str, file: str) -> bool:
     if "apiVersion" not in text:
         # This spares most texts a second parse.
         return False
-    return any("apiVersion" in (document.data or ()) for document in parse(text, file))
+    return any("apiVersion" in (document.data or ()) for document in parse_yaml(text, file))

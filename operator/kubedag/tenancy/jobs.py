@@ -7,19 +7,22 @@ from pydantic.alias_generators import to_camel
 
 from kubedag.resources.base import Manifest
 from kubedag.resources.runner import Runner
-from kubedag_runner.steps.kubernetes import Job
-from kubedag_runner.workflow.problems import Invalid, Problem, explain
+from kubedag_runner.protocol.job_options import JobOptions
+from kubedag_runner.workflow.problems import InvalidWorkflowError, Problem, to_problems
 
 
-def camel(value: Any) -> Any:
+def with_camel_case_keys(value: Any) -> Any:
     """Return a value with the keys of its nested mappings in Kubernetes' camelCase."""
     if not isinstance(value, dict):
         return value
-    return {to_camel(key): camel(item) for key, item in value.items()}
+    return {to_camel(key): with_camel_case_keys(item) for key, item in value.items()}
 
 
-def as_runner(job: Job) -> Runner:
-    """Return the `runner` settings that say the same as a step's options. Raises Invalid."""
+def as_runner_settings(job: JobOptions) -> Runner:
+    """Return the `runner` settings that say the same as a step's options.
+
+    Raises InvalidWorkflowError.
+    """
     settings = {
         "image": job.image,
         "imagePullPolicy": job.image_pull_policy,
@@ -33,20 +36,22 @@ def as_runner(job: Job) -> Runner:
     try:
         return Runner.model_validate(settings)
     except ValidationError as error:
-        raise Invalid(explain(error, Runner)) from None
+        raise InvalidWorkflowError(to_problems(error, Runner)) from None
 
 
-def _mounted_volumes(job: Job) -> list[Manifest]:
+def _mounted_volumes(job: JobOptions) -> list[Manifest]:
     """Join each mount with its volume, because `runner.volumes` has the two in one entry."""
-    volumes_by_name = {volume.get("name"): camel(volume) for volume in job.volumes}
+    volumes_by_name = {volume.get("name"): with_camel_case_keys(volume) for volume in job.volumes}
     mounted_names = [mount.name for mount in job.volume_mounts]
     for name in volumes_by_name:
         if name not in mounted_names:
-            raise Invalid([Problem(("volumes",), f'"{name}" is not in volume_mounts.')])
+            raise InvalidWorkflowError(
+                [Problem(("volumes",), f'"{name}" is not in volume_mounts.')]
+            )
 
     entries = []
     for mount in job.volume_mounts:
-        entry = volumes_by_name.get(mount.name, {}) | camel(mount.model_dump())
+        entry = volumes_by_name.get(mount.name, {}) | with_camel_case_keys(mount.model_dump())
         claim = entry.get("persistentVolumeClaim")
         if isinstance(claim, dict):
             # A read-only claim becomes a read-only mount.
@@ -57,7 +62,7 @@ def _mounted_volumes(job: Job) -> list[Manifest]:
     return entries
 
 
-def secrets_in_env(job: Job) -> list[str]:
+def secrets_in_env(job: JobOptions) -> list[str]:
     """Return the Secrets that a step names in `env` and `env_from`."""
     references = [
         *(variable.value_from.secret_key_ref for variable in job.env if variable.value_from),

@@ -6,7 +6,7 @@ from datetime import datetime
 from kubedag.resources.namespace import Namespace
 from kubedag.settings import Settings
 from kubedag_runner.errors import KubedagError
-from kubedag_runner.names import DEFAULT_NAMESPACE, check_namespace, short_id
+from kubedag_runner.names import DEFAULT_NAMESPACE, check_namespace, namespace_short_id
 
 INVALID_NAME = "InvalidName"
 """The reason in the `Ready` condition of a Namespace whose name cannot be used."""
@@ -20,7 +20,7 @@ def check_name(name: str, settings: Settings, taken: Iterable[str]) -> None:
     if name == DEFAULT_NAMESPACE:
         return
     for other in [DEFAULT_NAMESPACE, *taken]:
-        if other != name and short_id(other) == short_id(name):
+        if other != name and namespace_short_id(other) == namespace_short_id(name):
             raise KubedagError(
                 f'"{name}" would share its storage folder with the namespace "{other}", because '
                 "their short IDs collide. Choose another name."

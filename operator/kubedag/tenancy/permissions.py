@@ -30,7 +30,7 @@ class Permission(Enum):
         self.role = role
         self.action = action
 
-    def comes_with(self, role: str, *, is_global: bool = False) -> bool:
+    def is_granted_to(self, role: str, *, is_global: bool = False) -> bool:
         """Whether a role has this permission. `ROLES` lists the most powerful role first."""
         needs_global_admin = self.role not in ROLES
         if needs_global_admin:
@@ -38,7 +38,7 @@ class Permission(Enum):
         return ROLES.index(role) <= ROLES.index(self.role)
 
 
-def widens(before: NamespaceSpec, after: NamespaceSpec) -> bool:
+def widens_allow_lists(before: NamespaceSpec, after: NamespaceSpec) -> bool:
     """Whether a change adds to an allow-list, which only a global admin may do.
 
     The chart's admission policy `kubedag-namespace` enforces the same rule for `kubectl`.

@@ -2,8 +2,8 @@
 
 from collections.abc import Iterable
 
-from kubedag.resources.base import GROUP, MANAGED_BY, NAMESPACE_LABEL, Manifest, owned_by
-from kubedag.resources.namespace import ROLES, RUNNER_ACCOUNT, Namespace, RoleBinding
+from kubedag.resources.base import GROUP, MANAGED_BY, NAMESPACE_LABEL, Manifest, owner_references
+from kubedag.resources.namespace import ROLES, RUNNER_SERVICE_ACCOUNT, Namespace, RoleBinding
 from kubedag.settings import Settings
 
 _RBAC_GROUP = "rbac.authorization.k8s.io"
@@ -14,7 +14,7 @@ _MANAGED_FIELDS = ("subjects", "roleRef", "rules", "aggregationRule")
 def desired_objects(namespace: Namespace, settings: Settings) -> list[Manifest]:
     """Return every object that should exist for a Namespace. A role nobody has gets no binding."""
     members = _holders(namespace, ROLES)
-    objects = [_metadata_only(namespace, "v1", "ServiceAccount", RUNNER_ACCOUNT)]
+    objects = [_metadata_only(namespace, "v1", "ServiceAccount", RUNNER_SERVICE_ACCOUNT)]
 
     subjects_by_role = {
         "kubedag-runner": _runner_accounts(namespace),
@@ -42,7 +42,7 @@ def is_current(existing: Manifest, desired: Manifest) -> bool:
 
 
 def _runner_accounts(namespace: Namespace) -> list[Manifest]:
-    names = dict.fromkeys([RUNNER_ACCOUNT, *namespace.spec.allowed_service_accounts])
+    names = dict.fromkeys([RUNNER_SERVICE_ACCOUNT, *namespace.spec.allowed_service_accounts])
     return [_service_account(namespace.name, name) for name in names]
 
 
@@ -79,7 +79,7 @@ def _metadata_only(namespace: Namespace, api_version: str, kind: str, name: str)
     metadata = {
         "name": name,
         "labels": MANAGED_BY | {NAMESPACE_LABEL: namespace.name},
-        "ownerReferences": owned_by("Namespace", namespace),
+        "ownerReferences": owner_references("Namespace", namespace),
     }
     if not kind.startswith("Cluster"):
         metadata["namespace"] = namespace.name

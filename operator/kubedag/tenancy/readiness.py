@@ -6,11 +6,11 @@ from itertools import islice
 from kubedag.resources.dag import DAG
 from kubedag.tenancy.config import Tenant, check_dag
 from kubedag.tenancy.validation import DefinitionCache
-from kubedag_runner.loading.definition import Source
-from kubedag_runner.loading.warnings import warnings
+from kubedag_runner.loading.definition import DefinitionSource
+from kubedag_runner.loading.warnings import find_warnings
 from kubedag_runner.workflow.dag import Workflow
-from kubedag_runner.workflow.inheritance import inherit
-from kubedag_runner.workflow.problems import Invalid
+from kubedag_runner.workflow.inheritance import apply_inheritance
+from kubedag_runner.workflow.problems import InvalidWorkflowError
 
 _MAX_ADMISSION_WARNINGS = 10
 
@@ -33,23 +33,25 @@ def check_readiness(
     """Check a stored DAG. `namespace_problem` is the message for when there is no tenant."""
     try:
         definition = definitions.load_blocking(dag, tenant)
-    except Invalid as invalid:
+    except InvalidWorkflowError as invalid:
         return Readiness("Invalid", str(invalid), is_stalled=True)
     if not tenant:
         return Readiness("NamespaceNotReady", namespace_problem)
     refusals = tenant.refusals(definition, tenant.base)
     if refusals:
-        return Readiness("NotAllowed", str(Invalid(refusals)), is_stalled=True)
-    workflow = inherit(definition.main, tenant.base, is_root=True)
+        return Readiness("NotAllowed", str(InvalidWorkflowError(refusals)), is_stalled=True)
+    workflow = apply_inheritance(definition.main, tenant.base, is_root=True)
     return Readiness("Suspended" if dag.is_suspended else "Valid", workflow=workflow)
 
 
-def check_for_admission(source: Source, tenant: Tenant | None) -> list[str]:
-    """Check a DAG that is being applied, and return its warnings. Raises Invalid."""
+def check_for_admission(source: DefinitionSource, tenant: Tenant | None) -> list[str]:
+    """Check a DAG that is being applied, and return its warnings. Raises InvalidWorkflowError."""
     definition = check_dag(source, tenant)
     base = tenant.base if tenant else None
     refusals = tenant.refusals(definition, base) if tenant else []
     if refusals:
-        raise Invalid(refusals)
-    found = islice(warnings(definition, base, False), _MAX_ADMISSION_WARNINGS)
+        raise InvalidWorkflowError(refusals)
+    found = islice(
+        find_warnings(definition, base, include_uncertain=False), _MAX_ADMISSION_WARNINGS
+    )
     return [str(warning) for warning in found]

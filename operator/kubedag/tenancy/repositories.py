@@ -9,9 +9,9 @@ from kubedag.settings import Settings
 from kubedag_runner.names import DEFAULT_NAMESPACE
 from kubedag_runner.workflow.origin import check_folder, check_repository
 from kubedag_runner.workflow.packages import check_version
-from kubedag_runner.workflow.problems import Invalid, Problem
+from kubedag_runner.workflow.problems import InvalidWorkflowError, Problem
 
-PLAIN_HTTP = "plain HTTP is refused. Use HTTPS or SSH, or set the chart's allowPlainHttpGit"
+PLAIN_HTTP_REFUSED = "plain HTTP is refused. Use HTTPS or SSH, or set the chart's allowPlainHttpGit"
 
 
 @dataclass(frozen=True, slots=True)
@@ -34,14 +34,17 @@ def sync_settings(namespace: Namespace, settings: Settings) -> GitSync | None:
 
 
 def sync_repository(namespace: Namespace, settings: Settings) -> SyncRepository | None:
-    """Validate a namespace's git sync settings, or return None if it is off. Raises Invalid."""
+    """Validate a namespace's git sync settings, or return None if it is off.
+
+    Raises InvalidWorkflowError.
+    """
     sync = sync_settings(namespace, settings)
     if not sync:
         return None
     with _checking("repository"):
         url, name = check_repository(sync.repository)
         if url.startswith("http://") and not settings.allow_plain_http_git:
-            raise ValueError(PLAIN_HTTP)
+            raise ValueError(PLAIN_HTTP_REFUSED)
     with _checking("branch"):
         check_version(sync.branch)
     if sync.auth:
@@ -60,7 +63,7 @@ def _checking(field: str) -> Iterator[None]:
     try:
         yield
     except ValueError as error:
-        raise Invalid([Problem(("spec", "gitSync", field), f"{error}.")]) from None
+        raise InvalidWorkflowError([Problem(("spec", "gitSync", field), f"{error}.")]) from None
 
 
 def _check_secret_is_allowed(auth: GitAuth, namespace: Namespace) -> None:

@@ -16,9 +16,9 @@ from typing import ParamSpec, TypeVar
 from kubedag.resources.dag import DAG
 from kubedag.resources.namespace import Namespace
 from kubedag.settings import Settings
-from kubedag.tenancy.config import Tenant, check_dag, tenant_of
+from kubedag.tenancy.config import Tenant, check_dag, load_tenant
 from kubedag_runner.loading.definition import Definition
-from kubedag_runner.workflow.problems import Invalid
+from kubedag_runner.workflow.problems import InvalidWorkflowError
 
 P = ParamSpec("P")
 T = TypeVar("T")
@@ -39,11 +39,14 @@ class DefinitionCache:
     """The outcome of validating the DAGs that were used last. Threads may share it."""
 
     def __init__(self) -> None:
-        self._outcomes: OrderedDict[Hashable, Definition | Invalid] = OrderedDict()
+        self._outcomes: OrderedDict[Hashable, Definition | InvalidWorkflowError] = OrderedDict()
         self._lock = threading.Lock()
 
     async def load(self, dag: DAG, tenant: Tenant | None) -> Definition:
-        """Return the DAG's definition, validating it in a thread if needed. Raises Invalid."""
+        """Return the DAG's definition, validating it in a thread if needed.
+
+        Raises InvalidWorkflowError.
+        """
         outcome = self._look_up(_cache_key(dag, tenant))
         if outcome:
             return _unwrap(outcome)
@@ -56,18 +59,18 @@ class DefinitionCache:
         if not outcome:
             try:
                 outcome = check_dag(dag.source, tenant)
-            except Invalid as invalid:
+            except InvalidWorkflowError as invalid:
                 outcome = invalid
             self._store(key, outcome)
         return _unwrap(outcome)
 
-    def _look_up(self, key: Hashable) -> Definition | Invalid | None:
+    def _look_up(self, key: Hashable) -> Definition | InvalidWorkflowError | None:
         with self._lock:
             if key in self._outcomes:
                 self._outcomes.move_to_end(key)
             return self._outcomes.get(key)
 
-    def _store(self, key: Hashable, outcome: Definition | Invalid) -> None:
+    def _store(self, key: Hashable, outcome: Definition | InvalidWorkflowError) -> None:
         with self._lock:
             self._outcomes[key] = outcome
             if len(self._outcomes) > _MAX_CACHED_DEFINITIONS:
@@ -80,10 +83,10 @@ def _cache_key(dag: DAG, tenant: Tenant | None) -> Hashable:
     return (dag.metadata.uid, dag.metadata.generation, dag.source.synced, shared_actions)
 
 
-def _unwrap(outcome: Definition | Invalid) -> Definition:
-    if isinstance(outcome, Invalid):
+def _unwrap(outcome: Definition | InvalidWorkflowError) -> Definition:
+    if isinstance(outcome, InvalidWorkflowError):
         # A new exception each time, or the cached one would collect tracebacks.
-        raise Invalid(outcome.problems)
+        raise InvalidWorkflowError(outcome.problems)
     return outcome
 
 
@@ -95,11 +98,14 @@ class TenantCache:
         self._tenants: dict[str, Tenant] = {}
 
     async def load(self, namespace: Namespace) -> Tenant:
-        """Return the Namespace's tenant, validating it in a thread if needed. Raises Invalid."""
+        """Return the Namespace's tenant, validating it in a thread if needed.
+
+        Raises InvalidWorkflowError.
+        """
         tenant = self._tenants.get(namespace.name)
         if tenant and tenant.resource is namespace:
             return tenant
-        tenant = await run_validation(tenant_of, namespace, self._settings)
+        tenant = await run_validation(load_tenant, namespace, self._settings)
         self._tenants[namespace.name] = tenant
         return tenant
 

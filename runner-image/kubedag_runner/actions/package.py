@@ -8,24 +8,24 @@ from typing import Annotated, Any, Literal
 from pydantic import AfterValidator, Field, ValidationError
 
 from kubedag_runner.errors import KubedagError
-from kubedag_runner.loading.custom import Shared
+from kubedag_runner.loading.custom import SharedActions
 from kubedag_runner.loading.definition import Definition
-from kubedag_runner.loading.files import MAX_FILE_SIZE, load_text
+from kubedag_runner.loading.files import MAX_FILE_BYTES, load_text
 from kubedag_runner.system import bundles
-from kubedag_runner.system.files import inside, read_text, walk
+from kubedag_runner.system.files import read_text, safe_join, walk
 from kubedag_runner.values.arguments import Arguments
 from kubedag_runner.values.references import expand_all
 from kubedag_runner.values.scope import Scope
 from kubedag_runner.values.text import as_text
 from kubedag_runner.workflow.custom import ObjectSchema
 from kubedag_runner.workflow.document import Document
-from kubedag_runner.workflow.fields import Filled, Model
-from kubedag_runner.workflow.params import as_schema_type
-from kubedag_runner.workflow.parsing import parse
-from kubedag_runner.workflow.problems import Invalid, Problem, explain
+from kubedag_runner.workflow.fields import Model, NonBlank
+from kubedag_runner.workflow.params import convert_to_schema_type
+from kubedag_runner.workflow.parsing import parse_yaml
+from kubedag_runner.workflow.problems import InvalidWorkflowError, Problem, to_problems
 
-MANIFEST = "dagu-action.yaml"
-LIMITS = bundles.Limits(packed=64 * 1024**2, unpacked=256 * 1024**2, files=8192)
+MANIFEST_FILE = "dagu-action.yaml"
+LIMITS = bundles.ArchiveLimits(packed=64 * 1024**2, unpacked=256 * 1024**2, files=8192)
 
 # The fields that an action's workflow must not set, each with its error message.
 _FORBIDDEN_FIELDS = {
@@ -45,8 +45,8 @@ class Manifest(Model):
     """Holds `dagu-action.yaml`: the package's workflow file, inputs and outputs."""
 
     api_version: Literal["v1alpha1"] = Field(alias="apiVersion")
-    name: Filled
-    dag: Annotated[Filled, AfterValidator(_require_path_in_package)]
+    name: NonBlank
+    dag: Annotated[NonBlank, AfterValidator(_require_path_in_package)]
     inputs: ObjectSchema | None = None
     outputs: ObjectSchema | None = None
 
@@ -58,13 +58,13 @@ class Package:
     manifest: Manifest
     definition: Definition
 
-    def placed_in(self, workspace: Path) -> Definition:
+    def definition_in(self, workspace: Path) -> Definition:
         """Return the package's definition for the copy of it that is unpacked in a workspace."""
         directory = (workspace / self.manifest.dag).parent
         source = replace(self.definition.source, directory=str(directory))
         return replace(self.definition, source=source)
 
-    def arguments(self, raw_inputs: dict[str, Any], scope: Scope) -> Arguments:
+    def build_arguments(self, raw_inputs: dict[str, Any], scope: Scope) -> Arguments:
         """Expand and validate a step's `with`, and return it as the workflow's arguments."""
         schema = self.manifest.inputs
         inputs = expand_all(raw_inputs, scope)
@@ -73,7 +73,7 @@ class Package:
             raw_value = raw_inputs.get(name)
             had_reference = isinstance(raw_value, str) and inputs[name] != raw_value
             if had_reference and isinstance(subschema, dict):
-                inputs[name] = as_schema_type(inputs[name], subschema)
+                inputs[name] = convert_to_schema_type(inputs[name], subschema)
         # Only a scalar can also be a variable. The JSON has every input.
         variables = {
             name: as_text(value)
@@ -81,39 +81,41 @@ class Package:
             if isinstance(value, str | int | float) and "=" not in name
         }
         if schema is not None:
-            from kubedag_runner.workflow.schemas import enforce, restore_numbers
+            from kubedag_runner.workflow.schemas import restore_numbers, validate_against_schema
 
             inputs = restore_numbers(schema, inputs)
-            enforce(schema, inputs, "with")
+            validate_against_schema(schema, inputs, "with")
         return Arguments(variables, as_text(inputs))
 
     def check_outputs(self, outputs: dict[str, Any]) -> None:
         """Raise KubedagError unless the outputs meet the manifest's schema, if it has one."""
         if self.manifest.outputs is not None:
-            from kubedag_runner.workflow.schemas import enforce
+            from kubedag_runner.workflow.schemas import validate_against_schema
 
-            enforce(self.manifest.outputs, outputs, f"The outputs of {self.manifest.name}")
+            validate_against_schema(
+                self.manifest.outputs, outputs, f"The outputs of {self.manifest.name}"
+            )
 
 
-def load_package(root: Path, shared: Shared, display_root: str = "") -> Package:
+def load_package(root: Path, shared: SharedActions, display_root: str = "") -> Package:
     """Load and validate the package in a folder. Messages call that folder `display_root`."""
-    manifest_file = os.path.join(display_root, MANIFEST)
-    manifest = _load_manifest(root / MANIFEST, manifest_file)
-    workflow_path = inside(root, manifest.dag)
+    manifest_file = os.path.join(display_root, MANIFEST_FILE)
+    manifest = _load_manifest(root / MANIFEST_FILE, manifest_file)
+    workflow_path = safe_join(root, manifest.dag)
     if not workflow_path.is_file():
         raise KubedagError(f'{manifest_file}: dag: the package has no file "{manifest.dag}".')
-    text = read_text(workflow_path, MAX_FILE_SIZE)
+    text = read_text(workflow_path, MAX_FILE_BYTES)
     workflow_file = os.path.join(display_root, manifest.dag)
     definition = load_text(text, workflow_file, workflow_path.parent, shared)[0]
     if definition.source.directory is None:
         raise KubedagError(f"{manifest_file}: dag: must be a Dagu file, and not a resource.")
     problems = [
-        definition.placed((), Problem((name,), message))
+        definition.locate_problem((), Problem((name,), message))
         for name, message in _FORBIDDEN_FIELDS.items()
         if getattr(definition.main, name)
     ]
     if problems:
-        raise Invalid(problems)
+        raise InvalidWorkflowError(problems)
     source = replace(definition.source, name=manifest.name)
     return Package(manifest, replace(definition, source=source))
 
@@ -122,24 +124,24 @@ def _load_manifest(path: Path, file: str) -> Manifest:
     """Load and validate the manifest at `path`, which messages call `file`."""
     if not path.is_file():
         raise KubedagError(f"{file}: there is no such file, so this is not an action package.")
-    documents = parse(read_text(path, MAX_FILE_SIZE), file)
+    documents = parse_yaml(read_text(path, MAX_FILE_BYTES), file)
     document = documents[0] if documents else Document()
 
     def locate(problem: Problem) -> Problem:
-        return replace(problem, place=f"{file}:{document.line(problem.path)}")
+        return replace(problem, location=f"{file}:{document.line(problem.path)}")
 
     try:
         manifest = Manifest.model_validate(document.data)
     except ValidationError as error:
-        problems = [_explain_misplaced_tools(problem) for problem in explain(error, Manifest)]
-        raise Invalid([locate(problem) for problem in problems]) from None
+        problems = [_explain_misplaced_tools(problem) for problem in to_problems(error, Manifest)]
+        raise InvalidWorkflowError([locate(problem) for problem in problems]) from None
     for name, schema in (("inputs", manifest.inputs), ("outputs", manifest.outputs)):
         if schema is not None:
             from kubedag_runner.workflow.schemas import check_defaults, schema_error
 
             message = schema_error(schema)
             if message:
-                raise Invalid([locate(Problem((name,), message))])
+                raise InvalidWorkflowError([locate(Problem((name,), message))])
             check_defaults(schema, f"{file}: {name}")
     return manifest
 

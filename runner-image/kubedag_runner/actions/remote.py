@@ -8,9 +8,9 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 
 from kubedag_runner.errors import KubedagError
-from kubedag_runner.system.bundles import Limits
-from kubedag_runner.system.git import Credentials, Git, environment
-from kubedag_runner.workflow.packages import PackageRules, Reference, is_commit
+from kubedag_runner.system.bundles import ArchiveLimits
+from kubedag_runner.system.git import Credentials, Git, git_environment
+from kubedag_runner.workflow.packages import PackageReference, PackageRules, is_commit
 
 _ALLOWED_PROTOCOLS = "git:http:https:ssh:file"
 
@@ -24,13 +24,13 @@ class GitRemotes:
     """Reads the credentials in the Secret of a given name."""
     env: Mapping[str, str]
 
-    def using(self, secret_name: str) -> "GitRemotes":
+    def with_secret(self, secret_name: str) -> "GitRemotes":
         """Return remotes that use this Secret for every repository, if one is named."""
         if not secret_name:
             return self
         return replace(self, rules=replace(self.rules, credentials={"*": secret_name}))
 
-    async def commit_of(self, reference: Reference) -> str:
+    async def resolve_commit(self, reference: PackageReference) -> str:
         """Resolve a reference's version to a full commit ID."""
         version = reference.version
         if is_commit(version):
@@ -40,14 +40,14 @@ class GitRemotes:
             may_be_short_commit = re.fullmatch("[0-9a-f]{7,}", version)
             if not commit and may_be_short_commit:
                 await git("fetch", "--quiet", "--filter=tree:0", "origin")
-                commit = await git.commit_of(version)
+                commit = await git.resolve_commit(version)
             if not commit:
                 raise KubedagError(f'It has no tag, branch or commit "{version}".')
             return commit
 
     @asynccontextmanager
-    async def fetched(
-        self, reference: Reference, commit: str, *fetch_options: str
+    async def fetch_commit(
+        self, reference: PackageReference, commit: str, *fetch_options: str
     ) -> AsyncIterator[tuple[Git, Path]]:
         """Fetch one commit into a temporary repository, and yield its Git and its folder."""
         async with self._temporary_repository(reference) as (git, folder):
@@ -61,14 +61,16 @@ class GitRemotes:
             yield git, folder
 
     @asynccontextmanager
-    async def _temporary_repository(self, reference: Reference) -> AsyncIterator[tuple[Git, Path]]:
+    async def _temporary_repository(
+        self, reference: PackageReference
+    ) -> AsyncIterator[tuple[Git, Path]]:
         """Create an empty repository whose `origin` is the reference's repository."""
-        url = self.rules.url_of(reference)
+        url = self.rules.fetch_url(reference)
         secret_name = self.rules.secret_for(reference)
         credentials = self.credentials(secret_name) if secret_name else Credentials()
         with (
             tempfile.TemporaryDirectory(prefix="kubedag-") as folder,
-            environment(url, credentials, _ALLOWED_PROTOCOLS) as env,
+            git_environment(url, credentials, _ALLOWED_PROTOCOLS) as env,
         ):
             git = Git(Path(folder), {**self.env, **env})
             try:
@@ -91,11 +93,11 @@ async def _resolve_remote_ref(git: Git, name: str) -> str | None:
     return next((commits[ref] for ref in refs if ref in commits), None)
 
 
-async def check_out(git: Git, commit: str, folder: str, limits: Limits) -> None:
+async def check_out(git: Git, commit: str, folder: str, limits: ArchiveLimits) -> None:
     """Check out one folder of a commit as the root of the working tree.
 
     Its size is checked against the limits before any file is written.
     """
-    if not await git.entries(commit, folder, limits):
+    if not await git.list_tree(commit, folder, limits):
         raise KubedagError(f'The commit {commit[:12]} has no files in "{folder or "."}".')
     await git("read-tree", "--reset", "-u", f"{commit}:{folder}")

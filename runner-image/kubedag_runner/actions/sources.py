@@ -12,18 +12,18 @@ from pathlib import Path
 from kubedag_runner.actions import package
 from kubedag_runner.actions.package import LIMITS, Package
 from kubedag_runner.actions.remote import GitRemotes, check_out
-from kubedag_runner.loading.custom import Shared
+from kubedag_runner.loading.custom import SharedActions
 from kubedag_runner.names import digest
-from kubedag_runner.system.bundles import digest_of
+from kubedag_runner.system.bundles import file_digest
 from kubedag_runner.system.threads import in_thread_uninterrupted
-from kubedag_runner.workflow.packages import Reference
+from kubedag_runner.workflow.packages import PackageReference
 
 
 class PackageSources:
     """Fetches, packs and caches the action packages of one run."""
 
     def __init__(
-        self, remotes: GitRemotes, cache: Path, commits: dict[str, str], shared: Shared
+        self, remotes: GitRemotes, cache: Path, commits: dict[str, str], shared: SharedActions
     ) -> None:
         """Use `commits`, the run's pinned commits by `source@version`, and add new pins to it."""
         self._remotes = remotes
@@ -33,35 +33,35 @@ class PackageSources:
         self._locks: dict[str, asyncio.Lock] = defaultdict(asyncio.Lock)
         self._packages: dict[Path, Package] = {}
 
-    async def pin(self, reference: Reference) -> str:
+    async def pin(self, reference: PackageReference) -> str:
         """Return the commit that a reference means in this run. It is resolved only once."""
         key = f"{reference.source}@{reference.version}"
         async with self._locks[key]:
             if key not in self._commits:
-                self._commits[key] = await self._remotes.commit_of(reference)
+                self._commits[key] = await self._remotes.resolve_commit(reference)
         return self._commits[key]
 
-    async def from_git(self, reference: Reference) -> Path:
+    async def bundle_from_git(self, reference: PackageReference) -> Path:
         """Return the bundle of a package in Git, and fetch it unless it is in the cache."""
         commit = await self.pin(reference)
         bundle = self._cache / digest(reference.source)[:16] / f"{commit}.tar.gz"
         async with self._locks[commit]:
             if not bundle.exists():
-                async with self._remotes.fetched(reference, commit) as (git, folder):
+                async with self._remotes.fetch_commit(reference, commit) as (git, folder):
                     await check_out(git, commit, "", LIMITS)
                     await in_thread_uninterrupted(
                         lambda: _pack_atomically(folder, bundle.parent, bundle.name)
                     )
         return bundle
 
-    async def from_folder(self, folder: Path, scratch: Path) -> Path:
+    async def bundle_from_folder(self, folder: Path, scratch: Path) -> Path:
         """Pack a local package as it is at this moment, and return its bundle in `scratch`.
 
         The bundle is named by its content, so an unchanged package is not validated again.
         """
         return await in_thread_uninterrupted(lambda: _pack_atomically(folder, scratch))
 
-    def package(self, bundle: Path, workspace: Path) -> Package:
+    def load(self, bundle: Path, workspace: Path) -> Package:
         """Return the package that a bundle has unpacked into a workspace. It is loaded once."""
         if bundle not in self._packages:
             self._packages[bundle] = package.load_package(workspace, self._shared)
@@ -79,6 +79,6 @@ def _pack_atomically(root: Path, destination: Path, name: str | None = None) -> 
     temporary = Path(temporary_name)
     try:
         package.pack(root, temporary)
-        return temporary.replace(destination / (name or f"{digest_of(temporary)}.tar.gz"))
+        return temporary.replace(destination / (name or f"{file_digest(temporary)}.tar.gz"))
     finally:
         temporary.unlink(missing_ok=True)

@@ -19,10 +19,10 @@ from pathlib import Path
 
 from kubedag_runner.actions.remote import GitRemotes
 from kubedag_runner.errors import KubedagError
-from kubedag_runner.names import digest, file_name
+from kubedag_runner.names import digest, to_path_segment
 from kubedag_runner.system.files import read_text
 from kubedag_runner.system.processes import ProcessOptions, run_process
-from kubedag_runner.workflow.packages import Reference
+from kubedag_runner.workflow.packages import PackageReference
 from kubedag_runner.workflow.tools import Tool, Tools
 
 _MAX_REGISTRY_BYTES = 64 * 1024 * 1024
@@ -35,7 +35,7 @@ _AQUA_MISSING = (
 
 
 @dataclass(slots=True)
-class Installer:
+class ToolInstaller:
     """Installs the tools of one workflow into the cache."""
 
     tools: Tools
@@ -70,7 +70,7 @@ class Installer:
             self.remotes.rules.github_mirror,
             tool.model_dump_json(),
         )
-        return self.cache / "tools" / f"{file_name(tool.package)}-{key[:16]}"
+        return self.cache / "tools" / f"{to_path_segment(tool.package)}-{key[:16]}"
 
     async def _install_if_absent(self, tool: Tool, folder: Path) -> None:
         if (folder / "bin").exists():
@@ -114,9 +114,11 @@ class Installer:
         if registry.type == "local":
             self._registry_text = read_text(self.directory / registry.path, _MAX_REGISTRY_BYTES)
             return self._registry_text
-        reference = Reference.parse(f"{registry.repo_owner}/{registry.repo_name}@{registry.ref}")
-        commit = await self.remotes.commit_of(reference)
-        async with self.remotes.fetched(reference, commit, "--filter=blob:none") as (git, _):
+        reference = PackageReference.parse(
+            f"{registry.repo_owner}/{registry.repo_name}@{registry.ref}"
+        )
+        commit = await self.remotes.resolve_commit(reference)
+        async with self.remotes.fetch_commit(reference, commit, "--filter=blob:none") as (git, _):
             self._registry_text = await git("show", f"{commit}:{registry.path}")
         return self._registry_text
 

@@ -13,7 +13,7 @@ from kubedag_runner.values.scope import Scope
 from kubedag_runner.workflow import directories
 from kubedag_runner.workflow.container import Container, Mount, split_volume
 
-READY_SECONDS = 120
+READY_TIMEOUT_SECONDS = 120
 """How long a container may take to become ready."""
 _VOLUME_NAME = re.compile(r"[A-Za-z0-9][\w.-]*")
 _UNEXPANDED_REFERENCE = r"\$[{\w]"
@@ -63,7 +63,7 @@ class ContainerEngine(Protocol):
         """Run an image's own entrypoint to its end, and return its exit code."""
 
 
-def mounts_of(
+def resolve_mounts(
     spec: Container, scope: Scope, directory: Path, process_env: Mapping[str, str]
 ) -> list[Mount]:
     """Resolve a container's `volumes`.

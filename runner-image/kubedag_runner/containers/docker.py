@@ -17,10 +17,10 @@ from docker import errors
 from docker.utils import kwargs_from_env
 from docker.utils.ports import build_port_bindings
 
-from kubedag_runner.containers.contract import READY_SECONDS, ContainerRequest, NoShellError
+from kubedag_runner.containers.contract import READY_TIMEOUT_SECONDS, ContainerRequest, NoShellError
 from kubedag_runner.containers.docker_images import ensure_image
 from kubedag_runner.errors import KubedagError, StepFailed
-from kubedag_runner.system.processes import ProcessOptions, oversized
+from kubedag_runner.system.processes import ProcessOptions, find_oversized_variables
 from kubedag_runner.system.threads import call_on_event_loop, in_thread, in_thread_uninterrupted
 from kubedag_runner.workflow.container import Container
 from kubedag_runner.workflow.fields import compile_pattern
@@ -185,7 +185,7 @@ class _DockerContainer:
     async def wait_until_ready(self) -> None:
         """Wait until the container runs, and meets its `wait_for` and its `log_pattern`."""
         spec = self._spec
-        deadline = time.monotonic() + READY_SECONDS
+        deadline = time.monotonic() + READY_TIMEOUT_SECONDS
         log_pattern = compile_pattern(spec.log_pattern)
         while True:
             state, log = await self._read_state_and_log()
@@ -295,7 +295,7 @@ def _create_missing_mount_sources(request: ContainerRequest) -> None:
 
 def _env_list(env: Mapping[str, str]) -> list[str]:
     """Format variables for the Docker API, without those that are too large for a process."""
-    too_large = oversized(env)
+    too_large = find_oversized_variables(env)
     return [f"{name}={value}" for name, value in env.items() if name not in too_large]
 
 

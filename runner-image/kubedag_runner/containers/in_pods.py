@@ -13,7 +13,7 @@ from pathlib import Path
 from typing import Any, NamedTuple, Self
 
 from kubedag_runner.containers.contract import ContainerRequest
-from kubedag_runner.names import digest, file_name
+from kubedag_runner.names import digest, to_path_segment
 from kubedag_runner.workflow.container import Container, Mount
 
 AGENT_VOLUME = "/.kubedag"
@@ -82,7 +82,7 @@ def _source_path(mount: Mount) -> Path:
     """Return where a mount's files are. A named volume is a directory that lasts for the run."""
     if isinstance(mount.source, Path):
         return mount.source
-    return _NAMED_VOLUMES / file_name(mount.source)
+    return _NAMED_VOLUMES / to_path_segment(mount.source)
 
 
 def agent_command(name: str) -> list[str]:

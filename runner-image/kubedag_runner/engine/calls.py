@@ -2,10 +2,10 @@
 
 from typing import NamedTuple
 
-from kubedag_runner.engine.session import Session, Target
+from kubedag_runner.engine.session import RunTarget, Session
 from kubedag_runner.errors import KubedagError
 from kubedag_runner.values.arguments import Arguments
-from kubedag_runner.workflow.problems import suggest
+from kubedag_runner.workflow.problems import did_you_mean
 
 MAX_DEPTH = 32
 MAX_SUB_RUNS = 100_000
@@ -14,29 +14,29 @@ MAX_SUB_RUNS = 100_000
 class Call(NamedTuple):
     """A DAG with its arguments. Two equal calls in one chain are a cycle."""
 
-    target: Target
+    target: RunTarget
     arguments: Arguments
 
 
-async def find_target(session: Session, name: str, caller: Target) -> Target | None:
+async def find_target(session: Session, name: str, caller: RunTarget) -> RunTarget | None:
     """Look for a DAG in the caller's own file first, and then in the namespace."""
     definition = caller.definition
     if name in definition.documents:
-        return Target(definition, name)
+        return RunTarget(definition, name)
     if name in (definition.main.name, definition.name):
-        return Target(definition)
-    other_definition = await session.host.find(name, definition)
-    return Target(other_definition) if other_definition else None
+        return RunTarget(definition)
+    other_definition = await session.host.find_dag(name, definition)
+    return RunTarget(other_definition) if other_definition else None
 
 
-async def require_target(session: Session, name: str, caller: Target) -> Target:
+async def require_target(session: Session, name: str, caller: RunTarget) -> RunTarget:
     """Find a DAG as `find_target` does, and fail if there is none."""
     target = await find_target(session, name, caller)
     if target:
         return target
     raise KubedagError(
         f'No DAG is named "{name}", in this file or in the namespace "{session.plan.namespace}".'
-        + suggest(name, caller.definition.documents)
+        + did_you_mean(name, caller.definition.documents)
     )
 
 
@@ -56,7 +56,7 @@ def admit_call(session: Session, callers: list[Call], call: Call) -> None:
         raise KubedagError(f"The run has started its limit of {MAX_SUB_RUNS:,} sub-DAG runs.")
 
 
-def needs_own_pod(session: Session, target: Target, step_selector: dict[str, str]) -> bool:
+def needs_own_pod(session: Session, target: RunTarget, step_selector: dict[str, str]) -> bool:
     """Return whether a sub-DAG asks for a runner setting or a selector that this pod lacks."""
     plan = session.plan
     pod_selector = plan.workflow.worker_selector | plan.worker_selector

@@ -8,12 +8,12 @@ from typing import Any, NamedTuple
 from kubedag_runner.errors import KubedagError
 from kubedag_runner.system.files import read_bytes
 from kubedag_runner.values.references import expand, expand_all
-from kubedag_runner.values.scope import NAME, VARIABLE, Scope, StepValues
-from kubedag_runner.values.text import MISSING, as_text, parse_json, select
+from kubedag_runner.values.scope import NAME_PATTERN, VARIABLE_PATTERN, Scope, StepValues
+from kubedag_runner.values.text import MISSING, as_text, parse_json, select_json_path
 from kubedag_runner.workflow.outputs import DeclaredOutput, Extraction, Publication
 from kubedag_runner.workflow.step import Step
 
-_OUTPUT_FILE_ENTRY = re.compile(rf"({NAME})(?:=(.*)|<<({VARIABLE}))")
+_OUTPUT_FILE_ENTRY = re.compile(rf"({NAME_PATTERN})(?:=(.*)|<<({VARIABLE_PATTERN}))")
 
 
 def needs_capture(step: Step, stream: str) -> bool:
@@ -42,10 +42,10 @@ class OutputCapturer(NamedTuple):
         """Store the outputs in `values`, or fail if the step did not print what it promised."""
         step = self.step
         if step.output_schema is not None:
-            from kubedag_runner.workflow.schemas import enforce
+            from kubedag_runner.workflow.schemas import validate_against_schema
 
             values.output = _decode(self._stream_text("stdout"), "json", None, "output_schema")
-            enforce(step.output_schema, values.output, "stdout")
+            validate_against_schema(step.output_schema, values.output, "stdout")
             if isinstance(values.output, dict) and not step.output.declared:
                 values.declared |= {name: as_text(item) for name, item in values.output.items()}
 
@@ -111,12 +111,12 @@ def _decode(text: str, text_format: str, select_path: str | None, setting: str) 
         if value is MISSING:
             raise KubedagError(f"{setting}: the output is not valid JSON.")
     elif text_format == "yaml":
-        from kubedag_runner.workflow.parsing import parse
+        from kubedag_runner.workflow.parsing import parse_yaml
 
-        value = next((document.data for document in parse(text, setting)), None)
+        value = next((document.data for document in parse_yaml(text, setting)), None)
 
     if select_path:
-        value = select(value, select_path)
+        value = select_json_path(value, select_path)
         if value is MISSING:
             raise KubedagError(f"{setting}: the output has nothing at {select_path}.")
     return value

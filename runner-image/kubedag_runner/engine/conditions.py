@@ -7,12 +7,12 @@ from dataclasses import dataclass, replace
 
 from kubedag_runner.engine.capture import as_variable_value
 from kubedag_runner.errors import KubedagError, StepFailed
-from kubedag_runner.system.commands import run_text
+from kubedag_runner.system.commands import run_shell_text
 from kubedag_runner.system.processes import ProcessOptions
 from kubedag_runner.system.shells import Shell
 from kubedag_runner.values.references import expand
 from kubedag_runner.values.scope import Scope
-from kubedag_runner.workflow.policies import Condition, matches
+from kubedag_runner.workflow.policies import Condition, matches_expectation
 
 _EVAL_TIMEOUT_SECONDS = 30
 _MAX_EVAL_OUTPUT_BYTES = 1024 * 1024
@@ -62,7 +62,7 @@ class Evaluator:
         )
         try:
             async with asyncio.timeout(_EVAL_TIMEOUT_SECONDS):
-                exit_code = await run_text(command, self.shell, self.scope, options)
+                exit_code = await run_shell_text(command, self.shell, self.scope, options)
         except TimeoutError:
             raise KubedagError(
                 f"eval failed: a command took over {_EVAL_TIMEOUT_SECONDS} s."
@@ -86,7 +86,7 @@ class Evaluator:
 
     async def _command_succeeds(self, command: str) -> bool:
         try:
-            return await run_text(command, self.shell, self.scope, self.options.silent()) == 0
+            return await run_shell_text(command, self.shell, self.scope, self.options.silent()) == 0
         except StepFailed:
             return False
 
@@ -96,7 +96,7 @@ class Evaluator:
         else:
             value = expand(condition.condition or "", self.scope)
         lines = value.splitlines() or [""]
-        return any(matches(expected, line, whole=True) for line in lines)
+        return any(matches_expectation(expected, line, whole=True) for line in lines)
 
     async def check_preconditions(self, conditions: list[Condition]) -> str | None:
         """Return a message about the first precondition that is not met, or None if all are.

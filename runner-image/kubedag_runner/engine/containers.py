@@ -9,7 +9,7 @@ from kubedag_runner.containers.contract import (
     ContainerEngine,
     ContainerRequest,
     RunningContainer,
-    mounts_of,
+    resolve_mounts,
 )
 from kubedag_runner.engine.session import Session
 from kubedag_runner.values.references import expand, expand_all
@@ -42,10 +42,10 @@ class RunContainers:
         return self._session.host.containers
 
     def order(self, spec: Container, scope: Scope, directory: Path) -> ContainerRequest:
-        mounts = mounts_of(spec, scope, directory, self._session.host.process_env)
+        mounts = resolve_mounts(spec, scope, directory, self._session.host.process_env)
         logins = expand_all(self._workflow.registry_auths, scope)
         return ContainerRequest(
-            spec.filled_in(scope), mounts, run_folders=self._run_folders, logins=logins
+            spec.expand_references(scope), mounts, run_folders=self._run_folders, logins=logins
         )
 
     async def shared(self) -> RunningContainer:
@@ -79,8 +79,8 @@ class RunContainers:
             return
         error = start.exception()
         if error:
-            cause = self._session.masker.text(str(error) or type(error).__name__)
-            self._session.console.say(f"The DAG's container did not start: {cause}")
+            cause = self._session.masker.mask_text(str(error) or type(error).__name__)
+            self._session.console.print_message(f"The DAG's container did not start: {cause}")
 
     async def close(self, *, has_succeeded: bool) -> None:
         """Stop the DAG's container, or cancel its start."""

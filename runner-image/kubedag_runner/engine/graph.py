@@ -10,7 +10,7 @@ from dataclasses import dataclass, field, replace
 
 from kubedag_runner.records.record import Phase, StepRecord
 from kubedag_runner.values.scope import Scope, StepValues
-from kubedag_runner.workflow.graph import routes_of
+from kubedag_runner.workflow.graph import read_routes
 from kubedag_runner.workflow.step import Step
 
 _MAX_STEPS_IN_MESSAGE = 5
@@ -217,7 +217,7 @@ def _is_rejected_by_routers(node: Node) -> bool:
     for router in node.dependencies:
         if router.step.action != "router.route":
             continue
-        routes = routes_of({"routes": router.step.inputs["routes"]})
+        routes = read_routes({"routes": router.step.inputs["routes"]})
         if not any(names.intersection(targets) for targets in routes.values()):
             continue
         is_target = True

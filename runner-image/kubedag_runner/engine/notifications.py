@@ -5,8 +5,8 @@ from collections.abc import Callable
 from typing import Literal
 
 from kubedag_runner.errors import KubedagError
-from kubedag_runner.names import file_name
-from kubedag_runner.records.console import summary
+from kubedag_runner.names import to_path_segment
+from kubedag_runner.records.console import summarize
 from kubedag_runner.records.record import Phase, RunRecord, StepRecord
 from kubedag_runner.values.references import expand
 from kubedag_runner.values.scope import Scope
@@ -67,8 +67,8 @@ def _due_setting(
 
 
 def _body(record: RunRecord, steps: list[StepRecord]) -> str:
-    heading = f"{record.namespace}/{record.dag} {record.run_id} {summary(record)}"
-    step_lines = [f"{step.name}: {summary(step)}" for step in steps]
+    heading = f"{record.namespace}/{record.dag} {record.run_id} {summarize(record)}"
+    step_lines = [f"{step.name}: {summarize(step)}" for step in steps]
     return "\n".join([heading, "", *step_lines])
 
 
@@ -80,7 +80,7 @@ def _log_attachments(steps: list[StepRecord], log_prefix: LogPrefix) -> dict[str
         for suffix in (".out", ".err"):
             tail = _read_tail(log_prefix(step) + suffix)
             if tail:
-                attachments[f"{number}-{file_name(step.name)}{suffix}.txt"] = tail
+                attachments[f"{number}-{to_path_segment(step.name)}{suffix}.txt"] = tail
     return attachments
 
 

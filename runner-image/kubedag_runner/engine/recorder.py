@@ -9,11 +9,18 @@ from typing import Any, NamedTuple
 from kubedag_runner.engine.graph import Node
 from kubedag_runner.engine.session import Session
 from kubedag_runner.engine.setup import PreparedRun
-from kubedag_runner.errors import explain_os_error
-from kubedag_runner.names import file_name
-from kubedag_runner.records.console import printable, summary
-from kubedag_runner.records.folder import RUN_LOG, AttemptPaths, RunFolder
-from kubedag_runner.records.record import REUSED, Outcome, Phase, RunRecord, StepRecord, now
+from kubedag_runner.errors import describe_os_error
+from kubedag_runner.names import to_path_segment
+from kubedag_runner.records.console import printable, summarize
+from kubedag_runner.records.folder import RUN_LOG_FILE, AttemptPaths, RunFolder
+from kubedag_runner.records.record import (
+    REUSED_MESSAGE,
+    EndReason,
+    Phase,
+    RunRecord,
+    StepRecord,
+    current_timestamp,
+)
 from kubedag_runner.values.scope import Scope, StepValues
 from kubedag_runner.workflow import directories
 from kubedag_runner.workflow.dag import Workflow
@@ -34,7 +41,7 @@ class RunResult(NamedTuple):
     """How a run ended."""
 
     phase: Phase
-    reason: Outcome
+    reason: EndReason
     message: str
 
 
@@ -68,17 +75,17 @@ class RunRecorder:
     def _custom_folder(self, setting: str, dag_directory: Path | None) -> Path:
         process_env = self._session.host.process_env
         root = directories.resolve(setting, dag_directory or Path(), Scope(), process_env)
-        return root / file_name(self._record.dag) / self._folder.path.name
+        return root / to_path_segment(self._record.dag) / self._folder.path.name
 
     def context_values(self, workflow: Workflow) -> tuple[dict[str, str], dict[str, str]]:
         """Return the run's `${context.*}` references and its `DAG_*` variables."""
         record = self._record
-        started_at = datetime.fromisoformat(record.started_at or now())
+        started_at = datetime.fromisoformat(record.started_at or current_timestamp())
         values = {
             "dag.name": record.dag,
             "dag.namespace": record.namespace,
             "run.id": record.run_id,
-            "paths.log_file": str(self._paths.logs / RUN_LOG),
+            "paths.log_file": str(self._paths.logs / RUN_LOG_FILE),
             "paths.work_dir": str(self._folder.work),
             "paths.artifacts_dir": str(self._paths.artifacts) if workflow.artifacts.enabled else "",
             "attempt.id": str(record.attempt),
@@ -106,7 +113,7 @@ class RunRecorder:
         """Return the path of a step's logs without `.out` or `.err`, choosing it on first use."""
         if not step.log:
             self._log_count += 1
-            relative_path = f"steps/{self._log_count}-{file_name(step.name)}"
+            relative_path = f"steps/{self._log_count}-{to_path_segment(step.name)}"
             has_custom_log_dir = self._paths.logs != self._attempt_directory
             if has_custom_log_dir:
                 step.log = f"{self._paths.logs}/{relative_path}"
@@ -120,8 +127,8 @@ class RunRecorder:
         """Write the attempt's first record, before anything that could fail the run."""
         if self._record.attempt > 1:
             self._load_previous_attempt()
-        self._session.journal.write_now(self._folder, self._record)
-        self._session.on_trail(self._paths)
+        self._session.record_writer.write_now(self._folder, self._record)
+        self._session.on_attempt_started(self._paths)
         self._announce_run()
 
     def record_setup(self, prepared: PreparedRun) -> None:
@@ -129,23 +136,23 @@ class RunRecorder:
         for folder in self.run_folders(prepared):
             folder.mkdir(parents=True, exist_ok=True)
         masker = self._session.masker
-        self._record.working_dir = masker.text(str(prepared.directory.path))
-        self._record.params = masker.value(dict(prepared.scope.params))
+        self._record.working_dir = masker.mask_text(str(prepared.directory.path))
+        self._record.params = masker.mask_value(dict(prepared.scope.params))
         self._append_to_run_log("started")
 
     def record_step(self, step: StepRecord) -> None:
         """Record a step's new phase or message."""
         # The name of a step in a `foreach` holds its item's key, which may be a secret.
-        step.name = self._session.masker.text(step.name)
-        self._session.journal.note(self._folder, self._record)
-        self._session.console.step_changed(self._label + step.name, step)
-        self._append_to_run_log(f"{printable(step.name)} {summary(step)}")
+        step.name = self._session.masker.mask_text(step.name)
+        self._session.record_writer.schedule_write(self._folder, self._record)
+        self._session.console.show_step(self._label + step.name, step)
+        self._append_to_run_log(f"{printable(step.name)} {summarize(step)}")
 
     def record_note(self, text: str) -> None:
         """Add a note to the record, and print it."""
-        masked = self._session.masker.text(text)
+        masked = self._session.masker.mask_text(text)
         self._record.notes.append(masked)
-        self._session.console.say(f"=== {self._label}{masked}")
+        self._session.console.print_message(f"=== {self._label}{masked}")
 
     def record_end(
         self, result: RunResult, variables: dict[str, str], published: dict[str, Any]
@@ -155,29 +162,34 @@ class RunRecorder:
         masker = self._session.masker
         record.phase = result.phase
         record.reason = result.reason
-        record.message = masker.text(result.message)[:_MAX_RUN_MESSAGE_CHARS]
-        record.finished_at = now()
-        record.outputs = masker.value(variables)
-        record.published = masker.value(published)
+        record.message = masker.mask_text(result.message)[:_MAX_RUN_MESSAGE_CHARS]
+        record.finished_at = current_timestamp()
+        record.outputs = masker.mask_value(variables)
+        record.published = masker.mask_value(published)
         for step in record.steps:
             if step.phase is Phase.PENDING:
                 step.phase = Phase.SKIPPED
 
-        self._append_to_run_log(summary(record))
+        self._append_to_run_log(summarize(record))
         try:
-            self._session.journal.write_now(self._folder, record)
+            self._session.record_writer.write_now(self._folder, record)
         except OSError as error:
-            self._session.console.say(f"The record cannot be saved: {explain_os_error(error)}")
+            self._session.console.print_message(
+                f"The record cannot be saved: {describe_os_error(error)}"
+            )
         self._announce_run()
 
     def _announce_run(self) -> None:
         """Print the run's phase. A sub-DAG has a label, and its calling step speaks for it."""
         if not self._label:
-            self._session.console.run_changed(self._record)
+            self._session.console.show_run(self._record)
 
     def _append_to_run_log(self, line: str) -> None:
-        with suppress(OSError), open(f"{self._paths.logs}/{RUN_LOG}", "ab", buffering=0) as log:
-            log.write(f"{now()} {line}\n".encode(errors="replace"))
+        with (
+            suppress(OSError),
+            open(f"{self._paths.logs}/{RUN_LOG_FILE}", "ab", buffering=0) as log,
+        ):
+            log.write(f"{current_timestamp()} {line}\n".encode(errors="replace"))
 
     def _load_previous_attempt(self) -> None:
         previous = self._folder.read()
@@ -203,7 +215,7 @@ class RunRecorder:
             del self._reusable_steps[node.record.name]
             return False
 
-        vars(node.record).update(vars(previous), message=REUSED)
+        vars(node.record).update(vars(previous), message=REUSED_MESSAGE)
         # A path that is absolute, or that already leads to an even earlier attempt, stays valid.
         if not previous.log.startswith(("/", "..")):
             node.record.log = f"../{self._previous_attempt_directory.name}/{previous.log}"

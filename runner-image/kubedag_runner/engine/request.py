@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 from pathlib import Path
 
-from kubedag_runner.engine.session import Session, Target
+from kubedag_runner.engine.session import RunTarget, Session
 from kubedag_runner.records.folder import RunFolder
 from kubedag_runner.values.arguments import Arguments
 from kubedag_runner.workflow.directories import Directory
@@ -17,7 +17,7 @@ PACKAGE_DIRECTORY = "the action's package"
 class RunRequest:
     """The DAG to run, with its arguments, its folder and the runs that called it."""
 
-    target: Target
+    target: RunTarget
     run_id: str
     folder: RunFolder
     arguments: Arguments
@@ -47,7 +47,7 @@ def root_request(session: Session, run_id: str, folder: RunFolder, attempt: int)
         rule = CALLERS_DIRECTORY if plan.parent else "--default-working-dir"
         inherited_directory = Directory(Path(plan.inherited_dir), rule)
     return RunRequest(
-        target=Target(plan.root, plan.document),
+        target=RunTarget(plan.root, plan.document),
         run_id=run_id,
         folder=folder,
         arguments=Arguments(plan.params, plan.params_json),

@@ -22,21 +22,21 @@ from kubedag_runner.engine.session import Session
 from kubedag_runner.engine.setup import PreparedRun, RunSetup
 from kubedag_runner.engine.step import execute_step
 from kubedag_runner.errors import KubedagError
-from kubedag_runner.records.record import Outcome, Phase, RunRecord, StepRecord, now
+from kubedag_runner.records.record import EndReason, Phase, RunRecord, StepRecord, current_timestamp
 from kubedag_runner.steps.contract import BodyResult
 from kubedag_runner.system.files import make_directory
 from kubedag_runner.system.processes import ProcessOptions, discard
 from kubedag_runner.values.scope import Scope
-from kubedag_runner.workflow.directories import DAG_MODE, Candidates, Directory
-from kubedag_runner.workflow.inheritance import inherit
+from kubedag_runner.workflow.directories import DAG_DIRECTORY_MODE, Directory, DirectoryCandidates
+from kubedag_runner.workflow.inheritance import apply_inheritance
 from kubedag_runner.workflow.step import Step
 
 if TYPE_CHECKING:
     from kubedag_runner.engine.sub_runs import SubRunLauncher
 
-_CRASHED = RunResult(Phase.FAILED, Outcome.SETUP_FAILED, "the runner failed")
-_STOPPED = RunResult(Phase.ABORTED, Outcome.STOPPED, "")
-_HANDED_OVER = RunResult(Phase.ABORTED, Outcome.STOPPED, "Its pod was ended from outside.")
+_CRASHED = RunResult(Phase.FAILED, EndReason.SETUP_FAILED, "the runner failed")
+_STOPPED = RunResult(Phase.ABORTED, EndReason.STOPPED, "")
+_HANDED_OVER = RunResult(Phase.ABORTED, EndReason.STOPPED, "Its pod was ended from outside.")
 
 
 class Run:
@@ -55,7 +55,9 @@ class Run:
         self.request = request
         self.label = request.label
         self._is_root = not request.callers and not plan.parent
-        self.workflow = inherit(request.target.workflow, plan.base_workflow, is_root=self._is_root)
+        self.workflow = apply_inheritance(
+            request.target.workflow, plan.base_workflow, is_root=self._is_root
+        )
         self.record = record or RunRecord(plan.namespace, "", request.run_id, request.attempt)
         self._initialize_record()
         self._recorder = RunRecorder(session, request.folder, self.record, request.label)
@@ -84,14 +86,16 @@ class Run:
 
     async def execute(self) -> RunRecord:
         """Run the DAG to its end, and return a copy of the record whose outputs are not masked."""
-        self.record.started_at = now()
+        self.record.started_at = current_timestamp()
         cancellation: asyncio.CancelledError | None = None
         try:
             try:
                 graph = await self._set_up()
                 self._result = await self._run_with_timeout(graph)
             except (KubedagError, OSError) as error:
-                self._result = RunResult(Phase.FAILED, Outcome.SETUP_FAILED, failure_message(error))
+                self._result = RunResult(
+                    Phase.FAILED, EndReason.SETUP_FAILED, failure_message(error)
+                )
             except asyncio.CancelledError as error:
                 cancellation = error
                 self._result = _STOPPED
@@ -110,7 +114,7 @@ class Run:
         """Prepare the variables, the directories and the tools, and build the graph of steps."""
         self._recorder.record_start()
         self.prepared = await self.setup().prepare()
-        self.create_working_directory(self.prepared.directory, DAG_MODE)
+        self.create_working_directory(self.prepared.directory, DAG_DIRECTORY_MODE)
         if self.workflow.tools:
             await self._install_tools()
         self._recorder.record_setup(self.prepared)
@@ -132,7 +136,7 @@ class Run:
         """Gather what is needed to work out the run's variables and its directory."""
         base_workflow = self.session.plan.base_workflow
         dag_directory = self.session.host.file_directory(self.request.target.definition)
-        candidates = Candidates(
+        candidates = DirectoryCandidates(
             self.workflow.working_dir,
             self.request.inherited_directory,
             base_workflow.working_dir if base_workflow else "",
@@ -164,15 +168,15 @@ class Run:
 
     async def _install_tools(self) -> None:
         """Install the DAG's `tools`, and put them first on the steps' PATH."""
-        from kubedag_runner.actions.tools import Installer
+        from kubedag_runner.actions.tools import ToolInstaller
 
         assert self.workflow.tools
         host = self.session.host
         scope = self.prepared.scope
-        installer = Installer(
+        installer = ToolInstaller(
             self.workflow.tools,
-            self.session.remotes,
-            host.cache,
+            self.session.git_remotes,
+            host.cache_directory,
             self.prepared.directory.path,
             {**host.process_env, **scope.env},
         )
@@ -187,23 +191,23 @@ class Run:
                 return await self._run_steps(graph)
         except TimeoutError:
             return RunResult(
-                Phase.FAILED, Outcome.TIMED_OUT, f"timed out after {timeout_seconds} s"
+                Phase.FAILED, EndReason.TIMED_OUT, f"timed out after {timeout_seconds} s"
             )
 
     async def _run_steps(self, graph: Graph) -> RunResult:
         """Check the DAG's preconditions, run its init handler, and then run its steps."""
         unmet_precondition = await self._check_preconditions()
         if unmet_precondition:
-            return RunResult(Phase.ABORTED, Outcome.PRECONDITION_NOT_MET, unmet_precondition)
+            return RunResult(Phase.ABORTED, EndReason.PRECONDITION_NOT_MET, unmet_precondition)
         await asyncio.sleep(self.workflow.delay_sec)
 
         init_failure = await self._run_handler(self.workflow.handler_on.init, Phase.RUNNING)
         if init_failure:
-            return RunResult(Phase.FAILED, Outcome.STEP_FAILED, init_failure)
+            return RunResult(Phase.FAILED, EndReason.STEP_FAILED, init_failure)
 
         await graph.run(self._execute_or_reuse_step, self.workflow.max_active_steps)
         phase, message = graph.result()
-        reason = Outcome.COMPLETED if phase.is_success else Outcome.STEP_FAILED
+        reason = EndReason.COMPLETED if phase.is_success else EndReason.STEP_FAILED
         return RunResult(phase, reason, message)
 
     async def _check_preconditions(self) -> str | None:
@@ -236,9 +240,9 @@ class Run:
             await self._send_notification()
 
     async def _will_resume_in_new_pod(self) -> bool:
-        if self.session.goes_on_elsewhere is None:
+        if self.session.will_resume_in_new_pod is None:
             return False
-        return await self.session.goes_on_elsewhere()
+        return await self.session.will_resume_in_new_pod()
 
     async def _run_final_handlers(self) -> None:
         """Run the handler for the run's phase, and then the exit handler. Each can fail the run."""
@@ -253,7 +257,7 @@ class Run:
         for handler in (phase_handler, handlers.exit):
             failure = await self._run_handler(handler, self._result.phase)
             if failure and self._result.phase.is_success:
-                self._result = RunResult(Phase.FAILED, Outcome.STEP_FAILED, failure)
+                self._result = RunResult(Phase.FAILED, EndReason.STEP_FAILED, failure)
 
     async def _run_handler(self, handler: Step | None, run_phase: Phase) -> str | None:
         """Run a handler, and return why it failed, if it did.
@@ -283,7 +287,7 @@ class Run:
             return
         from kubedag_runner.engine.notifications import send_notification
 
-        message = self.session.masker.text(self._result.message)
+        message = self.session.masker.mask_text(self._result.message)
         final_record = replace(self.record, phase=self._result.phase, message=message)
         workflow = self.workflow.model_copy(update={"mail_on": mail_on})
         problem = await send_notification(

@@ -8,7 +8,7 @@ from kubedag_runner.engine.containers import RunContainers
 from kubedag_runner.engine.graph import Node
 from kubedag_runner.engine.session import Session
 from kubedag_runner.engine.setup import PreparedRun
-from kubedag_runner.errors import KubedagError, explain_os_error
+from kubedag_runner.errors import KubedagError, describe_os_error
 from kubedag_runner.steps.contract import BodyResult
 from kubedag_runner.values.scope import Scope
 from kubedag_runner.workflow.dag import Workflow
@@ -67,4 +67,4 @@ def extend_scope(scope: Scope, context: Mapping[str, str], env: Mapping[str, str
 
 def failure_message(error: KubedagError | OSError) -> str:
     """Return the message that a record shows for an error that failed a step or a run."""
-    return explain_os_error(error) if isinstance(error, OSError) else str(error)
+    return describe_os_error(error) if isinstance(error, OSError) else str(error)

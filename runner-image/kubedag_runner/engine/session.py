@@ -28,7 +28,7 @@ if TYPE_CHECKING:
 
 
 @dataclass(frozen=True, slots=True)
-class Target:
+class RunTarget:
     """A DAG that can be run: one YAML document of one definition."""
 
     definition: Definition
@@ -48,7 +48,7 @@ class Target:
 class PodCall:
     """A call to a sub-DAG that needs a pod of its own."""
 
-    target: Target
+    target: RunTarget
     arguments: Arguments
     run_id: str
     selector: dict[str, str]
@@ -66,7 +66,7 @@ class PodCall:
 class PodLauncher(Protocol):
     """Runs work in other pods, which only a run on the cluster can do."""
 
-    async def run(self, call: PodCall, on_created: Callable[[str], None]) -> RunRecord:
+    async def run_sub_dag(self, call: PodCall, on_created: Callable[[str], None]) -> RunRecord:
         """Run a sub-DAG in its own pod, and return its final record. Cancelling stops it.
 
         `on_created` is given the ID of the sub-DAG's run as soon as that exists.
@@ -83,7 +83,7 @@ class Host(Protocol):
     """The runner's own environment, from which a DAG's `env` can import variables."""
     inherited_env: dict[str, str]
     """The part of that environment that every step gets."""
-    cache: Path
+    cache_directory: Path
     """The folder in which actions and tools are cached. No other namespace shares it."""
     directory_advice: str
     """A sentence that tells the user what to do when a working directory cannot be created."""
@@ -96,20 +96,20 @@ class Host(Protocol):
     def containers(self) -> ContainerEngine:
         """The way to start containers."""
 
-    async def find(self, name: str, caller: Definition) -> Definition | None:
+    async def find_dag(self, name: str, caller: Definition) -> Definition | None:
         """Return the DAG with this name in the run's namespace, if there is one."""
 
     def file_directory(self, definition: Definition) -> Path | None:
         """Return the DAG file's directory. A DAG resource's files are written on first use."""
 
-    def kubernetes_secret(self, secret: Secret) -> str:
+    def read_kubernetes_secret(self, secret: Secret) -> str:
         """Return the value of one of the DAG's `secrets` whose provider is `kubernetes`."""
 
-    def secret_values(self, name: str) -> dict[str, str]:
+    def git_secret(self, name: str) -> dict[str, str]:
         """Return all the keys of a Secret that holds the namespace's Git credentials."""
 
     async def enqueue(
-        self, target: Target, arguments: Arguments, run_id: str, queue: str
+        self, target: RunTarget, arguments: Arguments, run_id: str, queue: str
     ) -> dict[str, Any]:
         """Queue an independent run of a DAG. Return its `dagRunId` and `alreadyExists`."""
 
@@ -122,10 +122,10 @@ class Session:
     host: Host
     console: Console
     masker: Masker = field(default_factory=Masker)
-    journal: RecordWriter = field(default_factory=RecordWriter)
-    on_trail: Callable[[AttemptPaths], None] = lambda _paths: None
+    record_writer: RecordWriter = field(default_factory=RecordWriter)
+    on_attempt_started: Callable[[AttemptPaths], None] = lambda _paths: None
     """Called when the run or one of its sub-DAG runs starts, with the paths of its files."""
-    goes_on_elsewhere: Callable[[], Awaitable[bool]] | None = None
+    will_resume_in_new_pod: Callable[[], Awaitable[bool]] | None = None
     """Asked after a stop: whether the run resumes in a new pod, which then runs its handlers."""
     has_earlier_logs: bool = False
     """Whether an earlier attempt's logs are on this disk. They may never have reached the store."""
@@ -136,16 +136,16 @@ class Session:
     @cached_property
     def package_rules(self) -> PackageRules:
         """The namespace's rules on which action packages may be used."""
-        return PackageRules.from_data(self.plan.package_rules)
+        return PackageRules.from_plan(self.plan.package_rules)
 
     @cached_property
-    def remotes(self) -> "GitRemotes":
+    def git_remotes(self) -> "GitRemotes":
         """The access to Git servers. Every credential that it loads is masked from then on."""
         from kubedag_runner.actions.remote import GitRemotes
         from kubedag_runner.system.git import Credentials
 
         def load_credentials(secret_name: str) -> Credentials:
-            credentials = Credentials.from_secret(self.host.secret_values(secret_name))
+            credentials = Credentials.from_secret(self.host.git_secret(secret_name))
             for secret in (credentials.password, credentials.ssh_key):
                 if secret:
                     self.masker.add(secret)
@@ -154,8 +154,10 @@ class Session:
         return GitRemotes(self.package_rules, load_credentials, self.host.process_env)
 
     @cached_property
-    def sources(self) -> "PackageSources":
+    def package_sources(self) -> "PackageSources":
         """The fetcher and cache of action packages."""
         from kubedag_runner.actions.sources import PackageSources
 
-        return PackageSources(self.remotes, self.host.cache, self.commits, self.plan.shared_actions)
+        return PackageSources(
+            self.git_remotes, self.host.cache_directory, self.commits, self.plan.shared_actions
+        )

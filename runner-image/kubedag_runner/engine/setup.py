@@ -16,16 +16,16 @@ from kubedag_runner.engine.session import Session
 from kubedag_runner.errors import KubedagError
 from kubedag_runner.system.files import read_bytes, read_text
 from kubedag_runner.system.processes import ProcessOptions, discard
-from kubedag_runner.system.shells import Shell, words_of
+from kubedag_runner.system.shells import Shell, parse_shell_field
 from kubedag_runner.values.arguments import WEBHOOK_PAYLOAD, Arguments
 from kubedag_runner.values.references import expand, expand_all
 from kubedag_runner.values.scope import Scope
 from kubedag_runner.values.text import MISSING, as_text, parse_json
 from kubedag_runner.workflow import directories
 from kubedag_runner.workflow.dag import Secret, Workflow
-from kubedag_runner.workflow.directories import Candidates, Directory
-from kubedag_runner.workflow.params import Param, as_schema_type, typed
-from kubedag_runner.workflow.problems import suggest
+from kubedag_runner.workflow.directories import Directory, DirectoryCandidates
+from kubedag_runner.workflow.params import Param, convert_to_schema_type, parse_typed_value
+from kubedag_runner.workflow.problems import did_you_mean
 
 _MAX_FILE_BYTES = 1024 * 1024
 
@@ -45,7 +45,7 @@ class RunSetup:
 
     session: Session
     workflow: Workflow
-    directory_candidates: Candidates
+    directory_candidates: DirectoryCandidates
     arguments: Arguments
     runner_scope: Scope
     """The `${context.*}` references and the variables that the runner itself sets."""
@@ -82,14 +82,14 @@ class RunSetup:
         return PreparedRun(scope, self._working_directory(scope), self._shell(scope))
 
     def _working_directory(self, scope: Scope) -> Directory:
-        return directories.for_dag(self.directory_candidates, scope, self._process_env)
+        return directories.choose_dag_directory(self.directory_candidates, scope, self._process_env)
 
     def _shell(self, scope: Scope) -> Shell:
         """Return the DAG's shell, or else the environment's if that is installed, or else `sh`."""
         default = self._process_env.get("DAGU_DEFAULT_SHELL") or self._process_env.get("SHELL")
         if not default or not shutil.which(default.split()[0]):
             default = "sh"
-        command = words_of(expand_all(self.workflow.shell or default, scope))
+        command = parse_shell_field(expand_all(self.workflow.shell or default, scope))
         arguments = expand_all(self.workflow.shell_args, scope)
         return Shell((*command, *arguments))
 
@@ -135,7 +135,7 @@ class RunSetup:
         allowed = self._declared_param_names() | _schema_properties(schema).keys()
         for name in names:
             if name not in allowed:
-                hint = suggest(name, allowed) or " Add it to the DAG's `params`."
+                hint = did_you_mean(name, allowed) or " Add it to the DAG's `params`."
                 raise KubedagError(f"params.{name}: the DAG has no such parameter.{hint}")
 
     def _draft_params(self, without: list[str]) -> dict[str, str]:
@@ -187,7 +187,7 @@ class RunSetup:
         inline_or_path = self.workflow.params.json_schema
         if not isinstance(inline_or_path, str):
             return inline_or_path
-        from kubedag_runner.workflow.parsing import parse
+        from kubedag_runner.workflow.parsing import parse_yaml
 
         name = expand(inline_or_path, scope, self._process_env)
         path = self._find_file(name, Path(), directory)
@@ -197,10 +197,10 @@ class RunSetup:
                 "or the DAG file's directory."
             )
         text = read_text(path, _MAX_FILE_BYTES)
-        json_schema = typed(text, "object")
+        json_schema = parse_typed_value(text, "object")
         if json_schema is not MISSING:
             return json_schema
-        return next((document.data for document in parse(text, str(path))), None)
+        return next((document.data for document in parse_yaml(text, str(path))), None)
 
     def _find_file(self, name: str, *search_first: Path) -> Path | None:
         """Look for a file in each of these directories, and then beside the DAG file."""
@@ -247,14 +247,14 @@ class RunSetup:
             namespace = self.session.plan.namespace
             if secret.options.get("namespace", namespace) != namespace:
                 raise KubedagError("a run reads Secrets of its own namespace only.")
-            return self.session.host.kubernetes_secret(secret)
+            return self.session.host.read_kubernetes_secret(secret)
         if secret.provider == "file":
             path = self._find_file(secret.key, directory) or directory / secret.key
             return read_bytes(path, _MAX_FILE_BYTES).decode(errors="surrogateescape")
         value = scope.env.get(secret.key, self._process_env.get(secret.key))
         if value is None:
             raise KubedagError(f"the variable {secret.key} is not set.")
-        # A secret is data even if the DAG's author wrote it. Joining drops the `Authored` type.
+        # A secret is data even if the DAG's author wrote it. Joining drops the `AuthoredText` type.
         return "".join(value)
 
 
@@ -274,15 +274,17 @@ def _apply_params_schema(
     schema: Any, params: dict[str, str], arguments_json: str | None
 ) -> dict[str, str]:
     """Add the schema's defaults to the parameters, and fail unless the result meets the schema."""
-    from kubedag_runner.workflow.schemas import enforce
+    from kubedag_runner.workflow.schemas import validate_against_schema
 
     if any(name.isdigit() for name in params):
         raise KubedagError("params: a schema needs named parameters. Write NAME=value.")
     rules = _schema_properties(schema)
     defaults = {name: as_text(rule["default"]) for name, rule in rules.items() if "default" in rule}
     params = defaults | params
-    values = {name: as_schema_type(text, rules.get(name, {})) for name, text in params.items()}
-    enforce(schema, _structured_arguments(arguments_json) | values, "params")
+    values = {
+        name: convert_to_schema_type(text, rules.get(name, {})) for name, text in params.items()
+    }
+    validate_against_schema(schema, _structured_arguments(arguments_json) | values, "params")
     return params
 
 

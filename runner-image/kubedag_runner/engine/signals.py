@@ -16,9 +16,9 @@ class StopController:
 
     def __init__(self) -> None:
         self._run_task: asyncio.Task[object] | None = None
-        self.requested = False
+        self.is_stop_requested = False
 
-    def listen(self) -> None:
+    def install_signal_handlers(self) -> None:
         """Install the signal handlers. SIGINT and SIGHUP stay ignored if they are, as by nohup."""
         loop = asyncio.get_running_loop()
         loop.add_signal_handler(signal.SIGTERM, self.stop)
@@ -28,16 +28,16 @@ class StopController:
 
     def stop(self) -> None:
         """Stop the current run, or the next one as soon as it starts."""
-        self.requested = True
+        self.is_stop_requested = True
         if self._run_task:
             # A task that is cancelled before it has started runs no code, so it would leave no
             # record. `call_soon` lets it start first.
             asyncio.get_running_loop().call_soon(self._run_task.cancel)
 
-    async def supervise(self, run: Run) -> None:
+    async def execute(self, run: Run) -> None:
         """Execute a run until it ends or is stopped. The result is left in `run.record`."""
         self._run_task = asyncio.create_task(run.execute())
-        if self.requested:
+        if self.is_stop_requested:
             self.stop()
         with suppress(asyncio.CancelledError):
             await self._run_task

@@ -10,14 +10,14 @@ from kubedag_runner.engine.graph import Node
 from kubedag_runner.engine.run_context import RunContext, extend_scope, failure_message
 from kubedag_runner.engine.step_try import StepTry
 from kubedag_runner.errors import KubedagError
-from kubedag_runner.records.record import Phase, now
+from kubedag_runner.records.record import Phase, current_timestamp
 from kubedag_runner.steps import shell
 from kubedag_runner.system.processes import ProcessOptions, discard
 from kubedag_runner.values.references import expand
 from kubedag_runner.values.scope import Scope, StepValues
 from kubedag_runner.workflow import directories
 from kubedag_runner.workflow.directories import Directory
-from kubedag_runner.workflow.policies import RepeatPolicy, RetryPolicy, delay
+from kubedag_runner.workflow.policies import RepeatPolicy, RetryPolicy, backoff_delay
 from kubedag_runner.workflow.step import Step
 
 _STORED_VALUES = ("variables", "output", "declared", "published", "routed")
@@ -31,7 +31,7 @@ async def execute_step(
     """Execute a step, and leave its result in the node. A failure is recorded, not raised."""
     record = node.record
     record.phase = Phase.RUNNING
-    record.started_at = now()
+    record.started_at = current_timestamp()
     run.record_step(node)
     try:
         await _prepare_and_run(run, node, step_scope(node.step, scope), default_directory)
@@ -45,7 +45,7 @@ async def execute_step(
         record.message = ""
         raise
     finally:
-        record.finished_at = now()
+        record.finished_at = current_timestamp()
         record.message = _safe_message(run, record.message)
         run.record_step(node)
 
@@ -66,8 +66,10 @@ def step_directory(run: RunContext, step: Step, scope: Scope, default: Directory
         for variable in step.env:
             scope = scope.with_env({variable.name: expand(variable.value, scope)})
     if run.workflow.is_remote(step):
-        return directories.on_host(step.working_dir, scope)
-    return directories.for_step(step.working_dir, default, scope, run.session.host.process_env)
+        return directories.choose_remote_directory(step.working_dir, scope)
+    return directories.choose_step_directory(
+        step.working_dir, default, scope, run.session.host.process_env
+    )
 
 
 async def _prepare_and_run(
@@ -75,9 +77,9 @@ async def _prepare_and_run(
 ) -> None:
     step = node.step
     directory = step_directory(run, step, scope, default_directory)
-    node.record.working_dir = run.session.masker.text(str(directory.path))
+    node.record.working_dir = run.session.masker.mask_text(str(directory.path))
     local_directory = default_directory if run.workflow.is_remote(step) else directory
-    run.create_working_directory(local_directory, directories.STEP_MODE)
+    run.create_working_directory(local_directory, directories.STEP_DIRECTORY_MODE)
     evaluator = await _create_evaluator(run, step, scope, local_directory)
 
     if step.preconditions:
@@ -140,7 +142,7 @@ async def _should_repeat(
     limit = _expand_number(policy.limit, evaluator.scope, "repeat_policy.limit")
     if policy.repeat == "never" or 0 < limit <= times_run:
         return False
-    condition = policy.check
+    condition = policy.as_condition
     if condition:
         scope = last_try.scope.with_env(last_try.values.variables)
         options = replace(evaluator.options, env=scope.env)
@@ -180,7 +182,7 @@ async def _run_with_retries(
 def _backoff_seconds(policy: RetryPolicy | RepeatPolicy, scope: Scope, earlier_waits: int) -> float:
     interval = _expand_number(policy.interval_sec, scope, "interval_sec")
     max_interval = _expand_number(policy.max_interval_sec, scope, "max_interval_sec")
-    return delay(interval, policy.backoff, max_interval, earlier_waits)
+    return backoff_delay(interval, policy.backoff, max_interval, earlier_waits)
 
 
 def _expand_number(text: str, scope: Scope, field: str) -> float:
@@ -219,7 +221,7 @@ def _store_result(run: RunContext, node: Node, last_try: StepTry) -> None:
     node.values = values
 
     stored_values = _values_to_store(values)
-    record.values = run.session.masker.value(stored_values)
+    record.values = run.session.masker.mask_value(stored_values)
     record.redacted = record.values != stored_values
 
 
@@ -234,4 +236,4 @@ def _values_to_store(values: StepValues) -> dict[str, Any]:
 
 def _safe_message(run: RunContext, message: str) -> str:
     """Mask a message and then shorten it, so that no part of a secret is left."""
-    return run.session.masker.text(message)[:_MAX_STEP_MESSAGE_CHARS]
+    return run.session.masker.mask_text(message)[:_MAX_STEP_MESSAGE_CHARS]

@@ -17,7 +17,7 @@ from kubedag_runner.errors import KubedagError, StepFailed
 from kubedag_runner.records.record import RunRecord
 from kubedag_runner.steps import step_type
 from kubedag_runner.steps.contract import BodyResult, SubRun
-from kubedag_runner.system.files import inside, read_bytes
+from kubedag_runner.system.files import read_bytes, safe_join
 from kubedag_runner.system.shells import Shell
 from kubedag_runner.values.references import expand
 from kubedag_runner.values.scope import Scope, StepValues
@@ -120,7 +120,7 @@ class StepTry:
             path.parent.mkdir(parents=True, exist_ok=True)
             files.append(path)
         if redirect.artifact:
-            path = inside(self.artifacts, expand(redirect.artifact, self.scope))
+            path = safe_join(self.artifacts, expand(redirect.artifact, self.scope))
             path.parent.mkdir(parents=True, exist_ok=True)
             files.append(path)
         for file in files:
@@ -129,7 +129,7 @@ class StepTry:
 
         session = self._run.session
         label = self._run.label + self._node.record.name
-        console_lines = session.console.lines(label, is_error=name == "stderr")
+        console_lines = session.console.line_writer(label, is_error=name == "stderr")
         capture_limit = self.workflow.max_output_size if needs_capture(self.step, name) else 0
         return OutputStream(session.masker, console_lines, files, capture_limit)
 
@@ -189,7 +189,7 @@ class StepTry:
         return directories.join(self._directory.path, text, self.process_env)
 
     def holds_secret(self, text: str) -> bool:
-        return self._run.session.masker.text(text) != text
+        return self._run.session.masker.mask_text(text) != text
 
     def publish(self, values: Mapping[str, Any]) -> None:
         self.values.published |= values

@@ -7,7 +7,7 @@ from typing import BinaryIO
 
 from kubedag_runner.records.console import LinePrefixer
 from kubedag_runner.values.masking import MaskedStream, Masker
-from kubedag_runner.workflow.policies import matches
+from kubedag_runner.workflow.policies import matches_expectation
 
 _TAIL_BYTES = 2048
 _MAX_LAST_LINE_CHARS = 300
@@ -110,4 +110,4 @@ class LineMatcher:
 
     def _matches(self, line: bytes) -> bool:
         text = line.decode(errors="replace")
-        return any(matches(pattern, text, whole=False) for pattern in self._patterns)
+        return any(matches_expectation(pattern, text, whole=False) for pattern in self._patterns)

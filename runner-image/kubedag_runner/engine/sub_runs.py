@@ -8,9 +8,9 @@ from typing import Any, NamedTuple
 from kubedag_runner.engine import calls
 from kubedag_runner.engine.graph import Node
 from kubedag_runner.engine.request import CALLERS_DIRECTORY, PACKAGE_DIRECTORY, RunRequest
-from kubedag_runner.engine.session import PodCall, PodLauncher, Session, Target
+from kubedag_runner.engine.session import PodCall, PodLauncher, RunTarget, Session
 from kubedag_runner.errors import KubedagError
-from kubedag_runner.loading.needs import packages_in
+from kubedag_runner.loading.requirements import find_packages
 from kubedag_runner.names import digest
 from kubedag_runner.records.record import RunRecord
 from kubedag_runner.steps.contract import SubRun
@@ -19,7 +19,7 @@ from kubedag_runner.values.references import expand, expand_all
 from kubedag_runner.values.scope import Scope
 from kubedag_runner.workflow import directories
 from kubedag_runner.workflow.directories import Directory
-from kubedag_runner.workflow.packages import Reference
+from kubedag_runner.workflow.packages import PackageReference
 
 _CHILD_ID_CHARS = 16
 
@@ -27,7 +27,7 @@ _CHILD_ID_CHARS = 16
 class _ChildRun(NamedTuple):
     """A sub-DAG or a package that is ready to start, here or in a pod of its own."""
 
-    target: Target
+    target: RunTarget
     sub_run: SubRun
     run_id: str
     directory: Directory
@@ -62,19 +62,21 @@ class SubRunLauncher:
     async def run_package(self, node: Node, scope: Scope, directory: Directory) -> RunRecord:
         """Fetch the package that the step's `action` names, run its DAG and check its outputs."""
         step = node.step
-        bundle = await self._fetch_bundle(Reference.parse(step.action or ""), scope, directory)
-        masked_inputs = self._session.masker.text(str(expand_all(step.inputs, scope)))
+        bundle = await self._fetch_bundle(
+            PackageReference.parse(step.action or ""), scope, directory
+        )
+        masked_inputs = self._session.masker.mask_text(str(expand_all(step.inputs, scope)))
         run_id = self._child_run_id(node, bundle.name, masked_inputs)
         workspace = await self._unpack_bundle(bundle, run_id)
 
-        package = self._session.sources.package(bundle, workspace)
+        package = self._session.package_sources.load(bundle, workspace)
         selector = {
             expand(label, scope): expand(value, scope)
             for label, value in step.worker_selector.items()
         }
-        arguments = package.arguments(step.inputs, scope)
+        arguments = package.build_arguments(step.inputs, scope)
         child = _ChildRun(
-            target=Target(package.placed_in(workspace)),
+            target=RunTarget(package.definition_in(workspace)),
             sub_run=SubRun(package.manifest.name, arguments, selector=selector),
             run_id=run_id,
             directory=Directory(workspace, PACKAGE_DIRECTORY),
@@ -99,23 +101,27 @@ class SubRunLauncher:
             **queued_run,
         }
 
-    async def _fetch_bundle(self, reference: Reference, scope: Scope, directory: Directory) -> Path:
+    async def _fetch_bundle(
+        self, reference: PackageReference, scope: Scope, directory: Directory
+    ) -> Path:
         """Return the bundle of a package from Git or from a folder, if the rules allow it."""
         call_chain = self._request.call_chain
         # A folder that an allowed package refers to is a part of that package.
         is_part_of_package = reference.path and any(request.is_package for request in call_chain)
         if not is_part_of_package:
-            refusal = self._session.package_rules.refusal(reference)
+            refusal = self._session.package_rules.find_violation(reference)
             if refusal:
                 raise KubedagError(f"{reference.text}: {refusal}")
         if reference.url:
-            return await self._session.sources.from_git(reference)
+            return await self._session.package_sources.bundle_from_git(reference)
         folder = self._find_package_folder(reference, scope, directory)
         root_run_folder = call_chain[0].folder.path
-        return await self._session.sources.from_folder(folder, root_run_folder / "bundles")
+        return await self._session.package_sources.bundle_from_folder(
+            folder, root_run_folder / "bundles"
+        )
 
     def _find_package_folder(
-        self, reference: Reference, scope: Scope, directory: Directory
+        self, reference: PackageReference, scope: Scope, directory: Directory
     ) -> Path:
         """Look for a local package from the step's directory, and then from the DAG file's."""
         host = self._session.host
@@ -167,13 +173,13 @@ class SubRunLauncher:
             commits=self._session.commits,
             package=child.bundle,
         )
-        return await pods.run(call, node.record.sub_runs.append)
+        return await pods.run_sub_dag(call, node.record.sub_runs.append)
 
-    async def _pin_packages(self, target: Target) -> None:
+    async def _pin_packages(self, target: RunTarget) -> None:
         """Resolve a DAG's packages to commits here, so that all pods of a fan-out get the same."""
-        for _step, reference in packages_in(target.workflow):
-            if reference.url and not self._session.package_rules.refusal(reference):
-                await self._session.sources.pin(reference)
+        for _step, reference in find_packages(target.workflow):
+            if reference.url and not self._session.package_rules.find_violation(reference):
+                await self._session.package_sources.pin(reference)
 
     async def _run_in_process(self, node: Node, child: _ChildRun) -> RunRecord:
         parent = self._request
@@ -200,7 +206,7 @@ class SubRunLauncher:
     def _refuse_secrets(self, sub_run: SubRun, subject: str) -> None:
         """Fail if a secret is among the values that would be stored with another run."""
         stored = [sub_run.arguments.values, sub_run.arguments.json, sub_run.item, sub_run.selector]
-        if self._session.masker.value(stored) != stored:
+        if self._session.masker.mask_value(stored) != stored:
             raise KubedagError(
                 f"{subject} has its parameters stored, so they cannot hold a secret. "
                 "List the secret in that DAG."

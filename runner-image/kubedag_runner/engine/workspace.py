@@ -3,8 +3,8 @@
 from pathlib import Path
 
 from kubedag_runner.loading.definition import Definition
-from kubedag_runner.names import digest, file_name
-from kubedag_runner.system.files import inside
+from kubedag_runner.names import digest, to_path_segment
+from kubedag_runner.system.files import safe_join
 
 _SEPARATE_DIRECTORIES = ".dags"
 
@@ -22,7 +22,7 @@ class Workspace:
         self._checkouts_by_origin: dict[str, Path] = {}
         self._files_in_root: dict[str, str] = {}
 
-    def tree_for(self, origin: str) -> tuple[Path, bool]:
+    def checkout_directory(self, origin: str) -> tuple[Path, bool]:
         """Return the directory for a repository's files, and whether they must be fetched."""
         if origin in self._checkouts_by_origin:
             return self._checkouts_by_origin[origin], False
@@ -34,7 +34,7 @@ class Workspace:
         self._checkouts_by_origin[origin] = directory
         return directory, True
 
-    def place(self, definition: Definition, directory: Path) -> None:
+    def assign_directory(self, definition: Definition, directory: Path) -> None:
         """Assign a DAG to a directory of a checkout, and write its inline files there.
 
         Call this before the repository's files are unpacked, so that the inline files win.
@@ -47,7 +47,7 @@ class Workspace:
         if definition.source.directory is not None:
             return Path(definition.source.directory)
         if definition.name not in self._directories_by_dag:
-            self.place(definition, self._allocate_directory(definition))
+            self.assign_directory(definition, self._allocate_directory(definition))
         return self._directories_by_dag[definition.name]
 
     def _allocate_directory(self, definition: Definition) -> Path:
@@ -58,7 +58,7 @@ class Workspace:
             self._files_in_root.get(name, text) != text for name, text in files.items()
         )
         if has_conflict or self._checkouts_by_origin:
-            return self._root / _SEPARATE_DIRECTORIES / file_name(definition.name)
+            return self._root / _SEPARATE_DIRECTORIES / to_path_segment(definition.name)
         self._files_in_root |= files
         return self._root
 
@@ -66,7 +66,7 @@ class Workspace:
 def _write_missing_files(directory: Path, files: dict[str, str]) -> None:
     directory.mkdir(parents=True, exist_ok=True)
     for name, text in files.items():
-        path = inside(directory, name)
+        path = safe_join(directory, name)
         # A file that exists was written before, and an earlier step may have changed it since.
         if path.exists():
             continue

@@ -7,11 +7,11 @@ from typing import Any
 from pydantic import ValidationError
 
 from kubedag_runner.errors import KubedagError
-from kubedag_runner.loading.custom import CustomActions, Shared, describe_unknown_action
+from kubedag_runner.loading.custom import CustomActions, SharedActions, describe_unknown_action
 from kubedag_runner.steps import ACTIONS, step_type
 from kubedag_runner.workflow.dag import Workflow
-from kubedag_runner.workflow.packages import Reference, is_package
-from kubedag_runner.workflow.problems import FieldPath, Problem, describe, explain
+from kubedag_runner.workflow.packages import PackageReference, is_package
+from kubedag_runner.workflow.problems import FieldPath, Problem, describe_value, to_problems
 from kubedag_runner.workflow.translation import Translator
 
 
@@ -28,7 +28,7 @@ class CheckedDocument:
 def check_document(
     raw: Any,
     document_names: Set[str],
-    shared: Shared,
+    shared: SharedActions,
     *,
     sorted_keys: bool,
     is_base: bool = False,
@@ -42,7 +42,7 @@ def check_document(
     custom_actions = CustomActions(own_actions, shared)
     translator = Translator(document_names, sorted_keys, custom_actions.expand)
     if not isinstance(raw, dict):
-        problem = Problem((), f"a workflow is a mapping with `steps`, not {describe(raw)}.")
+        problem = Problem((), f"a workflow is a mapping with `steps`, not {describe_value(raw)}.")
         return CheckedDocument(None, [problem], translator)
 
     data = translator.translate(raw)
@@ -63,7 +63,7 @@ def check_document(
         workflow = Workflow.model_validate(data)
         workflow.const_values()  # It raises if the consts grow too large.
     except ValidationError as error:
-        problems += explain(error, Workflow)
+        problems += to_problems(error, Workflow)
     except KubedagError as error:
         problems.append(Problem((), str(error)))
     as_written = [
@@ -83,7 +83,7 @@ def _check_kubernetes_defaults(dag: dict[str, Any]) -> Iterator[Problem]:
 def _check_steps(dag: dict[str, Any]) -> Iterator[Problem]:
     for path, step in _walk_steps(dag):
         for problem in (*_check_action(step), *_check_output_schema(step)):
-            yield problem.under(*path)
+            yield problem.nested_under(*path)
 
 
 def _check_action(step: dict[str, Any]) -> Iterator[Problem]:
@@ -94,7 +94,7 @@ def _check_action(step: dict[str, Any]) -> Iterator[Problem]:
         return  # The model reports a wrong type, here and for `with`.
     if is_package(action):
         try:
-            Reference.parse(str(action))
+            PackageReference.parse(str(action))
         except ValueError as error:
             yield Problem(("action",), f"{error}.")
     elif action is not None and action not in ACTIONS:

@@ -12,15 +12,15 @@ from kubedag_runner.steps import ACTIONS, STEP_TYPES
 from kubedag_runner.values.text import as_list
 from kubedag_runner.workflow import spellings, unsupported
 from kubedag_runner.workflow.custom import CustomAction
-from kubedag_runner.workflow.document import MAX_DEPTH, depth_of
+from kubedag_runner.workflow.document import MAX_DEPTH, nesting_depth
 from kubedag_runner.workflow.packages import is_package
-from kubedag_runner.workflow.problems import Invalid, Problem, suggest
+from kubedag_runner.workflow.problems import InvalidWorkflowError, Problem, did_you_mean
 from kubedag_runner.workflow.spellings import RawMapping
 
-Shared = Mapping[str, CustomAction] | None
+SharedActions = Mapping[str, CustomAction] | None
 """The base config's custom actions. None means that they are unknown, so any name may be one."""
 
-NO_SHARED_ACTIONS: Shared = MappingProxyType({})
+NO_SHARED_ACTIONS: SharedActions = MappingProxyType({})
 
 # These two limits apply to all of a document's custom actions together.
 _TIME_BUDGET_SECONDS = 15
@@ -40,13 +40,13 @@ def describe_unknown_action(name: str, known_names: list[str]) -> str:
     """Return the error message for an action that is unsupported or does not exist."""
     if name.partition(".")[0] in unsupported.ACTION_FAMILIES:
         return unsupported.refusal_message(f'The action "{name}"')
-    return f'no action is named "{name}".{suggest(name, known_names)}'
+    return f'no action is named "{name}".{did_you_mean(name, known_names)}'
 
 
 class CustomActions:
     """Checks and expands the custom actions that one document can use, within a shared budget."""
 
-    def __init__(self, own_actions: Any, shared: Shared) -> None:
+    def __init__(self, own_actions: Any, shared: SharedActions) -> None:
         self._own = own_actions if isinstance(own_actions, dict) else {}
         self._shared = shared
         self._elapsed_seconds = 0.0
@@ -61,7 +61,7 @@ class CustomActions:
                 yield Problem(("actions", name), f"{owner} has this name. Choose another.")
             if isinstance(action, dict):
                 for problem in _check_schemas(action):
-                    yield problem.under("actions", name)
+                    yield problem.nested_under("actions", name)
 
     def expand(self, step: RawMapping) -> RawMapping:
         """Return the built-in step that a custom action's step stands for, or any other as is."""
@@ -74,7 +74,9 @@ class CustomActions:
             return without_inputs | {"action": "noop"}
         for key in _TEMPLATE_ONLY_FIELDS:
             if key in step:
-                raise Invalid([Problem((key,), f'belongs in the template of "{name}".')])
+                raise InvalidWorkflowError(
+                    [Problem((key,), f'belongs in the template of "{name}".')]
+                )
         rendered = spellings.normalize_step_keys(self._render(name, action, step.get("with", {})))
         if action.output_schema:
             rendered["output_schema"] = action.output_schema
@@ -100,7 +102,7 @@ class CustomActions:
         if name in self._shared:
             return self._shared[name]
         message = describe_unknown_action(name, [*ACTIONS, *self._own, *self._shared])
-        raise Invalid([Problem(("action",), message)])
+        raise InvalidWorkflowError([Problem(("action",), message)])
 
     def _render(self, name: str, action: CustomAction, inputs: Any) -> RawMapping:
         """Render an action's template in the worker process, and charge it to the budget."""
@@ -108,19 +110,21 @@ class CustomActions:
 
         if self._limit_exceeded or self._elapsed_seconds > _TIME_BUDGET_SECONDS:
             message = "is not expanded: the custom actions passed the limit of time or size."
-            raise Invalid([Problem((), message)])
+            raise InvalidWorkflowError([Problem((), message)])
         started_at = time.monotonic()
         try:
             step: RawMapping = worker.call("expand", name, action.model_dump(), inputs)
         except KubedagError as error:
             self._limit_exceeded = isinstance(error, worker.LimitExceededError)
-            raise Invalid([Problem((), str(error))]) from None
+            raise InvalidWorkflowError([Problem((), str(error))]) from None
         finally:
             self._elapsed_seconds += time.monotonic() - started_at
         self._expanded_chars += len(str(step))
-        if self._expanded_chars > _MAX_EXPANDED_CHARS or depth_of(step) > MAX_DEPTH:
+        if self._expanded_chars > _MAX_EXPANDED_CHARS or nesting_depth(step) > MAX_DEPTH:
             self._limit_exceeded = True
-            raise Invalid([Problem((), f"the steps grow beyond 16 MiB or {MAX_DEPTH} levels.")])
+            raise InvalidWorkflowError(
+                [Problem((), f"the steps grow beyond 16 MiB or {MAX_DEPTH} levels.")]
+            )
         return step
 
 

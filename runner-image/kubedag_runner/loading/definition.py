@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from kubedag_runner.loading.checks import check_document
-from kubedag_runner.loading.custom import NO_SHARED_ACTIONS, Shared
+from kubedag_runner.loading.custom import NO_SHARED_ACTIONS, SharedActions
 from kubedag_runner.loading.resource_fields import (
     RESOURCE_FIELDS,
     check_boolean_keys,
@@ -13,9 +13,9 @@ from kubedag_runner.loading.resource_fields import (
 )
 from kubedag_runner.values.text import as_text
 from kubedag_runner.workflow.dag import Workflow
-from kubedag_runner.workflow.document import MAX_DEPTH, depth_of
-from kubedag_runner.workflow.origin import GitSource, Synced
-from kubedag_runner.workflow.problems import FieldPath, Invalid, Problem
+from kubedag_runner.workflow.document import MAX_DEPTH, nesting_depth
+from kubedag_runner.workflow.origin import GitSource, SyncedSource
+from kubedag_runner.workflow.problems import FieldPath, InvalidWorkflowError, Problem
 
 ProblemLocator = Callable[[Problem], Problem]
 """Rewrites a problem in a spec, to say where its author wrote the field."""
@@ -24,7 +24,7 @@ _MAX_DOCUMENTS = 500
 
 
 @dataclass(frozen=True, slots=True)
-class Source:
+class DefinitionSource:
     """Holds a definition as plain data, which is the form that a run's plan stores."""
 
     name: str
@@ -40,11 +40,11 @@ class Source:
 class Definition:
     """Holds a validated DAG: its main workflow, and the further documents that steps can call."""
 
-    source: Source
+    source: DefinitionSource
     main: Workflow
     documents: dict[str, Workflow]
     """The further documents, by name."""
-    locate: ProblemLocator
+    locator: ProblemLocator
     path_mappers: dict[FieldPath, Callable[[FieldPath], FieldPath]] = field(default_factory=dict)
     """For each document's path in the spec, the map from a model's path to the written one."""
     namespace: str = ""
@@ -60,29 +60,31 @@ class Definition:
         return dict(self.source.spec.get("files") or {})
 
     @property
-    def origin(self) -> GitSource | Synced | None:
+    def origin(self) -> GitSource | SyncedSource | None:
         """The repository that the DAG's other files come from, besides the inline ones."""
         git_source = self.source.spec.get("source")
         if git_source is not None:
             return GitSource.parse(git_source)
-        return Synced.parse(self.source.synced)
+        return SyncedSource.parse(self.source.synced)
 
     def workflows(self) -> Iterator[tuple[FieldPath, Workflow]]:
         """Yield each document with its path in the spec, the main one first."""
         return zip(self.path_mappers, (self.main, *self.documents.values()), strict=True)
 
-    def placed(self, document_path: FieldPath, problem: Problem) -> Problem:
+    def locate_problem(self, document_path: FieldPath, problem: Problem) -> Problem:
         """Locate a problem in one document's model at the place where the author wrote it."""
         written_path = self.path_mappers[document_path](problem.path)
-        return self.locate(Problem((*document_path, *written_path), problem.message))
+        return self.locator(Problem((*document_path, *written_path), problem.message))
 
 
 def _locate_in_spec(problem: Problem) -> Problem:
-    return problem.under("spec")
+    return problem.nested_under("spec")
 
 
-def define(
-    source: Source, locate: ProblemLocator = _locate_in_spec, shared: Shared = NO_SHARED_ACTIONS
+def load_definition(
+    source: DefinitionSource,
+    locate: ProblemLocator = _locate_in_spec,
+    shared: SharedActions = NO_SHARED_ACTIONS,
 ) -> Definition:
     """Validate a source and return its definition, or raise with all of its problems."""
     spec = source.spec
@@ -105,7 +107,7 @@ def define(
     path_mappers: dict[FieldPath, Callable[[FieldPath], FieldPath]] = {}
     for path, document in documents.items():
         checked = check_document(document, set(names), shared, sorted_keys=is_resource)
-        problems += [problem.under(*path) for problem in checked.problems]
+        problems += [problem.nested_under(*path) for problem in checked.problems]
         path_mappers[path] = checked.translator.to_written_path
         if checked.workflow:
             workflows.append(checked.workflow)
@@ -115,7 +117,7 @@ def define(
     return Definition(source, workflows[0], by_name, locate, path_mappers)
 
 
-def define_base(raw: Any, locate: ProblemLocator, *, sorted_keys: bool) -> Workflow:
+def load_base_config(raw: Any, locate: ProblemLocator, *, sorted_keys: bool) -> Workflow:
     """Validate a base config. `sorted_keys` says that it has been through Kubernetes."""
     _check_depth(raw, locate)
     checked = check_document(raw, frozenset(), {}, sorted_keys=sorted_keys, is_base=True)
@@ -126,22 +128,24 @@ def define_base(raw: Any, locate: ProblemLocator, *, sorted_keys: bool) -> Workf
     return checked.workflow
 
 
-def actions_of(base: Workflow | None) -> Shared:
+def shared_actions_of(base: Workflow | None) -> SharedActions:
     """Return the custom actions that a base config shares with its DAGs."""
     return base.actions if base else {}
 
 
 def _check_depth(data: Any, locate: ProblemLocator) -> None:
-    if depth_of(data) > MAX_DEPTH:
-        raise Invalid([locate(Problem((), f"nests deeper than the limit of {MAX_DEPTH} levels."))])
+    if nesting_depth(data) > MAX_DEPTH:
+        raise InvalidWorkflowError(
+            [locate(Problem((), f"nests deeper than the limit of {MAX_DEPTH} levels."))]
+        )
 
 
-def _located_error(problems: list[Problem], locate: ProblemLocator) -> Invalid:
-    return Invalid(sorted(map(locate, problems), key=_line_number))
+def _located_error(problems: list[Problem], locate: ProblemLocator) -> InvalidWorkflowError:
+    return InvalidWorkflowError(sorted(map(locate, problems), key=_line_number))
 
 
 def _line_number(problem: Problem) -> int:
-    line = problem.place.rpartition(":")[2]
+    line = problem.location.rpartition(":")[2]
     return int(line) if line.isdigit() else 0
 
 

@@ -5,25 +5,25 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-from kubedag_runner.loading.custom import NO_SHARED_ACTIONS, Shared
+from kubedag_runner.loading.custom import NO_SHARED_ACTIONS, SharedActions
 from kubedag_runner.loading.definition import (
     Definition,
+    DefinitionSource,
     ProblemLocator,
-    Source,
-    define,
-    define_base,
+    load_base_config,
+    load_definition,
 )
 from kubedag_runner.loading.resource_fields import RESOURCE_FIELDS
-from kubedag_runner.names import is_file_name, without_suffix
+from kubedag_runner.names import has_yaml_suffix, strip_yaml_suffix
 from kubedag_runner.system.files import read_text
 from kubedag_runner.values.text import as_text
 from kubedag_runner.workflow.dag import Workflow
 from kubedag_runner.workflow.document import Document
-from kubedag_runner.workflow.parsing import parse
-from kubedag_runner.workflow.problems import FieldPath, Invalid, Problem
+from kubedag_runner.workflow.parsing import parse_yaml
+from kubedag_runner.workflow.problems import FieldPath, InvalidWorkflowError, Problem
 from kubedag_runner.workflow.spellings import to_snake_case
 
-MAX_FILE_SIZE = 4 * 1024 * 1024
+MAX_FILE_BYTES = 4 * 1024 * 1024
 
 _MAX_FILE_STEM_CHARS = 250
 # The legacy keys under which an author may have written each field.
@@ -34,16 +34,16 @@ _LEGACY_KEYS = {
 }
 
 
-def load_file(path: Path, shared: Shared = NO_SHARED_ACTIONS) -> list[Definition]:
+def load_file(path: Path, shared: SharedActions = NO_SHARED_ACTIONS) -> list[Definition]:
     """Load a file's DAGs. A Dagu file has one, and a manifest has one for each DAG resource."""
-    return load_text(read_text(path, MAX_FILE_SIZE), str(path), path.absolute().parent, shared)
+    return load_text(read_text(path, MAX_FILE_BYTES), str(path), path.absolute().parent, shared)
 
 
-def load_beside(directory: Path, name: str, shared: Shared) -> Definition | None:
+def load_by_name(directory: Path, name: str, shared: SharedActions) -> Definition | None:
     """Load the DAG whose file in a folder has this name, with or without its suffix."""
     if not name or "\0" in name or len(name) > _MAX_FILE_STEM_CHARS:
         return None
-    paths = [directory / name] if is_file_name(name) else []
+    paths = [directory / name] if has_yaml_suffix(name) else []
     paths += [directory / f"{name}{suffix}" for suffix in (".yaml", ".yml")]
     for path in paths:
         if path.is_file():
@@ -51,38 +51,42 @@ def load_beside(directory: Path, name: str, shared: Shared) -> Definition | None
     return None
 
 
-def load_text(text: str, file: str, directory: Path | None, shared: Shared) -> list[Definition]:
+def load_text(
+    text: str, file: str, directory: Path | None, shared: SharedActions
+) -> list[Definition]:
     """Load the DAGs in YAML text. `file` names the DAG, and locates its problems.
 
     Without a directory the text is a resource's spec, which holds its files inline.
     """
-    documents = parse(text, file)
+    documents = parse_yaml(text, file)
     if all(document.data is None for document in documents):
-        raise Invalid([Problem((), "the file is empty. A workflow needs `steps`.", f"{file}:1")])
+        raise InvalidWorkflowError(
+            [Problem((), "the file is empty. A workflow needs `steps`.", f"{file}:1")]
+        )
     if any("apiVersion" in _as_mapping(document.data) for document in documents):
         return _load_manifest(documents, file, shared)
     return [_load_workflow(documents, file, directory, shared)]
 
 
-def load_base(path: Path) -> tuple[Workflow, dict[str, Any]]:
+def load_base_file(path: Path) -> tuple[Workflow, dict[str, Any]]:
     """Load a base config from a file, and return it with the data that it was made from."""
-    return load_base_text(read_text(path, MAX_FILE_SIZE), str(path))
+    return load_base_text(read_text(path, MAX_FILE_BYTES), str(path))
 
 
 def load_base_text(text: str, file: str) -> tuple[Workflow, dict[str, Any]]:
     """Load a base config from YAML text, and return it with the data that it was made from."""
-    documents = parse(text, file) or [Document()]
+    documents = parse_yaml(text, file) or [Document()]
     data = documents[0].data or {}
-    return define_base(data, _make_locator(documents[0], file), sorted_keys=False), data
+    return load_base_config(data, _make_locator(documents[0], file), sorted_keys=False), data
 
 
 def _load_workflow(
-    documents: list[Document], file: str, directory: Path | None, shared: Shared
+    documents: list[Document], file: str, directory: Path | None, shared: SharedActions
 ) -> Definition:
     """Load a Dagu file, whose further documents become the spec's `dags`."""
     problems = list(_check_file_structure(documents, file, is_on_disk=directory is not None))
     if problems:
-        raise Invalid(problems)
+        raise InvalidWorkflowError(problems)
     main, *others = documents
 
     def locate(problem: Problem) -> Problem:
@@ -95,8 +99,10 @@ def _load_workflow(
     spec = dict(main.data)
     if others:
         spec["dags"] = [document.data for document in others]
-    name = without_suffix(Path(file).name)
-    return define(Source(name, spec, str(directory) if directory else None), locate, shared)
+    name = strip_yaml_suffix(Path(file).name)
+    return load_definition(
+        DefinitionSource(name, spec, str(directory) if directory else None), locate, shared
+    )
 
 
 def _check_file_structure(
@@ -117,7 +123,7 @@ def _check_file_structure(
             yield locate(Problem((name,), message))
 
 
-def _load_manifest(documents: list[Document], file: str, shared: Shared) -> list[Definition]:
+def _load_manifest(documents: list[Document], file: str, shared: SharedActions) -> list[Definition]:
     """Load each DAG resource in a manifest, and skip resources of other kinds."""
     definitions = []
     problems: list[Problem] = []
@@ -126,23 +132,25 @@ def _load_manifest(documents: list[Document], file: str, shared: Shared) -> list
             continue
         try:
             definitions.append(_load_resource(document, file, shared))
-        except Invalid as error:
+        except InvalidWorkflowError as error:
             problems += error.problems
     if problems:
-        raise Invalid(problems)
+        raise InvalidWorkflowError(problems)
     if not definitions:
-        raise Invalid([Problem((), "holds no resource of kind DAG.", f"{file}:1")])
+        raise InvalidWorkflowError([Problem((), "holds no resource of kind DAG.", f"{file}:1")])
     return definitions
 
 
-def _load_resource(document: Document, file: str, shared: Shared) -> Definition:
+def _load_resource(document: Document, file: str, shared: SharedActions) -> Definition:
     metadata = _as_mapping(document.data.get("metadata"))
     spec = document.data.get("spec")
     name = as_text(metadata.get("name"))
     if not name or not isinstance(spec, dict):
         problem = Problem((), "a DAG resource needs `metadata.name` and `spec`.")
-        raise Invalid([_make_locator(document, file)(problem)])
-    definition = define(Source(name, spec), _make_locator(document, file, ("spec",)), shared)
+        raise InvalidWorkflowError([_make_locator(document, file)(problem)])
+    definition = load_definition(
+        DefinitionSource(name, spec), _make_locator(document, file, ("spec",)), shared
+    )
     return replace(definition, namespace=as_text(metadata.get("namespace")))
 
 

@@ -6,10 +6,16 @@ from functools import cached_property
 from typing import Any, Self
 
 from kubedag_runner.errors import KubedagError
-from kubedag_runner.loading.custom import Shared
-from kubedag_runner.loading.definition import Definition, Source, actions_of, define, define_base
+from kubedag_runner.loading.custom import SharedActions
+from kubedag_runner.loading.definition import (
+    Definition,
+    DefinitionSource,
+    load_base_config,
+    load_definition,
+    shared_actions_of,
+)
 from kubedag_runner.workflow.dag import Workflow
-from kubedag_runner.workflow.inheritance import inherit
+from kubedag_runner.workflow.inheritance import apply_inheritance
 
 FORMAT_VERSION = 1
 
@@ -22,7 +28,7 @@ class Plan:
     """
 
     namespace: str
-    sources: list[Source]
+    sources: list[DefinitionSource]
     """The DAG that runs, then the others that it is known to call."""
     document: str = ""
     """The name of the document to run, if it is one of the first source's `dags`."""
@@ -63,12 +69,15 @@ class Plan:
             data = json.loads(text)
             if data.pop("version") > FORMAT_VERSION:
                 raise KubedagError("The run was planned by a newer kubedag. Upgrade the runner.")
-            sources = [Source(**_drop_unknown_fields(Source, source)) for source in data["sources"]]
+            sources = [
+                DefinitionSource(**_drop_unknown_fields(DefinitionSource, source))
+                for source in data["sources"]
+            ]
             return cls(**_drop_unknown_fields(cls, data | {"sources": sources}))
         except (ValueError, TypeError, LookupError, AttributeError, RecursionError) as error:
             raise KubedagError(f"The run's frozen definition is damaged: {error}.") from None
 
-    def remember(self, *definitions: Definition) -> Self:
+    def cache_definitions(self, *definitions: Definition) -> Self:
         """Cache definitions that the caller has validated, so that it is not done twice."""
         self._definitions |= {definition.name: definition for definition in definitions}
         return self
@@ -77,7 +86,7 @@ class Plan:
         """Return the definition of this name, or None if the plan has no such source."""
         source = next((source for source in self.sources if source.name == name), None)
         if source and name not in self._definitions:
-            self._definitions[name] = define(source, shared=self.shared_actions)
+            self._definitions[name] = load_definition(source, shared=self.shared_actions)
         return self._definitions.get(name)
 
     @property
@@ -95,7 +104,7 @@ class Plan:
     @cached_property
     def workflow(self) -> Workflow:
         """The document that runs, merged with the base config and its step defaults."""
-        return inherit(self.root_document, self.base_workflow, is_root=not self.parent)
+        return apply_inheritance(self.root_document, self.base_workflow, is_root=not self.parent)
 
     def definitions(self) -> list[Definition]:
         """Return the definition of every source."""
@@ -107,13 +116,13 @@ class Plan:
         workflows = []
         for definition in self.definitions():
             for _, workflow in definition.workflows():
-                workflows.append(inherit(workflow, self.base_workflow, is_root=True))
+                workflows.append(apply_inheritance(workflow, self.base_workflow, is_root=True))
         return workflows
 
     @property
-    def shared_actions(self) -> Shared:
+    def shared_actions(self) -> SharedActions:
         """The custom actions of the base config."""
-        return actions_of(self.base_workflow)
+        return shared_actions_of(self.base_workflow)
 
     @cached_property
     def base_workflow(self) -> Workflow | None:
@@ -121,8 +130,8 @@ class Plan:
         if not self.base:
             return None
         is_resource = self.sources[0].directory is None
-        return define_base(
-            self.base, lambda problem: problem.under("baseConfig"), sorted_keys=is_resource
+        return load_base_config(
+            self.base, lambda problem: problem.nested_under("baseConfig"), sorted_keys=is_resource
         )
 
 

@@ -9,7 +9,7 @@ from pathlib import Path
 
 from kubedag_runner.errors import KubedagError
 from kubedag_runner.local.home import data_directory
-from kubedag_runner.names import digest, file_name
+from kubedag_runner.names import digest, to_path_segment
 
 _STOP_REQUEST = b"stop\n"
 
@@ -21,7 +21,7 @@ def socket_path(namespace: str, dag: str, run_id: str) -> Path:
     if directory.lstat().st_uid != os.getuid():
         raise KubedagError(f"{directory} belongs to another user. Remove it.")
     key = digest(str(data_directory()), namespace, dag, run_id)[:16]
-    return directory / f"{file_name(dag)[:32]}_{key}.sock"
+    return directory / f"{to_path_segment(dag)[:32]}_{key}.sock"
 
 
 @asynccontextmanager

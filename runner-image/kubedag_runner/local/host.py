@@ -10,14 +10,14 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from kubedag_runner.containers.contract import ContainerEngine
-from kubedag_runner.engine.session import Target
+from kubedag_runner.engine.session import RunTarget
 from kubedag_runner.engine.workspace import Workspace
 from kubedag_runner.errors import KubedagError
 from kubedag_runner.loading.definition import Definition
-from kubedag_runner.loading.files import load_beside
+from kubedag_runner.loading.files import load_by_name
 from kubedag_runner.loading.plan import Plan
 from kubedag_runner.local.home import cache_directory
-from kubedag_runner.names import resource_name
+from kubedag_runner.names import to_resource_name
 from kubedag_runner.values.arguments import Arguments
 from kubedag_runner.workflow.dag import Secret
 
@@ -51,7 +51,7 @@ _INHERITED_PREFIXES = ("DAGU_", "DAG_", "LC_", "KUBERNETES_")
 class QueuedRun(NamedTuple):
     """A run that `dag.enqueue` has asked for."""
 
-    target: Target
+    target: RunTarget
     arguments: Arguments
     run_id: str
 
@@ -70,7 +70,7 @@ class LocalHost:
         """The results of `find`, by directory and name."""
         self.process_env = dict(os.environ)
         self.inherited_env = _inherited_variables(self.process_env)
-        self.cache = cache_directory() / plan.namespace
+        self.cache_directory = cache_directory() / plan.namespace
 
     @cached_property
     def containers(self) -> ContainerEngine:
@@ -78,17 +78,17 @@ class LocalHost:
 
         return DockerEngine(self.process_env)
 
-    async def find(self, name: str, caller: Definition) -> Definition | None:
+    async def find_dag(self, name: str, caller: Definition) -> Definition | None:
         directory = caller.source.directory
         if directory is None:
             # The caller is a DAG resource, so the others are in the same manifest.
-            return self._plan.definition(resource_name(name))
+            return self._plan.definition(to_resource_name(name))
         if (directory, name) not in self._definitions:
             self._definitions[directory, name] = self._load_definition(Path(directory), name)
         return self._definitions[directory, name]
 
     def _load_definition(self, directory: Path, name: str) -> Definition | None:
-        definition = load_beside(directory, name, self._plan.shared_actions)
+        definition = load_by_name(directory, name, self._plan.shared_actions)
         # The root DAG must stay one object, so that a call back to it is seen as a cycle.
         if definition and definition.source == self._plan.root.source:
             return self._plan.root
@@ -97,17 +97,17 @@ class LocalHost:
     def file_directory(self, definition: Definition) -> Path | None:
         return self._workspace.directory_of(definition)
 
-    def kubernetes_secret(self, secret: Secret) -> str:
+    def read_kubernetes_secret(self, secret: Secret) -> str:
         if secret.name not in self.process_env:
             raise KubedagError(f"only a pod gets Secrets. Here, set the variable {secret.name}.")
         return self.process_env[secret.name]
 
-    def secret_values(self, name: str) -> dict[str, str]:
+    def git_secret(self, name: str) -> dict[str, str]:
         """Return nothing, because Git uses the user's own credentials on this machine."""
         return {}
 
     async def enqueue(
-        self, target: Target, arguments: Arguments, run_id: str, queue: str
+        self, target: RunTarget, arguments: Arguments, run_id: str, queue: str
     ) -> dict[str, Any]:
         self._queued_runs.append(QueuedRun(target, arguments, run_id))
         return {"dagRunId": run_id, "alreadyExists": False}

@@ -7,7 +7,7 @@ from dataclasses import replace
 
 from kubedag_runner.engine.request import root_request
 from kubedag_runner.engine.run import Run
-from kubedag_runner.engine.session import Session, Target
+from kubedag_runner.engine.session import RunTarget, Session
 from kubedag_runner.engine.signals import StopController
 from kubedag_runner.errors import KubedagError
 from kubedag_runner.loading.plan import Plan
@@ -31,7 +31,7 @@ class LocalLauncher:
         self._console = console
         self._queued_runs: deque[QueuedRun] = deque()
         self._stop_controller = StopController()
-        self._stop_controller.listen()
+        self._stop_controller.install_signal_handlers()
 
     async def start(self, plan: Plan, run_id: str | None = None) -> RunRecord:
         """Execute a new run, and return its final record."""
@@ -55,7 +55,7 @@ class LocalLauncher:
         return record
 
     async def _execute_queued_runs(self, caller_plan: Plan) -> None:
-        while self._queued_runs and not self._stop_controller.requested:
+        while self._queued_runs and not self._stop_controller.is_stop_requested:
             queued_run = self._queued_runs.popleft()
             plan = _plan_for_queued_run(caller_plan, queued_run)
             # An earlier attempt of the caller may have queued it already.
@@ -75,13 +75,13 @@ class LocalLauncher:
         run = Run(session, root_request(session, run_id, folder, attempt))
         socket_path = self._history.socket_path(run.record)
         async with control.listen(socket_path, on_stop=self._stop_controller.stop):
-            await self._stop_controller.supervise(run)
+            await self._stop_controller.execute(run)
         self._history.prune(run.record.dag, run.workflow)
         return run.record
 
 
 def _dag_name(plan: Plan) -> str:
-    return Target(plan.root, plan.document).name
+    return RunTarget(plan.root, plan.document).name
 
 
 def _generate_run_id() -> str:

@@ -20,8 +20,8 @@ from kubedag_runner.containers.in_pods import AGENT_VOLUME, BUSYBOX
 from kubedag_runner.errors import KubedagError, StepFailed
 from kubedag_runner.pod import layout
 from kubedag_runner.pod.environment import PodEnvironment, PodFilesystem
-from kubedag_runner.system.processes import Pipe, ProcessOptions, Sink, oversized
-from kubedag_runner.values.scope import VARIABLE
+from kubedag_runner.system.processes import Pipe, ProcessOptions, Sink, find_oversized_variables
+from kubedag_runner.values.scope import VARIABLE_PATTERN
 
 _START_TIMEOUT_SECONDS = 30
 _LIVENESS_INTERVAL_SECONDS = 1
@@ -187,11 +187,11 @@ class AgentClient:
                 self._send(f"signal KILL {command.pid}")
 
     def _render_script(self, script: Path, argv: Sequence[str], options: ProcessOptions) -> str:
-        too_large = oversized(options.env)
+        too_large = find_oversized_variables(options.env)
         exports = [
             f"export {name}={shlex.quote(value)}"
             for name, value in options.env.items()
-            if re.fullmatch(VARIABLE, name) and name not in too_large
+            if re.fullmatch(VARIABLE_PATTERN, name) and name not in too_large
         ]
         return _SCRIPT.format(
             script=script,

@@ -13,7 +13,7 @@ from dataclasses import replace
 from itertools import count
 from pathlib import Path
 
-from kubedag_runner.containers.contract import READY_SECONDS, ContainerRequest
+from kubedag_runner.containers.contract import READY_TIMEOUT_SECONDS, ContainerRequest
 from kubedag_runner.containers.in_pods import ContainerMount, PodContainerSpec, unsupported_in_pod
 from kubedag_runner.errors import KubedagError
 from kubedag_runner.pod.agent import AgentClient, install_agent
@@ -30,7 +30,7 @@ from kubedag_runner.protocol.containers import (
     AddContainerRequest,
     Entrypoint,
 )
-from kubedag_runner.system.processes import ProcessOptions, oversized
+from kubedag_runner.system.processes import ProcessOptions, find_oversized_variables
 from kubedag_runner.system.supervisor import Supervisor
 from kubedag_runner.system.threads import in_thread_uninterrupted
 from kubedag_runner.workflow.fields import compile_pattern
@@ -77,7 +77,7 @@ class AgentContainer:
 
         options = ProcessOptions(Path(), request.env, keep_tail, keep_tail)
         self._service = asyncio.create_task(self.execute(spec.command, options))
-        deadline = self._clock.monotonic() + READY_SECONDS
+        deadline = self._clock.monotonic() + READY_TIMEOUT_SECONDS
         while True:
             text = log.decode(errors="replace")
             if pattern.search(text):
@@ -305,7 +305,7 @@ def _check_platform(requested: str) -> None:
 
 
 def _build_entrypoint(name: str, arguments: Sequence[str], options: ProcessOptions) -> Entrypoint:
-    too_large = oversized(options.env)
+    too_large = find_oversized_variables(options.env)
     env = {
         variable: value
         for variable, value in options.env.items()

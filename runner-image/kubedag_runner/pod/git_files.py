@@ -16,9 +16,9 @@ from kubedag_runner.loading.definition import Definition
 from kubedag_runner.pod.workspace_transfer import WorkspaceTransfer
 from kubedag_runner.protocol.workspaces import DOWNLOAD_SYNCED_FILES
 from kubedag_runner.system import bundles
-from kubedag_runner.system.files import inside, walk
+from kubedag_runner.system.files import safe_join, walk
 from kubedag_runner.system.threads import in_thread_uninterrupted
-from kubedag_runner.workflow.origin import GitSource, Synced
+from kubedag_runner.workflow.origin import GitSource, SyncedSource
 
 
 class GitFileFetcher:
@@ -37,7 +37,7 @@ class GitFileFetcher:
             if not origin or definition.name in self._fetched_dags:
                 return
             try:
-                if isinstance(origin, Synced):
+                if isinstance(origin, SyncedSource):
                     await self._fetch_from_store(definition, origin)
                 else:
                     await self._fetch_from_repository(definition, origin)
@@ -48,11 +48,11 @@ class GitFileFetcher:
                 ) from None
             self._fetched_dags.add(definition.name)
 
-    async def _fetch_from_store(self, definition: Definition, synced: Synced) -> None:
+    async def _fetch_from_store(self, definition: Definition, synced: SyncedSource) -> None:
         self._session.commits[synced.file] = synced.commit
-        tree, is_new = self._workspace.tree_for(synced.bundle)
+        tree, is_new = self._workspace.checkout_directory(synced.bundle)
         folder = posixpath.dirname(synced.file)
-        self._workspace.place(definition, inside(tree, folder) if folder else tree)
+        self._workspace.assign_directory(definition, safe_join(tree, folder) if folder else tree)
         has_archive = re.fullmatch("[0-9a-f]{64}", synced.bundle)
         if is_new and has_archive:
             endpoint = DOWNLOAD_SYNCED_FILES.at(synced.bundle)
@@ -60,17 +60,17 @@ class GitFileFetcher:
                 await _unpack_missing_files(archive, tree)
 
     async def _fetch_from_repository(self, definition: Definition, source: GitSource) -> None:
-        remotes = self._session.remotes.using(source.secret_name)
+        remotes = self._session.git_remotes.with_secret(source.secret_name)
         commits = self._session.commits
         reference = source.reference
         if reference.text not in commits:
-            commits[reference.text] = await remotes.commit_of(reference)
+            commits[reference.text] = await remotes.resolve_commit(reference)
         commit = commits[reference.text]
-        tree, is_new = self._workspace.tree_for(f"{commit}:{source.path}")
-        self._workspace.place(definition, tree)
+        tree, is_new = self._workspace.checkout_directory(f"{commit}:{source.path}")
+        self._workspace.assign_directory(definition, tree)
         if not is_new:
             return
-        async with remotes.fetched(reference, commit) as (git, checkout):
+        async with remotes.fetch_commit(reference, commit) as (git, checkout):
             await check_out(git, commit, source.path, LIMITS)
             paths = walk(checkout, lambda path: path.name == ".git")
             # Going through an archive applies the extractor's limits and its checks of links.
@@ -85,5 +85,7 @@ class GitFileFetcher:
 async def _unpack_missing_files(archive: Path, tree: Path) -> None:
     """Unpack without overwriting. What is there already is inline, or an earlier attempt's."""
     await in_thread_uninterrupted(
-        lambda: bundles.unpack(archive, tree, LIMITS, wants=lambda path: not os.path.lexists(path))
+        lambda: bundles.unpack(
+            archive, tree, LIMITS, include=lambda path: not os.path.lexists(path)
+        )
     )

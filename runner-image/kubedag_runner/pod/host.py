@@ -7,13 +7,13 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from kubedag_runner.containers.contract import ContainerEngine
-from kubedag_runner.engine.session import PodCall, PodLauncher, Target
+from kubedag_runner.engine.session import PodCall, PodLauncher, RunTarget
 from kubedag_runner.engine.workspace import Workspace
 from kubedag_runner.errors import KubedagError
-from kubedag_runner.loading.definition import Definition, Source, define
-from kubedag_runner.loading.files import load_beside
+from kubedag_runner.loading.definition import Definition, DefinitionSource, load_definition
+from kubedag_runner.loading.files import load_by_name
 from kubedag_runner.loading.plan import Plan
-from kubedag_runner.names import MAX_NAME, resource_name, shorten
+from kubedag_runner.names import MAX_NAME_LENGTH, to_resource_name, truncate_name
 from kubedag_runner.pod import layout
 from kubedag_runner.pod.environment import PodEnvironment
 from kubedag_runner.pod.kubernetes_api import KubernetesApi
@@ -23,7 +23,7 @@ from kubedag_runner.records.record import RunRecord
 from kubedag_runner.system.processes import Sink
 from kubedag_runner.values.arguments import Arguments
 from kubedag_runner.workflow.dag import Secret
-from kubedag_runner.workflow.origin import SYNCED
+from kubedag_runner.workflow.origin import SYNCED_ANNOTATION
 
 if TYPE_CHECKING:
     from kubedag_runner.pod.sub_dags import SubDAGLauncher
@@ -39,7 +39,7 @@ class ServerPodLauncher:
         self._transfer = transfer
         self._environment = environment
 
-    async def run(self, call: PodCall, on_created: Callable[[str], None]) -> RunRecord:
+    async def run_sub_dag(self, call: PodCall, on_created: Callable[[str], None]) -> RunRecord:
         return await self._sub_dag_launcher.run(call, on_created)
 
     async def run_job(self, request: dict[str, Any], sink: Sink, *, is_kept: bool) -> int:
@@ -83,20 +83,20 @@ class PodHost:
         self.pods = pods
         has_cache_volume = os.access(self._filesystem.local(layout.SHARED_CACHE), os.W_OK)
         cache = layout.SHARED_CACHE if has_cache_volume else layout.POD_CACHE
-        self.cache = self._filesystem.local(cache, plan.namespace)
+        self.cache_directory = self._filesystem.local(cache, plan.namespace)
         self.process_env = dict(environment.variables)
         # Whatever the image sets is meant for the steps.
         self.inherited_env = self.process_env
 
-    async def find(self, name: str, caller: Definition) -> Definition | None:
+    async def find_dag(self, name: str, caller: Definition) -> Definition | None:
         """Return the DAG that a step calls, with its files in place.
 
         A DAG that is named literally is frozen in the plan. Any other is read when it is first
         called. An action sees only the files of its own package.
         """
         if caller.source.directory:
-            return load_beside(Path(caller.source.directory), name, self._plan.shared_actions)
-        definition = await self._find_resource(resource_name(name))
+            return load_by_name(Path(caller.source.directory), name, self._plan.shared_actions)
+        definition = await self._find_resource(to_resource_name(name))
         if definition:
             await self._fetch_git_files(definition)
         return definition
@@ -118,8 +118,10 @@ class PodHost:
         if not reply.is_ok:
             raise KubedagError(f'The DAG "{name}" cannot be read: {reply.message}')
         annotations = reply.body["metadata"].get("annotations", {})
-        source = Source(name, reply.body["spec"], synced=annotations.get(SYNCED, ""))
-        return define(source, shared=self._plan.shared_actions)
+        source = DefinitionSource(
+            name, reply.body["spec"], synced=annotations.get(SYNCED_ANNOTATION, "")
+        )
+        return load_definition(source, shared=self._plan.shared_actions)
 
     def file_directory(self, definition: Definition) -> Path | None:
         return self._workspace.directory_of(definition)
@@ -133,7 +135,7 @@ class PodHost:
             )
         return self._containers
 
-    def kubernetes_secret(self, secret: Secret) -> str:
+    def read_kubernetes_secret(self, secret: Secret) -> str:
         name, key = secret.location
         mount = self._filesystem.local(layout.SECRETS, name)
         if not mount.exists():
@@ -149,7 +151,7 @@ class PodHost:
                 f'key "{key}".'
             ) from None
 
-    def secret_values(self, name: str) -> dict[str, str]:
+    def git_secret(self, name: str) -> dict[str, str]:
         # The kubelet's own entries in a mounted Secret begin with a dot.
         files = self._filesystem.local(layout.GIT_SECRETS, name).glob("[!.]*")
         values = {path.name: path.read_text(errors="replace") for path in files}
@@ -161,10 +163,10 @@ class PodHost:
         return values
 
     async def enqueue(
-        self, target: Target, arguments: Arguments, run_id: str, queue: str
+        self, target: RunTarget, arguments: Arguments, run_id: str, queue: str
     ) -> dict[str, Any]:
         dag = target.definition.name
-        name = f"{shorten(dag, MAX_NAME - len(run_id) - 1)}-{run_id}"
+        name = f"{truncate_name(dag, MAX_NAME_LENGTH - len(run_id) - 1)}-{run_id}"
         spec = {"dag": dag, "params": arguments.values, "queue": queue, "document": target.document}
         manifest = {
             "apiVersion": "kubedag.dev/v1alpha1",

@@ -6,7 +6,7 @@ from http.client import HTTPException, HTTPSConnection
 from typing import Any
 from urllib.parse import quote
 
-from kubedag_runner.errors import KubedagError, may_be_starting_up
+from kubedag_runner.errors import KubedagError, may_be_api_server_startup
 from kubedag_runner.pod import layout
 from kubedag_runner.pod.environment import PodEnvironment
 from kubedag_runner.pod.retries import NO_ANSWER, Reply, retry_with_backoff
@@ -44,7 +44,7 @@ class KubernetesApi:
 
         def should_retry(reply: Reply) -> bool:
             if reply.code == 403:
-                return retry_forbidden or may_be_starting_up(reply.code, reply.message)
+                return retry_forbidden or may_be_api_server_startup(reply.code, reply.message)
             return reply.is_retryable
 
         return await retry_with_backoff(

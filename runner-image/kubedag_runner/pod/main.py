@@ -3,13 +3,13 @@
 import asyncio
 import sys
 
-from kubedag_runner.errors import KubedagError, explain_os_error
+from kubedag_runner.errors import KubedagError, describe_os_error
 from kubedag_runner.pod import layout
 from kubedag_runner.pod.environment import PodEnvironment
 from kubedag_runner.pod.reporter import write_termination_message
 from kubedag_runner.pod.runner import PodRunner
 from kubedag_runner.protocol.arguments import RunnerArguments, parse_flags
-from kubedag_runner.records.record import Outcome, Phase
+from kubedag_runner.records.record import EndReason, Phase
 
 
 def main() -> int:
@@ -29,8 +29,8 @@ async def run_container(argv: list[str], environment: PodEnvironment) -> int:
             return 0
         record = await PodRunner(RunnerArguments.from_flags(flags), environment).run()
     except (KubedagError, OSError) as error:
-        message = explain_os_error(error) if isinstance(error, OSError) else str(error)
+        message = describe_os_error(error) if isinstance(error, OSError) else str(error)
         print(message, file=sys.stderr)
-        write_termination_message(filesystem, Phase.FAILED, Outcome.SETUP_FAILED, message)
+        write_termination_message(filesystem, Phase.FAILED, EndReason.SETUP_FAILED, message)
         return 1
     return 0 if record.phase.is_success else 1

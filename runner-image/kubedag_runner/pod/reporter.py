@@ -7,12 +7,12 @@ from contextlib import suppress
 from datetime import datetime
 
 from kubedag_runner.errors import KubedagError
-from kubedag_runner.pod import layout, report
+from kubedag_runner.pod import layout, run_status
 from kubedag_runner.pod.environment import PodEnvironment, PodFilesystem
 from kubedag_runner.pod.kubernetes_api import KubernetesApi
-from kubedag_runner.pod.report import StatusPatch, StoreReport, UploadState
 from kubedag_runner.pod.retries import Reply
-from kubedag_runner.records.record import Phase, RunRecord, timestamp
+from kubedag_runner.pod.run_status import StatusPatch, StoreReport, UploadState
+from kubedag_runner.records.record import Phase, RunRecord, format_timestamp
 
 _SHORT_RUN_SECONDS = 10
 _SHORT_STEP_SECONDS = 2.5
@@ -46,10 +46,10 @@ class StatusReporter:
         ever led to two pods, just one of them would run steps. A 403 is retried, because the
         operator may not have written this pod's UID yet.
         """
-        now = timestamp(self._clock.now())
-        status = report.phase_patch(Phase.RUNNING, "Running", "", now)
-        status["startedAt"] = report.to_whole_seconds(now)
-        status |= report.store_patch(StoreReport(UploadState.STREAMING, []))
+        now = format_timestamp(self._clock.now())
+        status = run_status.phase_patch(Phase.RUNNING, "Running", "", now)
+        status["startedAt"] = run_status.to_whole_seconds(now)
+        status |= run_status.store_patch(StoreReport(UploadState.STREAMING, []))
         reply = await self._patch(status, _CLAIM_TIMEOUT_SECONDS, retry_forbidden=True)
         if not reply.is_ok:
             raise KubedagError(f"The run cannot be claimed: {reply.message}")
@@ -78,7 +78,7 @@ class StatusReporter:
 
     async def _report_progress(self) -> bool:
         """Try once to write the progress if it has changed, and return whether it was written."""
-        progress = report.progress_patch(self._record)
+        progress = run_status.progress_patch(self._record)
         if progress == self._reported_progress:
             return False
         async with self._progress_lock:
@@ -115,23 +115,23 @@ class StatusReporter:
         that it will retry.
         """
         record = self._record
-        status = report.progress_patch(record) | report.store_patch(store)
+        status = run_status.progress_patch(record) | run_status.store_patch(store)
         if was_signalled:
             return await self._patch(status, _SHUTDOWN_TIMEOUT_SECONDS)
         has_failed = record.phase is Phase.FAILED
         reason = record.reason
         message = record.message
         if has_failed and _was_any_process_oom_killed(self._filesystem):
-            reason = report.OUT_OF_MEMORY
+            reason = run_status.OUT_OF_MEMORY
             message = f"{message}. Raise runner.resources.limits.memory."
         write_termination_message(self._filesystem, record.phase, reason, message)
         if not (has_failed and will_be_retried):
-            status |= report.phase_patch(record.phase, reason, message, record.finished_at)
+            status |= run_status.phase_patch(record.phase, reason, message, record.finished_at)
         return await self._patch(status, _RESULT_TIMEOUT_SECONDS)
 
     async def report_store(self, store: StoreReport) -> None:
         """Update `status.store`, which is all that a pod may write once its run has finished."""
-        await self._patch(report.store_patch(store), _SHUTDOWN_TIMEOUT_SECONDS)
+        await self._patch(run_status.store_patch(store), _SHUTDOWN_TIMEOUT_SECONDS)
 
     async def _patch(
         self, status: StatusPatch, timeout_seconds: float, *, retry_forbidden: bool = False

@@ -13,7 +13,7 @@ from kubedag_runner.containers.contract import ContainerEngine
 from kubedag_runner.containers.in_pods import READY_FILE
 from kubedag_runner.engine.request import RunRequest, root_request
 from kubedag_runner.engine.run import Run
-from kubedag_runner.engine.session import Session, Target
+from kubedag_runner.engine.session import RunTarget, Session
 from kubedag_runner.engine.workspace import Workspace
 from kubedag_runner.errors import KubedagError
 from kubedag_runner.loading.definition import Definition
@@ -22,16 +22,16 @@ from kubedag_runner.pod import layout
 from kubedag_runner.pod.environment import PodEnvironment
 from kubedag_runner.pod.host import PodHost, ServerPodLauncher
 from kubedag_runner.pod.kubernetes_api import KubernetesApi
-from kubedag_runner.pod.report import StoreReport, UploadState
 from kubedag_runner.pod.reporter import StatusReporter
+from kubedag_runner.pod.run_status import StoreReport, UploadState
 from kubedag_runner.pod.server_client import ServerClient
 from kubedag_runner.pod.upload_batch import UploadError
 from kubedag_runner.pod.uploader import LogUploader
 from kubedag_runner.pod.workspace_transfer import WorkspaceTransfer
+from kubedag_runner.protocol import uploads
 from kubedag_runner.protocol.arguments import RunnerArguments
-from kubedag_runner.records import shipment
 from kubedag_runner.records.folder import RunFolder
-from kubedag_runner.records.record import Outcome, RunRecord
+from kubedag_runner.records.record import EndReason, RunRecord
 from kubedag_runner.system.supervisor import Supervisor
 from kubedag_runner.values.masking import Masker
 
@@ -81,22 +81,22 @@ class PodRunner:
         self._session = Session(
             self._plan, self._host, self._console, masker, commits=self._plan.commits
         )
-        self._session.on_trail = self._uploader.track
-        self._session.goes_on_elsewhere = self._will_resume_in_another_pod
+        self._session.on_attempt_started = self._uploader.track
+        self._session.will_resume_in_new_pod = self._will_resume_in_another_pod
         self._session.has_earlier_logs = arguments.has_workspace_volume
 
     async def run(self) -> RunRecord:
         """Take the run from its claim to its stored result, and return its record."""
         await self._reporter.claim_run()
-        self._stop_controller.listen()
+        self._stop_controller.install_signal_handlers()
         request = await self._prepare_files()
         run = Run(self._session, request, self._record)
         self._release_standby_containers()
-        self._uploader.include(lambda batch: batch.add_document(shipment.PLAN, self._plan_json))
+        self._uploader.include(lambda batch: batch.add_document(uploads.PLAN_FILE, self._plan_json))
         async with self._supervisor:
             self._supervisor.start("status reporter", self._reporter.report_periodically)
             self._supervisor.start("log uploader", self._uploader.upload_periodically)
-            await self._stop_controller.supervise(run)
+            await self._stop_controller.execute(run)
             await self._reporter.stop()
             await self._uploader.stop()
             await self._store_and_report_result()
@@ -145,13 +145,13 @@ class PodRunner:
             await self._transfer.fetch_caller_files()
         return request
 
-    async def _fetch_package(self) -> Target:
+    async def _fetch_package(self) -> RunTarget:
         """Unpack the action that this pod is for, and return its workflow."""
         from kubedag_runner.actions.package import load_package
 
         await self._transfer.fetch_package()
         workspace = self._filesystem.local(layout.WORKSPACE)
-        return Target(load_package(workspace, self._plan.shared_actions).definition)
+        return RunTarget(load_package(workspace, self._plan.shared_actions).definition)
 
     async def _fetch_git_files(self, definition: Definition) -> None:
         if definition.origin:
@@ -184,7 +184,7 @@ class PodRunner:
 
         The run and each of its sub-DAGs ask when they are cancelled, and all get the same answer.
         """
-        if not (self._stop_controller.requested and self._arguments.may_resume):
+        if not (self._stop_controller.is_stop_requested and self._arguments.may_resume):
             return False
         if not self._handover_decision:
             self._handover_decision = asyncio.create_task(self._can_hand_over())
@@ -219,26 +219,28 @@ class PodRunner:
         await self._report_result(store)
 
         if must_wait_for_server:
-            self._console.say(f"=== Waiting to store the logs: {upload_error}")
+            self._console.print_message(f"=== Waiting to store the logs: {upload_error}")
             upload_error = await self._upload_when_server_returns()
             await self._reporter.report_store(self._final_store_report(upload_error))
 
     async def _report_result(self, store: StoreReport) -> None:
         reply = await self._reporter.report_result(
             store,
-            was_signalled=self._record.reason == Outcome.STOPPED,
+            was_signalled=self._record.reason == EndReason.STOPPED,
             will_be_retried=self._arguments.will_be_retried,
         )
         was_run_deleted = reply.code == 404
         if not reply.is_ok and not was_run_deleted:
-            self._console.say(f"The result could not be written to the DAGRun: {reply.message}")
+            self._console.print_message(
+                f"The result could not be written to the DAGRun: {reply.message}"
+            )
 
     async def _upload_when_server_returns(self) -> UploadError | None:
         """Keep trying for `delivery_seconds`, or briefly once the pod is being stopped."""
         deadline = self._clock.monotonic() + self._arguments.store.delivery_seconds
         while True:
             await self._clock.sleep(_LATE_UPLOAD_INTERVAL_SECONDS)
-            if self._stop_controller.requested:
+            if self._stop_controller.is_stop_requested:
                 deadline = min(deadline, self._clock.monotonic() + _LATE_UPLOAD_SECONDS_AFTER_STOP)
             error = await self._uploader.upload()
             if not error or not error.reply.is_retryable or self._clock.monotonic() >= deadline:
@@ -253,4 +255,4 @@ class PodRunner:
 
     def _add_note(self, note: str) -> None:
         self._record.notes.append(note)
-        self._console.say(f"=== {note}")
+        self._console.print_message(f"=== {note}")

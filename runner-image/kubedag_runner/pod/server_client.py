@@ -22,8 +22,6 @@ from kubedag_runner.protocol.endpoints import (
     ResponseT,
 )
 
-StoreSettings = RunStoreSettings
-
 _CONNECT_TIMEOUT_SECONDS = 3
 _READ_TIMEOUT_SECONDS = 60
 _CHUNK_BYTES = 256 * 1024

@@ -10,7 +10,7 @@ from pathlib import Path
 
 from kubedag_runner.engine.session import PodCall
 from kubedag_runner.errors import KubedagError
-from kubedag_runner.names import resource_name
+from kubedag_runner.names import to_resource_name
 from kubedag_runner.pod import layout
 from kubedag_runner.pod.environment import PodEnvironment
 from kubedag_runner.pod.retries import Reply
@@ -24,7 +24,7 @@ from kubedag_runner.protocol.sub_dags import (
     SubDAGRequest,
 )
 from kubedag_runner.records.record import RunRecord
-from kubedag_runner.system.bundles import digest_of
+from kubedag_runner.system.bundles import file_digest
 
 _STOP_TIMEOUT_SECONDS = 3
 
@@ -60,7 +60,7 @@ class SubDAGLauncher:
                 request = self._build_request(call, digest)
                 started = await self._server.call(START_SUB_DAG.at(call.run_id), request)
                 on_created(started.name)
-            self._console.say(
+            self._console.print_message(
                 f"--- {call.target.name} runs in its own pod, as dagrun/{started.name}"
             )
             return await self._wait_for_record(started.name)
@@ -80,7 +80,7 @@ class SubDAGLauncher:
             directory = self._filesystem.in_pod(call.directory)
         # The server validates it, and its refusal becomes the step's error.
         return SubDAGRequest.model_construct(
-            dag=resource_name(name),
+            dag=to_resource_name(name),
             document=call.target.document,
             params=call.arguments.values,
             params_json=call.arguments.json,
@@ -109,7 +109,7 @@ class SubDAGLauncher:
     async def _upload_files(self, call: PodCall) -> str:
         """Store the action's package or the caller's files, and return the archive's digest."""
         if call.package:
-            digest = digest_of(call.package)
+            digest = file_digest(call.package)
             await self._upload_archive(call.package, digest)
             return digest
         archive = await self._transfer.pack_for_sub_dag(call.directory)
@@ -119,7 +119,7 @@ class SubDAGLauncher:
             archive.path.unlink()
         if archive.omitted_secret_files:
             count = len(archive.omitted_secret_files)
-            self._console.say(f"--- {count} file(s) hold a secret, and stay in this pod")
+            self._console.print_message(f"--- {count} file(s) hold a secret, and stay in this pod")
         return archive.digest
 
     async def _upload_archive(self, archive: Path, digest: str) -> None:

@@ -9,9 +9,15 @@ from pathlib import Path
 from kubedag_runner.pod.retries import Reply
 from kubedag_runner.pod.server_client import ServerClient
 from kubedag_runner.protocol.endpoints import UPLOAD_FILES
-from kubedag_runner.records.shipment import MAX_DOCUMENT_BYTES, MAX_PIECES, PART, Piece, encode
+from kubedag_runner.protocol.uploads import (
+    MAX_DOCUMENT_BYTES,
+    MAX_PIECES,
+    PART_BYTES,
+    Piece,
+    encode,
+)
 
-_BATCH = 4 * PART
+_FLUSH_BYTES = 4 * PART_BYTES
 """A batch is sent as soon as it holds this many bytes."""
 
 
@@ -39,7 +45,7 @@ class UploadBatch:
         self._pending_versions: dict[str, int] = {}
         self._free_bytes = server.settings.max_run_bytes
         self._reserved_bytes: dict[str, int] = {}
-        self.is_cut = False
+        self.has_hit_size_limit = False
         """Whether anything was left out because of a size limit."""
 
     def reserve(self, key: str, size: int) -> int:
@@ -52,7 +58,7 @@ class UploadBatch:
         reserved += growth
         self._reserved_bytes[key] = reserved
         if reserved < size:
-            self.is_cut = True
+            self.has_hit_size_limit = True
         return reserved
 
     def add_log(self, key: str, path: str) -> None:
@@ -66,12 +72,12 @@ class UploadBatch:
         known_size = self._pending_versions.get(key, self._stored_versions.get(key, 0))
         if size <= known_size:
             return
-        first_offset = known_size - known_size % PART
+        first_offset = known_size - known_size % PART_BYTES
         with path.open("rb") as file:
-            for offset in range(first_offset, size, PART):
+            for offset in range(first_offset, size, PART_BYTES):
                 file.seek(offset)
-                data = file.read(min(PART, size - offset))
-                self._add_piece(Piece(key, offset // PART, data), version=offset + len(data))
+                data = file.read(min(PART_BYTES, size - offset))
+                self._add_piece(Piece(key, offset // PART_BYTES, data), version=offset + len(data))
 
     def add_stream(self, key: str, chunks: Iterable[bytes]) -> int:
         """Add a stream and return its length. It is read from the start until all is stored."""
@@ -81,18 +87,18 @@ class UploadBatch:
         part = 0
         for chunk in chunks:
             buffer += chunk
-            while len(buffer) > PART:
-                self._add_piece(Piece(key, part, buffer[:PART]), version=None)
-                buffer = buffer[PART:]
+            while len(buffer) > PART_BYTES:
+                self._add_piece(Piece(key, part, buffer[:PART_BYTES]), version=None)
+                buffer = buffer[PART_BYTES:]
                 part += 1
-        size = part * PART + len(buffer)
+        size = part * PART_BYTES + len(buffer)
         self._add_piece(Piece(key, part, buffer), version=size)
         return size
 
     def add_document(self, key: str, data: bytes) -> None:
         """Add a document, unless the store has it as it is."""
         if len(data) > MAX_DOCUMENT_BYTES:
-            self.is_cut = True
+            self.has_hit_size_limit = True
         elif self._stored_versions.get(key) != hash(data):
             self._add_piece(Piece(key, 0, data), version=hash(data))
 
@@ -102,7 +108,7 @@ class UploadBatch:
         if version is not None:
             self._pending_versions[piece.key] = version
         self._batch_bytes += len(piece.data)
-        if self._batch_bytes >= _BATCH or len(self._pieces) >= MAX_PIECES:
+        if self._batch_bytes >= _FLUSH_BYTES or len(self._pieces) >= MAX_PIECES:
             self.flush()
 
     def flush(self) -> None:

@@ -23,15 +23,15 @@ from pathlib import Path
 from typing import NamedTuple
 
 from kubedag_runner.clock import Clock
-from kubedag_runner.names import file_name
+from kubedag_runner.names import to_path_segment
 from kubedag_runner.pod.server_client import ServerClient
 from kubedag_runner.pod.upload_batch import UploadBatch, UploadError, encode_document
-from kubedag_runner.records import shipment
-from kubedag_runner.records.folder import RECORD, RUN_LOG, AttemptPaths
+from kubedag_runner.protocol import uploads
+from kubedag_runner.records.folder import RECORD_FILE, RUN_LOG_FILE, AttemptPaths
 from kubedag_runner.records.record import RunRecord
 from kubedag_runner.system.files import walk
 from kubedag_runner.values.masking import MaskedStream, Masker
-from kubedag_runner.values.text import as_size
+from kubedag_runner.values.text import format_size
 
 MAX_ARTIFACTS = 10_000
 _MIN_INTERVAL_SECONDS = 0.5
@@ -138,8 +138,8 @@ class LogUploader:
         for snapshot in snapshots:
             complete = [log.path for log in snapshot.logs if log.is_step_finished]
             snapshot.run.complete_logs.update(complete)
-        if self._batch.is_cut:
-            limit = as_size(self._max_run_bytes)
+        if self._batch.has_hit_size_limit:
+            limit = format_size(self._max_run_bytes)
             self._note_loss(f"Not all was stored: a run may store {limit}, and a record 24 MiB.")
 
     def _add_run(self, snapshot: _Snapshot) -> None:
@@ -151,16 +151,16 @@ class LogUploader:
             for suffix in (".out", ".err"):
                 log_file = f"{attempt_folder / log.path}{suffix}"
                 self._batch.add_log(f"{key_prefix}{log.key}{suffix}", log_file)
-        self._batch.add_log(f"{attempt_key}/{RUN_LOG}", f"{paths.logs}/{RUN_LOG}")
+        self._batch.add_log(f"{attempt_key}/{RUN_LOG_FILE}", f"{paths.logs}/{RUN_LOG_FILE}")
         if snapshot.is_final:
             self._add_artifacts(paths.artifacts, attempt_key)
-        self._batch.add_document(f"{attempt_key}/{RECORD}", snapshot.record)
+        self._batch.add_document(f"{attempt_key}/{RECORD_FILE}", snapshot.record)
 
     def _add_artifacts(self, folder: Path, attempt_key: str) -> None:
         has_artifacts = folder.is_dir() and any(folder.iterdir())
         if not has_artifacts:
             return
-        entries: list[shipment.ArtifactEntry] = []
+        entries: list[uploads.ArtifactEntry] = []
         try:
             files = (path for path in walk(folder) if path.is_file() and not path.is_symlink())
             for number, path in enumerate(files):
@@ -169,21 +169,23 @@ class LogUploader:
                         f"Artifacts beyond the first {MAX_ARTIFACTS:,} were not stored."
                     )
                     break
-                name = self._masker.text(str(path.relative_to(folder)))
-                key = f"artifacts/{number}-{file_name(name)}"
+                name = self._masker.mask_text(str(path.relative_to(folder)))
+                key = f"artifacts/{number}-{to_path_segment(name)}"
                 size = path.stat().st_size
                 # A part of an artifact could be mistaken for the whole.
                 if self._batch.reserve(f"{attempt_key}/{key}", size) == size:
                     size = self._batch.add_stream(f"{attempt_key}/{key}", self._read_masked(path))
-                    entries.append(shipment.ArtifactEntry(path=name, key=key, size=size))
+                    entries.append(uploads.ArtifactEntry(path=name, key=key, size=size))
         except OSError as error:
             self._note_loss(f"Not all artifacts could be read: {error.strerror}.")
-        self._batch.add_document(f"{attempt_key}/{shipment.ARTIFACTS}", encode_document(entries))
+        self._batch.add_document(
+            f"{attempt_key}/{uploads.ARTIFACTS_FILE}", encode_document(entries)
+        )
 
     def _read_masked(self, path: Path) -> Iterator[bytes]:
         stream = MaskedStream(self._masker)
         with path.open("rb") as file:
-            while chunk := file.read(shipment.PART):
+            while chunk := file.read(uploads.PART_BYTES):
                 yield stream.feed(chunk)
         yield stream.feed(b"", last=True)
 
@@ -202,7 +204,7 @@ def _take_snapshot(run: _TrackedRun) -> _Snapshot:
         may_have_grown = is_final or step.log not in run.complete_logs
         if not (step.log and may_have_grown):
             continue
-        key = shipment.log_key(record, step)
+        key = uploads.log_key(record, step)
         # A step that a retry did not run again has its log under the earlier attempt.
         if key.startswith(f"{attempt_name}/"):
             logs.append(_StepLog(key, step.log, step.phase.is_final))

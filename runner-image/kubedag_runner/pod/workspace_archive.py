@@ -11,11 +11,11 @@ from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
 from pathlib import Path
 
-from kubedag_runner.errors import KubedagError, explain_os_error
+from kubedag_runner.errors import KubedagError, describe_os_error
 from kubedag_runner.pod import layout
 from kubedag_runner.pod.environment import PodFilesystem
+from kubedag_runner.protocol import uploads
 from kubedag_runner.protocol.arguments import RunnerArguments
-from kubedag_runner.records import shipment
 from kubedag_runner.system import bundles
 from kubedag_runner.system.files import walk
 from kubedag_runner.values.masking import Masker
@@ -57,13 +57,13 @@ class WorkspaceArchiver:
         if arguments.has_workspace_volume:
             self._private_mounts.append(self._workspace)
         max_bytes = arguments.store.max_workspace_bytes
-        self._limits = bundles.Limits(max_bytes + shipment.PART, max_bytes, MAX_FILES)
+        self._limits = bundles.ArchiveLimits(max_bytes + uploads.PART_BYTES, max_bytes, MAX_FILES)
 
     def pack_for_retry(self, *, with_logs: bool) -> Archive:
         """Pack all that would be lost with the pod. A file that holds a secret makes this fail."""
 
         def refuse(path: Path) -> None:
-            raise KubedagError(f"{self._masker.text(str(path))} holds a secret")
+            raise KubedagError(f"{self._masker.mask_text(str(path))} holds a secret")
 
         return self._pack(self._ephemeral_mounts, on_secret=refuse, with_logs=with_logs)
 
@@ -96,7 +96,9 @@ class WorkspaceArchiver:
 
         root = self._filesystem.root
         try:
-            bundles.unpack(archive, root, self._limits, links_may_leave=True, wants=should_write)
+            bundles.unpack(
+                archive, root, self._limits, allow_external_links=True, include=should_write
+            )
         except KubedagError as error:
             raise KubedagError(f"The stored workspace cannot be used: {error}.") from None
 
@@ -111,9 +113,9 @@ class WorkspaceArchiver:
             bundles.pack(self._filesystem.root, paths, archive, self._limits)
         except (KubedagError, OSError) as error:
             archive.unlink()
-            cause = explain_os_error(error) if isinstance(error, OSError) else str(error)
+            cause = describe_os_error(error) if isinstance(error, OSError) else str(error)
             raise KubedagError(cause.rstrip(".")) from None
-        return Archive(archive, bundles.digest_of(archive))
+        return Archive(archive, bundles.file_digest(archive))
 
     def _find_run_files(self, roots: list[Path], with_logs: bool) -> Iterator[Path]:
         """Yield what the run has written below `roots`, without entering another mount."""
@@ -155,12 +157,12 @@ class WorkspaceArchiver:
             return False
         window = b""
         with path.open("rb") as file:
-            while chunk := file.read(shipment.PART):
+            while chunk := file.read(uploads.PART_BYTES):
                 window += chunk
                 if pattern.search(window):
                     return True
                 # Keep the end that could be the beginning of a secret.
-                window = window[self._masker.undecided(window) :]
+                window = window[self._masker.find_partial_secret(window) :]
         return False
 
 

@@ -18,9 +18,9 @@ from kubedag_runner.pod import layout
 from kubedag_runner.pod.environment import PodFilesystem
 from kubedag_runner.pod.server_client import ServerClient, ServerError
 from kubedag_runner.pod.upload_batch import UploadBatch, encode_document
+from kubedag_runner.protocol import uploads
 from kubedag_runner.protocol.arguments import RunnerArguments
 from kubedag_runner.protocol.endpoints import Endpoint
-from kubedag_runner.records import shipment
 from kubedag_runner.records.record import Phase, RunRecord
 from kubedag_runner.values.masking import Masker
 
@@ -47,14 +47,14 @@ class SavedWorkspace(NamedTuple):
     def add_to(self, batch: UploadBatch) -> None:
         """Add the archive, and the note by which the server finds it or learns why it has none."""
         folder = f"attempt_{self.attempt}"
-        note = shipment.WorkspaceNote(digest="", cause=self.loss_cause or "")
+        note = uploads.WorkspaceNote(digest="", cause=self.loss_cause or "")
         if self.archive:
             note["digest"] = self.archive.digest
             path = self.archive.path
-            batch.add_file(f"{folder}/{shipment.WORKSPACE}", path, path.stat().st_size)
+            batch.add_file(f"{folder}/{uploads.WORKSPACE_ARCHIVE}", path, path.stat().st_size)
         # After a retry has succeeded, the empty note makes the server delete the older archives.
         if self.archive or self.is_lost or self.attempt > 1:
-            batch.add_document(f"{folder}/{shipment.WORKSPACE_NOTE}", encode_document(note))
+            batch.add_document(f"{folder}/{uploads.WORKSPACE_NOTE_FILE}", encode_document(note))
 
 
 class WorkspaceTransfer:
@@ -91,7 +91,7 @@ class WorkspaceTransfer:
         try:
             archive = await asyncio.to_thread(self._archiver.pack_for_retry, with_logs=with_logs)
         except KubedagError as error:
-            return SavedWorkspace(record.attempt, loss_cause=self._masker.text(str(error)))
+            return SavedWorkspace(record.attempt, loss_cause=self._masker.mask_text(str(error)))
         return SavedWorkspace(record.attempt, archive)
 
     async def can_save(self) -> bool:
@@ -152,7 +152,7 @@ class WorkspaceTransfer:
     @asynccontextmanager
     async def download(self, endpoint: Endpoint, digest: str) -> AsyncIterator[Path]:
         """Download an archive to a temporary file, and check it against its digest."""
-        from kubedag_runner.system.bundles import digest_of
+        from kubedag_runner.system.bundles import file_digest
 
         with tempfile.NamedTemporaryFile(dir=self._filesystem.local(layout.STATE)) as file:
             archive = Path(file.name)
@@ -160,7 +160,7 @@ class WorkspaceTransfer:
                 await self._server.download(endpoint, archive)
             except ServerError as error:
                 raise KubedagError(f"The stored files cannot be used: {error}.") from None
-            if digest_of(archive) != digest:
+            if file_digest(archive) != digest:
                 raise KubedagError(
                     "The stored files cannot be used: they do not match their digest."
                 )

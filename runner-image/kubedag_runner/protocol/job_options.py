@@ -7,7 +7,7 @@ from typing import Annotated, Any, Literal
 
 from pydantic import BeforeValidator, Field, model_validator
 
-from kubedag_runner.workflow.fields import Filled, Model, Text
+from kubedag_runner.workflow.fields import Model, NonBlank, Text
 
 _PULL_POLICIES = {"always": "Always", "never": "Never", "ifnotpresent": "IfNotPresent"}
 _REFUSED_OPTIONS = {
@@ -26,18 +26,18 @@ def _normalize_pull_policy(value: object) -> object:
 
 # One key of a Secret or a ConfigMap.
 class Key(Model):
-    name: Filled
-    key: Filled
+    name: NonBlank
+    key: NonBlank
 
 
 # A whole Secret or ConfigMap.
 class Named(Model):
-    name: Filled
+    name: NonBlank
 
 
 # A field of the Job's pod, through the downward API.
 class FieldRef(Model):
-    field_path: Filled
+    field_path: NonBlank
 
 
 # The `value_from` of a variable.
@@ -49,7 +49,7 @@ class Source(Model):
 
 # One item of `env`.
 class Variable(Model):
-    name: Filled
+    name: NonBlank
     value: Text = ""
     value_from: Source | None = None
 
@@ -63,8 +63,8 @@ class Import(Model):
 
 # One item of `volume_mounts`.
 class VolumeMount(Model):
-    name: Filled
-    mount_path: Filled
+    name: NonBlank
+    mount_path: NonBlank
     sub_path: str = ""
     read_only: bool = False
 
@@ -87,7 +87,7 @@ class Security(Model):
     seccomp_profile: dict[Literal["type"], Literal["RuntimeDefault"]] = {}
 
 
-class Job(Model):
+class JobOptions(Model):
     """The options of a `k8s.run` step. The server builds the Job from these fields alone."""
 
     image: str = Field("", description="The image to run.")

@@ -10,7 +10,7 @@ from kubedag_runner.records.record import Phase, RunRecord, StepRecord, seconds_
 _MAX_LINE_BYTES = 64 * 1024
 
 
-def elapsed(start: str, end: str) -> str:
+def format_duration(start: str, end: str) -> str:
     """Format the time between two timestamps, such as `2.1s`. An empty `end` means the present."""
     if not start:
         return ""
@@ -28,13 +28,13 @@ def elapsed(start: str, end: str) -> str:
     return f"{hours}h{remaining_minutes:02}m"
 
 
-def summary(record: StepRecord | RunRecord) -> str:
+def summarize(record: StepRecord | RunRecord) -> str:
     """Describe a step or a run in a few words, such as `failed in 2.1s: exit code 1`."""
     if record.phase is Phase.RUNNING:
         return record.message or "started"
     text = record.phase.word.replace("_", " ")
     if record.started_at and record.phase is not Phase.SKIPPED:
-        text += f" in {elapsed(record.started_at, record.finished_at)}"
+        text += f" in {format_duration(record.started_at, record.finished_at)}"
     return f"{text}: {record.message}" if record.message else text
 
 
@@ -45,7 +45,7 @@ def printable(text: str) -> str:
     return "".join(character if character.isprintable() else " " for character in text)
 
 
-def is_within(label: str, step: str) -> bool:
+def is_within_step(label: str, step: str) -> bool:
     """Return whether a label is that of `step`, or of a step in its sub-DAGs or its loop."""
     return f"{label}/".startswith((f"{step}/", f"{step}["))
 
@@ -83,7 +83,7 @@ class Console:
         self._stdout = stdout
         self._stderr = stderr
 
-    def lines(self, label: str, is_error: bool) -> LinePrefixer:
+    def line_writer(self, label: str, is_error: bool) -> LinePrefixer:
         """Return a writer for one stream of one step."""
         return LinePrefixer(label, lambda data: self.write(data, is_error))
 
@@ -100,14 +100,14 @@ class Console:
                 except BlockingIOError:
                     select.select([], [descriptor], [])
 
-    def say(self, text: str) -> None:
+    def print_message(self, text: str) -> None:
         """Print one line of the runner's own."""
         self.write(f"{text}\n".encode(errors="replace"), is_error=True)
 
-    def step_changed(self, label: str, step: StepRecord) -> None:
+    def show_step(self, label: str, step: StepRecord) -> None:
         """Show that a step has started, is about to be retried, or has ended."""
-        self.say(f"--- {printable(label)} {summary(step)}")
+        self.print_message(f"--- {printable(label)} {summarize(step)}")
 
-    def run_changed(self, run: RunRecord) -> None:
+    def show_run(self, run: RunRecord) -> None:
         """Show that the run has started or ended."""
-        self.say(f"=== {run.namespace}/{run.dag} {run.run_id} {summary(run)}")
+        self.print_message(f"=== {run.namespace}/{run.dag} {run.run_id} {summarize(run)}")

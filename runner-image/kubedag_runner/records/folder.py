@@ -13,18 +13,18 @@ from datetime import datetime
 from pathlib import Path
 
 from kubedag_runner.errors import KubedagError
-from kubedag_runner.names import check_run_id, digest, short_id
+from kubedag_runner.names import check_run_id, digest, namespace_short_id
 from kubedag_runner.records.record import RunRecord
 from kubedag_runner.system.files import write_atomically
 
-RECORD = "status.json"
-RUN_LOG = "run.log"
+RECORD_FILE = "status.json"
+RUN_LOG_FILE = "run.log"
 _ATTEMPT_PREFIX = "attempt_"
 
 
 def runs_root(namespace: str) -> str:
     """Return the relative path under which all of a namespace's runs lie."""
-    return f"{short_id(namespace)}/dag-runs"
+    return f"{namespace_short_id(namespace)}/dag-runs"
 
 
 def run_path(namespace: str, created: datetime, dag: str, run_id: str) -> str:
@@ -91,7 +91,7 @@ class RunFolder:
 
     def attempts(self) -> list[int]:
         """Return the numbers of the attempts that have a record, in order."""
-        records = self.path.glob(f"{_ATTEMPT_PREFIX}[0-9]*/{RECORD}")
+        records = self.path.glob(f"{_ATTEMPT_PREFIX}[0-9]*/{RECORD_FILE}")
         return sorted(int(record.parent.name.removeprefix(_ATTEMPT_PREFIX)) for record in records)
 
     def read(self, attempt: int | None = None) -> RunRecord | None:
@@ -102,7 +102,7 @@ class RunFolder:
         number = attempt or numbers[-1]
         if number not in numbers:
             return None
-        path = self.attempt(number) / RECORD
+        path = self.attempt(number) / RECORD_FILE
         try:
             return RunRecord.from_json(path.read_bytes())
         except (KubedagError, OSError) as error:
@@ -112,7 +112,7 @@ class RunFolder:
         """Replace the record of an attempt atomically."""
         directory = self.attempt(record.attempt)
         directory.mkdir(parents=True, exist_ok=True)
-        write_atomically(directory / RECORD, record.to_json())
+        write_atomically(directory / RECORD_FILE, record.to_json())
 
 
 @dataclass(slots=True, eq=False)

@@ -12,7 +12,7 @@ from typing import Any, Self
 from kubedag_runner.errors import KubedagError
 
 FORMAT_VERSION = 1
-REUSED = "in an earlier attempt"
+REUSED_MESSAGE = "in an earlier attempt"
 """The message of a step that a retry did not run again."""
 
 
@@ -43,7 +43,7 @@ class Phase(StrEnum):
         return "partially_succeeded" if self is Phase.PARTIALLY_SUCCEEDED else self.lower()
 
 
-class Outcome(StrEnum):
+class EndReason(StrEnum):
     """The reason that the runner gives for a run's final phase."""
 
     COMPLETED = "Completed"
@@ -54,19 +54,21 @@ class Outcome(StrEnum):
     STOPPED = "Stopped"
 
 
-def now() -> str:
+def current_timestamp() -> str:
     """Return the present time as a record's timestamp."""
-    return timestamp(datetime.now(UTC))
+    return format_timestamp(datetime.now(UTC))
 
 
-def timestamp(moment: datetime) -> str:
+def format_timestamp(moment: datetime) -> str:
     """Format a time as records hold it: RFC 3339 in UTC, with milliseconds."""
     return moment.astimezone(UTC).isoformat(timespec="milliseconds").replace("+00:00", "Z")
 
 
 def seconds_between(start: str, end: str) -> float:
     """Return the seconds between two timestamps. An empty `end` means the present."""
-    return (datetime.fromisoformat(end or now()) - datetime.fromisoformat(start)).total_seconds()
+    return (
+        datetime.fromisoformat(end or current_timestamp()) - datetime.fromisoformat(start)
+    ).total_seconds()
 
 
 @dataclass

@@ -20,7 +20,7 @@ class RecordWriter:
         self._timer: asyncio.TimerHandle | None = None
         self._delay_seconds = _MIN_DELAY_SECONDS
 
-    def note(self, folder: RunFolder, record: RunRecord) -> None:
+    def schedule_write(self, folder: RunFolder, record: RunRecord) -> None:
         """Schedule a write of a record that has changed."""
         self._pending[folder] = record
         if not self._timer:

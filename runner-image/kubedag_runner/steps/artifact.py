@@ -6,7 +6,7 @@ from pydantic import Field
 
 from kubedag_runner.steps import file
 from kubedag_runner.steps.contract import StepContext
-from kubedag_runner.system.files import inside
+from kubedag_runner.system.files import safe_join
 from kubedag_runner.workflow.outputs import ArtifactPath
 
 
@@ -14,7 +14,7 @@ class _ArtifactAction(file.FileAction):
     """Confines a file step to the artifacts' folder, and shows its paths from there."""
 
     def resolve_path(self, context: StepContext, path: str) -> Path:
-        return context.artifacts.resolve() if path == "." else inside(context.artifacts, path)
+        return context.artifacts.resolve() if path == "." else safe_join(context.artifacts, path)
 
     def display_path(self, context: StepContext, path: Path) -> str:
         return str(path.relative_to(context.artifacts.resolve()))

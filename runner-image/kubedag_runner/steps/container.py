@@ -11,13 +11,13 @@ from kubedag_runner.containers.contract import ContainerRequest, NoShellError, R
 from kubedag_runner.errors import KubedagError
 from kubedag_runner.steps.contract import Action, StepContext
 from kubedag_runner.steps.results import check_exit_code
-from kubedag_runner.system.commands import plain_words, portable
+from kubedag_runner.system.commands import build_remote_command, split_and_expand
 from kubedag_runner.system.processes import ProcessOptions
-from kubedag_runner.system.shells import Shell, words_of
+from kubedag_runner.system.shells import Shell, parse_shell_field
 from kubedag_runner.values.references import expand, expand_all
 from kubedag_runner.workflow.container import Container, PullPolicy, Volumes
-from kubedag_runner.workflow.fields import Text, Texts
-from kubedag_runner.workflow.problems import explain
+from kubedag_runner.workflow.fields import Text, TextList
+from kubedag_runner.workflow.problems import to_problems
 
 Command = str | list[str]
 """Text for a shell, or a program with its arguments."""
@@ -86,7 +86,7 @@ def _container_shell(spec: Container, context: StepContext) -> Shell:
     words = expand_all(spec.shell, context.scope)
     # A single item may be a whole command line, such as "bash -e".
     command = words[0] if len(words) == 1 else words
-    return Shell(words_of(command), chosen_by_step=True)
+    return Shell(parse_shell_field(command), chosen_by_step=True)
 
 
 def _as_entrypoint_arguments(commands: Sequence[Command], context: StepContext) -> list[str] | None:
@@ -95,7 +95,7 @@ def _as_entrypoint_arguments(commands: Sequence[Command], context: StepContext) 
         case [list(argv)]:
             return argv
         case [str(text)] if _PLAIN_COMMAND.fullmatch(text) and "$(" not in text:
-            return plain_words(text, context.scope)
+            return split_and_expand(text, context.scope)
     return None
 
 
@@ -145,7 +145,7 @@ async def _execute_commands(
 ) -> None:
     for command in commands:
         if isinstance(command, str):
-            argv, variables = portable(command, shell or _DEFAULT_SHELL, context.scope)
+            argv, variables = build_remote_command(command, shell or _DEFAULT_SHELL, context.scope)
             command_options = replace(options, env={**options.env, **variables})
             exit_code = await container.execute(argv, command_options)
         else:
@@ -174,7 +174,7 @@ class Run(Action):
     )
 
     image: Text = Field("", description="The image to start.")
-    command: Texts = Field(
+    command: TextList = Field(
         [], description="A command, or several. Without one, the entrypoint runs."
     )
     container_name: Text = Field(
@@ -186,7 +186,7 @@ class Run(Action):
     volumes: Volumes = Field([], description="As `SOURCE:/target[:ro]`, from the step's directory.")
     env: Any = Field([], description="Variables beyond the workflow's and the image's.")
     platform: Text = Field("", description="Such as `linux/arm64`.")
-    shell: Texts = Field([], description="The shell for the command.")
+    shell: TextList = Field([], description="The shell for the command.")
     container: dict[str, Any] = Field({}, description="The Docker API's `Config`.")
     host: dict[str, Any] = Field({}, description="The Docker API's `HostConfig`.")
     network: dict[str, Any] = Field({}, description="The Docker API's `NetworkingConfig`.")
@@ -197,7 +197,7 @@ class Run(Action):
         try:
             self.as_container()
         except ValidationError as error:
-            problems = [str(problem) for problem in explain(error, Container)]
+            problems = [str(problem) for problem in to_problems(error, Container)]
             raise ValueError(" ".join(problems)) from None
         return self
 

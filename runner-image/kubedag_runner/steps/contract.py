@@ -22,7 +22,7 @@ from kubedag_runner.values.scope import Scope, StepValues
 from kubedag_runner.workflow.container import Container
 from kubedag_runner.workflow.dag import Workflow
 from kubedag_runner.workflow.fields import Model
-from kubedag_runner.workflow.problems import Problem, explain
+from kubedag_runner.workflow.problems import Problem, to_problems
 from kubedag_runner.workflow.step import Step
 
 
@@ -174,8 +174,8 @@ class Action(Model):
             cls.model_validate(inputs)
         except ValidationError as error:
             return [
-                problem.under("with")
-                for problem, detail in zip(explain(error, cls), error.errors(), strict=True)
+                problem.nested_under("with")
+                for problem, detail in zip(to_problems(error, cls), error.errors(), strict=True)
                 if not _may_be_valid_once_expanded(detail)
             ]
         return []
@@ -190,7 +190,7 @@ class Action(Model):
         try:
             return cls.model_validate(values)
         except ValidationError as error:
-            problems = [str(problem.under("with")) for problem in explain(error, cls)]
+            problems = [str(problem.nested_under("with")) for problem in to_problems(error, cls)]
             raise KubedagError(" ".join(problems)) from None
 
 

@@ -10,7 +10,7 @@ from kubedag_runner.steps.results import check_exit_code
 from kubedag_runner.system.processes import run_process
 from kubedag_runner.values.references import expand
 from kubedag_runner.values.scope import Scope
-from kubedag_runner.workflow.fields import Filled, Text
+from kubedag_runner.workflow.fields import NonBlank, Text
 
 
 class Exec(Action):
@@ -18,7 +18,7 @@ class Exec(Action):
 
     verbatim: ClassVar = frozenset({"command", "args"})
 
-    command: Filled = Field(description="The program.")
+    command: NonBlank = Field(description="The program.")
     args: list[Text] = Field([], description="Its arguments, each passed as one word.")
 
     async def run(self, context: StepContext) -> None:

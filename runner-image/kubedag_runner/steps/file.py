@@ -17,12 +17,12 @@ from typing import Annotated, Any, Literal
 from pydantic import AfterValidator, Field
 
 from kubedag_runner.errors import KubedagError
-from kubedag_runner.records.record import timestamp
+from kubedag_runner.records.record import format_timestamp
 from kubedag_runner.steps.contract import Action, StepContext
 from kubedag_runner.steps.results import print_line
 from kubedag_runner.system.files import make_directory, read_bytes, walk
 from kubedag_runner.values.text import as_text
-from kubedag_runner.workflow.fields import Filled, Text, matching
+from kubedag_runner.workflow.fields import NonBlank, Text, require_pattern
 
 _CHUNK_BYTES = 256 * 1024
 _MAX_JSON_CONTENT_BYTES = 16 * 1024 * 1024
@@ -30,7 +30,7 @@ _FILE_TYPES = {stat.S_IFDIR: "directory", stat.S_IFLNK: "symlink", stat.S_IFREG:
 _GLOB_TOKEN = r"\*\*/|\*\*|\[[^\]]+\]|."
 _GLOB_TO_REGEX = {"**/": "(?:.*/)?", "**": ".*", "*": "[^/]*", "?": "[^/]", "{": "(?:", "}": ")"}
 
-Mode = Annotated[Text, AfterValidator(matching(r"0?[0-7]{3}", 'a mode such as "0640"'))]
+Mode = Annotated[Text, AfterValidator(require_pattern(r"0?[0-7]{3}", 'a mode such as "0640"'))]
 Overwrite = Annotated[bool, Field(description="Replace what is there.")]
 CreateDirs = Annotated[bool, Field(description="Create missing parent directories.")]
 DryRun = Annotated[bool, Field(description="Only say what would be done.")]
@@ -73,14 +73,14 @@ class FileAction(Action):
             "type": _FILE_TYPES.get(stat.S_IFMT(status.st_mode), "other"),
             "size": status.st_size,
             "mode": f"{stat.S_IMODE(status.st_mode):04o}",
-            "modTime": timestamp(datetime.fromtimestamp(status.st_mtime, UTC)),
+            "modTime": format_timestamp(datetime.fromtimestamp(status.st_mtime, UTC)),
         }
 
 
 class Stat(FileAction):
     """Describes a file or a directory."""
 
-    path: Filled = Field(description="The file or directory.")
+    path: NonBlank = Field(description="The file or directory.")
     missing_ok: MissingOk = False
     follow_symlinks: FollowSymlinks = False
 
@@ -96,7 +96,7 @@ class Stat(FileAction):
 class Read(FileAction):
     """Prints a file, as it is or inside a JSON description."""
 
-    path: Filled = Field(description="The file to read.")
+    path: NonBlank = Field(description="The file to read.")
     format: Literal["raw", "json"] = Field("raw", description="`json` adds facts about the file.")
     max_bytes: int = Field(0, ge=0, description="Fail if the file is larger. 0 is no limit.")
 
@@ -122,7 +122,7 @@ class Read(FileAction):
 class Write(FileAction):
     """Writes text to a file."""
 
-    path: Filled = Field(description="The file to write.")
+    path: NonBlank = Field(description="The file to write.")
     content: Text = Field(description="Its text.")
     mode: Mode = Field("0600", description="Its permissions, in octal.")
     overwrite: Overwrite = False
@@ -157,8 +157,8 @@ class Write(FileAction):
 class _Transfer(FileAction):
     """The checks that `file.copy` and `file.move` share."""
 
-    source: Filled = Field(description="The file or directory.")
-    destination: Filled = Field(description="Its new path.")
+    source: NonBlank = Field(description="The file or directory.")
+    destination: NonBlank = Field(description="Its new path.")
     overwrite: Overwrite = False
     create_dirs: CreateDirs = False
     recursive: Recursive = False
@@ -223,7 +223,7 @@ class Move(_Transfer):
 class Delete(FileAction):
     """Deletes a file or a directory."""
 
-    path: Filled = Field(description="The file or directory.")
+    path: NonBlank = Field(description="The file or directory.")
     recursive: Recursive = False
     missing_ok: MissingOk = False
     dry_run: DryRun = False
@@ -251,7 +251,7 @@ class Delete(FileAction):
 class Mkdir(FileAction):
     """Creates a directory with its parents."""
 
-    path: Filled = Field(description="The directory to make, with its parents.")
+    path: NonBlank = Field(description="The directory to make, with its parents.")
     mode: Mode = Field("0750", description="Its permissions, in octal.")
     dry_run: DryRun = False
 
@@ -266,7 +266,7 @@ class Mkdir(FileAction):
 class List(FileAction):
     """Describes the files in a directory."""
 
-    path: Filled = Field(description="The directory to list.")
+    path: NonBlank = Field(description="The directory to list.")
     recursive: bool = Field(False, description="Also list what is in its directories.")
     include_dirs: bool = Field(False, description="Also list directories.")
     pattern: str = Field("", description="A glob for paths from that directory, as `**/*.csv`.")

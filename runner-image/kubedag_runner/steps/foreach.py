@@ -9,7 +9,7 @@ from kubedag_runner.errors import KubedagError, StepFailed
 from kubedag_runner.records.record import Phase
 from kubedag_runner.steps.contract import Action, StepContext
 from kubedag_runner.steps.fanout import check_item_count, fan_out
-from kubedag_runner.values.references import expand, expand_all, paths_in
+from kubedag_runner.values.references import expand, expand_all, find_reference_paths
 from kubedag_runner.values.scope import Scope
 from kubedag_runner.values.text import as_text, parse_json
 from kubedag_runner.workflow.step import Foreach as Loop
@@ -80,7 +80,7 @@ def _check_keys(items: list[dict[str, Any]]) -> None:
 def _check_collect(loop: Loop, scope: Scope) -> str:
     """Return a message about the first reference in `collect` that has no value, or else ""."""
     for name, text in loop.collect.items():
-        for path in paths_in(text):
+        for path in find_reference_paths(text):
             if path.startswith(_REQUIRED_REFERENCE_PREFIXES) and scope.lookup(path) is None:
                 return f"collect.{name}: ${{{path}}} has no value."
     return ""

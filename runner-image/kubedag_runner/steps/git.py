@@ -10,9 +10,9 @@ from kubedag_runner.errors import KubedagError
 from kubedag_runner.steps.contract import Action, StepContext
 from kubedag_runner.steps.results import print_line
 from kubedag_runner.system.files import read_text
-from kubedag_runner.system.git import Credentials, Git, environment, without_login
+from kubedag_runner.system.git import Credentials, Git, git_environment, strip_url_credentials
 from kubedag_runner.values.text import as_text
-from kubedag_runner.workflow.fields import Filled, Text, matching
+from kubedag_runner.workflow.fields import NonBlank, Text, require_pattern
 
 _MAX_KEY_BYTES = 1024 * 1024
 _ALLOWED_PROTOCOLS = "file:git:http:https:ssh"
@@ -22,11 +22,11 @@ _COMMIT_PREFIX = "[0-9a-f]{4,64}"
 class Checkout(Action):
     """Clones a repository, or brings a clone up to date, and checks out one commit."""
 
-    repository: Annotated[str, AfterValidator(matching(r"[^-\s].*", "a repository"))] = Field(
-        description="A URL or a path."
+    repository: Annotated[str, AfterValidator(require_pattern(r"[^-\s].*", "a repository"))] = (
+        Field(description="A URL or a path.")
     )
-    path: Filled = Field(description="Where the clone is.")
-    ref: Annotated[Text, AfterValidator(matching(r"(\w[^\s:^~*?\[\\]*)?", "a ref"))] = Field(
+    path: NonBlank = Field(description="Where the clone is.")
+    ref: Annotated[Text, AfterValidator(require_pattern(r"(\w[^\s:^~*?\[\\]*)?", "a ref"))] = Field(
         "", description="A branch, a tag or a commit. The default is the repository's."
     )
     depth: int = Field(0, ge=0, description="How many commits to fetch. 0 is all.")
@@ -54,14 +54,14 @@ class Checkout(Action):
             raise KubedagError(f"{path} is neither empty nor a Git repository.")
         path.mkdir(parents=True, exist_ok=True)
 
-        with environment(url, credentials, _ALLOWED_PROTOCOLS) as git_env:
+        with git_environment(url, credentials, _ALLOWED_PROTOCOLS) as git_env:
             git = Git(path, {**context.launch.env, **git_env})
             if is_new_clone:
                 await git("init", "--quiet")
                 await git("remote", "add", "origin", url)
             else:
                 await _check_origin(git, path, url)
-            previous_commit = await git.commit_of("HEAD")
+            previous_commit = await git.resolve_commit("HEAD")
             commit = await self._fetch_commit(git)
             force_flags = ["--force"] if self.force else []
             await git("checkout", "--quiet", "--detach", *force_flags, commit)
@@ -102,13 +102,17 @@ class Checkout(Action):
             # A server does not resolve an abbreviated commit, so fetch every branch to find it.
             await git(*fetch)
             revision = ref
-        commit = await git.commit_of(revision)
+        commit = await git.resolve_commit(revision)
         if not commit:
-            raise KubedagError(f'{without_login(self.repository)} has no commit "{self.ref}".')
+            raise KubedagError(
+                f'{strip_url_credentials(self.repository)} has no commit "{self.ref}".'
+            )
         return commit
 
 
 async def _check_origin(git: Git, path: Path, url: str) -> None:
     origin = await git("config", "--default=", "--get", "remote.origin.url")
     if origin != url:
-        raise KubedagError(f"{path} is a clone of another repository: {without_login(origin)}.")
+        raise KubedagError(
+            f"{path} is a clone of another repository: {strip_url_credentials(origin)}."
+        )

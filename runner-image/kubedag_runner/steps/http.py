@@ -16,7 +16,7 @@ from kubedag_runner.errors import KubedagError
 from kubedag_runner.steps.contract import Action, StepContext
 from kubedag_runner.steps.results import print_line
 from kubedag_runner.values.text import MISSING, as_text, parse_json
-from kubedag_runner.workflow.fields import Text, matching
+from kubedag_runner.workflow.fields import Text, require_pattern
 
 if TYPE_CHECKING:
     from aiohttp import ClientResponse
@@ -36,10 +36,10 @@ def _check_header_value(value: str) -> str:
     return value
 
 
-Url = Annotated[str, AfterValidator(matching(r"(?i)https?://[^\x00-\x1f]+", "a URL"))]
-Method = Annotated[str, AfterValidator(matching("[A-Za-z]+", "a method"))]
+Url = Annotated[str, AfterValidator(require_pattern(r"(?i)https?://[^\x00-\x1f]+", "a URL"))]
+Method = Annotated[str, AfterValidator(require_pattern("[A-Za-z]+", "a method"))]
 HeaderName = Annotated[
-    str, AfterValidator(matching(r"[-!#$%&'*+.^_`|~0-9A-Za-z]+", "a header's name"))
+    str, AfterValidator(require_pattern(r"[-!#$%&'*+.^_`|~0-9A-Za-z]+", "a header's name"))
 ]
 Headers = dict[HeaderName, Annotated[Text, AfterValidator(_check_header_value)]]
 Body = Annotated[str, BeforeValidator(as_text)]

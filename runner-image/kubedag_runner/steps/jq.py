@@ -10,7 +10,7 @@ from kubedag_runner.errors import StepFailed
 from kubedag_runner.steps.contract import Action, StepContext
 from kubedag_runner.system.processes import run_process
 from kubedag_runner.values.text import as_text
-from kubedag_runner.workflow.fields import Filled
+from kubedag_runner.workflow.fields import NonBlank
 
 _JQ_SCRIPT = """
 import jq, json, sys
@@ -29,7 +29,7 @@ except (ValueError, OSError) as error:
 class Filter(Action):
     """Applies a jq program to JSON, and prints the results."""
 
-    filter: Filled = Field(description="A jq program.")
+    filter: NonBlank = Field(description="A jq program.")
     data: Any = Field(None, description="The JSON, as text or as a value; or `file://PATH`.")
     input: str = Field("", description="A file with the JSON, in place of `data`.")
     raw: bool = Field(

@@ -5,14 +5,14 @@ from typing import Any, ClassVar
 from pydantic import Field
 
 from kubedag_runner.errors import KubedagError, StepFailed
-from kubedag_runner.protocol.job_options import Job as Job
+from kubedag_runner.protocol.job_options import JobOptions
 from kubedag_runner.steps.contract import Action, StepContext
-from kubedag_runner.system.commands import plain_words
+from kubedag_runner.system.commands import split_and_expand
 from kubedag_runner.workflow.dag import Workflow
-from kubedag_runner.workflow.inheritance import overlay
+from kubedag_runner.workflow.inheritance import merge_mappings
 
 
-class Run(Action, Job):
+class Run(Action, JobOptions):
     """Asks the server for a Job, and follows its output until it ends."""
 
     verbatim: ClassVar = frozenset({"command"})
@@ -23,16 +23,16 @@ class Run(Action, Job):
 
     @classmethod
     def with_defaults(cls, inputs: dict[str, Any], workflow: Workflow) -> dict[str, Any]:
-        return overlay(workflow.kubernetes, inputs)
+        return merge_mappings(workflow.kubernetes, inputs)
 
     async def run(self, context: StepContext) -> None:
         if not self.image:
             raise KubedagError("k8s.run needs an image, in `with` or in the DAG's `kubernetes`.")
-        words = plain_words(self.command, context.scope) if self.command else []
+        words = split_and_expand(self.command, context.scope) if self.command else []
         values = [variable.value for variable in self.env]
         # The fields of a `StartJobRequest`. The public `StepContext.run_job` takes a mapping.
         request = {
-            "job": self.model_dump(include=set(Job.model_fields), exclude_defaults=True),
+            "job": self.model_dump(include=set(JobOptions.model_fields), exclude_defaults=True),
             "command": words,
             "secret": [text for text in (*words, *values) if context.holds_secret(text)],
         }

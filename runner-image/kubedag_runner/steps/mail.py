@@ -7,19 +7,19 @@ from kubedag_runner.steps.contract import Action, StepContext
 from kubedag_runner.steps.results import print_line
 from kubedag_runner.system.files import read_bytes
 from kubedag_runner.values.references import expand
-from kubedag_runner.workflow.fields import Text, Texts
+from kubedag_runner.workflow.fields import Text, TextList
 
 
 class Send(Action):
     """Sends a mail through the DAG's `smtp` server."""
 
-    to: Texts = Field(min_length=1, description="The recipients.")
+    to: TextList = Field(min_length=1, description="The recipients.")
     sender: Text = Field(
         "", alias="from", description="The sender. The default is `smtp.username`."
     )
     subject: Text = Field("", description="Line breaks in it become spaces.")
     message: Text = Field("", description="Plain text.")
-    attachments: Texts = Field([], description="Files of up to 20 MiB each.")
+    attachments: TextList = Field([], description="Files of up to 20 MiB each.")
 
     async def run(self, context: StepContext) -> None:
         from kubedag_runner.system import mail
@@ -27,7 +27,7 @@ class Send(Action):
         attachments = {}
         for attachment in self.attachments:
             path = context.path(attachment)
-            attachments[path.name] = read_bytes(path, mail.MAX_ATTACHMENT)
+            attachments[path.name] = read_bytes(path, mail.MAX_ATTACHMENT_BYTES)
 
         smtp = context.workflow.smtp
         sender = self.sender

@@ -6,8 +6,8 @@ from pydantic import Field
 
 from kubedag_runner.steps.contract import Action, StepContext
 from kubedag_runner.steps.results import print_line
-from kubedag_runner.workflow.fields import Expectation, Text, Texts
-from kubedag_runner.workflow.policies import matches
+from kubedag_runner.workflow.fields import Expectation, Text, TextList
+from kubedag_runner.workflow.policies import matches_expectation
 
 
 class Route(Action):
@@ -16,14 +16,14 @@ class Route(Action):
     verbatim: ClassVar = frozenset({"routes"})
 
     value: Text = Field(description="What the routes are matched against.")
-    routes: dict[Expectation, Texts] = Field(
+    routes: dict[Expectation, TextList] = Field(
         min_length=1, description="The steps for each exact text, or `re:` pattern."
     )
 
     async def run(self, context: StepContext) -> None:
         targets: list[str] = []
         for pattern, step_names in self.routes.items():
-            if matches(pattern, self.value, whole=True):
+            if matches_expectation(pattern, self.value, whole=True):
                 targets += step_names
         chosen = list(dict.fromkeys(targets))
         context.values.routed = chosen

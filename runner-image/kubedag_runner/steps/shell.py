@@ -7,8 +7,8 @@ from pydantic import Field, model_validator
 
 from kubedag_runner.steps.contract import Action, StepContext
 from kubedag_runner.steps.results import check_exit_code
-from kubedag_runner.system.commands import is_command, run_text
-from kubedag_runner.system.shells import Shell, words_of
+from kubedag_runner.system.commands import is_command, run_shell_text
+from kubedag_runner.system.shells import Shell, parse_shell_field
 from kubedag_runner.workflow.dag import ShellCommand
 from kubedag_runner.workflow.fields import Text
 from kubedag_runner.workflow.spellings import BARE_WORD
@@ -31,7 +31,7 @@ class Run(Action):
         """Return the step's own shell if it names one, and else the DAG's."""
         if not self.shell:
             return replace(default, packages=self.shell_packages)
-        words = (*words_of(self.shell), *self.shell_args)
+        words = (*parse_shell_field(self.shell), *self.shell_args)
         return Shell(words, chosen_by_step=True, packages=self.shell_packages)
 
     async def run(self, context: StepContext) -> None:
@@ -58,7 +58,7 @@ async def _run_locally(command: str, context: StepContext) -> None:
 
         await subdag.Call(dag=command).run(context)
     else:
-        check_exit_code(await run_text(command, context.shell, context.scope, context.launch))
+        check_exit_code(await run_shell_text(command, context.shell, context.scope, context.launch))
 
 
 async def _is_dag_name(command: str, context: StepContext) -> bool:

@@ -13,7 +13,7 @@ from pydantic import Field
 from kubedag_runner.errors import KubedagError
 from kubedag_runner.steps.contract import Action, StepContext
 from kubedag_runner.values.text import as_text
-from kubedag_runner.workflow.fields import Filled
+from kubedag_runner.workflow.fields import NonBlank
 
 T = TypeVar("T")
 
@@ -23,8 +23,8 @@ _ROWS_PER_FETCH = 1000
 class Query(Action):
     """Runs one statement against an SQLite database, and prints its rows."""
 
-    dsn: Filled = Field(description="The database: a path, `file:PATH` or `:memory:`.")
-    query: Filled = Field(description="One SQL statement.")
+    dsn: NonBlank = Field(description="The database: a path, `file:PATH` or `:memory:`.")
+    query: NonBlank = Field(description="One SQL statement.")
     params: dict[str, Any] | list[Any] = Field([], description="Values for `:name` or `?`.")
     output_format: Literal["jsonl", "json", "csv"] = Field("jsonl", description="How rows print.")
     headers: bool = Field(False, description="Begin CSV with the columns' names.")

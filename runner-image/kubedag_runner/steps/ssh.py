@@ -15,13 +15,13 @@ from pydantic import Field
 from kubedag_runner.errors import KubedagError
 from kubedag_runner.steps.contract import Action, StepContext
 from kubedag_runner.steps.results import check_exit_code, print_line
-from kubedag_runner.system.commands import portable
+from kubedag_runner.system.commands import build_remote_command
 from kubedag_runner.system.files import walk
-from kubedag_runner.system.shells import Shell, words_of
-from kubedag_runner.values.references import expand, variables_in
+from kubedag_runner.system.shells import Shell, parse_shell_field
+from kubedag_runner.values.references import expand, find_variable_references
+from kubedag_runner.workflow.connections import Ssh
 from kubedag_runner.workflow.dag import Workflow
-from kubedag_runner.workflow.fields import Filled, Texts
-from kubedag_runner.workflow.servers import Ssh
+from kubedag_runner.workflow.fields import NonBlank, TextList
 
 if TYPE_CHECKING:
     from asyncssh import SFTPClient
@@ -48,7 +48,7 @@ class Run(_SshAction):
 
     verbatim: ClassVar = frozenset({"command"})
 
-    command: Texts = Field(min_length=1, description="A command or a script, or several.")
+    command: TextList = Field(min_length=1, description="A command or a script, or several.")
 
     async def run(self, context: StepContext) -> None:
         await self.run_commands(self.command, context, None)
@@ -60,11 +60,11 @@ class Run(_SshAction):
         from kubedag_runner.system import ssh
 
         if self.shell:
-            shell = Shell(words_of(self.shell), chosen_by_step=True)
+            shell = Shell(parse_shell_field(self.shell), chosen_by_step=True)
         elif not shell:
             shell = Shell((ssh.LOGIN_SHELL,))
         directory = expand(context.step.working_dir.strip(), context.scope)
-        async with ssh.connected(self, context.path) as connection:
+        async with ssh.open_connection(self, context.path) as connection:
             for command in commands:
                 argv, variables = _argv_and_variables(command, shell, context)
                 exit_code = await ssh.run_remotely(
@@ -78,10 +78,10 @@ def _argv_and_variables(
 ) -> tuple[list[str], dict[str, str]]:
     if not isinstance(command, str):
         return command, {}
-    argv, variables = portable(command, shell, context.scope)
+    argv, variables = build_remote_command(command, shell, context.scope)
     # The host gets only the variables that the command names, because some are secrets.
     step_env = context.own_env
-    for name, _ in variables_in(command):
+    for name, _ in find_variable_references(command):
         if name in step_env:
             variables[name] = step_env[name]
     return argv, variables
@@ -103,14 +103,14 @@ async def run_on_default_host(
 class _Transfer(_SshAction):
     """What `sftp.upload` and `sftp.download` share: the connection and the report."""
 
-    source: Filled = Field(description="A file or a directory.")
-    destination: Filled = Field(description="Its path on the other side.")
+    source: NonBlank = Field(description="A file or a directory.")
+    destination: NonBlank = Field(description="Its path on the other side.")
 
     async def run(self, context: StepContext) -> None:
-        from kubedag_runner.system.ssh import SFTPError, connected
+        from kubedag_runner.system.ssh import SFTPError, open_connection
 
         async with (
-            connected(self, context.path) as connection,
+            open_connection(self, context.path) as connection,
             connection.start_sftp_client() as sftp,
         ):
             try:

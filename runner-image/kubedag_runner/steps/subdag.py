@@ -8,26 +8,31 @@ from typing import Annotated, Any, ClassVar
 from pydantic import AfterValidator, Field
 
 from kubedag_runner.errors import KubedagError, StepFailed
-from kubedag_runner.names import is_file_name
+from kubedag_runner.names import has_yaml_suffix
 from kubedag_runner.records.record import Phase, RunRecord
 from kubedag_runner.steps.contract import Action, StepContext, SubRun
 from kubedag_runner.steps.fanout import check_item_count, fan_out
 from kubedag_runner.steps.results import captures_stdout, print_line
-from kubedag_runner.values.arguments import Arguments, from_value, numbered, split_words
+from kubedag_runner.values.arguments import (
+    Arguments,
+    name_positional_values,
+    parse_arguments,
+    split_named_values,
+)
 from kubedag_runner.values.references import expand, expand_all
-from kubedag_runner.values.scope import VARIABLE, Scope
+from kubedag_runner.values.scope import VARIABLE_PATTERN, Scope
 from kubedag_runner.values.text import as_text, parse_json
-from kubedag_runner.workflow.fields import Filled
+from kubedag_runner.workflow.fields import NonBlank
 from kubedag_runner.workflow.step import Step
 
 _ITEM_IN_TEXT = re.compile(r'"([^"]*)"|([^\s,;|]+)')
 _SINGLE_REFERENCE = re.compile(r"\$\{[^{}]*\}|\$\w+")
-_STRUCTURED_ITEM = rf"\s*([{{\[]|{VARIABLE}=)"
+_STRUCTURED_ITEM = rf"\s*([{{\[]|{VARIABLE_PATTERN}=)"
 """The start of an item that is JSON or `NAME=value`, and so holds parameters of its own."""
 
 
 def _check_same_namespace(name: str) -> str:
-    if "/" in name and not is_file_name(name):
+    if "/" in name and not has_yaml_suffix(name):
         raise ValueError(
             f'"{name}" names another namespace, and a sub-DAG must be in its caller\'s. '
             "For a file in a folder, end the name with .yaml"
@@ -40,7 +45,7 @@ class _SubDAGAction(Action):
 
     verbatim: ClassVar = frozenset({"dag", "params"})
 
-    dag: Annotated[Filled, AfterValidator(_check_same_namespace)] = Field(
+    dag: Annotated[NonBlank, AfterValidator(_check_same_namespace)] = Field(
         description="The DAG's name."
     )
     params: Any = Field(None, description="Its parameters: a mapping, a sequence or `A=1 B=2`.")
@@ -76,7 +81,7 @@ class _SubDAGAction(Action):
         elif item is None:
             arguments = Arguments()
         elif re.match(_STRUCTURED_ITEM, item):
-            arguments = from_value(item)
+            arguments = parse_arguments(item)
         else:
             arguments = Arguments({"1": item})
         return SubRun(dag, arguments, item)
@@ -144,14 +149,14 @@ def _expand_arguments(params: Any, scope: Scope) -> Arguments:
     value. The exception is text that is one reference, which stands for all the parameters.
     """
     if not isinstance(params, str):
-        return from_value(expand_all(params, scope))
+        return parse_arguments(expand_all(params, scope))
     parsed = parse_json(params)
     if isinstance(parsed, dict | list):
-        return from_value(expand_all(parsed, scope))
+        return parse_arguments(expand_all(parsed, scope))
     if _SINGLE_REFERENCE.fullmatch(params.strip()):
-        return from_value(expand(params.strip(), scope))
-    words = [(name, expand(text, scope)) for name, text in split_words(params)]
-    return Arguments(numbered(words))
+        return parse_arguments(expand(params.strip(), scope))
+    words = [(name, expand(text, scope)) for name, text in split_named_values(params)]
+    return Arguments(name_positional_values(words))
 
 
 def _expand_items(source: Any, scope: Scope) -> list[Any]:

@@ -8,7 +8,7 @@ from kubedag_runner.errors import KubedagError
 from kubedag_runner.steps.contract import Action, StepContext
 from kubedag_runner.system.files import write_atomically
 from kubedag_runner.system.threads import in_thread
-from kubedag_runner.workflow.fields import matching
+from kubedag_runner.workflow.fields import require_pattern
 
 
 class Render(Action):
@@ -18,7 +18,7 @@ class Render(Action):
 
     template: str = Field("", description="The template. References in it stay as they are.")
     template_ref: Annotated[
-        str, AfterValidator(matching(r"(\$\{\w+\.[^{}]+\})?", "one reference"))
+        str, AfterValidator(require_pattern(r"(\$\{\w+\.[^{}]+\})?", "one reference"))
     ] = Field("", description="A reference whose value is the template.")
     data: dict[str, Any] = Field({}, description="What the template sees as `.`.")
     output: str = Field("", description="A file to write, in place of stdout.")

@@ -9,14 +9,14 @@ from pydantic import AfterValidator, AwareDatetime, Field
 from kubedag_runner.errors import KubedagError
 from kubedag_runner.steps.contract import Action, StepContext
 from kubedag_runner.steps.http import Body, Headers, Method, Url, send_request
-from kubedag_runner.workflow.fields import Filled, Text, seconds_in
+from kubedag_runner.workflow.fields import NonBlank, Text, parse_duration_seconds
 
 _MIN_POLL_SECONDS = 0.01
 _MAX_SLEEP_SECONDS = 60
 
 
 def _check_duration(text: str) -> str:
-    seconds_in(text)
+    parse_duration_seconds(text)
     return text
 
 
@@ -29,7 +29,7 @@ class Duration(Action):
     duration: DurationText = Field(description="Such as 30s or 1h30m.")
 
     async def run(self, context: StepContext) -> None:
-        await asyncio.sleep(seconds_in(self.duration))
+        await asyncio.sleep(parse_duration_seconds(self.duration))
 
 
 class Until(Action):
@@ -50,13 +50,13 @@ class _PollingAction(Action):
     poll_interval: DurationText = Field("1s", description="The pause between two looks.")
 
     async def sleep_until_next_poll(self) -> None:
-        await asyncio.sleep(max(seconds_in(self.poll_interval), _MIN_POLL_SECONDS))
+        await asyncio.sleep(max(parse_duration_seconds(self.poll_interval), _MIN_POLL_SECONDS))
 
 
 class File(_PollingAction):
     """Waits until a path exists, or until it is gone."""
 
-    path: Filled = Field(description="A file or a directory.")
+    path: NonBlank = Field(description="A file or a directory.")
     state: Literal["exists", "missing"] = Field("exists", description="What to wait for.")
 
     async def run(self, context: StepContext) -> None:
@@ -88,7 +88,7 @@ class Http(_PollingAction):
 
     async def _probe(self) -> str | None:
         """Send one request. Return why the server is not ready, or None if it is."""
-        timeout_seconds = seconds_in(self.request_timeout)
+        timeout_seconds = parse_duration_seconds(self.request_timeout)
         body = self.body.encode(errors="replace") or None
         try:
             async with send_request(

@@ -19,15 +19,15 @@ from pathlib import Path, PurePosixPath
 from typing import IO, Any
 
 from kubedag_runner.errors import KubedagError
-from kubedag_runner.system.files import inside
-from kubedag_runner.values.text import as_size
+from kubedag_runner.system.files import safe_join
+from kubedag_runner.values.text import format_size
 
 _HEADER_BYTES_PER_FILE = 8192
 _MAX_SYMLINK_HOPS = 40
 
 
 @dataclass(frozen=True, slots=True)
-class Limits:
+class ArchiveLimits:
     """Limits an archive's bytes, before and after compression, and its number of files."""
 
     packed: int
@@ -38,7 +38,7 @@ class Limits:
 class _LimitChecker:
     """Counts an archive's entries, and raises KubedagError as soon as they pass a limit."""
 
-    def __init__(self, limits: Limits) -> None:
+    def __init__(self, limits: ArchiveLimits) -> None:
         self._limits = limits
         self._total_bytes = 0
         self._file_count = 0
@@ -51,23 +51,25 @@ class _LimitChecker:
         else:
             self._file_count += 1
         if self._total_bytes > self._limits.unpacked:
-            raise KubedagError(f"it is larger than the limit of {as_size(self._limits.unpacked)}")
+            raise KubedagError(
+                f"it is larger than the limit of {format_size(self._limits.unpacked)}"
+            )
         if max(self._file_count, self._folder_count) > self._limits.files:
             raise KubedagError(f"it has more than the limit of {self._limits.files:,} files")
 
     def check_packed_size(self, size: int) -> None:
         if size > self._limits.packed:
-            limit = as_size(self._limits.packed)
+            limit = format_size(self._limits.packed)
             raise KubedagError(f"compressed, it is larger than the limit of {limit}")
 
 
-def digest_of(archive: Path) -> str:
+def file_digest(archive: Path) -> str:
     """Return the SHA-256 of a file, in hexadecimal."""
     with archive.open("rb") as file:
         return hashlib.file_digest(file, "sha256").hexdigest()
 
 
-def pack(root: Path, paths: Iterable[Path], archive: Path, limits: Limits) -> None:
+def pack(root: Path, paths: Iterable[Path], archive: Path, limits: ArchiveLimits) -> None:
     """Write the paths below `root` to a gzipped tar. The same files give the same bytes."""
     checker = _LimitChecker(limits)
     with (
@@ -110,25 +112,26 @@ def _make_entry(path: Path, name: str) -> tarfile.TarInfo | None:
 def unpack(
     archive: Path,
     root: Path,
-    limits: Limits,
+    limits: ArchiveLimits,
     *,
-    links_may_leave: bool = False,
-    wants: Callable[[Path], bool] = lambda _: True,
+    allow_external_links: bool = False,
+    include: Callable[[Path], bool] = lambda _: True,
 ) -> None:
-    """Check a whole archive, then extract the paths that `wants` accepts into `root`.
+    """Check a whole archive, then extract the paths that `include` accepts into `root`.
 
-    With `links_may_leave`, a symlink may point outside `root`. Nothing is ever written through it.
+    With `allow_external_links`, a symlink may point outside `root`. Nothing is ever written through
+    it.
     """
     try:
-        _check_archive(archive, limits, links_may_leave)
+        _check_archive(archive, limits, allow_external_links)
         for entry, tar in _read_entries(archive, limits):
-            if wants(root / entry.name):
+            if include(root / entry.name):
                 _extract_entry(root, entry, tar)
     except (tarfile.TarError, gzip.BadGzipFile, EOFError, zlib.error) as error:
         raise KubedagError(f"it is damaged: {error}") from None
 
 
-def _check_archive(archive: Path, limits: Limits, links_may_leave: bool) -> None:
+def _check_archive(archive: Path, limits: ArchiveLimits, allow_external_links: bool) -> None:
     checker = _LimitChecker(limits)
     checker.check_packed_size(archive.stat().st_size)
     entry_types = {}
@@ -148,14 +151,14 @@ def _check_archive(archive: Path, limits: Limits, links_may_leave: bool) -> None
         for parent in PurePosixPath(name).parents:
             if entry_types.get(str(parent)) not in (None, tarfile.DIRTYPE):
                 raise KubedagError(f'the path "{name}" goes through a link or a file')
-    if links_may_leave:
+    if allow_external_links:
         return
     for name in links:
-        if leaves(name, links):
+        if escapes_root(name, links):
             raise KubedagError(f'the link "{name}" leads outside')
 
 
-def leaves(name: str, links: Mapping[str, str]) -> bool:
+def escapes_root(name: str, links: Mapping[str, str]) -> bool:
     """Return whether a path escapes its root, or loops, when it is resolved as the kernel would.
 
     `links` has the target of each symlink below that root.
@@ -198,7 +201,7 @@ class _LimitedReader:
 
 
 def _read_entries(
-    archive: Path, limits: Limits
+    archive: Path, limits: ArchiveLimits
 ) -> Iterator[tuple[tarfile.TarInfo, tarfile.TarFile]]:
     max_header_bytes = (limits.files + 8) * _HEADER_BYTES_PER_FILE
     with gzip.open(archive) as zipped:
@@ -210,7 +213,7 @@ def _read_entries(
 
 def _extract_entry(root: Path, entry: tarfile.TarInfo, tar: tarfile.TarFile) -> None:
     folder, name = posixpath.split(entry.name)
-    parent = inside(root, folder) if folder else root
+    parent = safe_join(root, folder) if folder else root
     path = parent / name
     path.parent.mkdir(parents=True, exist_ok=True)
     if entry.isdir():

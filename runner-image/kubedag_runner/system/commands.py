@@ -11,7 +11,7 @@ from pathlib import Path
 from typing import NamedTuple
 
 from kubedag_runner.errors import KubedagError
-from kubedag_runner.system.processes import ProcessOptions, oversized, run_process
+from kubedag_runner.system.processes import ProcessOptions, find_oversized_variables, run_process
 from kubedag_runner.system.shells import Shell, choose_interpreter, split_command
 from kubedag_runner.values.binding import bind
 from kubedag_runner.values.references import expand, split_script
@@ -43,7 +43,7 @@ class _PreparedCommand(NamedTuple):
         return argv
 
 
-async def run_text(text: str, shell: Shell, scope: Scope, options: ProcessOptions) -> int:
+async def run_shell_text(text: str, shell: Shell, scope: Scope, options: ProcessOptions) -> int:
     """Run a `run` text and return its exit code.
 
     One line is a command. Several lines are a script, which runs from a temporary file.
@@ -53,7 +53,7 @@ async def run_text(text: str, shell: Shell, scope: Scope, options: ProcessOption
     if command.variables:
         options = replace(options, env={**options.env, **command.variables})
     with ExitStack() as cleanup:
-        large_names = oversized(options.env) if interpreter.is_posix else []
+        large_names = find_oversized_variables(options.env) if interpreter.is_posix else []
         if large_names:
             # The kernel will not pass these on, but a shell can read them from a file.
             lines = [f"{name}={shlex.quote(options.env[name])}\n" for name in large_names]
@@ -72,7 +72,7 @@ async def run_text(text: str, shell: Shell, scope: Scope, options: ProcessOption
         return await run_process(argv, options)
 
 
-def portable(text: str, shell: Shell, scope: Scope) -> tuple[list[str], dict[str, str]]:
+def build_remote_command(text: str, shell: Shell, scope: Scope) -> tuple[list[str], dict[str, str]]:
     """Return the command line and the variables that run a `run` text somewhere else.
 
     They need no local file, since a container or an SSH host shares none with the runner.
@@ -83,7 +83,7 @@ def portable(text: str, shell: Shell, scope: Scope) -> tuple[list[str], dict[str
     return command.inline_argv(), command.variables
 
 
-def plain_words(text: str, scope: Scope) -> list[str]:
+def split_and_expand(text: str, scope: Scope) -> list[str]:
     """Split a command line that runs without a shell, and expand the references in each word.
 
     A value stays within its word. Each reference is hex-encoded while the line is split, so that

@@ -31,10 +31,10 @@ def read_bytes(path: Path, max_bytes: int) -> bytes:
 
 def read_text(path: Path, max_bytes: int) -> str:
     """Read and decode a text file of at most `max_bytes`, or raise KubedagError."""
-    return decode(read_bytes(path, max_bytes), str(path))
+    return decode_text(read_bytes(path, max_bytes), str(path))
 
 
-def decode(data: bytes, path: str) -> str:
+def decode_text(data: bytes, path: str) -> str:
     """Decode UTF-8, UTF-16 or UTF-32, and normalize line endings. Errors name `path`."""
     encoding = _detect_encoding(data)
     try:
@@ -58,7 +58,7 @@ def _detect_encoding(data: bytes) -> str:
     return "utf-8"
 
 
-def inside(root: Path, relative: str) -> Path:
+def safe_join(root: Path, relative: str) -> Path:
     """Join a path to a folder, or raise KubedagError if it leads outside, even by a symlink."""
     if "\0" not in relative and not os.path.isabs(relative):
         real_root = Path(os.path.realpath(root))

@@ -15,9 +15,9 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from kubedag_runner.errors import KubedagError
-from kubedag_runner.system.bundles import Limits
+from kubedag_runner.system.bundles import ArchiveLimits
 from kubedag_runner.system.threads import in_thread
-from kubedag_runner.values.text import as_size
+from kubedag_runner.values.text import format_size
 
 _ASKPASS_SCRIPT = '#!/bin/sh\nprintf %s "$KUBEDAG_PASSPHRASE"\n'
 _MAX_STDOUT_BYTES = 16 * 1024 * 1024
@@ -37,7 +37,7 @@ class Credentials:
     """The text of the private key, not its path."""
     ssh_passphrase: str = ""
     known_hosts: str = ""
-    authority: str = ""
+    ca_certificates: str = ""
     """The CA certificates to trust over HTTPS, in place of the system's."""
 
     @classmethod
@@ -49,16 +49,16 @@ class Credentials:
             ssh_key=values.get("ssh-privatekey") or values.get("identity", ""),
             ssh_passphrase=values.get("passphrase", "").strip(),
             known_hosts=values.get("known_hosts", ""),
-            authority=values.get("ca.crt", ""),
+            ca_certificates=values.get("ca.crt", ""),
         )
 
 
-def without_login(text: str) -> str:
+def strip_url_credentials(text: str) -> str:
     """Remove `user:password@` from every URL in the text."""
     return _URL_USER_INFO.sub("", text)
 
 
-class Entry(NamedTuple):
+class TreeEntry(NamedTuple):
     """Holds one line of `git ls-tree`."""
 
     mode: str
@@ -82,22 +82,22 @@ class Git:
         """Return a copy whose commands also have these environment variables."""
         return Git(self._directory, {**self._env, **env})
 
-    async def __call__(self, *arguments: str, given: bytes = b"") -> str:
-        """Run a command with `given` as its stdin, and return its stdout as trimmed text."""
-        stdout = await self.output(*arguments, given=given)
+    async def __call__(self, *arguments: str, stdin: bytes = b"") -> str:
+        """Run a command with this stdin, and return its stdout as trimmed text."""
+        stdout = await self.output(*arguments, stdin=stdin)
         return stdout.decode(errors="replace").strip()
 
     async def output(
-        self, *arguments: str, given: bytes = b"", most: int = _MAX_STDOUT_BYTES
+        self, *arguments: str, stdin: bytes = b"", max_bytes: int = _MAX_STDOUT_BYTES
     ) -> bytes:
-        """Run a command with `given` as its stdin, and return its stdout of up to `most` bytes.
+        """Run a command with this stdin, and return its stdout of up to `max_bytes`.
 
         If the command fails, raise KubedagError with Git's own message.
         """
-        process = self._start(arguments, given)
+        process = self._start(arguments, stdin)
         try:
             stdout, stderr, _ = await asyncio.gather(
-                in_thread(_read_or_terminate, process, process.stdout, most),
+                in_thread(_read_or_terminate, process, process.stdout, max_bytes),
                 in_thread(_read_or_terminate, process, process.stderr, _MAX_STDERR_BYTES),
                 in_thread(process.wait),
             )
@@ -105,14 +105,16 @@ class Git:
             _terminate(process)
             raise
         subcommand = arguments[0]
-        if len(stdout) > most:
-            limit = as_size(most)
+        if len(stdout) > max_bytes:
+            limit = format_size(max_bytes)
             raise KubedagError(f"git {subcommand}: its answer is beyond the limit of {limit}.")
         if process.returncode:
             raise KubedagError(f"git {subcommand}: {_summarize_stderr(stderr)}")
         return stdout
 
-    async def entries(self, commit: str, folder: str, limits: Limits) -> dict[str, Entry]:
+    async def list_tree(
+        self, commit: str, folder: str, limits: ArchiveLimits
+    ) -> dict[str, TreeEntry]:
         """List everything below a folder of a commit by relative path, within the limits."""
         prefix = f"{folder}/" if folder else ""
         git = self.with_env(GIT_LITERAL_PATHSPECS="1")
@@ -123,14 +125,14 @@ class Git:
             mode, _, blob, size = metadata.split()
             # A submodule's size is "-".
             size_bytes = int(size) if size.isdigit() else 0
-            entries[path.removeprefix(prefix)] = Entry(mode, blob, size_bytes)
+            entries[path.removeprefix(prefix)] = TreeEntry(mode, blob, size_bytes)
         total_bytes = sum(entry.size for entry in entries.values())
         if len(entries) > limits.files or total_bytes > limits.unpacked:
-            max_size = as_size(limits.unpacked)
+            max_size = format_size(limits.unpacked)
             raise KubedagError(f"It is beyond the limit of {max_size} or {limits.files:,} files.")
         return entries
 
-    async def commit_of(self, revision: str) -> str | None:
+    async def resolve_commit(self, revision: str) -> str | None:
         """Resolve a revision to a commit ID, or return None if the repository does not have it."""
         try:
             return await self(
@@ -184,11 +186,11 @@ def _summarize_stderr(stderr: bytes) -> str:
     lines = stderr.decode(errors="replace").splitlines()
     relevant = [line for line in lines if line.strip() and not line.startswith("hint:")]
     message = " ".join(line.removeprefix("fatal: ") for line in relevant)
-    return without_login(message)[:_MAX_MESSAGE_CHARS] or "it failed"
+    return strip_url_credentials(message)[:_MAX_MESSAGE_CHARS] or "it failed"
 
 
 @contextmanager
-def environment(url: str, credentials: Credentials, protocols: str) -> Iterator[dict[str, str]]:
+def git_environment(url: str, credentials: Credentials, protocols: str) -> Iterator[dict[str, str]]:
     """Yield the variables with which Git sends these credentials to the URL's host and no other.
 
     `protocols` lists the allowed transports, as in GIT_ALLOW_PROTOCOL. Keys and certificates are
@@ -199,7 +201,7 @@ def environment(url: str, credentials: Credentials, protocols: str) -> Iterator[
     if credentials.password and http_origin:
         login = f"{credentials.username or 'git'}:{credentials.password}".encode()
         header = f"Authorization: Basic {base64.b64encode(login).decode()}"
-        config[f"http.{without_login(http_origin[0])}.extraHeader"] = header
+        config[f"http.{strip_url_credentials(http_origin[0])}.extraHeader"] = header
     env = {
         "GIT_TERMINAL_PROMPT": "0",
         "GIT_ALLOW_PROTOCOL": protocols,
@@ -209,8 +211,10 @@ def environment(url: str, credentials: Credentials, protocols: str) -> Iterator[
         env[f"GIT_CONFIG_KEY_{number}"] = key
         env[f"GIT_CONFIG_VALUE_{number}"] = value
     with tempfile.TemporaryDirectory(prefix="kubedag-git-") as folder:
-        if credentials.authority:
-            env["GIT_SSL_CAINFO"] = _write_private(Path(folder, "ca.crt"), credentials.authority)
+        if credentials.ca_certificates:
+            env["GIT_SSL_CAINFO"] = _write_private(
+                Path(folder, "ca.crt"), credentials.ca_certificates
+            )
         yield env | _ssh_environment(Path(folder), url, credentials)
 
 

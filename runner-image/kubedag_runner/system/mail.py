@@ -13,9 +13,9 @@ from kubedag_runner.errors import KubedagError
 from kubedag_runner.system.threads import in_thread
 from kubedag_runner.values.references import expand
 from kubedag_runner.values.scope import Scope
-from kubedag_runner.workflow.servers import Smtp
+from kubedag_runner.workflow.connections import Smtp
 
-MAX_ATTACHMENT = 20 * 1024 * 1024
+MAX_ATTACHMENT_BYTES = 20 * 1024 * 1024
 _TIMEOUT_SECONDS = 30
 _IMPLICIT_TLS_PORT = "465"
 _CLIENT_HOSTNAME = "kubedag"

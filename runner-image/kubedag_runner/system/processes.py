@@ -53,7 +53,7 @@ def discard(_data: bytes) -> None:
     """Drop a chunk of output."""
 
 
-def oversized(env: Mapping[str, str]) -> list[str]:
+def find_oversized_variables(env: Mapping[str, str]) -> list[str]:
     """Return the names of the variables that must be left out for a process to start."""
     # A character takes at most four bytes, so most environments need not be encoded.
     if sum(map(len, env.values())) * 4 < _MAX_VARIABLE_BYTES:
@@ -144,7 +144,7 @@ class Pipe:
 def _start(
     argv: Sequence[str], options: ProcessOptions
 ) -> tuple["subprocess.Popen[bytes]", list[Pipe]]:
-    omitted = oversized(options.env)
+    omitted = find_oversized_variables(options.env)
     env = {
         _encode(name): _encode(value) for name, value in options.env.items() if name not in omitted
     }

@@ -153,6 +153,6 @@ def choose_interpreter(shell: Shell, text: str) -> Shell:
     return Shell(split_command(shebang), chosen_by_step=True)
 
 
-def words_of(shell: str | Sequence[str]) -> tuple[str, ...]:
+def parse_shell_field(shell: str | Sequence[str]) -> tuple[str, ...]:
     """Return the words of a `shell` field, which is one line or a list."""
     return split_command(shell if isinstance(shell, str) else shlex.join(shell))

@@ -13,8 +13,8 @@ from typing import Any
 from kubedag_runner.errors import KubedagError, StepFailed
 from kubedag_runner.system.files import read_text
 from kubedag_runner.system.processes import ProcessOptions, Sink, to_exit_code
-from kubedag_runner.workflow.fields import seconds_in
-from kubedag_runner.workflow.servers import Login, Ssh
+from kubedag_runner.workflow.connections import Login, Ssh
+from kubedag_runner.workflow.fields import parse_duration_seconds
 
 # Importing asyncssh names a deprecated kind of key, about which cryptography prints a warning.
 with warnings.catch_warnings(action="ignore"):
@@ -45,7 +45,7 @@ exit "$kubedag_code"
 
 
 @asynccontextmanager
-async def connected(
+async def open_connection(
     ssh: Ssh, resolve_path: Callable[[str], Path]
 ) -> AsyncIterator[asyncssh.SSHClientConnection]:
     """Log in to the host, through its bastion if it has one, and yield the connection.
@@ -62,7 +62,7 @@ async def connected(
                 resolve_path,
                 known_hosts=known_hosts,
                 tunnel=connection,
-                connect_timeout=seconds_in(ssh.timeout),
+                connect_timeout=parse_duration_seconds(ssh.timeout),
             )
             stack.callback(connection.close)
         try:

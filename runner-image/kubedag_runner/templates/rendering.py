@@ -8,7 +8,7 @@ import gotpl
 from gotpl.funcs.slim_sprig import hermetic_text_func_map
 
 from kubedag_runner.errors import KubedagError
-from kubedag_runner.values.text import MISSING, select
+from kubedag_runner.values.text import MISSING, select_json_path
 from kubedag_runner.workflow import schemas
 from kubedag_runner.workflow.problems import FieldPath, format_path
 
@@ -74,7 +74,7 @@ def expand(name: str, action: dict[str, Any], inputs: Any) -> Any:
     input_schema = action["input_schema"]
     inputs = schemas.restore_numbers(input_schema, inputs)
     inputs = schemas.apply_defaults(input_schema, inputs)
-    schemas.enforce(input_schema, inputs, "with", skip_references=True)
+    schemas.validate_against_schema(input_schema, inputs, "with", skip_references=True)
     return _render_nested(action["template"], inputs, ("actions", name, "template"))
 
 
@@ -95,7 +95,7 @@ def _render_nested(value: Any, inputs: Any, path: FieldPath) -> Any:
 
 
 def _select_input(inputs: Any, selector: str) -> Any:
-    value = select(inputs, selector)
+    value = select_json_path(inputs, selector)
     if value is MISSING:
         raise KubedagError(f'the input has no "{selector}".')
     return value

@@ -6,17 +6,17 @@ from collections.abc import Iterable
 from dataclasses import dataclass, field
 from typing import Any
 
-from kubedag_runner.values.scope import VARIABLE
+from kubedag_runner.values.scope import VARIABLE_PATTERN
 from kubedag_runner.values.text import as_list, as_text, parse_json
 
 _WORD = re.compile(
-    rf"""(?:({VARIABLE})=)?
+    rf"""(?:({VARIABLE_PATTERN})=)?
     (?: "((?:\\.|[^"\\])*+)"(?=\s|$)
       | '([^']*+)'(?=\s|$)
       | ((?:`[^`]*+`|\$\{{[^}}]*+\}}|\S)*+) )""",
     re.VERBOSE | re.DOTALL,
 )
-_ASSIGNMENT = re.compile(rf"({VARIABLE})=(.*)", re.DOTALL)
+_ASSIGNMENT = re.compile(rf"({VARIABLE_PATTERN})=(.*)", re.DOTALL)
 
 WEBHOOK_PAYLOAD = "WEBHOOK_PAYLOAD"
 """The one parameter that every DAG takes."""
@@ -48,7 +48,7 @@ def _quote_if_needed(value: str) -> str:
     return value
 
 
-def split_words(text: str) -> list[NamedValue]:
+def split_named_values(text: str) -> list[NamedValue]:
     """Split a line such as `a NAME="b c"` into names and unquoted values."""
     pairs: list[NamedValue] = []
     for word in _WORD.finditer(text):
@@ -77,7 +77,7 @@ def split_pair(word: str) -> NamedValue:
     return (assignment[1], assignment[2]) if assignment else (None, word)
 
 
-def numbered(pairs: Iterable[NamedValue]) -> dict[str, str]:
+def name_positional_values(pairs: Iterable[NamedValue]) -> dict[str, str]:
     """Return the values by name, and name the positional ones 1, 2, and so on."""
     values: dict[str, str] = {}
     position = 0
@@ -88,23 +88,23 @@ def numbered(pairs: Iterable[NamedValue]) -> dict[str, str]:
     return values
 
 
-def from_value(value: Any) -> Arguments:
+def parse_arguments(value: Any) -> Arguments:
     """Parse arguments from a mapping, a list of words and mappings, or one line of text."""
     if isinstance(value, str):
         structured = parse_json(value) if value.lstrip().startswith(("{", "[")) else None
         if isinstance(structured, dict | list):
-            return Arguments(from_value(structured).values, json=value)
-        return Arguments(numbered(split_words(value)))
+            return Arguments(parse_arguments(structured).values, json=value)
+        return Arguments(name_positional_values(split_named_values(value)))
     pairs: list[NamedValue] = []
     for item in as_list(value):
         if isinstance(item, dict):
             pairs += [(name, as_text(entry)) for name, entry in item.items()]
         else:
             pairs.append(split_pair(as_text(item)))
-    return Arguments(numbered(pairs))
+    return Arguments(name_positional_values(pairs))
 
 
-def from_command_line(words: list[str]) -> Arguments:
+def parse_command_line(words: list[str]) -> Arguments:
     """Parse the words after `--`, which the user's shell has already split."""
     is_json = len(words) == 1 and isinstance(parse_json(words[0]), dict | list)
-    return from_value(words[0] if is_json else words)
+    return parse_arguments(words[0] if is_json else words)

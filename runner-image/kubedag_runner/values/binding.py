@@ -12,7 +12,7 @@ from collections.abc import Iterable
 from dataclasses import dataclass
 
 from kubedag_runner.errors import KubedagError
-from kubedag_runner.values.text import Authored
+from kubedag_runner.values.text import AuthoredText
 
 # Marks the place of a value in the script while it is scanned. No script can hold a NUL.
 _PLACEHOLDER = "\0"
@@ -53,7 +53,7 @@ def bind(parts: Iterable[str]) -> BoundScript:
     fragments = []
     values = []
     for part in parts:
-        if isinstance(part, Authored):
+        if isinstance(part, AuthoredText):
             fragments.append(part.replace(_PLACEHOLDER, ""))
         else:
             fragments.append(_PLACEHOLDER)

@@ -31,24 +31,24 @@ class Masker:
             longest_first = sorted(self._variants, key=len, reverse=True)
             self.pattern = re.compile(b"|".join(map(re.escape, longest_first)))
 
-    def text(self, text: str) -> str:
+    def mask_text(self, text: str) -> str:
         """Return the text with its secrets masked."""
         if not self.pattern:
             return text
         return self.pattern.sub(MASK.encode(), _encode(text)).decode(errors="replace")
 
-    def value(self, value: Any) -> Any:
+    def mask_value(self, value: Any) -> Any:
         """Return a copy of a JSON value with its secrets masked."""
         if not self.pattern or value is None:
             return value
         if isinstance(value, dict):
-            return {self.text(key): self.value(item) for key, item in value.items()}
+            return {self.mask_text(key): self.mask_value(item) for key, item in value.items()}
         if isinstance(value, list):
-            return [self.value(item) for item in value]
-        masked = self.text(str(value))
+            return [self.mask_value(item) for item in value]
+        masked = self.mask_text(str(value))
         return value if masked == str(value) else masked
 
-    def undecided(self, data: bytes) -> int:
+    def find_partial_secret(self, data: bytes) -> int:
         """Return the offset of the tail that the next read could complete to a secret.
 
         If there is no such tail, this is the length of the data.
@@ -80,7 +80,7 @@ class MaskedStream:
         if not pattern:
             return data
         data = self._buffered + data
-        safe_end = len(data) if last else self._masker.undecided(data)
+        safe_end = len(data) if last else self._masker.find_partial_secret(data)
         output = []
         position = 0
         for match in pattern.finditer(data):

@@ -10,37 +10,39 @@ from fnmatch import fnmatchcase
 from typing import Any
 
 from kubedag_runner.errors import KubedagError
-from kubedag_runner.values.scope import VARIABLE, Scope
-from kubedag_runner.values.text import Authored
+from kubedag_runner.values.scope import VARIABLE_PATTERN, Scope
+from kubedag_runner.values.text import AuthoredText
 
 _MAX_EXPANDED_CHARS = 16 * 1024 * 1024
 
 _BRACED = r"\{(?P<path>(?:[^{}\n]|\{[^{}\n]*+\}){1,512}+)\}"
 # `$NAME`, `$1` or `${...}`, whose braces may hold one further level of braces.
-_ANY_REFERENCE = re.compile(rf"(?<!\\)(?P<slashes>\\*+)\$(?:{_BRACED}|(?P<name>{VARIABLE}|\d))")
+_ANY_REFERENCE = re.compile(
+    rf"(?<!\\)(?P<slashes>\\*+)\$(?:{_BRACED}|(?P<name>{VARIABLE_PATTERN}|\d))"
+)
 # `${...}` with no braces inside.
 _BRACED_REFERENCE = re.compile(r"(?<!\\)(?P<slashes>\\*+)\$\{(?P<path>[^{}\n]{1,512}+)\}")
 # The inside of a reference that names a path, such as `params.day`, and not a plain variable.
-_PATH = re.compile(rf"params|(?:{VARIABLE}|\d+)[.\[][^{{}}$\s]*")
+_PATH = re.compile(rf"params|(?:{VARIABLE_PATTERN}|\d+)[.\[][^{{}}$\s]*")
 _SINGLE_QUOTED = re.compile(r"(?<!\w)'[^'\n]*+'")
 # The inside of a shell's parameter expansion: a variable, an operator and an operand.
-_OPERATION = re.compile(rf"({VARIABLE}|\d+)(:?[-+?=]|##?|%%?|:|)(.*)")
-_ASSIGNMENT = re.compile(rf"\$\{{({VARIABLE}):=")
+_OPERATION = re.compile(rf"({VARIABLE_PATTERN}|\d+)(:?[-+?=]|##?|%%?|:|)(.*)")
+_ASSIGNMENT = re.compile(rf"\$\{{({VARIABLE_PATTERN}):=")
 _SLICE_BOUNDS = re.compile(r" *(-?\d+) *(?:: *(-?\d+) *)?")
 
 
-def paths_in(text: str) -> Iterator[str]:
+def find_reference_paths(text: str) -> Iterator[str]:
     """Yield the path of each unescaped reference such as `${params.day}`."""
     for reference in _BRACED_REFERENCE.finditer(text):
         if not _is_escaped(reference) and _PATH.fullmatch(reference["path"]):
             yield reference["path"]
 
 
-def variables_in(text: str) -> Iterator[tuple[str, str]]:
+def find_variable_references(text: str) -> Iterator[tuple[str, str]]:
     """Yield each variable that the text reads in any form, with the reference as it is written."""
     for reference in _ANY_REFERENCE.finditer(text):
         body = reference["name"] or reference["path"].removeprefix("env.").removeprefix("#")
-        name = re.match(VARIABLE, body)
+        name = re.match(VARIABLE_PATTERN, body)
         if name and not _is_escaped(reference):
             yield name[0], reference[0].lstrip("\\")
 
@@ -58,15 +60,15 @@ def split_script(text: str, scope: Scope) -> Iterator[str]:
         if _is_escaped(reference):
             # `\${array[0]}` is the shell's own syntax, so that one keeps its backslash.
             if "." in path or path == "params":
-                yield Authored(text[position : reference.start()])
+                yield AuthoredText(text[position : reference.start()])
                 position = reference.start() + 1
             continue
         value = scope.lookup(path)
         if value is not None:
-            yield Authored(text[position : reference.start()] + reference["slashes"])
+            yield AuthoredText(text[position : reference.start()] + reference["slashes"])
             yield value
             position = reference.end()
-    yield Authored(text[position:])
+    yield AuthoredText(text[position:])
 
 
 def expand(text: str, scope: Scope, fallback: Mapping[str, str] | None = None) -> str:
@@ -75,7 +77,7 @@ def expand(text: str, scope: Scope, fallback: Mapping[str, str] | None = None) -
     The result counts as authored text only if every inserted value does.
     """
     if "$" not in text:
-        return Authored(text)
+        return AuthoredText(text)
     env = {**fallback, **scope.env} if fallback else scope.env
     quoted_offsets = _find_single_quoted_offsets(text)
     # Dagu cannot assign, and gives up every operation in a field where one would have to.
@@ -85,7 +87,7 @@ def expand(text: str, scope: Scope, fallback: Mapping[str, str] | None = None) -
     inserted_chars = 0
     for reference in _ANY_REFERENCE.finditer(text):
         if _is_escaped(reference):
-            parts.append(Authored(text[position : reference.start()]))
+            parts.append(AuthoredText(text[position : reference.start()]))
             position = reference.start() + 1
             continue
         body = reference["path"] or reference["name"]
@@ -97,16 +99,16 @@ def expand(text: str, scope: Scope, fallback: Mapping[str, str] | None = None) -
             value = _resolve_variable(body, env, scope)
         if value is None:
             continue
-        parts.append(Authored(text[position : reference.start()] + reference["slashes"]))
+        parts.append(AuthoredText(text[position : reference.start()] + reference["slashes"]))
         parts.append(value)
         position = reference.end()
         inserted_chars += len(value)
         if inserted_chars > _MAX_EXPANDED_CHARS:
             raise KubedagError("A value grows beyond 16 MiB when its references are expanded.")
-    parts.append(Authored(text[position:]))
+    parts.append(AuthoredText(text[position:]))
     result = "".join(parts)
-    is_authored = all(isinstance(part, Authored) for part in parts)
-    return Authored(result) if is_authored else result
+    is_authored = all(isinstance(part, AuthoredText) for part in parts)
+    return AuthoredText(result) if is_authored else result
 
 
 def expand_all(value: Any, scope: Scope) -> Any:

@@ -5,11 +5,11 @@ from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
 from typing import Any, Self
 
-from kubedag_runner.values.text import MISSING, as_text, select
+from kubedag_runner.values.text import MISSING, as_text, select_json_path
 
-NAME = r"[A-Za-z][A-Za-z0-9_]*"
-VARIABLE = r"[A-Za-z_][A-Za-z0-9_]*"
-STEP_OUTPUT = re.compile(rf"steps\.({NAME})\.outputs\.({NAME})")
+NAME_PATTERN = r"[A-Za-z][A-Za-z0-9_]*"
+VARIABLE_PATTERN = r"[A-Za-z_][A-Za-z0-9_]*"
+STEP_OUTPUT = re.compile(rf"steps\.({NAME_PATTERN})\.outputs\.({NAME_PATTERN})")
 
 # The fields of `${context.GROUP.NAME}`.
 _CONTEXT_GROUPS = {
@@ -32,7 +32,7 @@ _CONTEXT_GROUPS = {
 CONTEXT_FIELDS = frozenset(
     f"{group}.{name}" for group, names in _CONTEXT_GROUPS.items() for name in names
 )
-_ROOT_AND_SELECTOR = re.compile(rf"({VARIABLE}|\d+)([.\[].*)", re.DOTALL)
+_ROOT_AND_SELECTOR = re.compile(rf"({VARIABLE_PATTERN}|\d+)([.\[].*)", re.DOTALL)
 
 
 @dataclass(slots=True)
@@ -101,9 +101,9 @@ class Scope:
         if root in flat_mappings:
             return flat_mappings[root].get(selector[1:], MISSING)
         if root == "params":
-            return select(dict(self.params), selector)
+            return select_json_path(dict(self.params), selector)
         if root == "foreach":
-            return select(dict(self.foreach), selector)
+            return select_json_path(dict(self.foreach), selector)
         step_output = STEP_OUTPUT.fullmatch(path)
         if step_output:
             step_id, name = step_output.groups()
@@ -120,10 +120,10 @@ class Scope:
             return self.context[context_key]
         step = self.step(root)
         if step:
-            value = select(_read_step_fields(step), selector)
+            value = select_json_path(_read_step_fields(step), selector)
             if value is not MISSING:
                 return value
-        return select(self.env[root], selector) if root in self.env else MISSING
+        return select_json_path(self.env[root], selector) if root in self.env else MISSING
 
 
 def _read_step_fields(step: StepValues) -> dict[str, Any]:

@@ -11,7 +11,7 @@ MISSING: Any = object()
 """Stands for the absence of a value, since None is JSON's null."""
 
 
-class Authored(str):
+class AuthoredText(str):
     """Marks text that came from the workflow's author alone. Every other `str` is data."""
 
     __slots__ = ()
@@ -44,7 +44,7 @@ def _reject_constant(constant: str) -> None:
     raise ValueError(constant)
 
 
-def select(value: Any, path: str) -> Any:
+def select_json_path(value: Any, path: str) -> Any:
     """Return the value at a path such as `.items[0].name`, or MISSING.
 
     A string on the way is parsed as JSON.
@@ -69,7 +69,7 @@ def select(value: Any, path: str) -> Any:
     return value
 
 
-def as_size(size: int) -> str:
+def format_size(size: int) -> str:
     """Format a number of bytes for a message, such as `1.5 MiB`."""
     for unit, unit_bytes in _SIZE_UNITS:
         if size >= unit_bytes:

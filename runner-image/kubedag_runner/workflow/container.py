@@ -13,9 +13,9 @@ from kubedag_runner.workflow.fields import (
     Model,
     Regexp,
     Text,
-    Texts,
+    TextList,
     Variables,
-    written_as,
+    accepts_json_types,
 )
 
 _FIELDS_ALLOWED_WITH_EXEC = frozenset({"exec", "user", "working_dir", "env", "shell"})
@@ -72,14 +72,14 @@ class Container(Model):
         "", description="Where commands run in it. The default is the image's."
     )
     user: Text = Field("", description="As `UID` or `UID:GID`.")
-    shell: Texts = Field([], description="The shell for `run`. The default is `sh -e`.")
+    shell: TextList = Field([], description="The shell for `run`. The default is `sh -e`.")
     platform: Text = Field("", description="Such as `linux/arm64`.")
     ports: list[Text] = Field([], description="Ports to publish, as `8080:80`.")
     network: Text = Field("", description="Its Docker network.")
     startup: Literal["keepalive", "entrypoint", "command"] = Field(
         "keepalive", description="What runs in a DAG's container beside the steps."
     )
-    command: Texts = Field(
+    command: TextList = Field(
         [], description="With `startup: command`. On a step, the entrypoint's arguments."
     )
     wait_for: Literal["running", "healthy"] = Field("running", description="When steps may start.")
@@ -105,7 +105,7 @@ class Container(Model):
             raise ValueError("`startup: command` needs command")
         return self
 
-    def filled_in(self, scope: Scope) -> Self:
+    def expand_references(self, scope: Scope) -> Self:
         """Return a copy with references expanded, except in `env` and `volumes`.
 
         Those two have their own rules of expansion.
@@ -115,4 +115,4 @@ class Container(Model):
         return self.model_copy(update=expanded)
 
 
-ContainerField = Annotated[Container, written_as("string", "object")]
+ContainerField = Annotated[Container, accepts_json_types("string", "object")]

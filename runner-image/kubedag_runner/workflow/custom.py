@@ -4,10 +4,10 @@ from typing import Annotated, Any
 
 from pydantic import AfterValidator, Field
 
-from kubedag_runner.workflow.fields import Model, Text, matching
+from kubedag_runner.workflow.fields import Model, Text, require_pattern
 
 ActionName = Annotated[
-    str, AfterValidator(matching(r"[A-Za-z][\w-]*(\.[A-Za-z][\w-]*)*", "an action's name"))
+    str, AfterValidator(require_pattern(r"[A-Za-z][\w-]*(\.[A-Za-z][\w-]*)*", "an action's name"))
 ]
 
 

@@ -9,25 +9,25 @@ from pydantic import AfterValidator, BeforeValidator, Field, model_validator
 
 from kubedag_runner.errors import KubedagError
 from kubedag_runner.values.references import split_script
-from kubedag_runner.values.scope import NAME, Scope
-from kubedag_runner.values.text import Authored, as_text
+from kubedag_runner.values.scope import NAME_PATTERN, Scope
+from kubedag_runner.values.text import AuthoredText, as_text
+from kubedag_runner.workflow.connections import MailOn, Notice, SmtpField, Ssh
 from kubedag_runner.workflow.container import Container, ContainerField
 from kubedag_runner.workflow.custom import ActionName, CustomAction
 from kubedag_runner.workflow.fields import (
-    Filled,
     Model,
+    NodeSelector,
+    NonBlank,
     Seconds,
-    Selector,
     Text,
-    Texts,
+    TextList,
     VariableName,
     Variables,
-    written_as,
+    accepts_json_types,
 )
 from kubedag_runner.workflow.params import Parameters, Params
 from kubedag_runner.workflow.policies import Conditions, RunRetryPolicy
-from kubedag_runner.workflow.schedule import Duration, Schedules
-from kubedag_runner.workflow.servers import MailOn, Notice, SmtpField, Ssh
+from kubedag_runner.workflow.schedule import Duration, ScheduleField
 from kubedag_runner.workflow.step import LogOutput, Step, StepDefaults
 from kubedag_runner.workflow.tools import ToolsField
 
@@ -55,8 +55,8 @@ class Const(Model):
         if len(entry) != 1:
             raise ValueError('an entry has exactly one key. Begin each const with "- "')
         [(name, value)] = entry.items()
-        if not re.fullmatch(NAME, name):
-            raise ValueError(f'the consts key "{name}" is invalid: it must match {NAME}')
+        if not re.fullmatch(NAME_PATTERN, name):
+            raise ValueError(f'the consts key "{name}" is invalid: it must match {NAME_PATTERN}')
         if not isinstance(value, str | int | float):
             raise ValueError(f"{name} must be a literal string, number, or boolean")
         if isinstance(value, float) and not math.isfinite(value):
@@ -74,7 +74,7 @@ def _require_list(value: Any) -> Any:
 class Secret(Model):
     name: VariableName = Field(description="The variable that steps read it from.")
     provider: Literal["env", "file", "kubernetes"] = Field(description="Where it is kept.")
-    key: Filled = Field(description="A variable, a path, or `secret-name/key`.")
+    key: NonBlank = Field(description="A variable, a path, or `secret-name/key`.")
     options: dict[str, Text] = Field({}, description="`secret_name` or `field`, for kubernetes.")
 
     @model_validator(mode="after")
@@ -124,8 +124,8 @@ def _reject_direct_shell(shell: Any) -> Any:
     return shell
 
 
-ShellCommand = Annotated[Filled | list[Text], AfterValidator(_reject_direct_shell)]
-Labels = Annotated[Any, written_as("string", "array", "object")]
+ShellCommand = Annotated[NonBlank | list[Text], AfterValidator(_reject_direct_shell)]
+Labels = Annotated[Any, accepts_json_types("string", "array", "object")]
 
 
 # Holds one validated document of a workflow file, or a base config.
@@ -147,14 +147,16 @@ class Workflow(Model):
         None, description="Programs to install first, as `jqlang/jq@jq-1.7.1`."
     )
 
-    consts: Annotated[list[Const], BeforeValidator(_require_list), written_as("array")] = Field(
-        [], description="Fixed values, read as `${consts.name}`."
+    consts: Annotated[list[Const], BeforeValidator(_require_list), accepts_json_types("array")] = (
+        Field([], description="Fixed values, read as `${consts.name}`.")
     )
     params: Parameters = Field(
         Params.model_construct(), description="A run's inputs, read as `${params.name}`."
     )
     env: Variables = Field([], description="Variables for all steps, evaluated in order.")
-    dotenv: Texts | None = Field(None, description="Files to load after `.env`. `[]` loads none.")
+    dotenv: TextList | None = Field(
+        None, description="Files to load after `.env`. `[]` loads none."
+    )
     secrets: list[Secret] = Field([], description="Variables whose values are masked everywhere.")
     working_dir: Text = Field("", description="Where steps run, from the DAG file's directory.")
     shell: ShellCommand | None = Field(None, description="The shell for `run`.")
@@ -162,7 +164,7 @@ class Workflow(Model):
     container: ContainerField | None = Field(
         None, description="One container for all its commands."
     )
-    registry_auths: Annotated[Any, written_as("string", "object")] = Field(
+    registry_auths: Annotated[Any, accepts_json_types("string", "object")] = Field(
         None, description="Logins for Docker, by registry. A pod uses `runner.imagePullSecrets`."
     )
     ssh: Ssh | None = Field(None, description="A host on which all its commands run.")
@@ -187,7 +189,7 @@ class Workflow(Model):
     log_output: LogOutput = Field("separate", description="`merged` keeps one log for each step.")
     artifacts: Artifacts = Field(Artifacts.model_construct(), description="Files that a run keeps.")
 
-    schedule: Schedules | None = Field(None, description="Cron expressions, or `at` times.")
+    schedule: ScheduleField | None = Field(None, description="Cron expressions, or `at` times.")
     skip_if_successful: bool = Field(
         False, description="Skips a slot when a run has succeeded since the slot before."
     )
@@ -205,7 +207,7 @@ class Workflow(Model):
     hist_retention_runs: int = Field(
         0, ge=0, description="Keeps this many runs, whatever their age."
     )
-    worker_selector: Selector = Field({}, description="Labels that the run's node must have.")
+    worker_selector: NodeSelector = Field({}, description="Labels that the run's node must have.")
     runner: dict[str, Any] = Field({}, description="Settings for the run's pod.")
 
     @model_validator(mode="after")
@@ -249,5 +251,5 @@ class Workflow(Model):
             total_chars += sum(map(len, parts))
             if total_chars > _MAX_CONSTS_CHARS:
                 raise KubedagError("consts: grow beyond 1 MiB when their references are expanded.")
-            values[const.name] = Authored("".join(parts))
+            values[const.name] = AuthoredText("".join(parts))
         return values

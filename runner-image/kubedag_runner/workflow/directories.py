@@ -9,8 +9,8 @@ from kubedag_runner.errors import KubedagError
 from kubedag_runner.values.references import expand
 from kubedag_runner.values.scope import Scope
 
-DAG_MODE = 0o755
-STEP_MODE = 0o750
+DAG_DIRECTORY_MODE = 0o755
+STEP_DIRECTORY_MODE = 0o750
 
 
 @dataclass(frozen=True, slots=True)
@@ -22,7 +22,7 @@ class Directory:
 
 
 @dataclass(frozen=True, slots=True)
-class Candidates:
+class DirectoryCandidates:
     """Holds the settings that can decide a DAG's directory, from the highest precedence down."""
 
     own: str
@@ -32,7 +32,9 @@ class Candidates:
     file_directory: Path | None
 
 
-def for_dag(candidates: Candidates, scope: Scope, process_env: Mapping[str, str]) -> Directory:
+def choose_dag_directory(
+    candidates: DirectoryCandidates, scope: Scope, process_env: Mapping[str, str]
+) -> Directory:
     """Choose a DAG's directory from the first candidate that is set."""
     default = _default_directory(candidates.file_directory, process_env)
 
@@ -50,7 +52,7 @@ def for_dag(candidates: Candidates, scope: Scope, process_env: Mapping[str, str]
     return default
 
 
-def for_step(
+def choose_step_directory(
     working_dir: str, dag_directory: Directory, scope: Scope, process_env: Mapping[str, str]
 ) -> Directory:
     """Choose a step's directory: its own `working_dir`, relative to the DAG's, or the DAG's."""
@@ -60,7 +62,7 @@ def for_step(
     return Directory(path, "the step's working_dir")
 
 
-def on_host(working_dir: str, scope: Scope) -> Directory:
+def choose_remote_directory(working_dir: str, scope: Scope) -> Directory:
     """Choose the directory of a step that runs over SSH.
 
     Only the step's own `working_dir` counts, and the remote host resolves it.

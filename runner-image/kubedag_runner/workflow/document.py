@@ -22,7 +22,7 @@ class Document:
         return self.lines.get(path, 1)
 
 
-def depth_of(value: Any) -> int:
+def nesting_depth(value: Any) -> int:
     """Return how deeply mappings and lists nest in a value.
 
     It does not recurse, so it is safe on input of any depth.

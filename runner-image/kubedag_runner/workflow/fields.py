@@ -8,9 +8,9 @@ from typing import Annotated, Any
 
 from pydantic import AfterValidator, BaseModel, BeforeValidator, ConfigDict, Field, WithJsonSchema
 
-from kubedag_runner.values.scope import NAME, VARIABLE
+from kubedag_runner.values.scope import NAME_PATTERN, VARIABLE_PATTERN
 from kubedag_runner.values.text import as_list, as_text
-from kubedag_runner.workflow.problems import describe
+from kubedag_runner.workflow.problems import describe_value
 
 _AMOUNT = r"[0-9]{1,9}(?:\.[0-9]{1,9})?"
 _SECONDS_PER_UNIT = {
@@ -43,7 +43,7 @@ class Model(BaseModel):
     model_config = ConfigDict(extra="forbid", frozen=True, defer_build=True)
 
 
-def written_as(*types: str) -> WithJsonSchema:
+def accepts_json_types(*types: str) -> WithJsonSchema:
     """Tell editors which JSON types a field accepts, where a validator converts them to one."""
     return WithJsonSchema({"type": list(types)})
 
@@ -71,7 +71,7 @@ def coerce_to_list(value: Any) -> Any:
     return [] if value is None else as_list(value)
 
 
-def matching(pattern: str, noun: str) -> Callable[[str], str]:
+def require_pattern(pattern: str, noun: str) -> Callable[[str], str]:
     """Return a validator that requires a full match. `noun` names the value in its error."""
 
     def validate(text: str) -> str:
@@ -111,7 +111,7 @@ def _validate_expectation(text: str) -> str:
     return _filled(text)
 
 
-def seconds_in(duration: str) -> float:
+def parse_duration_seconds(duration: str) -> float:
     """Return the seconds in a Go duration such as `1m30s`. A bare number is seconds."""
     if not re.fullmatch(_DURATION, duration):
         raise ValueError(f'"{duration}" is not a duration. Write one such as 500ms, 30s or 1h30m')
@@ -122,25 +122,31 @@ def seconds_in(duration: str) -> float:
 def _validate_duration(text: str) -> str:
     has_reference = "$" in text
     if not has_reference:
-        seconds_in(text)
+        parse_duration_seconds(text)
     return text
 
 
-Text = Annotated[str, BeforeValidator(_scalar), written_as("string", "number", "boolean")]
+Text = Annotated[str, BeforeValidator(_scalar), accepts_json_types("string", "number", "boolean")]
 """A string that may also be written as a number or a boolean."""
-Span = Annotated[Text, AfterValidator(_validate_duration)]
+DurationText = Annotated[Text, AfterValidator(_validate_duration)]
 """A Go duration, or text with a reference that yields one."""
 Regexp = Annotated[str, AfterValidator(_validate_regexp)]
-Filled = Annotated[str, AfterValidator(_filled)]
-Texts = Annotated[list[Text], BeforeValidator(coerce_to_list), written_as("string", "array")]
-Integers = Annotated[list[int], BeforeValidator(coerce_to_list), written_as("integer", "array")]
+NonBlank = Annotated[str, AfterValidator(_filled)]
+TextList = Annotated[
+    list[Text], BeforeValidator(coerce_to_list), accepts_json_types("string", "array")
+]
+IntegerList = Annotated[
+    list[int], BeforeValidator(coerce_to_list), accepts_json_types("integer", "array")
+]
 Seconds = Annotated[int, Field(ge=0, le=10**9)]
-Name = Annotated[str, AfterValidator(matching(NAME, "a name"))]
-VariableName = Annotated[str, AfterValidator(matching(VARIABLE, "a variable's name"))]
-Selector = Annotated[
+Name = Annotated[str, AfterValidator(require_pattern(NAME_PATTERN, "a name"))]
+VariableName = Annotated[
+    str, AfterValidator(require_pattern(VARIABLE_PATTERN, "a variable's name"))
+]
+NodeSelector = Annotated[
     dict[str, Text],
     BeforeValidator(lambda value: {} if value == "local" else value),
-    written_as("object", "string"),
+    accepts_json_types("object", "string"),
 ]
 """Labels that a node must have. `local` means none."""
 Expectation = Annotated[str, AfterValidator(_validate_expectation)]
@@ -164,7 +170,7 @@ def _normalize_variables(env: Any) -> Any:
     if isinstance(env, dict):
         env = [{name: value} for name, value in env.items()]
     if not isinstance(env, list):
-        raise ValueError(f"must be a map or array, not {describe(env)}")
+        raise ValueError(f"must be a map or array, not {describe_value(env)}")
     entries: list[dict[str, Any]] = []
     for item in env:
         if is_variable_entry(item):
@@ -176,10 +182,12 @@ def _normalize_variables(env: Any) -> Any:
             name, value = item.split("=", 1)
             entries.append({"name": name, "value": value})
         else:
-            raise ValueError(f"{describe(item)} sets no variable. Write NAME=value or NAME: value")
+            raise ValueError(
+                f"{describe_value(item)} sets no variable. Write NAME=value or NAME: value"
+            )
     return entries
 
 
 Variables = Annotated[
-    list[Variable], BeforeValidator(_normalize_variables), written_as("object", "array")
+    list[Variable], BeforeValidator(_normalize_variables), accepts_json_types("object", "array")
 ]

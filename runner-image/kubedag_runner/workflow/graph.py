@@ -9,9 +9,9 @@ from collections.abc import Iterator, Set
 from graphlib import CycleError, TopologicalSorter
 from typing import Any
 
-from kubedag_runner.values.scope import NAME
+from kubedag_runner.values.scope import NAME_PATTERN
 from kubedag_runner.values.text import as_list, as_text
-from kubedag_runner.workflow.problems import MAX_LISTED, Problem, suggest
+from kubedag_runner.workflow.problems import MAX_LISTED_PROBLEMS, Problem, did_you_mean
 
 MAX_STEPS = 20_000
 _MAX_NAME_BYTES = 255
@@ -54,7 +54,7 @@ def index_steps(steps: list[RawStep]) -> dict[str, RawStep]:
     return index
 
 
-def routes_of(step: RawStep) -> dict[str, list[str]]:
+def read_routes(step: RawStep) -> dict[str, list[str]]:
     """Return a router's targets by pattern, from the current or the legacy spelling."""
     inputs = step.get("with") if step.get("action") == "router.route" else step
     routes = inputs.get("routes") if isinstance(inputs, dict) else None
@@ -67,14 +67,14 @@ def add_router_dependencies(steps: list[RawStep], is_chain: bool) -> Iterator[Pr
     """Make each target of a router depend on the router, and yield the problems found."""
     steps_by_name = index_steps(steps)
     for index, router in enumerate(steps):
-        target_names = [name for names in routes_of(router).values() for name in names]
+        target_names = [name for names in read_routes(router).values() for name in names]
         if target_names and is_chain:
             yield Problem((index,), "a router needs `type: graph`.")
             continue
         for name in target_names:
             target = steps_by_name.get(name)
             if not target:
-                message = f'no step is named "{name}".{suggest(name, steps_by_name)}'
+                message = f'no step is named "{name}".{did_you_mean(name, steps_by_name)}'
                 yield Problem((index, "with", "routes"), message)
                 continue
             depends = target.get("depends", [])
@@ -100,7 +100,7 @@ def resolve_dependencies(steps: list[RawStep], outer_names: Set[str]) -> list[Pr
                 dependencies.append(step_names[name])
             else:
                 # A suggestion is slow, so only the problems that will be listed get one.
-                hint = suggest(name, step_names) if len(problems) < MAX_LISTED else ""
+                hint = did_you_mean(name, step_names) if len(problems) < MAX_LISTED_PROBLEMS else ""
                 message = f'depends on non-existent step "{name}".{hint}'
                 problems.append(Problem((index, "depends"), message))
         step["depends"] = list(dict.fromkeys(dependencies))
@@ -155,7 +155,7 @@ def _find_name_error(name: str) -> str | None:
 
 
 def _find_id_error(step_id: str) -> str | None:
-    if not re.fullmatch(NAME, step_id):
+    if not re.fullmatch(NAME_PATTERN, step_id):
         return (
             f'"{step_id}" has an invalid step ID format. Begin with a letter, and use letters, '
             'digits and "_". Any other text can be the step\'s name.'

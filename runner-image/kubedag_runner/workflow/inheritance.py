@@ -3,10 +3,10 @@
 from collections.abc import Set
 from typing import Any, TypeVar
 
+from kubedag_runner.workflow.connections import MailOn, Notice, Smtp, Ssh
 from kubedag_runner.workflow.dag import Handlers, Workflow
 from kubedag_runner.workflow.fields import Model
 from kubedag_runner.workflow.params import Params
-from kubedag_runner.workflow.servers import MailOn, Notice, Smtp, Ssh
 from kubedag_runner.workflow.step import Step, StepDefaults
 
 ModelT = TypeVar("ModelT", bound=Model)
@@ -18,7 +18,7 @@ _NEVER_INHERITED = frozenset({"name", "steps", "type", "working_dir", "actions"}
 _MERGED_BY_FIELD = (Handlers, StepDefaults, Smtp, MailOn, Notice, Ssh)
 
 
-def inherit(workflow: Workflow, base: Workflow | None, *, is_root: bool) -> Workflow:
+def apply_inheritance(workflow: Workflow, base: Workflow | None, *, is_root: bool) -> Workflow:
     """Return the effective workflow, with its base config and its step defaults applied.
 
     A sub-DAG takes no handlers from the base, or one failure would alert at every level.
@@ -77,19 +77,19 @@ def _merge_field(name: str, own: Any, inherited: Any) -> Any:
     if merges_by_field and inherited:
         return _merge_models(own, inherited)
     if name == "kubernetes":
-        return overlay(inherited, own)
+        return merge_mappings(inherited, own)
     if name in ("runner", "worker_selector"):
         return inherited | own
     return own
 
 
-def overlay(base: dict[str, Any], overrides: dict[str, Any]) -> dict[str, Any]:
+def merge_mappings(base: dict[str, Any], overrides: dict[str, Any]) -> dict[str, Any]:
     """Merge two mappings recursively. An empty mapping in `overrides` clears the base's."""
     merged = base | overrides
     for key, value in overrides.items():
         both_are_mappings = isinstance(value, dict) and isinstance(base.get(key), dict)
         if both_are_mappings and value:
-            merged[key] = overlay(base[key], value)
+            merged[key] = merge_mappings(base[key], value)
     return merged
 
 

@@ -5,13 +5,19 @@ from collections.abc import Iterator, Set
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
-from kubedag_runner.values.references import paths_in, variables_in
-from kubedag_runner.values.scope import CONTEXT_FIELDS, NAME, STEP_FIELDS, STEP_OUTPUT, VARIABLE
+from kubedag_runner.values.references import find_reference_paths, find_variable_references
+from kubedag_runner.values.scope import (
+    CONTEXT_FIELDS,
+    NAME_PATTERN,
+    STEP_FIELDS,
+    STEP_OUTPUT,
+    VARIABLE_PATTERN,
+)
 from kubedag_runner.workflow.container import Container
 from kubedag_runner.workflow.dag import Workflow
 from kubedag_runner.workflow.fields import Model, Variable
 from kubedag_runner.workflow.policies import Condition, RepeatPolicy
-from kubedag_runner.workflow.problems import FieldPath, Problem, suggest
+from kubedag_runner.workflow.problems import FieldPath, Problem, did_you_mean
 from kubedag_runner.workflow.step import Step
 
 # These fields are literal, or are checked separately with a scope of their own, or not at all.
@@ -38,8 +44,8 @@ _SKIPPED_FIELDS = frozenset(
 # The model has these fields, but the author writes their values directly in the parent.
 _IMPLICIT_FIELDS = ("declared", "file")
 _BUILT_IN_ROOTS = ("consts", "params", "env", "context", "steps", "foreach", "run")
-_ROOT_AND_NAME = re.compile(rf"({NAME})\.({NAME})")
-_VARIABLE_WITH_DEFAULT = re.compile(rf"\$\{{({VARIABLE}):?-")
+_ROOT_AND_NAME = re.compile(rf"({NAME_PATTERN})\.({NAME_PATTERN})")
+_VARIABLE_WITH_DEFAULT = re.compile(rf"\$\{{({VARIABLE_PATTERN}):?-")
 _COMMAND_SUBSTITUTION = re.compile(r"\$\(|`.+`")
 
 
@@ -139,7 +145,7 @@ def _check_env(
     defined = set(scope.env)
     for index, variable in enumerate(variables):
         entry_path = (*path, index)
-        for name, reference in variables_in(variable.value):
+        for name, reference in find_variable_references(variable.value):
             reads_variable = "." not in reference or reference.startswith("${env.")
             if reads_variable and name not in defined:
                 cause = _Cause("no earlier entry sets it", "unknown_env", is_certain=False)
@@ -192,7 +198,7 @@ def _compares_command_as_text(model: Condition | RepeatPolicy) -> bool:
 def _check_text(
     text: str, path: FieldPath, scope: _StaticScope, check_env: bool = True
 ) -> Iterator[Finding]:
-    for reference in dict.fromkeys(paths_in(text)):
+    for reference in dict.fromkeys(find_reference_paths(text)):
         written = f"${{{reference}}}"
         hint = _suggest_for_typo(reference, scope)
         if hint:
@@ -225,27 +231,31 @@ def _suggest_for_typo(reference: str, scope: _StaticScope) -> str:
     root, name = parts.groups()
     if root == "params":
         has_selector = parts.end() < len(reference)
-        return "" if has_selector or name in scope.params else suggest(name, scope.params)
+        return "" if has_selector or name in scope.params else did_you_mean(name, scope.params)
     if root in _BUILT_IN_ROOTS or root in scope.env or root in scope.params:
         return ""
     steps = scope.steps or {}
     if root in steps:
-        return "" if name in STEP_FIELDS else suggest(name, STEP_FIELDS)
+        return "" if name in STEP_FIELDS else did_you_mean(name, STEP_FIELDS)
     if name not in STEP_FIELDS or root.isupper():
         return ""
-    return suggest(root, (step.id for step in steps.values() if step.id))
+    return did_you_mean(root, (step.id for step in steps.values() if step.id))
 
 
 def _explain_unresolved(reference: str, scope: _StaticScope, check_env: bool) -> _Cause | None:
     """Return why a reference has no value before a run, or None if nothing is known against it."""
     root, _, name = reference.partition(".")
-    if root == "consts" and re.fullmatch(NAME, name) and name not in scope.consts:
+    if root == "consts" and re.fullmatch(NAME_PATTERN, name) and name not in scope.consts:
         return _Cause("no earlier const has that name", "unknown_const")
     if reference == "params" and not scope.params_with_default:
         return _Cause("no parameter has a default", "unknown_param", is_certain=False)
-    if root == "params" and re.fullmatch(NAME, name) and name not in scope.params_with_default:
+    if (
+        root == "params"
+        and re.fullmatch(NAME_PATTERN, name)
+        and name not in scope.params_with_default
+    ):
         return _Cause("the parameter has no default", "unknown_param", is_certain=False)
-    reads_variable = root == "env" and re.fullmatch(VARIABLE, name)
+    reads_variable = root == "env" and re.fullmatch(VARIABLE_PATTERN, name)
     if check_env and reads_variable and name not in scope.env:
         return _Cause("the workflow does not set it", "unknown_env", is_certain=False)
     if root == "context":

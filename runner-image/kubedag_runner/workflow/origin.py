@@ -6,9 +6,9 @@ from dataclasses import dataclass
 from typing import Any, Self, TypeVar
 
 from kubedag_runner.values.text import as_text, parse_json
-from kubedag_runner.workflow.packages import Reference, Remote, check_version, parse_remote
+from kubedag_runner.workflow.packages import PackageReference, Remote, check_version, parse_remote
 
-SYNCED = "kubedag.dev/synced"
+SYNCED_ANNOTATION = "kubedag.dev/synced"
 """The annotation with which git sync marks its DAGs."""
 
 
@@ -42,7 +42,7 @@ def check_folder(text: str) -> str:
 class GitSource:
     """Holds a DAG's `source`: the folder of a Git repository that has its files."""
 
-    reference: Reference
+    reference: PackageReference
     path: str
     secret_name: str
 
@@ -59,7 +59,9 @@ class GitSource:
         ref = _parse_field(raw, "ref", lambda text: check_version(text or "HEAD"))
         path = _parse_field(raw, "path", check_folder)
         secret_name = _parse_field(raw, "secretName", str)
-        reference = Reference(f"{remote.source}@{ref}", ref, remote.url, source=remote.source)
+        reference = PackageReference(
+            f"{remote.source}@{ref}", ref, remote.url, source=remote.source
+        )
         return cls(reference, path, secret_name)
 
 
@@ -74,7 +76,7 @@ def _parse_field(raw: dict[str, Any], name: str, validate: Callable[[str], T]) -
 
 
 @dataclass(frozen=True, slots=True)
-class Synced:
+class SyncedSource:
     """Records the file and commit that git sync last pulled a DAG from. It is a stored format."""
 
     file: str

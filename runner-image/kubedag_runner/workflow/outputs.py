@@ -4,7 +4,7 @@ from typing import Annotated, Any, Literal, Self
 
 from pydantic import AfterValidator, BeforeValidator, Field, model_validator
 
-from kubedag_runner.workflow.fields import Filled, Model, Name, VariableName, written_as
+from kubedag_runner.workflow.fields import Model, Name, NonBlank, VariableName, accepts_json_types
 
 _EXTRACTION_KEYS = frozenset({"value", "from", "path", "decode", "select"})
 
@@ -73,12 +73,12 @@ def _require_relative_path(path: str) -> str:
     return path
 
 
-ArtifactPath = Annotated[Filled, AfterValidator(_require_relative_path)]
+ArtifactPath = Annotated[NonBlank, AfterValidator(_require_relative_path)]
 
 
 # Holds `stdout` or `stderr`: where the stream goes besides the step's log.
 class Stream(Model):
-    file: Filled | None = Field(None, description="A file to append to.")
+    file: NonBlank | None = Field(None, description="A file to append to.")
     artifact: ArtifactPath | None = Field(None, description="A file in the run's artifacts.")
     outputs: Publication | None = Field(None, description="Publishes outputs from stdout.")
 
@@ -109,8 +109,10 @@ def _require_unique_names(outputs: list[DeclaredOutput]) -> list[DeclaredOutput]
     return outputs
 
 
-Output = Annotated[Capture, BeforeValidator(_normalize_output), written_as("string", "object")]
-Redirect = Annotated[Stream, written_as("string", "object")]
+Output = Annotated[
+    Capture, BeforeValidator(_normalize_output), accepts_json_types("string", "object")
+]
+Redirect = Annotated[Stream, accepts_json_types("string", "object")]
 DeclaredOutputs = Annotated[
     list[DeclaredOutput],
     BeforeValidator(_require_non_empty_list),

@@ -74,7 +74,7 @@ def parse_remote(target: str) -> Remote | None:
 
 
 @dataclass(frozen=True, slots=True)
-class Reference:
+class PackageReference:
     """Names a package: a version of a Git repository at `url`, or a local folder at `path`."""
 
     text: str
@@ -135,12 +135,12 @@ class PackageRules:
     """The name of a Secret for each glob of sources."""
 
     @classmethod
-    def from_data(cls, data: dict[str, Any]) -> Self:
+    def from_plan(cls, data: dict[str, Any]) -> Self:
         """Read the rules from a plan, and ignore unknown fields."""
         known = {name: value for name, value in data.items() if name in cls.__dataclass_fields__}
         return cls(**known)
 
-    def refusal(self, reference: Reference) -> str | None:
+    def find_violation(self, reference: PackageReference) -> str | None:
         """Return why the namespace forbids this package, or None if it is allowed."""
         if not self._allows_source(reference.source):
             return f'"{reference.source}" is not in the Namespace\'s actions.allowedSources.'
@@ -151,14 +151,14 @@ class PackageRules:
             )
         return None
 
-    def url_of(self, reference: Reference) -> str:
+    def fetch_url(self, reference: PackageReference) -> str:
         """Return the URL to fetch from, which for GitHub is the mirror's if there is one."""
         if self.github_mirror and reference.source.startswith("github.com/"):
             repository = reference.source.removeprefix("github.com/")
             return f"{self.github_mirror.rstrip('/')}/{repository}.git"
         return reference.url
 
-    def secret_for(self, reference: Reference) -> str | None:
+    def secret_for(self, reference: PackageReference) -> str | None:
         """Return the name of the first Secret whose glob matches the repository."""
         for pattern, secret_name in self.credentials.items():
             if fnmatchcase(reference.source, pattern):

@@ -7,23 +7,23 @@ from typing import Annotated, Any, Literal, Self
 from pydantic import AfterValidator, BeforeValidator, Field, model_validator
 
 from kubedag_runner.errors import KubedagError
-from kubedag_runner.values.arguments import split_pair, split_words
-from kubedag_runner.values.scope import VARIABLE
+from kubedag_runner.values.arguments import split_named_values, split_pair
+from kubedag_runner.values.scope import VARIABLE_PATTERN
 from kubedag_runner.values.text import MISSING, as_list, as_text, parse_json
 from kubedag_runner.workflow.fields import (
     Model,
     Regexp,
     Text,
+    accepts_json_types,
     compile_pattern,
-    matching,
-    written_as,
+    require_pattern,
 )
-from kubedag_runner.workflow.problems import describe
+from kubedag_runner.workflow.problems import describe_value
 
 _BOOLEANS = {"true": True, "t": True, "1": True, "false": False, "f": False, "0": False}
 
 
-def typed(text: str, json_type: object) -> Any:
+def parse_typed_value(text: str, json_type: object) -> Any:
     """Convert text to a value of a JSON Schema type, or return MISSING if it is not one."""
     match json_type:
         case "integer":
@@ -42,7 +42,9 @@ def typed(text: str, json_type: object) -> Any:
 class Param(Model):
     """Declares one parameter, with its type, its default and its constraints."""
 
-    name: Annotated[str, AfterValidator(matching(rf"{VARIABLE}|\d+", "a parameter's name"))]
+    name: Annotated[
+        str, AfterValidator(require_pattern(rf"{VARIABLE_PATTERN}|\d+", "a parameter's name"))
+    ]
     type: Literal["string", "integer", "number", "boolean"] = "string"
     default: Text | None = None
     eval: str | None = None
@@ -57,7 +59,7 @@ class Param(Model):
 
     @model_validator(mode="after")
     def _validate_default_type(self) -> Self:
-        if self.default is not None and typed(self.default, self.type) is MISSING:
+        if self.default is not None and parse_typed_value(self.default, self.type) is MISSING:
             raise ValueError(f'the default "{self.default}" is not of type {self.type}')
         return self
 
@@ -65,13 +67,15 @@ class Param(Model):
         """Raise KubedagError unless the value has the parameter's type and meets its rules."""
         violation = self._find_violation(text)
         if violation:
-            raise KubedagError(f"params.{self.name}: {describe(text)} {violation}.")
+            raise KubedagError(f"params.{self.name}: {describe_value(text)} {violation}.")
 
     def _find_violation(self, text: str) -> str | None:
-        value = typed(text, self.type)
+        value = parse_typed_value(text, self.type)
         if value is MISSING:
             return f"is not of type {self.type}"
-        if self.enum and value not in [typed(option, self.type) for option in self.enum]:
+        if self.enum and value not in [
+            parse_typed_value(option, self.type) for option in self.enum
+        ]:
             return f"is not one of: {', '.join(self.enum)}"
         if isinstance(value, str):
             if self.min_length is not None and len(value) < self.min_length:
@@ -107,7 +111,9 @@ def _normalize_params(value: Any) -> Any:
     if isinstance(value, list):
         entries = [entry for item in value for entry in _normalize_item(item)]
     else:
-        entries = [{"name": name, "default": text} for name, text in split_words(as_text(value))]
+        entries = [
+            {"name": name, "default": text} for name, text in split_named_values(as_text(value))
+        ]
     return {"declared": _name_positional_entries(entries)}
 
 
@@ -137,7 +143,7 @@ def _normalize_item(item: Any) -> list[dict[str, Any]]:
     if isinstance(item, dict):
         is_declaration = "name" in item and len(item) > 1
         return [item] if is_declaration else _entries_from_defaults(item)
-    words = split_words(as_text(item))
+    words = split_named_values(as_text(item))
     name, default = words[0] if len(words) == 1 else split_pair(as_text(item))
     return [{"name": name, "default": default}]
 
@@ -152,14 +158,16 @@ def _name_positional_entries(entries: list[dict[str, Any]]) -> list[dict[str, An
 
 
 Parameters = Annotated[
-    Params, BeforeValidator(_normalize_params), written_as("string", "number", "array", "object")
+    Params,
+    BeforeValidator(_normalize_params),
+    accepts_json_types("string", "number", "array", "object"),
 ]
 
 
-def as_schema_type(text: str, schema: dict[str, Any]) -> Any:
+def convert_to_schema_type(text: str, schema: dict[str, Any]) -> Any:
     """Convert text to the first of the schema's types that fits, or return it unchanged."""
     for json_type in as_list(schema.get("type", [])):
-        value = typed(text, json_type)
+        value = parse_typed_value(text, json_type)
         if value is not MISSING:
             return value
     return text

@@ -12,8 +12,8 @@ from typing import Any, NamedTuple
 import yaml
 
 from kubedag_runner.values.text import as_list
-from kubedag_runner.workflow.document import MAX_DEPTH, Document, depth_of
-from kubedag_runner.workflow.problems import FieldPath, Invalid, Problem
+from kubedag_runner.workflow.document import MAX_DEPTH, Document, nesting_depth
+from kubedag_runner.workflow.problems import FieldPath, InvalidWorkflowError, Problem
 
 _MAX_VALUES = 500_000
 _MAX_CHARS = 16 * 1024 * 1024
@@ -63,7 +63,7 @@ class _OpenCollection:
     """The values of its `<<` keys."""
 
 
-def parse(text: str, file: str) -> list[Document]:
+def parse_yaml(text: str, file: str) -> list[Document]:
     """Parse every document in the text, or raise with problems that are located in `file`."""
     builder = _DocumentBuilder(file)
     try:
@@ -73,7 +73,7 @@ def parse(text: str, file: str) -> list[Document]:
         problem = _find_paste_artifact(text, file) or _explain_syntax_error(error, text, file)
         builder.problems.append(problem)
     if builder.problems:
-        raise Invalid(builder.problems)
+        raise InvalidWorkflowError(builder.problems)
     return builder.documents
 
 
@@ -130,7 +130,7 @@ class _DocumentBuilder:
         if anchor is None:
             raise self._error(f'no anchor is named "{event.anchor}". Quote a leading "*".')
         self._count_against_limits(anchor.value_count, anchor.char_count)
-        self._check_depth(len(self._stack) + depth_of(anchor.value))
+        self._check_depth(len(self._stack) + nesting_depth(anchor.value))
         self._add_value(anchor.value)
 
     def _open_collection(self, event: Any) -> None:
@@ -249,9 +249,11 @@ class _DocumentBuilder:
                 f"holds more than {_MAX_VALUES:,} values or 16 MiB of text, counting each alias."
             )
 
-    def _error(self, message: str) -> Invalid:
+    def _error(self, message: str) -> InvalidWorkflowError:
         """Return an error with the problems so far, and this one at the current line."""
-        return Invalid([*self.problems, Problem((), message, f"{self._file}:{self._line}")])
+        return InvalidWorkflowError(
+            [*self.problems, Problem((), message, f"{self._file}:{self._line}")]
+        )
 
 
 def _find_paste_artifact(text: str, file: str) -> Problem | None:

@@ -7,14 +7,14 @@ from pydantic import BeforeValidator, Field, StrictBool, model_validator
 
 from kubedag_runner.workflow.fields import (
     Expectation,
-    Filled,
-    Integers,
+    IntegerList,
     Model,
+    NonBlank,
     Seconds,
     Text,
+    accepts_json_types,
     coerce_to_list,
     compile_pattern,
-    written_as,
 )
 
 _UNLIMITED_DELAY_SECONDS = 1e9
@@ -44,15 +44,17 @@ def _normalize_repeat(value: Any) -> Any:
 
 
 Backoff = Annotated[
-    float, Field(ge=1), BeforeValidator(_normalize_backoff), written_as("boolean", "number")
+    float, Field(ge=1), BeforeValidator(_normalize_backoff), accepts_json_types("boolean", "number")
 ]
 NumberOrReference = Annotated[Text, BeforeValidator(_validate_number_or_reference)]
 Expectations = Annotated[
-    list[Expectation], BeforeValidator(coerce_to_list), written_as("string", "array")
+    list[Expectation], BeforeValidator(coerce_to_list), accepts_json_types("string", "array")
 ]
 
 
-def delay(interval: float, backoff: float, max_interval: float, earlier_waits: int) -> float:
+def backoff_delay(
+    interval: float, backoff: float, max_interval: float, earlier_waits: int
+) -> float:
     """Return the seconds until the next try. A `max_interval` of 0 means no limit."""
     limit = max_interval or _UNLIMITED_DELAY_SECONDS
     try:
@@ -61,7 +63,7 @@ def delay(interval: float, backoff: float, max_interval: float, earlier_waits: i
         return limit
 
 
-def matches(expected: str, line: str, *, whole: bool) -> bool:
+def matches_expectation(expected: str, line: str, *, whole: bool) -> bool:
     """Return whether a line matches an expectation.
 
     After `re:`, the rest is a regular expression to search for. Other text must be the `whole`
@@ -74,10 +76,10 @@ def matches(expected: str, line: str, *, whole: bool) -> bool:
 
 # Holds one precondition: a command that must succeed, or a value to compare.
 class Condition(Model):
-    condition: Filled | None = Field(
+    condition: NonBlank | None = Field(
         None, description="A command that must succeed or, with `expected`, a value to compare."
     )
-    eval: Filled | None = Field(None, description="A value in which `$(...)` is run first.")
+    eval: NonBlank | None = Field(None, description="A value in which `$(...)` is run first.")
     expected: Expectation | None = Field(
         None, description="What one line of the value must be. `re:` starts a regular expression."
     )
@@ -98,7 +100,7 @@ def _normalize_conditions(value: Any) -> Any:
 
 
 Conditions = Annotated[
-    list[Condition], BeforeValidator(_normalize_conditions), written_as("string", "array")
+    list[Condition], BeforeValidator(_normalize_conditions), accepts_json_types("string", "array")
 ]
 
 
@@ -106,7 +108,7 @@ Conditions = Annotated[
 class ContinueOn(Model):
     failure: bool = Field(False, description="Go on after any failure.")
     skipped: bool = Field(False, description="Go on when the step is skipped.")
-    exit_code: Integers = Field([], description="Go on after these exit codes.")
+    exit_code: IntegerList = Field([], description="Go on after these exit codes.")
     output: Expectations = Field([], description="Go on when a line of stdout holds one of these.")
     mark_success: bool = Field(False, description="Count the step as a success when going on.")
 
@@ -126,7 +128,7 @@ class RetryPolicy(Model):
     interval_sec: NumberOrReference = Field("0", description="Seconds between tries.")
     backoff: Backoff = Field(1, description="Multiplies the interval each time. `true` is 2.")
     max_interval_sec: NumberOrReference = Field("0", description="The longest interval.")
-    exit_code: Integers = Field([], description="Try again only after these exit codes.")
+    exit_code: IntegerList = Field([], description="Try again only after these exit codes.")
 
 
 # Says how long a step runs in a loop.
@@ -134,19 +136,19 @@ class RepeatPolicy(Model):
     repeat: Annotated[
         Literal["while", "until", "never"],
         BeforeValidator(_normalize_repeat),
-        written_as("string", "boolean"),
+        accepts_json_types("string", "boolean"),
     ] = Field("while", description="Repeat `while` the condition holds, or `until` it does.")
-    condition: Filled | None = Field(None, description="As in a precondition.")
-    eval: Filled | None = Field(None, description="As in a precondition.")
+    condition: NonBlank | None = Field(None, description="As in a precondition.")
+    eval: NonBlank | None = Field(None, description="As in a precondition.")
     expected: Expectation | None = Field(None, description="As in a precondition.")
-    exit_code: Integers = Field([], description="The condition is one of these exit codes.")
+    exit_code: IntegerList = Field([], description="The condition is one of these exit codes.")
     limit: NumberOrReference = Field("0", description="The most executions. 0 is no limit.")
     interval_sec: NumberOrReference = Field("0", description="Seconds between executions.")
     backoff: Backoff = Field(1, description="Multiplies the interval each time. `true` is 2.")
     max_interval_sec: NumberOrReference = Field("0", description="The longest interval.")
 
     @property
-    def check(self) -> Condition | None:
+    def as_condition(self) -> Condition | None:
         """The loop's condition in the form of a precondition, or None if it has none."""
         if not (self.condition or self.eval):
             return None

@@ -13,7 +13,7 @@ from kubedag_runner.errors import KubedagError
 FieldPath = tuple[str | int, ...]
 """The keys and indexes that lead to a field, such as `("steps", 2, "depends")`."""
 
-MAX_LISTED = 50
+MAX_LISTED_PROBLEMS = 50
 _MAX_PROBLEM_CHARS = 1000
 _MAX_CANDIDATES = 2000
 # pydantic puts these in an error's location, but they are not keys that an author writes.
@@ -39,24 +39,24 @@ class Problem:
 
     path: FieldPath
     message: str
-    place: str = ""
+    location: str = ""
     """The location as `file:line`, if the workflow came from a file."""
 
-    def under(self, *parent: str | int) -> "Problem":
+    def nested_under(self, *parent: str | int) -> "Problem":
         """Return the same problem with its path nested under a parent path."""
-        return Problem((*parent, *self.path), self.message, self.place)
+        return Problem((*parent, *self.path), self.message, self.location)
 
     def __str__(self) -> str:
-        return ": ".join(filter(None, (self.place, format_path(self.path), self.message)))
+        return ": ".join(filter(None, (self.location, format_path(self.path), self.message)))
 
 
-class Invalid(KubedagError):
+class InvalidWorkflowError(KubedagError):
     """Reports every problem that was found in a workflow, at once."""
 
     def __init__(self, problems: Sequence[Problem]) -> None:
-        lines = [str(problem)[:_MAX_PROBLEM_CHARS] for problem in problems[:MAX_LISTED]]
-        if len(problems) > MAX_LISTED:
-            lines.append(f"... and {len(problems) - MAX_LISTED} more.")
+        lines = [str(problem)[:_MAX_PROBLEM_CHARS] for problem in problems[:MAX_LISTED_PROBLEMS]]
+        if len(problems) > MAX_LISTED_PROBLEMS:
+            lines.append(f"... and {len(problems) - MAX_LISTED_PROBLEMS} more.")
         super().__init__("\n".join(lines))
         self.problems = problems
 
@@ -67,7 +67,7 @@ def format_path(path: FieldPath) -> str:
     return "".join(parts).removeprefix(".")
 
 
-def suggest(word: str, candidates: Iterable[str]) -> str:
+def did_you_mean(word: str, candidates: Iterable[str]) -> str:
     """Return ` Did you mean "..."?` with the closest candidate, or "" if none is close."""
     from difflib import get_close_matches
 
@@ -76,7 +76,7 @@ def suggest(word: str, candidates: Iterable[str]) -> str:
     return f' Did you mean "{by_lower_case[closest[0]]}"?' if closest else ""
 
 
-def explain(error: ValidationError, model: type[BaseModel]) -> list[Problem]:
+def to_problems(error: ValidationError, model: type[BaseModel]) -> list[Problem]:
     """Convert pydantic's errors to problems, in the words of someone who writes YAML."""
     return [_to_problem(detail, model) for detail in error.errors(include_url=False)]
 
@@ -85,15 +85,17 @@ def _to_problem(detail: ErrorDetails, model: type[BaseModel]) -> Problem:
     error_type = detail["type"]
     path = tuple(part for part in detail["loc"] if part not in _INTERNAL_PATH_PARTS)
     if error_type == "extra_forbidden":
-        hint = suggest(str(path[-1]), _list_fields_at(model, detail["loc"][:-1]))
+        hint = did_you_mean(str(path[-1]), _list_fields_at(model, detail["loc"][:-1]))
         message = f"unknown field.{hint or ' Remove it: invalid keys are never ignored.'}"
     elif error_type == "missing":
         message = f"{path[-1]} is required."
     elif error_type in _EXPECTED_BY_ERROR_TYPE:
-        message = f"must be {_EXPECTED_BY_ERROR_TYPE[error_type]}, not {describe(detail['input'])}."
+        message = (
+            f"must be {_EXPECTED_BY_ERROR_TYPE[error_type]}, not {describe_value(detail['input'])}."
+        )
     elif error_type == "literal_error":
         expected = detail["ctx"]["expected"]
-        message = f"{path[-1]} must be {expected}, not {describe(detail['input'])}."
+        message = f"{path[-1]} must be {expected}, not {describe_value(detail['input'])}."
     else:
         message = detail["msg"].removeprefix("Value error, ").replace("Input should", "must")
         if not message.endswith((".", "?")):
@@ -101,7 +103,7 @@ def _to_problem(detail: ErrorDetails, model: type[BaseModel]) -> Problem:
     return Problem(path, message)
 
 
-def describe(value: object) -> str:
+def describe_value(value: object) -> str:
     """Describe a wrong value briefly, in YAML's terms, for use in a message."""
     if isinstance(value, dict):
         return "a mapping"

@@ -8,7 +8,7 @@ from typing import Annotated, Any, Self
 from pydantic import AfterValidator, BeforeValidator, model_validator
 
 from kubedag_runner.values.text import as_list
-from kubedag_runner.workflow.fields import Model, written_as
+from kubedag_runner.workflow.fields import Model, accepts_json_types
 
 _SHORTHANDS = {
     "@hourly": "0 * * * *",
@@ -23,7 +23,7 @@ _SECONDS_PER_UNIT = {"d": 86400, "h": 3600, "m": 60, "s": 1}
 _MAX_ENTRIES = 100
 
 
-class Timing(Model):
+class ScheduleEntry(Model):
     """Holds one entry of a schedule: a cron expression, or a single time in `at`."""
 
     expression: str | None = None
@@ -40,13 +40,13 @@ class Timing(Model):
     def _validate_syntax(self) -> Self:
         if (self.expression is None) == (self.at is None):
             raise ValueError("give a cron expression or `at`, and not both")
-        self.after(datetime(2000, 1, 1, tzinfo=UTC), UTC)
+        self.times_after(datetime(2000, 1, 1, tzinfo=UTC), UTC)
         return self
 
     def __str__(self) -> str:
         return self.expression or f"at {self.at}"
 
-    def after(self, moment: datetime, zone: tzinfo) -> Iterator[datetime]:
+    def times_after(self, moment: datetime, zone: tzinfo) -> Iterator[datetime]:
         """Return the scheduled times after a moment, in UTC, or raise ValueError at once.
 
         `zone` applies unless the expression names its own with `CRON_TZ`.
@@ -66,7 +66,7 @@ def _iterate_cron(expression: str, moment: datetime, zone: tzinfo) -> Iterable[d
     expression = expression.strip()
     zone_prefix = re.match(r"(?:CRON_)?TZ=(\S+)\s+", expression)
     if zone_prefix:
-        zone = time_zone(zone_prefix[1])
+        zone = load_time_zone(zone_prefix[1])
         expression = expression[zone_prefix.end() :]
     expression = _SHORTHANDS.get(expression, expression).replace("?", "*")
     if len(expression.split()) != 5:
@@ -79,7 +79,7 @@ def _iterate_cron(expression: str, moment: datetime, zone: tzinfo) -> Iterable[d
         raise ValueError(f'"{expression}" is not a cron expression: {error}') from None
 
 
-def time_zone(name: str) -> tzinfo:
+def load_time_zone(name: str) -> tzinfo:
     """Return the IANA time zone of this name, or raise ValueError."""
     from zoneinfo import ZoneInfo
 
@@ -106,15 +106,15 @@ def _normalize_entries(value: Any) -> Any:
     return entries
 
 
-Timings = Annotated[list[Timing], BeforeValidator(_normalize_entries)]
+ScheduleEntries = Annotated[list[ScheduleEntry], BeforeValidator(_normalize_entries)]
 
 
 class Schedule(Model):
     """Holds the times at which a workflow's runs start, stop and restart."""
 
-    start: Timings = []
-    stop: Timings = []
-    restart: Timings = []
+    start: ScheduleEntries = []
+    stop: ScheduleEntries = []
+    restart: ScheduleEntries = []
 
     @model_validator(mode="before")
     @classmethod
@@ -129,7 +129,7 @@ class Schedule(Model):
         return self
 
 
-def duration(text: str) -> timedelta:
+def parse_duration(text: str) -> timedelta:
     """Parse a duration such as `2d12h`, or raise ValueError. "" and "0" mean none."""
     if text not in ("", "0") and not re.fullmatch(r"(\d{1,5}(\.\d+)?[dhms]){1,4}", text):
         raise ValueError(f'"{text}" is not a duration. Write one such as 30m, 6h or 2d12h')
@@ -138,9 +138,9 @@ def duration(text: str) -> timedelta:
 
 
 def _validate_duration(text: str) -> str:
-    duration(text)
+    parse_duration(text)
     return text
 
 
-Schedules = Annotated[Schedule, written_as("string", "array", "object")]
+ScheduleField = Annotated[Schedule, accepts_json_types("string", "array", "object")]
 Duration = Annotated[str, AfterValidator(_validate_duration)]

@@ -8,7 +8,7 @@ from referencing import Registry
 from referencing.exceptions import Unresolvable
 
 from kubedag_runner.errors import KubedagError
-from kubedag_runner.workflow.params import as_schema_type
+from kubedag_runner.workflow.params import convert_to_schema_type
 from kubedag_runner.workflow.parsing import is_lossy_number
 from kubedag_runner.workflow.problems import format_path
 
@@ -32,7 +32,9 @@ def schema_error(schema: Any) -> str | None:
     return None
 
 
-def enforce(schema: Any, value: Any, subject: str, *, skip_references: bool = False) -> None:
+def validate_against_schema(
+    schema: Any, value: Any, subject: str, *, skip_references: bool = False
+) -> None:
     """Raise KubedagError unless the value meets the schema. `subject` names it in the message.
 
     `skip_references` accepts any text that holds a reference, since its value is not known yet.
@@ -72,7 +74,9 @@ def _check_subschema_defaults(root: Any, subschema: Any, path: tuple[str, ...]) 
         return
     if "default" in subschema:
         inherited = {key: root[key] for key in _ROOT_KEYWORDS if key in root}
-        enforce(inherited | subschema, subschema["default"], format_path((*path, "default")))
+        validate_against_schema(
+            inherited | subschema, subschema["default"], format_path((*path, "default"))
+        )
     for name, property_schema in subschema.get("properties", {}).items():
         _check_subschema_defaults(root, property_schema, (*path, "properties", name))
     _check_subschema_defaults(root, subschema.get("items"), (*path, "items"))
@@ -105,5 +109,5 @@ def restore_numbers(schema: Any, value: Any) -> Any:
     if isinstance(value, list):
         return [restore_numbers(schema.get("items"), item) for item in value]
     if isinstance(value, str) and is_lossy_number(value):
-        return as_schema_type(value, schema)
+        return convert_to_schema_type(value, schema)
     return value

@@ -8,8 +8,8 @@ from collections.abc import Set
 from itertools import count
 from typing import Any
 
-from kubedag_runner.values.arguments import split_words
-from kubedag_runner.values.scope import VARIABLE
+from kubedag_runner.values.arguments import split_named_values
+from kubedag_runner.values.scope import VARIABLE_PATTERN
 from kubedag_runner.values.text import as_list
 
 RawMapping = dict[str, Any]
@@ -276,13 +276,13 @@ def _rewrite_variables_as_references(script: str, variables: Set[str]) -> str:
         is_known = name in variables or name.startswith("DAG_")
         return f"${{env.{name}}}" if is_known else match[0]
 
-    return re.sub(rf"(?<!\\)\$(?:\{{({VARIABLE})\}}|({VARIABLE}))", rewrite, script)
+    return re.sub(rf"(?<!\\)\$(?:\{{({VARIABLE_PATTERN})\}}|({VARIABLE_PATTERN}))", rewrite, script)
 
 
 def list_declarations(value: Any) -> list[tuple[str | None, Any]]:
     """Return the names and values in `env` or `params`, however they are written."""
     if isinstance(value, str):
-        return list(split_words(value))
+        return list(split_named_values(value))
     pairs: list[tuple[str | None, Any]] = []
     for item in as_list(value):
         if isinstance(item, dict):

@@ -11,13 +11,13 @@ from kubedag_runner.workflow.container import ContainerField
 from kubedag_runner.workflow.fields import (
     Model,
     Name,
+    NodeSelector,
     Seconds,
-    Selector,
     Text,
-    Texts,
+    TextList,
     Variables,
+    accepts_json_types,
     coerce_to_list,
-    written_as,
 )
 from kubedag_runner.workflow.outputs import Capture, DeclaredOutputs, Output, Redirect, Stream
 from kubedag_runner.workflow.packages import is_package
@@ -81,7 +81,7 @@ def _validate_items(value: Any) -> Any:
     return value
 
 
-Items = Annotated[Any, AfterValidator(_validate_items), written_as("string", "array")]
+Items = Annotated[Any, AfterValidator(_validate_items), accepts_json_types("string", "array")]
 
 
 # Holds a step's `parallel`, which runs a sub-DAG once for each item.
@@ -125,7 +125,7 @@ class Foreach(Model):
 class StepDefaults(Model):
     env: Variables = Field([], description="Variables for the step, evaluated in order.")
     preconditions: Conditions = Field([], description="The step is skipped unless all hold.")
-    continue_on: Annotated[ContinueOn, written_as("string", "object")] = Field(
+    continue_on: Annotated[ContinueOn, accepts_json_types("string", "object")] = Field(
         ContinueOn.model_construct(), description="Which ends let later steps run all the same."
     )
     retry_policy: RetryPolicy | None = Field(None, description="Tries a failed step again.")
@@ -142,9 +142,9 @@ class Step(StepDefaults):
     name: Text = Field("", description="Shown in status and logs. The default is the id.")
     id: str | None = Field(None, description="The step's name in references.")
     description: Text = Field("", description="What the step is for.")
-    depends: Texts = Field([], description="The ids or names of the steps that come first.")
+    depends: TextList = Field([], description="The ids or names of the steps that come first.")
     run: Annotated[
-        list[str], BeforeValidator(_normalize_commands), written_as("string", "array")
+        list[str], BeforeValidator(_normalize_commands), accepts_json_types("string", "array")
     ] = Field([], description="A command, a script of several lines, or a sequence of commands.")
     action: str | None = Field(None, description="An action such as `dag.run`, in place of `run`.")
     inputs: dict[str, Any] = Field(
@@ -160,15 +160,17 @@ class Step(StepDefaults):
     )
     outputs: DeclaredOutputs = Field([], description="Values written to `$DAGU_OUTPUT_FILE`.")
     output_schema: dict[str, Any] | None = Field(None, description="A JSON Schema for stdout.")
-    parallel: Annotated[Parallel, written_as("string", "array", "object")] | None = Field(
+    parallel: Annotated[Parallel, accepts_json_types("string", "array", "object")] | None = Field(
         None, description="Calls the sub-DAG once for each item."
     )
-    worker_selector: Selector = Field({}, description="Labels that the sub-DAG's node must have.")
+    worker_selector: NodeSelector = Field(
+        {}, description="Labels that the sub-DAG's node must have."
+    )
     foreach: Foreach | None = Field(None, description="Runs inline steps once for each item.")
     dependencies: Annotated[
         list[Annotated[str, AfterValidator(_validate_dependency)]],
         BeforeValidator(coerce_to_list),
-        written_as("string", "array"),
+        accepts_json_types("string", "array"),
     ] = Field([], description="Files beside the workflow that the step needs.")
 
     @model_validator(mode="after")

@@ -5,12 +5,14 @@ from typing import Annotated, Any, Literal, Self
 
 from pydantic import AfterValidator, Field, model_validator
 
-from kubedag_runner.workflow.fields import Model, Text, matching, written_as
+from kubedag_runner.workflow.fields import Model, Text, accepts_json_types, require_pattern
 from kubedag_runner.workflow.packages import check_version
 
-Name = Annotated[str, AfterValidator(matching(r"\w[\w.+-]*", "a name"))]
-PackageName = Annotated[str, AfterValidator(matching(r"\w[\w.-]*(/\w[\w.-]*)+", "a package"))]
-Digest = Annotated[str, AfterValidator(matching("(sha256:[0-9a-fA-F]{64})?", "a digest"))]
+Name = Annotated[str, AfterValidator(require_pattern(r"\w[\w.+-]*", "a name"))]
+PackageName = Annotated[
+    str, AfterValidator(require_pattern(r"\w[\w.-]*(/\w[\w.-]*)+", "a package"))
+]
+Digest = Annotated[str, AfterValidator(require_pattern("(sha256:[0-9a-fA-F]{64})?", "a digest"))]
 
 
 def _require_pinned_version(version: str) -> str:
@@ -80,4 +82,4 @@ class Tools(Model):
         return {"packages": value} if isinstance(value, list) else value
 
 
-ToolsField = Annotated[Tools, written_as("array", "object")]
+ToolsField = Annotated[Tools, accepts_json_types("array", "object")]

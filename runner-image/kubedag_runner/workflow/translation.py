@@ -5,11 +5,16 @@ from graphlib import CycleError, TopologicalSorter
 from itertools import pairwise
 from typing import Any
 
-from kubedag_runner.values.references import variables_in
+from kubedag_runner.values.references import find_variable_references
 from kubedag_runner.values.text import as_list, as_text
 from kubedag_runner.workflow import graph, spellings, unsupported
 from kubedag_runner.workflow.fields import is_variable_entry
-from kubedag_runner.workflow.problems import FieldPath, Invalid, Problem, describe
+from kubedag_runner.workflow.problems import (
+    FieldPath,
+    InvalidWorkflowError,
+    Problem,
+    describe_value,
+)
 from kubedag_runner.workflow.spellings import RawMapping
 
 _StepGroup = list[RawMapping]
@@ -136,7 +141,7 @@ class Translator:
     def _read_step_groups(self, entries: Any, path: FieldPath) -> list[_StepGroup]:
         """Return the entries of `steps` in order, and record where flattening moves each step."""
         if not isinstance(entries, list) or not entries:
-            actual = "" if entries == [] else f", not {describe(entries)}"
+            actual = "" if entries == [] else f", not {describe_value(entries)}"
             self._report(path, f'must be a non-empty sequence{actual}. Begin each step with "- ".')
             return []
         groups = []
@@ -161,11 +166,11 @@ class Translator:
         steps = _flatten(groups)
         graph.name_steps(steps)
         for problem in graph.add_router_dependencies(steps, is_chain):
-            self.problems.append(problem.under(*path))
+            self.problems.append(problem.nested_under(*path))
         if is_chain:
             self._link_chain(groups, path)
         for problem in graph.resolve_dependencies(steps, outer_names):
-            self.problems.append(problem.under(*path))
+            self.problems.append(problem.nested_under(*path))
         names = graph.index_steps(steps).keys()
         return [
             self._translate_step(step, (*path, index), names) for index, step in enumerate(steps)
@@ -189,9 +194,13 @@ class Translator:
             self._reject_unsupported_fields(step, unsupported.STEP_FIELDS, path)
             declared = self._translate_declarations(step)
             step = spellings.modernize_step(declared, self._document_names, self._variables)
-        except (ValueError, Invalid) as error:
-            problems = error.problems if isinstance(error, Invalid) else [Problem((), str(error))]
-            self.problems += [problem.under(*path) for problem in problems]
+        except (ValueError, InvalidWorkflowError) as error:
+            problems = (
+                error.problems
+                if isinstance(error, InvalidWorkflowError)
+                else [Problem((), str(error))]
+            )
+            self.problems += [problem.nested_under(*path) for problem in problems]
             # A valid placeholder lets the rest of the document be checked.
             return {"name": step["name"], "action": "noop"}
         foreach = step.get("foreach")
@@ -209,7 +218,7 @@ def _flatten(groups: list[_StepGroup]) -> list[RawMapping]:
 
 
 def _has_explicit_order(steps: list[RawMapping]) -> bool:
-    return any("depends" in step or graph.routes_of(step) for step in steps)
+    return any("depends" in step or graph.read_routes(step) for step in steps)
 
 
 def _list_declared_variables(dag: RawMapping, steps: list[RawMapping]) -> set[str]:
@@ -237,7 +246,7 @@ def sort_env_by_dependency(env: dict[str, Any] | list[Any]) -> list[Any]:
 def _sort_mapping_by_dependency(variables: dict[str, Any]) -> Iterator[dict[str, Any]]:
     dependencies = {}
     for name, value in variables.items():
-        referenced = [other for other, _ in variables_in(as_text(value))]
+        referenced = [other for other, _ in find_variable_references(as_text(value))]
         dependencies[name] = [other for other in referenced if other in variables and other != name]
     try:
         order = list(TopologicalSorter(dependencies).static_order())

@@ -8,8 +8,8 @@ from kubedag.cluster import kinds
 from kubedag.resources.dagrun import DAGRun
 from kubedag.server.auth.pods import UploadQuota
 from kubedag.server.http.errors import HttpError
-from kubedag.store.summary import folder_of
-from kubedag_runner.records.shipment import Piece, encode
+from kubedag.store.summary import run_folder
+from kubedag_runner.protocol.uploads import Piece, encode
 
 LOG = "attempt_1/run.log"
 RECORD = "attempt_1/status.json"
@@ -54,7 +54,7 @@ async def test_nothing_is_stored_for_a_run_that_was_deleted_from_the_history(
 ):
     await kubelet.bind(pod.manifest)
     await upload(pod, (LOG, b"text"))
-    folder = folder_of(DAGRun.for_cache(await pod.run.get()))
+    folder = run_folder(DAGRun.for_cache(await pod.run.get()))
     await admin.delete(kinds.RUNS, pod.run.namespace, pod.run.name)
     await server.settle()
     await server.store.delete_folder(folder)

@@ -3,7 +3,7 @@
 import pytest
 
 from kubedag.cluster import kinds
-from kubedag.server.runner_api.pods import HANDLERS
+from kubedag.server.runner_api.routes import HANDLERS
 from kubedag_runner.pod import layout
 from tests.envtest.clock import until
 

@@ -5,7 +5,7 @@ import json
 
 import pytest
 
-from kubedag_runner.names import derived_name
+from kubedag_runner.names import derive_run_name
 from tests.envtest.tenant import Run
 
 CALL_ID = "0123456789abcdef"
@@ -61,7 +61,7 @@ async def test_a_bad_request_creates_nothing(pod, tenant):
 
 
 async def test_a_run_that_has_the_childs_name_is_not_adopted(pod, tenant):
-    name = derived_name("inner", (await pod.run.get())["metadata"]["uid"], CALL_ID)
+    name = derive_run_name("inner", (await pod.run.get())["metadata"]["uid"], CALL_ID)
     await tenant.start("inner", name)
     assert "is taken by another run" in await pod.refusal("PUT", START, 409, REQUEST)
     assert "was deleted" in await pod.refusal("GET", f"/children/{name}-other", 404)

@@ -13,12 +13,12 @@ from kubedag.cli.migrate.offline import print_plan, write_manifests
 from kubedag.cli.migrate.progress import Progress
 from kubedag.cli.server_client import ServerClient, run_on_cluster
 from kubedag.cli.targets import target_namespace
-from kubedag.migration.home import Home
+from kubedag.migration.home import DaguHome
 
 
 def migrate(arguments: argparse.Namespace) -> None:
     """Migrate a Dagu home, or only plan that, and report what was moved and what was not."""
-    home = Home.find(Path(arguments.home))
+    home = DaguHome.find(Path(arguments.home))
     home.check_access()
     installation = DaguInstallation(home, target_namespace(arguments))
     progress = Progress(installation.report)

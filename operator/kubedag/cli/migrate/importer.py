@@ -12,13 +12,13 @@ from kubedag.cli.server_client import ServerClient, ServerError
 from kubedag.cluster import kinds
 from kubedag.cluster.client import ApiError
 from kubedag.migration import history, settings
-from kubedag.migration.history import MovedRun
+from kubedag.migration.history import MigratedRun
 from kubedag.resources.base import Manifest
 from kubedag.resources.namespace import NamespaceSpec
-from kubedag.resources.texts import text_of
-from kubedag_runner.records import shipment
+from kubedag.resources.spec_text import render_spec
+from kubedag_runner.protocol import uploads
 
-_BATCH_BYTES = 2 * shipment.PART
+_BATCH_BYTES = 2 * uploads.PART_BYTES
 _ERRORS_OF_ONE_ITEM = ("bad_request", "payload_too_large", "not_found")
 _ALREADY_THERE = "there already"
 
@@ -77,9 +77,9 @@ class ClusterImporter:
         except ServerError as error:
             if error.code not in _ERRORS_OF_ONE_ITEM:
                 raise
-            self._report.left.append(f"{item}: {error}")
+            self._report.not_migrated.append(f"{item}: {error}")
         except OSError as error:
-            self._report.left.append(f"{item}: {error}")
+            self._report.not_migrated.append(f"{item}: {error}")
 
     async def _import_setting(self, field: str) -> None:
         """Merge one field into the Namespace. One at a time, so a refusal costs only that field."""
@@ -88,7 +88,7 @@ class ClusterImporter:
             return
         response = await self._client.request("GET", self._namespace_path)
         current = NamespaceSpec.model_validate(response)
-        merged = settings.merged(current, imported, self._report)
+        merged = settings.merge_settings(current, imported, self._report)
         desired = current.replace(**{field: getattr(merged, field)})
         if desired == current:
             return
@@ -100,11 +100,11 @@ class ClusterImporter:
         for dag in self._installation.dags:
             spec = dag.resource["spec"]
             with self._reporting_failure(dag.file):
-                body = {"name": dag.name, "spec": text_of(spec, dag.text)}
+                body = {"name": dag.name, "spec": render_spec(spec, dag.text)}
                 is_new = await self._create(f"{self._namespace_path}/dags", body)
                 if not is_new and not await self._has_same_content(dag.name, spec):
                     self._conflicting_dags.add(dag.name)
-                    self._report.left.append(
+                    self._report.not_migrated.append(
                         f'{dag.file}: the DAG "{dag.name}" is there with other content, and stays.'
                     )
                 self._progress.record("DAG", dag.name, "moved" if is_new else _ALREADY_THERE)
@@ -115,7 +115,7 @@ class ClusterImporter:
         existing_text: str = existing["spec"]
         without_suspend = {field: value for field, value in spec.items() if field != "suspend"}
         # The text comes back unchanged only if it already says what the spec says.
-        return text_of(without_suspend, existing_text) == existing_text
+        return render_spec(without_suspend, existing_text) == existing_text
 
     async def _import_sync_state(self) -> None:
         installation = self._installation
@@ -132,12 +132,12 @@ class ClusterImporter:
     async def _create_cluster_role_bindings(self) -> None:
         for binding in self._installation.cluster_role_bindings:
             try:
-                await self._client.cluster.create(kinds.ACCESS["ClusterRoleBinding"], binding)
+                await self._client.cluster.create(kinds.RBAC["ClusterRoleBinding"], binding)
             except ApiError as error:
                 already_exists = error.code == 409
                 if not already_exists:
                     role = binding["roleRef"]["name"]
-                    self._report.left.append(
+                    self._report.not_migrated.append(
                         f"{role} holds in `default` alone, and not globally: {error.message}"
                     )
 
@@ -150,22 +150,24 @@ class ClusterImporter:
                     outcome = await self._upload_run(run)
                 self._progress.record("run", label, outcome)
 
-    async def _enqueue_run(self, run: MovedRun) -> str:
+    async def _enqueue_run(self, run: MigratedRun) -> str:
         """Queue a run that was waiting in Dagu, and return the outcome."""
         if run.dag in self._conflicting_dags:
-            self._report.left.append(f"The queued run {run.name}: it would start that other DAG.")
+            self._report.not_migrated.append(
+                f"The queued run {run.name}: it would start that other DAG."
+            )
             return "left"
         body = {
             "dagRunId": run.name,
-            "params": run.last.params if run.last else {},
+            "params": run.last_record.params if run.last_record else {},
             "queue": run.queue,
         }
         is_new = await self._create(f"{self._namespace_path}/dags/{run.dag}/runs", body)
         return "queued" if is_new else _ALREADY_THERE
 
-    async def _upload_run(self, run: MovedRun) -> str:
+    async def _upload_run(self, run: MigratedRun) -> str:
         """Upload a run's files, add it to the history, and return the outcome."""
-        record = run.last
+        record = run.last_record
         if not record:
             return _ALREADY_THERE
         path = f"{self._imports_path}/runs/{run.dag}/{run.name}"
@@ -174,7 +176,7 @@ class ClusterImporter:
             return _ALREADY_THERE
         created_at = run.created_at.isoformat()
         for batch in _in_batches(run.pieces()):
-            body = shipment.encode(batch)
+            body = uploads.encode(batch)
             await self._client.request("POST", f"{path}/files", body, createdAt=created_at)
         await self._client.request("PUT", path, {"attempts": record.attempt}, createdAt=created_at)
         return "moved"
@@ -199,14 +201,14 @@ class ClusterImporter:
         return True
 
 
-def _in_batches(pieces: Iterable[shipment.Piece]) -> Iterator[list[shipment.Piece]]:
+def _in_batches(pieces: Iterable[uploads.Piece]) -> Iterator[list[uploads.Piece]]:
     """Group the pieces of files into batches that each fit one request. The last may be empty."""
-    batch: list[shipment.Piece] = []
+    batch: list[uploads.Piece] = []
     batch_bytes = 0
     for piece in pieces:
         batch.append(piece)
         batch_bytes += len(piece.data)
-        if len(batch) == shipment.MAX_PIECES or batch_bytes > _BATCH_BYTES:
+        if len(batch) == uploads.MAX_PIECES or batch_bytes > _BATCH_BYTES:
             yield batch
             batch = []
             batch_bytes = 0

@@ -6,7 +6,7 @@ from kubedag.cli.migrate.installation import DaguInstallation
 from kubedag.cli.migrate.progress import Progress
 from kubedag.migration import history
 from kubedag.resources.base import API_VERSION
-from kubedag.resources.manifests import to_yaml
+from kubedag.resources.yaml_writer import to_yaml
 from kubedag_runner.errors import KubedagError
 
 
@@ -46,7 +46,7 @@ def write_manifests(installation: DaguInstallation, folder: Path, progress: Prog
         documents = [to_yaml(manifest) for manifest in manifests]
         (folder / name).write_text("---\n".join(documents))
         progress.record("file", str(folder / name), "written")
-    installation.report.left.append(
+    installation.report.not_migrated.append(
         "History, queued runs, conversations and the state of git sync are not manifests. Once "
         "these are applied, run `kubedag migrate` without --output: it leaves the DAGs alone."
     )

@@ -4,14 +4,14 @@ import sys
 from collections import Counter
 
 from kubedag.cli import views
-from kubedag.migration.home import Report
+from kubedag.migration.home import MigrationReport
 from kubedag_runner.records.console import printable
 
 
 class Progress:
     """Prints a line for each item, and counts the items by kind and outcome."""
 
-    def __init__(self, report: Report) -> None:
+    def __init__(self, report: MigrationReport) -> None:
         self._report = report
         self._counts = Counter[str]()
 
@@ -25,7 +25,7 @@ class Progress:
         counts = [f"{category}: {count}" for category, count in self._counts.items()]
         print()
         print(", ".join(counts) or "Nothing to move")
-        _print_section("Not moved", self._report.left)
+        _print_section("Not moved", self._report.not_migrated)
         _print_section("Notes", self._report.notes)
         sys.stdout.flush()
         print(file=sys.stderr)

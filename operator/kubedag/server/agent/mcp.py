@@ -13,7 +13,7 @@ from kubedag.server.agent import tools
 from kubedag.server.agent.tool_calls import Consent, handle_tool_call, unknown_tool_error
 from kubedag.server.audit.auditor import audit_result
 from kubedag.server.http.errors import HttpError
-from kubedag.server.http.routing import MAX_BODY_BYTES, Call
+from kubedag.server.routing.registry import MAX_BODY_BYTES, Call
 from kubedag.store.conversations import Message
 from kubedag.tenancy.permissions import Permission
 from kubedag_runner import __version__

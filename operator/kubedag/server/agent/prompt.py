@@ -51,7 +51,9 @@ def build_prompt(namespace: str, permissions: set[Permission], dag_names: list[s
 
 def _highest_role(permissions: set[Permission]) -> str:
     for role in ROLES:
-        granted_by_role = {permission for permission in Permission if permission.comes_with(role)}
+        granted_by_role = {
+            permission for permission in Permission if permission.is_granted_to(role)
+        }
         if granted_by_role <= permissions:
             return role
     return "viewer"

@@ -11,7 +11,7 @@ from pydantic_ai.direct import model_request_stream
 from pydantic_ai.models import Model, ModelRequestParameters
 from pydantic_ai.tools import ToolDefinition
 
-from kubedag.settings import Agent
+from kubedag.settings import AgentSettings
 from kubedag.store.conversations import Message
 from kubedag_runner.errors import KubedagError
 
@@ -30,7 +30,7 @@ _ERROR_CAUSES: dict[type[Exception], str] = {
 }
 
 
-def create_model(settings: Agent, api_key: str) -> Model:
+def create_model(settings: AgentSettings, api_key: str) -> Model:
     """Return a client of the model. Only the library of the chosen provider is imported."""
     # An OpenAI-compatible server may need no key, but the client insists on one.
     api_key = api_key or "none"

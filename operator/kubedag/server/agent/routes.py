@@ -15,17 +15,17 @@ from kubedag.resources.base import ApiModel
 from kubedag.server.agent.turn import ApprovalAnswer, Turn, UserInput, conversation_lock_name
 from kubedag.server.http.errors import HttpError
 from kubedag.server.http.pagination import Page, Pagination, PerPage, paginate
-from kubedag.server.http.routing import (
+from kubedag.server.http.streaming import EVENT_STREAM, stream_events
+from kubedag.server.routing.registry import (
     ALL_NAMESPACES_PREFIX,
     Access,
     Call,
-    Input,
+    RequestBody,
     Routes,
     unaudited,
 )
-from kubedag.server.http.streaming import EVENT_STREAM, stream_events
-from kubedag.store.conversations import Conversation, ConversationStore, Heading
-from kubedag.store.objects import each
+from kubedag.store.conversations import Conversation, ConversationStore, ConversationSummary
+from kubedag.store.objects import map_concurrently
 from kubedag.tenancy.permissions import Permission
 
 route = Routes("agent")
@@ -39,21 +39,21 @@ _STOP_TIMEOUT_SECONDS = 10
 """How long a deletion waits for the conversation's turn to stop."""
 
 
-class Headings(ApiModel):
+class ConversationPage(ApiModel):
     """A page of conversations, without their messages."""
 
-    conversations: list[Heading]
+    conversations: list[ConversationSummary]
     pagination: Pagination
     unavailable: str = Field(description="Why no turn can be taken, if that is so.")
 
 
-class NewMessage(Input):
+class NewMessage(RequestBody):
     """What the user says to the agent."""
 
     text: str = Field(min_length=1, max_length=50_000)
 
 
-class Approval(Input):
+class Approval(RequestBody):
     """The user's answer to a tool call that waits for approval."""
 
     call_id: str
@@ -62,18 +62,20 @@ class Approval(Input):
 
 @all_namespaces_route("GET", _CONVERSATIONS_PATH, Access.ANY_USER)
 @route("GET", _CONVERSATIONS_PATH, Permission.READ_DAGS)
-async def list_conversations(call: Call, page: Page = 1, per_page: PerPage = 50) -> Headings:
+async def list_conversations(
+    call: Call, page: Page = 1, per_page: PerPage = 50
+) -> ConversationPage:
     """List the caller's own conversations, newest first."""
     stores = [
         ConversationStore(call.backend.objects, namespace, call.user.username)
         for namespace in await call.list_namespaces_with(Permission.READ_DAGS)
     ]
     conversations = []
-    for summaries in await each(ConversationStore.list_summaries, stores):
+    for summaries in await map_concurrently(ConversationStore.list_summaries, stores):
         conversations += summaries
     conversations.sort(key=lambda conversation: conversation.updated_at, reverse=True)
     page_conversations, pagination = paginate(conversations, page, per_page)
-    return Headings(
+    return ConversationPage(
         conversations=page_conversations,
         pagination=pagination,
         unavailable="" if call.backend.settings.agent.model else _AGENT_IS_OFF,
@@ -99,7 +101,7 @@ async def create_conversation(call: Call) -> Conversation:
 
 @route("GET", _CONVERSATION_PATH, Permission.READ_DAGS)
 async def get_conversation(call: Call) -> Conversation:
-    conversation = await _open_store(call).read(call.path("conversation"))
+    conversation = await _open_store(call).read(call.path_param("conversation"))
     if not conversation:
         raise HttpError(404, f'You have no such conversation in "{call.namespace}".')
     return conversation

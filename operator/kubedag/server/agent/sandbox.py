@@ -13,12 +13,10 @@ from kubedag.cluster import kinds
 from kubedag.cluster.client import ApiError, KubernetesClient
 from kubedag.resources.base import GROUP, MANAGED_BY, Manifest
 from kubedag.resources.dag import DAG
-from kubedag.resources.manifests import in_reading_order, to_yaml
-from kubedag.resources.namespace import RUNNER_ACCOUNT
-from kubedag.resources.texts import NOT_IN_A_FILE
-from kubedag.runs.containers import literal
-from kubedag.runs.pods import CONTAINER_SECURITY, POD_SECURITY, placement
-from kubedag.runs.workloads import state_of
+from kubedag.resources.spec_text import RESOURCE_ONLY_FIELDS
+from kubedag.resources.yaml_writer import sort_keys_for_reading, to_yaml
+from kubedag.runs.pod_template import RUNNER_CONTAINER, PodTemplate, escape_variables
+from kubedag.runs.workloads import container_state
 from kubedag.server.backend import Backend
 from kubedag.server.http.errors import HttpError
 from kubedag.settings import RunnerSettings
@@ -89,11 +87,9 @@ def build_job(metadata: Manifest, settings: RunnerSettings) -> Manifest:
         "workspace": scratch_space,
         "tmp": scratch_space,
     }
-    container = {
+    fields = {
         "name": _CONTAINER,
-        "image": settings.image,
-        "imagePullPolicy": settings.image_pull_policy,
-        "command": ["bash", "-c", literal(_ENTRYPOINT_SCRIPT)],
+        "command": ["bash", "-c", escape_variables(_ENTRYPOINT_SCRIPT)],
         "workingDir": "/workspace",
         "env": [
             {"name": "HOME", "value": "/tmp"},
@@ -103,21 +99,15 @@ def build_job(metadata: Manifest, settings: RunnerSettings) -> Manifest:
             "requests": {"cpu": "50m", "memory": "64Mi"},
             "limits": {"cpu": "1", "memory": "512Mi"},
         },
-        "securityContext": CONTAINER_SECURITY,
         "volumeMounts": [{"name": name, "mountPath": f"/{name}"} for name in volumes],
     }
-    pod_spec = {
-        "restartPolicy": "Never",
-        "serviceAccountName": RUNNER_ACCOUNT,
-        "automountServiceAccountToken": False,
-        "enableServiceLinks": False,
-        "terminationGracePeriodSeconds": 0,
-        "securityContext": POD_SECURITY | settings.pod_security_context,
-        "imagePullSecrets": settings.image_pull_secrets,
-        "containers": [container],
-        "volumes": [{"name": name} | source for name, source in volumes.items()],
-        **placement(metadata["namespace"], {}),
-    }
+    template = PodTemplate.resolve(settings, metadata["namespace"])
+    pod_spec = template.pod_spec(
+        [template.container(RUNNER_CONTAINER, fields)],
+        [{"name": name} | source for name, source in volumes.items()],
+        grace_seconds=0,
+        mounts_token=False,
+    )
     spec = {
         "suspend": True,
         "backoffLimit": 0,
@@ -169,8 +159,8 @@ def _pack_files(dags: list[DAG], base_config: Manifest | None) -> bytes:
 
 
 def _to_dagu_file(dag: DAG) -> str:
-    spec = {key: value for key, value in dag.spec.items() if key not in NOT_IN_A_FILE}
-    main_document = in_reading_order(spec)
+    spec = {key: value for key, value in dag.spec.items() if key not in RESOURCE_ONLY_FIELDS}
+    main_document = sort_keys_for_reading(spec)
     further_documents = main_document.pop("dags", None) or []
     return "---\n".join(to_yaml(document) for document in [main_document, *further_documents])
 
@@ -184,7 +174,7 @@ async def _wait_for_result(backend: Backend, namespace: str, job_name: str) -> C
             "GET", kinds.PODS.path(namespace), labelSelector=f"{_JOB_LABEL}={job_name}"
         )
         for pod in pods["items"] or []:
-            state = state_of(pod, _CONTAINER, waited, backend.settings.runner)
+            state = container_state(pod, _CONTAINER, waited, backend.settings.runner)
             if state.failure:
                 raise HttpError(503, state.failure)
             if state.exit_code is not None:

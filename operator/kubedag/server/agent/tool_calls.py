@@ -5,7 +5,7 @@ from enum import Enum, auto
 from kubedag.server.agent import tools
 from kubedag.server.audit.auditor import AuditResult, audit_result
 from kubedag.server.http.errors import EXPECTED_ERRORS, HttpError, to_http_error
-from kubedag.server.http.routing import Call
+from kubedag.server.routing.registry import Call
 from kubedag.store.conversations import Message
 
 _DECLINED = "The user declined. Do not try it in another way."

@@ -20,12 +20,12 @@ from kubedag.gitsync.pulling import bundle_file
 from kubedag.resources.dag import DAG
 from kubedag.server.agent import sandbox
 from kubedag.server.http.errors import HttpError
-from kubedag.server.http.routing import Call
 from kubedag.server.routes import dags, logs, runs
 from kubedag.server.routing.lookup import RunAttempt, find_attempt, find_dag_manifest
+from kubedag.server.routing.registry import Call
 from kubedag.store.index import RunFilter
 from kubedag.tenancy.permissions import Permission
-from kubedag_runner.names import digest, resource_name
+from kubedag_runner.names import digest, to_resource_name
 
 MAX_RESULT_CHARS = 30_000
 
@@ -181,7 +181,7 @@ class Patch(Tool):
 
     async def preview(self, call: Call) -> Preview:
         call = _call_for_dag(call, self.dag)
-        name = call.path("name")
+        name = call.path_param("name")
         edit = await self._plan_edit(call)
         dag = call.backend.dags.get(call.namespace, name)
         await dags.validate_text(call, name, edit.new_text, dag)
@@ -197,7 +197,7 @@ class Patch(Tool):
             raise StaleEditError
         if edit.old_version == _VERSION_OF_NEW_DAG:
             await call.require(Permission.CREATE_DAGS)
-            new_dag = dags.NewDAG(name=call.path("name"), spec=edit.new_text)
+            new_dag = dags.NewDAG(name=call.path_param("name"), spec=edit.new_text)
             saved = await dags.create_dag(call, new_dag)
         else:
             changed_dag = dags.ChangedDAG(spec=edit.new_text, version=edit.old_version)
@@ -207,7 +207,7 @@ class Patch(Tool):
     async def _plan_edit(self, call: Call) -> _Edit:
         old_text = ""
         old_version = _VERSION_OF_NEW_DAG
-        existing, _ = await call.backend.dags.read(call.namespace, call.path("name"))
+        existing, _ = await call.backend.dags.read(call.namespace, call.path_param("name"))
         if existing:
             details = await dags.get_dag(call)
             old_text = details.spec
@@ -287,11 +287,11 @@ def _call_for_dag(call: Call, dag: str, **path_params: str) -> Call:
         )
     if not name:
         raise HttpError(400, "`dag` must name a DAG.")
-    return call.with_path_params(name=resource_name(name), **path_params)
+    return call.with_path_params(name=to_resource_name(name), **path_params)
 
 
 def _local_dag_name(call: Call, dag: str) -> str:
-    return _call_for_dag(call, dag).path("name")
+    return _call_for_dag(call, dag).path_param("name")
 
 
 def _unified_diff(name: str, edit: _Edit) -> str:

@@ -16,9 +16,9 @@ from kubedag.server.agent.prompt import build_prompt
 from kubedag.server.agent.tool_calls import Consent, handle_tool_call
 from kubedag.server.agent.tools import TOOLS
 from kubedag.server.http.errors import EXPECTED_ERRORS, HttpError, to_http_error
-from kubedag.server.http.routing import Call
 from kubedag.server.http.streaming import Event
-from kubedag.settings import Agent
+from kubedag.server.routing.registry import Call
+from kubedag.settings import AgentSettings
 from kubedag.store.conversations import Conversation, ConversationStore, Message
 from kubedag.tenancy.permissions import Permission
 from kubedag_runner.errors import KubedagError
@@ -59,7 +59,7 @@ class Turn:
         self._call = call
         self._user_input = user_input
         self._clock = call.backend.clock
-        self._conversation_id = call.path("conversation")
+        self._conversation_id = call.path_param("conversation")
         self._store = ConversationStore(call.backend.objects, call.namespace, call.user.username)
         self._events: asyncio.Queue[Event | None] = asyncio.Queue()
         """None marks the end of the turn."""
@@ -238,7 +238,7 @@ async def _request_reply(call: Call, messages: list[Message]) -> AsyncIterator[s
 
 
 @lru_cache(maxsize=1)
-def _load_model(settings: Agent, api_key: str) -> Any:
+def _load_model(settings: AgentSettings, api_key: str) -> Any:
     from kubedag.server.agent.provider import create_model
 
     return create_model(settings, api_key)

@@ -80,7 +80,7 @@ class Authenticator:
         return Requeue(self._clock.now() + _SWEEP_INTERVAL)
 
     async def _is_forged_session_refused(self) -> bool:
-        forged = session.session_for(User(username="somebody-else"), "")
+        forged = session.session_manifest(User(username="somebody-else"), "")
         try:
             await self._cluster.request("POST", kinds.SESSIONS.path(), forged, dryRun="All")
         except ApiError as error:

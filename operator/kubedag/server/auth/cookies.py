@@ -4,7 +4,7 @@ from collections.abc import Mapping
 
 from fastapi import Request, Response
 
-from kubedag.resources.pages import CROSS_SITE, is_cross_site
+from kubedag.resources.csrf import CROSS_SITE_MESSAGE, is_cross_site
 from kubedag.server.http.errors import HttpError
 
 _CHARS_PER_COOKIE = 3800
@@ -18,7 +18,7 @@ def credential_headers(request: Request) -> Mapping[str, str]:
     if not token or "Authorization" in request.headers:
         return request.headers
     if is_cross_site(request.method, request.headers):
-        raise HttpError(403, CROSS_SITE)
+        raise HttpError(403, CROSS_SITE_MESSAGE)
     return {"Authorization": f"Bearer {token}"}
 
 

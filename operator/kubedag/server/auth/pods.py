@@ -16,7 +16,7 @@ from kubedag.settings import ServerAccess
 from kubedag_runner.clock import Clock
 from kubedag_runner.names import digest
 from kubedag_runner.protocol.endpoints import TOKEN_AUDIENCE
-from kubedag_runner.records.shipment import MAX_BATCH, WORKSPACE, Piece
+from kubedag_runner.protocol.uploads import MAX_BODY_BYTES, WORKSPACE_ARCHIVE, Piece
 
 _POD_UID_CLAIM = "authentication.kubernetes.io/pod-uid"
 _REVIEW_TTL_SECONDS = 30
@@ -52,7 +52,7 @@ class UploadQuota:
 def _category_of(piece: Piece) -> str:
     if piece.is_document:
         return "records"
-    if piece.key.startswith("bundles/") or piece.key.endswith(WORKSPACE):
+    if piece.key.startswith("bundles/") or piece.key.endswith(WORKSPACE_ARCHIVE):
         return "workspaces"
     return "logs"
 
@@ -90,7 +90,7 @@ class PodAuthenticator:
         self._authenticator = authenticator
         self._archiver = archiver
         self._clock = clock
-        self._quota_bytes = limits.max_run_size + limits.max_workspace_size + MAX_BATCH
+        self._quota_bytes = limits.max_run_size + limits.max_workspace_size + MAX_BODY_BYTES
         self._pods_by_token_digest: dict[str, _ReviewedPod] = {}
         self._credentials_by_pod_uid: dict[str, PodCredential] = {}
 
@@ -150,10 +150,10 @@ class PodAuthenticator:
         if run and run.status.pod_uid == pod.uid:
             return run
         # The cache may lag, so ask the API server before refusing the pod.
-        await self._archiver.refresh(pod.namespace, name)
+        await self._archiver.sync_from_cluster(pod.namespace, name)
         return self._archiver.runs.get(pod.namespace, name)
 
 
 def _accepts_requests_from(run: DAGRun, pod_uid: str) -> bool:
-    is_open = not run.is_finished or run.status.is_delivering
+    is_open = not run.is_finished or run.status.is_uploading
     return is_open and run.status.pod_uid == pod_uid

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 from kubedag.resources.base import ApiModel
 from kubedag_runner.values.text import as_text
 from kubedag_runner.workflow.dag import Workflow
-from kubedag_runner.workflow.inheritance import inherit
+from kubedag_runner.workflow.inheritance import apply_inheritance
 
 _SCHEMA_LIMITS = ("minimum", "maximum", "minLength", "maxLength")
 
@@ -42,7 +42,7 @@ class Outline(NamedTuple):
 
 def build_outline(workflow: Workflow, base: Workflow | None) -> Outline:
     """Outline a workflow as it runs under a base config."""
-    workflow = inherit(workflow, base, is_root=True)
+    workflow = apply_inheritance(workflow, base, is_root=True)
     steps = [
         StepOutline(name=step.name, depends=step.depends, kind=step.action or step.kind)
         for step in workflow.steps

@@ -4,7 +4,7 @@ import json
 
 from kubedag.resources.base import ApiModel
 from kubedag.resources.dag import DAG
-from kubedag.resources.manifests import in_reading_order, to_yaml
+from kubedag.resources.yaml_writer import sort_keys_for_reading, to_yaml
 from kubedag.server.dags.views import list_labels
 from kubedag.server.http.pagination import Pagination, paginate
 
@@ -58,7 +58,7 @@ def _contains(dag: DAG, text: str) -> bool:
 
 
 def _find_lines(dag: DAG, text: str) -> list[SearchMatch]:
-    lines = to_yaml(in_reading_order(dag.spec)).splitlines()
+    lines = to_yaml(sort_keys_for_reading(dag.spec)).splitlines()
     matches = [
         SearchMatch(line=line[:_MAX_LINE_CHARS], line_number=number)
         for number, line in enumerate(lines, start=1)

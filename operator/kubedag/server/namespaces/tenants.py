@@ -17,14 +17,20 @@ class TenantLister:
         namespaces.add_handler(self._on_namespace_change)
 
     async def load(self, name: str) -> Tenant | None:
-        """Return a namespace's tenant, or None if it has no Namespace. Raises Invalid."""
+        """Return a namespace's tenant, or None if it has no Namespace.
+
+        Raises InvalidWorkflowError.
+        """
         namespace = self._namespaces.get("", name)
         if not namespace:
             return None
         return await self.validate(namespace)
 
     async def validate(self, namespace: Namespace) -> Tenant:
-        """Return the tenant that this version of a Namespace describes. Raises Invalid."""
+        """Return the tenant that this version of a Namespace describes.
+
+        Raises InvalidWorkflowError.
+        """
         return await self._cache.load(namespace)
 
     def _on_namespace_change(

@@ -8,9 +8,9 @@ from pydantic import Field
 from kubedag.resources.audit import AuditRecord
 from kubedag.resources.base import ApiModel
 from kubedag.server.http.errors import HttpError
-from kubedag.server.http.routing import Access, Call, Input, Routes
+from kubedag.server.routing.registry import Access, Call, RequestBody, Routes
 from kubedag.store.audit import CURSOR_PATTERN, AuditLog
-from kubedag.store.objects import each
+from kubedag.store.objects import map_concurrently
 from kubedag.tenancy.permissions import Permission
 
 route = Routes("audit")
@@ -26,7 +26,7 @@ class AuditPage(ApiModel):
     next_cursor: str = Field(description="Empty after the last page.")
 
 
-class AuditBatch(Input):
+class AuditBatch(RequestBody):
     """The records that the operator delivers in one request."""
 
     records: list[AuditRecord]
@@ -48,5 +48,5 @@ async def receive_audit_records(call: Call, body: AuditBatch) -> dict[str, str]:
     operator = f"system:serviceaccount:{call.backend.settings.namespace}:kubedag-operator"
     if call.user.username != operator:
         raise HttpError(403, "Only the operator may do this.")
-    await each(call.backend.auditor.record, body.records)
+    await map_concurrently(call.backend.auditor.record, body.records)
     return {}

@@ -14,29 +14,29 @@ from pydantic import Field
 from kubedag.cluster import kinds
 from kubedag.cluster.dags import StaleEditError
 from kubedag.resources.base import ApiModel
-from kubedag.resources.dag import DAG, TEXT
-from kubedag.resources.texts import text_of
+from kubedag.resources.dag import DAG, TEXT_ANNOTATION
+from kubedag.resources.spec_text import render_spec
 from kubedag.server.dags.outline import Outline, build_outline
 from kubedag.server.dags.search import SearchResults, has_labels, search_text
 from kubedag.server.dags.views import DAGDetails, DAGFile
 from kubedag.server.http.pagination import Page, Pagination, PerPage, paginate
 from kubedag.server.http.path_params import NAME_PATTERN
-from kubedag.server.http.routing import (
+from kubedag.server.http.versions import Version
+from kubedag.server.routing.lookup import find_dag_manifest
+from kubedag.server.routing.registry import (
     ALL_NAMESPACES_PREFIX,
     Access,
     Call,
-    Input,
+    RequestBody,
     Routes,
     unaudited,
 )
-from kubedag.server.http.versions import Version
-from kubedag.server.routing.lookup import find_dag_manifest
 from kubedag.store.history import RecentRuns
-from kubedag.store.objects import StoreError, each
+from kubedag.store.objects import StoreError, map_concurrently
 from kubedag.tenancy.drafts import Draft, check_draft
 from kubedag.tenancy.permissions import Permission
 from kubedag.tenancy.validation import run_validation
-from kubedag_runner.workflow.problems import Invalid
+from kubedag_runner.workflow.problems import InvalidWorkflowError
 
 route = Routes("dags")
 all_namespaces_route = Routes("all namespaces", ALL_NAMESPACES_PREFIX)
@@ -55,14 +55,14 @@ class DAGs(ApiModel):
     pagination: Pagination
 
 
-class NewDAG(Input):
+class NewDAG(RequestBody):
     """A DAG to create."""
 
     name: str = Field(pattern=NAME_PATTERN)
     spec: SpecText
 
 
-class ChangedDAG(Input):
+class ChangedDAG(RequestBody):
     """The new text of a DAG."""
 
     spec: SpecText
@@ -78,14 +78,14 @@ class SavedDAG(ApiModel):
     warnings: list[str]
 
 
-class ValidationRequest(Input):
+class ValidationRequest(RequestBody):
     """A text to validate as if it were saved under this name."""
 
     spec: SpecText
     name: str = Field("dag", pattern=NAME_PATTERN)
 
 
-class Verdict(ApiModel):
+class ValidationResult(ApiModel):
     """The result of validating a text."""
 
     valid: bool
@@ -93,7 +93,7 @@ class Verdict(ApiModel):
     warnings: list[str]
 
 
-class SuspendRequest(Input):
+class SuspendRequest(RequestBody):
     """Whether a DAG's schedule is to be paused or resumed."""
 
     suspend: bool
@@ -116,7 +116,9 @@ async def list_dags(
             if name.lower() in dag.name and has_labels(dag, required_labels):
                 matching.append(dag)
     page_dags, pagination = paginate(matching, page, per_page)
-    return DAGs(dags=await each(partial(_load_view, call), page_dags), pagination=pagination)
+    return DAGs(
+        dags=await map_concurrently(partial(_load_view, call), page_dags), pagination=pagination
+    )
 
 
 @route("GET", "/dags/search", Permission.LIST_DAGS)
@@ -133,13 +135,13 @@ async def search_dags(
 
 @route("POST", "/dags/validate", Permission.READ_DAGS)
 @unaudited
-async def validate_dag(call: Call, body: ValidationRequest) -> Verdict:
+async def validate_dag(call: Call, body: ValidationRequest) -> ValidationResult:
     """Check a text. It stores nothing, runs nothing and fetches nothing."""
     try:
         draft = await validate_text(call, body.name, body.spec)
-    except Invalid as invalid:
-        return Verdict(valid=False, errors=str(invalid).splitlines(), warnings=[])
-    return Verdict(valid=True, errors=[], warnings=draft.warnings)
+    except InvalidWorkflowError as invalid:
+        return ValidationResult(valid=False, errors=str(invalid).splitlines(), warnings=[])
+    return ValidationResult(valid=True, errors=[], warnings=draft.warnings)
 
 
 @route("POST", "/dags", Permission.CREATE_DAGS, status_code=201)
@@ -156,10 +158,10 @@ async def get_dag(call: Call) -> DAGDetails:
     """Return a DAG. Its text has the comments and the layout that it was last saved with."""
     manifest = await find_dag_manifest(call)
     dag = DAG.for_cache(manifest)
-    saved_text = manifest["metadata"].get("annotations", {}).get(TEXT, "")
+    saved_text = manifest["metadata"].get("annotations", {}).get(TEXT_ANNOTATION, "")
     spec = {key: value for key, value in dag.spec.items() if key != "suspend"}
     synced_file = dag.synced.file if dag.synced else ""
-    text = await run_validation(text_of, spec, saved_text, synced_file)
+    text = await run_validation(render_spec, spec, saved_text, synced_file)
     outline = await _load_outline(call, dag)
     view = await _load_view(call, dag)
     return DAGDetails(**dict(view), spec=text, steps=outline.steps, params=outline.params)
@@ -196,15 +198,18 @@ async def suspend_dag(call: Call, body: SuspendRequest) -> SavedDAG:
 async def delete_dag(call: Call) -> None:
     """Delete a DAG. Its history stays."""
     manifest = await find_dag_manifest(call)
-    await call.backend.cluster.delete(kinds.DAGS, call.namespace, call.path("name"))
+    await call.backend.cluster.delete(kinds.DAGS, call.namespace, call.path_param("name"))
     call.backend.dags.remove(manifest)
 
 
 async def validate_text(call: Call, name: str, text: str, current: DAG | None = None) -> Draft:
-    """Check a text that is to become a new DAG, or to replace `current`. Raises Invalid."""
+    """Check a text that is to become a new DAG, or to replace `current`.
+
+    Raises InvalidWorkflowError.
+    """
     try:
         tenant = await call.backend.tenants.load(call.namespace)
-    except Invalid:
+    except InvalidWorkflowError:
         # A DAG can still be edited while its Namespace is invalid.
         tenant = None
     synced = current.synced if current else None
@@ -217,7 +222,7 @@ def _list_sorted(call: Call, namespace: str) -> list[DAG]:
 
 
 async def _load_view(call: Call, dag: DAG) -> DAGFile:
-    history = call.backend.archive.history(dag.namespace)
+    history = call.backend.archiver.history(dag.namespace)
     try:
         recent_runs = await history.list_recent(dag.name, _RECENT_RUNS)
     except StoreError:
@@ -233,7 +238,7 @@ async def _load_outline(call: Call, dag: DAG) -> Outline:
         definition = await call.backend.definitions.load(dag, tenant)
         base = tenant.base if tenant else None
         return await run_validation(build_outline, definition.main, base)
-    except Invalid:
+    except InvalidWorkflowError:
         return Outline(steps=[], params=[])
 
 

@@ -2,7 +2,7 @@
 
 from kubedag.resources.base import ApiModel
 from kubedag.server.http.errors import HttpError
-from kubedag.server.http.routing import API_PREFIX, Access, Call, Routes
+from kubedag.server.routing.registry import API_PREFIX, Access, Call, Routes
 from kubedag_runner import __version__
 
 route = Routes("server", API_PREFIX)

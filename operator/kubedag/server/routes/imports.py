@@ -11,22 +11,22 @@ from kubedag.gitsync.state import TrackedFile, fingerprint
 from kubedag.resources.base import ApiModel
 from kubedag.server.http.errors import HttpError
 from kubedag.server.http.path_params import NAME_PATTERN
-from kubedag.server.http.routing import (
+from kubedag.server.namespaces.cleanup import migration_marker_key
+from kubedag.server.routing.registry import (
     NAMESPACE_PREFIX,
     Call,
-    Input,
+    RequestBody,
     Routes,
-    body_within,
+    read_limited_body,
     unaudited,
 )
-from kubedag.server.namespaces.cleanup import migration_marker_key
 from kubedag.store.conversations import Conversation, ConversationStore, Message
-from kubedag.store.objects import each
+from kubedag.store.objects import map_concurrently
 from kubedag.store.runs import StoredRun
 from kubedag.store.summary import Summary
 from kubedag.tenancy.permissions import Permission
-from kubedag_runner.records import shipment
-from kubedag_runner.records.folder import RECORD, run_path
+from kubedag_runner.protocol import uploads
+from kubedag_runner.records.folder import RECORD_FILE, run_path
 from kubedag_runner.records.record import RunRecord
 
 route = Routes("migration", f"{NAMESPACE_PREFIX}/imports")
@@ -49,13 +49,13 @@ class ImportStatus(ApiModel):
     is_new: bool
 
 
-class ImportedRun(Input):
+class ImportedRun(RequestBody):
     """A run whose files have been uploaded."""
 
     attempts: int = Field(ge=1, le=10**4)
 
 
-class ImportedItem(Input):
+class ImportedItem(RequestBody):
     """A DAG that Dagu's git sync tracked, with the digest of its file at the last pull."""
 
     name: str = Field(pattern=NAME_PATTERN)
@@ -64,13 +64,13 @@ class ImportedItem(Input):
     is_edited: bool
 
 
-class ImportedSync(Input):
+class ImportedSync(RequestBody):
     """The state of Dagu's git sync."""
 
     items: list[ImportedItem]
 
 
-class ImportedConversation(Input):
+class ImportedConversation(RequestBody):
     """A user's conversation with Dagu's agent."""
 
     user: str = Field(max_length=512)
@@ -101,12 +101,12 @@ async def is_run_new(call: Call) -> ImportStatus:
 async def import_files(call: Call, created: CreatedAt) -> None:
     """Store a run's records and logs, packed as a pod sends them."""
     run = await _prepare_new_run(call, created)
-    body = await body_within(call.request, shipment.MAX_BATCH)
+    body = await read_limited_body(call.request, uploads.MAX_BODY_BYTES)
 
-    async def store(piece: shipment.Piece) -> None:
+    async def store(piece: uploads.Piece) -> None:
         await call.backend.objects.put(run.file(piece.key).part_key(piece.part), piece.data)
 
-    await each(store, list(shipment.decode(body)))
+    await map_concurrently(store, list(uploads.decode(body)))
 
 
 @route("PUT", _RUN_PATH, Permission.UPDATE_NAMESPACE, status_code=204)
@@ -146,7 +146,7 @@ async def import_sync_state(call: Call, body: ImportedSync) -> None:
 @route("PUT", "/conversations/{conversation}", Permission.UPDATE_NAMESPACE)
 async def import_conversation(call: Call, body: ImportedConversation) -> ImportStatus:
     store = ConversationStore(call.backend.objects, call.namespace, body.user)
-    conversation_id = call.path("conversation")
+    conversation_id = call.path_param("conversation")
     if await store.read(conversation_id):
         return ImportStatus(is_new=False)
     conversation = Conversation(
@@ -157,17 +157,17 @@ async def import_conversation(call: Call, body: ImportedConversation) -> ImportS
 
 
 async def _run_exists(call: Call) -> bool:
-    archiver = call.backend.archive
-    run_id = call.path("dagRunId")
+    archiver = call.backend.archiver
+    run_id = call.path_param("dagRunId")
     if archiver.runs.get(call.namespace, run_id):
         return True
-    return await archiver.history(call.namespace).find(run_id) is not None
+    return await archiver.history(call.namespace).find_summary(run_id) is not None
 
 
 async def _prepare_new_run(call: Call, created: datetime) -> StoredRun:
     """Return where the run that the path names will be stored. Refuse one that exists."""
-    dag = call.path("name")
-    run_id = call.path("dagRunId")
+    dag = call.path_param("name")
+    run_id = call.path_param("dagRunId")
     if created.year not in _POSSIBLE_YEARS or not re.fullmatch(NAME_PATTERN, run_id):
         raise HttpError(400, "The run's time or its ID is not one that a run can have.")
     if await _run_exists(call):
@@ -181,9 +181,9 @@ async def _prepare_new_run(call: Call, created: datetime) -> StoredRun:
         created_at=created,
         order=created.microsecond,
     )
-    return StoredRun(call.backend.archive.history(call.namespace), summary)
+    return StoredRun(call.backend.archiver.history(call.namespace), summary)
 
 
 async def _read_record(call: Call, run: StoredRun, attempt: int) -> RunRecord:
-    text = await call.backend.objects.get(f"{run.folder}/attempt_{attempt}/{RECORD}")
+    text = await call.backend.objects.get(f"{run.folder}/attempt_{attempt}/{RECORD_FILE}")
     return RunRecord.from_json(text or b"")

@@ -12,14 +12,14 @@ from pydantic import Field
 from kubedag.resources.base import ApiModel
 from kubedag.server.http.errors import EXPECTED_ERRORS, HttpError, to_http_error
 from kubedag.server.http.pagination import Page, Pagination, PerPage, paginate
-from kubedag.server.http.routing import Call, Routes
 from kubedag.server.http.streaming import DOWNLOAD, EVENT_STREAM, Event, stream_events
 from kubedag.server.routing.lookup import RUN_PATH, SUB_RUN_PATH, Attempt
+from kubedag.server.routing.registry import Call, Routes
 from kubedag.server.runs.event_stream import RunEventStream, StreamOptions
 from kubedag.store.files import StoredFile
 from kubedag.tenancy.permissions import Permission
-from kubedag_runner.names import file_name
-from kubedag_runner.workflow.problems import suggest
+from kubedag_runner.names import to_path_segment
+from kubedag_runner.workflow.problems import did_you_mean
 
 route = Routes("logs and artifacts")
 
@@ -65,13 +65,13 @@ async def find_log(
 ) -> StoredFile:
     """Return the log of the step in the path, or else the run's own, with each start and end."""
     run, record = attempt
-    step_name = call.path("stepName")
+    step_name = call.path_param("stepName")
     if not step_name:
         return run.run_log(record)
     for step in record.steps:
         if step.name == step_name:
             return run.step_log(record, step, stream)
-    hint = suggest(step_name, (step.name for step in record.steps))
+    hint = did_you_mean(step_name, (step.name for step in record.steps))
     raise HttpError(404, f'The run has no step "{step_name}".{hint}')
 
 
@@ -125,7 +125,7 @@ async def get_log(
 @route("GET", f"{SUB_RUN_PATH}{_STEP_LOG_PATH}/download", Permission.READ_RUNS, **DOWNLOAD)
 @route("GET", f"{RUN_PATH}{_STEP_LOG_PATH}/download", Permission.READ_RUNS, **DOWNLOAD)
 async def download_log(call: Call, log: LogFile) -> StreamingResponse:
-    name = file_name(call.path("stepName") or "run")
+    name = to_path_segment(call.path_param("stepName") or "run")
     return _send_as_attachment(log, f"{name}.log")
 
 

@@ -8,19 +8,19 @@ from pydantic import Field
 from kubedag.cluster import kinds
 from kubedag.resources.audit import changed_fields
 from kubedag.resources.base import API_VERSION, ApiModel, Manifest
-from kubedag.resources.conversion import storable
-from kubedag.resources.manifests import to_yaml
+from kubedag.resources.conversion import normalize_for_storage
 from kubedag.resources.namespace import ROLES, Namespace, NamespaceSpec, RoleBinding
+from kubedag.resources.yaml_writer import to_yaml
 from kubedag.server.http.errors import HttpError
 from kubedag.server.http.pagination import Page, Pagination, PerPage, paginate
-from kubedag.server.http.routing import API_PREFIX, Access, Call, Input, Routes
 from kubedag.server.http.versions import Version
 from kubedag.server.namespaces.updates import check_version, replace_spec, spec_version
-from kubedag.tenancy.config import check_base
-from kubedag.tenancy.permissions import Permission, widens
+from kubedag.server.routing.registry import API_PREFIX, Access, Call, RequestBody, Routes
+from kubedag.tenancy.config import check_base_config
+from kubedag.tenancy.permissions import Permission, widens_allow_lists
 from kubedag.tenancy.validation import run_validation
 from kubedag_runner.loading.files import load_base_text
-from kubedag_runner.names import MAX_NAME, NAMESPACE_PATTERN
+from kubedag_runner.names import MAX_NAME_LENGTH, NAMESPACE_PATTERN
 
 route = Routes("namespaces", f"{API_PREFIX}/namespaces")
 
@@ -52,13 +52,13 @@ class Namespaces(ApiModel):
     pagination: Pagination
 
 
-class NewNamespace(NamespaceSpec, Input):
+class NewNamespace(NamespaceSpec, RequestBody):
     """A Namespace to create."""
 
-    name: str = Field(pattern=NAMESPACE_PATTERN, max_length=MAX_NAME)
+    name: str = Field(pattern=NAMESPACE_PATTERN, max_length=MAX_NAME_LENGTH)
 
 
-class ChangedNamespace(NamespaceSpec, Input):
+class ChangedNamespace(NamespaceSpec, RequestBody):
     """All the new settings of a Namespace."""
 
     version: Version = ""
@@ -67,21 +67,21 @@ class ChangedNamespace(NamespaceSpec, Input):
     message: str = Field("", description="Ignored.")
 
 
-class BaseConfig(Input):
+class BaseConfig(RequestBody):
     """The defaults that every DAG of a namespace inherits."""
 
     spec: str | None = Field(description="As YAML. With null, the global base config applies.")
     version: Version = ""
 
 
-class RoleBindings(Input):
+class RoleBindings(RequestBody):
     """Who has which role in a namespace."""
 
     role_bindings: list[RoleBinding] = Field(max_length=200)
     version: Version = ""
 
 
-class Holder(ApiModel):
+class RoleHolder(ApiModel):
     """A user, a group or a service account, with what one role binding gives it."""
 
     kind: str = Field(description="User, Group or ServiceAccount.")
@@ -97,7 +97,7 @@ class Permissions(ApiModel):
     user: str
     allowed: list[str] = Field(description="What Kubernetes lets the caller do here.")
     actions: dict[str, str] = Field(description="What each permission means.")
-    holders: list[Holder] = Field(description="What the role bindings give to whom.")
+    holders: list[RoleHolder] = Field(description="What the role bindings give to whom.")
 
 
 @route("GET", "", Access.ANY_USER)
@@ -196,12 +196,12 @@ async def get_permissions(call: Call) -> Permissions:
     )
 
 
-def _list_holders(binding: RoleBinding, *, is_global: bool) -> list[Holder]:
+def _list_holders(binding: RoleBinding, *, is_global: bool) -> list[RoleHolder]:
     role = binding.canonical_role
     permissions = [
         permission.name
         for permission in Permission
-        if permission.comes_with(role, is_global=is_global)
+        if permission.is_granted_to(role, is_global=is_global)
     ]
     names_by_kind = {
         "User": binding.users,
@@ -211,7 +211,9 @@ def _list_holders(binding: RoleBinding, *, is_global: bool) -> list[Holder]:
     holders = []
     for kind, names in names_by_kind.items():
         holders += [
-            Holder(kind=kind, name=name, role=role, is_global=is_global, permissions=permissions)
+            RoleHolder(
+                kind=kind, name=name, role=role, is_global=is_global, permissions=permissions
+            )
             for name in names
         ]
     return holders
@@ -232,7 +234,7 @@ def _extract_spec(body: NamespaceSpec) -> NamespaceSpec:
 
 def _parse_base_config(text: str) -> Manifest:
     _, data = load_base_text(text, "base.yaml")
-    base_config: Manifest = storable(data, keeps_order=False)
+    base_config: Manifest = normalize_for_storage(data, preserve_env_order=False)
     return base_config
 
 
@@ -256,10 +258,12 @@ async def _update_spec(
     old_spec = namespace.spec
     new_spec = change(old_spec)
     if new_spec.base_config != old_spec.base_config:
-        await run_validation(check_base, new_spec.base_config, "baseConfig")
+        await run_validation(check_base_config, new_spec.base_config, "baseConfig")
     fields = changed_fields(old_spec.to_manifest(), new_spec.to_manifest())
     call.audit_fields["object"] = ", ".join(fields)
-    if widens(old_spec, new_spec) and not await call.allows(Permission.CREATE_NAMESPACES):
+    if widens_allow_lists(old_spec, new_spec) and not await call.allows(
+        Permission.CREATE_NAMESPACES
+    ):
         raise HttpError(
             403, "Only a global admin can add to allowedServiceAccounts or allowedSecrets."
         )

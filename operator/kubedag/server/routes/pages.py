@@ -9,7 +9,7 @@ from typing import NamedTuple
 from fastapi import Response
 
 from kubedag.server.http.errors import HttpError
-from kubedag.server.http.routing import Access, Call, Routes
+from kubedag.server.routing.registry import Access, Call, Routes
 
 route = Routes("pages", "")
 
@@ -35,7 +35,7 @@ class _StaticFile(NamedTuple):
 async def get_asset(call: Call) -> Response:
     """Serve a script, a style or a font. Its name holds its digest, so it is cached for ever."""
     headers = {"Cache-Control": "max-age=31536000, immutable", "Vary": "Accept-Encoding"}
-    return _send_file(call, call.path("page"), headers)
+    return _send_file(call, call.path_param("page"), headers)
 
 
 @route("GET", "/all/{page:path}", Access.ANYONE, include_in_schema=False)

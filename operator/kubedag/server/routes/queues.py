@@ -9,7 +9,7 @@ from kubedag.resources.dagrun import DAGRun
 from kubedag.resources.namespace import NamespaceSpec
 from kubedag.server.backend import Backend
 from kubedag.server.http.pagination import Page, Pagination, PerPage, paginate
-from kubedag.server.http.routing import ALL_NAMESPACES_PREFIX, Access, Call, Routes
+from kubedag.server.routing.registry import ALL_NAMESPACES_PREFIX, Access, Call, Routes
 from kubedag.server.runs.views import RunSummary
 from kubedag.store.summary import Summary
 from kubedag.tenancy.permissions import Permission
@@ -63,8 +63,8 @@ def _list_queues_in(backend: Backend, namespace: str) -> list[_Queue]:
     resource = backend.namespaces.get("", namespace)
     spec = resource.spec if resource else NamespaceSpec()
     runs_by_queue: dict[str, list[DAGRun]] = {queue.name: [] for queue in spec.queues}
-    for run in sorted(backend.archive.runs.list_in(namespace), key=lambda run: run.status.ticket):
-        is_top_level = not run.call
+    for run in sorted(backend.archiver.runs.list_in(namespace), key=lambda run: run.status.ticket):
+        is_top_level = not run.sub_dag_call
         if is_top_level and not run.is_finished:
             runs_by_queue.setdefault(run.status.queue or run.spec.queue, []).append(run)
     return [

@@ -9,11 +9,10 @@ from pydantic import Field
 
 from kubedag.cluster import kinds
 from kubedag.resources.base import ApiModel
-from kubedag.resources.dagrun import RETRY, STARTED_BY, STOP
+from kubedag.resources.dagrun import RETRY_ANNOTATION, STARTED_BY_ANNOTATION, STOP_ANNOTATION
 from kubedag.server.http.errors import HttpError
 from kubedag.server.http.pagination import Page, Pagination, PerPage, paginate
 from kubedag.server.http.path_params import NAME_PATTERN
-from kubedag.server.http.routing import ALL_NAMESPACES_PREFIX, Access, Call, Input, Routes
 from kubedag.server.routing.lookup import (
     RUN_PATH,
     SUB_RUN_PATH,
@@ -21,17 +20,18 @@ from kubedag.server.routing.lookup import (
     find_dag_manifest,
     find_run_summary,
 )
+from kubedag.server.routing.registry import ALL_NAMESPACES_PREFIX, Access, Call, RequestBody, Routes
 from kubedag.server.runs.creation import run_manifest
 from kubedag.server.runs.views import RUN_STATUS_NUMBERS, RunDetails, RunSummary
 from kubedag.store.history import list_merged_page
 from kubedag.store.index import CURSOR_PATTERN, RunFilter
-from kubedag.store.objects import each
+from kubedag.store.objects import map_concurrently
 from kubedag.store.runs import StoredRun
 from kubedag.store.summary import Summary
 from kubedag.tenancy.permissions import Permission
 from kubedag_runner.records.record import Phase
-from kubedag_runner.values.arguments import from_value
-from kubedag_runner.workflow.problems import suggest
+from kubedag_runner.values.arguments import parse_arguments
+from kubedag_runner.workflow.problems import did_you_mean
 
 route = Routes("runs")
 all_namespaces_route = Routes("all namespaces", ALL_NAMESPACES_PREFIX)
@@ -43,7 +43,7 @@ Statuses = Annotated[list[str], Query(description="Dagu's numbers or words, such
 Cursor = Annotated[str, Query(pattern=f"{CURSOR_PATTERN}|^$", description="From the page before.")]
 
 
-class NewRun(Input):
+class NewRun(RequestBody):
     """A run to start."""
 
     params: str | dict[str, Any] | list[Any] = Field("", description='As "A=1 B=2", or as JSON.')
@@ -53,19 +53,19 @@ class NewRun(Input):
     queue: str = Field("", max_length=253, description="A queue to wait in, in place of the DAG's.")
 
 
-class Started(ApiModel):
+class RunReference(ApiModel):
     """The run that a request started or stopped."""
 
     dag_run_id: str
 
 
-class RetryRequest(Input):
+class RetryRequest(RequestBody):
     """The body that Dagu's clients send with a retry."""
 
     dag_run_id: str = Field("", description="Ignored: the path names the run.")
 
 
-class RetriedRun(Started):
+class RetriedRun(RunReference):
     """The attempt that a retry started."""
 
     attempt: int
@@ -116,7 +116,7 @@ async def _parse_filter(
 ) -> RunFilter:
     words = ",".join(status).split(",") if status else []
     return RunFilter(
-        dag=call.path("name") or None,
+        dag=call.path_param("name") or None,
         phases={_parse_phase(word) for word in words},
         since=datetime.fromtimestamp(since, UTC) if since else None,
         until=datetime.fromtimestamp(until, UTC) if until else None,
@@ -131,7 +131,9 @@ def _parse_phase(word: str) -> Phase:
         phases_by_word |= {str(number): phase, phase.word: phase, phase.lower(): phase}
     word = word.strip().lower()
     if word not in phases_by_word:
-        raise HttpError(400, f'status: no run is "{word[:40]}".{suggest(word, phases_by_word)}')
+        raise HttpError(
+            400, f'status: no run is "{word[:40]}".{did_you_mean(word, phases_by_word)}'
+        )
     return phases_by_word[word]
 
 
@@ -141,22 +143,22 @@ FilterFromQuery = Annotated[RunFilter, Depends(_parse_filter)]
 @route("POST", "/dags/{name}/enqueue", Permission.START_RUNS)
 @route("POST", "/dags/{name}/start", Permission.START_RUNS)
 @route("POST", "/dags/{name}/runs", Permission.START_RUNS)
-async def start_run(call: Call, body: NewRun | None = None) -> Started:
+async def start_run(call: Call, body: NewRun | None = None) -> RunReference:
     """Start a run. Every run waits its turn in its queue, so these three routes do the same."""
     await find_dag_manifest(call)
-    dag = call.path("name")
+    dag = call.path_param("name")
     body = body or NewRun()
     manifest = run_manifest(
         call.namespace,
         body.dag_run_id or "",
-        {STARTED_BY: call.user.username},
+        {STARTED_BY_ANNOTATION: call.user.username},
         dag=dag,
-        params=from_value(body.params).values,
+        params=parse_arguments(body.params).values,
         queue=body.queue,
     )
     run_id = await call.backend.run_creator.create(manifest)
     call.audit_fields["object"] = f"{dag}/{run_id}"
-    return Started(dag_run_id=run_id)
+    return RunReference(dag_run_id=run_id)
 
 
 @route("GET", "/dags/{name}/dag-runs", Permission.LIST_RUNS)
@@ -172,7 +174,7 @@ async def list_runs(
 ) -> Runs:
     """List runs, newest first. Sub-DAG runs are listed under the run that called them."""
     namespaces = await call.list_namespaces_with(Permission.LIST_RUNS)
-    histories = [call.backend.archive.history(namespace) for namespace in namespaces]
+    histories = [call.backend.archiver.history(namespace) for namespace in namespaces]
     page = await list_merged_page(histories, run_filter, limit, cursor)
     views = [RunSummary.from_summary(summary) for summary in page.summaries]
     return Runs(dag_runs=views, next_cursor=page.next_cursor)
@@ -182,7 +184,7 @@ async def list_runs(
 @route("DELETE", "/dag-runs", Permission.DELETE_RUNS)
 async def delete_runs(call: Call, run_filter: FilterFromQuery) -> DeletedRuns:
     """Delete the finished runs that pass the filter, with their logs and their DAGRuns."""
-    archiver = call.backend.archive
+    archiver = call.backend.archiver
     deleted = 0
     active = 0
     async for summary in archiver.history(call.namespace).list_all(run_filter):
@@ -218,17 +220,17 @@ async def list_sub_runs(attempt: Attempt, page: Page = 1, per_page: PerPage = 10
     run, record = attempt
 
     async def load_view(listed_id: str) -> RunSummary | None:
-        sub_run = await run.sub_run(run.qualify_sub_run_id(listed_id))
+        sub_run = await run.find_sub_run(run.qualify_sub_run_id(listed_id))
         if not sub_run:
             return None
-        sub_record = await sub_run.record()
+        sub_record = await sub_run.read_record()
         return RunSummary.from_record(sub_run, sub_record) if sub_record else None
 
     listed_ids = []
     for step in record.steps:
         listed_ids += step.sub_runs
     page_ids, pagination = paginate(listed_ids, page, per_page)
-    views = [view for view in await each(load_view, page_ids) if view]
+    views = [view for view in await map_concurrently(load_view, page_ids) if view]
     return SubRuns(sub_runs=views, pagination=pagination)
 
 
@@ -238,17 +240,17 @@ async def delete_run(call: Call) -> None:
     summary = await _find_top_level_run(call)
     if not summary.phase.is_final:
         raise HttpError(409, f'The run "{summary.run_id}" has not ended. Stop it first.')
-    await call.backend.archive.delete_run(summary)
+    await call.backend.archiver.delete_run(summary)
 
 
 @route("POST", f"{RUN_PATH}/stop", Permission.CONTROL_RUNS)
-async def stop_run(call: Call) -> Started:
+async def stop_run(call: Call) -> RunReference:
     """Ask a run to stop. Its abort and exit handlers run."""
     summary = await find_run_summary(call)
     if summary.phase.is_final:
         raise HttpError(409, f'The run "{summary.run_id}" has ended already.', "not_running")
-    await _annotate_with_request(call, summary, STOP)
-    return Started(dag_run_id=summary.run_id)
+    await _annotate_with_request(call, summary, STOP_ANNOTATION)
+    return RunReference(dag_run_id=summary.run_id)
 
 
 @route("POST", f"{RUN_PATH}/retry", Permission.CONTROL_RUNS)
@@ -260,12 +262,12 @@ async def retry_run(call: Call, body: RetryRequest | None = None) -> RetriedRun:
     if summary.phase is Phase.SUCCEEDED:
         raise HttpError(409, f'The run "{summary.run_id}" succeeded, so nothing is left to retry.')
     next_attempt = summary.attempt + 1
-    stored_run = StoredRun(call.backend.archive.history(call.namespace), summary)
-    workspace = await stored_run.workspace(next_attempt)
+    stored_run = StoredRun(call.backend.archiver.history(call.namespace), summary)
+    workspace = await stored_run.find_resumable_workspace(next_attempt)
 
     manifest = await call.backend.cluster.get(kinds.RUNS, call.namespace, summary.run_id)
     if manifest and manifest["metadata"]["uid"] == summary.uid:
-        await _annotate_with_request(call, summary, RETRY)
+        await _annotate_with_request(call, summary, RETRY_ANNOTATION)
     else:
         await call.require(Permission.START_RUNS)
         await call.backend.run_creator.recreate_for_retry(summary)
@@ -286,4 +288,4 @@ async def _annotate_with_request(call: Call, summary: Summary, annotation: str) 
     # With the UID, the patch fails if the name has passed to another run.
     patch = {"metadata": {"uid": summary.uid, "annotations": {annotation: secrets.token_hex(4)}}}
     patched = await call.backend.cluster.patch(kinds.RUNS, call.namespace, summary.run_id, patch)
-    call.backend.archive.runs.update(patched)
+    call.backend.archiver.runs.update(patched)

@@ -5,7 +5,7 @@ from fastapi import Response
 from kubedag.resources.base import ApiModel
 from kubedag.server.auth.authenticator import bearer_token
 from kubedag.server.auth.cookies import credential_headers, set_token_cookies
-from kubedag.server.http.routing import API_PREFIX, Access, Call, Routes, unaudited
+from kubedag.server.routing.registry import API_PREFIX, Access, Call, Routes, unaudited
 from kubedag.tenancy.permissions import Permission
 
 route = Routes("signing in", f"{API_PREFIX}/session")

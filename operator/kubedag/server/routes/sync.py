@@ -12,7 +12,7 @@ from kubedag.resources.base import ApiModel
 from kubedag.resources.dag import DAG
 from kubedag.resources.namespace import GitSync
 from kubedag.server.http.errors import HttpError
-from kubedag.server.http.routing import Call, Input, Routes
+from kubedag.server.routing.registry import Call, RequestBody, Routes
 from kubedag.tenancy.permissions import Permission
 from kubedag.tenancy.repositories import sync_settings
 
@@ -78,7 +78,7 @@ class Diff(ApiModel):
     version: str
 
 
-class PublishRequest(Input):
+class PublishRequest(RequestBody):
     """How to commit the DAGs that are published."""
 
     message: str = Field("", max_length=10_000, pattern=r"^[^\x00]*$")
@@ -134,7 +134,7 @@ async def pull(call: Call) -> PullResult:
 async def discard(call: Call) -> PullResult:
     """Pull, and make this DAG what the repository has. If its file is gone, so is the DAG."""
     git_sync = call.backend.git_sync
-    name = call.path("name")
+    name = call.path_param("name")
     record = await git_sync.read_record(call.namespace)
     if name not in record.items:
         raise HttpError(404, f'"{name}" has no file in the repository to go back to.')
@@ -149,7 +149,7 @@ async def discard(call: Call) -> PullResult:
 @route("GET", f"{_ITEM_PATH}/diff", Permission.READ_DAGS)
 async def get_diff(call: Call) -> Diff:
     """Fetch the branch, and show what publishing this DAG would change."""
-    name = call.path("name")
+    name = call.path_param("name")
     async with call.backend.git_sync.open_context(call.namespace, call.user.username) as context:
         commit = await context.repository.fetch()
         entries = await context.repository.list_entries(commit)
@@ -167,7 +167,7 @@ async def get_diff(call: Call) -> Diff:
 @route("POST", f"{_ITEM_PATH}/publish", Permission.UPDATE_DAGS)
 async def publish(call: Call, body: PublishRequest | None = None) -> PublishResult:
     """Commit and push a DAG's file. For a DAG that was deleted, it deletes the file."""
-    return await _publish(call, [call.path("name")], body or PublishRequest())
+    return await _publish(call, [call.path_param("name")], body or PublishRequest())
 
 
 @route("POST", "/sync/publish-all", Permission.UPDATE_DAGS)

@@ -11,15 +11,15 @@ from fastapi import Header
 from pydantic import Field
 
 from kubedag.resources.base import ApiModel, Time
-from kubedag.resources.dagrun import STARTED_BY, TRIGGER
+from kubedag.resources.dagrun import STARTED_BY_ANNOTATION, TRIGGER_ANNOTATION
 from kubedag.server.auth.authenticator import bearer_token
 from kubedag.server.http.errors import EXPECTED_ERRORS, HttpError, to_http_error
 from kubedag.server.http.path_params import NAME_PATTERN
-from kubedag.server.http.routing import Access, Call, Routes, body_within
 from kubedag.server.routing.lookup import find_dag_manifest
+from kubedag.server.routing.registry import Access, Call, Routes, read_limited_body
 from kubedag.server.runs.creation import run_manifest
 from kubedag.tenancy.permissions import Permission
-from kubedag_runner.names import derived_name, short_id
+from kubedag_runner.names import derive_run_name, namespace_short_id
 from kubedag_runner.values.arguments import WEBHOOK_PAYLOAD
 from kubedag_runner.values.text import MISSING, as_text, parse_json
 
@@ -110,13 +110,13 @@ async def delete_webhook(call: Call) -> None:
 @route("POST", "/webhooks/{name}", Access.OWN_TOKEN, openapi_extra=_ANY_JSON_BODY)
 async def trigger_webhook(call: Call, idempotency_key: IdempotencyKey = "") -> TriggeredRun:
     """Start a run by the webhook's token. The body, or its `payload`, becomes `WEBHOOK_PAYLOAD`."""
-    dag = call.path("name")
+    dag = call.path_param("name")
     stored = await _authenticate(call)
     call.audit_fields["user"] = _WEBHOOK_USER
-    payload_json, run_id = _parse_body(await body_within(call.request, _MAX_PAYLOAD_BYTES))
+    payload_json, run_id = _parse_body(await read_limited_body(call.request, _MAX_PAYLOAD_BYTES))
     if idempotency_key and not run_id:
-        run_id = derived_name(dag, stored.dag_uid, idempotency_key)
-    annotations = {TRIGGER: "webhook", STARTED_BY: _WEBHOOK_USER}
+        run_id = derive_run_name(dag, stored.dag_uid, idempotency_key)
+    annotations = {TRIGGER_ANNOTATION: "webhook", STARTED_BY_ANNOTATION: _WEBHOOK_USER}
     manifest = run_manifest(
         call.namespace, run_id, annotations, dag=dag, params={WEBHOOK_PAYLOAD: payload_json}
     )
@@ -134,7 +134,7 @@ async def _authenticate(call: Call) -> _StoredWebhook:
     """Return the webhook whose token the request has, or refuse the request with 401."""
     token_hash = _hash_token(bearer_token(call.request.headers))
     # The DAG comes from the cache, so that a stranger's request costs Kubernetes nothing.
-    dag = call.backend.dags.get(call.namespace, call.path("name"))
+    dag = call.backend.dags.get(call.namespace, call.path_param("name"))
     stored = await _read_webhook(call, dag.metadata.uid if dag else "")
     if not stored or not hmac.compare_digest(stored.token_hash, token_hash):
         raise HttpError(401, "This is not the token of a webhook at this address.")
@@ -164,7 +164,7 @@ async def _find_webhook(call: Call) -> _StoredWebhook:
     """Return the webhook of the DAG in the path, or refuse the request with 404."""
     stored = await _read_webhook(call, await _find_dag_uid(call))
     if not stored:
-        raise HttpError(404, f'The DAG "{call.path("name")}" has no webhook.')
+        raise HttpError(404, f'The DAG "{call.path_param("name")}" has no webhook.')
     return stored
 
 
@@ -179,7 +179,7 @@ async def _read_webhook(call: Call, dag_uid: str) -> _StoredWebhook | None:
 async def _issue_token(call: Call, dag_uid: str) -> IssuedWebhook:
     token = _TOKEN_PREFIX + secrets.token_urlsafe(32)
     webhook = Webhook(
-        dag_name=call.path("name"),
+        dag_name=call.path_param("name"),
         token_prefix=token[:_SHOWN_TOKEN_CHARS],
         created_at=call.backend.clock.now(),
         created_by=call.user.username,
@@ -192,7 +192,7 @@ async def _issue_token(call: Call, dag_uid: str) -> IssuedWebhook:
 
 
 def _store_key(call: Call) -> str:
-    return f"{short_id(call.namespace)}/webhooks/{call.path('name')}.json"
+    return f"{namespace_short_id(call.namespace)}/webhooks/{call.path_param('name')}.json"
 
 
 def _hash_token(token: str) -> str:

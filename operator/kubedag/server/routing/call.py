@@ -14,7 +14,7 @@ from kubedag.server.audit.auditor import AuditResult
 from kubedag.server.backend import Backend
 from kubedag.server.http.errors import HttpError
 from kubedag.server.http.path_params import check_path_params
-from kubedag.store.objects import each
+from kubedag.store.objects import map_concurrently
 from kubedag.tenancy.config import how_to_enable
 from kubedag.tenancy.permissions import Permission
 from kubedag_runner.names import DEFAULT_NAMESPACE
@@ -34,7 +34,7 @@ class ApiCall:
     audit_fields: dict[str, str] = field(default_factory=dict)
     """A route sets fields of its audit record here, where the path does not say what changed."""
 
-    def path(self, name: str) -> str:
+    def path_param(self, name: str) -> str:
         """Return a parameter of the path, or "" if this route's path lacks it."""
         return self.path_params.get(name, "")
 
@@ -49,7 +49,7 @@ class ApiCall:
 
     async def list_permissions(self) -> list[Permission]:
         """Return all the permissions that the caller has in this call's namespace."""
-        return list(compress(Permission, await each(self.allows, Permission)))
+        return list(compress(Permission, await map_concurrently(self.allows, Permission)))
 
     async def require(self, permission: Permission) -> None:
         """Refuse with 403 without the permission, and then with 404 without the Namespace."""
@@ -78,7 +78,7 @@ class ApiCall:
         is_allowed_everywhere = await allows_in("")
         if is_allowed_everywhere:
             return names
-        return list(compress(names, await each(allows_in, names)))
+        return list(compress(names, await map_concurrently(allows_in, names)))
 
     async def audit(self, result: AuditResult, **fields: str) -> None:
         """Write an audit record. `fields` are those of AuditRecord, and override the call's own."""

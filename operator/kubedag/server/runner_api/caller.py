@@ -9,14 +9,16 @@ from kubedag.resources.dagrun import DAGRun
 from kubedag.server.auth.authenticator import bearer_token
 from kubedag.server.auth.pods import PodCredential
 from kubedag.server.http.errors import HttpError
-from kubedag.server.http.routing import Call
+from kubedag.server.routing.registry import Call
 from kubedag.store.runs import StoredRun
-from kubedag.store.summary import folder_of
+from kubedag.store.summary import run_folder
 
 
 async def _authenticate_pod(call: Call) -> PodCredential:
     token = bearer_token(call.request.headers)
-    credential = await call.backend.pod_authenticator.authenticate(token, call.path("dagRunId"))
+    credential = await call.backend.pod_authenticator.authenticate(
+        token, call.path_param("dagRunId")
+    )
     set_log_context(namespace=credential.run.namespace, run=credential.run.name)
     return credential
 
@@ -27,9 +29,11 @@ CallingPod = Annotated[PodCredential, Depends(_authenticate_pod)]
 
 async def find_stored_run(call: Call, run: DAGRun) -> StoredRun:
     """Return the run's folder in the store, which remains after its DAGRun is deleted."""
-    archiver = call.backend.archive
+    archiver = call.backend.archiver
     history = archiver.history(run.namespace)
-    summary = await archiver.record(run.namespace, run.name) or await history.read(folder_of(run))
+    summary = await archiver.sync_from_cache(run.namespace, run.name) or await history.read_summary(
+        run_folder(run)
+    )
     if not summary:
         raise HttpError(404, "The run was deleted from the history.")
     return StoredRun(history, summary)

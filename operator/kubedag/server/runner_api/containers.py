@@ -7,9 +7,9 @@ from kubedag.resources.base import Manifest
 from kubedag.resources.dagrun import DAGRun
 from kubedag.runs.containers import build_step_container
 from kubedag.runs.pod_template import EPHEMERAL_CONTAINER, PodTemplate
-from kubedag.runs.workloads import state_of
+from kubedag.runs.workloads import container_state
 from kubedag.server.http.errors import HttpError
-from kubedag.server.http.routing import Call
+from kubedag.server.routing.registry import Call
 from kubedag.server.runner_api import workloads
 from kubedag.server.runner_api.caller import CallingPod
 from kubedag.server.runner_api.workloads import ByteOffset
@@ -24,7 +24,7 @@ MAX_EPHEMERAL_CONTAINERS = 256
 async def add_container(call: Call, pod: CallingPod, body: AddContainerRequest) -> Empty:
     """Add an ephemeral container to the calling pod, unless it has one of that name."""
     run = pod.run
-    name = call.path("workload")
+    name = call.path_param("workload")
     manifest = await _get_run_pod(call, run)
     added = [container["name"] for container in manifest["spec"].get("ephemeralContainers", [])]
     if name in added:
@@ -51,14 +51,16 @@ async def add_container(call: Call, pod: CallingPod, body: AddContainerRequest) 
 async def get_container(call: Call, pod: CallingPod) -> WorkloadState:
     manifest = await _get_run_pod(call, pod.run)
     waited = workloads.time_waited(call, pod)
-    return state_of(manifest, call.path("workload"), waited, call.backend.settings.runner)
+    return container_state(
+        manifest, call.path_param("workload"), waited, call.backend.settings.runner
+    )
 
 
 async def follow_container_log(
     call: Call, pod: CallingPod, skip: ByteOffset = 0
 ) -> StreamingResponse:
     manifest = await _get_run_pod(call, pod.run)
-    return workloads.stream_log(call, manifest, call.path("workload"), skip)
+    return workloads.stream_log(call, manifest, call.path_param("workload"), skip)
 
 
 async def _get_run_pod(call: Call, run: DAGRun) -> Manifest:

@@ -6,16 +6,16 @@ from kubedag.cluster import kinds
 from kubedag.resources.base import Manifest
 from kubedag.resources.dagrun import DAGRun
 from kubedag.runs.jobs import CONTAINER_NAME, build_job
-from kubedag.runs.workloads import state_of, state_of_job_without_pod
+from kubedag.runs.workloads import container_state, job_state_without_pod
 from kubedag.server.http.errors import HttpError
-from kubedag.server.http.routing import Call
+from kubedag.server.routing.registry import Call
 from kubedag.server.runner_api import workloads
 from kubedag.server.runner_api.caller import CallingPod
 from kubedag.server.runner_api.workloads import ByteOffset
 from kubedag_runner.protocol.jobs import StartJobRequest
 from kubedag_runner.protocol.message import Empty
 from kubedag_runner.protocol.workloads import WorkloadState
-from kubedag_runner.workflow.problems import Invalid
+from kubedag_runner.workflow.problems import InvalidWorkflowError
 
 
 async def start_job(call: Call, pod: CallingPod, body: StartJobRequest) -> Empty:
@@ -25,9 +25,9 @@ async def start_job(call: Call, pod: CallingPod, body: StartJobRequest) -> Empty
     tenant = await backend.tenants.load(run.namespace)
     if not tenant or run.is_finished:
         raise HttpError(409, "The run has ended, or its namespace is gone.")
-    problems = [problem.under("with") for problem in tenant.job_refusals(body.job)]
+    problems = [problem.nested_under("with") for problem in tenant.job_refusals(body.job)]
     if problems:
-        raise Invalid(problems)
+        raise InvalidWorkflowError(problems)
     secret_values = workloads.as_numbered_variables(body.secret)
     if secret_values:
         await workloads.ensure_secret(call, run, secret_values)
@@ -42,10 +42,10 @@ async def get_job(call: Call, pod: CallingPod) -> WorkloadState:
     job_pod = await _find_job_pod(call, pod.run)
     waited = workloads.time_waited(call, pod)
     if job_pod:
-        return state_of(job_pod, CONTAINER_NAME, waited, settings)
+        return container_state(job_pod, CONTAINER_NAME, waited, settings)
     name = workloads.object_name(call, pod.run)
     job = await call.backend.cluster.get(kinds.JOBS, pod.run.namespace, name)
-    return state_of_job_without_pod(job, waited, settings)
+    return job_state_without_pod(job, waited, settings)
 
 
 async def follow_job_log(call: Call, pod: CallingPod, skip: ByteOffset = 0) -> StreamingResponse:

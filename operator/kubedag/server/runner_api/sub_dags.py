@@ -2,14 +2,14 @@
 
 from kubedag.cluster import kinds
 from kubedag.resources import dagrun
-from kubedag.resources.base import Manifest, owned_by
+from kubedag.resources.base import Manifest, owner_references
 from kubedag.resources.dagrun import DAGRun, SubDAGCall
 from kubedag.server.http.errors import HttpError
-from kubedag.server.http.routing import Call
+from kubedag.server.routing.registry import Call
 from kubedag.server.runner_api.caller import CallingPod, find_stored_run
 from kubedag.server.runs.creation import run_manifest
-from kubedag.store.summary import folder_of
-from kubedag_runner.names import derived_name
+from kubedag.store.summary import run_folder
+from kubedag_runner.names import derive_run_name
 from kubedag_runner.protocol.message import Empty
 from kubedag_runner.protocol.sub_dags import SubDAGRequest, SubDAGResult, SubDAGStarted
 from kubedag_runner.records.record import Phase
@@ -28,7 +28,7 @@ async def start_sub_dag(call: Call, pod: CallingPod, body: SubDAGRequest) -> Sub
     manifest = _build_child(parent, _child_name(call, parent, body), body)
     current = await call.backend.cluster.create_or_get(kinds.RUNS, manifest)
     child = DAGRun.for_cache(current)
-    recorded_call = child.call
+    recorded_call = child.sub_dag_call
     if not recorded_call or recorded_call.parent_uid != parent.metadata.uid:
         raise HttpError(409, f'The name "{child.name}" is taken by another run.')
     is_from_earlier_attempt = recorded_call.parent_attempt != parent.status.attempt
@@ -36,25 +36,25 @@ async def start_sub_dag(call: Call, pod: CallingPod, body: SubDAGRequest) -> Sub
     if is_from_earlier_attempt and not is_reusable:
         if not child.is_finished:
             raise HttpError(503, "Its run from the attempt before is still ending.")
-        retry = {dagrun.RETRY: str(parent.status.attempt)}
+        retry = {dagrun.RETRY_ANNOTATION: str(parent.status.attempt)}
         annotations = manifest["metadata"]["annotations"] | retry
         current = await _annotate(call, child.namespace, child.name, annotations)
     # The runner's next call must find it, and the watch may be slower than that.
-    call.backend.archive.runs.update(current)
+    call.backend.archiver.runs.update(current)
     return SubDAGStarted(name=child.name)
 
 
 async def await_sub_dag(call: Call, pod: CallingPod) -> SubDAGResult:
     """Return the child's record, or none if it has not ended after a while."""
     parent = pod.run
-    name = call.path("subDAGRunId")
+    name = call.path_param("subDAGRunId")
     await _wait_until_child_ends(call, parent.namespace, name)
-    await call.backend.archive.refresh(parent.namespace, name)
+    await call.backend.archiver.sync_from_cluster(parent.namespace, name)
     stored_parent = await find_stored_run(call, parent)
-    child = await stored_parent.sub_run(name)
+    child = await stored_parent.find_sub_run(name)
     if not child or child.summary.parent != parent.name:
         raise HttpError(404, f'its DAGRun "{name}" was deleted.')
-    record = await child.record() if child.summary.is_settled else None
+    record = await child.read_record() if child.summary.is_settled else None
     if not record:
         # The runner asks again at once, and the wait above may have ended at once too.
         await call.backend.clock.sleep(_CACHE_POLL_SECONDS)
@@ -68,17 +68,17 @@ async def await_sub_dag(call: Call, pod: CallingPod) -> SubDAGResult:
 
 async def stop_sub_dag(call: Call, pod: CallingPod, body: SubDAGRequest) -> Empty:
     parent = pod.run
-    stop = {dagrun.STOP: str(parent.status.attempt)}
+    stop = {dagrun.STOP_ANNOTATION: str(parent.status.attempt)}
     await _annotate(call, parent.namespace, _child_name(call, parent, body), stop)
     return Empty()
 
 
 def _child_name(call: Call, parent: DAGRun, request: SubDAGRequest) -> str:
-    return derived_name(request.dag, parent.metadata.uid, call.path("subDAGRunId"))
+    return derive_run_name(request.dag, parent.metadata.uid, call.path_param("subDAGRunId"))
 
 
 def _build_child(parent: DAGRun, name: str, request: SubDAGRequest) -> Manifest:
-    callers = list(parent.call.callers) if parent.call else []
+    callers = list(parent.sub_dag_call.callers) if parent.sub_dag_call else []
     callers.append(parent.spec.document or parent.spec.dag)
     if len(callers) > MAX_NESTED_PODS:
         chain = " -> ".join([*callers, request.document or request.dag])
@@ -88,7 +88,7 @@ def _build_child(parent: DAGRun, name: str, request: SubDAGRequest) -> Manifest:
         parent_uid=parent.metadata.uid,
         parent_attempt=parent.status.attempt,
         callers=callers,
-        files=folder_of(parent),
+        files=run_folder(parent),
         bundle=request.bundle,
         directory=request.directory,
         selector=request.selector,
@@ -98,12 +98,12 @@ def _build_child(parent: DAGRun, name: str, request: SubDAGRequest) -> Manifest:
         commits=request.commits,
     )
     # The folders of all descendants lie side by side in that of the outermost run.
-    outermost_folder = folder_of(parent).partition("/pods/")[0]
+    outermost_folder = run_folder(parent).partition("/pods/")[0]
     annotations = {
-        dagrun.CALL: sub_dag_call.model_dump_json(by_alias=True),
-        dagrun.TRIGGER: "subdag",
-        dagrun.STARTED_BY: f"kubedag:run:{parent.name}",
-        dagrun.STORED_AT: f"{outermost_folder}/pods/{name}",
+        dagrun.CALL_ANNOTATION: sub_dag_call.model_dump_json(by_alias=True),
+        dagrun.TRIGGER_ANNOTATION: "subdag",
+        dagrun.STARTED_BY_ANNOTATION: f"kubedag:run:{parent.name}",
+        dagrun.STORED_AT_ANNOTATION: f"{outermost_folder}/pods/{name}",
     }
     manifest = run_manifest(
         parent.namespace,
@@ -113,7 +113,7 @@ def _build_child(parent: DAGRun, name: str, request: SubDAGRequest) -> Manifest:
         document=request.document,
         params=request.params,
     )
-    manifest["metadata"]["ownerReferences"] = owned_by("DAGRun", parent)
+    manifest["metadata"]["ownerReferences"] = owner_references("DAGRun", parent)
     return manifest
 
 
@@ -127,9 +127,9 @@ async def _wait_until_child_ends(call: Call, namespace: str, name: str) -> None:
     clock = call.backend.clock
     deadline = clock.monotonic() + _LONG_POLL_SECONDS
     while clock.monotonic() < deadline:
-        child = call.backend.archive.runs.get(namespace, name)
+        child = call.backend.archiver.runs.get(namespace, name)
         if not child:
             return
-        if child.is_finished and not child.awaits_retry and not child.status.is_delivering:
+        if child.is_finished and not child.has_pending_retry and not child.status.is_uploading:
             return
         await clock.sleep(_CACHE_POLL_SECONDS)

@@ -3,20 +3,20 @@
 from kubedag.resources.dagrun import DAGRun
 from kubedag.runs.freezing import plan_digest
 from kubedag.server.http.errors import HttpError
-from kubedag.server.http.routing import Call, body_within
+from kubedag.server.routing.registry import Call, read_limited_body
 from kubedag.server.runner_api.caller import CallingPod, find_stored_run
-from kubedag.store.objects import each
-from kubedag.store.runs import KeptWorkspace, StoredRun
+from kubedag.store.objects import map_concurrently
+from kubedag.store.runs import StoredRun, WorkspaceNote
+from kubedag_runner.protocol import uploads
 from kubedag_runner.protocol.message import Empty
-from kubedag_runner.records import shipment
-from kubedag_runner.records.shipment import Piece
+from kubedag_runner.protocol.uploads import Piece
 
 
 async def receive_files(call: Call, pod: CallingPod) -> Empty:
     """Check every piece of an upload, then store the files and after them the documents."""
     async with pod.upload_lock:
-        body = await body_within(call.request, shipment.MAX_BATCH)
-        pieces = list(shipment.decode(body))
+        body = await read_limited_body(call.request, uploads.MAX_BODY_BYTES)
+        pieces = list(uploads.decode(body))
         for piece in pieces:
             _check_pod_may_write(piece, pod.run)
             pod.quota.charge(piece)
@@ -27,28 +27,28 @@ async def receive_files(call: Call, pod: CallingPod) -> Empty:
 
         # A part that comes twice in one upload has grown, and the longer one must win.
         latest = {(piece.key, piece.part): piece for piece in pieces}.values()
-        await each(store, [piece for piece in latest if not piece.is_document])
-        await each(store, [piece for piece in latest if piece.is_document])
+        await map_concurrently(store, [piece for piece in latest if not piece.is_document])
+        await map_concurrently(store, [piece for piece in latest if piece.is_document])
         attempt = pod.run.status.attempt
         for piece in latest:
-            if piece.key == f"attempt_{attempt}/{shipment.WORKSPACE_NOTE}":
+            if piece.key == f"attempt_{attempt}/{uploads.WORKSPACE_NOTE_FILE}":
                 await _delete_superseded_workspaces(stored, attempt, piece)
     return Empty()
 
 
 def _check_pod_may_write(piece: Piece, run: DAGRun) -> None:
-    key = shipment.KEY.fullmatch(piece.key)
+    key = uploads.KEY_PATTERN.fullmatch(piece.key)
     # A sub-DAG inside the pod counts its attempts by itself.
     attempt = key["attempt"] if key and not key["child"] else None
     if attempt and int(attempt) != run.status.attempt:
         raise HttpError(403, "A pod writes to its own attempt only.")
-    if piece.key == shipment.PLAN and plan_digest(piece.data) != run.status.plan_digest:
+    if piece.key == uploads.PLAN_FILE and plan_digest(piece.data) != run.status.plan_digest:
         raise HttpError(403, "This is not the run's frozen definition.")
 
 
 async def _delete_superseded_workspaces(stored: StoredRun, attempt: int, note: Piece) -> None:
     """Delete the earlier attempts' archives, unless this attempt has failed to save its own."""
-    was_workspace_lost = bool(KeptWorkspace.model_validate_json(note.data).cause)
+    was_workspace_lost = bool(WorkspaceNote.model_validate_json(note.data).cause)
     if not was_workspace_lost:
         for earlier in range(1, attempt):
-            await stored.file(f"attempt_{earlier}/{shipment.WORKSPACE}").delete()
+            await stored.file(f"attempt_{earlier}/{uploads.WORKSPACE_ARCHIVE}").delete()

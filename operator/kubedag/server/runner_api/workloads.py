@@ -14,8 +14,8 @@ from kubedag.resources.base import Manifest
 from kubedag.resources.dagrun import DAGRun
 from kubedag.runs.jobs import build_secret
 from kubedag.server.auth.pods import PodCredential
-from kubedag.server.http.routing import Call
-from kubedag_runner.names import derived_name
+from kubedag.server.routing.registry import Call
+from kubedag_runner.names import derive_run_name
 
 ByteOffset = Annotated[int, Query(ge=0)]
 
@@ -25,7 +25,9 @@ def object_name(call: Call, run: DAGRun) -> str:
 
     It depends on the pod's UID, so nobody can create an object of that name beforehand.
     """
-    return derived_name(run.name.replace(".", "-"), run.status.pod_uid, call.path("workload"))
+    return derive_run_name(
+        run.name.replace(".", "-"), run.status.pod_uid, call.path_param("workload")
+    )
 
 
 def as_numbered_variables(texts: list[str]) -> dict[str, str]:
@@ -46,7 +48,7 @@ async def ensure_secret(call: Call, run: DAGRun, values: dict[str, str]) -> None
 def time_waited(call: Call, pod: PodCredential) -> timedelta:
     """Return how long ago the pod first asked for the state of this workload."""
     now = call.backend.clock.now()
-    return now - pod.waiting_since.setdefault(call.path("workload"), now)
+    return now - pod.waiting_since.setdefault(call.path_param("workload"), now)
 
 
 def stream_log(call: Call, pod: Manifest, container_name: str, skip: int) -> StreamingResponse:

@@ -5,10 +5,10 @@ from fastapi.responses import StreamingResponse
 from kubedag.gitsync.pulling import bundle_file
 from kubedag.resources.dagrun import DAGRun, SubDAGCall
 from kubedag.server.http.errors import HttpError
-from kubedag.server.http.routing import Call
+from kubedag.server.routing.registry import Call
 from kubedag.server.runner_api.caller import CallingPod, find_stored_run
 from kubedag.store.files import StoredFile
-from kubedag.store.objects import each
+from kubedag.store.objects import map_concurrently
 from kubedag_runner.protocol.workspaces import CallerFilesInfo, SavedWorkspaceInfo
 from kubedag_runner.workflow.packages import is_commit
 
@@ -16,9 +16,9 @@ from kubedag_runner.workflow.packages import is_commit
 async def describe_saved_workspace(call: Call, pod: CallingPod) -> SavedWorkspaceInfo:
     stored = await find_stored_run(call, pod.run)
     attempt = pod.run.status.attempt
-    _archive, digest, note = await stored.workspace(attempt)
+    _archive, digest, note = await stored.find_resumable_workspace(attempt)
     commits: dict[str, str] = {}
-    for record in await each(stored.record, range(1, attempt)):
+    for record in await map_concurrently(stored.read_record, range(1, attempt)):
         if record:
             commits |= record.commits
     # A step can write its run's record, so only what has the form of a commit is passed on.
@@ -28,7 +28,7 @@ async def describe_saved_workspace(call: Call, pod: CallingPod) -> SavedWorkspac
 
 async def send_saved_workspace(call: Call, pod: CallingPod) -> StreamingResponse:
     stored = await find_stored_run(call, pod.run)
-    archive, _digest, _note = await stored.workspace(pod.run.status.attempt)
+    archive, _digest, _note = await stored.find_resumable_workspace(pod.run.status.attempt)
     return await _stream_archive(archive)
 
 
@@ -43,12 +43,12 @@ async def send_caller_files(call: Call, pod: CallingPod) -> StreamingResponse:
 
 
 async def send_synced_files(call: Call, pod: CallingPod) -> StreamingResponse:
-    archive = bundle_file(call.backend.objects, pod.run.namespace, call.path("digest"))
+    archive = bundle_file(call.backend.objects, pod.run.namespace, call.path_param("digest"))
     return await _stream_archive(archive)
 
 
 def _require_sub_dag_call(run: DAGRun) -> SubDAGCall:
-    sub_dag_call = run.call
+    sub_dag_call = run.sub_dag_call
     if not sub_dag_call:
         raise HttpError(404, "No run called this one.")
     return sub_dag_call

@@ -14,7 +14,7 @@ from kubedag.resources.base import Manifest
 from kubedag.resources.dagrun import DAGRun
 from kubedag.store.history import RunHistory
 from kubedag.store.objects import ObjectStore
-from kubedag.store.summary import Summary, folder_of
+from kubedag.store.summary import Summary, run_folder
 from kubedag_runner.clock import Clock
 
 _UNCACHED_STATUS_FIELDS = ("steps", "outputs")
@@ -55,26 +55,26 @@ class RunArchiver:
     def history(self, namespace: str) -> RunHistory:
         return RunHistory(self._objects, namespace)
 
-    async def record(self, namespace: str, name: str) -> Summary | None:
+    async def sync_from_cache(self, namespace: str, name: str) -> Summary | None:
         """Bring a run's summary up to date with its cached DAGRun. Without one, return None."""
         run = self.runs.get(namespace, name)
         if not run:
             return None
-        folder = folder_of(run)
+        folder = run_folder(run)
         async with self._lock(folder):
             # The DAGRun may have changed or been replaced during the wait for the lock.
             run = self.runs.get(namespace, name)
-            if not run or folder_of(run) != folder:
+            if not run or run_folder(run) != folder:
                 return None
             return await self._save_summary(run, folder)
 
-    async def refresh(self, namespace: str, name: str) -> Summary | None:
+    async def sync_from_cluster(self, namespace: str, name: str) -> Summary | None:
         """Do as `record`, but ask the API server for the DAGRun, because the cache may lag."""
         manifest = await self._cluster.get(kinds.RUNS, namespace, name)
         if not manifest:
             return None
         self.runs.update(manifest)
-        return await self.record(namespace, name)
+        return await self.sync_from_cache(namespace, name)
 
     async def delete_run(self, summary: Summary) -> None:
         """Delete a run from the cluster and from the store."""
@@ -97,11 +97,11 @@ class RunArchiver:
         history = self.history(namespace)
         for summary in await history.list_unsettled():
             if not self._has_dagrun(summary):
-                await self.refresh(namespace, summary.run_id)
+                await self.sync_from_cluster(namespace, summary.run_id)
             if self._has_dagrun(summary) or summary.uid in self._deleted_runs:
                 continue
             async with self._lock(summary.folder):
-                if await history.read(summary.folder) == summary:
+                if await history.read_summary(summary.folder) == summary:
                     await history.save(summary.as_orphaned(self._clock.now()), summary)
 
     def _on_run_change(self, key: ObjectKey, old: DAGRun | None, new: DAGRun | None) -> None:
@@ -114,7 +114,7 @@ class RunArchiver:
 
     async def _archive_change(self, key: ObjectKey) -> None:
         set_log_context(namespace=key.namespace, run=key.name)
-        summary = await self.record(key.namespace, key.name)
+        summary = await self.sync_from_cache(key.namespace, key.name)
         if summary and summary.is_settled and self._is_shared:
             await self.history(key.namespace).repair_index(summary)
 
@@ -126,9 +126,9 @@ class RunArchiver:
         uid = key.name
         run = self._deleted_runs[uid]
         history = self.history(key.namespace)
-        folder = folder_of(run)
+        folder = run_folder(run)
         async with self._lock(folder):
-            stored = await history.read(folder)
+            stored = await history.read_summary(folder)
             if stored and stored.uid == uid:
                 summary = Summary.from_run(run, stored).as_orphaned(self._clock.now())
                 if summary != stored:
@@ -139,7 +139,7 @@ class RunArchiver:
 
     async def _save_summary(self, run: DAGRun, folder: str) -> Summary:
         history = self.history(run.namespace)
-        stored = await history.read(folder)
+        stored = await history.read_summary(folder)
         version = int(run.metadata.resource_version)
         if stored and stored.uid == run.metadata.uid and stored.as_of > version:
             # Another replica has seen a newer version of the DAGRun.
@@ -152,7 +152,7 @@ class RunArchiver:
 
     def _has_dagrun(self, summary: Summary) -> bool:
         run = self.runs.get(summary.namespace, summary.run_id)
-        return run is not None and folder_of(run) == summary.folder
+        return run is not None and run_folder(run) == summary.folder
 
     def _lock(self, folder: str) -> asyncio.Lock:
         return self._folder_locks.setdefault(folder, asyncio.Lock())

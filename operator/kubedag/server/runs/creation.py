@@ -5,14 +5,21 @@ from typing import Any
 from kubedag.cluster import kinds
 from kubedag.cluster.client import KubernetesClient
 from kubedag.resources.base import API_VERSION, DAG_LABEL, Manifest
-from kubedag.resources.dagrun import RESUMES, SCHEDULED_AT, STARTED_BY, STORED_AT, TRIGGER, DAGRun
+from kubedag.resources.dagrun import (
+    RESUMES_ANNOTATION,
+    SCHEDULED_AT_ANNOTATION,
+    STARTED_BY_ANNOTATION,
+    STORED_AT_ANNOTATION,
+    TRIGGER_ANNOTATION,
+    DAGRun,
+)
 from kubedag.runs import freezing
 from kubedag.server.http.errors import HttpError
 from kubedag.server.runs.archiver import RunArchiver
 from kubedag.store.summary import Summary
 from kubedag.tenancy.validation import run_validation
 from kubedag_runner.loading.plan import Plan
-from kubedag_runner.records import shipment
+from kubedag_runner.protocol import uploads
 
 
 def run_manifest(namespace: str, name: str, annotations: dict[str, str], **spec: Any) -> Manifest:
@@ -42,7 +49,7 @@ class RunCreator:
         history = self._archiver.history(manifest["metadata"]["namespace"])
         if name == "latest":
             raise HttpError(400, '"latest" means the newest run, so no run can have that ID.')
-        if name and await history.find(name):
+        if name and await history.find_summary(name):
             raise HttpError(409, f'The namespace already has a run "{name}".', "already_exists")
         created = await self._cluster.create(kinds.RUNS, manifest)
         self._archiver.runs.update(created)
@@ -51,7 +58,7 @@ class RunCreator:
     async def recreate_for_retry(self, summary: Summary) -> None:
         """Start the next attempt of a run whose DAGRun is gone, from its stored definition."""
         objects = self._archiver.history(summary.namespace).objects
-        plan_json = await objects.get(f"{summary.folder}/{shipment.PLAN}")
+        plan_json = await objects.get(f"{summary.folder}/{uploads.PLAN_FILE}")
         if not plan_json or freezing.plan_digest(plan_json) != summary.plan_digest:
             raise HttpError(
                 409, "The DAGRun is gone, and the run stored no definition. Start a new run."
@@ -65,13 +72,13 @@ class RunCreator:
 
 def _retry_manifest(summary: Summary, plan: Plan) -> Manifest:
     annotations = {
-        TRIGGER: summary.trigger,
-        STARTED_BY: summary.started_by,
-        STORED_AT: summary.folder,
-        RESUMES: str(summary.attempt),
+        TRIGGER_ANNOTATION: summary.trigger,
+        STARTED_BY_ANNOTATION: summary.started_by,
+        STORED_AT_ANNOTATION: summary.folder,
+        RESUMES_ANNOTATION: str(summary.attempt),
     }
     if plan.scheduled_at:
-        annotations[SCHEDULED_AT] = plan.scheduled_at
+        annotations[SCHEDULED_AT_ANNOTATION] = plan.scheduled_at
     return run_manifest(
         summary.namespace,
         summary.run_id,

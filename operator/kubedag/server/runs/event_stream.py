@@ -14,9 +14,9 @@ from kubedag.server.http.streaming import Event
 from kubedag.server.runs.views import Node, RunDetails, RunSummary
 from kubedag.store.runs import StoredRun
 from kubedag_runner.clock import Clock
-from kubedag_runner.records.console import is_within
-from kubedag_runner.records.record import REUSED, Phase, RunRecord, StepRecord
-from kubedag_runner.workflow.problems import suggest
+from kubedag_runner.records.console import is_within_step
+from kubedag_runner.records.record import REUSED_MESSAGE, Phase, RunRecord, StepRecord
+from kubedag_runner.workflow.problems import did_you_mean
 
 _POLL_SECONDS = 0.25
 _POLLS_PER_ACCESS_CHECK = 60
@@ -114,7 +114,7 @@ class RunEventStream:
             label = label_prefix + step.name
             self._known_labels.add(label)
             may_have_news = key not in self._completed and step.phase is not Phase.PENDING
-            leads_to_selected_step = is_within(self._options.step, label)
+            leads_to_selected_step = is_within_step(self._options.step, label)
             if may_have_news and (self._is_selected(label) or leads_to_selected_step):
                 streamed = _StreamedStep(run, record, step, key, label, depth)
                 async for event in self._poll_step(streamed):
@@ -128,7 +128,7 @@ class RunEventStream:
         """Yield a step's start, its output, the news of its sub-runs, and its end."""
         step = streamed.step
         is_selected = self._is_selected(streamed.label)
-        is_hidden = step.message == REUSED and not self._options.include_reused
+        is_hidden = step.message == REUSED_MESSAGE and not self._options.include_reused
 
         if is_selected and not is_hidden:
             if step.started_at and streamed.key not in self._sent_states:
@@ -164,8 +164,8 @@ class RunEventStream:
         if sub_run_id in self._completed or sub_run_id in self._visited_in_this_poll:
             return
         self._visited_in_this_poll.add(sub_run_id)
-        sub_run = await caller.run.sub_run(sub_run_id)
-        record = await sub_run.record() if sub_run else None
+        sub_run = await caller.run.find_sub_run(sub_run_id)
+        record = await sub_run.read_record() if sub_run else None
         if sub_run and record:
             label_prefix = f"{caller.label}{label_suffix}/"
             async for event in self._poll_run(sub_run, record, label_prefix, caller.depth + 1):
@@ -198,20 +198,20 @@ class RunEventStream:
         return {"type": "step", "key": streamed.key, "step": streamed.label, "node": node}
 
     def _is_selected(self, label: str) -> bool:
-        return not self._options.step or is_within(label, self._options.step)
+        return not self._options.step or is_within_step(label, self._options.step)
 
     def _check_step_exists(self) -> None:
         name = self._options.step
-        if name and not any(is_within(label, name) for label in self._known_labels):
-            hint = suggest(name, self._known_labels)
+        if name and not any(is_within_step(label, name) for label in self._known_labels):
+            hint = did_you_mean(name, self._known_labels)
             raise HttpError(404, f'The run has no step "{name}".{hint}')
 
 
 async def _reload(run: StoredRun, attempt: int) -> tuple[StoredRun, RunRecord]:
-    summary = await run.history.read(run.summary.folder)
+    summary = await run.history.read_summary(run.summary.folder)
     if summary:
         run = replace(run, summary=summary)
-        record = await run.record(attempt)
+        record = await run.read_record(attempt)
         if record:
             return run, record
     raise HttpError(404, "The run was deleted.")

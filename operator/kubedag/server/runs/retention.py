@@ -9,14 +9,14 @@ from kubedag.cluster.dags import DAGClient
 from kubedag.cluster.keys import ObjectKey
 from kubedag.cluster.workqueue import Requeue, WorkQueue
 from kubedag.resources.dagrun import DAGRun
-from kubedag.scheduling.retention import limit_of
+from kubedag.scheduling.retention import retention_limit
 from kubedag.server.namespaces.tenants import TenantLister
 from kubedag.server.runs.archiver import RunArchiver
 from kubedag.store.index import RunFilter
 from kubedag.tenancy.validation import DefinitionCache
 from kubedag_runner.clock import Clock
-from kubedag_runner.workflow.inheritance import inherit
-from kubedag_runner.workflow.problems import Invalid
+from kubedag_runner.workflow.inheritance import apply_inheritance
+from kubedag_runner.workflow.problems import InvalidWorkflowError
 
 _SWEEP_INTERVAL = timedelta(hours=1)
 
@@ -57,7 +57,7 @@ class HistoryRetention:
     async def _delete_expired_runs(self, dag_key: ObjectKey) -> None:
         try:
             limit = await self._load_limit(dag_key)
-        except Invalid:
+        except InvalidWorkflowError:
             # The limit cannot be known while the DAG or the base config is invalid.
             return
         if isinstance(limit, timedelta):
@@ -66,16 +66,19 @@ class HistoryRetention:
             await self._delete_all_but_newest(dag_key, limit)
 
     async def _load_limit(self, dag_key: ObjectKey) -> int | timedelta | None:
-        """Return how many runs are kept, or for how long. None keeps all. Raises Invalid."""
+        """Return how many runs are kept, or for how long. None keeps all.
+
+        Raises InvalidWorkflowError.
+        """
         tenant = await self._tenants.load(dag_key.namespace)
         if not tenant:
             return None
         dag = self._dags.get(dag_key.namespace, dag_key.name)
         if not dag:
             # The history of a DAG that is gone follows the base config.
-            return limit_of(tenant.base)
+            return retention_limit(tenant.base)
         definition = await self._definitions.load(dag, tenant)
-        return limit_of(inherit(definition.main, tenant.base, is_root=True))
+        return retention_limit(apply_inheritance(definition.main, tenant.base, is_root=True))
 
     async def _delete_older_than(self, dag_key: ObjectKey, max_age: timedelta) -> None:
         cutoff = self._clock.now() - max_age

@@ -24,11 +24,11 @@ from kubedag.server.locking.locks import Locks
 from kubedag.server.namespaces.tenants import TenantLister
 from kubedag.server.sync.credentials import load_credentials
 from kubedag.settings import Settings
-from kubedag.store.objects import ObjectStore, each
+from kubedag.store.objects import ObjectStore, map_concurrently
 from kubedag.tenancy.repositories import sync_repository, sync_settings
 from kubedag_runner.clock import Clock
 from kubedag_runner.errors import KubedagError
-from kubedag_runner.names import short_id
+from kubedag_runner.names import namespace_short_id
 
 _RETRY_SECONDS = 30
 """An automatic pull that failed is repeated after this long, if its interval is longer."""
@@ -167,7 +167,7 @@ class GitSyncService:
         async def audit_change(dag_name: str) -> None:
             await self._audit(namespace, user, _AUDIT_ACTIONS[changes[dag_name]], dag_name)
 
-        await each(audit_change, changes)
+        await map_concurrently(audit_change, changes)
 
     async def _audit(
         self, namespace: str, user: str, action: str, dag_name: str = "", outcome: Outcome = "done"
@@ -185,7 +185,7 @@ class GitSyncService:
 
 
 def _record_key(namespace: str) -> str:
-    return f"{short_id(namespace)}/gitsync/state.json"
+    return f"{namespace_short_id(namespace)}/gitsync/state.json"
 
 
 def _status_error(record: SyncRecord) -> str:

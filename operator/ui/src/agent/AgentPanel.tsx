@@ -15,7 +15,7 @@ export default function AgentPanel({ onClose }: { onClose: () => void }) {
   const pageNamespace = useCurrentPage().namespace;
   const namespace = heading?.namespace ?? pageNamespace;
   const [text, setText] = useState("");
-  const list = useApi<Api["Headings"]>("/all-namespaces/agent/conversations");
+  const list = useApi<Api["ConversationPage"]>("/all-namespaces/agent/conversations");
   const submit = async () => {
     if (isBusy || !text.trim()) return;
     setText("");
@@ -113,9 +113,9 @@ function ConversationList({
   namespace,
   onOpen,
 }: {
-  list: Api["Headings"];
+  list: Api["ConversationPage"];
   namespace: string;
-  onOpen: (heading: Api["Heading"]) => void;
+  onOpen: (heading: Api["ConversationSummary"]) => void;
 }) {
   const hint = namespace
     ? "Ask why a run failed, or describe a DAG that you need. It changes nothing without your approval."

@@ -30,13 +30,13 @@ function isVisible(message: Message): boolean {
 /** Holds one conversation with the agent, and streams the agent's replies into it. */
 export function useConversation() {
   /** The open conversation. It keeps its namespace, wherever the user goes meanwhile. */
-  const [heading, setHeading] = useState<Api["Heading"]>();
+  const [heading, setHeading] = useState<Api["ConversationSummary"]>();
   const [messages, setMessages] = useState<Message[]>([]);
   const [partialReply, setPartialReply] = useState("");
   const [isBusy, setBusy] = useState(false);
   const [error, setError] = useState<Error>();
   const current = useRef("");
-  const conversationPath = (conversation: Api["Heading"]) =>
+  const conversationPath = (conversation: Api["ConversationSummary"]) =>
     `${namespacePath(conversation.namespace)}/agent/conversations/${conversation.id}`;
 
   /** Runs a call while the panel shows that it is busy. Returns whether it succeeded. */
@@ -56,7 +56,7 @@ export function useConversation() {
     }
   };
 
-  const postAndStream = async (conversation: Api["Heading"], route: string, body: object) => {
+  const postAndStream = async (conversation: Api["ConversationSummary"], route: string, body: object) => {
     current.current = conversationPath(conversation);
     const response = await request(apiUrl(`${current.current}/${route}`), {
       method: "POST",
@@ -81,7 +81,7 @@ export function useConversation() {
     partialReply,
     isBusy,
     error,
-    open: (conversation?: Api["Heading"]) =>
+    open: (conversation?: Api["ConversationSummary"]) =>
       whileBusy(async () => {
         const all = conversation
           ? (await get<Api["Conversation"]>(conversationPath(conversation))).messages

@@ -17,7 +17,7 @@ steps:
 `;
 
 const validatorFor = (namespace: string) => (spec: string) =>
-  send<Api["Verdict"]>("POST", `${namespacePath(namespace)}/dags/validate`, { spec });
+  send<Api["ValidationResult"]>("POST", `${namespacePath(namespace)}/dags/validate`, { spec });
 
 /** Edits a DAG's YAML, and warns where another tool manages the DAG. */
 export function DAGEditor({ dag }: { dag: Api["DAGDetails"] }) {

@@ -14,7 +14,7 @@ export function StartButton({ dag }: { dag: Api["DAGDetails"] }) {
   const [params, setParams] = useState(new Map<string, string>());
   const [, navigate] = useLocation();
   const start = useApiMutation(async () => {
-    const { dagRunId } = await send<Api["Started"]>(
+    const { dagRunId } = await send<Api["RunReference"]>(
       "POST",
       `${namespacePath(dag.namespace)}/dags/${dag.fileName}/runs`,
       { params: Object.fromEntries(params) },

@@ -35,7 +35,7 @@ function hasSubjects(binding: Binding): boolean {
 }
 
 /** Returns a column heading for each holder. A name that comes again is told apart by its role. */
-function columnLabels(holders: Api["Holder"][]): string[] {
+function columnLabels(holders: Api["RoleHolder"][]): string[] {
   return holders.map((holder, index) => {
     const isFirstOfName = holders.findIndex(({ name }) => name === holder.name) === index;
     return isFirstOfName ? holder.name : `${holder.name} (${holder.role})`;
@@ -151,7 +151,7 @@ function GrantForm({ namespace }: { namespace: string }) {
   );
 }
 
-function RevokeButton({ namespace, holder }: { namespace: string; holder: Api["Holder"] }) {
+function RevokeButton({ namespace, holder }: { namespace: string; holder: Api["RoleHolder"] }) {
   const revoke = useApiMutation(() => assignRole(namespace, holder.kind, holder.name));
   return (
     <ConfirmButton

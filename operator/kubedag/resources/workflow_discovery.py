@@ -6,16 +6,16 @@ from collections.abc import Collection
 from difflib import get_close_matches
 from typing import Literal
 
-from kubedag_runner.names import is_file_name
-from kubedag_runner.workflow.parsing import parse
-from kubedag_runner.workflow.problems import Invalid
+from kubedag_runner.names import has_yaml_suffix
+from kubedag_runner.workflow.parsing import parse_yaml
+from kubedag_runner.workflow.problems import InvalidWorkflowError
 
 _ACTION_MANIFEST = "dagu-action.yaml"
 # Dagu keeps these in its folder of DAGs, and they are not workflows.
 _RESERVED_BY_DAGU = ("wiki", "skills", "base.yaml")
 
 
-def candidates(paths: Collection[str]) -> list[str]:
+def find_workflow_candidates(paths: Collection[str]) -> list[str]:
     """Return the YAML files that are not hidden, reserved by Dagu, or part of an action package."""
     package_folders = tuple(
         path.removesuffix(_ACTION_MANIFEST)
@@ -28,16 +28,16 @@ def candidates(paths: Collection[str]) -> list[str]:
         is_hidden = any(segment.startswith(".") for segment in segments)
         is_reserved = segments[0] in _RESERVED_BY_DAGU
         is_in_package = path.startswith(package_folders)
-        return is_file_name(path) and not (is_hidden or is_reserved or is_in_package)
+        return has_yaml_suffix(path) and not (is_hidden or is_reserved or is_in_package)
 
     return sorted(filter(is_candidate, paths))
 
 
-def kind_of(text: str) -> Literal["workflow", "data", "unreadable"]:
+def classify_yaml(text: str) -> Literal["workflow", "data", "unreadable"]:
     """Classify YAML text. Without `steps`, or a likely typo of it, it is data for the steps."""
     try:
-        documents = parse(text.removeprefix("\ufeff"), "")
-    except Invalid:
+        documents = parse_yaml(text.removeprefix("\ufeff"), "")
+    except InvalidWorkflowError:
         return "workflow" if re.search(r"^steps *:", text, re.MULTILINE) else "unreadable"
     first = documents[0].data if documents else None
     if not isinstance(first, dict):

@@ -4,7 +4,7 @@ from typing import Annotated, Any, Literal
 
 from pydantic import BeforeValidator, Field
 
-from kubedag_runner.workflow.fields import Model, Span, Text, Texts
+from kubedag_runner.workflow.fields import DurationText, Model, Text, TextList
 
 
 def _reject_oauth(value: Any) -> Any:
@@ -29,7 +29,7 @@ class Ssh(Login):
     known_host_file: Text = Field("~/.ssh/known_hosts", description="The hosts' keys.")
     known_hosts: Text = Field("", description="Lines of that file, in place of it.")
     shell: Text | list[Text] = Field("", description="The shell on the host.")
-    timeout: Span = Field("30s", description="For connecting and logging in.")
+    timeout: DurationText = Field("30s", description="For connecting and logging in.")
     bastion: Login | None = Field(None, description="A host to go through.")
 
 
@@ -54,6 +54,6 @@ class MailOn(Model):
 # Holds `error_mail` or `info_mail`: the sender, recipients and form of a notification.
 class Notice(Model):
     sender: Text = Field("", alias="from", description="The sender.")
-    to: Texts = Field([], description="The recipients.")
+    to: TextList = Field([], description="The recipients.")
     prefix: Text = Field("", description="Begins the subject.")
     attach_logs: bool = Field(False, description="Attaches the end of each step's log.")

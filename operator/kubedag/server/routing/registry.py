@@ -16,7 +16,7 @@ from pydantic import ConfigDict
 from kubedag.logs import set_log_context
 from kubedag.resources import session
 from kubedag.resources.base import ApiModel
-from kubedag.resources.pages import PAGE_HEADER
+from kubedag.resources.csrf import CSRF_HEADER
 from kubedag.server.audit.auditor import audit_result
 from kubedag.server.auth.cookies import credential_headers
 from kubedag.server.http.errors import CODES, Error, HttpError
@@ -24,7 +24,7 @@ from kubedag.server.http.path_params import check_path_params, describe_path_par
 from kubedag.server.routing.call import ApiCall
 from kubedag.tenancy.permissions import Permission
 from kubedag_runner.names import DEFAULT_NAMESPACE
-from kubedag_runner.values.text import as_size
+from kubedag_runner.values.text import format_size
 
 Endpoint = Callable[..., Any]
 E = TypeVar("E", bound=Endpoint)
@@ -50,7 +50,7 @@ class Access(Enum):
     OWN_TOKEN = "It checks a token of its own kind."
 
 
-class Input(ApiModel):
+class RequestBody(ApiModel):
     """A request's body. A misspelt field is refused, not ignored."""
 
     model_config = ConfigDict(extra="forbid", defer_build=False)
@@ -71,13 +71,15 @@ def unaudited(endpoint: E) -> E:
     return endpoint
 
 
-async def body_within(request: Request, max_bytes: int) -> bytes:
+async def read_limited_body(request: Request, max_bytes: int) -> bytes:
     """Read a request's body, and refuse it with 413 as soon as it passes the limit."""
     body = bytearray()
     async for chunk in request.stream():
         body += chunk
         if len(body) > max_bytes:
-            raise HttpError(413, f"The request is larger than the limit of {as_size(max_bytes)}.")
+            raise HttpError(
+                413, f"The request is larger than the limit of {format_size(max_bytes)}."
+            )
     return bytes(body)
 
 
@@ -97,7 +99,7 @@ class GuardedRoute(APIRoute):
 
         async def handle(request: Request) -> Response:
             call = self._create_anonymous_call(request)
-            set_log_context(namespace=call.path("ns"), run=call.path("dagRunId"))
+            set_log_context(namespace=call.path_param("ns"), run=call.path_param("dagRunId"))
             error: Exception | None = None
             try:
                 call = await self._authenticate(call)
@@ -139,7 +141,7 @@ class GuardedRoute(APIRoute):
         call.request.state.call = call
         if self.body_field:
             # This is where Starlette keeps a body that has been read.
-            call.request._body = await body_within(call.request, MAX_BODY_BYTES)
+            call.request._body = await read_limited_body(call.request, MAX_BODY_BYTES)
 
     def _is_audited(self, error: Exception | None) -> bool:
         is_public_write = self.include_in_schema and self.methods != {"GET"}
@@ -159,7 +161,7 @@ class GuardedRoute(APIRoute):
         """Return the audit record's `via`. Unlike the user, it is taken on the client's word."""
         if self._needs is Access.OWN_TOKEN:
             return "webhook"
-        if PAGE_HEADER in request.headers:
+        if CSRF_HEADER in request.headers:
             return "ui"
         if session.HEADER in request.headers:
             return "cli"

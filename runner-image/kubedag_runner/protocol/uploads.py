@@ -16,24 +16,24 @@ from typing import NamedTuple, TypedDict
 from kubedag_runner.errors import KubedagError
 from kubedag_runner.records.record import RunRecord, StepRecord
 
-PART = 1024 * 1024
+PART_BYTES = 1024 * 1024
 """The length of every part of a file but its last."""
-MAX_DOCUMENT_BYTES = 24 * PART
-MAX_BATCH = MAX_DOCUMENT_BYTES + 8 * PART
+MAX_DOCUMENT_BYTES = 24 * PART_BYTES
+MAX_BODY_BYTES = MAX_DOCUMENT_BYTES + 8 * PART_BYTES
 """The largest body of one upload."""
 MAX_PIECES = 1000
 _MAX_PARTS_PER_FILE = 10**6
 
-PLAN = "plan.json"
-ARTIFACTS = "artifacts.json"
-WORKSPACE = "workspace.tar.gz"
-WORKSPACE_NOTE = "workspace.json"
-SUB_RUN_ID = r"[0-9a-f]{16}"
+PLAN_FILE = "plan.json"
+ARTIFACTS_FILE = "artifacts.json"
+WORKSPACE_ARCHIVE = "workspace.tar.gz"
+WORKSPACE_NOTE_FILE = "workspace.json"
+SUB_RUN_ID_PATTERN = r"[0-9a-f]{16}"
 
 _NUMBERED_NAME = r"[0-9]{1,9}-[\w-]{1,40}"
-KEY = re.compile(
+KEY_PATTERN = re.compile(
     rf"""plan\.json | bundles/[0-9a-f]{{64}}
-    | (?P<child>children/{SUB_RUN_ID}/)? attempt_(?P<attempt>[1-9][0-9]{{0,8}})/
+    | (?P<child>children/{SUB_RUN_ID_PATTERN}/)? attempt_(?P<attempt>[1-9][0-9]{{0,8}})/
       (?: (?:status|artifacts|workspace)\.json | run\.log | workspace\.tar\.gz
         | steps/{_NUMBERED_NAME}\.(?:out|err) | artifacts/{_NUMBERED_NAME} )""",
     re.VERBOSE | re.ASCII,
@@ -82,7 +82,7 @@ def decode(body: bytes) -> Iterator[Piece]:
     position = body.find(b"\n") + 1
     for header in _parse_headers(body[:position]):
         match header:
-            case [str(key), int(part), int(size)] if KEY.fullmatch(key):
+            case [str(key), int(part), int(size)] if KEY_PATTERN.fullmatch(key):
                 piece = Piece(key, part, body[position : position + size])
             case _:
                 raise KubedagError("A piece names no file of a run.")
@@ -105,7 +105,7 @@ def _parse_headers(line: bytes) -> list[object]:
 def _is_within_limits(piece: Piece) -> bool:
     if piece.is_document:
         return piece.part == 0 and len(piece.data) <= MAX_DOCUMENT_BYTES
-    return 0 <= piece.part < _MAX_PARTS_PER_FILE and len(piece.data) <= PART
+    return 0 <= piece.part < _MAX_PARTS_PER_FILE and len(piece.data) <= PART_BYTES
 
 
 def log_key(record: RunRecord, step: StepRecord) -> str:

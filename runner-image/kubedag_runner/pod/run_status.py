@@ -11,11 +11,11 @@ StatusPatch = dict[str, Any]
 """A merge patch of a DAGRun's `status`."""
 
 MAX_STEPS = 100
-MAX_TEXT = 256
+MAX_TEXT_LENGTH = 256
 MAX_OUTPUTS = 64
-MAX_OUTPUT = 4096
+MAX_OUTPUT_LENGTH = 4096
 MAX_NOTES = 8
-MAX_NOTE = 512
+MAX_NOTE_LENGTH = 512
 OUT_OF_MEMORY = "OutOfMemory"
 
 _MAX_STEP_NAME_LENGTH = 255
@@ -47,7 +47,7 @@ class StoreReport(NamedTuple):
 
 
 def store_patch(store: StoreReport) -> StatusPatch:
-    notes = [_truncate(note, MAX_NOTE) for note in store.notes[:MAX_NOTES]]
+    notes = [_truncate(note, MAX_NOTE_LENGTH) for note in store.notes[:MAX_NOTES]]
     fields: StatusPatch = {"state": store.state, "notes": notes or None}
     if store.is_resumable:
         fields["resumable"] = True
@@ -72,12 +72,12 @@ def phase_patch(phase: Phase, reason: str, message: str, timestamp: str) -> Stat
             "message": message,
             "lastTransitionTime": to_whole_seconds(timestamp),
         }
-        for condition_type, state in states(phase).items()
+        for condition_type, state in condition_states(phase).items()
     ]
     return {"phase": phase, "conditions": conditions}
 
 
-def states(phase: Phase) -> dict[str, bool | None]:
+def condition_states(phase: Phase) -> dict[str, bool | None]:
     """Return the status of each condition of a run in this phase. None means `Unknown`."""
     if not phase.is_final:
         return {"Succeeded": None, "Reconciling": True}
@@ -110,8 +110,8 @@ def _list_steps(steps: list[StepRecord]) -> list[StatusPatch]:
             "phase": step.phase,
             "startedAt": to_whole_seconds(step.started_at),
             "finishedAt": to_whole_seconds(step.finished_at),
-            "workingDir": _truncate(step.working_dir, MAX_TEXT),
-            "message": _truncate(step.message, MAX_TEXT),
+            "workingDir": _truncate(step.working_dir, MAX_TEXT_LENGTH),
+            "message": _truncate(step.message, MAX_TEXT_LENGTH),
         }
         used_bytes += len(json.dumps(entry))
         if used_bytes > _STEPS_BUDGET_BYTES:
@@ -127,7 +127,10 @@ def _list_outputs(record: RunRecord) -> dict[str, str]:
     values = record.published | record.outputs
     for name, value in list(values.items())[:MAX_OUTPUTS]:
         text = as_text(value)
-        if len(text) > MAX_OUTPUT or used_bytes + len(json.dumps(text)) > _OUTPUTS_BUDGET_BYTES:
+        if (
+            len(text) > MAX_OUTPUT_LENGTH
+            or used_bytes + len(json.dumps(text)) > _OUTPUTS_BUDGET_BYTES
+        ):
             text = f"<{len(text)} characters, too large for status>"
         outputs[_truncate(name, _MAX_OUTPUT_NAME_LENGTH)] = text
         used_bytes += len(json.dumps(text))

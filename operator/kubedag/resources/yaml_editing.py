@@ -15,9 +15,9 @@ from typing import Any, NamedTuple
 import yaml
 from yaml import MappingNode, Node, ScalarNode, SequenceNode
 
-from kubedag.resources.manifests import to_yaml
-from kubedag_runner.workflow.parsing import parse
-from kubedag_runner.workflow.problems import Invalid
+from kubedag.resources.yaml_writer import to_yaml
+from kubedag_runner.workflow.parsing import parse_yaml
+from kubedag_runner.workflow.problems import InvalidWorkflowError
 
 # How deep the edits reach, in the order tried. Where a fine edit goes wrong, as it can at an
 # anchor, the next try rewrites a larger part.
@@ -45,21 +45,23 @@ class _NodeLoader(yaml.BaseLoader):
 
 def parse_documents(text: str) -> list[Any]:
     """Return the data of each document in the text, or raise if it is not valid YAML."""
-    return [document.data for document in parse(text, "")]
+    return [document.data for document in parse_yaml(text, "")]
 
 
-def is_same(left: Any, right: Any) -> bool:
+def json_equal(left: Any, right: Any) -> bool:
     """Compare two JSON values. Unlike `==`, this tells `true` from 1."""
     if isinstance(left, dict) and isinstance(right, dict):
-        return left.keys() == right.keys() and all(is_same(left[key], right[key]) for key in left)
+        return left.keys() == right.keys() and all(
+            json_equal(left[key], right[key]) for key in left
+        )
     if isinstance(left, list) and isinstance(right, list):
-        return len(left) == len(right) and all(map(is_same, left, right))
+        return len(left) == len(right) and all(map(json_equal, left, right))
     return bool(left == right) and isinstance(left, bool) == isinstance(right, bool)
 
 
-def splice(text: str, documents: list[Any]) -> str:
+def edit_yaml(text: str, documents: list[Any]) -> str:
     """Return a text that holds these documents, and is as close to the given one as possible."""
-    with suppress(Invalid, yaml.YAMLError):
+    with suppress(InvalidWorkflowError, yaml.YAMLError):
         edited = _edit_in_place(text, documents)
         if edited is not None:
             return edited
@@ -69,7 +71,7 @@ def splice(text: str, documents: list[Any]) -> str:
 def _edit_in_place(text: str, new_documents: list[Any]) -> str | None:
     """Return the edited text, or None if no set of edits gives the new documents."""
     old_documents = parse_documents(text)
-    if is_same(old_documents, new_documents):
+    if json_equal(old_documents, new_documents):
         return text
     byte_order_mark = _BYTE_ORDER_MARK if text.startswith(_BYTE_ORDER_MARK) else ""
     newline = "\r\n" if "\r\n" in text else "\n"
@@ -81,8 +83,8 @@ def _edit_in_place(text: str, new_documents: list[Any]) -> str | None:
     for depth in _EDIT_DEPTHS:
         edits = list(differ.diff_documents(nodes, old_documents, new_documents, depth))
         edited = _apply_edits(normalized, edits)
-        with suppress(Invalid):
-            if is_same(parse_documents(edited), new_documents):
+        with suppress(InvalidWorkflowError):
+            if json_equal(parse_documents(edited), new_documents):
                 return byte_order_mark + edited.replace("\n", newline)
     return None
 
@@ -180,7 +182,7 @@ class _Differ:
         self, node: Node, old: Any, new: Any, depth: int, in_flow: bool
     ) -> list[_Edit] | None:
         """Return the edits within a node, or None if the entry that holds it must be rewritten."""
-        if is_same(old, new):
+        if json_equal(old, new):
             return []
         if depth <= 0:
             return None
@@ -270,7 +272,7 @@ class _Differ:
         def format_new_item(new_index: int) -> str:
             """Return an item's text. One that has only moved keeps its own, with its comments."""
             for index, old_item in enumerate(old):
-                if is_same(old_item, new[new_index]) and source.is_first_on_line(dashes[index]):
+                if json_equal(old_item, new[new_index]) and source.is_first_on_line(dashes[index]):
                     return source.text[starts[index] : source.line_after(items[index])]
             return _format_block([new[new_index]], column)
 
@@ -332,7 +334,7 @@ def _find_added_entries(mapping: Node, old: Any, new: Any) -> dict[str, Any]:
     for name, value in new.items():
         if name in written_keys:
             continue
-        is_inherited = name in old and is_same(old[name], value)
+        is_inherited = name in old and json_equal(old[name], value)
         if not is_inherited:
             added[name] = value
     return added

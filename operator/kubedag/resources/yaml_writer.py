@@ -54,19 +54,19 @@ _Dumper.add_multi_representer(str, _represent_string)
 _Dumper.add_representer(str, _represent_string)
 
 
-def in_reading_order(workflow: Any) -> Any:
+def sort_keys_for_reading(workflow: Any) -> Any:
     """Return a workflow with its keys, and its steps' keys, in the order that people write them.
 
     Kubernetes sorts keys, which puts a step's `id` after its `depends`.
     """
     if isinstance(workflow, list):
-        return [in_reading_order(item) for item in workflow]
+        return [sort_keys_for_reading(item) for item in workflow]
     if not isinstance(workflow, dict):
         return workflow
     ordered = {key: workflow[key] for key in sorted(workflow, key=_rank_key)}
     for key in ("steps", "dags"):
         if key in ordered:
-            ordered[key] = in_reading_order(ordered[key])
+            ordered[key] = sort_keys_for_reading(ordered[key])
     return ordered
 
 

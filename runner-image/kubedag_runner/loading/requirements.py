@@ -13,14 +13,14 @@ from kubedag_runner.values.text import as_text
 from kubedag_runner.workflow import directories
 from kubedag_runner.workflow.container import Container
 from kubedag_runner.workflow.dag import Workflow
-from kubedag_runner.workflow.packages import Reference
+from kubedag_runner.workflow.packages import PackageReference
 from kubedag_runner.workflow.spellings import BARE_WORD
 from kubedag_runner.workflow.step import Step
 
 _MAX_STATIC_ENV_CHARS = 1024 * 1024
 
 
-def known_values(workflow: Workflow, arguments: Mapping[str, str] | None = None) -> Scope:
+def static_scope(workflow: Workflow, arguments: Mapping[str, str] | None = None) -> Scope:
     """Return a scope with the values that need no command, file or secret."""
     declared = workflow.params.declared
     params = {param.name: param.default for param in declared if param.default is not None}
@@ -36,7 +36,9 @@ def known_values(workflow: Workflow, arguments: Mapping[str, str] | None = None)
     return scope
 
 
-def called_names(definition: Definition, arguments: Mapping[str, str] | None = None) -> list[str]:
+def find_called_dags(
+    definition: Definition, arguments: Mapping[str, str] | None = None
+) -> list[str]:
     """Return the names of the DAGs outside this definition that its steps may call.
 
     A one-word `run` counts, since that is the legacy way to call a DAG. A name that only a run can
@@ -44,7 +46,7 @@ def called_names(definition: Definition, arguments: Mapping[str, str] | None = N
     """
     names = []
     for _, workflow in definition.workflows():
-        scope = known_values(workflow, arguments)
+        scope = static_scope(workflow, arguments)
         for step in workflow.all_steps():
             if step.kind in ("dag.run", "dag.enqueue"):
                 names.append(expand(as_text(step.inputs.get("dag")), scope))
@@ -55,7 +57,7 @@ def called_names(definition: Definition, arguments: Mapping[str, str] | None = N
     return [name for name in resolved if name not in definition.documents]
 
 
-def named_directories(workflow: Workflow, scope: Scope, base: Path, home: str) -> Iterator[Path]:
+def find_directories(workflow: Workflow, scope: Scope, base: Path, home: str) -> Iterator[Path]:
     """Yield each directory that a workflow sets, up to the first part that only a run resolves."""
     dag_directory = _resolve_static_prefix(workflow.working_dir, base, scope, home)
     paths = [
@@ -92,7 +94,7 @@ class ContainerUse(NamedTuple):
     has_command: bool
 
 
-def containers_in(workflow: Workflow) -> Iterator[ContainerUse]:
+def find_containers(workflow: Workflow) -> Iterator[ContainerUse]:
     """Yield the DAG's container, and that of each step that has one."""
     if workflow.container:
         yield ContainerUse(None, workflow.container, options={}, has_command=True)
@@ -116,8 +118,8 @@ def _container_of_action(step: Step) -> ContainerUse:
     return ContainerUse(step, spec, options, has_command=bool(action.command))
 
 
-def packages_in(workflow: Workflow) -> Iterator[tuple[Step, Reference]]:
+def find_packages(workflow: Workflow) -> Iterator[tuple[Step, PackageReference]]:
     """Yield each step that runs an action package, with the reference to that package."""
     for step in workflow.all_steps():
         if step.kind == "package":
-            yield step, Reference.parse(step.action or "")
+            yield step, PackageReference.parse(step.action or "")

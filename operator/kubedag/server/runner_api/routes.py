@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from typing import Any
 
-from kubedag.server.http.routing import Access, Routes
+from kubedag.server.routing.registry import Access, Routes
 from kubedag.server.runner_api import containers, jobs, sub_dags, uploads, workspaces
 from kubedag_runner.protocol.containers import ADD_CONTAINER, FOLLOW_CONTAINER_LOG, GET_CONTAINER
 from kubedag_runner.protocol.endpoints import PATH_PREFIX, UPLOAD_FILES, Endpoint
