@@ -56,7 +56,11 @@ export function useConversation() {
     }
   };
 
-  const postAndStream = async (conversation: Api["ConversationSummary"], route: string, body: object) => {
+  const postAndStream = async (
+    conversation: Api["ConversationSummary"],
+    route: string,
+    body: object,
+  ) => {
     current.current = conversationPath(conversation);
     const response = await request(apiUrl(`${current.current}/${route}`), {
       method: "POST",
