@@ -153,7 +153,7 @@ def slow_validation(monkeypatch):
     """Makes the validation of a DAG that is named `large` last until the test lets it go on."""
     gate = threading.Event()
     gate.entered = threading.Event()
-    check = config.runner_problems
+    check = config.find_runner_problems
 
     def blocking_check(definition):
         if definition.name == "large":
@@ -177,7 +177,13 @@ async def test_validating_a_large_dag_blocks_no_other_namespace_and_no_webhook(
         await operator.stop()
         await admin.create(kinds.DAGS, large)
         await operator.start()
-    applying = asyncio.create_task(admin.apply(kinds.DAGS, large))
+    # More than there are threads.
+    path = kinds.DAGS.path(tenant.name)
+    flood = [
+        admin.request("POST", path, large | {"metadata": {"name": "large"}}, dryRun="All")
+        for _ in range(20)
+    ]
+    applying = asyncio.gather(admin.apply(kinds.DAGS, large), *flood, return_exceptions=True)
     await until(slow_validation.entered.is_set)
 
     await (await other.run()).wait_for_pod()
@@ -198,3 +204,22 @@ async def test_the_operator_cannot_reach_beyond_kubedags_objects(admin, tenant):
         assert "writes nothing in kube-*" in await denial(
             as_operator.create(kinds.CONFIG_MAPS, config_map)
         )
+
+
+async def test_a_dag_that_is_deleted_during_its_validation_fires_no_slot(
+    admin, tenant, operator, clock, slow_validation
+):
+    await operator.stop()
+    await admin.create(
+        kinds.DAGS, manifest("DAG", "large", tenant.name, ONE_STEP + "\nschedule: '* * * * *'")
+    )
+    await operator.start()
+    await until(slow_validation.entered.is_set)
+    dag = await admin.get(kinds.DAGS, tenant.name, "large")
+    await admin.delete(kinds.DAGS, tenant.name, "large")
+    await until(lambda: operator.context.cache.dags.was_deleted(dag["metadata"]["uid"]))
+    clock.advance(minutes=2)
+    slow_validation.set()
+
+    await operator.settle()
+    assert operator.proxy.calls_to("POST", "/dagruns") == []

@@ -51,6 +51,23 @@ async def test_a_reported_result_closes_the_run_and_shows_on_its_dag(tenant, ope
     assert counted in await operator.metrics()
 
 
+async def test_a_final_status_that_cannot_be_written_is_retried_with_a_backoff(
+    operator, clock, running
+):
+    run, _ = running
+    await operator.settle()
+    fault = operator.proxy.refuse("PATCH", "/dagruns/.*/status", 503)
+    started = clock.monotonic()
+    await run.report("Succeeded", "Completed")
+    await clock.advance_until(lambda: fault.hits >= 10, step=2)
+    # The nine pauses double from 0.2 seconds, up to 20.
+    assert clock.monotonic() - started > 40
+
+    fault.clear()
+    clock.advance(20)
+    await run.wait_until_finished("Succeeded")
+
+
 async def test_a_refused_event_does_not_hold_the_run_back(operator, running):
     run, _ = running
     fault = operator.proxy.refuse("POST", "/events", 403)

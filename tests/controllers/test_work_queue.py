@@ -56,17 +56,38 @@ async def test_an_item_runs_again_at_the_time_that_it_asks_for(queue, clock):
     assert clock.timers == set()
 
 
-async def test_a_failing_stage_is_retried_but_does_not_delay_an_earlier_timer(queue, clock):
-    calls = []
+@pytest.mark.parametrize(("requested", "longest"), [(10, 10), (0, 20), (-5, 20), (600, 20)])
+async def test_a_failing_item_backs_off_but_keeps_a_timer_that_lies_ahead(
+    queue, clock, requested, longest
+):
+    scheduled = []
 
     async def reconcile(_key):
-        calls.append(clock.monotonic())
-        return Requeue(clock.now(), errors=(OSError("disk"),)) if len(calls) < 30 else None
+        scheduled.append(clock.monotonic())
+        return Requeue(clock.now() + timedelta(seconds=requested), errors=(OSError("disk"),))
 
     queue.add(reconcile, A1)
-    # With a backoff, thirty failures would take minutes.
-    await until(lambda: len(calls) == 30)
-    assert len(queue.errors) == 29
+    # After eight failures the backoff has reached its limit of 20 seconds.
+    await clock.advance_until(lambda: len(scheduled) >= 8 and queue.is_idle, step=20)
+    [timer] = clock.timers
+    assert timer.due - scheduled[-1] == pytest.approx(longest, abs=3)
+
+
+async def test_a_cancelled_task_that_an_item_awaits_does_not_end_its_namespaces_queue(queue):
+    done = []
+
+    async def await_cancelled_task(_key):
+        task = asyncio.create_task(asyncio.sleep(60))
+        task.cancel()
+        await task
+
+    async def reconcile(key):
+        done.append(key)
+
+    queue.add(await_cancelled_task, A1)
+    queue.add(reconcile, A2)
+    assert await until(lambda: done) == [A2]
+    assert queue.errors
 
 
 @pytest.mark.parametrize(("code", "reported"), [(409, 2), (500, 6)])

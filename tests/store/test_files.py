@@ -129,7 +129,7 @@ def test_lines_are_found_across_parts(objects, small_parts, wait, text):
         max_size=6,
     )
 )
-def test_no_key_of_a_shipment_leaves_the_runs_folder_or_replaces_its_summary(parts):
+def test_no_key_of_an_upload_leaves_the_runs_folder_or_replaces_its_summary(parts):
     key = "/".join(parts)
     try:
         [piece] = uploads.decode(uploads.encode([uploads.Piece(key, 0, b"x")]))
@@ -145,7 +145,7 @@ def test_no_key_of_a_shipment_leaves_the_runs_folder_or_replaces_its_summary(par
         [b"", b'[["attempt_1/run.log", 0, 9]]\n', b"[[1]]\n", b'[["plan.json", -1, -1]]\n']
     ),
 )
-def test_any_bytes_as_a_shipment_are_read_or_refused(tail, head):
+def test_any_bytes_as_an_upload_are_read_or_refused(tail, head):
     try:
         pieces = list(uploads.decode(head + tail))
     except KubedagError:

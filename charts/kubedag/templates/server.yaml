@@ -14,7 +14,7 @@ spec:
       port: {{ include "kubedag.port" . }}
       targetPort: api
   {{- if gt (int .Values.server.replicas) 1 }}
-  # A pod's shipments then keep their order.
+  # A pod's uploads then keep their order.
   sessionAffinity: ClientIP
   {{- end }}
 ---

@@ -167,12 +167,20 @@ class _InstallationChecks:
             "Let the API server reach the operator's pods on port 9443.",
         )
 
+    async def _is_server_reachable(self) -> bool:
+        """Ask for a page that needs neither the store nor a permission."""
+        try:
+            await self._client.request("GET", "/openapi.json")
+        except ServerError:
+            return False
+        return True
+
     async def _check_server(self) -> AsyncIterator[Finding]:
         try:
             health = await self._client.request("GET", "/health")
         except ServerError as error:
-            if "run store" in str(error):
-                fix = "Make room on its volume, or check the chart's store.s3."
+            if await self._is_server_reachable():
+                fix = "Make room on its volume, or check the chart's store.s3 and the server's log."
             else:
                 fix = "Let the API server reach the server's pods on port 8080."
             yield Finding(str(error), fix)

@@ -70,10 +70,6 @@ class Informer(Generic[T]):
     def list_all(self) -> list[T]:
         return [value for namespace in self._by_namespace for value in self.list_in(namespace)]
 
-    def namespaces(self) -> list[str]:
-        """Return the namespaces that hold at least one object."""
-        return [namespace for namespace, entries in self._by_namespace.items() if entries]
-
     def was_deleted(self, uid: str) -> bool:
         """Whether an object with this UID was deleted a short while ago."""
         return uid in self._tombstones

@@ -17,7 +17,7 @@ from kubedag.cluster.client import ApiError
 from kubedag.cluster.keys import ObjectKey
 from kubedag.logs import set_log_context
 from kubedag_runner.clock import Clock, Timer
-from kubedag_runner.system.supervisor import backoff_seconds
+from kubedag_runner.system.supervisor import backoff_seconds, is_own_cancellation
 
 _MAX_DELAY_SECONDS = 3600
 """Timers count monotonic time, so a long one is cut short to look at the wall clock again."""
@@ -32,7 +32,7 @@ class Requeue:
     """When to reconcile an object again. Without a time, only its next change does."""
 
     at: datetime | None = None
-    errors: tuple[Exception, ...] = ()
+    errors: tuple[BaseException, ...] = ()
     """Those of stages that failed while others went on. They are retried with a backoff."""
 
     @classmethod
@@ -130,19 +130,28 @@ class WorkQueue:
     async def _process(self, item: WorkItem) -> None:
         try:
             requeue = await item.reconcile(item.key) or Requeue()
-        except Exception as error:
+        except (Exception, asyncio.CancelledError) as error:
+            if is_own_cancellation(error):
+                raise
             requeue = Requeue(errors=(error,))
-        delays = []
-        if requeue.at:
-            delays.append((requeue.at - self._clock.now()).total_seconds())
-        if requeue.errors:
-            delays.append(backoff_seconds(self._record_failure(item, requeue.errors)))
-        else:
-            self._failures.pop(item, None)
-        if delays:
-            self.add_after(min(delays), *item)
+        delay = self._next_delay(item, requeue)
+        if delay is not None:
+            self.add_after(delay, *item)
 
-    def _record_failure(self, item: WorkItem, errors: tuple[Exception, ...]) -> int:
+    def _next_delay(self, item: WorkItem, requeue: Requeue) -> float | None:
+        """Return the seconds until the item runs again, or None if only a change wakes it."""
+        requested = (requeue.at - self._clock.now()).total_seconds() if requeue.at else None
+        if not requeue.errors:
+            self._failures.pop(item, None)
+            return requested
+        backoff = backoff_seconds(self._record_failure(item, requeue.errors))
+        # A timer that lies ahead keeps its time. One that is already due waits for the backoff,
+        # or a write that keeps failing would be repeated without a pause.
+        if requested is not None and 0 < requested < backoff:
+            return requested
+        return backoff
+
+    def _record_failure(self, item: WorkItem, errors: tuple[BaseException, ...]) -> int:
         """Report the errors, and return how many times in a row the item has failed."""
         failures = self._failures.get(item, 0) + 1
         self._failures[item] = failures
@@ -150,7 +159,7 @@ class WorkQueue:
             self._report(item, error, failures)
         return failures
 
-    def _report(self, item: WorkItem, error: Exception, failures: int) -> None:
+    def _report(self, item: WorkItem, error: BaseException, failures: int) -> None:
         # Such an answer only means that a newer version of the object is on its way to the cache.
         is_stale_cache = isinstance(error, ApiError) and error.code in (404, 409)
         if is_stale_cache and failures <= _QUIET_CONFLICTS:

@@ -18,7 +18,9 @@ from kubedag.resources.pod import Pod
 _RELIST_DELAY_SECONDS = 5
 """How long after the last object of Kopf's own list the cache lists again."""
 _RELIST_INTERVAL_SECONDS = 600
-_ALL_OBJECTS = ObjectKey("")
+# Two keys, so that neither timer replaces the other.
+_AFTER_KOPF_LIST = ObjectKey("", "after a list")
+_PERIODIC = ObjectKey("", "periodic")
 
 
 class ClusterCache:
@@ -79,12 +81,12 @@ class CacheSync:
         informer.apply(event)
         is_from_list = event["type"] is None
         if is_from_list:
-            self._queue.add_after(_RELIST_DELAY_SECONDS, self._relist_periodically, _ALL_OBJECTS)
+            self._queue.add_after(_RELIST_DELAY_SECONDS, self._relist_and_repeat, _AFTER_KOPF_LIST)
 
     async def relist(self) -> None:
         for informer in self._cache.informers():
             await informer.relist(self._cluster)
 
-    async def _relist_periodically(self, key: ObjectKey) -> None:
+    async def _relist_and_repeat(self, _key: ObjectKey) -> None:
         await self.relist()
-        self._queue.add_after(_RELIST_INTERVAL_SECONDS, self._relist_periodically, key)
+        self._queue.add_after(_RELIST_INTERVAL_SECONDS, self._relist_and_repeat, _PERIODIC)

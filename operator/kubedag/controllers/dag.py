@@ -20,7 +20,7 @@ from kubedag.resources.namespace import Namespace
 from kubedag.scheduling import retention, slots
 from kubedag.tenancy.config import how_to_enable
 from kubedag.tenancy.readiness import Readiness, check_for_admission, check_readiness
-from kubedag.tenancy.validation import run_validation
+from kubedag.tenancy.threads import run_off_loop
 from kubedag_runner.loading.definition import DefinitionSource
 from kubedag_runner.workflow.dag import Workflow
 
@@ -41,7 +41,7 @@ async def validate_dag(
     source = DefinitionSource(body.metadata["name"], dict(body.spec))
     tenant = await memo.ready_tenant(namespace)
     with deny_on_error(HTTPStatus.BAD_REQUEST):
-        warnings += await run_validation(check_for_admission, source, tenant)
+        warnings += await run_off_loop(namespace, check_for_admission, source, tenant)
     is_enabled = memo.cache.namespaces.get("", namespace) is not None
     is_being_enabled = memo.short_ids.is_reserved_for(namespace)
     if not is_enabled and not is_being_enabled:
@@ -101,6 +101,9 @@ class DAGReconciler:
             return Requeue(await self._delete_expired_runs(key, workflow=None))
 
         readiness = await self._check_readiness(dag)
+        if self._cache.dags.get(*key) is not dag:
+            # It was edited or deleted during the validation, and that has enqueued it again.
+            return Requeue()
         workflow = readiness.workflow
         runs = self._runs_of(key)
         status = _with_last_run(_with_readiness(dag, readiness, self._clock.now()), runs)
@@ -132,7 +135,9 @@ class DAGReconciler:
         tenant = await self._context.ready_tenant(dag.namespace)
         why_not_ready = self._context.why_not_ready(dag.namespace)
         definitions = self._context.definitions
-        return await run_validation(check_readiness, dag, tenant, definitions, why_not_ready)
+        return await run_off_loop(
+            dag.namespace, check_readiness, dag, tenant, definitions, why_not_ready
+        )
 
     async def _apply_schedule(self, dag: DAG, schedule: slots.ScheduleDecision) -> None:
         """Stop the runs that the schedule stops, and create a DAGRun for each due slot."""

@@ -29,10 +29,9 @@ from kubedag.runs import attempts, freezing, lifecycle, pods
 from kubedag.runs.decision import Action, Decision
 from kubedag.runs.results import failure
 from kubedag.tenancy.config import Tenant
-from kubedag.tenancy.validation import run_validation
+from kubedag.tenancy.threads import run_off_loop
 from kubedag_runner.errors import KubedagError
 from kubedag_runner.loading.plan import Plan
-from kubedag_runner.workflow.problems import InvalidWorkflowError
 
 _REFUSALS = (HTTPStatus.BAD_REQUEST, HTTPStatus.FORBIDDEN, HTTPStatus.UNPROCESSABLE_ENTITY)
 """The answers with which validation, admission or a quota refuses an object."""
@@ -134,6 +133,7 @@ class DAGRunReconciler:
                 # Only after the write, because the runner reads in the status why it is stopped.
                 await apply_pod_action(self._context, pod, decision.action)
         if pod and run.is_finished:
+            # Cleaning up after a finished run does not depend on the write.
             with stages.independent():
                 await apply_pod_action(self._context, pod, decision.action)
         return stages.result()
@@ -164,11 +164,13 @@ class DAGRunReconciler:
                 frozen = await self._plans.freeze(run, tenant, has_pod=pod is not None)
                 plan = frozen.plan
                 acknowledged = run.replace(status=decision.status)
-                status = await run_validation(attempts.admit, acknowledged, frozen, tenant)
+                status = await run_off_loop(
+                    run.namespace, attempts.admit, acknowledged, frozen, tenant
+                )
                 decision = self._decide(run.replace(status=status), pod, tenant)
             if decision.action is Action.CREATE_POD:
                 admitted = run.replace(status=decision.status)
-                decision = await self._start_attempt(admitted, plan, pod, tenant)
+                decision = await self._start_attempt(admitted, plan, pod)
         except KubedagError as error:
             was_frozen = run.status.attempt > 0
             reason = Reason.DEFINITION_LOST if was_frozen else Reason.INVALID_DAG
@@ -189,24 +191,23 @@ class DAGRunReconciler:
         )
         return lifecycle.decide(state, self._settings, self._clock.now())
 
-    async def _start_attempt(
-        self, run: DAGRun, plan: Plan | None, pod: Pod | None, tenant: Tenant | None
-    ) -> Decision:
+    async def _start_attempt(self, run: DAGRun, plan: Plan | None, pod: Pod | None) -> Decision:
         """Create the attempt's pod, or adopt the one that a reconcile before a crash created."""
         if not plan:
             plan = (await self._plans.load(run)).plan
-        status = await run_validation(
-            attempts.prepare_start, run, plan, self._settings, self._clock.now()
+        status = await run_off_loop(
+            run.namespace, attempts.prepare_start, run, plan, self._settings, self._clock.now()
         )
         run = run.replace(status=status)
         if not pod:
-            assert tenant is not None, "lifecycle.decide starts no pod in an unready namespace"
-            try:
-                # Checked for each attempt, so that narrowing an allow-list holds for retries too.
-                await run_validation(attempts.check_allowed, plan, tenant)
-            except InvalidWorkflowError as invalid:
-                result = failure(Reason.NOT_ALLOWED, str(invalid))
-                return attempts.finish(run, status, result, self._clock.now())
+            # Read afresh and checked for each attempt, so that narrowing an allow-list holds at
+            # once, and for retries too.
+            tenant = await self._context.ready_tenant(run.namespace)
+            if not tenant:
+                return Decision(status, requeue_at=self._clock.now())
+            refusal = await run_off_loop(run.namespace, attempts.find_refusal, plan, tenant)
+            if refusal:
+                return attempts.finish(run, status, refusal, self._clock.now())
             try:
                 pod = await self._create_pod(run, plan)
             except ApiError as error:
@@ -223,7 +224,7 @@ class DAGRunReconciler:
         claim = pods.build_claim(run, plan)
         if claim:
             await self._cluster.create_or_get(kinds.VOLUME_CLAIMS, claim)
-        manifest = await run_validation(pods.build_pod, run, plan, self._settings)
+        manifest = await run_off_loop(run.namespace, pods.build_pod, run, plan, self._settings)
         created = await self._cluster.create_or_get(kinds.PODS, manifest)
         self._cache.pods.update(created)
         return Pod.from_manifest(created)

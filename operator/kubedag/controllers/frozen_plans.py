@@ -10,7 +10,7 @@ from kubedag.resources.dagrun import DAGRun
 from kubedag.runs import freezing
 from kubedag.runs.freezing import FrozenPlan
 from kubedag.tenancy.config import Tenant
-from kubedag.tenancy.validation import run_validation
+from kubedag.tenancy.threads import run_off_loop
 from kubedag_runner.errors import KubedagError
 from kubedag_runner.loading.definition import Definition
 
@@ -40,22 +40,22 @@ class FrozenPlans:
 
         parent = self._cache.parent_of(run)
         parent_plan = (await self.load(parent)).plan if parent else None
-        frozen = await run_validation(
-            freezing.freeze_plan, run, tenant, find_definition, parent_plan
+        frozen = await run_off_loop(
+            run.namespace, freezing.freeze_plan, run, tenant, find_definition, parent_plan
         )
-        config_map = await run_validation(freezing.to_config_map, run, frozen.text)
+        config_map = await run_off_loop(run.namespace, freezing.to_config_map, run, frozen.text)
         stored = await self._cluster.create_or_get(kinds.CONFIG_MAPS, config_map)
         if stored.get("binaryData") == config_map["binaryData"]:
             return frozen
         # An earlier reconcile froze another version of the DAG, and that one counts.
-        return await run_validation(freezing.from_config_map, stored)
+        return await run_off_loop(run.namespace, freezing.from_config_map, stored)
 
     async def load(self, run: DAGRun) -> FrozenPlan:
         """Read the run's plan. Raises KubedagError if its ConfigMap is gone or damaged."""
         name = freezing.child_name(run, "plan")
         stored = await self._cluster.get(kinds.CONFIG_MAPS, run.namespace, name)
         if stored:
-            return await run_validation(freezing.from_config_map, stored)
+            return await run_off_loop(run.namespace, freezing.from_config_map, stored)
         restore_deadline = run.metadata.creation_timestamp + _RESTORE_TIMEOUT
         if run.earlier_attempts and self._context.clock.now() < restore_deadline:
             message = "the server has yet to restore the frozen definition"

@@ -19,7 +19,7 @@ from kubedag.resources.namespace import Namespace, NamespaceStatus
 from kubedag.tenancy import naming, rbac
 from kubedag.tenancy.config import load_tenant
 from kubedag.tenancy.repositories import sync_repository
-from kubedag.tenancy.validation import run_validation
+from kubedag.tenancy.threads import run_off_loop
 from kubedag_runner.errors import KubedagError
 from kubedag_runner.names import DEFAULT_NAMESPACE, namespace_short_id
 from kubedag_runner.workflow.problems import InvalidWorkflowError
@@ -60,7 +60,7 @@ async def validate_namespace(
     """Deny a Namespace whose configuration is invalid, or whose name cannot be used."""
     namespace = Namespace.model_validate(dict(body))
     with deny_on_error(HTTPStatus.BAD_REQUEST):
-        await run_validation(load_tenant, namespace, memo.settings)
+        await run_off_loop(namespace.name, load_tenant, namespace, memo.settings)
         sync_repository(namespace, memo.settings)
         if request["operation"] != "CREATE":
             return

@@ -35,13 +35,14 @@ async def run_controllers(
     context: OperatorContext, certificate: WebhookCertificate
 ) -> AsyncIterator[None]:
     """Fill the cache, and run the reconcilers and the background tasks. Start Kopf inside this."""
-    # The order is that of the resync. DAGs come last, as thousands may have nothing to do.
+    # A change enqueues work in this order. RBAC comes before the runs that need it, and those
+    # before DAGs, of which thousands may have nothing to do.
     reconcilers: list[Reconciler] = [
+        NamespaceReconciler(context),
         DAGRunReconciler(context),
         PodReconciler(context),
-        NamespaceReconciler(context),
-        VolumeClaimReconciler(context),
         DAGReconciler(context),
+        VolumeClaimReconciler(context),
     ]
     for reconciler in reconcilers:
         reconciler.watch()

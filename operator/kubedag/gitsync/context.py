@@ -16,7 +16,7 @@ class SyncContext:
     """One operation in one namespace. Its creator holds the lock, and stores the record."""
 
     tenant: Tenant
-    remote: SyncRepository
+    upstream: SyncRepository
     repository: Repository
     record: SyncRecord
     dags: DAGClient

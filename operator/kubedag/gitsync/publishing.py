@@ -11,7 +11,7 @@ from kubedag.gitsync.state import SyncState, TrackedFile, fingerprint
 from kubedag.resources.dag import DAG
 from kubedag.resources.spec_text import RESOURCE_ONLY_FIELDS, order_env_for_file, render_spec
 from kubedag.resources.workflow_discovery import find_workflow_candidates
-from kubedag.tenancy.validation import run_validation
+from kubedag.tenancy.threads import run_off_loop
 from kubedag_runner.errors import KubedagError
 from kubedag_runner.names import digest, to_resource_name
 from kubedag_runner.system.git import TreeEntry
@@ -69,7 +69,9 @@ async def compare(context: SyncContext, name: str, entries: dict[str, TreeEntry]
     remote = {path: contents[blob].decode(errors="replace") for path, blob in blobs.items()}
     if dag:
         remote_text = remote.get(file, "")
-        local[file] = await run_validation(_render_file, dag, file, saved_text, remote_text)
+        local[file] = await run_off_loop(
+            dag.namespace, _render_file, dag, file, saved_text, remote_text
+        )
     return Comparison(file, dag, local, remote)
 
 
@@ -86,7 +88,7 @@ async def publish(
 
     With `force` it replaces the version of a file that the last pull showed, but no newer one.
     """
-    if not context.remote.settings.push_enabled:
+    if not context.upstream.settings.push_enabled:
         raise PublishConflictError("This namespace only pulls: gitSync.pushEnabled is false.")
     repository = context.repository
     head = await repository.fetch()

@@ -24,7 +24,7 @@ from kubedag.store.files import StoredFile
 from kubedag.store.objects import ObjectStore, map_concurrently
 from kubedag.tenancy.config import Tenant
 from kubedag.tenancy.drafts import Draft, check_draft
-from kubedag.tenancy.validation import run_validation
+from kubedag.tenancy.threads import run_off_loop
 from kubedag_runner.errors import KubedagError
 from kubedag_runner.loading.files import MAX_FILE_BYTES
 from kubedag_runner.names import digest, namespace_short_id, to_resource_name
@@ -82,7 +82,7 @@ class Pull:
         record.commit = self._commit
         record.pulled_at = rfc3339(self._context.clock.now())
         record.error = ""
-        folder = self._context.remote.folder
+        folder = self._context.upstream.folder
         if folder and not self._entries:
             record.left_out[folder] = "the repository has no such folder."
 
@@ -104,7 +104,9 @@ class Pull:
         record = self._record
         new_blobs = set(blobs_by_path.values()) - record.kinds.keys()
         await self._load_blobs(new_blobs)
-        new_kinds = await run_validation(_classify, {blob: self._blobs[blob] for blob in new_blobs})
+        new_kinds = await run_off_loop(
+            self._context.namespace, _classify, {blob: self._blobs[blob] for blob in new_blobs}
+        )
         kinds = record.kinds | new_kinds
         record.kinds = {blob: kinds[blob] for blob in blobs_by_path.values()}
 
@@ -223,7 +225,7 @@ class Pull:
 
     def _should_prune(self, item: TrackedFile, dag: DAG) -> bool:
         # A folder that is not there at all is more likely a typing error than a wish.
-        if not self._context.remote.settings.prune or not self._entries:
+        if not self._context.upstream.settings.prune or not self._entries:
             return False
         return not item.error and item.sync_state(dag) is SyncState.MISSING
 
@@ -242,8 +244,12 @@ class Pull:
 
         context = self._context
         await self._load_blobs([item.remote])
-        draft = await run_validation(
-            _validate_file, item.file, self._blobs[item.remote], context.tenant
+        draft = await run_off_loop(
+            self._context.namespace,
+            _validate_file,
+            item.file,
+            self._blobs[item.remote],
+            context.tenant,
         )
         if dag and is_edited and not discard_edit and _conflicts(dag, item, draft):
             return

@@ -40,14 +40,14 @@ _GIT_ENV = {
 
 @asynccontextmanager
 async def open_repository(
-    folder: Path, remote: SyncRepository, credentials: Credentials, clock: Clock
+    folder: Path, upstream: SyncRepository, credentials: Credentials, clock: Clock
 ) -> AsyncIterator["Repository"]:
     """Open the clone in a folder. Git has the credentials only while the block runs."""
-    host = remote.name.partition("/")[0].partition(":")[0]
+    host = upstream.name.partition("/")[0].partition(":")[0]
     await refuse_local_address(host)
-    protocols = "https:ssh:http" if remote.url.startswith("http://") else "https:ssh"
-    with git_environment(remote.url, credentials, protocols) as env:
-        yield Repository(folder, remote, Git(folder, _GIT_ENV | env), clock)
+    protocols = "https:ssh:http" if upstream.url.startswith("http://") else "https:ssh"
+    with git_environment(upstream.url, credentials, protocols) as env:
+        yield Repository(folder, upstream, Git(folder, _GIT_ENV | env), clock)
 
 
 async def refuse_local_address(host: str) -> None:
@@ -68,12 +68,12 @@ async def refuse_local_address(host: str) -> None:
 class Repository:
     """A shallow, bare clone of one branch. Paths are relative to the folder that is synced."""
 
-    def __init__(self, folder: Path, remote: SyncRepository, git: Git, clock: Clock) -> None:
+    def __init__(self, folder: Path, upstream: SyncRepository, git: Git, clock: Clock) -> None:
         self._folder = folder
-        self._remote = remote
+        self._upstream = upstream
         self._git = git
         self._clock = clock
-        self._branch_ref = f"refs/heads/{remote.settings.branch}"
+        self._branch_ref = f"refs/heads/{upstream.settings.branch}"
 
     async def fetch(self) -> str:
         """Download the branch's newest commit without its history, and return its ID."""
@@ -88,7 +88,7 @@ class Repository:
                 "--depth=1",
                 "--no-tags",
                 "--no-auto-maintenance",
-                self._remote.url,
+                self._upstream.url,
                 f"+{self._branch_ref}:{_HEAD_REF}",
             )
         except BaseException as error:
@@ -102,9 +102,9 @@ class Repository:
     async def list_entries(self, commit: str) -> dict[str, TreeEntry]:
         """Return the files, links and submodules of the synced folder in a commit, by path."""
         try:
-            return await self._git.list_tree(commit, self._remote.folder, FOLDER_LIMITS)
+            return await self._git.list_tree(commit, self._upstream.folder, FOLDER_LIMITS)
         except KubedagError as error:
-            folder = self._remote.folder or "."
+            folder = self._upstream.folder or "."
             raise KubedagError(f'The folder "{folder}" cannot be synced. {error}') from None
 
     async def read_blobs(self, blobs: Iterable[str]) -> dict[str, bytes]:
@@ -136,7 +136,7 @@ class Repository:
                 mode = _file_mode(existing.get(file), text)
                 content = text.encode(errors="replace")
                 blob = await git("hash-object", "-w", "--stdin", stdin=content)
-            index_info += f"{mode} {blob}\t{posixpath.join(self._remote.folder, file)}\0"
+            index_info += f"{mode} {blob}\t{posixpath.join(self._upstream.folder, file)}\0"
         await git("update-index", "-z", "--index-info", stdin=index_info.encode())
         tree = await git("write-tree")
         if tree == await git("rev-parse", f"{parent}^{{tree}}"):
@@ -147,7 +147,7 @@ class Repository:
     async def push(self, commit: str) -> None:
         """Move the branch to a commit. It never forces, so it fails if the branch has moved."""
         refspec = f"{commit}:{self._branch_ref}"
-        await self._run_within_limits("push", "--quiet", self._remote.url, refspec)
+        await self._run_within_limits("push", "--quiet", self._upstream.url, refspec)
 
     async def _init_clone(self) -> None:
         self._folder.mkdir(parents=True)
@@ -175,16 +175,16 @@ class Repository:
             command.result()
         except TimeoutError:
             raise KubedagError(
-                f"{self._remote.name} did not answer within {GIT_TIMEOUT_SECONDS} seconds."
+                f"{self._upstream.name} did not answer within {GIT_TIMEOUT_SECONDS} seconds."
             ) from None
         finally:
             command.cancel()
 
     def _explain_fetch_error(self, git_message: str) -> str:
         """Reword the two errors of Git that a wrong setting causes. Return "" for any other."""
-        name = self._remote.name
+        name = self._upstream.name
         if "couldn't find remote ref" in git_message:
-            return f'{name} has no branch "{self._remote.settings.branch}".'
+            return f'{name} has no branch "{self._upstream.settings.branch}".'
         if "could not read Username" in git_message:
             return f"{name} does not exist, or refuses these credentials. See gitSync.auth."
         return ""

@@ -53,14 +53,15 @@ def admit(run: DAGRun, frozen: FrozenPlan, tenant: Tenant | None) -> DAGRunStatu
     )
 
 
-def check_allowed(plan: Plan, tenant: Tenant) -> None:
-    """Raise InvalidWorkflowError if the plan uses what the namespace does not allow today."""
+def find_refusal(plan: Plan, tenant: Tenant) -> RunResult | None:
+    """Return the failure of a run whose plan uses what its namespace does not allow today."""
     problems = []
     for definition in plan.definitions():
         problems += tenant.refusals(definition, plan.base_workflow)
     problems += tenant.secret_refusals(("actions",), pods.git_secrets(plan))
-    if problems:
-        raise InvalidWorkflowError(problems)
+    if not problems:
+        return None
+    return failure(Reason.NOT_ALLOWED, str(InvalidWorkflowError(problems)))
 
 
 def prepare_start(run: DAGRun, plan: Plan, settings: RunnerSettings, now: datetime) -> DAGRunStatus:
@@ -125,6 +126,9 @@ def resume_after_pod_loss(
     The run resumes only if no finished step would have to run again: it had not started, the
     runner saved its workspace, or the workspace is on a volume. Otherwise it fails. A step can
     falsely claim that the workspace was saved, and gains no more than its own `podRetries`.
+
+    The runner's half is `PodRunner._will_resume_in_new_pod`: on SIGTERM it skips the handlers,
+    saves the workspace, and reports `store.resumable`.
     """
     if not status.may_resume:
         message = f"{loss.message} runner.podRetries is used up."

@@ -24,7 +24,7 @@ class Expiry(NamedTuple):
     next_expiry: datetime | None
 
 
-def has_generated_name(run: DAGRun) -> bool:
+def is_deletable(run: DAGRun) -> bool:
     """Whether retention may delete the run.
 
     One that was applied under a fixed name would be applied again by GitOps, and run again.
@@ -42,7 +42,7 @@ def newest_first(runs: Iterable[DAGRun]) -> list[FinishedRun]:
 
 def find_expired(runs: Iterable[DAGRun], workflow: Workflow | None, now: datetime) -> Expiry:
     """Apply a workflow's retention to its runs. A DAG that is gone has the default retention."""
-    candidates = newest_first(run for run in runs if has_generated_name(run))
+    candidates = newest_first(run for run in runs if is_deletable(run))
     limit = retention_limit(workflow)
     if limit is None:
         return Expiry([], None)

@@ -1,4 +1,4 @@
-"""Decides whether a DAG can run in its namespace. Call these through `run_validation`."""
+"""Decides whether a DAG can run in its namespace. Call these through `run_off_loop`."""
 
 from dataclasses import dataclass
 from itertools import islice

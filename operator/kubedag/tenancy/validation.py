@@ -1,38 +1,18 @@
-"""Validates DAGs and base configs in worker threads, and caches the results.
+"""Caches the outcome of validating DAGs and Namespaces, and validates them off the event loop."""
 
-Validating a large DAG takes seconds of CPU time. On the event loop that would stop every other
-namespace, the webhooks and the renewal of the leader's Lease.
-"""
-
-import asyncio
 import threading
 from collections import OrderedDict
-from collections.abc import Callable, Hashable
-from concurrent.futures import ThreadPoolExecutor
-from contextvars import copy_context
-from functools import partial
-from typing import ParamSpec, TypeVar
+from collections.abc import Hashable
 
 from kubedag.resources.dag import DAG
 from kubedag.resources.namespace import Namespace
 from kubedag.settings import Settings
 from kubedag.tenancy.config import Tenant, check_dag, load_tenant
+from kubedag.tenancy.threads import run_off_loop
 from kubedag_runner.loading.definition import Definition
 from kubedag_runner.workflow.problems import InvalidWorkflowError
 
-P = ParamSpec("P")
-T = TypeVar("T")
-
 _MAX_CACHED_DEFINITIONS = 500
-
-# A pool of its own, because the event loop's default pool also resolves host names.
-_pool = ThreadPoolExecutor(max_workers=8, thread_name_prefix="validation")
-
-
-async def run_validation(function: Callable[P, T], *args: P.args, **kwargs: P.kwargs) -> T:
-    """Call a function whose cost grows with a tenant's workflow, away from the event loop."""
-    call = partial(function, *args, **kwargs)
-    return await asyncio.get_running_loop().run_in_executor(_pool, copy_context().run, call)
 
 
 class DefinitionCache:
@@ -50,10 +30,10 @@ class DefinitionCache:
         outcome = self._look_up(_cache_key(dag, tenant))
         if outcome:
             return _unwrap(outcome)
-        return await run_validation(self.load_blocking, dag, tenant)
+        return await run_off_loop(dag.namespace, self.load_blocking, dag, tenant)
 
     def load_blocking(self, dag: DAG, tenant: Tenant | None) -> Definition:
-        """Do what `load` does, for code that already runs under `run_validation`."""
+        """Do what `load` does, for code that already runs under `run_off_loop`."""
         key = _cache_key(dag, tenant)
         outcome = self._look_up(key)
         if not outcome:
@@ -105,7 +85,7 @@ class TenantCache:
         tenant = self._tenants.get(namespace.name)
         if tenant and tenant.resource is namespace:
             return tenant
-        tenant = await run_validation(load_tenant, namespace, self._settings)
+        tenant = await run_off_loop(namespace.name, load_tenant, namespace, self._settings)
         self._tenants[namespace.name] = tenant
         return tenant
 

@@ -215,7 +215,7 @@ class RunRecorder:
             del self._reusable_steps[node.record.name]
             return False
 
-        vars(node.record).update(vars(previous), message=REUSED_MESSAGE)
+        vars(node.record).update(vars(previous), message=REUSED_MESSAGE, reused=True)
         # A path that is absolute, or that already leads to an even earlier attempt, stays valid.
         if not previous.log.startswith(("/", "..")):
             node.record.log = f"../{self._previous_attempt_directory.name}/{previous.log}"

@@ -54,7 +54,7 @@ class PodRunner:
         self._console = environment.console
         self._stop_controller = environment.stop_controller
         self._supervisor = Supervisor(environment.clock)
-        self._handover_decision: asyncio.Task[bool] | None = None
+        self._resume_decision: asyncio.Task[bool] | None = None
 
         api = KubernetesApi(arguments.namespace, environment)
         server = ServerClient(arguments.store, arguments.run, environment)
@@ -82,7 +82,7 @@ class PodRunner:
             self._plan, self._host, self._console, masker, commits=self._plan.commits
         )
         self._session.on_attempt_started = self._uploader.track
-        self._session.will_resume_in_new_pod = self._will_resume_in_another_pod
+        self._session.will_resume_in_new_pod = self._will_resume_in_new_pod
         self._session.has_earlier_logs = arguments.has_workspace_volume
 
     async def run(self) -> RunRecord:
@@ -179,24 +179,24 @@ class PodRunner:
                 os.makedirs(self._filesystem.local(source))
         self._filesystem.local(READY_FILE).touch()
 
-    async def _will_resume_in_another_pod(self) -> bool:
+    async def _will_resume_in_new_pod(self) -> bool:
         """Return whether a stop ends only this pod, as an eviction does, and not the run.
 
         The run and each of its sub-DAGs ask when they are cancelled, and all get the same answer.
         """
         if not (self._stop_controller.is_stop_requested and self._arguments.may_resume):
             return False
-        if not self._handover_decision:
-            self._handover_decision = asyncio.create_task(self._can_hand_over())
-        return await asyncio.shield(self._handover_decision)
+        if not self._resume_decision:
+            self._resume_decision = asyncio.create_task(self._can_resume_in_new_pod())
+        return await asyncio.shield(self._resume_decision)
 
-    async def _can_hand_over(self) -> bool:
+    async def _can_resume_in_new_pod(self) -> bool:
         if not await self._reporter.is_run_still_wanted():
             return False
         return self._arguments.has_workspace_volume or await self._transfer.can_save()
 
-    def _was_handover_agreed(self) -> bool:
-        decision = self._handover_decision
+    def _has_decided_to_resume(self) -> bool:
+        decision = self._resume_decision
         return decision is not None and decision.done() and decision.result()
 
     async def _store_and_report_result(self) -> None:
@@ -214,7 +214,7 @@ class PodRunner:
             store = StoreReport(UploadState.WAITING, self._record.notes)
         else:
             store = self._final_store_report(upload_error)
-        if self._was_handover_agreed() and not workspace.is_lost and not upload_error:
+        if self._has_decided_to_resume() and not workspace.is_lost and not upload_error:
             store = store._replace(is_resumable=True)
         await self._report_result(store)
 

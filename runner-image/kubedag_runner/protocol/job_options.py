@@ -104,7 +104,8 @@ class JobOptions(Model):
     env: list[Variable] = Field([], description="Each has `name`, and `value` or `value_from`.")
     env_from: list[Import] = Field([], description="Whole Secrets and ConfigMaps.")
     # `resources`, `tolerations` and `volumes` travel as the workflow wrote them. The server checks
-    # them strictly, against the same allow-list as a DAG's `runner`.
+    # them strictly, against the same allow-list as a DAG's `runner`. Ignoring an unknown field here
+    # would drop a setting of the workflow's, such as a `hostPath`, without a word.
     resources: dict[str, Any] = Field({}, description="`requests` and `limits`.")
     node_selector: dict[str, Text] = Field({}, description="Labels that the node must have.")
     tolerations: list[dict[str, Any]] = Field([], description="Taints that it accepts.")

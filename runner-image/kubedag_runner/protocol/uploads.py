@@ -98,7 +98,7 @@ def _parse_headers(line: bytes) -> list[object]:
     except (ValueError, RecursionError):
         headers = None
     if not isinstance(headers, list) or len(headers) > MAX_PIECES:
-        raise KubedagError(f"A shipment begins with a list of at most {MAX_PIECES} pieces.")
+        raise KubedagError(f"An upload begins with a list of at most {MAX_PIECES} pieces.")
     return headers
 
 

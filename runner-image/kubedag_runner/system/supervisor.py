@@ -29,6 +29,15 @@ def backoff_seconds(failures: int) -> float:
     return min(_FIRST_BACKOFF_SECONDS * 2.0**exponent, _MAX_BACKOFF_SECONDS)
 
 
+def is_own_cancellation(error: BaseException) -> bool:
+    """Whether an error means that the current task is being cancelled.
+
+    Awaiting another task that was cancelled raises CancelledError too, and that is a crash.
+    """
+    task = asyncio.current_task()
+    return isinstance(error, asyncio.CancelledError) and task is not None and task.cancelling() > 0
+
+
 class Supervisor:
     """Owns background tasks. Leaving it as a context manager cancels them all."""
 
@@ -71,7 +80,9 @@ class Supervisor:
                 try:
                     await job()
                     return
-                except Exception:
+                except (Exception, asyncio.CancelledError) as error:
+                    if is_own_cancellation(error):
+                        raise
                     _log.exception('The background task "%s" crashed, and is restarted.', name)
                 finally:
                     recovery.cancel()

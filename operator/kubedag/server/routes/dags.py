@@ -35,7 +35,7 @@ from kubedag.store.history import RecentRuns
 from kubedag.store.objects import StoreError, map_concurrently
 from kubedag.tenancy.drafts import Draft, check_draft
 from kubedag.tenancy.permissions import Permission
-from kubedag.tenancy.validation import run_validation
+from kubedag.tenancy.threads import run_off_loop
 from kubedag_runner.workflow.problems import InvalidWorkflowError
 
 route = Routes("dags")
@@ -161,7 +161,7 @@ async def get_dag(call: Call) -> DAGDetails:
     saved_text = manifest["metadata"].get("annotations", {}).get(TEXT_ANNOTATION, "")
     spec = {key: value for key, value in dag.spec.items() if key != "suspend"}
     synced_file = dag.synced.file if dag.synced else ""
-    text = await run_validation(render_spec, spec, saved_text, synced_file)
+    text = await run_off_loop(call.namespace, render_spec, spec, saved_text, synced_file)
     outline = await _load_outline(call, dag)
     view = await _load_view(call, dag)
     return DAGDetails(**dict(view), spec=text, steps=outline.steps, params=outline.params)
@@ -214,7 +214,9 @@ async def validate_text(call: Call, name: str, text: str, current: DAG | None = 
         tenant = None
     synced = current.synced if current else None
     file = synced.file if synced else f"{name}.yaml"
-    return await run_validation(check_draft, text, file, tenant, is_synced=synced is not None)
+    return await run_off_loop(
+        call.namespace, check_draft, text, file, tenant, is_synced=synced is not None
+    )
 
 
 def _list_sorted(call: Call, namespace: str) -> list[DAG]:
@@ -237,7 +239,7 @@ async def _load_outline(call: Call, dag: DAG) -> Outline:
         tenant = await call.backend.tenants.load(call.namespace)
         definition = await call.backend.definitions.load(dag, tenant)
         base = tenant.base if tenant else None
-        return await run_validation(build_outline, definition.main, base)
+        return await run_off_loop(call.namespace, build_outline, definition.main, base)
     except InvalidWorkflowError:
         return Outline(steps=[], params=[])
 

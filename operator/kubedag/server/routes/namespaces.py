@@ -18,7 +18,7 @@ from kubedag.server.namespaces.updates import check_version, replace_spec, spec_
 from kubedag.server.routing.registry import API_PREFIX, Access, Call, RequestBody, Routes
 from kubedag.tenancy.config import check_base_config
 from kubedag.tenancy.permissions import Permission, widens_allow_lists
-from kubedag.tenancy.validation import run_validation
+from kubedag.tenancy.threads import run_off_loop
 from kubedag_runner.loading.files import load_base_text
 from kubedag_runner.names import MAX_NAME_LENGTH, NAMESPACE_PATTERN
 
@@ -156,7 +156,7 @@ async def get_base_config(call: Call) -> BaseConfig:
 async def set_base_config(call: Call, body: BaseConfig) -> BaseConfig:
     base_config = None
     if body.spec is not None:
-        base_config = await run_validation(_parse_base_config, body.spec)
+        base_config = await run_off_loop(call.namespace, _parse_base_config, body.spec)
     view = await _update_spec(
         call, body.version, lambda current: current.replace(base_config=base_config)
     )
@@ -241,7 +241,7 @@ def _parse_base_config(text: str) -> Manifest:
 async def _render_base_config(view: NamespaceView) -> BaseConfig:
     text = None
     if view.base_config is not None:
-        text = await run_validation(to_yaml, view.base_config)
+        text = await run_off_loop(view.name, to_yaml, view.base_config)
     return BaseConfig(spec=text, version=view.version)
 
 
@@ -258,7 +258,7 @@ async def _update_spec(
     old_spec = namespace.spec
     new_spec = change(old_spec)
     if new_spec.base_config != old_spec.base_config:
-        await run_validation(check_base_config, new_spec.base_config, "baseConfig")
+        await run_off_loop(call.namespace, check_base_config, new_spec.base_config, "baseConfig")
     fields = changed_fields(old_spec.to_manifest(), new_spec.to_manifest())
     call.audit_fields["object"] = ", ".join(fields)
     if widens_allow_lists(old_spec, new_spec) and not await call.allows(

@@ -17,7 +17,7 @@ from kubedag.runs import freezing
 from kubedag.server.http.errors import HttpError
 from kubedag.server.runs.archiver import RunArchiver
 from kubedag.store.summary import Summary
-from kubedag.tenancy.validation import run_validation
+from kubedag.tenancy.threads import run_off_loop
 from kubedag_runner.loading.plan import Plan
 from kubedag_runner.protocol import uploads
 
@@ -63,7 +63,7 @@ class RunCreator:
             raise HttpError(
                 409, "The DAGRun is gone, and the run stored no definition. Start a new run."
             )
-        plan = await run_validation(Plan.from_json, plan_json)
+        plan = await run_off_loop(summary.namespace, Plan.from_json, plan_json)
         created = await self._cluster.create(kinds.RUNS, _retry_manifest(summary, plan))
         config_map = freezing.to_config_map(DAGRun.model_validate(created), plan_json)
         await self._cluster.create(kinds.CONFIG_MAPS, config_map)

@@ -15,7 +15,7 @@ from kubedag.server.runs.views import Node, RunDetails, RunSummary
 from kubedag.store.runs import StoredRun
 from kubedag_runner.clock import Clock
 from kubedag_runner.records.console import is_within_step
-from kubedag_runner.records.record import REUSED_MESSAGE, Phase, RunRecord, StepRecord
+from kubedag_runner.records.record import Phase, RunRecord, StepRecord
 from kubedag_runner.workflow.problems import did_you_mean
 
 _POLL_SECONDS = 0.25
@@ -128,7 +128,7 @@ class RunEventStream:
         """Yield a step's start, its output, the news of its sub-runs, and its end."""
         step = streamed.step
         is_selected = self._is_selected(streamed.label)
-        is_hidden = step.message == REUSED_MESSAGE and not self._options.include_reused
+        is_hidden = step.reused and not self._options.include_reused
 
         if is_selected and not is_hidden:
             if step.started_at and streamed.key not in self._sent_states:

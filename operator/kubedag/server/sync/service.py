@@ -118,15 +118,17 @@ class GitSyncService:
         changes: dict[str, str] = {}
         async with self.edit_record(name) as record:
             try:
-                remote = sync_repository(namespace, self._settings)
-                assert remote is not None
+                upstream = sync_repository(namespace, self._settings)
+                assert upstream is not None
                 tenant = await self._tenants.validate(namespace)
-                credentials = await load_credentials(self._cluster, name, remote.settings.auth)
+                credentials = await load_credentials(self._cluster, name, upstream.settings.auth)
                 folder = Path(tempfile.gettempdir(), "git", name)
-                async with open_repository(folder, remote, credentials, self._clock) as repository:
+                async with open_repository(
+                    folder, upstream, credentials, self._clock
+                ) as repository:
                     yield SyncContext(
                         tenant=tenant,
-                        remote=remote,
+                        upstream=upstream,
                         repository=repository,
                         record=record,
                         dags=self._dags,
