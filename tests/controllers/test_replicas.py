@@ -145,13 +145,12 @@ async def test_the_certificate_is_published_again_after_an_upgrade_removes_it(
         configuration = await admin.get(validating, "", "kubedag")
         return base64.b64decode(configuration["webhooks"][0]["clientConfig"].get("caBundle", ""))
 
-    before = await ca_bundle()
+    own_certificate = b"-----BEGIN" + (await ca_bundle()).rpartition(b"-----BEGIN")[2]
     fault = operator.proxy.refuse("PATCH", "/validatingwebhookconfigurations/", code, times=1)
     await admin.patch(
         validating, "", "kubedag", [{"op": "remove", "path": "/webhooks/0/clientConfig/caBundle"}]
     )
-    own_certificate = await clock.advance_until(ca_bundle, step=10)
-    assert before.endswith(own_certificate)
+    assert own_certificate in await clock.advance_until(ca_bundle, step=10)
     assert fault.hits == 1
 
 

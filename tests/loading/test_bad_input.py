@@ -173,7 +173,9 @@ def test_no_shape_of_input_ends_in_a_traceback(tmp_path, dag, step, work, as_res
     except KubedagError as error:
         lines = str(error).splitlines()
     else:
-        lines = [str(warning) for warning in find_warnings(definition, None, everything=True)]
+        lines = [
+            str(warning) for warning in find_warnings(definition, None, include_uncertain=True)
+        ]
     assert all(line.startswith("f.yaml:1: ") for line in lines)
 
 
