@@ -71,9 +71,9 @@ class Simulation:
     @property
     def fired(self):
         return [
-            run.time(SCHEDULED_AT_ANNOTATION)
+            run.annotation_time(SCHEDULED_AT_ANNOTATION)
             for run in self.runs
-            if run.time(SCHEDULED_AT_ANNOTATION)
+            if run.annotation_time(SCHEDULED_AT_ANNOTATION)
         ]
 
     @property
@@ -216,7 +216,7 @@ def test_start_restart_and_stop():
         ("Aborted", "14:00"),
         ("Aborted", "15:00"),
     ]
-    assert simulation.runs[1].time(NOT_BEFORE_ANNOTATION) == NOON + 121 * MINUTE
+    assert simulation.runs[1].annotation_time(NOT_BEFORE_ANNOTATION) == NOON + 121 * MINUTE
 
 
 def test_an_idle_schedule_changes_no_status():
