@@ -2,6 +2,7 @@
 
 import base64
 import json
+import os
 import secrets
 import ssl
 import subprocess
@@ -10,10 +11,12 @@ import urllib.error
 import urllib.request
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
+from datetime import UTC, datetime
 from pathlib import Path
 
 import yaml
 
+from kubedag.controllers.certificate import WebhookCertificate, generate_certificate
 from kubedag.settings import Settings
 from tests.testbed.machine import ROOT, free_port, run, self_signed
 
@@ -44,6 +47,8 @@ class ApiServer:
     etcd_url: str
     webhook_port: int
     """Where the API server calls the operator's webhooks."""
+    webhook_certificate: WebhookCertificate
+    """All operators share it, as a new one makes the API server compile its webhooks again."""
     settings: Settings | None = None
     installed_revision: int = 0
 
@@ -133,6 +138,7 @@ def _opener(tls=None):
 @contextmanager
 def running_apiserver(binaries, folder):
     """Start both programs from the folder `binaries`, with their data and logs in `folder`."""
+    (folder / "webhook").mkdir()
     certificate_file, key_file = self_signed(folder, "IP:127.0.0.1")
     server = ApiServer(
         url=f"https://127.0.0.1:{free_port()}",
@@ -141,6 +147,9 @@ def running_apiserver(binaries, folder):
         admin_token=secrets.token_hex(16),
         etcd_url=f"http://127.0.0.1:{free_port()}",
         webhook_port=free_port(),
+        webhook_certificate=generate_certificate(
+            SYSTEM_NAMESPACE, folder / "webhook", datetime.now(UTC)
+        ),
     )
     (folder / "tokens.csv").write_text(f"{server.admin_token},admin,admin,system:masters\n")
     with ExitStack() as stack:
@@ -161,9 +170,11 @@ def running_apiserver(binaries, folder):
 
 @contextmanager
 def _process(program, flags, folder):
+    # Go then collects garbage less often, and spins no thread on the test's core.
+    env = os.environ | {"GOGC": "400", "GOMAXPROCS": "1"}
     with (
         (folder / f"{program.name}.log").open("w") as log,
-        subprocess.Popen([program, *flags], cwd=folder, stdout=log, stderr=log) as process,
+        subprocess.Popen([program, *flags], cwd=folder, env=env, stdout=log, stderr=log) as process,
     ):
         try:
             yield process
@@ -195,6 +206,7 @@ def _apiserver_flags(server):
         f"--tls-private-key-file={server.key_file}",
         "--token-auth-file=tokens.csv",
         "--authorization-mode=RBAC",
+        "--enable-priority-and-fairness=false",
         "--service-cluster-ip-range=10.96.0.0/16",
         f"--service-account-key-file={server.certificate_file}",
         f"--service-account-signing-key-file={server.key_file}",

@@ -25,7 +25,7 @@ async def until(check, timeout=30):
         except AssertionError:
             if time.monotonic() > deadline:
                 raise
-        await asyncio.sleep(0.01)
+        await asyncio.sleep(0.02)
 
 
 class _Timer:

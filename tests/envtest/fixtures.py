@@ -50,11 +50,13 @@ def apiserver(kubernetes_programs, tmp_path_factory):
 
 
 @pytest.fixture
-async def admin(apiserver, tmp_path):
+async def admin(apiserver, tmp_path, monkeypatch):
     """A cluster admin's client. Every object that the test creates is removed afterwards."""
     from kubedag.cluster.client import connect
     from tests.envtest.admin import Admin
 
+    # Each new client would otherwise load all of the machine's authorities, which is slow.
+    monkeypatch.setenv("SSL_CERT_FILE", str(apiserver.certificate_file))
     kubeconfig = apiserver.write_kubeconfig(tmp_path / "admin-kubeconfig", apiserver.admin_token)
     async with connect(str(kubeconfig)) as client:
         yield Admin(apiserver, client, tmp_path)

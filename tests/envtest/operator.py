@@ -13,7 +13,7 @@ from kubedag.cluster import kinds
 from kubedag.cluster.client import ApiError, connect
 from kubedag.cluster.keys import ObjectKey
 from kubedag.cluster.lease import LEADER, Lease
-from kubedag.controllers.certificate import WebhookCertificate
+from kubedag.controllers.certificate import CertificatePublisher
 from kubedag.controllers.context import OperatorContext
 from kubedag.controllers.operator import kopf_arguments, run_controllers
 from kubedag.controllers.server_client import ServerClient
@@ -53,8 +53,9 @@ class RunningOperator:
         kubeconfig = self._admin.kubeconfig(token, self.proxy.url)
         cluster = await self._stack.enter_async_context(connect(kubeconfig))
         self.context = await self._new_context(cluster)
-        certificate = WebhookCertificate(cluster, SYSTEM_NAMESPACE, self._folder, self._clock)
-        await self._stack.enter_async_context(run_controllers(self.context, certificate))
+        certificate = self._admin.apiserver.webhook_certificate
+        publisher = CertificatePublisher(cluster, certificate, self._clock)
+        await self._stack.enter_async_context(run_controllers(self.context, publisher))
         with mock.patch.dict(os.environ, KUBECONFIG=kubeconfig):
             await self._start_kopf(certificate)
             watch_count = len(self.context.cache.informers())

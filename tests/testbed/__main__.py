@@ -55,8 +55,8 @@ def test():
     if (
         lint.returncode
         or _pytest("-n4", "-m", "cluster and not disruptive")
-        # The disruptive tests mostly wait, so the other core takes those that need no cluster.
-        or _pytest("-n2", "--dist=loadgroup", "--exitfirst", "-m", "disruptive or not cluster")
+        # The disruptive tests mostly wait, so other workers take those that need no cluster.
+        or _pytest("-n3", "--dist=loadgroup", "--exitfirst", "-m", "disruptive or not cluster")
     ):
         sys.exit("The cluster is still up, for a look. `make cluster-down` removes it.")
     if not was_running:

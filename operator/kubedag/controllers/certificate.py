@@ -6,6 +6,7 @@ import re
 from datetime import datetime, timedelta
 from http import HTTPStatus
 from pathlib import Path
+from typing import NamedTuple
 
 from cryptography import x509
 from cryptography.hazmat.primitives import hashes, serialization
@@ -28,27 +29,38 @@ _MAX_CONFLICT_PAUSE_SECONDS = 0.2
 _PEM_CERTIFICATE = re.compile(rb"-----BEGIN.*?END CERTIFICATE-----\n", re.DOTALL)
 
 
-class WebhookCertificate:
-    """This replica's self-signed certificate, in two files under `directory`."""
+class WebhookCertificate(NamedTuple):
+    """The files of one replica's self-signed certificate."""
+
+    certificate_file: Path
+    key_file: Path
+
+
+def generate_certificate(namespace: str, directory: Path, now: datetime) -> WebhookCertificate:
+    """Write a new key, and a certificate for the webhooks' Service, into a directory."""
+    key = ec.generate_private_key(ec.SECP256R1())
+    certificate = _self_signed(f"{_SERVICE}.{namespace}.svc", key, now)
+    files = WebhookCertificate(directory / "tls.crt", directory / "tls.key")
+    files.certificate_file.write_bytes(certificate.public_bytes(serialization.Encoding.PEM))
+    files.key_file.write_bytes(
+        key.private_bytes(
+            serialization.Encoding.PEM,
+            serialization.PrivateFormat.PKCS8,
+            serialization.NoEncryption(),
+        )
+    )
+    return files
+
+
+class CertificatePublisher:
+    """Keeps this replica's certificate in the webhook configurations."""
 
     def __init__(
-        self, cluster: KubernetesClient, namespace: str, directory: Path, clock: Clock
+        self, cluster: KubernetesClient, certificate: WebhookCertificate, clock: Clock
     ) -> None:
         self._cluster = cluster
         self._clock = clock
-        self.certificate_file = directory / "tls.crt"
-        self.key_file = directory / "tls.key"
-        key = ec.generate_private_key(ec.SECP256R1())
-        certificate = _self_signed(f"{_SERVICE}.{namespace}.svc", key, clock.now())
-        self._pem = certificate.public_bytes(serialization.Encoding.PEM)
-        self.certificate_file.write_bytes(self._pem)
-        self.key_file.write_bytes(
-            key.private_bytes(
-                serialization.Encoding.PEM,
-                serialization.PrivateFormat.PKCS8,
-                serialization.NoEncryption(),
-            )
-        )
+        self._pem = certificate.certificate_file.read_bytes()
 
     async def publish(self, configuration: ObjectKey) -> Requeue:
         """Add the certificate to each webhook's `caBundle`, so that the API server trusts it.

@@ -12,7 +12,7 @@ import kopf
 from kubedag.cluster.client import connect
 from kubedag.cluster.keys import ObjectKey
 from kubedag.cluster.lease import LEADER, Lease
-from kubedag.controllers.certificate import WebhookCertificate
+from kubedag.controllers.certificate import CertificatePublisher, generate_certificate
 from kubedag.controllers.context import OperatorContext
 from kubedag.controllers.operator import kopf_arguments, run_controllers
 from kubedag.controllers.server_client import ServerClient
@@ -48,13 +48,14 @@ async def _run_operator(settings: Settings, certificate_directory: Path) -> None
         lease = Lease(cluster, ObjectKey(settings.namespace, LEADER), gethostname(), clock)
         server = ServerClient(settings.runner.store, _SERVER_TOKEN)
         context = OperatorContext(cluster, server, settings, lease, clock)
-        certificate = WebhookCertificate(cluster, settings.namespace, certificate_directory, clock)
+        certificate = generate_certificate(settings.namespace, certificate_directory, clock.now())
+        publisher = CertificatePublisher(cluster, certificate, clock)
         webhook_server = kopf.WebhookServer(
             port=_WEBHOOK_PORT,
             certfile=certificate.certificate_file,
             pkeyfile=certificate.key_file,
         )
-        async with run_controllers(context, certificate), context.metrics.serve(_METRICS_PORT):
+        async with run_controllers(context, publisher), context.metrics.serve(_METRICS_PORT):
             await kopf.operator(**kopf_arguments(context, webhook_server, _HEALTH_URL))
 
 

@@ -7,7 +7,7 @@ from typing import Any, Protocol
 
 import kopf
 
-from kubedag.controllers.certificate import WEBHOOK_CONFIGURATION, WebhookCertificate
+from kubedag.controllers.certificate import WEBHOOK_CONFIGURATION, CertificatePublisher
 from kubedag.controllers.context import OperatorContext
 from kubedag.controllers.dag import DAGReconciler
 from kubedag.controllers.dagrun import DAGRunReconciler
@@ -32,7 +32,7 @@ class Reconciler(Protocol):
 
 @asynccontextmanager
 async def run_controllers(
-    context: OperatorContext, certificate: WebhookCertificate
+    context: OperatorContext, publisher: CertificatePublisher
 ) -> AsyncIterator[None]:
     """Fill the cache, and run the reconcilers and the background tasks. Start Kopf inside this."""
     # A change enqueues work in this order. RBAC comes before the runs that need it, and those
@@ -54,8 +54,8 @@ async def run_controllers(
     # Until this replica leads, changes only update the cache.
     await context.queue.stop()
     await context.cache_sync.relist()
-    await certificate.publish(WEBHOOK_CONFIGURATION)
-    context.new_replica_queue().add(certificate.publish, WEBHOOK_CONFIGURATION)
+    await publisher.publish(WEBHOOK_CONFIGURATION)
+    context.new_replica_queue().add(publisher.publish, WEBHOOK_CONFIGURATION)
     try:
         for queue in context.replica_queues:
             queue.start()
