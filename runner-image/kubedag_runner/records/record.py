@@ -95,6 +95,11 @@ class StepRecord:
     reused: bool = False
     """Whether it ran in an earlier attempt, whose result this attempt has kept."""
 
+    def __post_init__(self) -> None:
+        # A record from the runner of release 0.1.0 says this only in the message.
+        if self.message == REUSED_MESSAGE:
+            self.reused = True
+
 
 @dataclass
 class RunRecord:
@@ -139,18 +144,10 @@ class RunRecord:
             data = json.loads(text)
             if data["version"] > FORMAT_VERSION:
                 raise KubedagError("The record was written by a newer kubedag. Upgrade to read it.")
-            steps = [_parse_step(step) for step in data["steps"]]
+            steps = [StepRecord(**_known_fields(StepRecord, step)) for step in data["steps"]]
             return cls(**_known_fields(cls, data | {"steps": steps}))
         except (ValueError, TypeError, LookupError, AttributeError, RecursionError) as error:
             raise KubedagError(f"The record is damaged: {error}.") from None
-
-
-def _parse_step(data: dict[str, Any]) -> StepRecord:
-    step = StepRecord(**_known_fields(StepRecord, data))
-    if "reused" not in data:
-        # The records of release 0.1.0 say this only in the message.
-        step.reused = step.message == REUSED_MESSAGE
-    return step
 
 
 def _non_empty_fields(step: StepRecord) -> dict[str, Any]:
