@@ -35,10 +35,6 @@ class Requeue:
     errors: tuple[BaseException, ...] = ()
     """Those of stages that failed while others went on. They are retried with a backoff."""
 
-    @classmethod
-    def at_earliest(cls, *times: datetime | None) -> "Requeue":
-        return cls(min((time for time in times if time), default=None))
-
 
 Reconcile = Callable[[ObjectKey], Awaitable[Requeue | None]]
 """Brings one object to its desired state. If it raises, it is retried with a backoff."""

@@ -15,7 +15,7 @@ class Stages:
 
     def __init__(self) -> None:
         self._errors: list[Exception] = []
-        self._times: list[datetime | None] = []
+        self._times: list[datetime] = []
 
     @contextmanager
     def independent(self) -> Iterator[None]:
@@ -26,7 +26,9 @@ class Stages:
             self._errors.append(error)
 
     def requeue_at(self, time: datetime | None) -> None:
-        self._times.append(time)
+        """Ask for another reconcile at this time, if there is one. The earliest request wins."""
+        if time:
+            self._times.append(time)
 
     def result(self) -> Requeue:
-        return Requeue(Requeue.at_earliest(*self._times).at, tuple(self._errors))
+        return Requeue(at=min(self._times, default=None), errors=tuple(self._errors))
