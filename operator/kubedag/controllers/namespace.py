@@ -24,7 +24,6 @@ from kubedag_runner.errors import KubedagError
 from kubedag_runner.names import DEFAULT_NAMESPACE, namespace_short_id
 from kubedag_runner.workflow.problems import InvalidWorkflowError
 
-_RBAC_GROUP = "rbac.authorization.k8s.io"
 _DEFAULT_NAMESPACE_MANIFEST = {
     "apiVersion": API_VERSION,
     "kind": "Namespace",
@@ -44,9 +43,9 @@ async def on_core_namespace_event(event: kopf.RawEvent, memo: OperatorContext, *
 
 
 @kopf.on.event("", "v1", "serviceaccounts")
-@kopf.on.event(_RBAC_GROUP, "v1", "rolebindings")
-@kopf.on.event(_RBAC_GROUP, "v1", "clusterroles")
-@kopf.on.event(_RBAC_GROUP, "v1", "clusterrolebindings")
+@kopf.on.event(rbac.RBAC_GROUP, "v1", "rolebindings")
+@kopf.on.event(rbac.RBAC_GROUP, "v1", "clusterroles")
+@kopf.on.event(rbac.RBAC_GROUP, "v1", "clusterrolebindings")
 async def on_rbac_event(
     event: kopf.RawEvent, resource: kopf.Resource, memo: OperatorContext, **_: Any
 ) -> None:

@@ -19,13 +19,13 @@ from kubedag.resources.namespace import (
     Queue,
     RoleBinding,
 )
+from kubedag.tenancy.rbac import RBAC_GROUP
 from kubedag_runner.errors import KubedagError
 from kubedag_runner.loading.files import load_base_file
 from kubedag_runner.names import digest, to_resource_name
 from kubedag_runner.system.git import strip_url_credentials
 from kubedag_runner.workflow.origin import check_repository
 
-_RBAC_GROUP = "rbac.authorization.k8s.io"
 _RENAMED_ROLES = {"developer": "manager"}
 _MIGRATED_FOLDERS = {"dag-runs", "queue", "users", "gitsync", "agent", "suspend"}
 _TRANSIENT_FOLDERS = {"proc", "service-registry", "scheduler", "tools", "cache"}
@@ -167,16 +167,16 @@ def _read_user(path: Path) -> tuple[str, str]:
 def to_cluster_role_binding(binding: RoleBinding) -> Manifest:
     """Return the ClusterRoleBinding that gives a binding's users their role everywhere."""
     return {
-        "apiVersion": f"{_RBAC_GROUP}/v1",
+        "apiVersion": f"{RBAC_GROUP}/v1",
         "kind": "ClusterRoleBinding",
         "metadata": {"name": f"kubedag-from-dagu-{binding.role}-{digest(*binding.users)[:8]}"},
         "roleRef": {
-            "apiGroup": _RBAC_GROUP,
+            "apiGroup": RBAC_GROUP,
             "kind": "ClusterRole",
             "name": f"kubedag-{binding.role}",
         },
         "subjects": [
-            {"apiGroup": _RBAC_GROUP, "kind": "User", "name": name} for name in binding.users
+            {"apiGroup": RBAC_GROUP, "kind": "User", "name": name} for name in binding.users
         ],
     }
 

@@ -6,8 +6,8 @@ from kubedag.resources.base import GROUP, MANAGED_BY, NAMESPACE_LABEL, Manifest,
 from kubedag.resources.namespace import ROLES, RUNNER_SERVICE_ACCOUNT, Namespace, RoleBinding
 from kubedag.settings import Settings
 
-_RBAC_GROUP = "rbac.authorization.k8s.io"
-_RBAC_VERSION = f"{_RBAC_GROUP}/v1"
+RBAC_GROUP = "rbac.authorization.k8s.io"
+_RBAC_VERSION = f"{RBAC_GROUP}/v1"
 _MANAGED_FIELDS = ("subjects", "roleRef", "rules", "aggregationRule")
 
 
@@ -91,7 +91,7 @@ def _binding(
 ) -> Manifest:
     """Return a binding that has the name of the ClusterRole that it grants."""
     return _metadata_only(namespace, _RBAC_VERSION, kind, cluster_role) | {
-        "roleRef": {"apiGroup": _RBAC_GROUP, "kind": "ClusterRole", "name": cluster_role},
+        "roleRef": {"apiGroup": RBAC_GROUP, "kind": "ClusterRole", "name": cluster_role},
         "subjects": subjects,
     }
 
@@ -116,7 +116,7 @@ def _subjects(bindings: Iterable[RoleBinding], default_namespace: str) -> list[M
 
 
 def _user_or_group(kind: str, name: str) -> Manifest:
-    return {"apiGroup": _RBAC_GROUP, "kind": kind, "name": name}
+    return {"apiGroup": RBAC_GROUP, "kind": kind, "name": name}
 
 
 def _service_account(namespace: str, name: str) -> Manifest:
