@@ -8,7 +8,7 @@ PIP := $(BIN)/python -m pip install --quiet --disable-pip-version-check
 # The tests start Python thousands of times.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: help run test test-fast test-control-plane coverage lint format generate lock cluster cluster-down demo bench soak dist
+.PHONY: help run test test-fast test-control-plane test-slow coverage lint format generate lock cluster cluster-down demo bench soak dist
 
 help: ## List these commands
 	@awk -F ':.*## ' '/^[a-z-]+:.*## / { printf "  make %-18s %s\n", $$1, $$2 }' Makefile
@@ -16,14 +16,17 @@ help: ## List these commands
 run: .venv/.cli ## Run the example without a cluster
 	$(BIN)/kubedag start examples/sales-report/dag.yaml
 
-test: .venv/.dev $(UI)/node_modules ## Run every check, also on the test cluster
+test: .venv/.dev $(UI)/node_modules ## Run the checks, also on the test cluster
 	$(TESTBED) test
 
-test-fast: lint ## Run every check that needs no build of Kubernetes
-	$(PYTEST) -n 2 -m "not cluster and not envtest"
+test-fast: lint ## Run the checks that need no build of Kubernetes
+	$(PYTEST) -n 2 -m "not cluster and not envtest and not slow"
 
 test-control-plane: .venv/.dev ## Test the control plane against an API server with no node
 	$(PYTEST) -n 2 -m envtest
+
+test-slow: cluster ## Run the tests that are too slow for `make test`
+	$(PYTEST) -m slow
 
 COVERED := operator/kubedag/controllers operator/kubedag/server runner-image/kubedag_runner/pod
 coverage: .venv/.dev ## Print the control plane's coverage by tests that need no node

@@ -130,6 +130,7 @@ def test_a_reserved_node_takes_only_its_namespaces_runs(new_team):
         kubectl("label", *nodes, "kubedag.dev/namespace-", "disk-")
 
 
+@pytest.mark.slow
 def test_an_upgrade_changes_the_crds_and_the_values_and_an_uninstall_leaves_resources(
     new_team, tmp_path
 ):

@@ -257,6 +257,7 @@ def test_a_store_that_takes_no_writes_delays_logs_and_loses_none(new_team):
     assert "holding" in kubedag("logs", f"{team.name}/{run.resource['spec']['dag']}").stdout
 
 
+@pytest.mark.slow
 def test_a_flood_of_runs_and_of_status_writes_starves_no_other_team(new_team):
     loud, quiet, over = new_team(), new_team(), Event()
     hard = {
@@ -307,5 +308,6 @@ def test_the_manuals_backup_restores_dags_history_and_logs(new_team, tmp_path):
     team.start(dag).wait_until_finished()
 
 
+@pytest.mark.slow
 def test_a_short_soak():
     soak.soak(seed=1, runs=24, faults=["runner", "operator", "runner", "server", "runner", "api"])

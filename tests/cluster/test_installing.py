@@ -14,7 +14,7 @@ from tests.migration import homes
 from tests.testbed import images, node, registry, release
 from tests.testbed.machine import ROOT, cache_lock
 
-pytestmark = pytest.mark.disruptive
+pytestmark = [pytest.mark.disruptive, pytest.mark.slow]
 
 
 def remove(folder):

@@ -126,6 +126,7 @@ def test_git_sync_goes_on_where_dagu_left_it(new_team, home, node_network, tmp_p
 
 
 @pytest.mark.disruptive
+@pytest.mark.slow
 def test_the_chart_migrates_into_default_by_itself_and_syncs_default_only(
     home, node_network, tmp_path
 ):

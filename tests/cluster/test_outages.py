@@ -83,6 +83,7 @@ def s3_and_tls_installation(tmp_path_factory, node_network):
 
 
 @pytest.mark.usefixtures("s3_and_tls_installation")
+@pytest.mark.slow
 class TestInABucketAndOverTls:
     def test_the_same_holds_as_on_a_volume(self, new_team):
         tests = [

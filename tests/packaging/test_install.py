@@ -45,7 +45,9 @@ def commit_snapshot(scratch):
     return f"git+file://{scratch}"
 
 
-@pytest.mark.parametrize("source", [build_wheel, commit_snapshot])
+@pytest.mark.parametrize(
+    "source", [build_wheel, pytest.param(commit_snapshot, marks=pytest.mark.slow)]
+)
 def test_installed_into_a_new_environment_it_runs_the_example(
     project, tmp_path, source, monkeypatch
 ):
@@ -70,6 +72,7 @@ def test_installed_into_a_new_environment_it_runs_the_example(
     assert not list(tmp_path.glob("venv/lib/*/site-packages/kopf"))
 
 
+@pytest.mark.slow
 def test_the_readmes_first_command_works_in_a_fresh_clone(project, monkeypatch):
     monkeypatch.delenv("HOME")
     copy_project(project.root)

@@ -8,6 +8,7 @@ from tests.testbed import node
 from tests.testbed.machine import ROOT, Unavailable, environment, external_kubeconfig
 
 _EXAMPLE = "examples/sales-report"
+_SECOND_PHASE = "(disruptive or not cluster) and not slow"
 _DEMO = f"""
 kubectl apply -f {_EXAMPLE}/namespace.yaml
 kubectl wait --for=condition=Ready dagns/team-alpha
@@ -49,14 +50,14 @@ def test():
         except Unavailable as reason:
             obstacle = f"The cluster tests did NOT run: {reason}. See docs/development.md."
     if obstacle:
-        code = lint.returncode or _pytest("-n2", "-m", "not cluster and not envtest")
+        code = lint.returncode or _pytest("-n2", "-m", "not cluster and not envtest and not slow")
         print(obstacle, file=sys.stderr)
         sys.exit(code or os.environ.get("CI") == "true")
     if (
         lint.returncode
-        or _pytest("-n4", "-m", "cluster and not disruptive")
+        or _pytest("-n4", "-m", "cluster and not disruptive and not slow")
         # The disruptive tests mostly wait, so other workers take those that need no cluster.
-        or _pytest("-n3", "--dist=loadgroup", "--exitfirst", "-m", "disruptive or not cluster")
+        or _pytest("-n3", "--dist=loadgroup", "--exitfirst", "-m", _SECOND_PHASE)
     ):
         sys.exit("The cluster is still up, for a look. `make cluster-down` removes it.")
     if not was_running:
