@@ -91,6 +91,9 @@ spec:
                   description: Values for its parameters. Positional ones are named "1", "2" and so on.
                   type: object
                   x-kubernetes-preserve-unknown-fields: true
+                paramsJson:
+                  description: The JSON text that `params` was read from. Steps get it as it is written.
+                  type: string
                 queue:
                   description: A queue to wait in, in place of the DAG's.
                   type: string

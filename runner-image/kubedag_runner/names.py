@@ -42,7 +42,7 @@ def namespace_short_id(namespace: str) -> str:
 
 def digest(*parts: str) -> str:
     """Return the SHA-256 of the parts, in hexadecimal."""
-    return hashlib.sha256("\0".join(parts).encode(errors="replace")).hexdigest()
+    return hashlib.sha256("\0".join(parts).encode(errors="backslashreplace")).hexdigest()
 
 
 def has_yaml_suffix(name: str) -> bool:
@@ -53,6 +53,20 @@ def has_yaml_suffix(name: str) -> bool:
 def strip_yaml_suffix(name: str) -> str:
     """Return the name without its `.yaml` or `.yml`, if it has one."""
     return name.rpartition(".")[0] if has_yaml_suffix(name) else name
+
+
+def is_in_subfolder(called: str) -> bool:
+    """Return whether a called name is a path without a suffix, such as `reports/daily`."""
+    return "/" in called and not has_yaml_suffix(called)
+
+
+def check_called_name(called: str) -> str:
+    """Return the name, or raise ValueError if it is a path that leaves the caller's folder."""
+    if is_in_subfolder(called) and {"", ".."} & set(called.split("/")):
+        raise ValueError(
+            f'"{called}" is not a path below the DAG\'s folder. Write one such as reports/daily'
+        )
+    return called
 
 
 def to_resource_name(name: str) -> str:

@@ -87,7 +87,7 @@ def test_an_input_keeps_its_type_where_the_template_asks_for_it(project):
             workflow_with_action({"run": "x"}, t="a" * 50 + "!").replace(
                 '"type": "object"', '"properties": {"t": {"pattern": "^(a+)+$"}}'
             ),
-            "passed the limit",
+            "does not match '^(a+)+$'",
         ),
     ],
 )

@@ -118,3 +118,21 @@ def test_the_schema_accepts_what_people_write(errors_in, text):
 )
 def test_the_schema_flags_mistakes(errors_in, text):
     assert errors_in(text)
+
+
+def test_convert_takes_a_relative_volume_along_and_warns_of_what_it_cannot_keep(project):
+    project.write("data/deep/f", "from the folder")
+    project.write("plain.sh", "echo ran").chmod(0o755)
+    project.write(
+        "dag.yaml",
+        """
+        steps:
+          - {container: {image: a, volumes: ["./data:/in", ".:/all", "named:/n"]}, run: cat /in/deep/f}
+          - {run: ./plain.sh}
+        """,
+    )
+    result = project.cli("convert", "dag.yaml")
+    assert "data/deep/f: from the folder" in result.out
+    assert "The volume .:/all is not included whole" in result.err
+    assert "plain.sh has no #! line" in result.err
+    assert "named" not in result.err

@@ -136,3 +136,16 @@ def test_a_terminal_shows_live_progress_and_a_pipe_gets_plain_lines(project):
 
     piped = project.start("steps: [{id: nap, run: sleep 0.4}]")
     assert "\x1b" not in piped.out + piped.err
+
+
+def test_dagu_home_keeps_the_runs_of_one_who_has_none_elsewhere(project, monkeypatch):
+    for name in ("KUBEDAG_HOME", "XDG_DATA_HOME"):
+        monkeypatch.delenv(name, raising=False)
+    monkeypatch.setenv("DAGU_HOME", str(project.root / "first"))
+    project.start("steps: [{run: 'true'}]")
+    assert project.has("first/kubedag")
+
+    monkeypatch.delenv("DAGU_HOME")
+    usual = project.start(None).record["run_id"]
+    monkeypatch.setenv("DAGU_HOME", str(project.root / "second"))
+    assert (project.record()["run_id"], project.has("second")) == (usual, False)

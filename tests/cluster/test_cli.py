@@ -1,6 +1,7 @@
 """The command line against the cluster."""
 
 import json
+import re
 import signal
 import subprocess
 import sys
@@ -110,12 +111,8 @@ def test_a_namespace_is_managed_from_its_creation_to_its_deletion(new_team, tmp_
         "baseConfig": {"env": [{"TEAM": "no"}, {"COPY": "$TEAM"}]},
         "roleBindings": [{"role": "editor", "groups": ["g"], "serviceAccounts": [account]}],
     }
-    assert eventually(
-        lambda: (
-            kubedag("namespace", "list", who=token).stdout.splitlines()[1:]
-            == [f"{name}\tReady\tOurs"]
-        )
-    )
+    listed = rf"NAME.*\tCREATED\n{name}\tReady\tOurs\t\d{{4}}-\d\d-\d\d.*\n"
+    assert eventually(lambda: re.fullmatch(listed, kubedag("namespace", "list", who=token).stdout))
     assert (
         f"manager\tServiceAccount\t{account}" in kubedag("namespace", "get", name, who=token).stdout
     )

@@ -273,3 +273,22 @@ def test_a_source_is_pinned_for_a_run_and_its_retry(new_team, http):
         "spec.source.repository"
         in team.apply(manifest("DAG", "bad", spec=spec), check=False).stderr
     )
+
+
+def test_a_sub_dag_is_found_by_the_path_of_its_file_and_by_no_other(synced, http):
+    ours = synced(http)
+    top = """
+type: chain
+steps:
+  - {action: dag.run, with: {dag: reports/daily}, output: R}
+  - {id: stranger, action: dag.run, with: {dag: other/daily}}
+"""
+    http[0].commit(
+        REPOSITORY, {"top.yaml": top, "reports/daily.yaml": "steps: [{run: echo 7, output: ROWS}]"}
+    )
+    assert ours.pull()["changes"] == {"daily": "created", "top": "created"}
+    ours.team.wait_for_dag("daily")
+    run = ours.team.start("top")
+    status = run.wait_until_finished("Failed")
+    assert json.loads(status["outputs"]["R"])["outputs"] == {"ROWS": "7"}
+    assert '"other/daily" is no file below' in run.message

@@ -199,9 +199,14 @@ def test_an_edit_survives_a_reload_an_expired_sign_in_and_a_conflict(visit, new_
 
     follow(page, "Settings")
     page.get_by_label("Default queue").fill("main")
+    expect(page.get_by_text("That holds for main")).to_be_visible()
+    press(page, "Add a queue")
+    page.get_by_label("Runs at once").fill("4")
     team.configure(description="set meanwhile")
     press(page, "Save")
     expect(page.get_by_text("Saved", exact=True)).to_be_visible()
+    queues = get_object(kinds.NAMESPACES, "", team.name)["spec"]["queues"]
+    assert queues == [{"name": "main", "maxConcurrency": 4}]
     press(page, "Base config")
     write(page, "env: {A: b}\nlog_dri: x\n")
     press(page, "Save")

@@ -53,8 +53,8 @@ async def test_an_invalid_dag_is_denied_with_its_path(admin, tenant, spec, messa
     assert await admin.list(kinds.DAGS, tenant.name) == []
 
 
-async def warnings_of_apply(admin, namespace):
-    dag = manifest("DAG", "d", namespace, ONE_STEP)
+async def warnings_of_apply(admin, namespace, spec=ONE_STEP):
+    dag = manifest("DAG", "d", namespace, spec)
     async with admin.relay("POST", kinds.DAGS.path(namespace), dag, {}) as response:
         return " ".join(response.headers.getall("Warning", []))
 
@@ -63,6 +63,20 @@ async def test_a_dag_in_a_namespace_that_is_not_enabled_gets_a_warning(admin, te
     await admin.create(kinds.CORE_NAMESPACES, {"metadata": {"name": "plain"}})
     assert "is not enabled" in await warnings_of_apply(admin, "plain")
     assert await warnings_of_apply(admin, tenant.name) == ""
+
+
+async def test_what_may_surprise_gets_a_warning(admin, tenant):
+    await tenant.apply_dag(name="sync")
+    spec = """
+        working_dir: $UNSET/data
+        files:
+          action/dagu-action.yaml: "{apiVersion: v1alpha1, name: a, dag: w.yaml}"
+          action/w.yaml: "{retry_policy: {limit: 1}, steps: [{run: x}]}"
+        steps: [{run: sync}, {run: "echo ${nope.output}"}, {action: source:./action@local}]
+    """
+    warnings = await warnings_of_apply(admin, tenant.name, spec)
+    for part in ("does not set UNSET", "runs the program", "no earlier step", "has no effect"):
+        assert part in warnings
 
 
 @pytest.mark.parametrize("name", ["kube-x", SYSTEM_NAMESPACE, "a", "a.b", "a" * 64])
@@ -78,6 +92,7 @@ async def test_names_that_are_denied(admin, operator, name):
             'timeout_sek: unknown field. Did you mean "timeout_sec"?',
         ),
         ({"gitSync": {"repository": "http://git.example.com/a/b"}}, "plain HTTP is refused"),
+        ({"defaults": {"workingDir": "data", "workingDirClaim": "a"}}, "must be an absolute path"),
     ],
 )
 async def test_an_invalid_change_of_a_namespace_is_denied(admin, tenant, spec, message):

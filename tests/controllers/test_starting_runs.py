@@ -254,3 +254,16 @@ async def test_a_restart_of_the_operator_writes_nothing_for_what_is_settled(
     await until(lambda: operator.proxy.calls_to("GET", "/persistentvolumeclaims/"))
     await operator.settle()
     assert operator.proxy.calls_to(WRITES, "^(?!.*(leases|webhookconfigurations))") == []
+
+
+@pytest.mark.parametrize(("fields", "has_claim"), [("", True), ("working_dir: /elsewhere", False)])
+async def test_only_a_run_in_the_default_directory_mounts_its_claim(tenant, fields, has_claim):
+    await tenant.configure(defaults={"workingDir": "/data/${DAG_NAME}", "workingDirClaim": "data"})
+    pod = await (await tenant.run(f"{ONE_STEP}\n{fields}")).wait_for_pod()
+    claims = [
+        volume["name"] for volume in pod["spec"]["volumes"] if "persistentVolumeClaim" in volume
+    ]
+    mounts = pod["spec"]["containers"][0]["volumeMounts"]
+    assert [mount["mountPath"] for mount in mounts if mount["name"] in claims] == [
+        "/data"
+    ] * has_claim

@@ -138,7 +138,7 @@ def test_defaults_apply_unless_a_step_has_its_own(project):
     """)
     assert (project.read("seen").split(), result.phase) == (
         ["a", "a", "a", "a-b"],
-        "PartiallySucceeded",
+        "Failed",
     )
 
 

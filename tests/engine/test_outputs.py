@@ -40,7 +40,7 @@ def test_every_kind_of_output(project):
             output: ALL
     """)
     assert result.outputs == {"ALL": 'a\nb {"id":7,"k":"v","fixed":"v1"} 3'}
-    assert result.record["published"] == {"rows": 3, "total": "3"}
+    assert result.record["published"] == {"id": 7, "k": "v", "fixed": "v1", "rows": 3, "total": "3"}
 
 
 @pytest.mark.parametrize(

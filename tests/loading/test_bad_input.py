@@ -211,7 +211,16 @@ def test_validate_runs_nothing_and_warns_of_references_that_no_run_can_fill(proj
         ("{run: x, env: {A: '${OUT:-out}'}}", "the default for OUT"),
         ("{run: x, preconditions: [{condition: $(date), expected: a}]}", "Write `eval`"),
         ("{run: x, repeat_policy: {condition: $(date), expected: a}}", "Write `eval`"),
-        ("run: echo ${params.DAY} ${params.other} ${count.output.x} ${JSON.output} ${A:-a}", None),
+        (
+            "{depends: count, run: 'echo ${params.DAY} ${count.output.x} ${JSON.output} ${A:-a}'}",
+            None,
+        ),
+        ("run: echo ${params.other}", "`params` does not declare it"),
+        ("run: echo ${count.output}", 'add "count" to `depends`'),
+        ("run: echo ${zzz.stdout}", "no earlier step has that id"),
+        ("run: echo ${steps.count.output}", "write ${steps.ID.outputs.NAME} or ${ID.output}"),
+        ("run: echo ${foreach.item}", "outside any `foreach`"),
+        ("run: echo ${params.DAY:0:2}", "only on a plain variable"),
         ("{run: x, env: {A: '${DAY:-x}'}, preconditions: [test -n $(date)]}", None),
     ],
 )

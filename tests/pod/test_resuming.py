@@ -174,3 +174,24 @@ async def test_the_handlers_run_if_the_workspace_cannot_be_saved(tenant, node, a
     await evict(pod, admin)
     assert "handled the abort" in pod.log
     assert "resumable" not in (await pod.run.status()).get("store", {})
+
+
+@pytest.mark.parametrize("also", ["true", "echo $PASSWORD > leak"])
+async def test_a_retry_keeps_what_eval_gave_whether_or_not_the_workspace_was_kept(
+    tenant, node, also
+):
+    await tenant.create_secret("login", password="hunter2-hunter2")
+    spec = (
+        WITH_SECRET
+        + f"""
+params: [{{name: STAMP, eval: "$(date +%s%N)"}}]
+steps: [{{run: '{also}; echo $STAMP; test ${{context.attempt.id}} != 1', output: SEEN}}]
+"""
+    )
+    run = await tenant.run(spec)
+    await node.complete(run, "Failed", "StepFailed")
+    first = (await run.status())["outputs"]
+    await run.annotate("retry")
+    await node.complete(run, attempt=2)
+    assert (await run.status())["outputs"] == first
+    assert first["SEEN"].isdigit()

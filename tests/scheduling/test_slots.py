@@ -16,6 +16,7 @@ from kubedag.resources.dagrun import (
 )
 from kubedag.scheduling import slots
 from kubedag.tenancy.config import check_dag
+from kubedag_runner.workflow.schedule import ScheduleEntry
 
 MINUTE = timedelta(minutes=1)
 NOON = datetime(2030, 1, 7, 12, tzinfo=UTC)
@@ -231,3 +232,22 @@ def test_an_idle_schedule_changes_no_status():
 def test_a_slots_name_fits_a_label(dag):
     assert len(slots.run_name(dag, NOON)) <= 63
     assert slots.run_name(dag, NOON) != slots.run_name(dag + "b", NOON)
+
+
+@pytest.mark.parametrize(
+    ("expression", "days"),
+    [
+        ("0 6 */2 * MON", [1, 3, 5, 7, 9, 11, 13, 14]),
+        ("0 6 15 * */6", [5, 6, 12, 13, 15, 19, 20, 26]),
+        ("0 6 5,* * MON", [7, 14, 21, 28, 4, 11, 18, 25]),
+        ("0 6 * * 3/2", [2, 4, 9, 11, 16, 18, 23, 25]),
+        ("0 6 2-2/5 * *", [2, 2, 2]),
+        ("0 6 */10 * *", [1, 11, 21, 31, 1, 11, 21, 1]),
+    ],
+)
+def test_a_step_in_a_day_field_is_a_restriction(expression, days):
+    """The days are those that robfig/cron 3, which Dagu uses, gives from January 2030."""
+    times = ScheduleEntry.model_validate(expression).times_after(
+        datetime(2030, 1, 1, tzinfo=UTC), UTC
+    )
+    assert [next(times).day for _ in days] == days

@@ -30,7 +30,7 @@ def test_files_are_written_copied_moved_listed_and_deleted_from_the_steps_direct
         )
     )
     [entry] = json.loads(result.outputs["O7"])["entries"]
-    assert (entry["path"], entry["mode"]) == (str(project.root / "sub/c/deep/d.csv"), "0644")
+    assert (entry["path"], entry["mode"]) == ("c/deep/d.csv", "-rw-r--r--")
     assert result.outputs["O8"] == "2"
     assert json.loads(result.outputs["O9"])["exists"] is False
 

@@ -182,3 +182,45 @@ def test_the_manuals_example(project, server, monkeypatch):
     assert (sent["method"], sent["path"]) == ("POST", "/orders")
     assert sent["headers"]["Authorization"] == "Bearer *******"
     assert json.loads(sent["body"]) == {"note": 'say "hi"'}
+
+
+def test_a_url_is_sent_as_it_is_written(project, server):
+    run_request(
+        project, url=f"{server.url}/a%2Fb c?list=a%2Cb&p=100%&q=x+y#top", query={"k": "1/2"}
+    )
+    assert server.seen == ["/a%2Fb%20c?list=a%2Cb&p=100%25&q=x+y&k=1%2F2"]
+
+
+def test_json_lists_each_header_and_text_is_sent_as_text(project, server):
+    result = run_request(project, url=server.url, method="POST", body="plain", json=True)
+    answer = json.loads(result.outputs["OUT"])
+    assert answer["headers"]["Server"][0].startswith("BaseHTTP")
+    assert answer["body"]["headers"]["Content-Type"] == "text/plain; charset=utf-8"
+
+
+@pytest.mark.parametrize(
+    ("script", "path", "body"),
+    [
+        ({"query": {"k": "v"}, "body": "payload", "silent": True}, "/?k=v", "payload"),
+        ({"order": 1}, "/", '{"order": 1}'),
+    ],
+)
+def test_an_old_script_holds_the_settings_or_else_the_body(project, server, script, path, body):
+    step = {
+        "executor": "http",
+        "command": f"POST {server.url}/",
+        "script": json.dumps(script),
+        "output": "OUT",
+    }
+    printed = project.start(json.dumps({"steps": [step]})).outputs["OUT"]
+    answer = json.loads(printed.splitlines()[-1])
+    assert (answer["path"], answer["body"]) == (path, body)
+
+
+def test_a_download_keeps_the_mode_of_the_file_that_it_replaces(project, server):
+    project.write("sub/saved", "old").chmod(0o600)
+    run_request(project, url=f"{server.url}/text", output="saved")
+    assert (project.read("sub/saved"), (project.root / "sub/saved").stat().st_mode & 0o777) == (
+        "plain",
+        0o600,
+    )

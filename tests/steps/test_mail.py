@@ -145,7 +145,9 @@ def test_mail_on_sends_once_for_a_run_with_its_logs_and_without_its_secrets(
     project.start("steps: [{run: 'true'}]", "--base", "base.yaml")
     project.start("mail_on: {success: true}\nsteps: [{run: 'true'}]", "--base", "base.yaml")
     project.start(
-        "steps: [{run: 'false', continue_on: failed, mail_on_error: true}]", "--base", "base.yaml"
+        "steps: [{run: 'false', continue_on: failed, mail_on_error: true}, {run: 'true'}]",
+        "--base",
+        "base.yaml",
     )
     assert [message["Subject"] for _, message in inbox[1:]] == [
         "[default] dag succeeded",

@@ -130,3 +130,33 @@ def test_k8s_run_on_a_laptop_says_where_it_runs(project):
         "needs a run on the cluster"
         in project.start("steps: [{action: k8s.run, with: {image: a}}]").record["message"]
     )
+
+
+def test_a_template_keeps_the_mode_of_its_file_and_writes_through_a_link(project):
+    target = project.write("conf.txt", "old")
+    target.chmod(0o600)
+    (project.root / "link").symlink_to(target)
+    project.start("steps: [{action: template.render, with: {template: new, output: link}}]")
+    assert (target.read_text(), target.stat().st_mode & 0o777) == ("new", 0o600)
+
+
+@pytest.mark.parametrize(
+    ("inputs", "result"),
+    [
+        ("query: 'select 1 id, 2 id'", 'has 2 columns named "id"'),
+        ("query: 'select 1 id, 2 id', output_format: csv", "1,2"),
+        ("query: 'select null', output_format: csv, null_string: '-'", "-"),
+        (
+            "query: 'create table a (x); create trigger t after insert on a begin delete from a; end; "
+            "insert into a values (?); select count(*) n from a; -- done', params: [1]",
+            '{"n":0}',
+        ),
+        ("query: 'select ?; select ?', params: [1, 2]", "exactly one statement"),
+        ("query: 'begin; create table a (x)'", "rolled back"),
+    ],
+)
+def test_sqlite_drops_nothing_without_a_word(project, inputs, result):
+    run = project.start(
+        f"steps: [{{action: sqlite.query, with: {{dsn: ':memory:', {inputs}}}, output: OUT}}]"
+    )
+    assert run.outputs["OUT"] == result or result in run.record["message"]

@@ -29,9 +29,10 @@ def test_the_files_own_document_comes_before_a_file_beside_it(project):
 @pytest.mark.parametrize(
     ("fields", "expected"),
     [
-        ("parallel: [a, b c, a], with: {dag: child}", ["a", "b c"]),
+        ("parallel: [a, b c, a], with: {dag: child}", ["a", "b"]),
+        ("parallel: [a, b c, a], with: {dag: child, params: 'V=${ITEM}'}", ["a", "b c"]),
         ("parallel: [{V: 1}, {V: 2}], with: {dag: child}", ["1", "2"]),
-        ("parallel: 'a,b; \"c d\"', with: {dag: child, params: 'V=${ITEM}'}", ["a", "b", "c d"]),
+        ("parallel: 'a,b; \"c d\"', with: {dag: child, params: 'V=${ITEM}'}", ["a,b", "c d"]),
         ("parallel: {items: '[{\"k\": 1}]'}, with: {dag: child, params: {V: '${ITEM.k}'}}", ["1"]),
     ],
 )

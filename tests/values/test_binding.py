@@ -8,7 +8,6 @@ from hypothesis import strategies as st
 
 from kubedag_runner.errors import KubedagError
 from kubedag_runner.values.binding import bind
-from kubedag_runner.values.references import split_script
 from kubedag_runner.values.scope import Scope
 
 FRAGMENTS = [
@@ -44,7 +43,7 @@ SHELLS = ["dash", "bash"]
 
 def bind_template(template, value):
     """Bind a script in which each `@` is a reference to the value."""
-    return bind(split_script(template.replace("@", "${params.v}"), Scope(params={"v": value})))
+    return bind(template.replace("@", "${params.v}"), Scope(params={"v": value}))
 
 
 def run_in_shell(shell, template, value, directory):
@@ -99,6 +98,13 @@ ARITHMETIC = [
     "x=abc; echo ${x:@}",
     "a[@]=1",
     "declare -i n=@",
+    "declare -i n; n=@",
+    "[[ -n x &&\n 1@ -gt 0 ]]",
+    "a[1 + @]=1",
+    "a=(x [@]=1)",
+    'declare "a[@]=1"',
+    "a=(1 2); echo ${a[0]:@}",
+    "function f { let x=@; }; f",
 ]
 
 
@@ -107,6 +113,21 @@ def test_arithmetic_takes_only_whole_numbers(script, tmp_path):
     assert run_in_shell("bash", script, "1", tmp_path).returncode == 0
     with pytest.raises(KubedagError, match="whole number"):
         run_in_shell("bash", script, "a[$(touch pwned)]", tmp_path)
+
+
+@pytest.mark.parametrize(
+    ("script", "printed"),
+    [
+        ('echo "filter[@]=open"', "filter[key]=open"),
+        ("set -f; echo filter[@]=open", "filter[key]=open"),
+        ('[[ -n x ]] && echo -ne "@"', "key"),
+        ('[[ $(echo "@" | wc -l) -eq 1 ]] && echo yes', "yes"),
+        ("declare -A m; m[@]=found; echo ${m[@]}", "found"),
+        ("a[0]=@; echo $a", "key"),
+    ],
+)
+def test_what_only_looks_like_arithmetic_takes_any_value(script, printed, tmp_path):
+    assert run_in_shell("bash", script, "key", tmp_path).stdout.strip() == printed
 
 
 @given(

@@ -11,6 +11,8 @@ from kubedag_runner.errors import KubedagError
 from kubedag_runner.loading.definition import shared_actions_of
 from kubedag_runner.loading.warnings import find_warnings
 from kubedag_runner.names import to_resource_name
+from kubedag_runner.workflow.ineffective import Role
+from kubedag_runner.workflow.packages import MANIFEST_FILE
 
 _EXAMPLE_MANIFEST = """apiVersion: v1alpha1
 name: "{name}"
@@ -55,7 +57,7 @@ def init(arguments: argparse.Namespace) -> None:
     name = to_resource_name(folder.resolve().name)
     script = folder / "scripts/greet.sh"
     files = {
-        folder / package.MANIFEST_FILE: _EXAMPLE_MANIFEST.format(name=name),
+        folder / MANIFEST_FILE: _EXAMPLE_MANIFEST.format(name=name),
         folder / "workflow.yaml": _EXAMPLE_WORKFLOW,
         script: _EXAMPLE_SCRIPT,
     }
@@ -83,5 +85,5 @@ def validate(arguments: argparse.Namespace) -> None:
         package.pack(folder, bundle)
         package.unpack(bundle, workspace)
         loaded_package = package.load_package(workspace, shared_actions_of(base), str(folder))
-    for warning in find_warnings(loaded_package.definition, base, False):
+    for warning in find_warnings(loaded_package.definition, base, role=Role.ACTION):
         views.print_warning(str(warning))

@@ -21,8 +21,9 @@ from kubedag_runner.engine.run import Run
 from kubedag_runner.engine.session import Session
 from kubedag_runner.errors import KubedagError
 from kubedag_runner.loading.definition import shared_actions_of
-from kubedag_runner.loading.files import load_file
+from kubedag_runner.loading.files import find_dag_file, load_file
 from kubedag_runner.loading.plan import Plan
+from kubedag_runner.loading.requirements import check_subfolder_calls
 from kubedag_runner.loading.warnings import find_warnings
 from kubedag_runner.local.host import LocalHost
 from kubedag_runner.records.console import Console
@@ -45,11 +46,20 @@ def validate(arguments: argparse.Namespace) -> int:
 
 
 def _validate_file(path: Path, base: Workflow | None, show_unresolved: bool) -> None:
-    for definition in load_file(path, shared_actions_of(base)):
+    definitions = load_file(path, shared_actions_of(base))
+
+    def dag_exists(name: str) -> bool:
+        is_in_manifest = any(definition.name == name for definition in definitions)
+        return is_in_manifest or find_dag_file(path.parent, name) is not None
+
+    for definition in definitions:
+        check_subfolder_calls(definition)
         problems = find_runner_problems(definition)
         if problems:
             raise InvalidWorkflowError(problems)
-        for warning in find_warnings(definition, base, show_unresolved):
+        for warning in find_warnings(
+            definition, base, dag_exists=dag_exists, include_uncertain=show_unresolved
+        ):
             views.print_warning(str(warning))
 
 

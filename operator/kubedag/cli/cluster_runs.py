@@ -56,8 +56,9 @@ async def retry(arguments: argparse.Namespace, client: ServerClient) -> int:
 
 async def _create_run(arguments: argparse.Namespace, client: ServerClient) -> str:
     dag = target_dag(arguments)
+    params = parse_params(arguments)
     body = {
-        "params": parse_params(arguments).values,
+        "params": params.json or params.values,
         "dagRunId": arguments.run_id,
         "queue": arguments.queue or "",
     }

@@ -3,10 +3,12 @@
 import argparse
 import asyncio
 from collections.abc import Callable
+from functools import partial
 from pathlib import Path
 from typing import NamedTuple
 
 from kubedag.cli import views
+from kubedag.cli.namespace_options import apply_options, find_surprises, require_some_option
 from kubedag.cli.server_client import ServerClient, ServerError
 from kubedag.resources.base import Manifest
 from kubedag.resources.conversion import normalize_for_storage
@@ -33,9 +35,10 @@ class _Subject(NamedTuple):
 async def list_namespaces(arguments: argparse.Namespace, client: ServerClient) -> None:
     """List the namespaces in which the user has a role."""
     namespaces = await client.list_all("/namespaces", "namespaces")
-    headings = ("NAME", "STATUS", "DESCRIPTION")
+    headings = ("NAME", "STATUS", "DESCRIPTION", "CREATED")
     rows = [
-        (settings["name"], _readiness(settings), settings["description"]) for settings in namespaces
+        (settings["name"], _readiness(settings), settings["description"], _created(settings))
+        for settings in namespaces
     ]
     if_empty = "You have no role in any namespace. Its admin can grant you one."
     views.print_list(namespaces, arguments.output, headings, rows, if_empty)
@@ -52,9 +55,11 @@ async def get(arguments: argparse.Namespace, client: ServerClient) -> None:
     fields = {
         "Name": settings["name"],
         "Status": _readiness(settings),
+        "Created": _created(settings),
         "Description": settings["description"],
         "Default queue": settings["defaults"]["queue"],
         "Default directory": settings["defaults"]["workingDir"],
+        "Its volume claim": settings["defaults"].get("workingDirClaim", ""),
         "Queues": ", ".join(queues),
     }
     views.print_fields(fields)
@@ -69,6 +74,11 @@ async def get(arguments: argparse.Namespace, client: ServerClient) -> None:
         print(to_yaml({"baseConfig": settings["baseConfig"]}), end="")
 
 
+def _created(settings: Manifest) -> str:
+    # The server of release 0.1.0 does not say.
+    return views.local_time(settings.get("createdAt", ""))
+
+
 def _readiness(settings: Manifest) -> str:
     return "Ready" if settings["isReady"] else str(settings["message"])
 
@@ -81,7 +91,7 @@ def _role_holder_row(holder: Manifest) -> views.Row:
 async def create(arguments: argparse.Namespace, client: ServerClient) -> None:
     """Create a namespace, and wait a little for it, so that a script's next command can use it."""
     settings: Manifest = {"name": check_namespace(arguments.name)}
-    _apply_options(arguments, settings)
+    apply_options(arguments, settings)
     await client.request("POST", "/namespaces", settings)
     for _ in range(_MAX_READY_POLLS):
         settings = await client.request("GET", _namespace_path(arguments))
@@ -91,25 +101,19 @@ async def create(arguments: argparse.Namespace, client: ServerClient) -> None:
     if not settings["isReady"]:
         views.print_warning(f"it is not ready yet. {settings['message']}")
     _print_result(arguments, settings, "created")
+    _warn_of_surprises(arguments, settings)
 
 
 async def update(arguments: argparse.Namespace, client: ServerClient) -> None:
-    """Change a namespace's description or its defaults."""
-    options = (arguments.description, arguments.default_queue, arguments.default_working_dir)
-    if all(option is None for option in options):
-        raise KubedagError(
-            "Say what to change: --description, --default-queue or --default-working-dir."
-        )
-    await _update_settings(arguments, client, lambda settings: _apply_options(arguments, settings))
+    """Change a namespace's description, its defaults or a queue's concurrency."""
+    require_some_option(arguments)
+    updated = await _update_settings(arguments, client, partial(apply_options, arguments))
+    _warn_of_surprises(arguments, updated)
 
 
-def _apply_options(arguments: argparse.Namespace, settings: Manifest) -> None:
-    if arguments.description is not None:
-        settings["description"] = arguments.description
-    if arguments.default_queue is not None:
-        settings.setdefault("defaults", {})["queue"] = arguments.default_queue
-    if arguments.default_working_dir is not None:
-        settings.setdefault("defaults", {})["workingDir"] = arguments.default_working_dir
+def _warn_of_surprises(arguments: argparse.Namespace, settings: Manifest) -> None:
+    for warning in find_surprises(arguments, settings):
+        views.print_warning(warning)
 
 
 async def set_base_config(arguments: argparse.Namespace, client: ServerClient) -> None:
@@ -191,20 +195,22 @@ def _has_subjects(binding: Manifest) -> bool:
 
 async def _update_settings(
     arguments: argparse.Namespace, client: ServerClient, modify: Callable[[Manifest], None]
-) -> None:
+) -> Manifest:
     """Read, modify and write a namespace. Start again if someone else changed it in between."""
     path = _namespace_path(arguments)
-    for try_number in range(1, _MAX_UPDATE_TRIES + 1):
+    tries_left = _MAX_UPDATE_TRIES
+    while True:
+        tries_left -= 1
         settings = await client.request("GET", path)
         modify(settings)
         try:
             updated = await client.request("PUT", path, settings)
         except ServerError as error:
-            if error.code == "conflict" and try_number < _MAX_UPDATE_TRIES:
+            if error.code == "conflict" and tries_left:
                 continue
             raise
         _print_result(arguments, updated, "updated")
-        return
+        return dict(updated)
 
 
 def _namespace_path(arguments: argparse.Namespace) -> str:

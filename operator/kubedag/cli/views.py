@@ -8,7 +8,7 @@ from datetime import datetime
 from typing import Any
 
 from kubedag_runner.records.console import format_duration, printable
-from kubedag_runner.records.record import Phase, RunRecord
+from kubedag_runner.records.record import EndReason, Phase, RunRecord
 
 Row = Sequence[object]
 
@@ -113,7 +113,9 @@ def report_result(record: RunRecord, output_format: str) -> int:
     """
     if output_format != "table":
         print_run(record, output_format)
-    return 1 if record.phase in (Phase.FAILED, Phase.PARTIALLY_SUCCEEDED) else 0
+    has_failed = record.phase in (Phase.FAILED, Phase.PARTIALLY_SUCCEEDED)
+    # A failed `init` handler aborts the run with this reason.
+    return 1 if has_failed or record.reason == EndReason.STEP_FAILED else 0
 
 
 def print_run(record: RunRecord, output_format: str) -> None:

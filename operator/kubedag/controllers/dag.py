@@ -40,8 +40,12 @@ async def validate_dag(
     namespace = body.metadata["namespace"]
     source = DefinitionSource(body.metadata["name"], dict(body.spec))
     tenant = await memo.ready_tenant(namespace)
+
+    def dag_exists(name: str) -> bool:
+        return memo.cache.dags.get(namespace, name) is not None
+
     with deny_on_error(HTTPStatus.BAD_REQUEST):
-        warnings += await run_off_loop(namespace, check_for_admission, source, tenant)
+        warnings += await run_off_loop(namespace, check_for_admission, source, tenant, dag_exists)
     is_enabled = memo.cache.namespaces.get("", namespace) is not None
     is_being_enabled = memo.short_ids.is_reserved_for(namespace)
     if not is_enabled and not is_being_enabled:

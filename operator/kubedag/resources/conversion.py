@@ -9,8 +9,11 @@ from kubedag.resources.inline_files import collect_files
 from kubedag_runner.errors import KubedagError
 from kubedag_runner.loading.definition import Definition, DefinitionSource
 from kubedag_runner.loading.files import load_by_name, load_file
-from kubedag_runner.loading.requirements import find_called_dags
+from kubedag_runner.loading.requirements import check_subfolder_calls, find_called_dags
+from kubedag_runner.loading.sub_dag_names import converted_name
+from kubedag_runner.loading.warnings import is_program
 from kubedag_runner.names import to_resource_name
+from kubedag_runner.steps.shell import describe_program_and_dag
 
 # Client-side apply copies the object into an annotation, and annotations may total 256 KiB.
 _CLIENT_SIDE_APPLY_MAX_CHARS = 240 * 1024
@@ -30,7 +33,7 @@ class Conversion:
 
 
 def convert_file(path: Path, namespace: str | None) -> Conversion:
-    """Convert a Dagu file, and then the DAGs that it calls from the files beside it."""
+    """Convert a Dagu file, and then the DAGs that it calls from the files beside and below it."""
     definition = load_file(path, shared=None)[0]
     if definition.source.directory is None:
         raise KubedagError(f"{path}: is a resource already.")
@@ -58,9 +61,9 @@ def convert_files(paths: list[Path]) -> Conversion:
 
 
 def _add_with_sub_dags(conversion: Conversion, root: Definition, namespace: str | None) -> None:
-    pending = [root]
-    for definition in pending:
-        name = to_resource_name(definition.name)
+    root_directory = Path(root.source.directory or "")
+    pending = [(to_resource_name(root.name), root)]
+    for name, definition in pending:
         source = definition.source
         existing = conversion.sources.get(name)
         if existing == source:
@@ -69,21 +72,41 @@ def _add_with_sub_dags(conversion: Conversion, root: Definition, namespace: str 
             raise KubedagError(
                 f'"{existing.name}" and "{source.name}" would both be the DAG "{name}".'
             )
-        conversion.resources.append(to_resource(definition, namespace, conversion.notes))
+        check_subfolder_calls(definition)
+        resource = to_resource(definition, namespace, conversion.notes, name, root_directory)
+        conversion.resources.append(resource)
         conversion.sources[name] = source
+        commands = {command for step in definition.main.all_steps() for command in step.run}
         for called_name in find_called_dags(definition):
             sub_dag = load_by_name(Path(source.directory or ""), called_name, shared=None)
-            if sub_dag:
-                pending.append(sub_dag)
+            sub_dag = sub_dag or load_by_name(root_directory, called_name, shared=None)
+            if not sub_dag or sub_dag.source == source:
+                continue
+            pending.append((converted_name(called_name), sub_dag))
+            if called_name in commands and is_program(called_name):
+                conversion.notes.append(f"{name}: {describe_program_and_dag(called_name)}")
 
 
-def to_resource(definition: Definition, namespace: str | None, notes: list[str]) -> Manifest:
-    """Return the DAG resource for a Dagu file, with its files inline, and add any notes."""
-    name = to_resource_name(definition.name)
+def to_resource(
+    definition: Definition,
+    namespace: str | None,
+    notes: list[str],
+    name: str = "",
+    callers_directory: Path | None = None,
+) -> Manifest:
+    """Return the DAG resource for a Dagu file, with its files inline, and add any notes.
+
+    A sub-DAG may have another `name` than its file, and runs in its caller's directory.
+    """
+    file_name = to_resource_name(definition.name)
+    name = name or file_name
     spec = normalize_for_storage(definition.source.spec)
     if name != definition.name and "name" not in spec:
         spec = {"name": definition.name} | spec
-    files = collect_files(definition, notes)
+    if name != file_name and spec.pop("schedule", None):
+        # The file may also be applied under its own name, and would then run twice.
+        notes.append(f"{name} is only for calls. Apply its own file to get its schedule.")
+    files = collect_files(definition, notes, callers_directory)
     if files:
         spec["files"] = files
     if len(str(spec)) > _CLIENT_SIDE_APPLY_MAX_CHARS:

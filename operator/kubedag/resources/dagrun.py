@@ -68,6 +68,9 @@ class DAGRunSpec(ApiModel):
     params: dict[str, Any] = Field(
         {}, description='Values for its parameters. Positional ones are named "1", "2" and so on.'
     )
+    params_json: str = Field(
+        "", description="The JSON text that `params` was read from. Steps get it as it is written."
+    )
     queue: str = Field("", max_length=253, description="A queue to wait in, in place of the DAG's.")
     document: str = Field("", max_length=253, description="Runs this one of the DAG's `dags`.")
 

@@ -7,7 +7,7 @@ from pathlib import Path
 
 from kubedag_runner.errors import KubedagError
 from kubedag_runner.loading.definition import Definition
-from kubedag_runner.loading.requirements import find_packages, static_scope
+from kubedag_runner.loading.requirements import find_containers, find_packages, static_scope
 from kubedag_runner.system.files import read_bytes, read_text, walk
 from kubedag_runner.values.references import expand
 from kubedag_runner.values.scope import Scope
@@ -23,31 +23,43 @@ _OUTPUT_REDIRECT = re.compile(r">>?\s*\S+")
 _PYTHON_IMPORT = re.compile(r"^\s*(?:from|import) ([\w.]+)", re.MULTILINE)
 
 
-def collect_files(definition: Definition, notes: list[str]) -> dict[str, str]:
+def collect_files(
+    definition: Definition, notes: list[str], callers_directory: Path | None = None
+) -> dict[str, str]:
     """Return the text of each file that a definition names and that lies below its folder.
 
-    A note is added to `notes` for each file that is left out, or that may be sensitive.
+    A sub-DAG's steps run in `callers_directory`, so the files that they name there count too. A
+    note is added to `notes` for each file that is left out, or that may be sensitive.
     """
-    collector = _FileCollector(Path(os.path.realpath(definition.source.directory or "")), notes)
+    root = Path(os.path.realpath(definition.source.directory or ""))
     workflows = [workflow for _, workflow in definition.workflows()]
-    for workflow in workflows:
-        collector.exclude_secrets(workflow)
+    collector = _FileCollector(root, notes, workflows)
     for workflow in workflows:
         collector.add_workflow(workflow)
-    return dict(sorted(collector.files.items()))
+    files = collector.files
+
+    if callers_directory and callers_directory.resolve() != root:
+        # Its notes about the workflows' secrets would repeat those above.
+        collector = _FileCollector(callers_directory.resolve(), [], workflows)
+        for workflow in workflows:
+            collector.add_files_of_steps(workflow)
+        files |= collector.files
+    return dict(sorted(files.items()))
 
 
 class _FileCollector:
     """Reads the files that workflows name, and keeps them by their paths from one root."""
 
-    def __init__(self, root: Path, notes: list[str]) -> None:
+    def __init__(self, root: Path, notes: list[str], workflows: list[Workflow]) -> None:
         self.files: dict[str, str] = {}
         self._root = root
         self._notes = notes
         self._secret_paths: set[Path] = set()
         self._total_chars = 0
+        for workflow in workflows:
+            self._exclude_secrets(workflow)
 
-    def exclude_secrets(self, workflow: Workflow) -> None:
+    def _exclude_secrets(self, workflow: Workflow) -> None:
         """Keep out the files that a workflow reads secrets from, whichever step names them."""
         for secret in workflow.secrets:
             if secret.provider != "kubernetes":
@@ -65,8 +77,43 @@ class _FileCollector:
             for pattern in step.dependencies:
                 for path in self._glob(pattern):
                     self._add_file(path)
+        self._add_container_volumes(workflow, scope)
+        self.add_files_of_steps(workflow)
+
+    def add_files_of_steps(self, workflow: Workflow) -> None:
+        """Add the files whose names are words in a workflow's steps."""
+        scope = static_scope(workflow)
+        for step in workflow.all_steps():
             if not step.kind.startswith("dag."):
                 self._add_files_named_by_step(workflow, step, scope)
+
+    def _add_container_volumes(self, workflow: Workflow, scope: Scope) -> None:
+        """Add what a container mounts by a relative path, such as `./data:/in`."""
+        for use in find_containers(workflow):
+            directories = self._search_path(workflow, use.step.working_dir if use.step else "")
+            for volume in use.spec.volumes:
+                source = expand(volume.partition(":")[0], scope)
+                is_relative_path = source.startswith(".") or "/" in source.lstrip("/")
+                if is_relative_path and not source.startswith(("/", "~", "$")):
+                    self._add_mounted_path(next(_join_to_each(source, directories)), volume)
+
+    def _add_mounted_path(self, path: Path, volume: str) -> None:
+        if path.is_file():
+            self._add_file(path)
+        elif path.is_dir():
+            # The workflow's own folder may hold anything, and a missing path is made by the run.
+            files = []
+            if self._root in path.parents:
+                files = list(filter(Path.is_file, walk(path, lambda file: file.name == ".git")))
+            size = sum(file.stat().st_size for file in files)
+            if self._root in path.parents and self._total_chars + size <= _MAX_TOTAL_BYTES:
+                for file in files:
+                    self._add_file(file)
+            else:
+                self._notes.append(
+                    f"The volume {volume} is not included whole: it is too large, or is no folder "
+                    "below the workflow's. List its files in `dependencies`, or use runner.volumes."
+                )
 
     def _search_path(self, workflow: Workflow, step_working_dir: str = "") -> list[Path]:
         """Return the directories that a relative path may start from, the most specific first."""
@@ -164,6 +211,15 @@ class _FileCollector:
         self._total_chars += len(text)
         if self._total_chars > _MAX_TOTAL_BYTES:
             raise KubedagError(f"With {name}, the files pass the limit of 900 KiB. Use a volume.")
+        if (
+            os.access(path, os.X_OK)
+            and not text.startswith("#!")
+            and path.suffix in _SCRIPT_SUFFIXES
+        ):
+            self._notes.append(
+                f"{name} has no #! line, so it will not be executable in a run. "
+                "Add one, or start it with `sh`."
+            )
         self.files[name] = text
         return text
 

@@ -20,6 +20,11 @@ ServiceAccountName = Annotated[
 class Defaults(ApiModel):
     queue: str = Field("", max_length=253, description="The queue of a DAG that names none.")
     working_dir: str = Field("", description="The directory of a DAG that sets none.")
+    working_dir_claim: str = Field(
+        "",
+        max_length=253,
+        description="A PersistentVolumeClaim to mount there. Without, each run finds it empty.",
+    )
 
 
 # Limits how many of a namespace's runs are active at once.

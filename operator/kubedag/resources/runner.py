@@ -117,6 +117,18 @@ class Volume(_StrictModel):
         return {key: value for key, value in self.to_manifest().items() if key in kinds}
 
 
+def working_dir_volume(working_dir: str, claim_name: str) -> Volume:
+    """Return the volume for a Namespace's `defaults.workingDirClaim`. Raises ValidationError.
+
+    Of a directory such as `/data/${DAG_NAME}`, the part before the reference is mounted.
+    """
+    mount_path = working_dir
+    if "$" in working_dir:
+        mount_path = working_dir.partition("$")[0].rpartition("/")[0]
+    claim = {"claimName": claim_name}
+    return Volume.model_validate({"mountPath": mount_path, "persistentVolumeClaim": claim})
+
+
 def _validate_taint_key(key: str) -> str:
     if key.startswith("node-role.kubernetes.io/") or key == "CriticalAddonsOnly":
         raise ValueError("runs are kept off the nodes that Kubernetes reserves for itself")

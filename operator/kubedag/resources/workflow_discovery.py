@@ -7,10 +7,10 @@ from difflib import get_close_matches
 from typing import Literal
 
 from kubedag_runner.names import has_yaml_suffix
+from kubedag_runner.workflow.packages import MANIFEST_FILE
 from kubedag_runner.workflow.parsing import parse_yaml
 from kubedag_runner.workflow.problems import InvalidWorkflowError
 
-_ACTION_MANIFEST = "dagu-action.yaml"
 # Dagu keeps these in its folder of DAGs, and they are not workflows.
 _RESERVED_BY_DAGU = ("wiki", "skills", "base.yaml")
 
@@ -18,9 +18,9 @@ _RESERVED_BY_DAGU = ("wiki", "skills", "base.yaml")
 def find_workflow_candidates(paths: Collection[str]) -> list[str]:
     """Return the YAML files that are not hidden, reserved by Dagu, or part of an action package."""
     package_folders = tuple(
-        path.removesuffix(_ACTION_MANIFEST)
+        path.removesuffix(MANIFEST_FILE)
         for path in paths
-        if posixpath.basename(path) == _ACTION_MANIFEST
+        if posixpath.basename(path) == MANIFEST_FILE
     )
 
     def is_candidate(path: str) -> bool:

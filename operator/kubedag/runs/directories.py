@@ -1,8 +1,9 @@
-"""Decides which absolute directories of a run need scratch space in its pod."""
+"""Decides which absolute directories of a run need scratch space or a volume in its pod."""
 
 from collections.abc import Iterable, Iterator
 from pathlib import Path
 
+from kubedag.resources.runner import Volume, working_dir_volume
 from kubedag_runner.loading.plan import Plan
 from kubedag_runner.loading.requirements import find_directories, static_scope
 from kubedag_runner.pod import layout
@@ -41,6 +42,20 @@ def scratch_directories(plan: Plan, mount_paths: Iterable[str]) -> list[str]:
         if is_valid_mount_path and not is_covered and not would_hide_runner:
             scratch.append(str(path))
     return scratch[:_MAX_SCRATCH_DIRECTORIES]
+
+
+def namespace_volumes(plan: Plan, own_volumes: list[Volume]) -> list[Volume]:
+    """Return the volume of the namespace's default directory, if the run works in there.
+
+    Other runs do not get it, since a claim can tie a pod to one node.
+    """
+    if not plan.default_working_dir_claim:
+        return []
+    volume = working_dir_volume(plan.default_working_dir, plan.default_working_dir_claim)
+    mount_path = Path(volume.mount_path)
+    is_covered = any(mount_path.is_relative_to(own.mount_path) for own in own_volumes)
+    is_used = any(path.is_relative_to(mount_path) for path in _named_in(plan))
+    return [volume] if is_used and not is_covered else []
 
 
 def _named_in(plan: Plan) -> Iterator[Path]:

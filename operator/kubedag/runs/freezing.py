@@ -9,6 +9,7 @@ import hashlib
 import zlib
 from collections.abc import Callable
 from dataclasses import asdict
+from itertools import chain
 from typing import NamedTuple
 
 from kubedag.resources.base import DAG_LABEL, RUN_LABEL, Manifest, owner_references, rfc3339
@@ -24,8 +25,10 @@ from kubedag_runner.errors import KubedagError
 from kubedag_runner.loading.definition import Definition, DefinitionSource, load_definition
 from kubedag_runner.loading.plan import Plan
 from kubedag_runner.loading.requirements import find_called_dags
-from kubedag_runner.names import to_resource_name, truncate_name
+from kubedag_runner.loading.sub_dag_names import candidate_names
+from kubedag_runner.names import truncate_name
 from kubedag_runner.pod.layout import PLAN_KEY
+from kubedag_runner.values.arguments import parse_arguments
 from kubedag_runner.values.text import as_text
 from kubedag_runner.workflow.problems import InvalidWorkflowError, did_you_mean
 
@@ -89,8 +92,13 @@ def freeze_plan(
         [definition.source for definition in definitions],
         document=run.spec.document,
         params=params,
+        params_json=_checked_params_json(run, params),
+        typed_params={
+            name: value for name, value in run.spec.params.items() if not isinstance(value, str)
+        },
         base=parent_plan.base if parent_plan else tenant.base_data,
         default_working_dir=tenant.resource.spec.defaults.working_dir,
+        default_working_dir_claim=tenant.resource.spec.defaults.working_dir_claim,
         package_rules=asdict(tenant.package_rules),
         trigger=run.metadata.annotations.get(TRIGGER_ANNOTATION, "manual"),
         started_by=run.metadata.annotations.get(STARTED_BY_ANNOTATION, ""),
@@ -101,6 +109,17 @@ def freeze_plan(
         _apply_call(plan, call)
     plan.cache_definitions(*definitions)
     return FrozenPlan(plan, plan.to_json())
+
+
+def _checked_params_json(run: DAGRun, params: dict[str, str]) -> str | None:
+    """Return `spec.paramsJson`. It must say the same as `spec.params`, which the run checks."""
+    text = run.spec.params_json
+    if not text:
+        return None
+    arguments = parse_arguments(text)
+    if arguments.json is None or arguments.values != params:
+        raise KubedagError("spec.paramsJson must be JSON with the same values as spec.params.")
+    return text
 
 
 def _find_root(run: DAGRun, find_definition: FindDefinition) -> Definition:
@@ -129,8 +148,8 @@ def _with_sub_dags(
     seen_names = {root.name}
     # The list grows during the loop, which makes this a breadth-first search.
     for caller in definitions:
-        for called_name in find_called_dags(caller, params if caller is root else None):
-            name = to_resource_name(called_name)
+        called_names = find_called_dags(caller, params if caller is root else None)
+        for name in chain.from_iterable(map(candidate_names, called_names)):
             if name in seen_names or len(definitions) >= _MAX_DAGS:
                 continue
             seen_names.add(name)

@@ -155,6 +155,9 @@ def _init_containers(template: PodTemplate, volumes: RunVolumes) -> list[Manifes
 def _grace_seconds(workflow: Workflow) -> int:
     """Return time enough to end the steps, run the handlers, store the workspace and report."""
     seconds = workflow.max_clean_up_time_sec + _REPORTING_SECONDS
+    if any(step.repeat_policy for step in workflow.all_steps()):
+        # A repeat first gets that long to end by itself.
+        seconds += workflow.max_clean_up_time_sec
     for handler in (workflow.handler_on.abort, workflow.handler_on.exit):
         if handler:
             seconds += handler.timeout_sec or _DEFAULT_HANDLER_SECONDS

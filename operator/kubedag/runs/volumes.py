@@ -6,7 +6,7 @@ from kubedag.resources.base import Manifest
 from kubedag.resources.dagrun import DAGRun
 from kubedag.resources.runner import Runner
 from kubedag.runs.containers import uses_containers
-from kubedag.runs.directories import scratch_directories
+from kubedag.runs.directories import namespace_volumes, scratch_directories
 from kubedag.runs.freezing import child_name
 from kubedag_runner.containers.in_pods import AGENT_VOLUME, SPARE_VOLUMES
 from kubedag_runner.loading.plan import Plan
@@ -23,16 +23,17 @@ class RunVolumes:
     """Works out the volumes and the mounts for one attempt of a run."""
 
     def __init__(self, run: DAGRun, plan: Plan, runner: Runner) -> None:
+        volumes = [*namespace_volumes(plan, runner.volumes), *runner.volumes]
         self.volumes: list[Manifest] = []
         self.mounts: list[Manifest] = []
         self.ephemeral_directories: list[str] = []
         """The run's directories that are lost with the pod."""
         self.persistent_directories = [
-            volume.mount_path for volume in runner.volumes if not volume.empty_dir
+            volume.mount_path for volume in volumes if not volume.empty_dir
         ]
         """The DAG's own mounts that have content before the first step."""
         self.has_containers = uses_containers(plan)
-        dag_mount_paths = [volume.mount_path for volume in runner.volumes]
+        dag_mount_paths = [volume.mount_path for volume in volumes]
         self.scratch_directories = scratch_directories(plan, dag_mount_paths)
 
         self._add_writable_directories(run, dag_mount_paths)
@@ -40,7 +41,7 @@ class RunVolumes:
         if self.has_containers:
             self._add_container_volumes()
         self._add_secrets(plan)
-        for volume in runner.volumes:
+        for volume in volumes:
             self._add(volume.mount_path, volume.source(), volume.sub_path, volume.read_only)
         self._add_scratch_directories()
 

@@ -6,8 +6,14 @@ from typing import Any
 
 from pydantic import ValidationError
 
-from kubedag.resources.namespace import RUNNER_SERVICE_ACCOUNT, Namespace
-from kubedag.resources.runner import Runner, find_pod_settings_problems, find_runner_problems
+from kubedag.resources.namespace import RUNNER_SERVICE_ACCOUNT, Defaults, Namespace
+from kubedag.resources.runner import (
+    Runner,
+    Volume,
+    find_pod_settings_problems,
+    find_runner_problems,
+    working_dir_volume,
+)
 from kubedag.settings import Settings
 from kubedag.tenancy.jobs import as_runner_settings, secrets_in_env
 from kubedag.tenancy.repositories import PLAIN_HTTP_REFUSED
@@ -25,7 +31,7 @@ from kubedag_runner.workflow.dag import Workflow
 from kubedag_runner.workflow.inheritance import apply_inheritance, merge_mappings
 from kubedag_runner.workflow.origin import GitSource
 from kubedag_runner.workflow.packages import PackageRules
-from kubedag_runner.workflow.problems import FieldPath, InvalidWorkflowError, Problem
+from kubedag_runner.workflow.problems import FieldPath, InvalidWorkflowError, Problem, to_problems
 from kubedag_runner.workflow.step import Step
 
 _JOB_STEP_TYPES = ("k8s.run", "kubernetes.run")
@@ -148,6 +154,7 @@ def _not_in_allow_list(item: str, field: str, namespace: str) -> str:
 def load_tenant(namespace: Namespace, settings: Settings) -> Tenant:
     """Validate a Namespace's configuration. Raises InvalidWorkflowError."""
     _check_action_credentials(namespace)
+    _check_working_dir_claim(namespace.spec.defaults)
     actions = namespace.spec.actions
     package_rules = PackageRules(
         actions.github_mirror or settings.github_mirror,
@@ -165,6 +172,21 @@ def load_tenant(namespace: Namespace, settings: Settings) -> Tenant:
         package_rules=package_rules,
         allows_plain_http=settings.allow_plain_http_git,
     )
+
+
+def _check_working_dir_claim(defaults: Defaults) -> None:
+    if not defaults.working_dir_claim:
+        return
+    try:
+        working_dir_volume(defaults.working_dir, defaults.working_dir_claim)
+    except ValidationError as error:
+        problem = to_problems(error, Volume)[0]
+        field = "workingDirClaim"
+        message = problem.message
+        if problem.path == ("mountPath",):
+            field = "workingDir"
+            message = f"with workingDirClaim, it {message}"
+        raise InvalidWorkflowError([Problem(("spec", "defaults", field), message)]) from None
 
 
 def _check_action_credentials(namespace: Namespace) -> None:

@@ -1,5 +1,6 @@
 """Validates a YAML text that is to become a DAG, from the editor, the API or a repository."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 from kubedag.resources.base import Manifest
@@ -10,7 +11,7 @@ from kubedag.resources.spec_text import with_file_name
 from kubedag.tenancy.config import Tenant
 from kubedag_runner.loading.definition import Definition, shared_actions_of
 from kubedag_runner.loading.files import load_text
-from kubedag_runner.loading.warnings import find_warnings
+from kubedag_runner.loading.warnings import find_warnings, no_dag_exists
 from kubedag_runner.workflow.parsing import parse_yaml
 from kubedag_runner.workflow.problems import MAX_LISTED_PROBLEMS, InvalidWorkflowError, Problem
 
@@ -29,7 +30,14 @@ class Draft:
     """Whether the text was a DAG resource, and not a Dagu file."""
 
 
-def check_draft(text: str, file: str, tenant: Tenant | None, *, is_synced: bool = False) -> Draft:
+def check_draft(
+    text: str,
+    file: str,
+    tenant: Tenant | None,
+    *,
+    is_synced: bool = False,
+    dag_exists: Callable[[str], bool] = no_dag_exists,
+) -> Draft:
     """Validate a text, and name `file` in its problems. Raises InvalidWorkflowError.
 
     A synced DAG's text is read as the Dagu file that it is, so its maps keep their order.
@@ -50,7 +58,7 @@ def check_draft(text: str, file: str, tenant: Tenant | None, *, is_synced: bool 
         spec=with_file_name(spec, file) if is_synced else spec,
         text=None if is_resource or is_too_long else text,
         warnings=[
-            str(warning) for warning in find_warnings(definition, base, include_uncertain=False)
+            str(warning) for warning in find_warnings(definition, base, dag_exists=dag_exists)
         ][:MAX_LISTED_PROBLEMS],
         is_resource=is_resource,
     )

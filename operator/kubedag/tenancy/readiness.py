@@ -1,5 +1,6 @@
 """Decides whether a DAG can run in its namespace. Call these through `run_off_loop`."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from itertools import islice
 
@@ -44,14 +45,14 @@ def check_readiness(
     return Readiness("Suspended" if dag.is_suspended else "Valid", workflow=workflow)
 
 
-def check_for_admission(source: DefinitionSource, tenant: Tenant | None) -> list[str]:
+def check_for_admission(
+    source: DefinitionSource, tenant: Tenant | None, dag_exists: Callable[[str], bool]
+) -> list[str]:
     """Check a DAG that is being applied, and return its warnings. Raises InvalidWorkflowError."""
     definition = check_dag(source, tenant)
     base = tenant.base if tenant else None
     refusals = tenant.refusals(definition, base) if tenant else []
     if refusals:
         raise InvalidWorkflowError(refusals)
-    found = islice(
-        find_warnings(definition, base, include_uncertain=False), _MAX_ADMISSION_WARNINGS
-    )
+    found = islice(find_warnings(definition, base, dag_exists=dag_exists), _MAX_ADMISSION_WARNINGS)
     return [str(warning) for warning in found]

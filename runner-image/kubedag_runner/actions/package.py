@@ -20,11 +20,11 @@ from kubedag_runner.values.text import as_text
 from kubedag_runner.workflow.custom import ObjectSchema
 from kubedag_runner.workflow.document import Document
 from kubedag_runner.workflow.fields import Model, NonBlank
+from kubedag_runner.workflow.packages import MANIFEST_FILE
 from kubedag_runner.workflow.params import convert_to_schema_type
 from kubedag_runner.workflow.parsing import parse_yaml
 from kubedag_runner.workflow.problems import InvalidWorkflowError, Problem, to_problems
 
-MANIFEST_FILE = "dagu-action.yaml"
 LIMITS = bundles.ArchiveLimits(packed=64 * 1024**2, unpacked=256 * 1024**2, files=8192)
 
 # The fields that an action's workflow must not set, each with its error message.

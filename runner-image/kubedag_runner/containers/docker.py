@@ -22,8 +22,8 @@ from kubedag_runner.containers.docker_images import ensure_image
 from kubedag_runner.errors import KubedagError, StepFailed
 from kubedag_runner.system.processes import ProcessOptions, find_oversized_variables
 from kubedag_runner.system.threads import call_on_event_loop, in_thread, in_thread_uninterrupted
+from kubedag_runner.values.patterns import compile_pattern
 from kubedag_runner.workflow.container import Container
-from kubedag_runner.workflow.fields import compile_pattern
 
 _CONNECT_TIMEOUT_SECONDS = 10
 _MAX_CONNECTIONS = 100
@@ -186,12 +186,12 @@ class _DockerContainer:
         """Wait until the container runs, and meets its `wait_for` and its `log_pattern`."""
         spec = self._spec
         deadline = time.monotonic() + READY_TIMEOUT_SECONDS
-        log_pattern = compile_pattern(spec.log_pattern)
         while True:
             state, log = await self._read_state_and_log()
             health = state.get("Health", {}).get("Status") if spec.wait_for == "healthy" else None
             is_healthy = health in (None, "healthy")
-            if state["Running"] and is_healthy and log_pattern.search(log):
+            has_logged = not spec.log_pattern or compile_pattern(spec.log_pattern).search(log)
+            if state["Running"] and is_healthy and has_logged:
                 return
             # Whoever owns an existing container may still start it again.
             has_exited = state["Status"] == "exited" and not spec.exec

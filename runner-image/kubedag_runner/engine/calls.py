@@ -4,6 +4,8 @@ from typing import NamedTuple
 
 from kubedag_runner.engine.session import RunTarget, Session
 from kubedag_runner.errors import KubedagError
+from kubedag_runner.loading.sub_dag_names import describe_missing_file
+from kubedag_runner.names import is_in_subfolder
 from kubedag_runner.values.arguments import Arguments
 from kubedag_runner.workflow.problems import did_you_mean
 
@@ -34,6 +36,8 @@ async def require_target(session: Session, name: str, caller: RunTarget) -> RunT
     target = await find_target(session, name, caller)
     if target:
         return target
+    if is_in_subfolder(name):
+        raise KubedagError(describe_missing_file(name))
     raise KubedagError(
         f'No DAG is named "{name}", in this file or in the namespace "{session.plan.namespace}".'
         + did_you_mean(name, caller.definition.documents)

@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Callable, Iterator
+from contextlib import suppress
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -9,7 +10,7 @@ from kubedag_runner.errors import KubedagError
 from kubedag_runner.system.files import read_bytes
 from kubedag_runner.values.references import expand, expand_all
 from kubedag_runner.values.scope import NAME_PATTERN, VARIABLE_PATTERN, Scope, StepValues
-from kubedag_runner.values.text import MISSING, as_text, parse_json, select_json_path
+from kubedag_runner.values.text import MISSING, as_text, from_bytes, parse_json, select_json_path
 from kubedag_runner.workflow.outputs import DeclaredOutput, Extraction, Publication
 from kubedag_runner.workflow.step import Step
 
@@ -40,24 +41,40 @@ class OutputCapturer(NamedTuple):
 
     def capture_into(self, values: StepValues) -> None:
         """Store the outputs in `values`, or fail if the step did not print what it promised."""
+        self._capture_by_schema(values)
+        self._capture_output(values)
+        self._capture_published(values)
+
+    def capture_after_failure(self, values: StepValues) -> None:
+        """Store those outputs that can be had, for the steps and handlers that still run."""
+        for capture in (self._capture_by_schema, self._capture_output, self._capture_published):
+            with suppress(KubedagError):
+                capture(values)
+
+    def _capture_by_schema(self, values: StepValues) -> None:
         step = self.step
-        if step.output_schema is not None:
-            from kubedag_runner.workflow.schemas import validate_against_schema
+        if step.output_schema is None:
+            return
+        from kubedag_runner.workflow.schemas import validate_against_schema
 
-            values.output = _decode(self._stream_text("stdout"), "json", None, "output_schema")
-            validate_against_schema(step.output_schema, values.output, "stdout")
-            if isinstance(values.output, dict) and not step.output.declared:
-                values.declared |= {name: as_text(item) for name, item in values.output.items()}
+        output = _decode(self._stream_text("stdout"), "json", None, "output_schema")
+        validate_against_schema(step.output_schema, output, "stdout")
+        values.output = output
+        if isinstance(output, dict) and not step.output.declared:
+            values.declared |= {name: as_text(item) for name, item in output.items()}
 
-        if step.output.variable:
-            text = self._stream_text("stdout")
-            values.output = text
-            values.variables[step.output.variable] = text
-        elif step.output.declared:
-            values.output = self._extract_fields(step.output.declared, "output")
+    def _capture_output(self, values: StepValues) -> None:
+        output = self.step.output
+        if output.variable:
+            values.output = self._stream_text("stdout")
+            values.variables[output.variable] = values.output
+        elif output.declared:
+            values.output = self._extract_fields(output.declared, "output")
+            values.published |= values.output
 
-        if step.stdout.outputs:
-            values.published |= self._published_outputs(step.stdout.outputs)
+    def _capture_published(self, values: StepValues) -> None:
+        if self.step.stdout.outputs:
+            values.published |= self._published_outputs(self.step.stdout.outputs)
 
     def _stream_text(self, stream: str) -> str:
         if len(self.streams[stream]) > self.max_bytes:
@@ -100,7 +117,7 @@ class OutputCapturer(NamedTuple):
 
 def as_variable_value(output: bytes | bytearray) -> str:
     """Decode a command's output. NULs are dropped, as in a shell: no variable can hold one."""
-    return output.decode(errors="replace").replace("\0", "").strip()
+    return from_bytes(output).replace("\0", "").strip()
 
 
 def _decode(text: str, text_format: str, select_path: str | None, setting: str) -> Any:

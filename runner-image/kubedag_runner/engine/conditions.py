@@ -95,8 +95,7 @@ class Evaluator:
             value = await self.evaluate(condition.eval)
         else:
             value = expand(condition.condition or "", self.scope)
-        lines = value.splitlines() or [""]
-        return any(matches_expectation(expected, line, whole=True) for line in lines)
+        return matches_expectation(expected, value.splitlines() or [""], whole=True)
 
     async def check_preconditions(self, conditions: list[Condition]) -> str | None:
         """Return a message about the first precondition that is not met, or None if all are.

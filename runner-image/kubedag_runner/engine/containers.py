@@ -12,8 +12,9 @@ from kubedag_runner.containers.contract import (
     resolve_mounts,
 )
 from kubedag_runner.engine.session import Session
-from kubedag_runner.values.references import expand, expand_all
+from kubedag_runner.values.references import expand_all
 from kubedag_runner.values.scope import Scope
+from kubedag_runner.values.variables import EnvBuilder
 from kubedag_runner.workflow.container import Container
 from kubedag_runner.workflow.dag import Workflow
 
@@ -66,11 +67,11 @@ class RunContainers:
         spec = self._workflow.container
         assert spec is not None
         request = self.order(spec, self._scope, self._directory)
-        scope = self._scope
+        builder = EnvBuilder(self._scope)
         for variable in spec.env:
-            scope = scope.with_env({variable.name: expand(variable.value, scope)})
+            builder.define(variable.name, variable.value)
         declared = {variable.name for variable in (*self._workflow.env, *spec.env)}
-        env = portable_env(scope.env, self._session.host.inherited_env, declared)
+        env = portable_env(builder.scope.env, self._session.host.inherited_env, declared)
         return await self.engine.start(replace(request, env=env))
 
     def _report_unseen_failure(self, start: asyncio.Task[RunningContainer]) -> None:

@@ -38,6 +38,11 @@ class Node:
         """Whether the step failed, and `continue_on` does not excuse that."""
         return self.record.phase is Phase.FAILED and not self.unblocks_dependents
 
+    @property
+    def readable_values(self) -> StepValues:
+        """What references to the step read. One that never ran has only an exit code."""
+        return self.values or StepValues(exit_code=self.record.exit_code)
+
     def ancestors(self) -> Iterator["Node"]:
         """Yield every step that this one depends on, directly or not, nearest first."""
         queue = list(self.dependencies)
@@ -168,7 +173,7 @@ class Graph:
             producer = self._nodes_by_id.get(step_id)
             if producer is None:
                 return self._scope.step(step_id)
-            return producer.values if producer in node.ancestors() else None
+            return producer.readable_values if producer in node.ancestors() else None
 
         node.inherited_variables = self._inherited_variables(node)
         return replace(self._scope.with_env(node.inherited_variables), step=find_values)
@@ -178,9 +183,21 @@ class Graph:
 
         def find_values(step_id: str) -> StepValues | None:
             node = self._nodes_by_id.get(step_id)
-            return node.values if node else self._scope.step(step_id)
+            return node.readable_values if node else self._scope.step(step_id)
 
         return replace(self._scope.with_env(self.output_variables()), step=find_values)
+
+    def handler_scope(self) -> Scope:
+        """Return the final scope without `${steps.id.outputs.name}`, which Dagu keeps for steps."""
+        scope = self.final_scope()
+
+        def find_values(step_id: str) -> StepValues | None:
+            values = scope.step(step_id)
+            if not values:
+                return None
+            return replace(values, declared={}, published=values.declared | values.published)
+
+        return replace(scope, step=find_values)
 
     def output_variables(self) -> dict[str, str]:
         """Return the `output` variables of all the steps that have finished."""
@@ -188,8 +205,10 @@ class Graph:
 
     def result(self) -> tuple[Phase, str]:
         """Return the phase and the message that sum up the steps, once they have ended."""
+        # `continue_on` makes a run a partial success only if some step did succeed.
+        has_success = any(node.record.phase.is_success for node in self._nodes)
         for node in self._nodes:
-            if node.fails_run:
+            if node.fails_run or (node.record.phase is Phase.FAILED and not has_success):
                 return Phase.FAILED, f'step "{node.record.name}" failed: {node.record.message}'
         degraded_steps = [
             node.record.name

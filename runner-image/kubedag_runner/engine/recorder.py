@@ -1,11 +1,11 @@
-"""Keeps a run's record, run log and folders, and reuses the steps of an earlier attempt."""
+"""Keeps a run's record, run log and folders."""
 
-import os
 from contextlib import suppress
 from datetime import datetime
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
+from kubedag_runner.engine.evaluations import Evaluations
 from kubedag_runner.engine.graph import Node
 from kubedag_runner.engine.session import Session
 from kubedag_runner.engine.setup import PreparedRun
@@ -14,18 +14,23 @@ from kubedag_runner.names import to_path_segment
 from kubedag_runner.records.console import printable, summarize
 from kubedag_runner.records.folder import RUN_LOG_FILE, AttemptPaths, RunFolder
 from kubedag_runner.records.record import (
-    REUSED_MESSAGE,
     EndReason,
     Phase,
     RunRecord,
     StepRecord,
     current_timestamp,
 )
-from kubedag_runner.values.scope import Scope, StepValues
+from kubedag_runner.values.scope import Scope
 from kubedag_runner.workflow import directories
 from kubedag_runner.workflow.dag import Workflow
 
+if TYPE_CHECKING:
+    from kubedag_runner.engine.reuse import StepReuse
+
 _MAX_RUN_MESSAGE_CHARS = 2000
+_MAX_WARNINGS = 100
+_MAX_WARNINGS_AS_NOTES = 5
+_MAX_WARNING_CHARS = 500
 _CONTEXT_VARIABLES = {
     "dag.name": "DAG_NAME",
     "dag.namespace": "DAG_NAMESPACE",
@@ -55,9 +60,10 @@ class RunRecorder:
         self._label = label
         self._attempt_directory = folder.attempt(record.attempt)
         self._paths = AttemptPaths(folder, record, self._attempt_directory, folder.artifacts)
-        self._previous_attempt_directory = folder.attempt(0)
-        self._reusable_steps: dict[str, StepRecord] = {}
+        self._reuse: StepReuse | None = None
         self._log_count = 0
+        self._warnings: list[str] = []
+        self.evaluations = Evaluations(record, session.masker)
 
     @property
     def artifacts(self) -> Path:
@@ -139,11 +145,13 @@ class RunRecorder:
         self._record.working_dir = masker.mask_text(str(prepared.directory.path))
         self._record.params = masker.mask_value(dict(prepared.scope.params))
         self._append_to_run_log("started")
+        if self._paths.logs != self._attempt_directory:
+            # A custom `log_dir` did not exist when these were given.
+            for warning in self._warnings:
+                self._append_to_run_log(printable(warning))
 
     def record_step(self, step: StepRecord) -> None:
         """Record a step's new phase or message."""
-        # The name of a step in a `foreach` holds its item's key, which may be a secret.
-        step.name = self._session.masker.mask_text(step.name)
         self._session.record_writer.schedule_write(self._folder, self._record)
         self._session.console.show_step(self._label + step.name, step)
         self._append_to_run_log(f"{printable(step.name)} {summarize(step)}")
@@ -153,6 +161,20 @@ class RunRecorder:
         masked = self._session.masker.mask_text(text)
         self._record.notes.append(masked)
         self._session.console.print_message(f"=== {self._label}{masked}")
+
+    def record_warning(self, text: str) -> None:
+        """Print and log a warning once. The first few also become notes, which a status shows."""
+        warning = self._session.masker.mask_text(f"Warning: {text}")[:_MAX_WARNING_CHARS]
+        if warning in self._warnings or len(self._warnings) >= _MAX_WARNINGS:
+            return
+        self._warnings.append(warning)
+        if len(self._warnings) <= _MAX_WARNINGS_AS_NOTES:
+            self._record.notes.append(warning)
+        self._append_to_run_log(printable(warning))
+        # Each item of a fan-out would print the same.
+        if (self._record.dag, warning) not in self._session.printed_warnings:
+            self._session.printed_warnings.add((self._record.dag, warning))
+            self._session.console.print_message(printable(f"=== {self._label}{warning}"))
 
     def record_end(
         self, result: RunResult, variables: dict[str, str], published: dict[str, Any]
@@ -166,6 +188,8 @@ class RunRecorder:
         record.finished_at = current_timestamp()
         record.outputs = masker.mask_value(variables)
         record.published = masker.mask_value(published)
+        if self._reuse:
+            self._reuse.carry_over(record.steps)
         for step in record.steps:
             if step.phase is Phase.PENDING:
                 step.phase = Phase.SKIPPED
@@ -195,53 +219,17 @@ class RunRecorder:
         previous = self._folder.read()
         if not previous:
             return
-        self._previous_attempt_directory = self._folder.attempt(previous.attempt)
+        from kubedag_runner.engine.reuse import StepReuse
+
         self._session.commits |= previous.commits
-        self._reusable_steps = {
-            step.name: step
-            for step in previous.steps
-            if step.phase is Phase.SUCCEEDED and not step.redacted
-        }
+        self.evaluations.continue_from(previous)
+        self._reuse = StepReuse(
+            self._session, self._folder, previous, self._record.attempt, self.log_prefix
+        )
 
     def reuse_previous_result(self, node: Node) -> bool:
-        """Give a step its result from the previous attempt, if that holds. Return whether it did.
-
-        The result holds if the step succeeded then, and no dependency has produced a new one since.
-        """
-        previous = self._reusable_steps.get(node.record.name)
-        if not previous:
+        """Give a step its result from the attempt before, if that holds. Return whether it did."""
+        if not self._reuse or not self._reuse.reuse(node):
             return False
-        if any(self._has_new_result(dependency) for dependency in node.dependencies):
-            del self._reusable_steps[node.record.name]
-            return False
-
-        vars(node.record).update(vars(previous), message=REUSED_MESSAGE, reused=True)
-        # A path that is absolute, or that already leads to an even earlier attempt, stays valid.
-        if not previous.log.startswith(("/", "..")):
-            node.record.log = f"../{self._previous_attempt_directory.name}/{previous.log}"
-        previous_log = self._attempt_directory / node.record.log
-        if self._session.has_earlier_logs and previous.log:
-            self._link_logs_into_attempt(node.record, previous_log)
-        node.values = StepValues(
-            **previous.values, stdout=f"{previous_log}.out", stderr=f"{previous_log}.err"
-        )
-        node.unblocks_dependents = True
         self.record_step(node.record)
         return True
-
-    def _has_new_result(self, node: Node) -> bool:
-        """Return whether a step ran again and succeeded, so that its dependents must run again.
-
-        A step that ran again only to get its masked outputs back does not count.
-        """
-        record = node.record
-        was_reused = record.name in self._reusable_steps
-        return record.phase.is_success and not was_reused and not record.redacted
-
-    def _link_logs_into_attempt(self, step: StepRecord, previous_log: Path) -> None:
-        """Make a reused step's logs part of this attempt, so that they are uploaded with it."""
-        step.log = ""
-        new_log = self.log_prefix(step)
-        for suffix in (".out", ".err"):
-            with suppress(OSError):
-                os.link(f"{previous_log}{suffix}", f"{new_log}{suffix}")

@@ -50,7 +50,7 @@ def root_request(session: Session, run_id: str, folder: RunFolder, attempt: int)
         target=RunTarget(plan.root, plan.document),
         run_id=run_id,
         folder=folder,
-        arguments=Arguments(plan.params, plan.params_json),
+        arguments=Arguments(plan.params, plan.params_json, plan.typed_params),
         attempt=attempt,
         inherited_directory=inherited_directory,
         item=plan.item,

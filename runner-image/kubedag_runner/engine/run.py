@@ -14,6 +14,7 @@ from typing import TYPE_CHECKING, Any
 
 from kubedag_runner.engine.conditions import Evaluator
 from kubedag_runner.engine.containers import RunContainers
+from kubedag_runner.engine.env_sources import EnvSources
 from kubedag_runner.engine.graph import Graph, Node
 from kubedag_runner.engine.recorder import RunRecorder, RunResult
 from kubedag_runner.engine.request import RunRequest
@@ -28,6 +29,7 @@ from kubedag_runner.system.files import make_directory
 from kubedag_runner.system.processes import ProcessOptions, discard
 from kubedag_runner.values.scope import Scope
 from kubedag_runner.workflow.directories import DAG_DIRECTORY_MODE, Directory, DirectoryCandidates
+from kubedag_runner.workflow.ineffective import Role, find_ineffective_fields
 from kubedag_runner.workflow.inheritance import apply_inheritance
 from kubedag_runner.workflow.step import Step
 
@@ -64,6 +66,7 @@ class Run:
         self._graph: Graph | None = None
         """None until the setup has succeeded."""
         self._published: dict[str, Any] = {}
+        self._earliest_next_start = 0.0
         self._result = _CRASHED
         """How the run ends. The first value is recorded only after an unexpected exception."""
 
@@ -92,7 +95,7 @@ class Run:
             try:
                 graph = await self._set_up()
                 self._result = await self._run_with_timeout(graph)
-            except (KubedagError, OSError) as error:
+            except Exception as error:
                 self._result = RunResult(
                     Phase.FAILED, EndReason.SETUP_FAILED, failure_message(error)
                 )
@@ -118,6 +121,7 @@ class Run:
         if self.workflow.tools:
             await self._install_tools()
         self._recorder.record_setup(self.prepared)
+        self._warn_of_ineffective_fields()
         self.containers = RunContainers(
             self.session,
             self.workflow,
@@ -132,6 +136,18 @@ class Run:
         self._graph = Graph(nodes, self.prepared.scope, self.record_step)
         return self._graph
 
+    def _warn_of_ineffective_fields(self) -> None:
+        written = self.request.target.workflow
+        for problem in find_ineffective_fields(written, self.workflow, self._role()):
+            self._recorder.record_warning(str(problem))
+
+    def _role(self) -> Role:
+        if self.request.callers:
+            return Role.ACTION if self.request.is_package else Role.SUB_DAG
+        if self.session.plan.is_package:
+            return Role.ACTION
+        return Role.DAG if self.session.host.pods else Role.LOCAL
+
     def setup(self, is_dry_run: bool = False) -> RunSetup:
         """Gather what is needed to work out the run's variables and its directory."""
         base_workflow = self.session.plan.base_workflow
@@ -144,15 +160,16 @@ class Run:
             dag_directory,
         )
         self._recorder.apply_custom_folders(self.workflow, dag_directory)
-        is_on_cluster = bool(self.session.host.pods)
         return RunSetup(
             session=self.session,
             workflow=self.workflow,
             directory_candidates=candidates,
+            env_sources=EnvSources(self.session, self.workflow, self.record.dag, dag_directory),
             arguments=self.request.arguments,
             runner_scope=self._runner_scope(),
+            evaluations=self._recorder.evaluations,
+            is_root=self._is_root,
             is_dry_run=is_dry_run,
-            refuses_undeclared_params=is_on_cluster and self._is_root,
         )
 
     def _runner_scope(self) -> Scope:
@@ -164,7 +181,7 @@ class Run:
             context["run.root_id"] = root.run_id
         if self.request.item is not None:
             env["ITEM"] = self.request.item
-        return Scope(env=env, context=context)
+        return Scope(env=env, context=context, warn=self._recorder.record_warning)
 
     async def _install_tools(self) -> None:
         """Install the DAG's `tools`, and put them first on the steps' PATH."""
@@ -199,11 +216,10 @@ class Run:
         unmet_precondition = await self._check_preconditions()
         if unmet_precondition:
             return RunResult(Phase.ABORTED, EndReason.PRECONDITION_NOT_MET, unmet_precondition)
-        await asyncio.sleep(self.workflow.delay_sec)
 
         init_failure = await self._run_handler(self.workflow.handler_on.init, Phase.RUNNING)
         if init_failure:
-            return RunResult(Phase.FAILED, EndReason.STEP_FAILED, init_failure)
+            return RunResult(Phase.ABORTED, EndReason.STEP_FAILED, init_failure)
 
         await graph.run(self._execute_or_reuse_step, self.workflow.max_active_steps)
         phase, message = graph.result()
@@ -218,9 +234,29 @@ class Run:
 
     async def _execute_or_reuse_step(self, node: Node, scope: Scope) -> None:
         if not self._recorder.reuse_previous_result(node):
+            if self.workflow.delay_sec:
+                await self._wait_for_next_start()
             await execute_step(self, node, scope, self.prepared.directory)
         if node.values:
-            self._published |= node.values.published
+            self._published |= self._outputs_for_caller(node.step, node.values.published)
+
+    async def _wait_for_next_start(self) -> None:
+        """Keep `delay_sec` between the starts of any two steps."""
+        now = asyncio.get_running_loop().time()
+        start = max(now, self._earliest_next_start)
+        self._earliest_next_start = start + self.workflow.delay_sec
+        await asyncio.sleep(start - now)
+
+    def _outputs_for_caller(self, step: Step, published: dict[str, Any]) -> dict[str, Any]:
+        """Leave out the object form of `output` inside an action, which keeps it to itself."""
+        is_in_package = self.session.plan.is_package or any(
+            request.is_package for request in self.request.call_chain
+        )
+        if not is_in_package or not step.output.declared:
+            return published
+        return {
+            name: value for name, value in published.items() if name not in step.output.declared
+        }
 
     async def _finish(self, *, was_stopped: bool) -> None:
         """Run the final handlers, stop the DAG's container and send the mail.
@@ -267,7 +303,7 @@ class Run:
         if not handler or not self._graph:
             return None
         node = self._add_node(handler, handler.name)
-        scope = self.prepared.scope.with_env(self._graph.output_variables())
+        scope = self._graph.handler_scope()
         status = run_phase.word
         scope = extend_scope(scope, {"run.status": status}, {"DAG_RUN_STATUS": status})
         await execute_step(self, node, scope, self.prepared.directory)
@@ -316,6 +352,10 @@ class Run:
             raise KubedagError("The step uses an artifact, but artifacts.enabled is false.")
         return self._recorder.artifacts
 
+    def knows_dag(self, name: str) -> bool:
+        caller = self.request.target.definition
+        return name != caller.name and self.session.host.knows_dag(name, caller)
+
     def record_step(self, node: Node) -> None:
         self._recorder.record_step(node.record)
 
@@ -339,7 +379,8 @@ class Run:
         async def execute_body_step(body_node: Node, body_scope: Scope) -> None:
             await execute_step(self, body_node, body_scope, directory)
 
-        nodes = [self._add_node(step, f"{node.record.name}[{key}]/{step.name}") for step in steps]
+        prefix = f"{node.record.name}[{self.session.masker.mask_text(key)}]"
+        nodes = [self._add_node(step, f"{prefix}/{step.name}") for step in steps]
         body = Graph(nodes, scope, self.record_step)
         await body.run(execute_body_step, max_active=0)
         phase, message = body.result()

@@ -37,6 +37,9 @@ class RunContext(Protocol):
     def artifacts(self) -> Path:
         """The folder of the run's artifacts. Reading it fails if the DAG has disabled them."""
 
+    def knows_dag(self, name: str) -> bool:
+        """Return whether another DAG of this name is known to exist, without asking a server."""
+
     def record_step(self, node: Node) -> None:
         """Record a step's new phase or message."""
 
@@ -62,9 +65,16 @@ def extend_scope(scope: Scope, context: Mapping[str, str], env: Mapping[str, str
         context={**scope.context, **context},
         foreach=scope.foreach,
         step=scope.step,
+        authored_env=scope.authored_env,
+        machine_env=scope.machine_env,
+        warn=scope.warn,
     )
 
 
-def failure_message(error: KubedagError | OSError) -> str:
+def failure_message(error: Exception) -> str:
     """Return the message that a record shows for an error that failed a step or a run."""
-    return describe_os_error(error) if isinstance(error, OSError) else str(error)
+    if isinstance(error, OSError):
+        return describe_os_error(error)
+    if isinstance(error, KubedagError):
+        return str(error)
+    return f"unexpected {type(error).__name__}: {error}"

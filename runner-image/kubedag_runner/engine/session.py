@@ -99,6 +99,9 @@ class Host(Protocol):
     async def find_dag(self, name: str, caller: Definition) -> Definition | None:
         """Return the DAG with this name in the run's namespace, if there is one."""
 
+    def knows_dag(self, name: str, caller: Definition) -> bool:
+        """Return whether such a DAG is known to exist, without loading it or asking a server."""
+
     def file_directory(self, definition: Definition) -> Path | None:
         """Return the DAG file's directory. A DAG resource's files are written on first use."""
 
@@ -129,6 +132,10 @@ class Session:
     """Asked after a stop: whether the run resumes in a new pod, which then runs its handlers."""
     has_earlier_logs: bool = False
     """Whether an earlier attempt's logs are on this disk. They may never have reached the store."""
+    is_stop_requested: bool = False
+    """Whether a stop is what cancels the steps, and not a timeout."""
+    printed_warnings: set[tuple[str, str]] = field(default_factory=set)
+    """Each DAG's name with each warning that the console has shown for it."""
     sub_run_count: int = 0
     commits: dict[str, str] = field(default_factory=dict)
     """The commit that each version of an action or a source has been resolved to."""

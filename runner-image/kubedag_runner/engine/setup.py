@@ -3,6 +3,7 @@
 These can read each other: `env` reads parameters and `.env`, a parameter's `eval` reads `env`, and
 `.env` lies in a directory whose path may hold variables. So `env` and the directory are worked out
 first as a draft, from what is known without running a command, and then again from everything.
+Each `eval` runs once, however often its result is needed.
 """
 
 import shutil
@@ -12,22 +13,26 @@ from pathlib import Path
 from typing import Any
 
 from kubedag_runner.engine.conditions import Evaluator
+from kubedag_runner.engine.env_sources import EnvSources
+from kubedag_runner.engine.evaluations import Evaluations
+from kubedag_runner.engine.params_schema import (
+    apply_params_schema,
+    read_schema_file,
+    schema_properties,
+)
 from kubedag_runner.engine.session import Session
 from kubedag_runner.errors import KubedagError
-from kubedag_runner.system.files import read_bytes, read_text
 from kubedag_runner.system.processes import ProcessOptions, discard
 from kubedag_runner.system.shells import Shell, parse_shell_field
 from kubedag_runner.values.arguments import WEBHOOK_PAYLOAD, Arguments
 from kubedag_runner.values.references import expand, expand_all
-from kubedag_runner.values.scope import Scope
-from kubedag_runner.values.text import MISSING, as_text, parse_json
+from kubedag_runner.values.scope import Scope, ignore_warning
+from kubedag_runner.values.variables import EnvBuilder
 from kubedag_runner.workflow import directories
-from kubedag_runner.workflow.dag import Secret, Workflow
+from kubedag_runner.workflow.dag import Workflow
 from kubedag_runner.workflow.directories import Directory, DirectoryCandidates
-from kubedag_runner.workflow.params import Param, convert_to_schema_type, parse_typed_value
+from kubedag_runner.workflow.params import Param
 from kubedag_runner.workflow.problems import did_you_mean
-
-_MAX_FILE_BYTES = 1024 * 1024
 
 
 @dataclass(frozen=True, slots=True)
@@ -46,14 +51,15 @@ class RunSetup:
     session: Session
     workflow: Workflow
     directory_candidates: DirectoryCandidates
+    env_sources: EnvSources
     arguments: Arguments
     runner_scope: Scope
     """The `${context.*}` references and the variables that the runner itself sets."""
+    evaluations: Evaluations
+    is_root: bool
+    """Whether the arguments come from whoever started the run, and not from a calling DAG."""
     is_dry_run: bool = False
     """A dry run runs no `eval` and reads no secret."""
-    refuses_undeclared_params: bool = False
-    """Parameters become variables, and one such as BASH_ENV would run code. So a caller who may
-    only start the run can give no parameter that the workflow does not declare."""
 
     @property
     def _process_env(self) -> Mapping[str, str]:
@@ -62,24 +68,51 @@ class RunSetup:
     async def prepare(self) -> PreparedRun:
         """Load the `.env` files and the secrets, and evaluate the parameters and `env`."""
         # The draft, for which no command runs.
-        undeclared = self._undeclared_params()
-        draft_params = self._draft_params(without=undeclared)
-        draft = await self._build_scope(draft_params, loaded_env={})
-        directory = self._working_directory(draft).path
-        loaded_env = self._load_dotenv_files(directory, draft)
-        if not self.is_dry_run:
-            loaded_env |= self._load_secrets(directory, draft.with_env(loaded_env))
-        draft = await self._build_scope(draft_params, loaded_env)
+        paths_may_change = self._may_paths_change()
+        params = self._draft_params()
+        directory, loaded_env = await self._load_env(params, is_final=not paths_may_change)
+        draft = await self._build_scope(params, loaded_env)
 
-        # The final values. The working directory may not exist yet when their commands run.
-        eval_directory = _nearest_existing_directory(directory)
         schema = self._load_params_schema(directory, draft)
-        self._refuse_params_outside_schema(undeclared, schema)
-        params = await self._evaluate_params(draft, eval_directory)
+        self._check_undeclared_params(schema)
+        params = await self._evaluate_params(draft, directory)
         if schema is not None:
-            params = _apply_params_schema(schema, params, self.arguments.json)
-        scope = await self._build_scope(params, loaded_env, eval_directory)
+            params = apply_params_schema(schema, params, self.arguments.json)
+
+        if paths_may_change:
+            # The files that the final parameters name, and then those that an `eval` in `env` does.
+            directory, loaded_env = await self._load_env(params, is_final=False)
+            await self._build_scope(params, loaded_env, eval_directory=directory)
+            directory, loaded_env = await self._load_env(params, is_final=True)
+        scope = await self._build_scope(params, loaded_env, eval_directory=directory, is_final=True)
+        self.evaluations.write_to_record()
         return PreparedRun(scope, self._working_directory(scope), self._shell(scope))
+
+    def _may_paths_change(self) -> bool:
+        """Return whether an `eval` or a schema's default may decide which files are loaded."""
+        workflow = self.workflow
+        candidates = self.directory_candidates
+        paths = [candidates.own, candidates.base_config, candidates.namespace_default]
+        paths += workflow.dotenv or []
+        if not any("$" in path for path in paths):
+            return False
+        has_param_eval = any(param.eval for param in workflow.params.declared)
+        has_env_eval = any(variable.eval for variable in workflow.env)
+        return has_param_eval or has_env_eval or workflow.params.json_schema is not None
+
+    async def _load_env(
+        self, params: dict[str, str], *, is_final: bool
+    ) -> tuple[Path, dict[str, str]]:
+        """Return the working directory so far, and the dotenv values and secrets found there."""
+        scope = await self._build_scope(params, loaded_env={})
+        directory = self._working_directory(scope).path
+        if is_final:
+            scope = replace(scope, warn=self.runner_scope.warn)
+        loaded_env = self.env_sources.load_dotenv_files(directory, scope)
+        if not self.is_dry_run:
+            scope = scope.with_env(loaded_env)
+            loaded_env |= self.env_sources.load_secrets(directory, scope, required=is_final)
+        return directory, loaded_env
 
     def _working_directory(self, scope: Scope) -> Directory:
         return directories.choose_dag_directory(self.directory_candidates, scope, self._process_env)
@@ -94,7 +127,12 @@ class RunSetup:
         return Shell((*command, *arguments))
 
     async def _build_scope(
-        self, params: dict[str, str], loaded_env: dict[str, str], eval_directory: Path | None = None
+        self,
+        params: dict[str, str],
+        loaded_env: dict[str, str],
+        eval_directory: Path | None = None,
+        *,
+        is_final: bool = False,
     ) -> Scope:
         """Expand the DAG's `env` in order. Its `eval` entries run only with an `eval_directory`.
 
@@ -103,53 +141,77 @@ class RunSetup:
         """
         runner_env = dict(self.runner_scope.env)
         if params or self.arguments.json:
-            runner_env["DAG_PARAMS_JSON"] = self.arguments.json or as_text(params)
-        env = {**self.session.host.inherited_env, **params, **loaded_env, **runner_env}
-        consts = self.workflow.const_values()
-        # The scope holds `env` itself, so each entry sees the entries before it.
-        scope = replace(self.runner_scope, env=env, params=params, consts=consts)
-        for variable in self.workflow.env:
+            runner_env["DAG_PARAMS_JSON"] = self.arguments.to_json(params)
+        inherited_env = self.session.host.inherited_env
+        own_names = {*params, *loaded_env, *(variable.name for variable in self.workflow.env)}
+        builder = EnvBuilder(
+            replace(
+                self.runner_scope,
+                env={**inherited_env, **params, **loaded_env, **runner_env},
+                params=params,
+                consts=self.workflow.const_values(),
+                machine_env={
+                    name: inherited_env[name] for name in inherited_env.keys() - own_names
+                },
+                warn=self.runner_scope.warn if is_final else ignore_warning,
+            )
+        )
+        for index, variable in enumerate(self.workflow.env):
             if variable.eval is None:
-                env[variable.name] = expand(variable.value, scope, self._process_env)
-            elif eval_directory and not self.is_dry_run:
-                env[variable.name] = await self._evaluate(variable.eval, scope, eval_directory)
-        return scope.with_env(loaded_env | runner_env)
+                builder.define(variable.name, variable.value, self._process_env)
+                continue
+            key = f"env.{index}.{variable.name}"
+            value = self.evaluations.find(key)
+            if value is None and eval_directory and not self.is_dry_run:
+                value = await self._evaluate(variable.eval, builder.scope, eval_directory)
+                self.evaluations.keep(key, value)
+            if value is not None:
+                builder.assign(variable.name, value)
+        return builder.scope.with_env(loaded_env | runner_env)
 
     async def _evaluate(self, text: str, scope: Scope, directory: Path) -> str:
-        options = ProcessOptions(directory, scope.env, discard, discard)
+        # The working directory may not exist yet.
+        existing = next(path for path in (directory, *directory.parents) if path.is_dir())
+        options = ProcessOptions(existing, scope.env, discard, discard)
+        scope = replace(scope, warn=self.runner_scope.warn)
         evaluator = Evaluator(scope, self._shell(scope), options, self._process_env)
         return await evaluator.evaluate(text)
+
+    @property
+    def _refuses_undeclared_params(self) -> bool:
+        """Parameters become variables, and one such as BASH_ENV would run code. So on a cluster,
+        whoever may only start the run can give no parameter that the workflow does not declare."""
+        return self.is_root and bool(self.session.host.pods)
 
     def _declared_param_names(self) -> set[str]:
         return {WEBHOOK_PAYLOAD, *(param.name for param in self.workflow.params.declared)}
 
-    def _undeclared_params(self) -> list[str]:
-        """Return the named arguments that are refused unless the DAG's schema declares them."""
-        if not self.refuses_undeclared_params:
-            return []
-        declared = self._declared_param_names()
-        named = [name for name in self.arguments.values if not name.isdigit()]
-        return [name for name in named if name not in declared]
+    def _check_undeclared_params(self, schema: Any) -> None:
+        if not self.is_root:
+            return
+        known = self._declared_param_names() | schema_properties(schema).keys()
+        for name in self.arguments.values:
+            if name.isdigit() or name in known:
+                continue
+            hint = did_you_mean(name, known) or " Add it to the DAG's `params`."
+            message = f"params.{name}: the DAG has no such parameter"
+            if self._refuses_undeclared_params:
+                raise KubedagError(f"{message}.{hint}")
+            self.runner_scope.warn(f"{message}, so a cluster would refuse it.{hint}")
 
-    def _refuse_params_outside_schema(self, names: list[str], schema: Any) -> None:
-        allowed = self._declared_param_names() | _schema_properties(schema).keys()
-        for name in names:
-            if name not in allowed:
-                hint = did_you_mean(name, allowed) or " Add it to the DAG's `params`."
-                raise KubedagError(f"params.{name}: the DAG has no such parameter.{hint}")
-
-    def _draft_params(self, without: list[str]) -> dict[str, str]:
+    def _draft_params(self) -> dict[str, str]:
         """Return the defaults and the arguments, which are known without running a command."""
         params = {}
         for param in self.workflow.params.declared:
             if param.default is not None:
                 params[param.name] = param.default
+        declared = self._declared_param_names()
         for name, value in self.arguments.values.items():
-            if name not in without:
+            if name.isdigit() or name in declared or not self._refuses_undeclared_params:
                 params[name] = value
         return params
 
-    async def _evaluate_params(self, draft: Scope, eval_directory: Path) -> dict[str, str]:
+    async def _evaluate_params(self, draft: Scope, directory: Path) -> dict[str, str]:
         """Give each declared parameter its argument, or else its `eval`, or else its default."""
         values = dict(self.arguments.values)
         for param in self.workflow.params.declared:
@@ -158,13 +220,12 @@ class RunSetup:
                 if self.is_dry_run:
                     continue
                 scope = replace(draft.with_env(values), params=values)
-                value = await self._evaluate_param(param, scope, eval_directory)
+                value = await self._evaluate_param(param, scope, directory)
             if value is None:
                 value = param.default
 
             if value is not None:
-                param.check(value)
-                values[param.name] = value
+                values[param.name] = param.normalize(value)
             elif param.required:
                 raise KubedagError(f"params.{param.name}: is required, and was not given.")
 
@@ -172,125 +233,32 @@ class RunSetup:
         declared = [param.name for param in self.workflow.params.declared]
         return {name: values[name] for name in (*declared, *values) if name in values}
 
-    async def _evaluate_param(self, param: Param, scope: Scope, directory: Path) -> str | None:
-        """Run a parameter's `eval`. Return None if that fails and the parameter has a default."""
+    async def _evaluate_param(self, param: Param, scope: Scope, directory: Path) -> str:
+        """Return the result of a parameter's `eval` or, if that fails, the parameter's default."""
         assert param.eval
+        key = f"params.{param.name}"
+        value = self.evaluations.find(key)
+        if value is not None:
+            return value
         try:
-            return await self._evaluate(param.eval, scope, directory)
+            value = await self._evaluate(param.eval, scope, directory)
         except KubedagError as error:
             if param.default is None:
-                raise KubedagError(f"params.{param.name}: {error}") from None
-            return None
+                raise KubedagError(f"{key}: {error}") from None
+            value = param.default
+        self.evaluations.keep(key, value)
+        return value
 
     def _load_params_schema(self, directory: Path, scope: Scope) -> Any:
-        """Return `params.schema`. If that is a path, read the JSON or YAML file that it names."""
+        """Return `params.schema`. If that is a path, read the file that it names."""
         inline_or_path = self.workflow.params.json_schema
         if not isinstance(inline_or_path, str):
             return inline_or_path
-        from kubedag_runner.workflow.parsing import parse_yaml
-
         name = expand(inline_or_path, scope, self._process_env)
-        path = self._find_file(name, Path(), directory)
+        path = self.env_sources.find_file(name, Path(), directory)
         if not path:
             raise KubedagError(
                 f'params.schema: "{name}" is not in the current directory, the working directory '
                 "or the DAG file's directory."
             )
-        text = read_text(path, _MAX_FILE_BYTES)
-        json_schema = parse_typed_value(text, "object")
-        if json_schema is not MISSING:
-            return json_schema
-        return next((document.data for document in parse_yaml(text, str(path))), None)
-
-    def _find_file(self, name: str, *search_first: Path) -> Path | None:
-        """Look for a file in each of these directories, and then beside the DAG file."""
-        for directory in (*search_first, self.directory_candidates.file_directory):
-            if directory is None:
-                continue
-            path = directories.join(directory, name, self._process_env)
-            if path.is_file():
-                return path
-        return None
-
-    def _load_dotenv_files(self, directory: Path, scope: Scope) -> dict[str, str]:
-        """Read `.env` and then the DAG's `dotenv` files. An empty `dotenv` turns them all off."""
-        if self.workflow.dotenv == []:
-            return {}
-        paths: list[Path] = []
-        for name in (".env", *(self.workflow.dotenv or [])):
-            path = self._find_file(expand(name, scope, self._process_env), directory)
-            if path and path not in paths:
-                paths.append(path)
-
-        values: dict[str, str] = {}
-        for path in paths:
-            from kubedag_runner.engine.dotenv_files import parse_dotenv
-
-            text = read_text(path, _MAX_FILE_BYTES)
-            values |= parse_dotenv(text, path, scope.with_env(values), self._process_env)
-        return values
-
-    def _load_secrets(self, directory: Path, scope: Scope) -> dict[str, str]:
-        """Read the DAG's `secrets`, and mask each one from here on."""
-        values = {}
-        for secret in self.workflow.secrets:
-            try:
-                value = self._read_secret(secret, directory, scope)
-            except KubedagError as error:
-                raise KubedagError(f"The secret {secret.name} cannot be read: {error}") from None
-            self.session.masker.add(value)
-            values[secret.name] = value
-        return values
-
-    def _read_secret(self, secret: Secret, directory: Path, scope: Scope) -> str:
-        if secret.provider == "kubernetes":
-            namespace = self.session.plan.namespace
-            if secret.options.get("namespace", namespace) != namespace:
-                raise KubedagError("a run reads Secrets of its own namespace only.")
-            return self.session.host.read_kubernetes_secret(secret)
-        if secret.provider == "file":
-            path = self._find_file(secret.key, directory) or directory / secret.key
-            return read_bytes(path, _MAX_FILE_BYTES).decode(errors="surrogateescape")
-        value = scope.env.get(secret.key, self._process_env.get(secret.key))
-        if value is None:
-            raise KubedagError(f"the variable {secret.key} is not set.")
-        # A secret is data even if the DAG's author wrote it. Joining drops the `AuthoredText` type.
-        return "".join(value)
-
-
-def _nearest_existing_directory(path: Path) -> Path:
-    return next(directory for directory in (path, *path.parents) if directory.is_dir())
-
-
-def _schema_properties(schema: Any) -> dict[str, dict[str, Any]]:
-    """Return a JSON Schema's `properties`. The schema is the user's, and may have any shape."""
-    properties = schema.get("properties") if isinstance(schema, dict) else None
-    if not isinstance(properties, dict):
-        return {}
-    return {name: rule if isinstance(rule, dict) else {} for name, rule in properties.items()}
-
-
-def _apply_params_schema(
-    schema: Any, params: dict[str, str], arguments_json: str | None
-) -> dict[str, str]:
-    """Add the schema's defaults to the parameters, and fail unless the result meets the schema."""
-    from kubedag_runner.workflow.schemas import validate_against_schema
-
-    if any(name.isdigit() for name in params):
-        raise KubedagError("params: a schema needs named parameters. Write NAME=value.")
-    rules = _schema_properties(schema)
-    defaults = {name: as_text(rule["default"]) for name, rule in rules.items() if "default" in rule}
-    params = defaults | params
-    values = {
-        name: convert_to_schema_type(text, rules.get(name, {})) for name, text in params.items()
-    }
-    validate_against_schema(schema, _structured_arguments(arguments_json) | values, "params")
-    return params
-
-
-def _structured_arguments(arguments_json: str | None) -> dict[str, Any]:
-    """Return an action's lists and mappings. They are not parameters, so only the JSON has them."""
-    arguments = parse_json(arguments_json or "")
-    if not isinstance(arguments, dict):
-        return {}
-    return {name: value for name, value in arguments.items() if isinstance(value, dict | list)}
+        return read_schema_file(path)

@@ -16,6 +16,7 @@ class StopController:
 
     def __init__(self) -> None:
         self._run_task: asyncio.Task[object] | None = None
+        self._run: Run | None = None
         self.is_stop_requested = False
 
     def install_signal_handlers(self) -> None:
@@ -29,13 +30,15 @@ class StopController:
     def stop(self) -> None:
         """Stop the current run, or the next one as soon as it starts."""
         self.is_stop_requested = True
-        if self._run_task:
+        if self._run and self._run_task:
+            self._run.session.is_stop_requested = True
             # A task that is cancelled before it has started runs no code, so it would leave no
             # record. `call_soon` lets it start first.
             asyncio.get_running_loop().call_soon(self._run_task.cancel)
 
     async def execute(self, run: Run) -> None:
         """Execute a run until it ends or is stopped. The result is left in `run.record`."""
+        self._run = run
         self._run_task = asyncio.create_task(run.execute())
         if self.is_stop_requested:
             self.stop()

@@ -2,6 +2,7 @@
 
 import asyncio
 import signal
+from collections.abc import Coroutine
 from dataclasses import replace
 from typing import Any
 
@@ -14,7 +15,10 @@ from kubedag_runner.records.record import Phase, current_timestamp
 from kubedag_runner.steps import shell
 from kubedag_runner.system.processes import ProcessOptions, discard
 from kubedag_runner.values.references import expand
-from kubedag_runner.values.scope import Scope, StepValues
+from kubedag_runner.values.scope import Scope, StepValues, ignore_warning
+from kubedag_runner.values.storage import to_storable
+from kubedag_runner.values.text import MISSING
+from kubedag_runner.values.variables import EnvBuilder
 from kubedag_runner.workflow import directories
 from kubedag_runner.workflow.directories import Directory
 from kubedag_runner.workflow.policies import RepeatPolicy, RetryPolicy, backoff_delay
@@ -35,9 +39,10 @@ async def execute_step(
     run.record_step(node)
     try:
         await _prepare_and_run(run, node, step_scope(node.step, scope), default_directory)
-    except (KubedagError, OSError) as error:
+    except Exception as error:
         record.phase = Phase.FAILED
         record.exit_code = 1
+        node.values = replace(node.readable_values, declared={}, exit_code=1)
         record.message = failure_message(error)
         node.unblocks_dependents = node.step.continue_on.failure
     except asyncio.CancelledError:
@@ -62,9 +67,11 @@ def step_directory(run: RunContext, step: Step, scope: Scope, default: Directory
     """Return a step's working directory, which is on another host for a step that runs there."""
     # The directory can read the step's own variables, which in turn can read it as `$PWD`. So the
     # variables are expanded here, and again once the directory is known.
-    if step.working_dir:
+    if step.working_dir and step.env:
+        builder = EnvBuilder(replace(scope, warn=ignore_warning))
         for variable in step.env:
-            scope = scope.with_env({variable.name: expand(variable.value, scope)})
+            builder.define(variable.name, variable.value)
+        scope = replace(builder.scope, warn=scope.warn)
     if run.workflow.is_remote(step):
         return directories.choose_remote_directory(step.working_dir, scope)
     return directories.choose_step_directory(
@@ -98,21 +105,24 @@ async def _create_evaluator(
     run: RunContext, step: Step, scope: Scope, directory: Directory
 ) -> Evaluator:
     """Return an evaluator with the step's own variables, shell and stop signal."""
-    # The scope and the options hold `env` itself, so each variable sees those before it.
-    env = {**scope.env, "PWD": str(directory.path)}
-    scope = replace(scope, env=env)
+    builder = EnvBuilder(scope)
+    builder.assign("PWD", str(directory.path))
+    # The evaluator holds the builder's scope, so each `eval` sees the variables before it.
+    scope = builder.scope
     stop_signal = signal.Signals[step.signal_on_stop]
     grace_seconds = run.workflow.max_clean_up_time_sec
-    options = ProcessOptions(directory.path, env, discard, discard, stop_signal, grace_seconds)
+    options = ProcessOptions(
+        directory.path, scope.env, discard, discard, stop_signal, grace_seconds
+    )
     evaluator = Evaluator(scope, run.prepared.shell, options, run.session.host.process_env)
 
     container = run.workflow.container_of(step)
     container_env = container.env if container else []
     for variable in (*step.env, *container_env):
         if variable.eval:
-            env[variable.name] = await evaluator.evaluate(variable.eval)
+            builder.assign(variable.name, await evaluator.evaluate(variable.eval))
         else:
-            env[variable.name] = expand(variable.value, scope)
+            builder.define(variable.name, variable.value)
 
     if step.run and step.inputs:
         step_shell = shell.Run.resolve(step.inputs, scope).select_shell(evaluator.shell)
@@ -125,10 +135,14 @@ async def _run_with_repeats(
 ) -> StepTry:
     """Run a step as often as its `repeat_policy` says, and return the last try."""
     policy = node.step.repeat_policy
+    if not policy or policy.mode == "never":
+        return await _run_with_retries(run, node, directory, evaluator)
     repeats = 0
     while True:
-        step_try = await _run_with_retries(run, node, directory, evaluator)
-        if not policy or not await _should_repeat(policy, step_try, evaluator, repeats + 1):
+        step_try = await _finish_despite_stop(
+            run, _run_with_retries(run, node, directory, evaluator)
+        )
+        if not await _should_repeat(policy, step_try, evaluator, repeats + 1):
             return step_try
         await asyncio.sleep(_backoff_seconds(policy, evaluator.scope, repeats))
         repeats += 1
@@ -136,11 +150,25 @@ async def _run_with_repeats(
         evaluator = replace(evaluator, scope=evaluator.scope.with_env(step_try.values.variables))
 
 
+async def _finish_despite_stop(run: RunContext, repeat: Coroutine[Any, Any, StepTry]) -> StepTry:
+    """Run one repeat. As in Dagu, a stop gives it `max_clean_up_time_sec` to end by itself."""
+    task = asyncio.create_task(repeat)
+    try:
+        return await asyncio.shield(task)
+    except asyncio.CancelledError:
+        if run.session.is_stop_requested:
+            await asyncio.wait([task], timeout=run.workflow.max_clean_up_time_sec)
+        raise
+    finally:
+        if task.cancel():
+            await asyncio.gather(task, return_exceptions=True)
+
+
 async def _should_repeat(
     policy: RepeatPolicy, last_try: StepTry, evaluator: Evaluator, times_run: int
 ) -> bool:
     limit = _expand_number(policy.limit, evaluator.scope, "repeat_policy.limit")
-    if policy.repeat == "never" or 0 < limit <= times_run:
+    if 0 < limit <= times_run:
         return False
     condition = policy.as_condition
     if condition:
@@ -151,7 +179,7 @@ async def _should_repeat(
         is_met = last_try.values.exit_code in policy.exit_code
     else:
         is_met = last_try.failure is None
-    return is_met if policy.repeat == "while" else not is_met
+    return is_met if policy.mode == "while" else not is_met
 
 
 async def _run_with_retries(
@@ -164,6 +192,8 @@ async def _run_with_retries(
     while True:
         node.record.tries += 1
         step_try = StepTry(run, node, directory, evaluator)
+        # Set at once, so that a handler finds the logs of a step that was stopped.
+        node.values = step_try.values
         await step_try.execute()
         if step_try.failure is None or not policy or retries >= limit:
             return step_try
@@ -209,8 +239,8 @@ def _store_result(run: RunContext, node: Node, last_try: StepTry) -> None:
 
     if has_failed and not is_marked_as_success:
         record.phase = Phase.FAILED
-        # A failed step leaves no outputs, only its logs and its exit code.
-        values = StepValues(stdout=values.stdout, stderr=values.stderr, exit_code=values.exit_code)
+        # What it printed stays readable. Its `${steps.id.outputs.name}` are for a success only.
+        values = replace(values, declared={}, routed=None)
     elif last_try.succeeded_partially:
         record.phase = Phase.PARTIALLY_SUCCEEDED
     else:
@@ -223,6 +253,9 @@ def _store_result(run: RunContext, node: Node, last_try: StepTry) -> None:
     stored_values = _values_to_store(values)
     record.values = run.session.masker.mask_value(stored_values)
     record.redacted = record.values != stored_values
+    if record.redacted:
+        restorable = to_storable(stored_values, run.session.masker)
+        record.restorable_values = {} if restorable is MISSING else restorable
 
 
 def _values_to_store(values: StepValues) -> dict[str, Any]:

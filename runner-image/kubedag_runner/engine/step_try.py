@@ -72,8 +72,8 @@ class StepTry:
         """Run the try. A failure is not raised, but left in `failure` and `values.exit_code`."""
         try:
             async with asyncio.timeout(self.step.timeout_sec or None) as deadline:
-                await self._run_and_collect_outputs()
-        except (KubedagError, OSError) as error:
+                await self._run_and_collect_outputs(deadline.when())
+        except Exception as error:
             if deadline.expired():
                 self.failure = f"timed out after {self.step.timeout_sec} s"
                 self.values.exit_code = _TIMEOUT_EXIT_CODE
@@ -81,25 +81,28 @@ class StepTry:
                 self.failure = failure_message(error)
                 self.values.exit_code = error.exit_code if isinstance(error, StepFailed) else 1
 
-    async def _run_and_collect_outputs(self) -> None:
+    async def _run_and_collect_outputs(self, deadline: float | None) -> None:
         step = self.step
         stdout = self._open_stream("stdout", self.values.stdout, step.stdout)
         stderr = self._open_stream("stderr", self.values.stderr, step.stderr)
         if step.continue_on.output:
             stdout.observer = self.continue_on_output.feed
-        self.launch = replace(self.launch, stdout=stdout.write, stderr=stderr.write)
+        self.launch = replace(
+            self.launch, stdout=stdout.write, stderr=stderr.write, deadline=deadline
+        )
         # An earlier try may have left outputs in the file.
         if step.outputs or self._node.record.tries > 1:
             Path(self._output_file).write_bytes(b"")
 
         try:
             await self._run_action(stdout, stderr)
-        except StepFailed as failure:
-            self._capture_after_failure(stdout, stderr)
+        except BaseException as error:
+            self._capturer(stdout, stderr).capture_after_failure(self.values)
             cause = stderr.last_line()
-            message = f"{failure}: {cause}" if cause else str(failure)
-            raise StepFailed(message, failure.exit_code) from None
-        self._capture(step, stdout, stderr)
+            if cause and isinstance(error, StepFailed):
+                raise StepFailed(f"{error}: {cause}", error.exit_code) from None
+            raise
+        self._capturer(stdout, stderr).capture_into(self.values)
         self._read_output_file()
 
     async def _run_action(self, stdout: OutputStream, stderr: OutputStream) -> None:
@@ -133,16 +136,10 @@ class StepTry:
         capture_limit = self.workflow.max_output_size if needs_capture(self.step, name) else 0
         return OutputStream(session.masker, console_lines, files, capture_limit)
 
-    def _capture(self, step: Step, stdout: OutputStream, stderr: OutputStream) -> None:
+    def _capturer(self, stdout: OutputStream, stderr: OutputStream) -> OutputCapturer:
         streams = {"stdout": stdout.captured, "stderr": stderr.captured}
         max_bytes = self.workflow.max_output_size
-        OutputCapturer(step, self.scope, streams, self.path, max_bytes).capture_into(self.values)
-
-    def _capture_after_failure(self, stdout: OutputStream, stderr: OutputStream) -> None:
-        """Set the step's `output` variable, since the run may continue after the failure."""
-        if self.step.output.variable and len(stdout.captured) <= self.workflow.max_output_size:
-            without_decoding = {"output_schema": None, "stdout": outputs.Stream()}
-            self._capture(self.step.model_copy(update=without_decoding), stdout, stderr)
+        return OutputCapturer(self.step, self.scope, streams, self.path, max_bytes)
 
     def _read_output_file(self) -> None:
         """Take the step's declared outputs from `$DAGU_OUTPUT_FILE`, and delete the file."""
@@ -189,7 +186,7 @@ class StepTry:
         return directories.join(self._directory.path, text, self.process_env)
 
     def holds_secret(self, text: str) -> bool:
-        return self._run.session.masker.mask_text(text) != text
+        return self._run.session.masker.holds_secret(text)
 
     def publish(self, values: Mapping[str, Any]) -> None:
         self.values.published |= values
@@ -197,6 +194,9 @@ class StepTry:
 
     def succeed_partially(self) -> None:
         self.succeeded_partially = True
+
+    def knows_dag(self, dag: str) -> bool:
+        return self._run.knows_dag(dag)
 
     async def can_call(self, dag: str) -> bool:
         return await self._run.sub_runs.dag_exists(dag)

@@ -99,15 +99,15 @@ class LineMatcher:
             return
         *lines, partial_line = (self._partial_line + data).split(b"\n")
         self._partial_line = partial_line[-_MAX_LINE_BYTES:]
-        self._has_matched = any(self._matches(line) for line in lines)
+        self._has_matched = self._matches(lines)
 
     @property
     def has_matched(self) -> bool:
         """Whether a line has matched, counting a last line that has no line break."""
         if self._has_matched:
             return True
-        return bool(self._partial_line) and self._matches(self._partial_line)
+        return bool(self._partial_line) and self._matches([self._partial_line])
 
-    def _matches(self, line: bytes) -> bool:
-        text = line.decode(errors="replace")
-        return any(matches_expectation(pattern, text, whole=False) for pattern in self._patterns)
+    def _matches(self, lines: list[bytes]) -> bool:
+        texts = [line.decode(errors="replace") for line in lines]
+        return any(matches_expectation(pattern, texts, whole=False) for pattern in self._patterns)

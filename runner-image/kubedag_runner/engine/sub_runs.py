@@ -55,7 +55,7 @@ class SubRunLauncher:
     async def run_sub_dag(self, node: Node, sub_run: SubRun, directory: Directory) -> RunRecord:
         """Run a sub-DAG to its end. It inherits `directory`, which is the step's."""
         target = await calls.require_target(self._session, sub_run.dag, self._request.target)
-        run_id = self._child_run_id(node, sub_run.dag, str(sub_run.arguments))
+        run_id = self._child_run_id(node, sub_run.dag, sub_run.identity)
         inherited_directory = Directory(directory.path, CALLERS_DIRECTORY)
         return await self._run_child(node, _ChildRun(target, sub_run, run_id, inherited_directory))
 
@@ -90,8 +90,8 @@ class SubRunLauncher:
     async def enqueue(self, node: Node, sub_run: SubRun, queue: str) -> dict[str, Any]:
         """Queue an independent run, and return what `dag.enqueue` prints about it."""
         target = await calls.require_target(self._session, sub_run.dag, self._request.target)
-        self._refuse_secrets(sub_run, "A queued run")
-        run_id = self._child_run_id(node, sub_run.dag, str(sub_run.arguments))
+        self._check_storable(sub_run, "A queued run")
+        run_id = self._child_run_id(node, sub_run.dag, sub_run.identity)
         queued_run = await self._session.host.enqueue(target, sub_run.arguments, run_id, queue)
         return {
             "name": target.name,
@@ -158,7 +158,7 @@ class SubRunLauncher:
         return await self._run_in_process(node, child)
 
     async def _run_in_own_pod(self, node: Node, child: _ChildRun, pods: PodLauncher) -> RunRecord:
-        self._refuse_secrets(child.sub_run, "A sub-DAG in its own pod")
+        self._check_storable(child.sub_run, "A sub-DAG in its own pod")
         await self._pin_packages(child.target)
         selector = child.sub_run.selector
         if child.bundle:
@@ -203,14 +203,16 @@ class SubRunLauncher:
         )
         return await self._execute_in_process(request)
 
-    def _refuse_secrets(self, sub_run: SubRun, subject: str) -> None:
-        """Fail if a secret is among the values that would be stored with another run."""
+    def _check_storable(self, sub_run: SubRun, subject: str) -> None:
+        """Fail unless the call's values can be stored with another run."""
         stored = [sub_run.arguments.values, sub_run.arguments.json, sub_run.item, sub_run.selector]
-        if self._session.masker.mask_value(stored) != stored:
+        if self._session.masker.holds_secret(stored):
             raise KubedagError(
                 f"{subject} has its parameters stored, so they cannot hold a secret. "
                 "List the secret in that DAG."
             )
+        if self._session.masker.mask_value(stored) != stored:
+            raise KubedagError(f"{subject} has its parameters stored, so they must be UTF-8.")
 
     def _child_run_id(self, node: Node, name: str, arguments: str) -> str:
         """Return an ID that is the same in each attempt, so that a retry resumes the child run."""

@@ -9,6 +9,7 @@ from pydantic import ValidationError
 from kubedag_runner.errors import KubedagError
 from kubedag_runner.loading.custom import CustomActions, SharedActions, describe_unknown_action
 from kubedag_runner.steps import ACTIONS, step_type
+from kubedag_runner.workflow import unsupported
 from kubedag_runner.workflow.dag import Workflow
 from kubedag_runner.workflow.packages import PackageReference, is_package
 from kubedag_runner.workflow.problems import FieldPath, Problem, describe_value, to_problems
@@ -100,7 +101,34 @@ def _check_action(step: dict[str, Any]) -> Iterator[Problem]:
     elif action is not None and action not in ACTIONS:
         yield Problem(("action",), describe_unknown_action(action, ACTIONS))
     elif isinstance(inputs, dict) and (action or inputs):
-        yield from step_type(action or "run").check(inputs)
+        yield from _check_inputs(action or "run", inputs)
+
+
+def _check_inputs(action: str, inputs: dict[str, Any]) -> Iterator[Problem]:
+    for problem in step_type(action).check(inputs):
+        option = str(problem.path[1]) if len(problem.path) == 2 else ""
+        refusal = _explain_dagu_option(action, option)
+        yield Problem(problem.path, refusal) if refusal else problem
+
+
+def _explain_dagu_option(action: str, option: str) -> str | None:
+    """Return why the action does not take an option that Dagu knows, or None for any other."""
+    if not option or _takes_option(action, option):
+        return None
+    family = action.partition(".")[0]
+    if option in unsupported.ACTION_OPTIONS.get(family, ()):
+        return unsupported.refusal_message(f'"{option}"')
+    # Dagu has one set of options for a family, and ignores those that an action has no use for.
+    siblings = [name for name in ACTIONS if name.startswith(f"{family}.")]
+    users = [name for name in siblings if _takes_option(name, option)]
+    if users:
+        return f"is not supported by {action}, where it has no effect. It belongs to {users[0]}."
+    return None
+
+
+def _takes_option(action: str, option: str) -> bool:
+    fields = step_type(action).model_fields
+    return any(option == (field.alias or name) for name, field in fields.items())
 
 
 def _check_output_schema(step: dict[str, Any]) -> Iterator[Problem]:

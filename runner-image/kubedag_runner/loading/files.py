@@ -39,16 +39,19 @@ def load_file(path: Path, shared: SharedActions = NO_SHARED_ACTIONS) -> list[Def
     return load_text(read_text(path, MAX_FILE_BYTES), str(path), path.absolute().parent, shared)
 
 
-def load_by_name(directory: Path, name: str, shared: SharedActions) -> Definition | None:
-    """Load the DAG whose file in a folder has this name, with or without its suffix."""
+def find_dag_file(directory: Path, name: str) -> Path | None:
+    """Return the file in or below a folder that has this name, with or without its suffix."""
     if not name or "\0" in name or len(name) > _MAX_FILE_STEM_CHARS:
         return None
     paths = [directory / name] if has_yaml_suffix(name) else []
     paths += [directory / f"{name}{suffix}" for suffix in (".yaml", ".yml")]
-    for path in paths:
-        if path.is_file():
-            return load_file(path, shared)[0]
-    return None
+    return next(filter(Path.is_file, paths), None)
+
+
+def load_by_name(directory: Path, name: str, shared: SharedActions) -> Definition | None:
+    """Load the DAG in the file that `find_dag_file` finds, if there is one."""
+    path = find_dag_file(directory, name)
+    return load_file(path, shared)[0] if path else None
 
 
 def load_text(

@@ -14,6 +14,7 @@ from kubedag_runner.loading.definition import (
     load_definition,
     shared_actions_of,
 )
+from kubedag_runner.loading.sub_dag_names import candidate_names, is_called_dag
 from kubedag_runner.workflow.dag import Workflow
 from kubedag_runner.workflow.inheritance import apply_inheritance
 
@@ -34,9 +35,13 @@ class Plan:
     """The name of the document to run, if it is one of the first source's `dags`."""
     params: dict[str, str] = field(default_factory=dict)
     params_json: str | None = None
+    typed_params: dict[str, Any] = field(default_factory=dict)
+    """Those of the parameters that the DAGRun does not give as text."""
     base: dict[str, Any] | None = None
     default_working_dir: str = ""
     """The namespace's default working directory."""
+    default_working_dir_claim: str = ""
+    """The volume claim that the namespace has there."""
     inherited_dir: str = ""
     """The directory from `--default-working-dir`, or from the step that called this run."""
     trigger: str = "manual"
@@ -88,6 +93,17 @@ class Plan:
         if source and name not in self._definitions:
             self._definitions[name] = load_definition(source, shared=self.shared_actions)
         return self._definitions.get(name)
+
+    def has_source(self, name: str) -> bool:
+        return any(source.name == name for source in self.sources)
+
+    def called_definition(self, called: str, caller: Definition) -> Definition | None:
+        """Return the resource that a step of `caller` means by a name, if the plan has it."""
+        for name in candidate_names(called):
+            definition = self.definition(name)
+            if definition and is_called_dag(definition, called, caller):
+                return definition
+        return None
 
     @property
     def root(self) -> Definition:

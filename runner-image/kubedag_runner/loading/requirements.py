@@ -7,6 +7,9 @@ from typing import Any, NamedTuple
 from pydantic import ValidationError
 
 from kubedag_runner.loading.definition import Definition
+from kubedag_runner.loading.files import find_dag_file
+from kubedag_runner.loading.sub_dag_names import describe_missing_file
+from kubedag_runner.names import is_in_subfolder
 from kubedag_runner.values.references import expand
 from kubedag_runner.values.scope import Scope
 from kubedag_runner.values.text import as_text
@@ -14,6 +17,7 @@ from kubedag_runner.workflow import directories
 from kubedag_runner.workflow.container import Container
 from kubedag_runner.workflow.dag import Workflow
 from kubedag_runner.workflow.packages import PackageReference
+from kubedag_runner.workflow.problems import InvalidWorkflowError, Problem
 from kubedag_runner.workflow.spellings import BARE_WORD
 from kubedag_runner.workflow.step import Step
 
@@ -55,6 +59,19 @@ def find_called_dags(
                 names += [command for command in step.run if BARE_WORD.fullmatch(command)]
     resolved = [name for name in dict.fromkeys(names) if "$" not in name]
     return [name for name in resolved if name not in definition.documents]
+
+
+def check_subfolder_calls(definition: Definition) -> None:
+    """Raise InvalidWorkflowError if a file calls a DAG such as `other/name` that has no file."""
+    if definition.source.directory is None:
+        return
+    directory = Path(definition.source.directory)
+    # A file in a subfolder can also be called by one further up, and then looks beside that.
+    search_path = [directory, *directory.parents]
+    for name in filter(is_in_subfolder, find_called_dags(definition)):
+        if not any(find_dag_file(directory, name) for directory in search_path):
+            problem = Problem(("steps",), describe_missing_file(name))
+            raise InvalidWorkflowError([definition.locator(problem)])
 
 
 def find_directories(workflow: Workflow, scope: Scope, base: Path, home: str) -> Iterator[Path]:

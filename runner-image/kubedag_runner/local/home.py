@@ -5,8 +5,23 @@ from pathlib import Path
 
 
 def data_directory() -> Path:
-    """Return the directory of the local runs."""
-    return _directory("data", "XDG_DATA_HOME", ".local/share")
+    """Return the directory of the local runs.
+
+    A script that was written for Dagu says with DAGU_HOME where they go. That is followed, unless
+    a variable of ours is set or runs are already kept in the usual place.
+    """
+    usual = _directory("data", "XDG_DATA_HOME", ".local/share")
+    dagu_home = os.environ.get("DAGU_HOME")
+    if not dagu_home or os.environ.get("KUBEDAG_HOME") or os.environ.get("XDG_DATA_HOME"):
+        return usual
+    in_dagu_home = Path(dagu_home).expanduser().absolute() / "kubedag"
+    is_first_use = not usual.exists() and _can_create(in_dagu_home)
+    return in_dagu_home if is_first_use or in_dagu_home.is_dir() else usual
+
+
+def _can_create(directory: Path) -> bool:
+    nearest = next(filter(os.path.exists, directory.parents))
+    return os.access(nearest, os.W_OK)
 
 
 def cache_directory() -> Path:

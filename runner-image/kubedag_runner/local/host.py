@@ -14,7 +14,7 @@ from kubedag_runner.engine.session import RunTarget
 from kubedag_runner.engine.workspace import Workspace
 from kubedag_runner.errors import KubedagError
 from kubedag_runner.loading.definition import Definition
-from kubedag_runner.loading.files import load_by_name
+from kubedag_runner.loading.files import find_dag_file, load_by_name
 from kubedag_runner.loading.plan import Plan
 from kubedag_runner.local.home import cache_directory
 from kubedag_runner.names import to_resource_name
@@ -68,6 +68,8 @@ class LocalHost:
         self._queued_runs = queued_runs
         self._definitions: dict[tuple[str, str], Definition | None] = {}
         """The results of `find`, by directory and name."""
+        self._dag_directories = [Path(plan.sources[0].directory or "")]
+        """The folder of the run's DAG, then those of the files that it calls. No action's is."""
         self.process_env = dict(os.environ)
         self.inherited_env = _inherited_variables(self.process_env)
         self.cache_directory = cache_directory() / plan.namespace
@@ -82,17 +84,30 @@ class LocalHost:
         directory = caller.source.directory
         if directory is None:
             # The caller is a DAG resource, so the others are in the same manifest.
-            return self._plan.definition(to_resource_name(name))
+            return self._plan.called_definition(name, caller)
         if (directory, name) not in self._definitions:
             self._definitions[directory, name] = self._load_definition(Path(directory), name)
         return self._definitions[directory, name]
 
     def _load_definition(self, directory: Path, name: str) -> Definition | None:
-        definition = load_by_name(directory, name, self._plan.shared_actions)
+        """Look beside the caller and then, for a caller in a subfolder, beside the run's DAG."""
+        shared_actions = self._plan.shared_actions
+        definition = load_by_name(directory, name, shared_actions)
+        if directory in self._dag_directories:
+            root_directory = self._dag_directories[0]
+            definition = definition or load_by_name(root_directory, name, shared_actions)
+            if definition and definition.source.directory:
+                self._dag_directories.append(Path(definition.source.directory))
         # The root DAG must stay one object, so that a call back to it is seen as a cycle.
         if definition and definition.source == self._plan.root.source:
             return self._plan.root
         return definition
+
+    def knows_dag(self, name: str, caller: Definition) -> bool:
+        directory = caller.source.directory
+        if directory is None:
+            return self._plan.has_source(to_resource_name(name))
+        return find_dag_file(Path(directory), name) is not None
 
     def file_directory(self, definition: Definition) -> Path | None:
         return self._workspace.directory_of(definition)

@@ -20,7 +20,13 @@ from kubedag_runner.containers.in_pods import AGENT_VOLUME, BUSYBOX
 from kubedag_runner.errors import KubedagError, StepFailed
 from kubedag_runner.pod import layout
 from kubedag_runner.pod.environment import PodEnvironment, PodFilesystem
-from kubedag_runner.system.processes import Pipe, ProcessOptions, Sink, find_oversized_variables
+from kubedag_runner.system.processes import (
+    Pipe,
+    ProcessOptions,
+    Sink,
+    find_oversized_variables,
+    wait_for_end_of_output,
+)
 from kubedag_runner.values.scope import VARIABLE_PATTERN
 
 _START_TIMEOUT_SECONDS = 30
@@ -136,14 +142,14 @@ class AgentClient:
         self._send(f"start {script.name}")
         try:
             await self._wait_for_exit(command)
+            await wait_for_end_of_output(command.pipes, options)
         except asyncio.CancelledError:
             await self._stop(command, options)
             raise
         finally:
             command.clean_up()
         for pipe in command.pipes:
-            if pipe.error:
-                raise StepFailed(f"The step's output cannot be written: {pipe.error.strerror}.")
+            pipe.raise_if_failed()
         if command.exit_code is None:
             raise StepFailed(
                 "The command was killed with its container. Was memory short?", _EXIT_CODE_KILLED

@@ -33,7 +33,7 @@ from kubedag_runner.protocol.containers import (
 from kubedag_runner.system.processes import ProcessOptions, find_oversized_variables
 from kubedag_runner.system.supervisor import Supervisor
 from kubedag_runner.system.threads import in_thread_uninterrupted
-from kubedag_runner.workflow.fields import compile_pattern
+from kubedag_runner.values.patterns import compile_pattern
 
 _CONTAINER_VARIABLE = "KUBEDAG_CONTAINER"
 """Holds the container's name in the processes of an entrypoint, so that they can be found."""

@@ -11,8 +11,9 @@ from kubedag_runner.engine.session import PodCall, PodLauncher, RunTarget
 from kubedag_runner.engine.workspace import Workspace
 from kubedag_runner.errors import KubedagError
 from kubedag_runner.loading.definition import Definition, DefinitionSource, load_definition
-from kubedag_runner.loading.files import load_by_name
+from kubedag_runner.loading.files import find_dag_file, load_by_name
 from kubedag_runner.loading.plan import Plan
+from kubedag_runner.loading.sub_dag_names import candidate_names, is_called_dag
 from kubedag_runner.names import MAX_NAME_LENGTH, to_resource_name, truncate_name
 from kubedag_runner.pod import layout
 from kubedag_runner.pod.environment import PodEnvironment
@@ -96,20 +97,26 @@ class PodHost:
         """
         if caller.source.directory:
             return load_by_name(Path(caller.source.directory), name, self._plan.shared_actions)
-        definition = await self._find_resource(to_resource_name(name))
+        definition = self._plan.called_definition(name, caller)
+        definition = definition or await self._find_resource(name, caller)
         if definition:
             await self._fetch_git_files(definition)
         return definition
 
-    async def _find_resource(self, name: str) -> Definition | None:
-        frozen = self._plan.definition(name)
-        if frozen:
-            return frozen
-        if name not in self._fetched_dags:
-            definition = await self._read_dag(name)
-            # Steps that ask at the same time must all get the same version.
-            self._fetched_dags.setdefault(name, definition)
-        return self._fetched_dags[name]
+    def knows_dag(self, name: str, caller: Definition) -> bool:
+        if caller.source.directory:
+            return find_dag_file(Path(caller.source.directory), name) is not None
+        return self._plan.has_source(to_resource_name(name))
+
+    async def _find_resource(self, called: str, caller: Definition) -> Definition | None:
+        for name in candidate_names(called):
+            if name not in self._fetched_dags:
+                # Steps that ask at the same time must all get the same version.
+                self._fetched_dags.setdefault(name, await self._read_dag(name))
+            definition = self._fetched_dags[name]
+            if definition and is_called_dag(definition, called, caller):
+                return definition
+        return None
 
     async def _read_dag(self, name: str) -> Definition | None:
         reply = await self._api.call("GET", "dags", name)
@@ -167,7 +174,13 @@ class PodHost:
     ) -> dict[str, Any]:
         dag = target.definition.name
         name = f"{truncate_name(dag, MAX_NAME_LENGTH - len(run_id) - 1)}-{run_id}"
-        spec = {"dag": dag, "params": arguments.values, "queue": queue, "document": target.document}
+        spec = {
+            "dag": dag,
+            "params": arguments.values,
+            "paramsJson": arguments.json,
+            "queue": queue,
+            "document": target.document,
+        }
         manifest = {
             "apiVersion": "kubedag.dev/v1alpha1",
             "kind": "DAGRun",

@@ -133,6 +133,7 @@ class PodRunner:
         if arguments.attempt > 1:
             saved = await self._transfer.restore()
             self._session.commits.update(saved.commits)
+            self._record.evaluated = saved.evaluated
             if is_earlier_attempt_on_disk:
                 self._transfer.was_restored = True
             elif saved.note:

@@ -135,5 +135,7 @@ class JobOptions(Model):
             return inputs
         for name in sorted(_REFUSED_OPTIONS.keys() & inputs.keys()):
             if inputs[name]:
-                raise ValueError(f"{name} is refused: {_REFUSED_OPTIONS[name]}")
+                raise ValueError(
+                    f"{name} is refused: {_REFUSED_OPTIONS[name]}. It is not supported"
+                )
         return {name: value for name, value in inputs.items() if name not in _REFUSED_OPTIONS}

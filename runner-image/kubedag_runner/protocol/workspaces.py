@@ -16,6 +16,8 @@ class SavedWorkspaceInfo(Message):
     """Tells the user why finished steps run again, or is empty."""
     commits: dict[str, str]
     """The commit that each version of an action or a source meant in the earlier attempts."""
+    evaluated: dict[str, str] = {}
+    """What the DAG's `eval` fields gave in them. It holds even if their files were not kept."""
 
 
 class CallerFilesInfo(Message):

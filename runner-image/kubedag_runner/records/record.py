@@ -89,7 +89,9 @@ class StepRecord:
     values: dict[str, Any] = field(default_factory=dict)
     """What it left for later steps, with secrets masked."""
     redacted: bool = False
-    """Whether masking changed those values. A retry then runs the step again to get them."""
+    """Whether masking changed those values."""
+    restorable_values: dict[str, Any] = field(default_factory=dict)
+    """If so, the values as `to_storable` writes them. Without these a retry runs the step again."""
     sub_runs: list[str] = field(default_factory=list)
     """The IDs of the sub-DAG runs that it started."""
     reused: bool = False
@@ -118,6 +120,8 @@ class RunRecord:
     finished_at: str = ""
     working_dir: str = ""
     params: dict[str, str] = field(default_factory=dict)
+    evaluated: dict[str, str] = field(default_factory=dict)
+    """The results of `eval` in the DAG's `params` and `env`, as `to_storable` writes them."""
     outputs: dict[str, str] = field(default_factory=dict)
     """The steps' `output` variables."""
     published: dict[str, Any] = field(default_factory=dict)

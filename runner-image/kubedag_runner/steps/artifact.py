@@ -1,6 +1,7 @@
 """Implements `artifact.*`, which are the `file.*` steps inside the folder of a run's artifacts."""
 
 from pathlib import Path
+from typing import Any
 
 from pydantic import Field
 
@@ -32,8 +33,14 @@ class Read(_ArtifactAction, file.Read):
 
     path: ArtifactPath = Field(description="The artifact to read.")
 
+    def perform(self, context: StepContext) -> dict[str, Any]:
+        return super().perform(context) | {"exists": True}
+
 
 class List(_ArtifactAction, file.List):
     """Lists the artifacts in a folder."""
 
     path: ArtifactPath = Field(".", description="A folder of artifacts.")
+
+    def entry_path(self, context: StepContext, root: Path, path: Path) -> str:
+        return self.display_path(context, path)

@@ -14,7 +14,8 @@ from kubedag_runner.steps.results import check_exit_code
 from kubedag_runner.system.commands import build_remote_command, split_and_expand
 from kubedag_runner.system.processes import ProcessOptions
 from kubedag_runner.system.shells import Shell, parse_shell_field
-from kubedag_runner.values.references import expand, expand_all
+from kubedag_runner.values.references import expand_all
+from kubedag_runner.values.variables import EnvBuilder
 from kubedag_runner.workflow.container import Container, PullPolicy, Volumes
 from kubedag_runner.workflow.fields import Text, TextList
 from kubedag_runner.workflow.problems import to_problems
@@ -225,8 +226,9 @@ class Run(Action):
 
     async def run(self, context: StepContext) -> None:
         spec, docker_options = self.as_container()
+        builder = EnvBuilder(context.scope)
         for variable in spec.env:
-            value = expand(variable.value, context.scope)
-            context.scope = context.scope.with_env({variable.name: value})
+            builder.define(variable.name, variable.value)
+        context.scope = builder.scope
         docker_options = expand_all(docker_options, context.scope)
         await run_in_container(spec, self.command, context, docker_options=docker_options)

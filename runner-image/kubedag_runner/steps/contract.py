@@ -36,6 +36,13 @@ class SubRun:
     """In a fan-out, the value of `$ITEM`."""
     selector: dict[str, str] = field(default_factory=dict)
     """The step's `worker_selector`, with its references expanded."""
+    shares_arguments: bool = False
+    """Whether another item of the fan-out calls the same DAG with the same arguments."""
+
+    @property
+    def identity(self) -> str:
+        """The text that tells this run from the step's other runs of the same DAG."""
+        return f"{self.arguments}\0{self.item}" if self.shares_arguments else str(self.arguments)
 
 
 @dataclass(frozen=True, slots=True)
@@ -114,6 +121,9 @@ class StepContext(Protocol):
 
     def succeed_partially(self) -> None:
         """Make the step end as PartiallySucceeded, unless it goes on to fail."""
+
+    def knows_dag(self, dag: str) -> bool:
+        """Return whether another DAG of this name is known to exist. It is quick: nothing loads."""
 
     async def can_call(self, dag: str) -> bool:
         """Return whether a DAG of this name exists in the step's file or in its namespace."""

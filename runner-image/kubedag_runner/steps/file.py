@@ -10,6 +10,7 @@ import shutil
 import stat
 import tempfile
 from abc import abstractmethod
+from collections.abc import Iterator
 from datetime import UTC, datetime
 from pathlib import Path
 from typing import Annotated, Any, Literal
@@ -17,18 +18,25 @@ from typing import Annotated, Any, Literal
 from pydantic import AfterValidator, Field
 
 from kubedag_runner.errors import KubedagError
-from kubedag_runner.records.record import format_timestamp
 from kubedag_runner.steps.contract import Action, StepContext
 from kubedag_runner.steps.results import print_line
 from kubedag_runner.system.files import make_directory, read_bytes, walk
-from kubedag_runner.values.text import as_text
+from kubedag_runner.values.patterns import compile_linear
+from kubedag_runner.values.text import as_text, to_bytes
 from kubedag_runner.workflow.fields import NonBlank, Text, require_pattern
 
 _CHUNK_BYTES = 256 * 1024
 _MAX_JSON_CONTENT_BYTES = 16 * 1024 * 1024
 _FILE_TYPES = {stat.S_IFDIR: "directory", stat.S_IFLNK: "symlink", stat.S_IFREG: "file"}
 _GLOB_TOKEN = r"\*\*/|\*\*|\[[^\]]+\]|."
-_GLOB_TO_REGEX = {"**/": "(?:.*/)?", "**": ".*", "*": "[^/]*", "?": "[^/]", "{": "(?:", "}": ")"}
+_GLOB_TO_REGEX = {
+    "**/": r"(?:\C*/)?",
+    "**": r"\C*",
+    "*": "[^/]*",
+    "?": "[^/]",
+    "{": "(?:",
+    "}": ")",
+}
 
 Mode = Annotated[Text, AfterValidator(require_pattern(r"0?[0-7]{3}", 'a mode such as "0640"'))]
 Overwrite = Annotated[bool, Field(description="Replace what is there.")]
@@ -72,8 +80,8 @@ class FileAction(Action):
             "path": self.display_path(context, path),
             "type": _FILE_TYPES.get(stat.S_IFMT(status.st_mode), "other"),
             "size": status.st_size,
-            "mode": f"{stat.S_IMODE(status.st_mode):04o}",
-            "modTime": format_timestamp(datetime.fromtimestamp(status.st_mtime, UTC)),
+            "mode": stat.filemode(status.st_mode).replace("l", "L"),
+            "modTime": _format_time(status.st_mtime_ns),
         }
 
 
@@ -115,8 +123,9 @@ class Read(FileAction):
 
     def perform(self, context: StepContext) -> dict[str, Any]:
         path = self.resolve_path(context, self.path)
-        content = read_bytes(path, _MAX_JSON_CONTENT_BYTES).decode(errors="replace")
-        return self.describe_file(context, path, follow_symlinks=True) | {"content": content}
+        data = read_bytes(path, _MAX_JSON_CONTENT_BYTES)
+        description = self.describe_file(context, path, follow_symlinks=True)
+        return description | {"bytes": len(data), "content": data.decode(errors="replace")}
 
 
 class Write(FileAction):
@@ -132,11 +141,15 @@ class Write(FileAction):
 
     def perform(self, context: StepContext) -> dict[str, Any]:
         path = self.resolve_path(context, self.path)
-        data = self.content.encode(errors="surrogateescape")
+        data = to_bytes(self.content)
         _prepare_target(path, self.overwrite, self.create_dirs, self.dry_run)
         if not self.dry_run:
             self._write(path, data)
-        return {"path": self.display_path(context, path), "bytes": len(data)}
+        return {
+            "path": self.display_path(context, path),
+            "bytes": len(data),
+            "created": not self.dry_run,
+        }
 
     def _write(self, path: Path, data: bytes) -> None:
         if self.atomic and path.exists():
@@ -165,8 +178,8 @@ class _Transfer(FileAction):
     dry_run: DryRun = False
 
     @abstractmethod
-    def transfer(self, source: Path, target: Path) -> None:
-        """Copy or move the source, once the checks have passed."""
+    def transfer(self, source: Path, target: Path) -> dict[str, Any]:
+        """Copy or move the source unless this is a dry run, and return what to print about it."""
 
     def source_path(self, context: StepContext) -> Path:
         return context.path(self.source)
@@ -182,9 +195,7 @@ class _Transfer(FileAction):
         _prepare_target(target, self.overwrite, self.create_dirs, self.dry_run)
         if _is_real_directory(target) and not _is_real_directory(source):
             raise KubedagError(f"{target} is a directory. Name the file in `destination`.")
-        if not self.dry_run:
-            self.transfer(source, target)
-        return {"source": str(source), "destination": str(target)}
+        return {"source": str(source), "destination": str(target)} | self.transfer(source, target)
 
 
 class Copy(_Transfer):
@@ -196,28 +207,39 @@ class Copy(_Transfer):
         path = context.path(self.source)
         return path.resolve() if self.follow_symlinks else path
 
-    def transfer(self, source: Path, target: Path) -> None:
+    def transfer(self, source: Path, target: Path) -> dict[str, Any]:
+        if self.dry_run:
+            return {"copied": False}
+        sizes = list(self._copy(source, target))
+        return {"files": len(sizes), "bytes": sum(sizes), "copied": True}
+
+    def _copy(self, source: Path, target: Path) -> Iterator[int]:
+        """Copy a file or a tree, and yield each file's size. A link counts as empty."""
         # A link at the target is replaced, and not written through.
         if not _is_real_directory(target):
             target.unlink(missing_ok=True)
         if not _is_real_directory(source):
             shutil.copy2(source, target, follow_symlinks=False)
+            yield 0 if source.is_symlink() else source.stat().st_size
             return
         target.mkdir(exist_ok=True)
         for entry in source.iterdir():
-            self.transfer(entry, target / entry.name)
+            yield from self._copy(entry, target / entry.name)
         shutil.copymode(source, target)
 
 
 class Move(_Transfer):
     """Moves a file or a directory."""
 
-    def transfer(self, source: Path, target: Path) -> None:
+    def transfer(self, source: Path, target: Path) -> dict[str, Any]:
+        if self.dry_run:
+            return {"moved": False}
         if _is_real_directory(target):
             shutil.rmtree(target)
         elif target.is_symlink() or _is_real_directory(source):
             target.unlink(missing_ok=True)
         shutil.move(source, target)
+        return {"moved": True}
 
 
 class Delete(FileAction):
@@ -257,10 +279,9 @@ class Mkdir(FileAction):
 
     def perform(self, context: StepContext) -> dict[str, Any]:
         path = context.path(self.path)
-        is_new = not path.is_dir()
         if not self.dry_run:
             make_directory(path, int(self.mode, 8))
-        return {"path": str(path), "created": is_new and not self.dry_run}
+        return {"path": str(path), "created": not self.dry_run}
 
 
 class List(FileAction):
@@ -277,12 +298,32 @@ class List(FileAction):
         paths = walk(root) if self.recursive else sorted(root.iterdir())
         entries = []
         for path in paths:
-            if not pattern.fullmatch(str(path.relative_to(root))):
+            if not pattern.fullmatch(to_bytes(str(path.relative_to(root)))):
                 continue
             if self.include_dirs or not _is_real_directory(path):
-                entries.append(self.describe_file(context, path))
+                entries.append(self._describe_entry(context, root, path))
         file_count = sum(entry["type"] != "directory" for entry in entries)
         return {"path": self.display_path(context, root), "files": file_count, "entries": entries}
+
+    def _describe_entry(self, context: StepContext, root: Path, path: Path) -> dict[str, Any]:
+        entry = self.describe_file(context, path)
+        return entry | {
+            "path": self.entry_path(context, root, path),
+            "isDir": entry["type"] == "directory",
+            "isRegular": entry["type"] == "file",
+            "isSymlink": entry["type"] == "symlink",
+        }
+
+    def entry_path(self, context: StepContext, root: Path, path: Path) -> str:
+        """Return an entry's path, from the listed directory. `artifact.list` overrides this."""
+        return str(path.relative_to(root))
+
+
+def _format_time(nanoseconds: int) -> str:
+    """Format a time as RFC 3339 in UTC, with only those decimals that are not zero."""
+    seconds, fraction = divmod(nanoseconds, 10**9)
+    decimals = f".{fraction:09d}".rstrip("0").removesuffix(".")
+    return f"{datetime.fromtimestamp(seconds, UTC):%Y-%m-%dT%H:%M:%S}{decimals}Z"
 
 
 def _prepare_target(target: Path, overwrite: bool, create_dirs: bool, dry_run: bool) -> None:
@@ -309,8 +350,8 @@ def _paths_overlap(first: Path, second: Path) -> bool:
     return first.is_relative_to(second) or second.is_relative_to(first)
 
 
-def _compile_glob(pattern: str) -> re.Pattern[str]:
-    """Translate a glob with `**`, `*`, `?`, `[a-z]` and `{a,b}` into a regular expression."""
+def _compile_glob(pattern: str) -> Any:
+    """Translate a glob with `**`, `*`, `?`, `[a-z]` and `{a,b}` into a pattern for RE2."""
     parts = []
     brace_depth = 0
     for token in re.findall(_GLOB_TOKEN, pattern, re.DOTALL):
@@ -327,6 +368,6 @@ def _compile_glob(pattern: str) -> re.Pattern[str]:
         else:
             parts.append(_GLOB_TO_REGEX.get(token) or re.escape(token))
     try:
-        return re.compile("".join(parts), re.DOTALL)
-    except re.error:
+        return compile_linear(to_bytes("(?s)" + "".join(parts)))
+    except ValueError:
         raise KubedagError(f'with.pattern: "{pattern}" is not a valid glob.') from None

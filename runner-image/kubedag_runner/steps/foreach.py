@@ -9,9 +9,10 @@ from kubedag_runner.errors import KubedagError, StepFailed
 from kubedag_runner.records.record import Phase
 from kubedag_runner.steps.contract import Action, StepContext
 from kubedag_runner.steps.fanout import check_item_count, fan_out
+from kubedag_runner.steps.results import captures_stdout
 from kubedag_runner.values.references import expand, expand_all, find_reference_paths
 from kubedag_runner.values.scope import Scope
-from kubedag_runner.values.text import as_text, parse_json
+from kubedag_runner.values.text import as_text, parse_json, to_bytes
 from kubedag_runner.workflow.step import Foreach as Loop
 
 _REQUIRED_REFERENCE_PREFIXES = ("steps.", "foreach.", "params.", "consts.", "env.")
@@ -30,10 +31,10 @@ class Foreach(Action):
 
         outputs = [result["outputs"] for result in results if "outputs" in result]
         errors = [result["error"] for result in results if "error" in result]
-        if step.output.model_fields_set or step.stdout.model_fields_set:
+        if captures_stdout(step):
             summary = {"total": len(results), "succeeded": len(outputs), "failed": len(errors)}
             report = as_text({"summary": summary, "items": results, "outputs": outputs})
-            context.launch.stdout(report.encode(errors="replace"))
+            context.launch.stdout(to_bytes(report))
         if errors:
             raise StepFailed(f"{len(errors)} of {len(results)} items failed. {errors[0]}")
 
@@ -42,11 +43,10 @@ async def _run_item(context: StepContext, loop: Loop, item: dict[str, Any]) -> d
     """Run the steps for one item, and return its entry in the report: with outputs or an error."""
     body = await context.run_body(loop.steps, item["key"], item)
     entry = {"index": item["index"], "key": item["key"]}
-    error = _check_collect(loop, body.scope) if body.phase.is_success else body.message
+    # As in Dagu, `continue_on` lets the item's later steps run, but the item has still failed.
+    error = _check_collect(loop, body.scope) if body.phase is Phase.SUCCEEDED else body.message
     if error:
         return entry | {"status": Phase.FAILED.word, "error": error}
-    if body.phase is Phase.PARTIALLY_SUCCEEDED:
-        context.succeed_partially()
     return entry | {"status": body.phase.word, "outputs": expand_all(loop.collect, body.scope)}
 
 

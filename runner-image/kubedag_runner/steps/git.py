@@ -74,6 +74,8 @@ class Checkout(Action):
             "changed": commit != previous_commit,
         }
         context.values.declared |= {name: as_text(value) for name, value in result.items()}
+        if not self.ref:
+            del result["ref"]
         print_line(context, as_text({"operation": "checkout", **result}))
 
     def _repository_url(self, context: StepContext) -> str:

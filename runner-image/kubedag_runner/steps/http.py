@@ -1,25 +1,26 @@
 """Implements `http.request`, and the HTTP client that `wait.http` shares with it."""
 
 import json
-import os
 import re
-import tempfile
+import string
 from collections.abc import AsyncIterator
 from contextlib import ExitStack, asynccontextmanager
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any, Literal, Self
-from urllib.parse import urlsplit
+from urllib.parse import quote, urlencode, urlsplit, urlunsplit
 
 from pydantic import AfterValidator, BeforeValidator, Field, model_validator
 
 from kubedag_runner.errors import KubedagError
 from kubedag_runner.steps.contract import Action, StepContext
 from kubedag_runner.steps.results import print_line
-from kubedag_runner.values.text import MISSING, as_text, parse_json
+from kubedag_runner.system.files import replace_file
+from kubedag_runner.values.text import MISSING, as_text, parse_json, to_bytes
 from kubedag_runner.workflow.fields import Text, require_pattern
 
 if TYPE_CHECKING:
     from aiohttp import ClientResponse
+    from yarl import URL
 
 _MAX_JSON_BYTES = 16 * 1024 * 1024
 _CONNECT_TIMEOUT_SECONDS = 30
@@ -47,12 +48,38 @@ Body = Annotated[str, BeforeValidator(as_text)]
 
 def _host_of(url: str) -> str:
     """Return a URL's host and port, for a message. Its login, path or query may hold a secret."""
-    return urlsplit(url).netloc.rpartition("@")[2]
+    authority = re.split("[/?#]", url.partition("://")[2])[0]
+    return authority.rpartition("@")[2]
+
+
+def _as_written(url: str, query: dict[str, str]) -> "URL":
+    """Parse a URL and keep its escapes, since a signature may cover them, and add `query` to it."""
+    from yarl import URL
+
+    parts = urlsplit(url.strip())
+    queries = [
+        _escape_unsafe(parts.query),
+        urlencode(sorted(query.items()), errors="surrogateescape"),
+    ]
+    # Only the host and the login are normalized.
+    origin = URL(f"{parts.scheme}://{parts.netloc}")
+    target = urlunsplit(("", "", "", "&".join(filter(None, queries)), ""))
+    return URL(f"{origin}{_escape_unsafe(parts.path)}{target}", encoded=True)
+
+
+def _escape_unsafe(text: str) -> str:
+    """Escape only what a request line cannot hold, such as spaces and a `%` that starts nothing."""
+    escaped = quote(to_bytes(text), safe=string.punctuation)
+    return re.sub(r"%(?![0-9A-Fa-f]{2})", "%25", escaped)
 
 
 @asynccontextmanager
 async def send_request(
-    method: str, url: str, timeout_seconds: float, **options: Any
+    method: str,
+    url: str,
+    timeout_seconds: float,
+    query: dict[str, str] | None = None,
+    **options: Any,
 ) -> AsyncIterator["ClientResponse"]:
     """Send a request and yield the response. A network failure is raised as a KubedagError."""
     import aiohttp
@@ -62,8 +89,10 @@ async def send_request(
     )
     try:
         async with (
-            aiohttp.ClientSession(timeout=timeout, trust_env=True) as session,
-            session.request(method.upper(), url, **options) as response,
+            aiohttp.ClientSession(
+                timeout=timeout, trust_env=True, requote_redirect_url=False
+            ) as session,
+            session.request(method.upper(), _as_written(url, query or {}), **options) as response,
         ):
             yield response
     except TimeoutError:
@@ -92,26 +121,33 @@ class Request(Action):
     format: Literal["", "json"] = Field(
         "", description="`json` prints status, headers and body as one object."
     )
+    as_json: bool = Field(False, alias="json", description="The same as `format: json`.")
     output: str = Field("", description="A file for the body, which is replaced after a success.")
     skip_tls_verify: bool = Field(False, description="Accepts any certificate.")
 
     @model_validator(mode="before")
     @classmethod
-    def _add_json_content_type(cls, inputs: Any) -> Any:
-        """Label a body that is a mapping or a list as JSON, unless the step gives it a type."""
+    def _add_content_type(cls, inputs: Any) -> Any:
+        """Label a body that has no type: as JSON if it is a mapping or a list, else as text."""
         headers = inputs.get("headers", {})
-        is_json_body = isinstance(inputs.get("body"), dict | list)
-        if not is_json_body or not isinstance(headers, dict):
+        body = inputs.get("body", "")
+        if body == "" or not isinstance(headers, dict):
             return inputs
         if any(name.lower() == "content-type" for name in headers):
             return inputs
-        return inputs | {"headers": headers | {"Content-Type": "application/json"}}
+        is_json = isinstance(body, dict | list)
+        content_type = "application/json" if is_json else "text/plain; charset=utf-8"
+        return inputs | {"headers": headers | {"Content-Type": content_type}}
 
     @model_validator(mode="after")
     def _check_one_body(self) -> Self:
         if self.body and self._is_multipart:
             raise ValueError("give body, or form and files, not both")
         return self
+
+    @property
+    def _prints_json(self) -> bool:
+        return self.as_json or self.format == "json"
 
     @property
     def _is_multipart(self) -> bool:
@@ -124,7 +160,7 @@ class Request(Action):
                 self.url,
                 self.timeout,
                 headers=self.headers,
-                params=self.query,
+                query=self.query,
                 ssl=not self.skip_tls_verify,
                 data=self._request_body(context, open_files),
             ) as response:
@@ -132,7 +168,7 @@ class Request(Action):
 
     def _request_body(self, context: StepContext, open_files: ExitStack) -> Any:
         if not self._is_multipart:
-            return self.body.encode(errors="replace") or None
+            return to_bytes(self.body) or None
         from aiohttp import FormData
 
         form = FormData(default_to_multipart=True)
@@ -146,13 +182,13 @@ class Request(Action):
         head = _format_head(response)
         if self.debug:
             exchange = f"> {self.method.upper()} {self.url}\n< {head}"
-            context.launch.stderr(exchange.encode(errors="replace"))
-        if self._shows_head(response) and self.format != "json":
-            context.launch.stdout(head.encode(errors="replace"))
+            context.launch.stderr(to_bytes(exchange))
+        if self._shows_head(response) and not self._prints_json:
+            context.launch.stdout(to_bytes(head))
 
         body = await self._receive_body(response, context)
         text = body.decode(errors="replace").replace("\0", "")
-        if self.format == "json":
+        if self._prints_json:
             print_line(context, self._format_as_json(response, text))
         if not _is_success(response):
             raise KubedagError(f"{_host_of(self.url)} answered {_status_line(response)}.")
@@ -175,7 +211,7 @@ class Request(Action):
         if self.output and _is_success(response):
             await _save_body(response, context.path(self.output))
             return body
-        is_json = self.format == "json"
+        is_json = self._prints_json
         max_bytes = _MAX_JSON_BYTES if is_json else context.workflow.max_output_size
         async for chunk in response.content.iter_any():
             body += chunk[: max_bytes + 1 - len(body)]
@@ -192,11 +228,10 @@ class Request(Action):
                     "but not with JSON of up to 16 MiB."
                 )
             body = text
-        result: dict[str, Any] = {}
+        result: dict[str, Any] = {"status_code": 0, "headers": None, "body": body}
         if self._shows_head(response):
             result["status_code"] = response.status
-            result["headers"] = dict(response.headers)
-        result["body"] = body
+            result["headers"] = _headers_by_name(response)
         return json.dumps(result, indent=2)
 
 
@@ -209,19 +244,24 @@ def _status_line(response: "ClientResponse") -> str:
 
 
 def _format_head(response: "ClientResponse") -> str:
-    headers = "".join(f"{name}: {value}\n" for name, value in response.headers.items())
-    return f"{_status_line(response)}\n{headers}"
+    lines = [_status_line(response)]
+    for name, values in _headers_by_name(response).items():
+        lines += [f"{name}: {value}" for value in values]
+    return "\n".join(lines) + "\n"
+
+
+def _headers_by_name(response: "ClientResponse") -> dict[str, list[str]]:
+    """Return all the values of each header, under a name that is spelled like `Content-Type`."""
+    headers: dict[str, list[str]] = {}
+    for name, value in response.headers.items():
+        canonical_name = "-".join(word.capitalize() for word in name.split("-"))
+        headers.setdefault(canonical_name, []).append(value)
+    return headers
 
 
 async def _save_body(response: "ClientResponse", path: Path) -> None:
     """Write the body to a temporary file, which replaces `path` only once it is complete."""
     path.parent.mkdir(parents=True, exist_ok=True)
-    descriptor, temporary_path = tempfile.mkstemp(prefix=".kubedag-", dir=path.parent)
-    try:
-        with open(descriptor, "wb") as file:
-            async for chunk in response.content.iter_any():
-                file.write(chunk)
-        os.chmod(temporary_path, 0o644)
-        os.replace(temporary_path, path)
-    finally:
-        Path(temporary_path).unlink(missing_ok=True)
+    with replace_file(path, new_mode=0o644) as file:
+        async for chunk in response.content.iter_any():
+            file.write(chunk)

@@ -9,7 +9,7 @@ from pydantic import Field, model_validator
 from kubedag_runner.errors import StepFailed
 from kubedag_runner.steps.contract import Action, StepContext
 from kubedag_runner.system.processes import run_process
-from kubedag_runner.values.text import as_text
+from kubedag_runner.values.text import as_text, to_bytes
 from kubedag_runner.workflow.fields import NonBlank
 
 _JQ_SCRIPT = """
@@ -18,9 +18,10 @@ program, path, raw = sys.argv[1:]
 try:
     with open(path, encoding="utf-8-sig") as file:
         for value in jq.compile(program).input_text(file.read()):
-            is_bare = raw and isinstance(value, str)
-            text = json.dumps(value, indent=None if raw else 2, ensure_ascii=False)
-            print(value if is_bare else text)
+            if raw and (value is None or isinstance(value, str)):
+                print(value or "")
+            else:
+                print(json.dumps(value, indent=None if raw else 2, ensure_ascii=False))
 except (ValueError, OSError) as error:
     sys.exit(" ".join(str(error).split()))
 """
@@ -33,7 +34,8 @@ class Filter(Action):
     data: Any = Field(None, description="The JSON, as text or as a value; or `file://PATH`.")
     input: str = Field("", description="A file with the JSON, in place of `data`.")
     raw: bool = Field(
-        False, description="Prints text without quotes, and other values on one line."
+        False,
+        description="Prints text without quotes, null as an empty line, and the rest on one line.",
     )
 
     @model_validator(mode="after")
@@ -50,7 +52,7 @@ class Filter(Action):
             input_file = data.removeprefix("file://")
 
         with tempfile.NamedTemporaryFile(prefix="kubedag-jq-") as data_file:
-            data_file.write(data.encode(errors="replace"))
+            data_file.write(to_bytes(data))
             data_file.flush()
             path = str(context.path(input_file)) if input_file else data_file.name
             raw_flag = "raw" if self.raw else ""

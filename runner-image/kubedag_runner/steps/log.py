@@ -13,4 +13,4 @@ class Write(Action):
 
     async def run(self, context: StepContext) -> None:
         line = self.message.removesuffix("\n") + "\n"
-        context.launch.stdout(line.encode(errors="replace"))
+        context.launch.stdout(line.encode(errors="surrogateescape"))

@@ -24,11 +24,6 @@ class Send(Action):
     async def run(self, context: StepContext) -> None:
         from kubedag_runner.system import mail
 
-        attachments = {}
-        for attachment in self.attachments:
-            path = context.path(attachment)
-            attachments[path.name] = read_bytes(path, mail.MAX_ATTACHMENT_BYTES)
-
         smtp = context.workflow.smtp
         sender = self.sender
         if not sender and smtp:
@@ -36,6 +31,23 @@ class Send(Action):
         if not sender:
             raise KubedagError("The mail has no sender. Give `with.from`, or `smtp.username`.")
 
+        print_line(context, self._describe(sender))
+        attachments = {}
+        for attachment in self.attachments:
+            path = context.path(attachment)
+            attachments[path.name] = read_bytes(path, mail.MAX_ATTACHMENT_BYTES)
+
         message = mail.Mail(sender, self.to, self.subject, self.message, attachments)
         await mail.send(message, smtp, context.scope)
         print_line(context, f"Sent to {', '.join(self.to)}.")
+
+    def _describe(self, sender: str) -> str:
+        """Return the mail as Dagu logs it."""
+        fields = {
+            "from": sender,
+            "to": ", ".join(self.to),
+            "subject": self.subject,
+            "message": self.message,
+        }
+        lines = [f"{name}: {value}" for name, value in fields.items()]
+        return "\n".join(["sending email", "-----", *lines, "-----"])

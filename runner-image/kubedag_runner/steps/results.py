@@ -2,6 +2,7 @@
 
 from kubedag_runner.errors import StepFailed
 from kubedag_runner.steps.contract import StepContext
+from kubedag_runner.values.text import to_bytes
 from kubedag_runner.workflow.step import Step
 
 
@@ -13,7 +14,7 @@ def check_exit_code(exit_code: int) -> None:
 
 def print_line(context: StepContext, text: str) -> None:
     """Write text and a line break to the step's stdout."""
-    context.launch.stdout(f"{text}\n".encode(errors="replace"))
+    context.launch.stdout(to_bytes(f"{text}\n"))
 
 
 def captures_stdout(step: Step) -> bool:

@@ -23,7 +23,7 @@ class Route(Action):
     async def run(self, context: StepContext) -> None:
         targets: list[str] = []
         for pattern, step_names in self.routes.items():
-            if matches_expectation(pattern, self.value, whole=True):
+            if matches_expectation(pattern, [self.value], whole=True):
                 targets += step_names
         chosen = list(dict.fromkeys(targets))
         context.values.routed = chosen

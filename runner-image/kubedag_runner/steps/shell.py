@@ -61,6 +61,14 @@ async def _run_locally(command: str, context: StepContext) -> None:
         check_exit_code(await run_shell_text(command, context.shell, context.scope, context.launch))
 
 
+def describe_program_and_dag(name: str) -> str:
+    """Return the warning for `run: name` where both a program and a DAG have that name."""
+    return (
+        f"`run: {name}` runs the program, and not the DAG of that name. "
+        "To call the DAG, write `action: dag.run`."
+    )
+
+
 async def _is_dag_name(command: str, context: StepContext) -> bool:
     """Return whether a command is one word that names a DAG and no program.
 
@@ -69,5 +77,7 @@ async def _is_dag_name(command: str, context: StepContext) -> bool:
     if not BARE_WORD.fullmatch(command):
         return False
     if await is_command(command, context.shell, context.launch):
+        if context.knows_dag(command):
+            context.scope.warn(describe_program_and_dag(command))
         return False
     return await context.can_call(command)

@@ -1,43 +1,28 @@
 """Implements `dag.run` and `dag.enqueue`, which start another DAG once or for each item."""
 
 import json
-import re
+from collections import Counter
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import Annotated, Any, ClassVar
 
 from pydantic import AfterValidator, Field
 
 from kubedag_runner.errors import KubedagError, StepFailed
-from kubedag_runner.names import has_yaml_suffix
+from kubedag_runner.names import check_called_name
 from kubedag_runner.records.record import Phase, RunRecord
 from kubedag_runner.steps.contract import Action, StepContext, SubRun
-from kubedag_runner.steps.fanout import check_item_count, fan_out
+from kubedag_runner.steps.fanout import fan_out
+from kubedag_runner.steps.items import check_argument_names, expand_arguments, expand_items
 from kubedag_runner.steps.results import captures_stdout, print_line
 from kubedag_runner.values.arguments import (
     Arguments,
-    name_positional_values,
     parse_arguments,
-    split_named_values,
 )
-from kubedag_runner.values.references import expand, expand_all
-from kubedag_runner.values.scope import VARIABLE_PATTERN, Scope
-from kubedag_runner.values.text import as_text, parse_json
+from kubedag_runner.values.references import expand
+from kubedag_runner.values.scope import Scope
 from kubedag_runner.workflow.fields import NonBlank
 from kubedag_runner.workflow.step import Step
-
-_ITEM_IN_TEXT = re.compile(r'"([^"]*)"|([^\s,;|]+)')
-_SINGLE_REFERENCE = re.compile(r"\$\{[^{}]*\}|\$\w+")
-_STRUCTURED_ITEM = rf"\s*([{{\[]|{VARIABLE_PATTERN}=)"
-"""The start of an item that is JSON or `NAME=value`, and so holds parameters of its own."""
-
-
-def _check_same_namespace(name: str) -> str:
-    if "/" in name and not has_yaml_suffix(name):
-        raise ValueError(
-            f'"{name}" names another namespace, and a sub-DAG must be in its caller\'s. '
-            "For a file in a folder, end the name with .yaml"
-        )
-    return name
 
 
 class _SubDAGAction(Action):
@@ -45,45 +30,51 @@ class _SubDAGAction(Action):
 
     verbatim: ClassVar = frozenset({"dag", "params"})
 
-    dag: Annotated[NonBlank, AfterValidator(_check_same_namespace)] = Field(
-        description="The DAG's name."
+    dag: Annotated[NonBlank, AfterValidator(check_called_name)] = Field(
+        description="The DAG's name, or the path of its file below this DAG's folder."
     )
     params: Any = Field(None, description="Its parameters: a mapping, a sequence or `A=1 B=2`.")
 
     def sub_runs(self, context: StepContext) -> list[SubRun]:
-        """Return the runs to start. Items that lead to the same call share one run."""
+        """Return the runs to start. Equal items share one run."""
         step = context.step
-        items: list[str | None] = [None]
+        items: Sequence[str | None] = [None]
         if step.parallel:
-            items = [as_text(item) for item in _expand_items(step.parallel.items, context.scope)]
+            items = expand_items(step.parallel.items, context.scope)
+        sub_runs = [self._sub_run_in_step(context, item) for item in dict.fromkeys(items)]
+        calls = Counter((sub_run.dag, sub_run.identity) for sub_run in sub_runs)
+        return [
+            replace(sub_run, shares_arguments=calls[sub_run.dag, sub_run.identity] > 1)
+            for sub_run in sub_runs
+        ]
 
-        sub_runs_by_call = {}
-        for item in items:
-            item_scope = _with_item(context.scope, item)
-            selector = {
-                expand(label, item_scope): expand(value, item_scope)
-                for label, value in step.worker_selector.items()
-            }
-            sub_run = replace(self.sub_run_for_item(context.scope, item), selector=selector)
-            sub_runs_by_call[sub_run.dag, str(sub_run.arguments)] = sub_run
-        return list(sub_runs_by_call.values())
+    def _sub_run_in_step(self, context: StepContext, item: str | None) -> SubRun:
+        step = context.step
+        scope = _with_item(context.scope, item)
+        selector = {
+            expand(label, scope): expand(value, scope)
+            for label, value in step.worker_selector.items()
+        }
+        sub_run = self.sub_run_for_item(context.scope, item)
+        written_items = step.parallel.items if step.parallel else None
+        check_argument_names(sub_run.arguments, [self.params, written_items])
+        return replace(sub_run, selector=selector)
 
     def sub_run_for_item(self, scope: Scope, item: str | None) -> SubRun:
         """Return the run for one item, or for None the only run of a step without `parallel`."""
         scope = _with_item(scope, item)
         try:
-            dag = _check_same_namespace(expand(self.dag, scope).strip())
+            dag = check_called_name(expand(self.dag, scope).strip())
         except ValueError as error:
             raise KubedagError(f"{error}.") from None
 
         if self.params is not None:
-            arguments = _expand_arguments(self.params, scope)
+            arguments = expand_arguments(self.params, scope)
         elif item is None:
             arguments = Arguments()
-        elif re.match(_STRUCTURED_ITEM, item):
-            arguments = parse_arguments(item)
         else:
-            arguments = Arguments({"1": item})
+            # Without `params`, the item is read as the words of a command line or as JSON.
+            arguments = parse_arguments(item)
         return SubRun(dag, arguments, item)
 
 
@@ -123,7 +114,8 @@ class Enqueue(_SubDAGAction):
 
     async def run(self, context: StepContext) -> None:
         async def enqueue(sub_run: SubRun) -> dict[str, Any]:
-            return await context.enqueue(sub_run, self.queue)
+            run = await context.enqueue(sub_run, self.queue)
+            return run if sub_run.item is None else run | {"parallelItem": sub_run.item}
 
         runs = await fan_out(self.sub_runs(context), _max_concurrent(context.step), enqueue)
         if context.step.parallel:
@@ -140,45 +132,6 @@ def _max_concurrent(step: Step) -> int:
 
 def _with_item(scope: Scope, item: str | None) -> Scope:
     return scope if item is None else scope.with_env({"ITEM": item})
-
-
-def _expand_arguments(params: Any, scope: Scope) -> Arguments:
-    """Expand the step's `params`.
-
-    Text is parsed or split into words before its references are expanded, so that a value stays one
-    value. The exception is text that is one reference, which stands for all the parameters.
-    """
-    if not isinstance(params, str):
-        return parse_arguments(expand_all(params, scope))
-    parsed = parse_json(params)
-    if isinstance(parsed, dict | list):
-        return parse_arguments(expand_all(parsed, scope))
-    if _SINGLE_REFERENCE.fullmatch(params.strip()):
-        return parse_arguments(expand(params.strip(), scope))
-    words = [(name, expand(text, scope)) for name, text in split_named_values(params)]
-    return Arguments(name_positional_values(words))
-
-
-def _expand_items(source: Any, scope: Scope) -> list[Any]:
-    """Return the items of `parallel`, which is a list or text that stands for one."""
-    items = expand_all(source, scope)
-    if isinstance(items, str):
-        items = _parse_items(items)
-    if not items:
-        raise KubedagError("parallel has no items.")
-    check_item_count(items)
-    return list(items)
-
-
-def _parse_items(text: str) -> list[Any]:
-    """Read a JSON array, one JSON object, or words between spaces, commas, semicolons or bars."""
-    parsed = parse_json(text)
-    if isinstance(parsed, list):
-        return parsed
-    if isinstance(parsed, dict):
-        return [parsed]
-    words = [quoted or bare for quoted, bare in _ITEM_IN_TEXT.findall(text)]
-    return [word for word in words if word]
 
 
 def _describe_run(sub_run: SubRun, record: RunRecord) -> dict[str, Any]:

@@ -6,8 +6,9 @@ from pydantic import AfterValidator, Field, model_validator
 
 from kubedag_runner.errors import KubedagError
 from kubedag_runner.steps.contract import Action, StepContext
-from kubedag_runner.system.files import write_atomically
+from kubedag_runner.system.files import replace_file
 from kubedag_runner.system.threads import in_thread
+from kubedag_runner.values.text import to_bytes
 from kubedag_runner.workflow.fields import require_pattern
 
 
@@ -33,11 +34,12 @@ class Render(Action):
         from kubedag_runner.templates import worker
 
         rendered = await in_thread(worker.call, "render", self._template_text(context), self.data)
-        content = rendered.encode(errors="replace")
+        content = to_bytes(rendered)
         if self.output:
             path = context.path(self.output)
             path.parent.mkdir(parents=True, exist_ok=True)
-            write_atomically(path, content)
+            with replace_file(path, new_mode=0o644) as file:
+                file.write(content)
         else:
             context.launch.stdout(content)
 

@@ -9,6 +9,7 @@ from pydantic import AfterValidator, AwareDatetime, Field
 from kubedag_runner.errors import KubedagError
 from kubedag_runner.steps.contract import Action, StepContext
 from kubedag_runner.steps.http import Body, Headers, Method, Url, send_request
+from kubedag_runner.values.text import to_bytes
 from kubedag_runner.workflow.fields import NonBlank, Text, parse_duration_seconds
 
 _MIN_POLL_SECONDS = 0.01
@@ -82,14 +83,14 @@ class Http(_PollingAction):
             if problem is None:
                 return
             if problem != last_problem:
-                context.launch.stderr(f"Not ready. {problem}\n".encode(errors="replace"))
+                context.launch.stderr(to_bytes(f"Not ready. {problem}\n"))
                 last_problem = problem
             await self.sleep_until_next_poll()
 
     async def _probe(self) -> str | None:
         """Send one request. Return why the server is not ready, or None if it is."""
         timeout_seconds = parse_duration_seconds(self.request_timeout)
-        body = self.body.encode(errors="replace") or None
+        body = to_bytes(self.body) or None
         try:
             async with send_request(
                 self.method, self.url, timeout_seconds, headers=self.headers, data=body

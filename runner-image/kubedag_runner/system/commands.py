@@ -14,8 +14,9 @@ from kubedag_runner.errors import KubedagError
 from kubedag_runner.system.processes import ProcessOptions, find_oversized_variables, run_process
 from kubedag_runner.system.shells import Shell, choose_interpreter, split_command
 from kubedag_runner.values.binding import bind
-from kubedag_runner.values.references import expand, split_script
+from kubedag_runner.values.references import expand
 from kubedag_runner.values.scope import Scope
+from kubedag_runner.values.scripts import insert_as_text
 
 _MAX_INLINE_COMMAND_CHARS = 30_000
 # Writes its first argument to a temporary file, and runs the other arguments with that file.
@@ -104,13 +105,12 @@ def _decode_reference(encoded: re.Match[str]) -> str:
 
 def _prepare(text: str, shell: Shell, scope: Scope) -> _PreparedCommand:
     interpreter = choose_interpreter(shell, text)
-    parts = split_script(text, scope)
     if interpreter.is_posix:
-        bound = bind(parts)
+        bound = bind(text, scope)
         code = bound.script
         variables = bound.variables
     else:
-        code = "".join(parts)
+        code = insert_as_text(text, scope)
         variables = {}
     if "\n" not in text and "\n" in code:
         raise KubedagError(

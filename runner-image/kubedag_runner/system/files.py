@@ -4,7 +4,9 @@ import codecs
 import os
 import stat
 from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from pathlib import Path
+from typing import BinaryIO
 
 from kubedag_runner.errors import KubedagError
 
@@ -89,6 +91,31 @@ def write_atomically(path: Path, data: bytes) -> None:
     temporary = path.with_name(f".{path.name}.{os.getpid()}")
     temporary.write_bytes(data)
     temporary.replace(path)
+
+
+@contextmanager
+def replace_file(path: Path, new_mode: int) -> Iterator[BinaryIO]:
+    """Open a user's file for writing, and replace it only once the block has succeeded.
+
+    As with a plain write, an existing file keeps its mode, and a link keeps pointing to it.
+    """
+    target = Path(os.path.realpath(path))
+    if target.exists() and not target.is_file():
+        # A device or a pipe, such as /dev/stdout, cannot be replaced.
+        with open(path, "wb") as file:
+            yield file
+        return
+    import tempfile
+
+    mode = stat.S_IMODE(target.stat().st_mode) if target.exists() else new_mode
+    descriptor, temporary_path = tempfile.mkstemp(prefix=".kubedag-", dir=target.parent)
+    try:
+        with open(descriptor, "wb") as file:
+            yield file
+        os.chmod(temporary_path, mode)
+        os.replace(temporary_path, target)
+    finally:
+        Path(temporary_path).unlink(missing_ok=True)
 
 
 def walk(root: Path, exclude: Callable[[Path], bool] = lambda _: False) -> Iterator[Path]:

@@ -1,8 +1,9 @@
 """Runs one command in a process group of its own.
 
-A command has finished when its first process exits. Its background processes may keep running, so
-that one step can start a server for the next, and their output is still read. Cancelling ends the
-whole group: first with the stop signal, then with SIGKILL.
+A command has finished when its first process has exited and its output has ended. A background
+process that holds the output open is waited for only briefly, and then keeps running, so that one
+step can start a server for the next. Its output is still read. Cancelling ends the whole group:
+first with the stop signal, then with SIGKILL.
 
 asyncio's subprocess support is not used: before Python 3.12 it starts a thread for each process,
 and it waits for the pipes to close, which a background process can put off for ever.
@@ -20,10 +21,13 @@ from functools import cache
 from pathlib import Path
 
 from kubedag_runner.errors import StepFailed
+from kubedag_runner.values.text import to_bytes
 
 Sink = Callable[[bytes], None]
 """Receives each chunk of a command's output."""
 
+_OUTPUT_WAIT_SECONDS = 3
+_DEADLINE_MARGIN_SECONDS = 0.2
 _READ_SIZE_BYTES = 256 * 1024
 _MAX_READS_AFTER_EXIT = 32
 _DESCRIPTORS_PER_PROCESS = 10
@@ -43,6 +47,8 @@ class ProcessOptions:
     stop_signal: int = signal.SIGTERM
     grace: float = 5
     """The seconds between the stop signal and SIGKILL."""
+    deadline: float | None = None
+    """When the step's timeout expires, on the event loop's clock."""
 
     def silent(self) -> "ProcessOptions":
         """Return the same options with all output discarded."""
@@ -74,6 +80,7 @@ async def run_process(argv: Sequence[str], options: ProcessOptions) -> int:
         process, pipes = _start(argv, options)
         try:
             await _wait_for_exit(process)
+            await wait_for_end_of_output(pipes, options)
         except asyncio.CancelledError:
             await _terminate_group(process, options)
             raise
@@ -81,8 +88,7 @@ async def run_process(argv: Sequence[str], options: ProcessOptions) -> int:
             for pipe in pipes:
                 pipe.drain()
     for pipe in pipes:
-        if pipe.error:
-            raise StepFailed(f"The step's output cannot be written: {pipe.error.strerror}.")
+        pipe.raise_if_failed()
     return to_exit_code(process.returncode)
 
 
@@ -108,7 +114,7 @@ class Pipe:
         self._descriptor = descriptor
         self._sink = sink
         self.ended = asyncio.Event()
-        self.error: OSError | None = None
+        self._error: Exception | None = None
         os.set_blocking(descriptor, False)
         asyncio.get_running_loop().add_reader(descriptor, self._read)
 
@@ -122,8 +128,8 @@ class Pipe:
             if data:
                 self._sink(data)
                 return True
-        except OSError as error:
-            self.error = error
+        except Exception as error:
+            self._error = error
         self.close()
         return False
 
@@ -134,6 +140,13 @@ class Pipe:
             os.close(self._descriptor)
             self.ended.set()
 
+    def raise_if_failed(self) -> None:
+        """Raise the error, if any, with which the sink refused the output."""
+        if isinstance(self._error, OSError):
+            raise StepFailed(f"The step's output cannot be written: {self._error.strerror}.")
+        if self._error:
+            raise self._error
+
     def drain(self) -> None:
         """Forward what is already buffered. The reads are limited, since a writer may go on."""
         for _ in range(_MAX_READS_AFTER_EXIT):
@@ -141,18 +154,39 @@ class Pipe:
                 return
 
 
+async def wait_for_end_of_output(pipes: Sequence[Pipe], options: ProcessOptions) -> None:
+    """After a command's exit, wait briefly for a process such as `tee` that still has output.
+
+    The wait ends before the step's timeout, since the command itself has finished in time.
+    """
+    for pipe in pipes:
+        pipe.drain()
+    open_pipes = [pipe for pipe in pipes if not pipe.ended.is_set()]
+    if not open_pipes or options.stdout is discard:
+        return
+    until = asyncio.get_running_loop().time() + _OUTPUT_WAIT_SECONDS
+    if options.deadline:
+        until = min(until, options.deadline - _DEADLINE_MARGIN_SECONDS)
+    with suppress(TimeoutError):
+        async with asyncio.timeout_at(until):
+            for pipe in open_pipes:
+                await pipe.ended.wait()
+
+
 def _start(
     argv: Sequence[str], options: ProcessOptions
 ) -> tuple["subprocess.Popen[bytes]", list[Pipe]]:
     omitted = find_oversized_variables(options.env)
     env = {
-        _encode(name): _encode(value) for name, value in options.env.items() if name not in omitted
+        to_bytes(name): to_bytes(value)
+        for name, value in options.env.items()
+        if name not in omitted
     }
     stdout_reader, stdout_writer = os.pipe()
     stderr_reader, stderr_writer = os.pipe()
     try:
         process = subprocess.Popen(
-            list(map(_encode, argv)),
+            list(map(to_bytes, argv)),
             cwd=options.directory,
             env=env,
             stdin=subprocess.DEVNULL,
@@ -172,11 +206,6 @@ def _start(
         os.close(stdout_writer)
         os.close(stderr_writer)
     return process, [Pipe(stdout_reader, options.stdout), Pipe(stderr_reader, options.stderr)]
-
-
-def _encode(text: str) -> bytes:
-    """Encode text as UTF-8, as the workflow's file has it, whatever the locale is."""
-    return text.encode(errors="surrogateescape")
 
 
 async def _wait_for_exit(process: "subprocess.Popen[bytes]") -> None:

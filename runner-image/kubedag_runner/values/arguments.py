@@ -33,6 +33,13 @@ class Arguments:
     """The values by name. Positional ones are named 1, 2, and so on."""
     json: str | None = None
     """The caller's original text, if it was JSON. Steps get it unchanged."""
+    typed: dict[str, Any] = field(default_factory=dict)
+    """The values that a DAGRun gives as numbers, booleans, lists or mappings."""
+
+    def to_json(self, params: dict[str, str]) -> str:
+        """Return `$DAG_PARAMS_JSON`, given the final values of all the run's parameters."""
+        typed = {name: value for name, value in self.typed.items() if name in params}
+        return self.json or as_text(params | typed)
 
     def __str__(self) -> str:
         words = []
@@ -43,7 +50,7 @@ class Arguments:
 
 
 def _quote_if_needed(value: str) -> str:
-    if re.search(r"""[\s"']|^$""", value):
+    if re.search(r"""[\s"'`={\[]|^$""", value):
         return json.dumps(value, ensure_ascii=False)
     return value
 
@@ -63,6 +70,12 @@ def split_named_values(text: str) -> list[NamedValue]:
             value = unquoted
         pairs.append((name, value))
     return pairs
+
+
+def split_quoted_words(text: str) -> list[tuple[NamedValue, bool]]:
+    """Split a line as `split_named_values` does, and say of each value whether it was quoted."""
+    words = [word for word in _WORD.finditer(text) if word[0]]
+    return [(split_named_values(word[0])[0], word[4] is None) for word in words]
 
 
 def _unescape(double_quoted: str) -> str:

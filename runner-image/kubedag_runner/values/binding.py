@@ -8,36 +8,36 @@ are allowed there.
 """
 
 import re
-from collections.abc import Iterable
+from collections.abc import Callable
 from dataclasses import dataclass
 
 from kubedag_runner.errors import KubedagError
-from kubedag_runner.values.text import AuthoredText
+from kubedag_runner.values.arithmetic import (
+    Declarations,
+    SimpleCommand,
+    find_declarations,
+    require_whole_number,
+)
+from kubedag_runner.values.scope import Scope
+from kubedag_runner.values.script_values import ScriptValues, is_json
+from kubedag_runner.values.scripts import QUOTED_VARIABLE, Code, split_script
 
 # Marks the place of a value in the script while it is scanned. No script can hold a NUL.
 _PLACEHOLDER = "\0"
 _MAX_NESTING = 100
-_WORD_SEPARATORS = " \t\n;&|()`"
-_BEFORE_COMMAND = (*"\n;&|(){`", "then", "else", "do")
-_COMMAND_LOOKBEHIND_CHARS = 80
-_ARITHMETIC_LOOKBEHIND_CHARS = 200
+_WORD_SEPARATORS = " \t\n;&|()<>"
 
 # A delimiter is copied as it stands, so no part of it may hold a placeholder.
 _HEREDOC = re.compile(
     r"""<<(-?)[ \t]*((?:'[^'\n\0]*'|"[^"\n\0]*"|\\[^\n\0]|[^\s;&|<>()'"\\\0])+)"""
 )
-_KEYWORD = re.compile(r"(case|esac|let)(?=[\s;)]|$)")
-_WHOLE_NUMBER = re.compile(r"\s*[-+]?\d*\s*")
-_COMPARISON = r"-(?:eq|ne|lt|le|gt|ge)"
-# What stands before or after a value that bash reads as arithmetic, outside of `((` and `let`.
-_ARITHMETIC_PREFIX = re.compile(
-    rf"""(?: \[\[[^\n]*\s{_COMPARISON}\s+
-    | \b(?:declare|local|typeset)\s+-\w*i\w*\s+\w+= )["']?$""",
-    re.VERBOSE,
-)
-_ARITHMETIC_SUFFIX = re.compile(rf"""["']?(?:\s+{_COMPARISON}\s[^\n]*\]\]|\]\+?=)""")
-# The index in `${array[index]}` and the offset in `${text:offset}` are arithmetic too.
-_INDEX_OR_OFFSET = re.compile(r"\$\{[#!]?\w+(?:\[|:(?![-+?=]))")
+_SINGLE_QUOTED_TEXT = re.compile(r"[^']*+")
+_ANSI_QUOTED_TEXT = re.compile(r"(?:\\.?|[^'\\])*+", re.DOTALL)
+_COMMENT = re.compile(r"[^\n]*+")
+_VALUE_IN_LITERAL = re.compile(rf"\0|{QUOTED_VARIABLE.pattern}")
+_SUBSCRIPT_ASSIGNMENT = re.compile(r"(\w*)(?=\[(?:[^\[\]\n]|\[[^\[\]\n]*+\])*+\]\+?=)")
+_PARAMETER_NAME = re.compile(r"\$\{[#!]?(\w+|[@*])?")
+_OFFSET = re.compile(r":(?![-+?=])")
 
 
 @dataclass(frozen=True, slots=True)
@@ -48,22 +48,23 @@ class BoundScript:
     variables: dict[str, str]
 
 
-def bind(parts: Iterable[str]) -> BoundScript:
-    """Join authored text and data into a script and the variables that it needs."""
+def bind(text: str, scope: Scope) -> BoundScript:
+    """Turn a `run` text into a script for a POSIX shell, and the variables that it needs."""
     fragments = []
     values = []
-    for part in parts:
-        if isinstance(part, AuthoredText):
-            fragments.append(part.replace(_PLACEHOLDER, ""))
+    for part in split_script(text, scope):
+        if isinstance(part, Code):
+            fragments.append(part.text.replace(_PLACEHOLDER, ""))
         else:
             fragments.append(_PLACEHOLDER)
             values.append(part)
-    text = "".join(fragments)
-    if not values:
-        return BoundScript(text, {})
-    variables: dict[str, str] = {}
-    script = _ShellScanner(text, values, variables).read_commands()
-    return BoundScript(script, variables)
+    script = "".join(fragments)
+    may_fill_variable = '"${' in script and ("'" in script or "<<" in script)
+    if not values and not may_fill_variable:
+        return BoundScript(script, {})
+    script_values = ScriptValues(values, scope)
+    scanner = _ShellScanner(script, script_values, find_declarations(script))
+    return BoundScript(scanner.read_commands(), script_values.variables)
 
 
 class _ShellScanner:
@@ -73,118 +74,156 @@ class _ShellScanner:
     """
 
     def __init__(
-        self, text: str, values: list[str], variables: dict[str, str], nesting: int = 0
+        self, text: str, script_values: ScriptValues, declarations: Declarations, nesting: int = 0
     ) -> None:
         self._text = text
-        self._values = values
-        self._variables = variables
+        self._values = script_values
+        self._declarations = declarations
         self._nesting = nesting
         self._position = 0
         self._arithmetic_depth = 0
+        self._word_values: list[str] = []
+        """The values in the word that is being read, outside of its command substitutions."""
 
     def read_commands(self, terminator: str = "") -> str:
         """Read unquoted text, to its end or to the `)` or backtick that ends a substitution."""
         output: list[str] = []
         # The here-documents that this line opens, by the index of their operator in `output`.
         pending_heredocs: dict[int, re.Match[str]] = {}
+        command = SimpleCommand(self._declarations)
         open_parentheses = 0
         open_cases = 0
-        outer_arithmetic_depth = self._arithmetic_depth
-        self._arithmetic_depth = 0
         while not self._at_end():
             char = self._text[self._position]
             # In a subshell, or after a pattern of `case`, a `)` does not end the substitution.
             is_nested = open_parentheses > 0 or open_cases > 0
             if char == terminator and (terminator == "`" or not is_nested):
                 break
-            if char in ";\n":
-                self._arithmetic_depth = 0
-            starts_word = not output or self._text[self._position - 1] in _WORD_SEPARATORS
-            keyword = _KEYWORD.match(self._text, self._position) if starts_word else None
             heredoc = _HEREDOC.match(self._text, self._position) if char == "<" else None
-            if char == "#" and starts_word:
-                output.append(self._read_literal("\n"))
-            elif keyword:
-                if self._at_command_start():
-                    open_cases = _update_depth(open_cases, keyword[0], "case", "esac")
-                    self._arithmetic_depth = 1 if keyword[0] == "let" else 0
-                output.append(self._consume(len(keyword[0])))
+            if char == "#":
+                output.append(self._read_comment())
             elif self._at("(("):
                 output.append(self._read_arithmetic("(", ")"))
             elif self._at("<<<"):
                 output.append(self._consume(3))
+            elif self._at("\\\n"):
+                output.append(self._consume(2))
             elif heredoc:
                 pending_heredocs[len(output)] = heredoc
                 output.append(self._consume(len(heredoc[0])))
-            elif char == "\n":
-                output.append(self._consume())
-                for index, opening in pending_heredocs.items():
-                    operator, body = self._read_heredoc(opening)
-                    output[index] = operator
-                    output.append(body)
-                pending_heredocs.clear()
-            else:
+            elif char in _WORD_SEPARATORS:
                 open_parentheses = _update_depth(open_parentheses, char, "(", ")")
-                output.append(self._read_word_part())
-        self._arithmetic_depth = outer_arithmetic_depth
+                command.add_operator(char)
+                output.append(self._consume())
+                if char == "\n":
+                    self._read_heredocs(pending_heredocs, output)
+            else:
+                is_first_word = not command.name
+                output.append(self._read_word(command, terminator))
+                if is_first_word:
+                    open_cases = _update_depth(open_cases, output[-1], "case", "esac")
         return "".join(output)
 
-    def read_expandable(self, terminator: str = "") -> str:
-        """Read the inside of double quotes or, without a terminator, a here-document's body."""
+    def read_heredoc_body(self) -> str:
+        """Read the body of a here-document whose delimiter is not quoted."""
+        has_json = is_json(self._text)
         output = []
         while not self._at_end():
-            if terminator and self._at(terminator):
-                break
-            output.append(self._read_expansion(quoted=True))
+            slot = _VALUE_IN_LITERAL.match(self._text, self._position) if has_json else None
+            if not slot:
+                value = None
+            elif slot[1]:
+                value = self._values.fill_in_json(slot[1])
+            else:
+                value = self._values.take_value(quotes_are_text=True)
+            if slot and value is not None:
+                self._position = slot.end()
+                output.append(self._bind(value))
+            else:
+                output.append(self._read_expansion(quoted=True))
         return "".join(output)
+
+    def _read_comment(self) -> str:
+        """Read a comment, and drop the values in it."""
+        comment = self._consume_match(_COMMENT)
+        for _ in range(comment.count(_PLACEHOLDER)):
+            self._values.take_value(quotes_are_text=False)
+        return comment.replace(_PLACEHOLDER, "")
+
+    def _read_word(self, command: SimpleCommand, terminator: str) -> str:
+        start = self._position
+        output = [self._read_subscript(command)]
+        self._word_values = []
+        while (
+            not self._at_end() and self._text[self._position] not in _WORD_SEPARATORS + terminator
+        ):
+            output.append(self._read_word_part())
+        command.add_word(self._text[start : self._position], self._word_values)
+        return "".join(output)
+
+    def _read_subscript(self, command: SimpleCommand) -> str:
+        """Read the `name[index]` of an assignment, if the word is one and its index a number."""
+        target = _SUBSCRIPT_ASSIGNMENT.match(self._text, self._position)
+        if not target or not command.takes_assignments:
+            return ""
+        array = target[1] or command.open_array
+        if not array or array in self._declarations.associative_arrays:
+            return ""
+        return self._consume(len(target[1])) + self._read_arithmetic("[", "]")
 
     def _read_word_part(self) -> str:
         """Read one quoted string, expansion or character of an unquoted word."""
         if self._at("$'"):
             opening = self._consume(2)
-            content = self._read_literal("'", prefix="'\"", suffix="\"$'", has_escapes=True)
+            literal = self._consume_match(_ANSI_QUOTED_TEXT)
+            content = self._bind_literal(literal, "'\"{}\"$'", _complete_last_escape)
         elif self._at("'"):
             opening = self._consume()
-            content = self._read_literal("'", prefix="'\"", suffix="\"'")
+            content = self._bind_literal(self._consume_match(_SINGLE_QUOTED_TEXT), "'\"{}\"'")
         elif self._at('"'):
             opening = self._consume()
-            content = self.read_expandable('"')
+            content = self._read_double_quoted()
         else:
             return self._read_expansion(quoted=False)
         return opening + content + self._consume()
 
-    def _read_literal(
-        self, terminator: str, prefix: str = "", suffix: str = "", has_escapes: bool = False
-    ) -> str:
-        """Read text in which nothing expands: a comment, or the inside of single quotes.
-
-        A value is put between `prefix`, which leaves the quotes, and `suffix`, which reopens them.
-        """
+    def _read_double_quoted(self) -> str:
         output = []
-        while not self._at_end() and not self._at(terminator):
-            if self._at(_PLACEHOLDER):
-                output.append(prefix + self._read_placeholder() + suffix)
-            elif has_escapes and self._at("\\"):
-                output.append(self._read_escape())
-            else:
-                output.append(self._consume())
+        while not self._at_end() and not self._at('"'):
+            output.append(self._read_expansion(quoted=True))
         return "".join(output)
 
-    def _read_escape(self) -> str:
-        """Read a backslash and its character. Before a value, the backslash escapes itself."""
-        backslash = self._consume()
-        escaped = "\\" if self._at(_PLACEHOLDER) else self._consume()
-        return backslash + escaped
+    def _bind_literal(self, literal: str, template: str, escape: Callable[[str], str] = str) -> str:
+        """Bind the values in text that a shell does not expand, such as that in single quotes.
+
+        `template` leaves the quotes around an expansion and reopens them. `escape` is applied to
+        the text between values. A literal without a value is returned as it is.
+        """
+        output = []
+        position = 0
+        for slot in _VALUE_IN_LITERAL.finditer(literal):
+            if slot[1]:
+                value = self._values.fill_in_literal(slot[1], literal)
+            else:
+                value = self._values.take_value(quotes_are_text=True)
+            if value is not None:
+                output.append(escape(literal[position : slot.start()]))
+                output.append(template.format(self._bind(value)))
+                position = slot.end()
+        if not output:
+            return literal
+        return "".join(output) + escape(literal[position:])
 
     def _read_expansion(self, quoted: bool) -> str:
         """Read one placeholder, escape, substitution or plain character."""
         if self._at(_PLACEHOLDER):
-            return self._read_placeholder()
-        if self._at("\\"):
-            return self._read_escape()
-        if self._at("$" + _PLACEHOLDER):
-            # Unescaped, it would form `$$` with the expansion that follows.
+            self._position += 1
+            return self._bind(self._values.take_value(quotes_are_text=False))
+        if self._at("\\" + _PLACEHOLDER, "$" + _PLACEHOLDER):
+            # Unescaped, it would combine with the `$` of the expansion that follows.
             return "\\" + self._consume()
+        if self._at("\\", "$$"):
+            return self._consume(2)
         if not self._at("$(", "$[", "${", "`"):
             return self._consume()
         if self._nesting >= _MAX_NESTING:
@@ -195,40 +234,65 @@ class _ShellScanner:
         elif self._at("$["):
             text = self._consume() + self._read_arithmetic("[", "]")
         elif self._at("$("):
-            text = self._consume(2) + self.read_commands(")") + self._consume()
+            text = self._consume(2) + self._read_substitution(")") + self._consume()
         elif self._at("`"):
-            text = self._consume() + self.read_commands("`") + self._consume()
+            text = self._consume() + self._read_substitution("`") + self._consume()
         else:
             text = self._read_parameter_expansion(quoted)
         self._nesting -= 1
         return text
 
+    def _read_substitution(self, terminator: str) -> str:
+        """Read the commands of a substitution. Their values are no part of the word around it."""
+        outer_arithmetic_depth = self._arithmetic_depth
+        outer_word_values = self._word_values
+        self._arithmetic_depth = 0
+        self._word_values = []
+        commands = self.read_commands(terminator)
+        self._arithmetic_depth = outer_arithmetic_depth
+        self._word_values = outer_word_values
+        return commands
+
     def _read_parameter_expansion(self, quoted: bool) -> str:
-        """Read `${...}`."""
-        is_arithmetic = _INDEX_OR_OFFSET.match(self._text, self._position)
-        if is_arithmetic:
-            self._arithmetic_depth += 1
-        output = [self._consume(2)]
+        """Read `${...}`. The index in `${array[index]}` and `${text:offset}` are arithmetic."""
+        start = _PARAMETER_NAME.match(self._text, self._position)
+        assert start
+        output = [self._consume(len(start[0]))]
+        if self._at("["):
+            is_associative = start[1] in self._declarations.associative_arrays
+            output.append(self._read_brackets("[", "]", is_arithmetic=not is_associative))
+        has_offset = bool(_OFFSET.match(self._text, self._position))
+        self._arithmetic_depth += has_offset
         while not self._at_end() and not self._at("}"):
             if quoted and not self._at('"'):
                 output.append(self._read_expansion(quoted))
             else:
                 output.append(self._read_word_part())
-        if is_arithmetic:
-            self._arithmetic_depth -= 1
+        self._arithmetic_depth -= has_offset
         return "".join(output) + self._consume()
 
     def _read_arithmetic(self, opener: str, closer: str) -> str:
+        return self._read_brackets(opener, closer, is_arithmetic=True)
+
+    def _read_brackets(self, opener: str, closer: str, *, is_arithmetic: bool) -> str:
         """Read from an opening bracket to the one that matches it."""
-        self._arithmetic_depth += 1
+        self._arithmetic_depth += is_arithmetic
         output = [self._consume()]
         open_brackets = 1
         while not self._at_end() and open_brackets:
             char = self._text[self._position]
             open_brackets = _update_depth(open_brackets, char, opener, closer)
             output.append(self._read_word_part())
-        self._arithmetic_depth -= 1
+        self._arithmetic_depth -= is_arithmetic
         return "".join(output)
+
+    def _read_heredocs(self, pending: dict[int, re.Match[str]], output: list[str]) -> None:
+        """Append the here-documents that the last line opened, and update their operators."""
+        for index, opening in pending.items():
+            operator, body = self._read_heredoc(opening)
+            output[index] = operator
+            output.append(body)
+        pending.clear()
 
     def _read_heredoc(self, opening: re.Match[str]) -> tuple[str, str]:
         """Read a here-document, and return its `<<` operator and its body with the closing line.
@@ -245,43 +309,24 @@ class _ShellScanner:
         body_end = closing.start() if closing else len(self._text)
         body = self._consume(body_end - self._position)
         closing_line = self._consume(len(closing[0]) if closing else 0)
-        if _PLACEHOLDER not in body:
-            return operator, body + closing_line
         is_quoted = delimiter != word
-        if is_quoted:
-            body = re.sub(r"[\\$`]", r"\\\g<0>", body)
-            delimiter = "KUBEDAG_END"
-            while delimiter in body:
-                delimiter += "_"
-            operator = f"<<{dash}{delimiter}"
-            closing_line = delimiter + "\n"
-        scanner = _ShellScanner(body, self._values, self._variables, self._nesting)
-        return operator, scanner.read_expandable() + closing_line
+        if not is_quoted:
+            scanner = _ShellScanner(body, self._values, self._declarations, self._nesting)
+            return operator, scanner.read_heredoc_body() + closing_line
 
-    def _read_placeholder(self) -> str:
-        """Assign the next value to a new variable, and return that variable's expansion."""
-        value = self._values[len(self._variables)]
-        if self._in_arithmetic() and not _WHOLE_NUMBER.fullmatch(value):
-            raise KubedagError("A value that stands in shell arithmetic must be a whole number.")
-        name = f"KUBEDAG_VALUE_{len(self._variables) + 1}"
-        self._variables[name] = value
-        self._position += 1
-        return f"${{{name}}}"
+        bound_body = self._bind_literal(body, "{}", _escape_for_heredoc)
+        if bound_body == body:
+            return operator, body + closing_line
+        delimiter = "KUBEDAG_END"
+        while delimiter in body:
+            delimiter += "_"
+        return f"<<{dash}{delimiter}", bound_body + (f"{delimiter}\n" if closing else "")
 
-    def _in_arithmetic(self) -> bool:
-        """Return whether the shell would evaluate the value at the current placeholder."""
+    def _bind(self, value: str) -> str:
         if self._arithmetic_depth:
-            return True
-        line_start = self._text.rfind("\n", 0, self._position)
-        start = max(line_start, self._position - _ARITHMETIC_LOOKBEHIND_CHARS, 0)
-        if _ARITHMETIC_PREFIX.search(self._text[start : self._position]):
-            return True
-        return bool(_ARITHMETIC_SUFFIX.match(self._text, self._position + 1))
-
-    def _at_command_start(self) -> bool:
-        start = max(0, self._position - _COMMAND_LOOKBEHIND_CHARS)
-        preceding = self._text[start : self._position].rstrip(" \t")
-        return not preceding or preceding.endswith(_BEFORE_COMMAND)
+            require_whole_number(value)
+        self._word_values.append(value)
+        return self._values.add_variable(value)
 
     def _at(self, *prefixes: str) -> bool:
         return self._text.startswith(prefixes, self._position)
@@ -293,6 +338,21 @@ class _ShellScanner:
         start = self._position
         self._position += count
         return self._text[start : self._position]
+
+    def _consume_match(self, pattern: re.Pattern[str]) -> str:
+        match = pattern.match(self._text, self._position)
+        assert match
+        return self._consume(len(match[0]))
+
+
+def _escape_for_heredoc(text: str) -> str:
+    return re.sub(r"[\\$`]", r"\\\g<0>", text)
+
+
+def _complete_last_escape(text: str) -> str:
+    """Make a backslash at the end of `$'...'` text escape itself, and not the closing quote."""
+    backslashes = len(text) - len(text.rstrip("\\"))
+    return text + "\\" if backslashes % 2 else text
 
 
 def _update_depth(depth: int, token: str, opener: str, closer: str) -> int:

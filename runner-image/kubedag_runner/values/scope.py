@@ -5,6 +5,7 @@ from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
 from typing import Any, Self
 
+from kubedag_runner.values.operations import slice_text
 from kubedag_runner.values.text import MISSING, as_text, select_json_path
 
 NAME_PATTERN = r"[A-Za-z][A-Za-z0-9_]*"
@@ -32,6 +33,10 @@ _CONTEXT_GROUPS = {
 CONTEXT_FIELDS = frozenset(
     f"{group}.{name}" for group, names in _CONTEXT_GROUPS.items() for name in names
 )
+NAMESPACES = ("consts", "params", "env", "context", "steps", "foreach")
+"""The roots that the format reserves. Any other root is a step's id or a variable."""
+STEP_FIELD_SLICE = re.compile(r"(\.\w+):(\d{1,9})(?::(\d{1,9}))?")
+"""What follows the step's id in `${id.output:0:7}`."""
 _ROOT_AND_SELECTOR = re.compile(rf"({VARIABLE_PATTERN}|\d+)([.\[].*)", re.DOTALL)
 
 
@@ -57,8 +62,8 @@ class StepValues:
 STEP_FIELDS: dict[str, Callable[[StepValues], Any]] = {
     "output": lambda step: step.output,
     "outputs": lambda step: {**step.declared, **step.published} or None,
-    "stdout": lambda step: step.stdout,
-    "stderr": lambda step: step.stderr,
+    "stdout": lambda step: step.stdout or None,
+    "stderr": lambda step: step.stderr or None,
     "exit_code": lambda step: step.exit_code,
     "exitCode": lambda step: step.exit_code,
 }
@@ -67,6 +72,10 @@ STEP_FIELDS: dict[str, Callable[[StepValues], Any]] = {
 
 def _find_no_step(_step_id: str) -> StepValues | None:
     return None
+
+
+def ignore_warning(_message: str) -> None:
+    """Drop a warning, where values are only worked out in advance."""
 
 
 @dataclass(frozen=True, slots=True)
@@ -80,10 +89,35 @@ class Scope:
     foreach: Mapping[str, Any] = field(default_factory=dict)
     step: Callable[[str], StepValues | None] = _find_no_step
     """Finds a finished step by its id, among the steps upstream of this point."""
+    authored_env: Mapping[str, str] = field(default_factory=dict)
+    """The text that the workflow's author wrote for each variable, where no data is part of it."""
+    machine_env: Mapping[str, str] = field(default_factory=dict)
+    """The variables that only come from the runner's machine, such as HOME."""
+    warn: Callable[[str], None] = ignore_warning
+    """Puts a warning into the run's log."""
 
     def with_env(self, env: Mapping[str, str]) -> Self:
         """Return a scope in which these variables are added, and override existing ones."""
         return replace(self, env={**self.env, **env}) if env else self
+
+    def is_authored(self, name: str) -> bool:
+        """Return whether a variable still holds exactly the text that the author wrote for it.
+
+        Only such text, and consts, may become code. A value carries no mark of its own, so it is
+        data wherever else it goes: as an output, a parameter or an item.
+        """
+        return name in self.authored_env and self.authored_env[name] == self.env.get(name)
+
+    def is_authored_path(self, path: str) -> bool:
+        """Return whether `${path}` yields text that the workflow's author wrote."""
+        root, _, name = path.partition(".")
+        return root == "consts" or (root == "env" and self.is_authored(name))
+
+    def workflow_variable(self, name: str) -> str | None:
+        """Return a variable that the workflow or the run sets, or None for any other."""
+        value = self.env.get(name)
+        is_from_machine = name == "PWD" or value == self.machine_env.get(name)
+        return None if is_from_machine else value
 
     def lookup(self, path: str) -> str | None:
         """Return the value of `${path}`, for every form of reference except a plain variable."""
@@ -120,10 +154,22 @@ class Scope:
             return self.context[context_key]
         step = self.step(root)
         if step:
-            value = select_json_path(_read_step_fields(step), selector)
+            value = _select_step_field(step, selector)
             if value is not MISSING:
                 return value
         return select_json_path(self.env[root], selector) if root in self.env else MISSING
+
+
+def _select_step_field(step: StepValues, selector: str) -> Any:
+    fields = _read_step_fields(step)
+    sliced = STEP_FIELD_SLICE.fullmatch(selector)
+    if not sliced:
+        return select_json_path(fields, selector)
+    name, offset, length = sliced.groups()
+    value = select_json_path(fields, name)
+    if value is MISSING:
+        return MISSING
+    return slice_text(as_text(value), int(offset), int(length) if length else None)
 
 
 def _read_step_fields(step: StepValues) -> dict[str, Any]:

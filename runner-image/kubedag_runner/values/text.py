@@ -1,4 +1,4 @@
-"""Converts between values and text, and marks the text that may become code."""
+"""Converts between values, text and bytes."""
 
 import json
 import re
@@ -11,12 +11,6 @@ MISSING: Any = object()
 """Stands for the absence of a value, since None is JSON's null."""
 
 
-class AuthoredText(str):
-    """Marks text that came from the workflow's author alone. Every other `str` is data."""
-
-    __slots__ = ()
-
-
 def as_text(value: object) -> str:
     """Return a string unchanged, None as the empty string, and any other value as compact JSON."""
     if isinstance(value, str):
@@ -24,6 +18,25 @@ def as_text(value: object) -> str:
     if value is None:
         return ""
     return json.dumps(value, separators=(",", ":"), ensure_ascii=False)
+
+
+def escape_for_json(text: str) -> str:
+    """Return text as it is written between the quotes of a JSON string."""
+    return json.dumps(text, ensure_ascii=False)[1:-1]
+
+
+def from_bytes(data: bytes | bytearray) -> str:
+    """Decode UTF-8. Any other byte is kept in a form that `to_bytes` turns back into that byte."""
+    return data.decode(errors="surrogateescape")
+
+
+def to_bytes(text: str) -> bytes:
+    """Encode text as UTF-8, whatever the locale is, and restore the bytes that were not UTF-8."""
+    try:
+        return text.encode(errors="surrogateescape")
+    except UnicodeEncodeError:
+        # JSON can spell half of a surrogate pair, which stands for no byte.
+        return text.encode(errors="replace")
 
 
 def as_list(value: Any) -> list[Any]:

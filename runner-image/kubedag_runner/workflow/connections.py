@@ -4,12 +4,13 @@ from typing import Annotated, Any, Literal
 
 from pydantic import BeforeValidator, Field
 
+from kubedag_runner.workflow import unsupported
 from kubedag_runner.workflow.fields import DurationText, Model, Text, TextList
 
 
 def _reject_oauth(value: Any) -> Any:
     if isinstance(value, dict) and "oauth" in value:
-        raise ValueError("oauth is a feature of Dagu that kubedag does not have. Use a password")
+        raise ValueError(unsupported.refusal_message("oauth"))
     return value
 
 

@@ -8,9 +8,9 @@ from typing import Annotated, Any, Literal, Self
 from pydantic import AfterValidator, BeforeValidator, Field, model_validator
 
 from kubedag_runner.errors import KubedagError
-from kubedag_runner.values.references import split_script
 from kubedag_runner.values.scope import NAME_PATTERN, Scope
-from kubedag_runner.values.text import AuthoredText, as_text
+from kubedag_runner.values.scripts import split_script
+from kubedag_runner.values.text import as_text
 from kubedag_runner.workflow.connections import MailOn, Notice, SmtpField, Ssh
 from kubedag_runner.workflow.container import Container, ContainerField
 from kubedag_runner.workflow.custom import ActionName, CustomAction
@@ -108,7 +108,9 @@ class Handlers(Model):
     init: Step | None = Field(None, description="Runs before the first step.")
     success: Step | None = Field(None, description="Runs after a success, also a partial one.")
     failure: Step | None = Field(None, description="Runs after a failure or a timeout.")
-    abort: Step | None = Field(None, description="Runs after a stop or an unmet precondition.")
+    abort: Step | None = Field(
+        None, description="Runs after a stop, an unmet precondition or a failed `init`."
+    )
     exit: Step | None = Field(None, description="Runs last, whatever happened.")
 
 
@@ -176,7 +178,7 @@ class Workflow(Model):
     info_mail: Notice | None = Field(None, description="The mail after a success.")
 
     preconditions: Conditions = Field([], description="The run is aborted unless all hold.")
-    delay_sec: Seconds = Field(0, description="Seconds to wait before the first step.")
+    delay_sec: Seconds = Field(0, description="Seconds between the starts of two steps.")
     timeout_sec: Seconds = Field(0, description="Seconds that a run may take. 0 is no limit.")
     max_active_steps: int = Field(0, ge=0, description="How many steps run at once. 0 is all.")
     max_clean_up_time_sec: Seconds = Field(
@@ -247,9 +249,9 @@ class Workflow(Model):
         values: dict[str, str] = {}
         total_chars = 0
         for const in self.consts:
-            parts = list(split_script(const.value, Scope(consts=values)))
+            parts = [part.text for part in split_script(const.value, Scope(consts=values))]
             total_chars += sum(map(len, parts))
             if total_chars > _MAX_CONSTS_CHARS:
                 raise KubedagError("consts: grow beyond 1 MiB when their references are expanded.")
-            values[const.name] = AuthoredText("".join(parts))
+            values[const.name] = "".join(parts)
         return values

@@ -6,7 +6,11 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from kubedag_runner.errors import KubedagError
-from kubedag_runner.values.references import expand
+from kubedag_runner.values.references import (
+    describe_missing_value,
+    expand,
+    find_variable_references,
+)
 from kubedag_runner.values.scope import Scope
 
 DAG_DIRECTORY_MODE = 0o755
@@ -78,6 +82,10 @@ def resolve(text: str, base: Path, scope: Scope, process_env: Mapping[str, str])
 
     The workflow's variables take precedence over those of the runner's process.
     """
+    for name, written in find_variable_references(text):
+        is_variable = written in (f"${name}", f"${{{name}}}")
+        if is_variable and name not in scope.env and name not in process_env:
+            scope.warn(describe_missing_value(written))
     return join(base, expand(text.strip(), scope, process_env), process_env)
 
 

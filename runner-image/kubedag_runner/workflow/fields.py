@@ -2,12 +2,12 @@
 
 import math
 import re
-import warnings
 from collections.abc import Callable
 from typing import Annotated, Any
 
 from pydantic import AfterValidator, BaseModel, BeforeValidator, ConfigDict, Field, WithJsonSchema
 
+from kubedag_runner.values.patterns import compile_pattern
 from kubedag_runner.values.scope import NAME_PATTERN, VARIABLE_PATTERN
 from kubedag_runner.values.text import as_list, as_text
 from kubedag_runner.workflow.problems import describe_value
@@ -24,16 +24,6 @@ _SECONDS_PER_UNIT = {
     "d": 86400,
 }
 _DURATION = rf"{_AMOUNT}|({_AMOUNT}({'|'.join(_SECONDS_PER_UNIT)})){{1,6}}"
-_POSIX_CLASSES = {
-    "alpha": "A-Za-z",
-    "digit": "0-9",
-    "alnum": "A-Za-z0-9",
-    "space": r"\s",
-    "upper": "A-Z",
-    "lower": "a-z",
-    "xdigit": "0-9A-Fa-f",
-    "word": r"\w",
-}
 
 
 class Model(BaseModel):
@@ -80,21 +70,6 @@ def require_pattern(pattern: str, noun: str) -> Callable[[str], str]:
         return text
 
     return validate
-
-
-def compile_pattern(pattern: str) -> re.Pattern[str]:
-    r"""Compile a regular expression that is written in Go's syntax, or raise ValueError.
-
-    Python's syntax is nearly a superset. Only `[:alpha:]`, `\z` and `(?<name>` are translated.
-    """
-    source = re.sub(r"\[:(\w+):\]", lambda match: _POSIX_CLASSES.get(match[1], match[0]), pattern)
-    source = re.sub(r"\\.", lambda match: r"\Z" if match[0] == r"\z" else match[0], source)
-    source = re.sub(r"\(\?<(?=\w)", "(?P<", source)
-    try:
-        with warnings.catch_warnings(action="ignore"):
-            return re.compile(source)
-    except (re.error, RecursionError, OverflowError) as error:
-        raise ValueError(f"is not a valid regexp: {error}") from None
 
 
 def _validate_regexp(text: str) -> str:

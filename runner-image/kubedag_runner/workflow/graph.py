@@ -11,12 +11,20 @@ from typing import Any
 
 from kubedag_runner.values.scope import NAME_PATTERN
 from kubedag_runner.values.text import as_list, as_text
+from kubedag_runner.workflow.packages import is_package
 from kubedag_runner.workflow.problems import MAX_LISTED_PROBLEMS, Problem, did_you_mean
 
 MAX_STEPS = 20_000
 _MAX_NAME_BYTES = 255
 _MAX_ID_CHARS = 40
 _RESERVED_IDS = frozenset({"env", "params", "args", "stdout", "stderr", "output", "outputs"})
+_DAGU_KIND_BY_FIELD = {
+    "parallel": "parallel",
+    "foreach": "foreach",
+    "call": "dag",
+    "container": "docker",
+    "script": "script",
+}
 
 RawStep = dict[str, Any]
 
@@ -33,6 +41,41 @@ def name_steps(steps: list[RawStep]) -> None:
         while generated in used_names:
             generated += "_"
         step.setdefault("name", step.get("id", generated))
+
+
+def index_by_dagu_name(steps: list[RawStep]) -> dict[str, RawStep]:
+    """Return the steps that have no name, by the names that Dagu gives them, such as `cmd_1`."""
+    written_names = index_steps(steps).keys()
+    index: dict[str, RawStep] = {}
+    for number, step in enumerate(steps, 1):
+        if step.get("name") or step.get("id"):
+            continue
+        kind = _dagu_kind(step)
+        while f"{kind}_{number}" in written_names or f"{kind}_{number}" in index:
+            number += 1
+        index[f"{kind}_{number}"] = step
+    return index
+
+
+def _dagu_kind(step: RawStep) -> str:
+    action = as_text(step.get("action"))
+    if action == "dag.enqueue":
+        return "dag_enqueue"
+    for field, kind in _DAGU_KIND_BY_FIELD.items():
+        if field in step:
+            return kind
+    if action:
+        return _dagu_kind_of_action(action)
+    command = step.get("run", step.get("command"))
+    if command is None:
+        return "noop"
+    return "script" if isinstance(command, str) and "\n" in command else "cmd"
+
+
+def _dagu_kind_of_action(action: str) -> str:
+    if is_package(action):
+        return "action"
+    return "cmd" if action == "exec" else action.partition(".")[0]
 
 
 def _normalize_identifier(step: RawStep, key: str) -> None:
@@ -82,13 +125,17 @@ def add_router_dependencies(steps: list[RawStep], is_chain: bool) -> Iterator[Pr
                 target["depends"] = [*as_list(depends), router["name"]]
 
 
-def resolve_dependencies(steps: list[RawStep], outer_names: Set[str]) -> list[Problem]:
+def resolve_dependencies(
+    steps: list[RawStep], outer_names: Set[str], aliases: dict[str, RawStep]
+) -> list[Problem]:
     """Rewrite each `depends` as a list of step names, and return the problems found.
 
     For the body of a `foreach`, `outer_names` holds the names and ids of the steps around it.
+    `aliases` has further names by which a step can be depended on.
     """
     problems = list(_check_identifiers(steps, outer_names))
-    step_names = {key: as_text(step["name"]) for key, step in index_steps(steps).items()}
+    steps_by_key = aliases | index_steps(steps)
+    step_names = {key: as_text(step["name"]) for key, step in steps_by_key.items()}
     edges: dict[str, list[str]] = {}
     for index, step in enumerate(steps):
         depends = step.get("depends", [])

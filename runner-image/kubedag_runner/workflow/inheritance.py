@@ -33,22 +33,13 @@ def apply_inheritance(workflow: Workflow, base: Workflow | None, *, is_root: boo
     defaults = workflow.defaults
     if not defaults:
         return workflow
-    steps = [_apply_defaults(step, defaults) for step in workflow.steps]
+    # The steps inside a `foreach` get none, since the loop's own step has them.
+    steps = [_merge_models(step, defaults) for step in workflow.steps]
     handlers = {
-        event: _apply_defaults(handler, defaults)
-        for event, handler in workflow.handler_on
-        if handler
+        event: _merge_models(handler, defaults) for event, handler in workflow.handler_on if handler
     }
     handler_on = workflow.handler_on.model_copy(update=handlers)
     return workflow.model_copy(update={"steps": steps, "handler_on": handler_on})
-
-
-def _apply_defaults(step: Step, defaults: StepDefaults) -> Step:
-    if step.foreach:
-        body = [_apply_defaults(inner, defaults) for inner in step.foreach.steps]
-        foreach = step.foreach.model_copy(update={"steps": body})
-        step = step.model_copy(update={"foreach": foreach})
-    return _merge_models(step, defaults)
 
 
 def _merge_models(own: ModelT, base: Model, excluded: Set[str] = frozenset()) -> ModelT:

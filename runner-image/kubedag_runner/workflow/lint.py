@@ -2,13 +2,15 @@
 
 import re
 from collections.abc import Iterator, Set
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
+from kubedag_runner.values.arguments import WEBHOOK_PAYLOAD
 from kubedag_runner.values.references import find_reference_paths, find_variable_references
 from kubedag_runner.values.scope import (
     CONTEXT_FIELDS,
     NAME_PATTERN,
+    NAMESPACES,
     STEP_FIELDS,
     STEP_OUTPUT,
     VARIABLE_PATTERN,
@@ -43,7 +45,8 @@ _SKIPPED_FIELDS = frozenset(
 )
 # The model has these fields, but the author writes their values directly in the parent.
 _IMPLICIT_FIELDS = ("declared", "file")
-_BUILT_IN_ROOTS = ("consts", "params", "env", "context", "steps", "foreach", "run")
+_BUILT_IN_ROOTS = (*NAMESPACES, "run")
+_ALWAYS_SET = ("HOME", "PWD", "ITEM")
 _ROOT_AND_NAME = re.compile(rf"({NAME_PATTERN})\.({NAME_PATTERN})")
 _VARIABLE_WITH_DEFAULT = re.compile(rf"\$\{{({VARIABLE_PATTERN}):?-")
 _COMMAND_SUBSTITUTION = re.compile(r"\$\(|`.+`")
@@ -67,6 +70,12 @@ class _StaticScope:
     """Every declared parameter."""
     params_with_default: frozenset[str] = frozenset()
     env: frozenset[str] = frozenset()
+    takes_any_param: bool = False
+    """Whether a schema or a calling DAG may add parameters that are not declared."""
+    outputs: frozenset[str] = frozenset()
+    """The variables that any step's `output` sets."""
+    finished_steps: dict[str, Step] = field(default_factory=dict)
+    """For a handler, all the steps by id. It can read their short forms."""
     steps: dict[str, Step] | None = None
     """The steps by name and by id. It is None outside `steps`, where no output can be read."""
     enclosing_steps: tuple[Step, ...] = ()
@@ -85,10 +94,13 @@ class _Cause(NamedTuple):
         return Finding(Problem(path, message), self.is_certain)
 
 
-def lint_references(workflow: Workflow, effective: Workflow) -> Iterator[Finding]:
+def lint_references(
+    workflow: Workflow, effective: Workflow, *, is_called: bool
+) -> Iterator[Finding]:
     """Yield a finding for each reference in the workflow that may have no value.
 
     `effective` is the workflow merged with its base config, which may define what it reads.
+    `is_called` says that it is a further document, which gets its parameters from a step.
     """
     consts = _names(effective.consts) - _names(workflow.consts)
     for const in workflow.consts:
@@ -103,14 +115,18 @@ def lint_references(workflow: Workflow, effective: Workflow) -> Iterator[Finding
         params=_names(params),
         params_with_default=with_default,
         env=with_default | inherited_env,
+        takes_any_param=is_called or effective.params.json_schema is not None,
+        outputs=frozenset(step.output.variable or "" for step in workflow.all_steps()),
     )
     yield from _check_env(workflow.env, ("env",), scope)
 
-    scope = replace(scope, env=scope.env | _names(workflow.env))
+    scope = replace(scope, env=scope.env | _names(workflow.env) | _names(effective.secrets))
     yield from _check_value(workflow, (), scope)
+    finished_steps = {step.id: step for step in workflow.steps if step.id}
+    handler_scope = replace(scope, finished_steps=finished_steps)
     for event, handler in workflow.handler_on:
         if handler:
-            yield from _check_step(handler, ("handler_on", event), scope)
+            yield from _check_step(handler, ("handler_on", event), handler_scope)
     yield from _check_steps(workflow.steps, ("steps",), scope)
 
 
@@ -165,6 +181,8 @@ def _check_value(value: Any, path: FieldPath, scope: _StaticScope) -> Iterator[F
             yield from _check_text(value, path, scope)
         if path[-1:] == ("working_dir",):
             yield from _check_shell_defaults(value, path, scope.env | scope.params)
+            if "container" not in path and "with" not in path:
+                yield from _check_directory(value, path, scope)
     elif isinstance(value, Model):
         yield from _check_model(value, path, scope)
     elif isinstance(value, dict):
@@ -220,6 +238,18 @@ def _check_shell_defaults(text: str, path: FieldPath, defined: Set[str]) -> Iter
             yield Finding(Problem(path, message), is_certain=True)
 
 
+def _check_directory(text: str, path: FieldPath, scope: _StaticScope) -> Iterator[Finding]:
+    known = {*_ALWAYS_SET, *scope.env, *scope.params, *scope.outputs}
+    for name, written in dict.fromkeys(find_variable_references(text)):
+        is_plain_variable = written in (f"${name}", f"${{{name}}}", f"${{env.{name}}}")
+        if is_plain_variable and name not in known and not name.startswith("DAG_"):
+            message = (
+                f"the workflow does not set {name}. Unless the run's environment or a dotenv file "
+                f"does, the directory is made with {written} in its name."
+            )
+            yield Finding(Problem(path, message), is_certain=True)
+
+
 def _suggest_for_typo(reference: str, scope: _StaticScope) -> str:
     """Return a hint at what was probably meant, or "" if the reference does not look misspelled.
 
@@ -249,12 +279,12 @@ def _explain_unresolved(reference: str, scope: _StaticScope, check_env: bool) ->
         return _Cause("no earlier const has that name", "unknown_const")
     if reference == "params" and not scope.params_with_default:
         return _Cause("no parameter has a default", "unknown_param", is_certain=False)
-    if (
-        root == "params"
-        and re.fullmatch(NAME_PATTERN, name)
-        and name not in scope.params_with_default
-    ):
-        return _Cause("the parameter has no default", "unknown_param", is_certain=False)
+    if root == "params" and re.fullmatch(NAME_PATTERN, name):
+        return _explain_unresolved_param(name, scope)
+    if root in NAMESPACES and re.match(rf"{VARIABLE_PATTERN}[:%#/]", name):
+        return _Cause("the shell's forms work only on a plain variable", "invalid_reference")
+    if root == "foreach" and not any(step.foreach for step in scope.enclosing_steps):
+        return _Cause("it stands outside any `foreach`", "namespace_unavailable")
     reads_variable = root == "env" and re.fullmatch(VARIABLE_PATTERN, name)
     if check_env and reads_variable and name not in scope.env:
         return _Cause("the workflow does not set it", "unknown_env", is_certain=False)
@@ -265,6 +295,37 @@ def _explain_unresolved(reference: str, scope: _StaticScope, check_env: bool) ->
     step_output = STEP_OUTPUT.fullmatch(reference)
     if step_output:
         return _explain_unresolved_output(step_output[1], step_output[2], scope)
+    if root == "steps" and reference.count(".") < 3:
+        return _Cause("write ${steps.ID.outputs.NAME} or ${ID.output}", "invalid_reference")
+    return _explain_unresolved_short_form(reference, scope)
+
+
+def _explain_unresolved_param(name: str, scope: _StaticScope) -> _Cause | None:
+    if name in scope.params_with_default:
+        return None
+    if name in scope.params or scope.takes_any_param or name == WEBHOOK_PAYLOAD:
+        return _Cause("the parameter has no default", "unknown_param", is_certain=False)
+    return _Cause("`params` does not declare it", "unknown_param")
+
+
+def _explain_unresolved_short_form(reference: str, scope: _StaticScope) -> _Cause | None:
+    """Check a reference such as `${id.output}`, unless its root may be a variable with JSON."""
+    parts = _ROOT_AND_NAME.match(reference)
+    if not parts or parts[2] not in STEP_FIELDS:
+        return None
+    step_id, name = parts.groups()
+    may_be_variable = step_id in scope.env | scope.params | scope.outputs or step_id.isupper()
+    if step_id in _BUILT_IN_ROOTS or may_be_variable:
+        return None
+    producer = (scope.steps or {}).get(step_id) or scope.finished_steps.get(step_id)
+    if not producer or producer.id != step_id:
+        return _Cause("no earlier step has that id", "unknown_step_id")
+    has_output = producer.output.model_fields_set or producer.output_schema or producer.outputs
+    if name == "output" and not has_output:
+        return _Cause("that step has no `output`. Its log is at `.stdout`", "unknown_output_name")
+    is_finished = step_id in scope.finished_steps
+    if not is_finished and not _is_upstream(producer, scope.enclosing_steps, scope.steps or {}):
+        return _Cause(f'add "{step_id}" to `depends`', "missing_dependency")
     return None
 
 

@@ -6,6 +6,8 @@ from fnmatch import fnmatchcase
 from typing import Any, NamedTuple, Self
 from urllib.parse import unquote
 
+MANIFEST_FILE = "dagu-action.yaml"
+
 _GITHUB_URL = "https://github.com"
 _LOCAL_SOURCE = "local"
 

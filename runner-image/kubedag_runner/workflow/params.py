@@ -8,6 +8,7 @@ from pydantic import AfterValidator, BeforeValidator, Field, model_validator
 
 from kubedag_runner.errors import KubedagError
 from kubedag_runner.values.arguments import split_named_values, split_pair
+from kubedag_runner.values.patterns import compile_pattern
 from kubedag_runner.values.scope import VARIABLE_PATTERN
 from kubedag_runner.values.text import MISSING, as_list, as_text, parse_json
 from kubedag_runner.workflow.fields import (
@@ -15,7 +16,6 @@ from kubedag_runner.workflow.fields import (
     Regexp,
     Text,
     accepts_json_types,
-    compile_pattern,
     require_pattern,
 )
 from kubedag_runner.workflow.problems import describe_value
@@ -37,6 +37,19 @@ def parse_typed_value(text: str, json_type: object) -> Any:
         case "object" | "array":
             return parse_json(text)
     return text
+
+
+def canonical_text(text: str, value: Any) -> str:
+    """Spell a boolean or a number in one way, such as `true` for `True`. Other text is kept."""
+    if isinstance(value, int):
+        return as_text(value)
+    if not isinstance(value, float):
+        return text
+    from decimal import Decimal
+
+    # Decimal keeps every digit that was given, which a float would round.
+    digits = f"{Decimal(text.strip()):f}"
+    return digits.rstrip("0").removesuffix(".") if "." in digits else digits
 
 
 class Param(Model):
@@ -63,11 +76,12 @@ class Param(Model):
             raise ValueError(f'the default "{self.default}" is not of type {self.type}')
         return self
 
-    def check(self, text: str) -> None:
-        """Raise KubedagError unless the value has the parameter's type and meets its rules."""
+    def normalize(self, text: str) -> str:
+        """Return the value as steps get it, or raise KubedagError if it breaks a rule."""
         violation = self._find_violation(text)
         if violation:
             raise KubedagError(f"params.{self.name}: {describe_value(text)} {violation}.")
+        return canonical_text(text, parse_typed_value(text, self.type))
 
     def _find_violation(self, text: str) -> str | None:
         value = parse_typed_value(text, self.type)

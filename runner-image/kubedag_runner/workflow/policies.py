@@ -5,6 +5,7 @@ from typing import Annotated, Any, Literal, Self
 
 from pydantic import BeforeValidator, Field, StrictBool, model_validator
 
+from kubedag_runner.values.patterns import compile_pattern
 from kubedag_runner.workflow.fields import (
     Expectation,
     IntegerList,
@@ -14,7 +15,6 @@ from kubedag_runner.workflow.fields import (
     Text,
     accepts_json_types,
     coerce_to_list,
-    compile_pattern,
 )
 
 _UNLIMITED_DELAY_SECONDS = 1e9
@@ -39,7 +39,7 @@ def _validate_number_or_reference(value: Any) -> Any:
 
 def _normalize_repeat(value: Any) -> Any:
     if isinstance(value, bool):
-        return "while" if value else "never"
+        return "while" if value else None
     return value
 
 
@@ -63,15 +63,17 @@ def backoff_delay(
         return limit
 
 
-def matches_expectation(expected: str, line: str, *, whole: bool) -> bool:
-    """Return whether a line matches an expectation.
+def matches_expectation(expected: str, lines: list[str], *, whole: bool) -> bool:
+    """Return whether one of the lines matches an expectation.
 
     After `re:`, the rest is a regular expression to search for. Other text must be the `whole`
     line, or else a part of it.
     """
     if expected.startswith("re:"):
-        return bool(compile_pattern(expected.removeprefix("re:")).search(line))
-    return line == expected if whole else expected in line
+        return compile_pattern(expected.removeprefix("re:")).search_any(lines)
+    if whole:
+        return expected in lines
+    return any(expected in line for line in lines)
 
 
 # Holds one precondition: a command that must succeed, or a value to compare.
@@ -134,10 +136,14 @@ class RetryPolicy(Model):
 # Says how long a step runs in a loop.
 class RepeatPolicy(Model):
     repeat: Annotated[
-        Literal["while", "until", "never"],
+        Literal["while", "until", "never"] | None,
         BeforeValidator(_normalize_repeat),
         accepts_json_types("string", "boolean"),
-    ] = Field("while", description="Repeat `while` the condition holds, or `until` it does.")
+    ] = Field(
+        None,
+        description="Repeat `while` the condition holds, or `until` it does. The default is "
+        "`until` with `expected`, and else `while`.",
+    )
     condition: NonBlank | None = Field(None, description="As in a precondition.")
     eval: NonBlank | None = Field(None, description="As in a precondition.")
     expected: Expectation | None = Field(None, description="As in a precondition.")
@@ -146,6 +152,15 @@ class RepeatPolicy(Model):
     interval_sec: NumberOrReference = Field("0", description="Seconds between executions.")
     backoff: Backoff = Field(1, description="Multiplies the interval each time. `true` is 2.")
     max_interval_sec: NumberOrReference = Field("0", description="The longest interval.")
+
+    @property
+    def mode(self) -> str:
+        """`repeat` or, without it, what Dagu infers. With no condition at all that is "never"."""
+        if self.repeat:
+            return self.repeat
+        if self.condition or self.eval:
+            return "while" if self.expected is None else "until"
+        return "while" if self.exit_code else "never"
 
     @property
     def as_condition(self) -> Condition | None:

@@ -9,6 +9,7 @@ from pydantic import BaseModel, ValidationError
 from pydantic_core import ErrorDetails
 
 from kubedag_runner.errors import KubedagError
+from kubedag_runner.workflow import unsupported
 
 FieldPath = tuple[str | int, ...]
 """The keys and indexes that lead to a field, such as `("steps", 2, "depends")`."""
@@ -84,7 +85,9 @@ def to_problems(error: ValidationError, model: type[BaseModel]) -> list[Problem]
 def _to_problem(detail: ErrorDetails, model: type[BaseModel]) -> Problem:
     error_type = detail["type"]
     path = tuple(part for part in detail["loc"] if part not in _INTERNAL_PATH_PARTS)
-    if error_type == "extra_forbidden":
+    if error_type == "extra_forbidden" and _is_unsupported(path):
+        message = unsupported.refusal_message(f'"{path[-1]}"')
+    elif error_type == "extra_forbidden":
         hint = did_you_mean(str(path[-1]), _list_fields_at(model, detail["loc"][:-1]))
         message = f"unknown field.{hint or ' Remove it: invalid keys are never ignored.'}"
     elif error_type == "missing":
@@ -101,6 +104,11 @@ def _to_problem(detail: ErrorDetails, model: type[BaseModel]) -> Problem:
         if not message.endswith((".", "?")):
             message += "."
     return Problem(path, message)
+
+
+def _is_unsupported(path: FieldPath) -> bool:
+    keys = [part for part in path if isinstance(part, str)]
+    return len(keys) > 1 and keys[-1] in unsupported.NESTED_FIELDS.get(keys[-2], ())
 
 
 def describe_value(value: object) -> str:

@@ -21,6 +21,8 @@ _SHORTHANDS = {
 }
 _SECONDS_PER_UNIT = {"d": 86400, "h": 3600, "m": 60, "s": 1}
 _MAX_ENTRIES = 100
+_ONE_VALUE_RANGE = re.compile(r"\b(\w+)-\1/\d+")
+_OPEN_WEEKDAY_RANGE = re.compile(r"(?<![\w-])([0-6]|[A-Za-z]{3})/")
 
 
 class ScheduleEntry(Model):
@@ -69,14 +71,35 @@ def _iterate_cron(expression: str, moment: datetime, zone: tzinfo) -> Iterable[d
         zone = load_time_zone(zone_prefix[1])
         expression = expression[zone_prefix.end() :]
     expression = _SHORTHANDS.get(expression, expression).replace("?", "*")
-    if len(expression.split()) != 5:
+    fields = expression.split()
+    if len(fields) != 5:
         raise ValueError(f'"{expression}" needs five fields: minute hour day month weekday')
     # Start early, because in the hour that repeats after summer time the wall clock runs behind.
     start = (moment - timedelta(hours=2)).astimezone(zone)
     try:
-        return CronSim(expression, start)
+        return CronSim(_respell_for_cronsim(fields), start)
     except CronSimError as error:
         raise ValueError(f'"{expression}" is not a cron expression: {error}') from None
+
+
+def _respell_for_cronsim(fields: list[str]) -> str:
+    """Rewrite the fields that cronsim would read differently from Dagu.
+
+    If both day and weekday restrict the days, a day that meets either counts. For Dagu `*/2` is a
+    restriction, while cronsim goes by the field's first character.
+    """
+    # cronsim reads `5-5/2` as `5/2`, and lets the weekday `3/2` reach 7, which is Sunday.
+    minute, hour, day, month, weekday = [_ONE_VALUE_RANGE.sub(r"\1", field) for field in fields]
+    weekday = _OPEN_WEEKDAY_RANGE.sub(r"\1-6/", weekday)
+    weekday = _ONE_VALUE_RANGE.sub(r"\1", weekday.upper().replace("SAT", "6"))
+    return " ".join([minute, hour, _spell_out(day, "1-31"), month, _spell_out(weekday, "0-6")])
+
+
+def _spell_out(field: str, full_range: str) -> str:
+    items = field.split(",")
+    if "*" in items or "*/1" in items:
+        return ",".join(["*", *items])
+    return field.replace("*", full_range)
 
 
 def load_time_zone(name: str) -> tzinfo:

@@ -2,12 +2,20 @@
 
 from typing import Any
 
-from jsonschema import Draft202012Validator, SchemaError
+from jsonschema import (
+    Draft202012Validator,
+    FormatChecker,
+    SchemaError,
+    _keywords,
+    _legacy_keywords,
+    _utils,
+)
 from jsonschema.validators import validator_for
 from referencing import Registry
 from referencing.exceptions import Unresolvable
 
 from kubedag_runner.errors import KubedagError
+from kubedag_runner.values.patterns import compile_pattern
 from kubedag_runner.workflow.params import convert_to_schema_type
 from kubedag_runner.workflow.parsing import is_lossy_number
 from kubedag_runner.workflow.problems import format_path
@@ -23,13 +31,37 @@ def _validator_class(schema: Any) -> Any:
     return validator_for(schema, Draft202012Validator) if names_dialect else Draft202012Validator
 
 
+class _BoundedRegexps:
+    """Stands in for the module `re` inside jsonschema, where a backtracking match could not end."""
+
+    @staticmethod
+    def search(pattern: str, text: str) -> bool:
+        try:
+            return compile_pattern(pattern).search(text)
+        except ValueError as error:
+            raise KubedagError(f'The schema\'s pattern "{pattern[:80]}" {error}.') from None
+
+
+# jsonschema has no hook for this: `additionalProperties` and `unevaluatedProperties` match patterns
+# in its helpers, and a `$schema` inside a schema switches back from any extended validator.
+for _module in (_keywords, _legacy_keywords, _utils):
+    vars(_module)["re"] = _BoundedRegexps
+
+
 def schema_error(schema: Any) -> str | None:
     """Return why the schema itself is invalid, or None if it is valid."""
     try:
-        _validator_class(schema).check_schema(schema)
+        # Its check of a pattern's syntax is Python's, which lacks Go's `\p{...}`.
+        checker = FormatChecker(formats=())
+        checker.checks("regex", raises=ValueError)(_is_regexp)
+        _validator_class(schema).check_schema(schema, format_checker=checker)
     except SchemaError as error:
         return f"is not a valid JSON Schema: {format_path(tuple(error.path))}: {error.message}."
     return None
+
+
+def _is_regexp(value: object) -> bool:
+    return not isinstance(value, str) or bool(compile_pattern(value))
 
 
 def validate_against_schema(

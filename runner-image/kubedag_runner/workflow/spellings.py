@@ -10,7 +10,8 @@ from typing import Any
 
 from kubedag_runner.values.arguments import split_named_values
 from kubedag_runner.values.scope import VARIABLE_PATTERN
-from kubedag_runner.values.text import as_list
+from kubedag_runner.values.scripts import QUOTED_VARIABLE
+from kubedag_runner.values.text import as_list, as_text, parse_json
 
 RawMapping = dict[str, Any]
 """A part of a workflow as plain data, before it is validated."""
@@ -72,6 +73,22 @@ _ACTION_BY_EXECUTOR = {
 }
 # With these executors, `command` names the operation: `file` and `copy` become `file.copy`.
 _EXECUTORS_WITH_OPERATIONS = ("file", "wait", "git", "artifact")
+_HTTP_SETTINGS = frozenset(
+    [
+        "headers",
+        "query",
+        "body",
+        "form",
+        "files",
+        "timeout",
+        "silent",
+        "debug",
+        "json",
+        "format",
+        "output",
+        "skip_tls_verify",
+    ]
+)
 _RENAMED_IN_SECTION = {"cancel": "abort", "variable": "items"}
 _RENAMED_IN_CONFIG = {"ip": "host", "skip_tlsverify": "skip_tls_verify"}
 
@@ -183,10 +200,7 @@ def _convert_executor(step: RawMapping, executor: str) -> RawMapping:
     args = step.pop("args", None)
     if not isinstance(config, dict):
         return step | {"action": action}
-    inputs = {}
-    for key, value in config.items():
-        name = to_snake_case(key)
-        inputs[_RENAMED_IN_CONFIG.get(name, name)] = value
+    inputs = _normalize_config_keys(config)
     inputs |= _pop_fields(step, "shell", "value", "routes")
     if isinstance(command, str) and isinstance(args, list):
         command += _format_args(args)
@@ -203,16 +217,32 @@ def _convert_executor(step: RawMapping, executor: str) -> RawMapping:
 
 
 def _add_http_inputs(inputs: RawMapping, command: Any, script: Any) -> None:
-    """Add the inputs of `http.request`: the command is `[METHOD] URL`, the script is the body."""
-    if inputs.pop("json", False):
-        inputs["format"] = "json"
+    """Add the inputs of `http.request`: the command is `[METHOD] URL`, the script its settings."""
+    if script:
+        inputs |= _parse_http_script(script)
     words = [word.strip("\"'") for word in str(command or "").split(maxsplit=1)]
     if words:
         inputs["url"] = words[-1]
     if len(words) == 2:
         inputs["method"] = words[0]
-    if script:
-        inputs["body"] = script
+
+
+def _parse_http_script(script: Any) -> RawMapping:
+    """Return the settings in a script. One that is not a JSON object of settings is the body."""
+    parsed = parse_json(as_text(script))
+    if isinstance(parsed, dict) and parsed:
+        settings = _normalize_config_keys(parsed)
+        if settings.keys() <= _HTTP_SETTINGS:
+            return settings
+    return {"body": script}
+
+
+def _normalize_config_keys(config: RawMapping) -> RawMapping:
+    inputs = {}
+    for key, value in config.items():
+        name = to_snake_case(key)
+        inputs[_RENAMED_IN_CONFIG.get(name, name)] = value
+    return inputs
 
 
 def _convert_command_and_script(executor: str, command: Any, script: Any) -> RawMapping:
@@ -244,7 +274,8 @@ def _convert_command(step: RawMapping, variables: Set[str]) -> RawMapping:
             shell_inputs["shell"] = interpreter
             is_posix_shell = re.match(r"(\S*/)?(ba|da|z|k|a)?sh\b", str(interpreter))
             if not is_posix_shell:
-                script = _rewrite_variables_as_references(script, variables)
+                own_variables = {name for name, _ in list_declarations(step.get("env", [])) if name}
+                script = _rewrite_variables_as_references(script, variables | own_variables)
         # A line break is what makes `run` a script.
         step["run"] = script if "\n" in script else script + "\n"
     elif "command" in step:
@@ -268,15 +299,18 @@ def _format_args(args: list[Any]) -> str:
 def _rewrite_variables_as_references(script: str, variables: Set[str]) -> str:
     """Rewrite `$NAME` as `${env.NAME}`, for a script whose interpreter would not expand it.
 
-    Dagu filled the workflow's variables into a script for any interpreter.
+    Dagu filled the workflow's variables into a script for any interpreter. `"${NAME}"` is left,
+    because the runner fills that in with its quotes escaped.
     """
 
     def rewrite(match: re.Match[str]) -> str:
         name = match[1] or match[2]
         is_known = name in variables or name.startswith("DAG_")
-        return f"${{env.{name}}}" if is_known else match[0]
+        is_whole_string = QUOTED_VARIABLE.match(script, match.start())
+        return f"${{env.{name}}}" if is_known and not is_whole_string else match[0]
 
-    return re.sub(rf"(?<!\\)\$(?:\{{({VARIABLE_PATTERN})\}}|({VARIABLE_PATTERN}))", rewrite, script)
+    name = rf"{VARIABLE_PATTERN}|\d"
+    return re.sub(rf"(?<!\\)\$(?:\{{({name})\}}|({name}))", rewrite, script)
 
 
 def list_declarations(value: Any) -> list[tuple[str | None, Any]]:

@@ -164,12 +164,13 @@ class Translator:
         self, groups: list[_StepGroup], path: FieldPath, is_chain: bool, outer_names: Set[str]
     ) -> list[RawMapping]:
         steps = _flatten(groups)
+        aliases = graph.index_by_dagu_name(steps)
         graph.name_steps(steps)
         for problem in graph.add_router_dependencies(steps, is_chain):
             self.problems.append(problem.nested_under(*path))
         if is_chain:
             self._link_chain(groups, path)
-        for problem in graph.resolve_dependencies(steps, outer_names):
+        for problem in graph.resolve_dependencies(steps, outer_names, aliases):
             self.problems.append(problem.nested_under(*path))
         names = graph.index_steps(steps).keys()
         return [
@@ -227,7 +228,9 @@ def _list_declared_variables(dag: RawMapping, steps: list[RawMapping]) -> set[st
     for key in ("env", "params"):
         declarations = spellings.list_declarations(dag.get(key, []))
         names |= {name for name, _ in declarations if name}
-    return names
+    params = spellings.list_declarations(dag.get("params", []))
+    positional_count = sum(name is None for name, _ in params)
+    return names | {str(position + 1) for position in range(positional_count)}
 
 
 def sort_env_by_dependency(env: dict[str, Any] | list[Any]) -> list[Any]:

@@ -47,8 +47,42 @@ ACTION_FAMILIES = frozenset(
         "state",
     ]
 )
+NESTED_FIELDS = {
+    "steps": ("tools",),
+    "outputs": ("path",),
+    "start": ("profile",),
+    "stop": ("profile",),
+    "restart": ("profile",),
+    "container": ("healthcheck",),
+    "capabilities": ("add",),
+}
+"""The fields that are refused further inside a workflow, by the key that they stand under."""
+ACTION_OPTIONS = {
+    "sqlite": (
+        "advisory_lock",
+        "conn_max_lifetime",
+        "file_lock",
+        "import",
+        "isolation_level",
+        "max_idle_conns",
+        "max_open_conns",
+        "max_rows",
+        "output_file",
+        "shared_memory",
+        "streaming",
+        "timeout",
+        "transaction",
+    ),
+    "mail": ("attach_logs", "headers"),
+    "sftp": ("direction", "ip"),
+    "ssh": ("ip",),
+}
+"""The keys of `with` that are refused, by the first part of the action's name."""
 
 
 def refusal_message(feature: str) -> str:
     """Return the error message for a workflow that uses an unsupported feature."""
-    return f"{feature} is a feature of Dagu that kubedag does not have. See docs/compatibility.md."
+    return (
+        f"{feature} is a feature of Dagu that kubedag does not have, so it is not supported. "
+        "See docs/compatibility.md."
+    )

@@ -78,6 +78,10 @@ spec:
                     workingDir:
                       description: The directory of a DAG that sets none.
                       type: string
+                    workingDirClaim:
+                      description: A PersistentVolumeClaim to mount there. Without, each run finds it empty.
+                      type: string
+                      maxLength: 253
                 queues:
                   description: Limits on runs at once.
                   type: array

@@ -4,7 +4,6 @@ from argparse import ArgumentParser
 
 from kubedag.cli.grammar.options import (
     CommandGroup,
-    add_default_working_dir_option,
     add_output_option,
     add_path_argument,
 )
@@ -65,8 +64,27 @@ def _add_command(group: CommandGroup, name: str, summary: str, example: str) -> 
 
 def _add_settings_options(parser: ArgumentParser) -> None:
     parser.add_argument("--description", help="whose namespace it is")
-    parser.add_argument("--default-queue", metavar="QUEUE", help="for a DAG that names none")
-    add_default_working_dir_option(parser)
+    parser.add_argument(
+        "--default-queue",
+        metavar="QUEUE",
+        help="for a DAG that names none. It runs one at a time, unless its concurrency is set",
+    )
+    parser.add_argument(
+        "--queue-concurrency",
+        action="append",
+        metavar="[QUEUE=]N",
+        help="how many runs of that queue, or of the default queue, may be active at once",
+    )
+    parser.add_argument(
+        "--default-working-dir",
+        metavar="DIR",
+        help="for a DAG that sets none. It is emptied for each run, unless it has a claim",
+    )
+    parser.add_argument(
+        "--working-dir-claim",
+        metavar="NAME",
+        help="a PersistentVolumeClaim to mount at that directory, which keeps its files",
+    )
 
 
 def _add_role_arguments(parser: ArgumentParser) -> None:

@@ -215,7 +215,13 @@ async def validate_text(call: Call, name: str, text: str, current: DAG | None = 
     synced = current.synced if current else None
     file = synced.file if synced else f"{name}.yaml"
     return await run_off_loop(
-        call.namespace, check_draft, text, file, tenant, is_synced=synced is not None
+        call.namespace,
+        check_draft,
+        text,
+        file,
+        tenant,
+        is_synced=synced is not None,
+        dag_exists=lambda other: call.backend.dags.get(call.namespace, other) is not None,
     )
 
 

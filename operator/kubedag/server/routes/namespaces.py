@@ -7,7 +7,7 @@ from pydantic import Field
 
 from kubedag.cluster import kinds
 from kubedag.resources.audit import changed_fields
-from kubedag.resources.base import API_VERSION, ApiModel, Manifest
+from kubedag.resources.base import API_VERSION, ApiModel, Manifest, rfc3339
 from kubedag.resources.conversion import normalize_for_storage
 from kubedag.resources.namespace import ROLES, Namespace, NamespaceSpec, RoleBinding
 from kubedag.resources.yaml_writer import to_yaml
@@ -30,6 +30,7 @@ class NamespaceView(NamespaceSpec):
 
     name: str
     version: str
+    created_at: str
     is_ready: bool
     message: str = Field(description="Why it is not ready.")
 
@@ -39,6 +40,7 @@ class NamespaceView(NamespaceSpec):
         return cls(
             name=namespace.name,
             version=spec_version(namespace.metadata),
+            created_at=rfc3339(namespace.metadata.creation_timestamp),
             is_ready=namespace.status.is_true("Ready"),
             message=ready.message if ready else "The operator has not seen it yet.",
             **dict(namespace.spec),
@@ -63,6 +65,7 @@ class ChangedNamespace(NamespaceSpec, RequestBody):
 
     version: Version = ""
     name: str = Field("", description="Ignored, so that what was read can be sent back.")
+    created_at: str = Field("", description="Ignored.")
     is_ready: bool = Field(False, description="Ignored.")
     message: str = Field("", description="Ignored.")
 

@@ -148,12 +148,14 @@ async def start_run(call: Call, body: NewRun | None = None) -> RunReference:
     await find_dag_manifest(call)
     dag = call.path_param("name")
     body = body or NewRun()
+    arguments = parse_arguments(body.params)
     manifest = run_manifest(
         call.namespace,
         body.dag_run_id or "",
         {STARTED_BY_ANNOTATION: call.user.username},
         dag=dag,
-        params=parse_arguments(body.params).values,
+        params=arguments.values,
+        paramsJson=arguments.json,
         queue=body.queue,
     )
     run_id = await call.backend.run_creator.create(manifest)

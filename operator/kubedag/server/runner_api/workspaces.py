@@ -18,12 +18,14 @@ async def describe_saved_workspace(call: Call, pod: CallingPod) -> SavedWorkspac
     attempt = pod.run.status.attempt
     _archive, digest, note = await stored.find_resumable_workspace(attempt)
     commits: dict[str, str] = {}
+    evaluated: dict[str, str] = {}
     for record in await map_concurrently(stored.read_record, range(1, attempt)):
         if record:
             commits |= record.commits
+            evaluated |= record.evaluated
     # A step can write its run's record, so only what has the form of a commit is passed on.
     commits = {version: commit for version, commit in commits.items() if is_commit(commit)}
-    return SavedWorkspaceInfo(digest=digest, note=note, commits=commits)
+    return SavedWorkspaceInfo(digest=digest, note=note, commits=commits, evaluated=evaluated)
 
 
 async def send_saved_workspace(call: Call, pod: CallingPod) -> StreamingResponse:

@@ -2,15 +2,22 @@ import { useState } from "react";
 import { type Api, get, namespacePath, send } from "../api/client";
 import { queryClient, useApiMutation } from "../api/queries";
 import { Field, Form, SaveState, TextField, Toggle } from "../components/Form";
+import { QueueFields } from "./QueueFields";
 
 type View = Api["NamespaceView"];
 
 /** Flattens a namespace's settings into the fields of the form. */
-function toFormFields({ description, defaults, gitSync: sync }: View) {
+function toFormFields({ description, defaults, queues, gitSync: sync }: View) {
   return {
     description,
     queue: defaults.queue,
     workingDir: defaults.workingDir,
+    workingDirClaim: defaults.workingDirClaim,
+    queues: queues.map(({ name, maxConcurrency }, id) => ({
+      id,
+      name,
+      limit: String(maxConcurrency),
+    })),
     enabled: sync?.enabled ?? false,
     repository: sync?.repository ?? "",
     branch: sync?.branch ?? "main",
@@ -28,7 +35,8 @@ type TextKey = { [Key in keyof Fields]: Fields[Key] extends string ? Key : never
 
 /** Returns a namespace's settings with the form's fields in place of its own. */
 function withFormFields(view: View, fields: Fields) {
-  const { description, queue, workingDir, type, secretName, key, interval, ...sync } = fields;
+  const { description, queue, workingDir, workingDirClaim, queues, ...gitFields } = fields;
+  const { type, secretName, key, interval, ...sync } = gitFields;
   const keyField = type === "ssh" ? "sshKey" : "tokenEnv";
   const auth = type ? { type, secretName, [keyField]: key } : null;
   const autoSync = interval
@@ -37,12 +45,13 @@ function withFormFields(view: View, fields: Fields) {
   return {
     ...view,
     description,
-    defaults: { queue, workingDir },
+    defaults: { queue, workingDir, workingDirClaim },
+    queues: queues.map(({ name, limit }) => ({ name, maxConcurrency: Number(limit) })),
     gitSync: sync.repository ? { ...view.gitSync, ...sync, auth, autoSync } : null,
   };
 }
 
-/** Edits a namespace's description, defaults and git sync. */
+/** Edits a namespace's description, defaults, queues and git sync. */
 export function GeneralSettings({ view, canEdit }: { view: View; canEdit: boolean }) {
   // Only what was typed is laid over the newest settings, so nobody's change is undone.
   const [edits, setEdits] = useState<Partial<Fields>>({});
@@ -81,7 +90,17 @@ export function GeneralSettings({ view, canEdit }: { view: View; canEdit: boolea
           hint="For a DAG that sets none."
           {...inputProps("workingDir")}
         />
+        <TextField
+          label="Volume claim"
+          hint="Mounted at that directory. Without one, each run finds it empty."
+          {...inputProps("workingDirClaim")}
+        />
       </div>
+      <QueueFields
+        rows={fields.queues}
+        defaultQueue={fields.queue}
+        onChange={(queues) => edit({ queues })}
+      />
       <div className="card padded stack">
         <Toggle
           label="Keep the DAGs in step with a Git repository"

@@ -6,6 +6,7 @@ import { useApiMutation, useCaller, useNamespaces } from "../api/queries";
 import { EmptyState, QueryResult } from "../components/Feedback";
 import { ConfirmButton, TextField } from "../components/Form";
 import { Table } from "../components/Table";
+import { Time } from "../components/Time";
 import { Page } from "../shell/Page";
 import { pageUrl } from "../shell/routes";
 
@@ -22,8 +23,11 @@ export function NamespaceList() {
         {({ namespaces }) => (
           <div className="card">
             {namespaces.length ? (
-              <Table label="Namespaces" columns={["Name", "Status", "Git sync", "Actions"]}>
-                {namespaces.map(({ name, description, isReady, message, gitSync }) => (
+              <Table
+                label="Namespaces"
+                columns={["Name", "Status", "Created", "Git sync", "Actions"]}
+              >
+                {namespaces.map(({ name, description, isReady, message, createdAt, gitSync }) => (
                   <tr key={name}>
                     <td className="main">
                       <Link href={pageUrl(name, "dags")} className="name">
@@ -35,6 +39,9 @@ export function NamespaceList() {
                       <span className={`badge ${isReady ? "Succeeded" : "Queued"}`}>
                         {isReady ? "Ready" : "Not ready"}
                       </span>
+                    </td>
+                    <td className="muted">
+                      <Time at={createdAt} />
                     </td>
                     <td className="muted">{gitSync?.enabled ? gitSync.repository : "Off"}</td>
                     <td className="end">
@@ -94,8 +101,16 @@ function CreateNamespaceButton() {
         {...inputProps("name")}
       />
       <TextField label="Description" {...inputProps("description")} />
-      <TextField label="Default queue" {...inputProps("queue")} />
-      <TextField label="Default working directory" {...inputProps("workingDir")} />
+      <TextField
+        label="Default queue"
+        hint="It runs one DAG at a time, until the settings raise its limit."
+        {...inputProps("queue")}
+      />
+      <TextField
+        label="Default working directory"
+        hint="Each run finds it empty, until the settings give it a volume claim."
+        {...inputProps("workingDir")}
+      />
     </ConfirmButton>
   );
 }
