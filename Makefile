@@ -8,7 +8,7 @@ PIP := $(BIN)/python -m pip install --quiet --disable-pip-version-check
 # The tests start Python thousands of times.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: help run test test-fast test-control-plane test-slow coverage lint format generate lock cluster cluster-down demo bench soak dist
+.PHONY: help run test test-fast test-control-plane test-slow coverage lint format generate lock cluster cluster-down demo bench soak fuzz dist
 
 help: ## List these commands
 	@awk -F ':.*## ' '/^[a-z-]+:.*## / { printf "  make %-18s %s\n", $$1, $$2 }' Makefile
@@ -77,6 +77,10 @@ bench: .venv/.dev ## Measure speed and memory against baselines. ONLY=word picks
 $(UI)/node_modules: $(UI)/package-lock.json | .venv/.dev
 	$(NPM) ci --ignore-scripts
 	@touch $@
+
+fuzz: .venv/.dev ## Fuzz the parsers at length. EXAMPLES=N and SEED=N set how long and with what
+	FUZZ_EXAMPLES=$(or $(EXAMPLES),3000) $(PYTEST) -n 2 --hypothesis-seed=$(or $(SEED),1) \
+		tests/fuzz tests/values/test_values_stay_data.py
 
 soak: .venv/.dev ## Run 300 runs while every part is killed. SEEDS="1 2 3" repeats it
 	$(BIN)/python -m tests.cluster.soak $(or $(SEEDS),1)

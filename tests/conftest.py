@@ -1,6 +1,7 @@
 """Runs `kubedag` as a user would, in a folder and a home of the test's own."""
 
 import json
+import os
 import subprocess
 import sys
 import textwrap
@@ -23,7 +24,14 @@ settings.register_profile(
     deadline=None,
     suppress_health_check=list(HealthCheck),
 )
-settings.load_profile("seeded")
+# `make fuzz` chooses this one, and gives the seed.
+settings.register_profile(
+    "long",
+    settings.get_profile("seeded"),
+    derandomize=False,
+    max_examples=int(os.environ.get("FUZZ_EXAMPLES", "1")),
+)
+settings.load_profile("long" if "FUZZ_EXAMPLES" in os.environ else "seeded")
 
 KUBEDAG = str(Path(sys.executable).with_name("kubedag"))
 
