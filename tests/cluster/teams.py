@@ -11,7 +11,7 @@ from tests.cluster.kubernetes_api import call_api, create_object, get_object, li
 from tests.cluster.runs import Run
 from tests.conftest import eventually
 from tests.manifests import condition, manifest, unique
-from tests.testbed import release
+from tests.testbed import node, release
 from tests.testbed.machine import environment
 
 
@@ -85,6 +85,23 @@ class Team:
     def create_secret(self, name, **values):
         self.apply(
             {"apiVersion": "v1", "kind": "Secret", "metadata": {"name": name}, "stringData": values}
+        )
+
+    def create_claim(self, name):
+        """Create a PersistentVolumeClaim, and a volume that it can bind to."""
+        node.offer_volumes(self.name)
+        spec = {
+            "accessModes": ["ReadWriteOnce"],
+            "resources": {"requests": {"storage": "1Gi"}},
+            "storageClassName": self.name,
+        }
+        self.apply(
+            {
+                "apiVersion": "v1",
+                "kind": "PersistentVolumeClaim",
+                "metadata": {"name": name},
+                "spec": spec,
+            }
         )
 
     def create_account(self, name):

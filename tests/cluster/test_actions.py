@@ -71,20 +71,7 @@ def test_each_form_of_reference_works_from_a_pod_with_credentials_from_secrets(
 
 def test_an_action_runs_from_a_shared_volume_which_also_keeps_the_cache(new_team, node_git):
     team = new_team(actions={"githubMirror": node_git.url})
-    node.offer_volumes(team.name)
-    claim = {
-        "accessModes": ["ReadWriteOnce"],
-        "resources": {"requests": {"storage": "1Gi"}},
-        "storageClassName": team.name,
-    }
-    team.apply(
-        {
-            "apiVersion": "v1",
-            "kind": "PersistentVolumeClaim",
-            "metadata": {"name": "shared"},
-            "spec": claim,
-        }
-    )
+    team.create_claim("shared")
     volumes = [
         {
             "mountPath": path,

@@ -9,7 +9,7 @@ from kubedag.cluster import kinds
 from tests.cluster.commands import kubedag
 from tests.cluster.kubernetes_api import get_object
 from tests.manifests import unique
-from tests.testbed import node, release
+from tests.testbed import release
 from tests.workflow.dagu_results import CASES, IN_A_POD
 
 
@@ -23,7 +23,14 @@ def write_files(folder, files):
 def test_the_result_is_the_one_that_dagu_gives(team, name):
     case = CASES[name]
     dag = team.apply_dag(case.workflow)
-    kubedag("start", f"{team.name}/{dag}", "--", *case.params, code=int(case.phase != "Succeeded"))
+    kubedag(
+        "start",
+        f"{team.name}/{dag}",
+        "--",
+        *case.params,
+        code=int(case.phase != "Succeeded"),
+        errors="replace",
+    )
     [run] = team.runs(dag)
     outputs = run.wait_until_finished(case.phase).get("outputs", {})
     assert {name: outputs.get(name) for name in case.outputs} == case.outputs
@@ -66,20 +73,7 @@ def test_the_defaults_of_a_namespace_say_what_they_do_and_can_be_changed(new_tea
     assert "one DAG at a time" in warned
     assert "emptied for each run" in warned
 
-    node.offer_volumes(team.name)
-    claim = {
-        "accessModes": ["ReadWriteOnce"],
-        "resources": {"requests": {"storage": "1Gi"}},
-        "storageClassName": team.name,
-    }
-    team.apply(
-        {
-            "apiVersion": "v1",
-            "kind": "PersistentVolumeClaim",
-            "metadata": {"name": "data"},
-            "spec": claim,
-        }
-    )
+    team.create_claim("data")
     assert kubedag(*update, "--queue-concurrency", "3", "--working-dir-claim", "data").stderr == ""
     team.wait_until_ready()
     namespace = get_object(kinds.NAMESPACES, "", team.name)

@@ -111,3 +111,17 @@ def test_an_endless_query_ends_at_its_timeout(project):
 def test_waiting_for_a_daemons_output_does_not_time_its_step_out(project):
     result = project.start("steps: [{run: sleep 4 & echo started, timeout_sec: 2, output: OUT}]")
     assert (result.phase, result.outputs) == ("Succeeded", {"OUT": "started"})
+
+
+@pytest.mark.parametrize(
+    "step",
+    [
+        "{run: echo x, stdout: pipe}",
+        "{run: mkfifo $DAGU_OUTPUT_FILE}",
+        "{run: echo, output: {a: {from: file, path: pipe}}}",
+        "{action: template.render, with: {template: x, output: pipe}}",
+    ],
+)
+def test_a_named_pipe_fails_its_step(project, step):
+    result = project.start(f"type: chain\nsteps: [{{run: mkfifo pipe}}, {step}]")
+    assert "is a pipe, not a file" in result.record["message"]

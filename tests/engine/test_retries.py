@@ -92,3 +92,16 @@ def test_each_item_with_equal_parameters_resumes_its_own_run(project):
     """)
     assert project.retry().phase == "Succeeded"
     assert sorted(project.read("seen").split()) == ["a", "b", "b"]
+
+
+def test_a_partial_success_is_kept_with_the_steps_after_it(project):
+    project.start(f"""
+        steps:
+          - {{id: call, action: dag.run, with: {{dag: child}}}}
+          - {{depends: call, run: echo after >> seen}}
+          - {{run: '{FAILS_ONCE}'}}
+        ---
+        name: child
+        steps: [{{run: echo child >> seen; false, continue_on: failed}}, {{run: "true"}}]
+    """)
+    assert (project.retry().phase, project.read("seen")) == ("PartiallySucceeded", "child\nafter\n")

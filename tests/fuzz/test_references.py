@@ -20,7 +20,7 @@ def texts(*tokens, max_size=8):
 
 SOUP = texts(*"${}[]\\'\".:-+=?#%/*!0 \n", "${", "A", "J", "params", "s.output", "é", max_size=16)
 GLOBS = texts(
-    "a", "b", "é", ".", "*", "?", "[ab]", "[!a]", "[a-c]", "[[:digit:]]", r"\*", max_size=4
+    "a", "b", "é", ".", "*", "?", "[ab]", "[!a]", '"?"', "[a-c]", "[[:digit:]]", r"\*", max_size=4
 )
 
 

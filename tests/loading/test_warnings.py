@@ -9,6 +9,14 @@ SURPRISES = {
         "steps: [{action: log.write, with: {message: '${nope.output}'}}]",
         "${nope.output}",
     ),
+    "a mistyped root": (
+        "steps: [{action: log.write, with: {message: '${param.DAY}'}}]",
+        "${param.DAY} resolves to nothing",
+    ),
+    "a mistyped field": (
+        "steps: [{id: a, run: 'true'}, {depends: a, action: log.write, with: {message: '${a.stdot}'}}]",
+        "${a.stdot} resolves to nothing",
+    ),
     "an unset variable in a directory": (
         "working_dir: $unset_here/data\nsteps: [{run: 'true'}]",
         "$unset_here",
@@ -76,7 +84,7 @@ def test_other_languages_and_shell_variables_get_no_warning(project):
     workflow = r"""
         working_dir: $HOME/${DAG_NAME}
         steps:
-          - {action: jq.filter, with: {filter: '. as $x | $x', data: "1"}}
+          - {action: jq.filter, with: {filter: '. as $AB | $AB', data: "1"}}
           - {action: log.write, with: {message: 'costs $5, `${user.name}`, \${a.output}'}}
           - {run: 'x=1; echo ${x} "${x}" $UNSET ${UNSET:-a}'}
           - {run: pwd}

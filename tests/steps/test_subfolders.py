@@ -14,6 +14,7 @@ steps:
 def folders(project):
     project.write("dag.yaml", MAIN)
     project.write("top.yaml", "steps: [{run: echo top}]")
+    project.write("reports/top.yaml", "steps: [{run: echo decoy}]")
     project.write("daily.yaml", "steps: [{run: echo decoy}]")
     project.write("data/rows", "from the caller's folder\n")
     project.write(

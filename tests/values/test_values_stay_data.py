@@ -177,3 +177,37 @@ def test_the_author_can_name_such_a_parameter(project):
         steps: [{run: test $PYTHONPATH = lib}]
     """)
     assert result.phase == "Succeeded"
+
+
+@pytest.mark.parametrize(
+    "script",
+    [
+        "echo $(( $N + 1 ))",
+        "echo $((N + 1))",
+        "echo $((POINTER))",
+        '[[ "${N}" -gt 0 ]]',
+        "n=${params.N}; m=$n; echo $((m + 1))",
+        '[[ -v "${params.N}" ]] || true',
+        "x=abc; echo ${x:N}",
+        "a[$N]=1",
+        "let x=N",
+    ],
+)
+def test_a_variable_runs_nothing_in_arithmetic(project, script):
+    workflow = json.dumps(
+        {"shell": "bash", "params": {"N": 1, "POINTER": "N"}, "steps": [{"run": script}]}
+    )
+    assert project.start(workflow).phase == "Succeeded"
+    result = project.start(workflow, "--", "N=a[$(touch pwned)0]")
+    assert "must be a whole number" in result.record["message"]
+    assert not project.has("pwned")
+
+
+def test_such_a_value_is_fine_beside_arithmetic(project):
+    script = 'n=$(echo "$N" | wc -l); echo "$N" $((n + ${#N}))'
+    workflow = {
+        "shell": "bash",
+        "params": {"N": "a[$i]"},
+        "steps": [{"run": script, "output": "A"}],
+    }
+    assert project.start(json.dumps(workflow)).outputs == {"A": "a[$i] 6"}

@@ -81,6 +81,19 @@ steps:
         {},
         "Failed",
     ),
+    "repeats share their retries": Case(
+        """
+type: chain
+working_dir: .
+steps:
+  - run: echo x >> n; test $(($(grep -c x n) % 2)) = 0
+    retry_policy: {limit: 1, interval_sec: 0}
+    repeat_policy: {repeat: while, condition: "true", limit: 3}
+    continue_on: failed
+  - {run: grep -c x n, output: TRIES}
+""",
+        {"TRIES": "4"},
+    ),
     "a failed init handler aborts": Case(
         "handler_on: {init: {run: exit 1}}\nsteps: [{run: 'true'}]", {}, "Aborted"
     ),
@@ -216,6 +229,33 @@ steps: [{run: echo "$DB/$ONLY_IN_DEV", output: SEEN}]
         {"SEEN": "prod-db/"},
         files={"dev.env": "DB=dev-db\nONLY_IN_DEV=x\n", "prod.env": "DB=prod-db\n"},
     ),
+    "JSON in other shapes is escaped too": Case(
+        r"""
+params: {NOTE: 'say "hi"'}
+steps:
+  - run: |
+      echo '[1, "${NOTE}"]' '{"a":"'x'","b":"${NOTE}"}'
+      cat <<EOF
+      payload={"text":"${NOTE}"}
+      EOF
+    output: SEEN
+""",
+        {
+            "SEEN": r'[1, "say \"hi\""] {"a":"x","b":"say \"hi\""}'
+            + "\n"
+            + r'payload={"text":"say \"hi\""}'
+        },
+    ),
+    "operands lose their quotes, and whole numbers their fraction": Case(
+        """
+env: {F: abc.gz, E: "", J: '{"n":3.0,"e":1e3}'}
+steps:
+  - action: log.write
+    with: {message: '${F%".gz"} ${E:-"x y"} ${F:(-2)} ${J.n} ${J.e}'}
+    output: SEEN
+""",
+        {"SEEN": "abc x y gz 3 1000"},
+    ),
     "raw null is empty": Case(
         "steps: [{action: jq.filter, with: {raw: true, filter: .a, data: '{}'}, output: SEEN}]",
         {"SEEN": ""},
@@ -235,6 +275,24 @@ steps:
 """,
         {"SEEN": "1 2 three three"},
         "PartiallySucceeded",
+    ),
+    "a call has the exit code of its sub-DAG": Case(
+        """
+type: chain
+steps:
+  - {id: a, action: dag.run, with: {dag: child}, continue_on: {exit_code: [4]}}
+  - {run: 'echo ${a.exit_code}', output: SEEN}
+---
+name: child
+steps: [{run: exit 4}]
+""",
+        {"SEEN": "4"},
+        "PartiallySucceeded",
+    ),
+    "collect fails on an output that is not there": Case(
+        "steps: [{foreach: {items: [a], steps: [{id: s, run: 'true'}], collect: {s: '${s.outputs.nope}'}}}]",
+        {},
+        "Failed",
     ),
     "a fan-out says how many failed": Case(
         """

@@ -16,7 +16,7 @@ from kubedag_runner.errors import KubedagError
 from kubedag_runner.names import check_run_id
 from kubedag_runner.records.console import Console
 from kubedag_runner.records.record import RunRecord
-from kubedag_runner.values.text import format_size
+from kubedag_runner.values.text import format_size, to_bytes
 
 _STOP_POLL_SECONDS = 0.3
 _MIN_HISTORY_PAGE_SIZE = 20
@@ -57,6 +57,9 @@ async def retry(arguments: argparse.Namespace, client: ServerClient) -> int:
 async def _create_run(arguments: argparse.Namespace, client: ServerClient) -> str:
     dag = target_dag(arguments)
     params = parse_params(arguments)
+    for name, value in params.values.items():
+        if to_bytes(value).decode(errors="replace") != value:
+            raise KubedagError(f"params.{name}: is not UTF-8, and a DAGRun can hold nothing else.")
     body = {
         "params": params.json or params.values,
         "dagRunId": arguments.run_id,

@@ -8,7 +8,7 @@ from kubedag.resources.base import API_VERSION, Manifest
 from kubedag.resources.inline_files import collect_files
 from kubedag_runner.errors import KubedagError
 from kubedag_runner.loading.definition import Definition, DefinitionSource
-from kubedag_runner.loading.files import load_by_name, load_file
+from kubedag_runner.loading.files import DagFinder, load_file
 from kubedag_runner.loading.requirements import check_subfolder_calls, find_called_dags
 from kubedag_runner.loading.sub_dag_names import converted_name
 from kubedag_runner.loading.warnings import is_program
@@ -62,6 +62,7 @@ def convert_files(paths: list[Path]) -> Conversion:
 
 def _add_with_sub_dags(conversion: Conversion, root: Definition, namespace: str | None) -> None:
     root_directory = Path(root.source.directory or "")
+    dag_finder = DagFinder(shared=None)
     pending = [(to_resource_name(root.name), root)]
     for name, definition in pending:
         source = definition.source
@@ -70,7 +71,8 @@ def _add_with_sub_dags(conversion: Conversion, root: Definition, namespace: str 
             continue
         if existing:
             raise KubedagError(
-                f'"{existing.name}" and "{source.name}" would both be the DAG "{name}".'
+                f'"{existing.name}" and "{source.name}" would both be the DAG "{name}". '
+                f"They are in {existing.directory} and {source.directory}."
             )
         check_subfolder_calls(definition)
         resource = to_resource(definition, namespace, conversion.notes, name, root_directory)
@@ -78,8 +80,7 @@ def _add_with_sub_dags(conversion: Conversion, root: Definition, namespace: str 
         conversion.sources[name] = source
         commands = {command for step in definition.main.all_steps() for command in step.run}
         for called_name in find_called_dags(definition):
-            sub_dag = load_by_name(Path(source.directory or ""), called_name, shared=None)
-            sub_dag = sub_dag or load_by_name(root_directory, called_name, shared=None)
+            sub_dag = dag_finder.load(called_name, definition)
             if not sub_dag or sub_dag.source == source:
                 continue
             pending.append((converted_name(called_name), sub_dag))

@@ -185,7 +185,7 @@ def _check_working_dir_claim(defaults: Defaults) -> None:
         message = problem.message
         if problem.path == ("mountPath",):
             field = "workingDir"
-            message = f"with workingDirClaim, it {message}"
+            message = f"is where workingDirClaim is mounted, so it is required and {message}"
         raise InvalidWorkflowError([Problem(("spec", "defaults", field), message)]) from None
 
 

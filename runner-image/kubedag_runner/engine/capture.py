@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from kubedag_runner.errors import KubedagError
-from kubedag_runner.system.files import read_bytes
+from kubedag_runner.system.files import read_bytes, refuse_named_pipe
 from kubedag_runner.values.references import expand, expand_all
 from kubedag_runner.values.scope import NAME_PATTERN, VARIABLE_PATTERN, Scope, StepValues
 from kubedag_runner.values.text import MISSING, as_text, from_bytes, parse_json, select_json_path
@@ -98,7 +98,7 @@ class OutputCapturer(NamedTuple):
             text = self._stream_text(extraction.source)
         else:
             path = self.resolve_path(expand(extraction.path, self.scope))
-            text = as_variable_value(read_bytes(path, self.max_bytes))
+            text = as_variable_value(read_bytes(refuse_named_pipe(path), self.max_bytes))
         return _decode(text, extraction.decode, extraction.select, setting)
 
     def _published_outputs(self, rule: Publication) -> dict[str, Any]:

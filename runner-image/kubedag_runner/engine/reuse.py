@@ -30,9 +30,7 @@ class StepReuse:
         self._previous_directory = folder.attempt(previous.attempt)
         self._directory = folder.attempt(attempt)
         self._log_prefix = log_prefix
-        self._succeeded = {
-            step.name: step for step in previous.steps if step.phase is Phase.SUCCEEDED
-        }
+        self._succeeded = {step.name: step for step in previous.steps if step.phase.is_success}
         self._repeated_for_values: set[str] = set()
         """The steps that run again only because their stored values could not be restored."""
 

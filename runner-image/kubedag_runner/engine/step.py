@@ -140,7 +140,7 @@ async def _run_with_repeats(
     repeats = 0
     while True:
         step_try = await _finish_despite_stop(
-            run, _run_with_retries(run, node, directory, evaluator)
+            run, _run_with_retries(run, node, directory, evaluator, repeats)
         )
         if not await _should_repeat(policy, step_try, evaluator, repeats + 1):
             return step_try
@@ -183,12 +183,13 @@ async def _should_repeat(
 
 
 async def _run_with_retries(
-    run: RunContext, node: Node, directory: Directory, evaluator: Evaluator
+    run: RunContext, node: Node, directory: Directory, evaluator: Evaluator, repeats: int = 0
 ) -> StepTry:
     """Try a step until it succeeds or its `retry_policy` gives up, and return the last try."""
     policy = node.step.retry_policy
     limit = _expand_number(policy.limit, evaluator.scope, "retry_policy.limit") if policy else 0
-    retries = 0
+    # As in Dagu, all the repeats of a step share its retries.
+    retries = node.record.tries - repeats
     while True:
         node.record.tries += 1
         step_try = StepTry(run, node, directory, evaluator)

@@ -17,7 +17,7 @@ from kubedag_runner.errors import KubedagError, StepFailed
 from kubedag_runner.records.record import RunRecord
 from kubedag_runner.steps import step_type
 from kubedag_runner.steps.contract import BodyResult, SubRun
-from kubedag_runner.system.files import read_bytes, safe_join
+from kubedag_runner.system.files import read_bytes, refuse_named_pipe, safe_join
 from kubedag_runner.system.shells import Shell
 from kubedag_runner.values.references import expand
 from kubedag_runner.values.scope import Scope, StepValues
@@ -92,7 +92,7 @@ class StepTry:
         )
         # An earlier try may have left outputs in the file.
         if step.outputs or self._node.record.tries > 1:
-            Path(self._output_file).write_bytes(b"")
+            refuse_named_pipe(Path(self._output_file)).write_bytes(b"")
 
         try:
             await self._run_action(stdout, stderr)
@@ -121,11 +121,11 @@ class StepTry:
         if redirect.file:
             path = self.path(expand(redirect.file, self.scope))
             path.parent.mkdir(parents=True, exist_ok=True)
-            files.append(path)
+            files.append(refuse_named_pipe(path))
         if redirect.artifact:
             path = safe_join(self.artifacts, expand(redirect.artifact, self.scope))
             path.parent.mkdir(parents=True, exist_ok=True)
-            files.append(path)
+            files.append(refuse_named_pipe(path))
         for file in files:
             descriptor = os.open(file, os.O_WRONLY | os.O_CREAT | os.O_APPEND, 0o666)
             os.close(descriptor)
@@ -144,7 +144,9 @@ class StepTry:
     def _read_output_file(self) -> None:
         """Take the step's declared outputs from `$DAGU_OUTPUT_FILE`, and delete the file."""
         if os.path.exists(self._output_file):
-            data = read_bytes(Path(self._output_file), self.workflow.max_output_size)
+            data = read_bytes(
+                refuse_named_pipe(Path(self._output_file)), self.workflow.max_output_size
+            )
             # The file may hold secrets, and its folder outlives the run.
             os.unlink(self._output_file)
             self.values.declared |= parse_output_file(data, self.step.outputs)

@@ -14,7 +14,7 @@ from kubedag_runner.loading.definition import (
     load_definition,
 )
 from kubedag_runner.loading.resource_fields import RESOURCE_FIELDS
-from kubedag_runner.names import has_yaml_suffix, strip_yaml_suffix
+from kubedag_runner.names import has_yaml_suffix, is_in_subfolder, strip_yaml_suffix
 from kubedag_runner.system.files import read_text
 from kubedag_runner.values.text import as_text
 from kubedag_runner.workflow.dag import Workflow
@@ -48,10 +48,35 @@ def find_dag_file(directory: Path, name: str) -> Path | None:
     return next(filter(Path.is_file, paths), None)
 
 
-def load_by_name(directory: Path, name: str, shared: SharedActions) -> Definition | None:
-    """Load the DAG in the file that `find_dag_file` finds, if there is one."""
-    path = find_dag_file(directory, name)
-    return load_file(path, shared)[0] if path else None
+class DagFinder:
+    """Finds the files that the steps of a run call by name.
+
+    A file looks beside itself. One that was called as `reports/daily` looks where its caller does,
+    since Dagu takes every such name from the top folder.
+    """
+
+    def __init__(self, shared: SharedActions) -> None:
+        self._shared = shared
+        self._top_directories: dict[tuple[str | None, str], Path] = {}
+
+    def directory_for(self, caller: Definition) -> Path:
+        """Return the folder from which a file's calls are looked up."""
+        source = caller.source
+        own_directory = Path(source.directory or "")
+        return self._top_directories.get((source.directory, source.name), own_directory)
+
+    def exists(self, name: str, caller: Definition) -> bool:
+        return find_dag_file(self.directory_for(caller), name) is not None
+
+    def load(self, name: str, caller: Definition) -> Definition | None:
+        directory = self.directory_for(caller)
+        path = find_dag_file(directory, name)
+        if not path:
+            return None
+        definition = load_file(path, self._shared)[0]
+        if is_in_subfolder(name):
+            self._top_directories[definition.source.directory, definition.name] = directory
+        return definition
 
 
 def load_text(

@@ -6,6 +6,7 @@ a DAG of the caller's own namespace.
 """
 
 import posixpath
+from pathlib import PurePosixPath
 
 from kubedag_runner.loading.definition import Definition
 from kubedag_runner.names import is_in_subfolder, strip_yaml_suffix, to_resource_name
@@ -35,9 +36,9 @@ def is_called_dag(candidate: Definition, called: str, caller: Definition) -> boo
     if not synced:
         return False
     caller_synced = SyncedSource.parse(caller.source.synced)
-    caller_folder = posixpath.dirname(caller_synced.file) if caller_synced else ""
-    paths = [posixpath.normpath(posixpath.join(folder, called)) for folder in (caller_folder, "")]
-    return strip_yaml_suffix(synced.file) in paths
+    # The name starts at the caller's folder or, if that was called in this way too, further up.
+    folders = PurePosixPath(caller_synced.file if caller_synced else "file").parents
+    return PurePosixPath(strip_yaml_suffix(synced.file)) in [folder / called for folder in folders]
 
 
 def describe_missing_file(called: str) -> str:

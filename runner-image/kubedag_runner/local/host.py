@@ -14,7 +14,7 @@ from kubedag_runner.engine.session import RunTarget
 from kubedag_runner.engine.workspace import Workspace
 from kubedag_runner.errors import KubedagError
 from kubedag_runner.loading.definition import Definition
-from kubedag_runner.loading.files import find_dag_file, load_by_name
+from kubedag_runner.loading.files import DagFinder
 from kubedag_runner.loading.plan import Plan
 from kubedag_runner.local.home import cache_directory
 from kubedag_runner.names import to_resource_name
@@ -66,10 +66,9 @@ class LocalHost:
         self._plan = plan
         self._workspace = Workspace(workspace)
         self._queued_runs = queued_runs
-        self._definitions: dict[tuple[str, str], Definition | None] = {}
+        self._definitions: dict[tuple[Path, str], Definition | None] = {}
         """The results of `find`, by directory and name."""
-        self._dag_directories = [Path(plan.sources[0].directory or "")]
-        """The folder of the run's DAG, then those of the files that it calls. No action's is."""
+        self._dag_finder = DagFinder(plan.shared_actions)
         self.process_env = dict(os.environ)
         self.inherited_env = _inherited_variables(self.process_env)
         self.cache_directory = cache_directory() / plan.namespace
@@ -81,33 +80,25 @@ class LocalHost:
         return DockerEngine(self.process_env)
 
     async def find_dag(self, name: str, caller: Definition) -> Definition | None:
-        directory = caller.source.directory
-        if directory is None:
+        if caller.source.directory is None:
             # The caller is a DAG resource, so the others are in the same manifest.
             return self._plan.called_definition(name, caller)
-        if (directory, name) not in self._definitions:
-            self._definitions[directory, name] = self._load_definition(Path(directory), name)
-        return self._definitions[directory, name]
+        key = (self._dag_finder.directory_for(caller), name)
+        if key not in self._definitions:
+            self._definitions[key] = self._load_definition(name, caller)
+        return self._definitions[key]
 
-    def _load_definition(self, directory: Path, name: str) -> Definition | None:
-        """Look beside the caller and then, for a caller in a subfolder, beside the run's DAG."""
-        shared_actions = self._plan.shared_actions
-        definition = load_by_name(directory, name, shared_actions)
-        if directory in self._dag_directories:
-            root_directory = self._dag_directories[0]
-            definition = definition or load_by_name(root_directory, name, shared_actions)
-            if definition and definition.source.directory:
-                self._dag_directories.append(Path(definition.source.directory))
+    def _load_definition(self, name: str, caller: Definition) -> Definition | None:
+        definition = self._dag_finder.load(name, caller)
         # The root DAG must stay one object, so that a call back to it is seen as a cycle.
         if definition and definition.source == self._plan.root.source:
             return self._plan.root
         return definition
 
     def knows_dag(self, name: str, caller: Definition) -> bool:
-        directory = caller.source.directory
-        if directory is None:
+        if caller.source.directory is None:
             return self._plan.has_source(to_resource_name(name))
-        return find_dag_file(Path(directory), name) is not None
+        return self._dag_finder.exists(name, caller)
 
     def file_directory(self, definition: Definition) -> Path | None:
         return self._workspace.directory_of(definition)

@@ -11,7 +11,7 @@ from kubedag_runner.engine.session import PodCall, PodLauncher, RunTarget
 from kubedag_runner.engine.workspace import Workspace
 from kubedag_runner.errors import KubedagError
 from kubedag_runner.loading.definition import Definition, DefinitionSource, load_definition
-from kubedag_runner.loading.files import find_dag_file, load_by_name
+from kubedag_runner.loading.files import DagFinder
 from kubedag_runner.loading.plan import Plan
 from kubedag_runner.loading.sub_dag_names import candidate_names, is_called_dag
 from kubedag_runner.names import MAX_NAME_LENGTH, to_resource_name, truncate_name
@@ -81,6 +81,7 @@ class PodHost:
         self._workspace = workspace
         self._fetch_git_files = fetch_git_files
         self._fetched_dags: dict[str, Definition | None] = {}
+        self._dag_finder = DagFinder(plan.shared_actions)
         self.pods = pods
         has_cache_volume = os.access(self._filesystem.local(layout.SHARED_CACHE), os.W_OK)
         cache = layout.SHARED_CACHE if has_cache_volume else layout.POD_CACHE
@@ -96,7 +97,7 @@ class PodHost:
         called. An action sees only the files of its own package.
         """
         if caller.source.directory:
-            return load_by_name(Path(caller.source.directory), name, self._plan.shared_actions)
+            return self._dag_finder.load(name, caller)
         definition = self._plan.called_definition(name, caller)
         definition = definition or await self._find_resource(name, caller)
         if definition:
@@ -105,7 +106,7 @@ class PodHost:
 
     def knows_dag(self, name: str, caller: Definition) -> bool:
         if caller.source.directory:
-            return find_dag_file(Path(caller.source.directory), name) is not None
+            return self._dag_finder.exists(name, caller)
         return self._plan.has_source(to_resource_name(name))
 
     async def _find_resource(self, called: str, caller: Definition) -> Definition | None:

@@ -20,7 +20,7 @@ from pydantic import AfterValidator, Field
 from kubedag_runner.errors import KubedagError
 from kubedag_runner.steps.contract import Action, StepContext
 from kubedag_runner.steps.results import print_line
-from kubedag_runner.system.files import make_directory, read_bytes, walk
+from kubedag_runner.system.files import make_directory, read_bytes, refuse_named_pipe, walk
 from kubedag_runner.values.patterns import compile_linear
 from kubedag_runner.values.text import as_text, to_bytes
 from kubedag_runner.workflow.fields import NonBlank, Text, require_pattern
@@ -112,8 +112,7 @@ class Read(FileAction):
         path = self.resolve_path(context, self.path)
         if self.max_bytes and path.stat().st_size > self.max_bytes:
             raise KubedagError(f"{path} is larger than max_bytes, {self.max_bytes:,}.")
-        if path.is_fifo():
-            raise KubedagError(f"{path} is a pipe, not a file.")
+        refuse_named_pipe(path)
         if self.format == "json":
             await super().run(context)
             return

@@ -16,7 +16,7 @@ from kubedag_runner.values.text import as_text, parse_json, to_bytes
 from kubedag_runner.workflow.step import Foreach as Loop
 
 _REQUIRED_REFERENCE_PREFIXES = ("steps.", "foreach.", "params.", "consts.", "env.")
-"""In `collect`, a reference with one of these prefixes fails the item if it has no value."""
+"""In `collect`, a reference to a step or with such a prefix fails the item if it has no value."""
 
 
 class Foreach(Action):
@@ -81,6 +81,8 @@ def _check_collect(loop: Loop, scope: Scope) -> str:
     """Return a message about the first reference in `collect` that has no value, or else ""."""
     for name, text in loop.collect.items():
         for path in find_reference_paths(text):
-            if path.startswith(_REQUIRED_REFERENCE_PREFIXES) and scope.lookup(path) is None:
+            names_step = scope.step(path.partition(".")[0]) is not None
+            is_required = names_step or path.startswith(_REQUIRED_REFERENCE_PREFIXES)
+            if is_required and scope.lookup(path) is None:
                 return f"collect.{name}: ${{{path}}} has no value."
     return ""

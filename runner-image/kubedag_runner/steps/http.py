@@ -14,7 +14,7 @@ from pydantic import AfterValidator, BeforeValidator, Field, model_validator
 from kubedag_runner.errors import KubedagError
 from kubedag_runner.steps.contract import Action, StepContext
 from kubedag_runner.steps.results import print_line
-from kubedag_runner.system.files import replace_file
+from kubedag_runner.system.files import refuse_named_pipe, replace_file
 from kubedag_runner.values.text import MISSING, as_text, parse_json, to_bytes
 from kubedag_runner.workflow.fields import Text, require_pattern
 
@@ -174,7 +174,7 @@ class Request(Action):
         form = FormData(default_to_multipart=True)
         form.add_fields(*self.form.items())
         for field, file_name in self.files.items():
-            path = context.path(file_name)
+            path = refuse_named_pipe(context.path(file_name))
             form.add_field(field, open_files.enter_context(path.open("rb")), filename=path.name)
         return form
 

@@ -15,7 +15,7 @@ from kubedag_runner.values.arguments import (
 )
 from kubedag_runner.values.references import expand, expand_all
 from kubedag_runner.values.scope import Scope
-from kubedag_runner.values.text import as_list, as_text, parse_json
+from kubedag_runner.values.text import as_list, as_text, parse_json, without_zero_fraction
 
 _QUOTED = r'"[^"]*"'
 _SEPARATORS = ("\t", "|", ";", ",")
@@ -39,7 +39,7 @@ def expand_items(source: Any, scope: Scope) -> list[str]:
     if not items:
         raise KubedagError("parallel has no items.")
     check_item_count(items)
-    return [as_text(item) for item in items]
+    return [as_text(without_zero_fraction(item)) for item in items]
 
 
 def _parse_items(text: str) -> list[Any]:

@@ -2,6 +2,7 @@
 
 import sys
 import tempfile
+from dataclasses import replace
 from typing import Any, Self
 
 from pydantic import Field, model_validator
@@ -9,6 +10,8 @@ from pydantic import Field, model_validator
 from kubedag_runner.errors import StepFailed
 from kubedag_runner.steps.contract import Action, StepContext
 from kubedag_runner.system.processes import run_process
+from kubedag_runner.values.references import describe_missing_value, find_variable_references
+from kubedag_runner.values.scope import Scope
 from kubedag_runner.values.text import as_text, to_bytes
 from kubedag_runner.workflow.fields import NonBlank
 
@@ -44,6 +47,18 @@ class Filter(Action):
         if has_data == bool(self.input):
             raise ValueError("give either data or input")
         return self
+
+    @classmethod
+    def resolve(cls, inputs: dict[str, Any], scope: Scope) -> Self:
+        """Give no warning for a `$NAME` without a value, which here is one of jq's own."""
+        own_variables = find_variable_references(as_text(inputs.get("filter")))
+        expected = {describe_missing_value(f"${name}") for name, _ in own_variables}
+
+        def warn(message: str) -> None:
+            if message not in expected:
+                scope.warn(message)
+
+        return super().resolve(inputs, replace(scope, warn=warn))
 
     async def run(self, context: StepContext) -> None:
         data = as_text(self.data)

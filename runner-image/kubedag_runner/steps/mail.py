@@ -5,7 +5,7 @@ from pydantic import Field
 from kubedag_runner.errors import KubedagError
 from kubedag_runner.steps.contract import Action, StepContext
 from kubedag_runner.steps.results import print_line
-from kubedag_runner.system.files import read_bytes
+from kubedag_runner.system.files import read_bytes, refuse_named_pipe
 from kubedag_runner.values.references import expand
 from kubedag_runner.workflow.fields import Text, TextList
 
@@ -34,7 +34,7 @@ class Send(Action):
         print_line(context, self._describe(sender))
         attachments = {}
         for attachment in self.attachments:
-            path = context.path(attachment)
+            path = refuse_named_pipe(context.path(attachment))
             attachments[path.name] = read_bytes(path, mail.MAX_ATTACHMENT_BYTES)
 
         message = mail.Mail(sender, self.to, self.subject, self.message, attachments)

@@ -5,7 +5,7 @@ from typing import Any, Self
 from kubedag_runner.errors import StepFailed
 from kubedag_runner.records.record import Phase
 from kubedag_runner.steps.contract import Action, StepContext
-from kubedag_runner.steps.results import captures_stdout, print_line
+from kubedag_runner.steps.results import captures_stdout, exit_code_of, print_line
 from kubedag_runner.values.scope import Scope
 from kubedag_runner.values.text import as_text
 from kubedag_runner.workflow.problems import Problem
@@ -28,7 +28,7 @@ class Call(Action):
     async def run(self, context: StepContext) -> None:
         record = await context.call_package()
         if not record.phase.is_success:
-            raise StepFailed(f"{record.dag}: {record.message}")
+            raise StepFailed(f"{record.dag}: {record.message}", exit_code_of(record))
         if record.phase is Phase.PARTIALLY_SUCCEEDED:
             context.succeed_partially()
         # The package's outputs are for later steps only. Publishing them would pass them on to

@@ -15,7 +15,7 @@ from pydantic import Field
 from kubedag_runner.errors import KubedagError
 from kubedag_runner.steps.contract import Action, StepContext
 from kubedag_runner.system.threads import in_thread
-from kubedag_runner.values.text import as_text
+from kubedag_runner.values.text import as_text, without_zero_fraction
 from kubedag_runner.workflow.fields import NonBlank, Text
 
 T = TypeVar("T")
@@ -158,9 +158,7 @@ def _to_json_value(value: Any) -> Any:
     """Decode a blob, and drop the `.0` of a whole number, as Dagu prints it."""
     if isinstance(value, bytes):
         return value.decode(errors="replace")
-    if isinstance(value, float) and value.is_integer():
-        return int(value)
-    return value
+    return without_zero_fraction(value)
 
 
 async def _in_thread(connection: sqlite3.Connection, call: Callable[..., T], *args: Any) -> T:

@@ -14,7 +14,7 @@ from kubedag_runner.records.record import Phase, RunRecord
 from kubedag_runner.steps.contract import Action, StepContext, SubRun
 from kubedag_runner.steps.fanout import fan_out
 from kubedag_runner.steps.items import check_argument_names, expand_arguments, expand_items
-from kubedag_runner.steps.results import captures_stdout, print_line
+from kubedag_runner.steps.results import captures_stdout, exit_code_of, print_line
 from kubedag_runner.values.arguments import (
     Arguments,
     parse_arguments,
@@ -102,7 +102,8 @@ class Call(_SubDAGAction):
             message = f"{failed[0].dag}: {failed[0].message}"
             if context.step.parallel:
                 message = f"{len(failed)} of {len(records)} sub-DAG runs failed. {message}"
-            raise StepFailed(message)
+                raise StepFailed(message)
+            raise StepFailed(message, exit_code_of(failed[0]))
         if any(record.phase is Phase.PARTIALLY_SUCCEEDED for record in records):
             context.succeed_partially()
 

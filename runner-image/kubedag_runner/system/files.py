@@ -31,6 +31,16 @@ def read_bytes(path: Path, max_bytes: int) -> bytes:
     return data
 
 
+def refuse_named_pipe(path: Path) -> Path:
+    """Return a path that a step names, unless it is a pipe. Opening one would block the runner.
+
+    `/dev/stdout` and the like are pipes that the runner already has open.
+    """
+    if path.is_fifo() and not str(path).startswith(("/dev/std", "/dev/fd/", "/proc/")):
+        raise KubedagError(f"{path} is a pipe, not a file.")
+    return path
+
+
 def read_text(path: Path, max_bytes: int) -> str:
     """Read and decode a text file of at most `max_bytes`, or raise KubedagError."""
     return decode_text(read_bytes(path, max_bytes), str(path))
@@ -100,9 +110,9 @@ def replace_file(path: Path, new_mode: int) -> Iterator[BinaryIO]:
     As with a plain write, an existing file keeps its mode, and a link keeps pointing to it.
     """
     target = Path(os.path.realpath(path))
-    if target.exists() and not target.is_file():
-        # A device or a pipe, such as /dev/stdout, cannot be replaced.
-        with open(path, "wb") as file:
+    if path.exists() and not path.is_file():
+        # A device, such as /dev/stdout, cannot be replaced.
+        with open(refuse_named_pipe(path), "wb") as file:
             yield file
         return
     import tempfile

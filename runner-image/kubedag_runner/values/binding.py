@@ -3,8 +3,7 @@
 Data never enters the script. Each value travels in an environment variable, and its reference
 becomes an expansion of that variable, quoted to suit the place where it stands. A shell does not
 parse what an expansion yields, so a mistake in this scanner could split a word wrongly but could
-run nothing. Arithmetic is the one place where a shell does evaluate a value, so only whole numbers
-are allowed there.
+run nothing. Bash does evaluate a value in arithmetic, so `arithmetic` checks what reaches it.
 """
 
 import re
@@ -13,13 +12,16 @@ from dataclasses import dataclass
 
 from kubedag_runner.errors import KubedagError
 from kubedag_runner.values.arithmetic import (
+    ArithmeticInputs,
     Declarations,
     SimpleCommand,
+    could_run_in_arithmetic,
     find_declarations,
     require_whole_number,
+    without_command_output,
 )
 from kubedag_runner.values.scope import Scope
-from kubedag_runner.values.script_values import ScriptValues, is_json
+from kubedag_runner.values.script_values import ScriptValues
 from kubedag_runner.values.scripts import QUOTED_VARIABLE, Code, split_script
 
 # Marks the place of a value in the script while it is scanned. No script can hold a NUL.
@@ -60,11 +62,15 @@ def bind(text: str, scope: Scope) -> BoundScript:
             values.append(part)
     script = "".join(fragments)
     may_fill_variable = '"${' in script and ("'" in script or "<<" in script)
-    if not values and not may_fill_variable:
+    has_risky_variable = any(map(could_run_in_arithmetic, scope.env.values()))
+    if not (values or may_fill_variable or has_risky_variable):
         return BoundScript(script, {})
     script_values = ScriptValues(values, scope)
-    scanner = _ShellScanner(script, script_values, find_declarations(script))
-    return BoundScript(scanner.read_commands(), script_values.variables)
+    inputs = ArithmeticInputs()
+    scanner = _ShellScanner(script, script_values, find_declarations(script), inputs)
+    bound_script = scanner.read_commands()
+    inputs.check(script_values.read_data_variable, {value.text for value in values})
+    return BoundScript(bound_script, script_values.variables)
 
 
 class _ShellScanner:
@@ -74,14 +80,21 @@ class _ShellScanner:
     """
 
     def __init__(
-        self, text: str, script_values: ScriptValues, declarations: Declarations, nesting: int = 0
+        self,
+        text: str,
+        script_values: ScriptValues,
+        declarations: Declarations,
+        inputs: ArithmeticInputs,
+        nesting: int = 0,
     ) -> None:
         self._text = text
         self._values = script_values
         self._declarations = declarations
+        self._inputs = inputs
         self._nesting = nesting
         self._position = 0
         self._arithmetic_depth = 0
+        self._word_start = 0
         self._word_values: list[str] = []
         """The values in the word that is being read, outside of its command substitutions."""
 
@@ -90,7 +103,7 @@ class _ShellScanner:
         output: list[str] = []
         # The here-documents that this line opens, by the index of their operator in `output`.
         pending_heredocs: dict[int, re.Match[str]] = {}
-        command = SimpleCommand(self._declarations)
+        command = SimpleCommand(self._declarations, self._inputs)
         open_parentheses = 0
         open_cases = 0
         while not self._at_end():
@@ -126,19 +139,16 @@ class _ShellScanner:
 
     def read_heredoc_body(self) -> str:
         """Read the body of a here-document whose delimiter is not quoted."""
-        has_json = is_json(self._text)
         output = []
         while not self._at_end():
-            slot = _VALUE_IN_LITERAL.match(self._text, self._position) if has_json else None
-            if not slot:
-                value = None
-            elif slot[1]:
-                value = self._values.fill_in_json(slot[1])
-            else:
-                value = self._values.take_value(quotes_are_text=True)
-            if slot and value is not None:
-                self._position = slot.end()
-                output.append(self._bind(value))
+            variable = QUOTED_VARIABLE.match(self._text, self._position)
+            escaped = self._values.fill_in_heredoc(variable["name"]) if variable else None
+            if variable and escaped is not None:
+                self._position = variable.end()
+                output.append(self._bind(escaped))
+            elif self._at(_PLACEHOLDER):
+                self._position += 1
+                output.append(self._bind(self._values.take_value(quotes_are_text=True)))
             else:
                 output.append(self._read_expansion(quoted=True))
         return "".join(output)
@@ -152,6 +162,7 @@ class _ShellScanner:
 
     def _read_word(self, command: SimpleCommand, terminator: str) -> str:
         start = self._position
+        self._word_start = start
         output = [self._read_subscript(command)]
         self._word_values = []
         while (
@@ -196,14 +207,15 @@ class _ShellScanner:
     def _bind_literal(self, literal: str, template: str, escape: Callable[[str], str] = str) -> str:
         """Bind the values in text that a shell does not expand, such as that in single quotes.
 
-        `template` leaves the quotes around an expansion and reopens them. `escape` is applied to
+        `template` leaves the quotes around an expansion and reopens them: with `'"{}"'`, the text
+        `'a VALUE b'` becomes `'a '"${KUBEDAG_VALUE_1}"' b'`. `escape` is applied to
         the text between values. A literal without a value is returned as it is.
         """
         output = []
         position = 0
         for slot in _VALUE_IN_LITERAL.finditer(literal):
-            if slot[1]:
-                value = self._values.fill_in_literal(slot[1], literal)
+            if slot["name"]:
+                value = self._values.fill_in_literal(slot["name"], literal, self._word_so_far)
             else:
                 value = self._values.take_value(quotes_are_text=True)
             if value is not None:
@@ -262,6 +274,7 @@ class _ShellScanner:
             is_associative = start[1] in self._declarations.associative_arrays
             output.append(self._read_brackets("[", "]", is_arithmetic=not is_associative))
         has_offset = bool(_OFFSET.match(self._text, self._position))
+        operand_start = self._position
         self._arithmetic_depth += has_offset
         while not self._at_end() and not self._at("}"):
             if quoted and not self._at('"'):
@@ -269,6 +282,8 @@ class _ShellScanner:
             else:
                 output.append(self._read_word_part())
         self._arithmetic_depth -= has_offset
+        if has_offset:
+            self._note_evaluated_since(operand_start)
         return "".join(output) + self._consume()
 
     def _read_arithmetic(self, opener: str, closer: str) -> str:
@@ -276,6 +291,7 @@ class _ShellScanner:
 
     def _read_brackets(self, opener: str, closer: str, *, is_arithmetic: bool) -> str:
         """Read from an opening bracket to the one that matches it."""
+        start = self._position
         self._arithmetic_depth += is_arithmetic
         output = [self._consume()]
         open_brackets = 1
@@ -284,6 +300,8 @@ class _ShellScanner:
             open_brackets = _update_depth(open_brackets, char, opener, closer)
             output.append(self._read_word_part())
         self._arithmetic_depth -= is_arithmetic
+        if is_arithmetic:
+            self._note_evaluated_since(start)
         return "".join(output)
 
     def _read_heredocs(self, pending: dict[int, re.Match[str]], output: list[str]) -> None:
@@ -311,9 +329,12 @@ class _ShellScanner:
         closing_line = self._consume(len(closing[0]) if closing else 0)
         is_quoted = delimiter != word
         if not is_quoted:
-            scanner = _ShellScanner(body, self._values, self._declarations, self._nesting)
+            scanner = _ShellScanner(
+                body, self._values, self._declarations, self._inputs, self._nesting
+            )
             return operator, scanner.read_heredoc_body() + closing_line
 
+        self._word_start = self._position
         bound_body = self._bind_literal(body, "{}", _escape_for_heredoc)
         if bound_body == body:
             return operator, body + closing_line
@@ -322,11 +343,18 @@ class _ShellScanner:
             delimiter += "_"
         return f"<<{dash}{delimiter}", bound_body + (f"{delimiter}\n" if closing else "")
 
+    def _note_evaluated_since(self, start: int) -> None:
+        self._inputs.add_evaluated(without_command_output(self._text[start : self._position]))
+
     def _bind(self, value: str) -> str:
         if self._arithmetic_depth:
             require_whole_number(value)
         self._word_values.append(value)
         return self._values.add_variable(value)
+
+    @property
+    def _word_so_far(self) -> str:
+        return self._text[self._word_start : self._position]
 
     def _at(self, *prefixes: str) -> bool:
         return self._text.startswith(prefixes, self._position)

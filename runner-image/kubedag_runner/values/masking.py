@@ -8,6 +8,7 @@ from typing import Any
 from kubedag_runner.values.text import from_bytes, to_bytes
 
 MASK = "*******"
+UNLABELLED = ""
 _MIN_MASKED_LINE_CHARS = 8
 
 
@@ -20,7 +21,7 @@ class Masker:
         self.secrets_by_label: dict[str, str] = {}
         self.pattern: re.Pattern[bytes] | None = None
 
-    def add(self, secret: str, label: str = "") -> None:
+    def add(self, secret: str, label: str = UNLABELLED) -> None:
         """Mask a secret from here on, in each form in which it is likely to be printed.
 
         Shells trim a value, tools print it a line at a time, and JSON escapes it. `label` names
@@ -33,7 +34,7 @@ class Masker:
         lines = [line.strip() for line in secret.splitlines()]
         variants += [line for line in lines if len(line) >= _MIN_MASKED_LINE_CHARS]
         for number, variant in enumerate(filter(None, variants)):
-            variant_label = f"{label}#{number}" if label else ""
+            variant_label = f"{label}#{number}" if label else UNLABELLED
             self._variants.setdefault(to_bytes(variant), variant_label)
             if label:
                 self.secrets_by_label[variant_label] = variant

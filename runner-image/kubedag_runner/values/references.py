@@ -10,7 +10,13 @@ from typing import Any
 
 from kubedag_runner.errors import KubedagError
 from kubedag_runner.values.operations import slice_text, substitute, trim
-from kubedag_runner.values.scope import NAMESPACES, STEP_FIELDS, VARIABLE_PATTERN, Scope
+from kubedag_runner.values.scope import (
+    MISTYPED_NAMESPACES,
+    NAMESPACES,
+    STEP_FIELDS,
+    VARIABLE_PATTERN,
+    Scope,
+)
 from kubedag_runner.values.text import escape_for_json
 
 _MAX_EXPANDED_CHARS = 16 * 1024 * 1024
@@ -30,6 +36,7 @@ _SINGLE_QUOTED = re.compile(r"(?<!\w)'[^'\n]*+'")
 _OPERATION = re.compile(rf"({VARIABLE_PATTERN}|\d+)(:?[-+?=]|##?|%%?|//?|:|)(.*)")
 _ASSIGNMENT = re.compile(rf"\$\{{({VARIABLE_PATTERN}):=")
 _SLICE_BOUNDS = re.compile(r" *(-?\d{1,9})? *(?:: *(-?\d{1,9}) *)?")
+_OPERAND_PART = re.compile(r""""([^"]*)"|'([^']*)'|((?:\\.|\$\{[^{}]*\}|[^"'])+|.)""")
 _GLOB_AND_REPLACEMENT = re.compile(r"((?:\\.|[^/])*+)/?(.*)")
 
 
@@ -147,9 +154,9 @@ class Expansion:
             case "":
                 return None if operand else value
             case "-" | ":-":
-                return value if is_set else self.expand(operand)
+                return value if is_set else self._expand_operand(operand)
             case "+" | ":+":
-                return self.expand(operand) if is_set else ""
+                return self._expand_operand(operand) if is_set else ""
             case "?" | ":?" | "=" | ":=":
                 return value if is_set else None
             case ":":
@@ -157,16 +164,27 @@ class Expansion:
             case "/" | "//":
                 return self._substitute(value, operand, every=operator == "//")
             case _:
-                return trim(value, operator, self.expand(operand))
+                return trim(value, operator, self._expand_operand(operand, is_glob=True))
+
+    def _expand_operand(self, operand: str, *, is_glob: bool = False) -> str:
+        """Expand an operand and remove its quotes. In a glob, quoted text matches only itself."""
+        parts = []
+        for double_quoted, single_quoted, unquoted in _OPERAND_PART.findall(operand):
+            quoted = self.expand(double_quoted) + single_quoted
+            parts.append(re.sub(r"[*?\[\\]", r"\\\g<0>", quoted) if is_glob else quoted)
+            parts.append(self.expand(unquoted))
+        return "".join(parts)
 
     def _substitute(self, value: str, operand: str, *, every: bool) -> str:
         parts = _GLOB_AND_REPLACEMENT.fullmatch(operand)
         assert parts
-        replacement = self.expand(parts[2].replace("\\/", "/"))
+        replacement = self._expand_operand(parts[2].replace("\\/", "/"))
         most_matches = len(value) if every else 1
         if most_matches * len(replacement) > _MAX_EXPANDED_CHARS * 16:
             raise KubedagError("A value may grow beyond 16 MiB when its references are expanded.")
-        return substitute(value, self.expand(parts[1]), replacement, every=every)
+        return substitute(
+            value, self._expand_operand(parts[1], is_glob=True), replacement, every=every
+        )
 
 
 def is_escaped(reference: re.Match[str]) -> bool:
@@ -202,7 +220,8 @@ def _looks_like_ours(reference: re.Match[str], scope: Scope) -> bool:
     path = re.match(r"(\w+)\.(\w+)", body)
     if path:
         root, name = path.groups()
-        return root in NAMESPACES or root in scope.env or name in STEP_FIELDS
+        is_known_root = root in NAMESPACES or root in scope.env or scope.step(root) is not None
+        return is_known_root or root in MISTYPED_NAMESPACES or name in STEP_FIELDS
     # By convention a variable is in capitals. `$x` is more often jq's, and `$1` SQL's.
     return bool(re.match(r"[A-Z][A-Z0-9_]+\b", body))
 
@@ -215,7 +234,7 @@ def _find_single_quoted_offsets(text: str) -> set[int]:
 
 
 def _slice(value: str, operand: str) -> str | None:
-    bounds = _SLICE_BOUNDS.fullmatch(operand)
+    bounds = _SLICE_BOUNDS.fullmatch(re.sub("[()]", " ", operand))
     if not bounds or not operand.strip():
         return None
     length = int(bounds[2]) if bounds[2] else None

@@ -6,7 +6,7 @@ from dataclasses import dataclass, field, replace
 from typing import Any, Self
 
 from kubedag_runner.values.operations import slice_text
-from kubedag_runner.values.text import MISSING, as_text, select_json_path
+from kubedag_runner.values.text import MISSING, as_text, select_json_path, without_zero_fraction
 
 NAME_PATTERN = r"[A-Za-z][A-Za-z0-9_]*"
 VARIABLE_PATTERN = r"[A-Za-z_][A-Za-z0-9_]*"
@@ -35,6 +35,13 @@ CONTEXT_FIELDS = frozenset(
 )
 NAMESPACES = ("consts", "params", "env", "context", "steps", "foreach")
 """The roots that the format reserves. Any other root is a step's id or a variable."""
+MISTYPED_NAMESPACES = {
+    **dict.fromkeys(("param", "parms", "parmas", "parameters"), "params"),
+    **dict.fromkeys(("const", "constants"), "consts"),
+    **dict.fromkeys(("ctx", "contex"), "context"),
+    "envs": "env",
+}
+"""Likely mistakes for those roots, each with the one that was meant."""
 STEP_FIELD_SLICE = re.compile(r"(\.\w+):(\d{1,9})(?::(\d{1,9}))?")
 """What follows the step's id in `${id.output:0:7}`."""
 _ROOT_AND_SELECTOR = re.compile(rf"({VARIABLE_PATTERN}|\d+)([.\[].*)", re.DOTALL)
@@ -122,7 +129,7 @@ class Scope:
     def lookup(self, path: str) -> str | None:
         """Return the value of `${path}`, for every form of reference except a plain variable."""
         value = self._resolve(path)
-        return None if value is MISSING else as_text(value)
+        return None if value is MISSING else as_text(without_zero_fraction(value))
 
     def _resolve(self, path: str) -> Any:
         if path == "params":

@@ -5,10 +5,12 @@ from collections import deque
 
 from kubedag_runner.values.scope import Scope
 from kubedag_runner.values.scripts import Data
-from kubedag_runner.values.text import escape_for_json
+from kubedag_runner.values.text import escape_for_json, parse_json
 
-# No shell code begins in one of these ways. `[ "` is left out, since it begins a shell's test.
-_START_OF_JSON = re.compile(r"""\s*+(?:[\[\s]*+\{\s*"[^"\n]*"\s*:|\[(?:\n\s*)?")""")
+# The start of an object such as `{"key":`, perhaps inside arrays. No shell code begins like that.
+_START_OF_OBJECT = re.compile(r"""[\[\s]*+\{\s*"[^"\n]*"\s*:""")
+# `[ "text" ]` and `[[ "text" ]]` are JSON, but they are also a shell's tests.
+_SHELL_TEST = re.compile(r"""\s*\[\[?[ \t]+"[^"]*"[ \t]+\]\]?\s*""")
 # None of these characters ends a string or starts an expansion, in a shell or another language.
 _HARMLESS_TEXT = re.compile(r"[\w .,:/@+=!?%*~#-]*")
 
@@ -28,16 +30,18 @@ class ScriptValues:
             return escape_for_json(value.text)
         return value.text
 
-    def fill_in_literal(self, name: str, literal: str) -> str | None:
+    def fill_in_literal(self, name: str, literal: str, word: str) -> str | None:
         """Return the text for `"${NAME}"` where a shell expands nothing, or None to leave it.
 
         The literal may be code for another shell, as in `sh -c '...'`. So data is filled in only
-        where that cannot make it code.
+        where that cannot make it code. `word` is the word so far, since JSON is often written in
+        several quoted parts.
         """
         value = self._scope.workflow_variable(name)
         if value is None:
             return None
-        if is_json(literal) or self._scope.is_authored(name) or _HARMLESS_TEXT.fullmatch(value):
+        is_json = _is_json(literal) or _is_json(word.removeprefix("'"))
+        if is_json or self._scope.is_authored(name) or _HARMLESS_TEXT.fullmatch(value):
             return escape_for_json(value)
         self._scope.warn(
             f'"${{{name}}}" is not filled in inside single quotes or a quoted here-document, '
@@ -45,11 +49,15 @@ class ScriptValues:
         )
         return None
 
-    def fill_in_json(self, name: str) -> str | None:
-        """Return the text for `"${NAME}"` in JSON, or None if the shell's own expansion will do."""
+    def fill_in_heredoc(self, name: str) -> str | None:
+        """Return the text for `"${NAME}"` in an unquoted here-document, if it needs escapes."""
         value = self._scope.workflow_variable(name) or ""
         escaped = escape_for_json(value)
         return None if escaped == value else escaped
+
+    def read_data_variable(self, name: str) -> str | None:
+        """Return a variable's value, unless the workflow's author wrote it."""
+        return None if self._scope.is_authored(name) else self._scope.workflow_variable(name)
 
     def add_variable(self, value: str) -> str:
         """Assign a value to a new variable, and return that variable's expansion."""
@@ -58,6 +66,10 @@ class ScriptValues:
         return f"${{{name}}}"
 
 
-def is_json(literal: str) -> bool:
-    """Return whether quoted text in a script is JSON, judged by how it begins."""
-    return bool(_START_OF_JSON.match(literal))
+def _is_json(text: str) -> bool:
+    """Return whether text in a script is JSON, and could not also be shell code."""
+    if _START_OF_OBJECT.match(text):
+        return True
+    # A NUL marks the place of another value.
+    parsed = parse_json(text.replace("\0", "0"))
+    return isinstance(parsed, list) and not _SHELL_TEST.fullmatch(text)

@@ -14,7 +14,7 @@ from kubedag_runner.values.references import (
 from kubedag_runner.values.scope import VARIABLE_PATTERN, Scope
 from kubedag_runner.values.text import escape_for_json
 
-QUOTED_VARIABLE = re.compile(rf'(?<=")\$\{{({VARIABLE_PATTERN}|\d+)\}}(?=")')
+QUOTED_VARIABLE = re.compile(rf'(?<=")\$\{{(?P<name>{VARIABLE_PATTERN}|\d+)\}}(?=")')
 """The reference in `"${NAME}"`, which Dagu fills in even where a shell would not."""
 
 
@@ -67,7 +67,7 @@ def insert_as_text(text: str, scope: Scope) -> str:
     """
 
     def fill_variable(reference: re.Match[str]) -> str:
-        value = scope.workflow_variable(reference[1])
+        value = scope.workflow_variable(reference["name"])
         return reference[0] if value is None else escape_for_json(value)
 
     parts = []

@@ -9,12 +9,16 @@ import re
 from collections.abc import Callable
 from typing import Any
 
-from kubedag_runner.values.masking import Masker
+from kubedag_runner.values.masking import UNLABELLED, Masker
 from kubedag_runner.values.text import MISSING, from_bytes, to_bytes
 
 _TOKEN = re.compile(r"\0([^\0]*)\0")
 _UNSTORABLE_CHAR = re.compile("[\0\udc80-\udcff]")
 _BYTE_LABEL = re.compile("x[0-9a-f]{2}")
+
+
+class _UnlabelledSecretError(Exception):
+    """Reports a secret that a retry could not look up again, such as a Git password."""
 
 
 def to_storable(value: Any, masker: Masker) -> Any:
@@ -24,15 +28,15 @@ def to_storable(value: Any, masker: Masker) -> Any:
         parts = []
         for plain_text, label in masker.split_at_secrets(text):
             parts.append(_UNSTORABLE_CHAR.sub(_byte_token, plain_text))
-            if label == "":
-                raise LookupError
-            if label:
+            if label == UNLABELLED:
+                raise _UnlabelledSecretError
+            if label is not None:
                 parts.append(f"\0{label}\0")
         return "".join(parts)
 
     try:
         storable = _map_texts(value, replace_in_text)
-    except LookupError:
+    except _UnlabelledSecretError:
         return MISSING
     # A number can be a secret too, and a token cannot stand in for one.
     return MISSING if masker.holds_secret(storable, in_text=False) else storable

@@ -39,6 +39,11 @@ def to_bytes(text: str) -> bytes:
         return text.encode(errors="replace")
 
 
+def without_zero_fraction(value: Any) -> Any:
+    """Turn a number such as 3.0 or 1e3 into an integer, as Dagu prints it."""
+    return int(value) if isinstance(value, float) and value.is_integer() else value
+
+
 def as_list(value: Any) -> list[Any]:
     """Return a list unchanged, and any other value as a list of one item."""
     return value if isinstance(value, list) else [value]

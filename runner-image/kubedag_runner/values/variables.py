@@ -1,4 +1,4 @@
-"""Sets the entries of an `env` in order. This is the only place where a variable becomes code."""
+"""Sets the entries of an `env` in order. It also records which of them the author wrote."""
 
 from collections.abc import Mapping
 from dataclasses import replace

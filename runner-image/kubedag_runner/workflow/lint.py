@@ -9,6 +9,7 @@ from kubedag_runner.values.arguments import WEBHOOK_PAYLOAD
 from kubedag_runner.values.references import find_reference_paths, find_variable_references
 from kubedag_runner.values.scope import (
     CONTEXT_FIELDS,
+    MISTYPED_NAMESPACES,
     NAME_PATTERN,
     NAMESPACES,
     STEP_FIELDS,
@@ -220,7 +221,7 @@ def _check_text(
         written = f"${{{reference}}}"
         hint = _suggest_for_typo(reference, scope)
         if hint:
-            yield Finding(Problem(path, f"{written} has no value.{hint}"), is_certain=True)
+            yield Finding(Problem(path, f"{written} resolves to nothing.{hint}"), is_certain=True)
             continue
         cause = _explain_unresolved(reference, scope, check_env)
         if cause:
@@ -265,6 +266,11 @@ def _suggest_for_typo(reference: str, scope: _StaticScope) -> str:
     if root in _BUILT_IN_ROOTS or root in scope.env or root in scope.params:
         return ""
     steps = scope.steps or {}
+    if root not in steps and root not in scope.outputs:
+        if root in MISTYPED_NAMESPACES:
+            return f' Did you mean "{MISTYPED_NAMESPACES[root]}"?'
+        if root == "step" and name in steps:
+            return ' Did you mean "steps"?'
     if root in steps:
         return "" if name in STEP_FIELDS else did_you_mean(name, STEP_FIELDS)
     if name not in STEP_FIELDS or root.isupper():
