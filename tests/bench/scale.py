@@ -83,6 +83,8 @@ def scale_dags():
         try:
             list(pool.map(fill, names))
             _until_idle()
+            # The server would delete earlier benchmarks' sign-ins when they expire.
+            call_api("DELETE", kinds.SESSIONS.path())
             memory, before = _metric("process_resident_memory_bytes"), writes(_KEPT)
             time.sleep(30)
             control_plane.scale("operator", 0)
