@@ -14,8 +14,9 @@ RUN node build.mjs
 
 FROM ${BASE_IMAGE}
 
+# libnss-unknown gives any user ID a passwd entry, without which ssh refuses to start.
 RUN apt-get update \
- && apt-get install -y --no-install-recommends ca-certificates git openssh-client tini \
+ && apt-get install -y --no-install-recommends ca-certificates git libnss-unknown openssh-client tini \
  && rm -rf /var/lib/apt/lists/* \
  && useradd --uid 65532 --user-group --no-log-init kubedag
 

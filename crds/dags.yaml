@@ -182,7 +182,7 @@ spec:
                       description: Runs after a failure or a timeout.
                       x-kubernetes-preserve-unknown-fields: true
                     abort:
-                      description: Runs after a stop or an unmet precondition.
+                      description: Runs after a stop, an unmet precondition or a failed `init`.
                       x-kubernetes-preserve-unknown-fields: true
                     exit:
                       description: Runs last, whatever happened.
@@ -375,7 +375,7 @@ spec:
                   description: The run is aborted unless all hold.
                   x-kubernetes-preserve-unknown-fields: true
                 delay_sec:
-                  description: Seconds to wait before the first step.
+                  description: Seconds between the starts of two steps.
                   x-kubernetes-preserve-unknown-fields: true
                 timeout_sec:
                   description: Seconds that a run may take. 0 is no limit.
@@ -511,6 +511,15 @@ spec:
                           emptyDir:
                             description: Scratch space for this run.
                             x-kubernetes-preserve-unknown-fields: true
+                    labels:
+                      description: For its pods, with keys from `allowedPodLabels`.
+                      x-kubernetes-preserve-unknown-fields: true
+                    annotations:
+                      description: For its pods, with keys from `allowedPodAnnotations`.
+                      x-kubernetes-preserve-unknown-fields: true
+                    priorityClassName:
+                      description: One of the Namespace's `allowedPriorityClasses`.
+                      x-kubernetes-preserve-unknown-fields: true
                     serviceAccountName:
                       description: One of the Namespace's `allowedServiceAccounts`.
                       x-kubernetes-preserve-unknown-fields: true

@@ -3,8 +3,10 @@ ARG BASE_IMAGE=python:3.13-slim
 FROM ${BASE_IMAGE}
 
 # The static BusyBox is only unpacked. The runner brings it into the containers of steps.
+# libnss-unknown gives any user ID a passwd entry, without which ssh refuses to start.
 RUN apt-get update \
- && apt-get install -y --no-install-recommends bash ca-certificates curl git jq openssh-client tini \
+ && apt-get install -y --no-install-recommends bash ca-certificates curl git jq libnss-unknown \
+    openssh-client tini \
  && cd /tmp && apt-get download busybox-static && dpkg -x busybox-static*.deb busybox \
  && install -D "$(find busybox -type f -name busybox -size +100k)" /opt/kubedag/busybox \
  && install -D busybox/usr/share/doc/busybox-static/copyright /opt/kubedag/busybox.copyright \

@@ -23,6 +23,7 @@ operator:
   nodeSelector: {}
   tolerations: []
   affinity: {}
+  podLabels: {}
   podAnnotations: {}
   priorityClassName: ""
 
@@ -35,6 +36,7 @@ server:
   nodeSelector: {}
   tolerations: []
   affinity: {}
+  podLabels: {}
   podAnnotations: {}
   priorityClassName: ""
   # For a cloud's workload identity, in place of store.s3.credentialsSecret.
@@ -92,12 +94,34 @@ runner:
   podRetries: 3
   # How long a finished run's pod is kept, for `kubectl logs`.
   finishedPodSeconds: 3600
+  # Keeps runs off the nodes that are labelled for another namespace. GKE Autopilot refuses that affinity.
+  reservedNodes: true
+
+# For every pod that kubedag makes for a team. A Namespace's own go on top. See docs/pods.md.
+podDefaults: {}
+
+# Globs for what a workflow may set on its pods, in every namespace. A Namespace can add more.
+allowedPodLabels: []
+allowedPodAnnotations: []
+allowedPriorityClasses: []
+
+# For the operator, the server and every run. Loopback and the cluster's Services need no entry in noProxy.
+proxy:
+  httpProxy: ""
+  httpsProxy: ""
+  noProxy: ""
+
+# Certificate authorities, as PEM, that all three trust beside the public ones.
+caBundle: ""
 
 # Settings that every DAG inherits, as in Dagu's base.yaml. A Namespace's own replaces it.
 baseConfig: {}
 
 # Roles that hold in every namespace, such as [{role: admin, groups: [platform]}].
 globalRoleBindings: []
+
+# Who may reach the server with the kubedag command. It grants no role.
+signInGroups: ["system:authenticated"]
 
 # Where actions and the registry of tools come from in place of https://github.com.
 githubMirror: ""
@@ -117,6 +141,8 @@ migration:
   namespace: default
   # A user who can read Dagu's files.
   runAsUser: 1000
+  # It also takes nodeSelector, tolerations, affinity, priorityClassName, resources, podLabels and
+  # podAnnotations. The default of each is the server's.
 
 # The agent is off until it has a model. See docs/agent.md.
 agent:

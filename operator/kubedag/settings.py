@@ -64,6 +64,8 @@ class RunnerSettings(ApiModel):
     image_pull_secrets: list[dict[str, str]] = []
     resources: dict[str, Any] = {}
     pod_security_context: dict[str, Any] = {}
+    reserved_nodes: bool = True
+    """Whether pods get the affinity that keeps them off another namespace's nodes."""
     start_timeout_seconds: int = 300
     image_pull_timeout_seconds: int = 60
     pod_retries: int = 3
@@ -93,6 +95,14 @@ class Settings(ApiModel):
     """The namespace in which the control plane runs."""
     runner: RunnerSettings
     base_config: dict[str, Any] = {}
+    pod_defaults: dict[str, Any] = {}
+    allowed_pod_labels: list[str] = []
+    allowed_pod_annotations: list[str] = []
+    allowed_priority_classes: list[str] = []
+    proxy_env: list[dict[str, str]] = []
+    """The chart's `proxy`, as a container's variables."""
+    ca_bundle: str = ""
+    """The certificates, as PEM, of the authorities to trust beside the public ones."""
     global_role_bindings: list[RoleBinding] = []
     time_zone: str = "UTC"
     github_mirror: str = ""

@@ -11,9 +11,15 @@ class KubedagError(Exception):
 class StepFailed(KubedagError):
     """Reports a failed step, with the exit code that `retry_policy` and `continue_on` match."""
 
-    def __init__(self, message: str, exit_code: int = 1) -> None:
+    def __init__(
+        self, message: str, exit_code: int = 1, *, reason: str = "", allowed_restarts: int = 0
+    ) -> None:
         super().__init__(message)
         self.exit_code = exit_code
+        self.reason = reason
+        """A `StepReason`, if the cause lies in the step's pod and not in its command."""
+        self.allowed_restarts = allowed_restarts
+        """How often the step may start again after such a failure, apart from `retry_policy`."""
 
 
 def describe_os_error(error: OSError) -> str:
@@ -31,3 +37,11 @@ def may_be_api_server_startup(code: int, message: str) -> bool:
     if code != 403:
         return False
     return 'forbidden: User "' in message or "not yet ready to handle" in message
+
+
+def is_quota_conflict(code: int, status: object) -> bool:
+    """Return whether a create failed only because another one changed a quota at the same time.
+
+    Nothing was created then, and the call can be repeated at once.
+    """
+    return code == 409 and isinstance(status, dict) and status.get("reason") == "Conflict"

@@ -9,6 +9,8 @@ import pytest
 import yaml
 from prometheus_client.parser import text_string_to_metric_families
 
+from kubedag.cluster import kinds
+from kubedag.settings import Settings
 from kubedag_runner import __version__
 from tests.manual import example
 from tests.testbed import previous_release
@@ -106,3 +108,79 @@ def test_the_example_applications_point_at_what_exists(helm_template):
             values = yaml.dump(source["helm"]["valuesObject"])
             rendered = helm_template(chart=ROOT / source["path"], values=values)
             assert "registry.example.com/kubedag-runner" in rendered
+
+
+def pod_specs(rendered):
+    """Return the pod spec of each workload, by its component."""
+    templates = [
+        item["spec"]["template"]
+        for item in yaml.safe_load_all(rendered)
+        if item and item["kind"] in ("Deployment", "Job")
+    ]
+    return {
+        each["metadata"]["labels"]["app.kubernetes.io/component"]: each["spec"]
+        for each in templates
+    }
+
+
+@pytest.mark.parametrize("name", ["123", "1e3", "true", "null", "no", "0x1f"])
+async def test_kubernetes_takes_every_object_under_a_name_that_looks_like_no_text(
+    helm_template, admin, kubernetes_programs, name
+):
+    values = {
+        "image": {"tag": 20301231},
+        "migration": {"claimName": name, "namespace": name, "path": name},
+        "server": {
+            "priorityClassName": name,
+            "tls": {"secretName": name},
+            "podLabels": {name: name},
+        },
+        "store": {"volume": {"storageClass": name}},
+        "signInGroups": [name],
+        "globalRoleBindings": [{"role": "admin", "users": [name], "serviceAccounts": [name]}],
+        "monitoring": {"dashboard": True, "labels": {name: name}},
+    }
+    rendered = helm_template("--name-template", name, "-n", name, values=json.dumps(values))
+    assert pod_specs(rendered)["server"]["containers"][0]["image"] == "kubedag-operator:20301231"
+    await admin.create(kinds.CORE_NAMESPACES, {"metadata": {"name": name}})
+    # The bindings exist already, with another namespace in them.
+    apply = ["apply", "--server-side", "--force-conflicts", "--dry-run=server", "-f-"]
+    env = {"KUBECONFIG": admin.kubeconfig(admin.apiserver.admin_token)}
+    run(kubernetes_programs / "kubectl", *apply, input=rendered, env=env)
+
+
+def test_the_migration_is_placed_like_the_server_unless_it_has_its_own(helm_template):
+    placed = {"nodeSelector": {"pool": "platform"}, "tolerations": [{"key": "pool"}]}
+    values = {"migration": {"claimName": "old", "nodeSelector": {"disk": "old"}}, "server": placed}
+    migration = pod_specs(helm_template(values=json.dumps(values)))["migration"]
+    assert migration["tolerations"] == placed["tolerations"]
+    assert migration["nodeSelector"] == {"disk": "old"}
+    assert migration["containers"][0]["resources"]["requests"]
+
+
+def test_a_parent_chart_can_switch_it_on_and_off(helm_template, tmp_path):
+    shutil.copytree(CHART, tmp_path / "charts/kubedag")
+    dependency = {"name": "kubedag", "version": "*", "condition": "kubedag.enabled"}
+    parent = {"apiVersion": "v2", "name": "platform", "version": "1.0.0"}
+    (tmp_path / "Chart.yaml").write_text(json.dumps(parent | {"dependencies": [dependency]}))
+    assert pod_specs(helm_template("--set=kubedag.enabled=true", chart=tmp_path))
+    assert not pod_specs(helm_template("--set=kubedag.enabled=false", chart=tmp_path))
+
+
+def test_the_proxy_reaches_the_control_plane_and_the_runs(helm_template):
+    rendered = helm_template(values=example("platforms", "httpsProxy"))
+    [config_map] = [
+        item for item in yaml.safe_load_all(rendered) if item and item["kind"] == "ConfigMap"
+    ]
+    for_runs = Settings.model_validate_json(config_map["data"]["settings.json"]).proxy_env
+    assert [spec["containers"][0]["env"] for spec in pod_specs(rendered).values()] == [for_runs] * 2
+    variables = {variable["name"]: variable["value"] for variable in for_runs}
+    assert variables["https_proxy"] == variables["HTTPS_PROXY"] == "http://proxy.example.com:3128"
+    assert {".svc", "10.0.0.0/8"} <= set(variables["NO_PROXY"].split(","))
+
+
+def test_the_values_for_autopilot_and_openshift_leave_out_what_those_refuse(helm_template):
+    autopilot = helm_template(values=example("platforms", "reservedNodes"))
+    assert "system:authenticated" not in autopilot
+    assert '"reservedNodes": false' in autopilot
+    assert "65532" not in helm_template(values=example("platforms", "runAsUser: null"))

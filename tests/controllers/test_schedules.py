@@ -108,13 +108,13 @@ async def test_a_slot_whose_run_cannot_be_created_is_not_lost(
     assert await run_names(tenant) == [run.name]
 
 
-async def test_a_new_dag_whose_first_run_is_refused_is_ready_and_keeps_that_slot(
+async def test_a_new_dag_whose_first_run_is_refused_says_so_and_keeps_that_slot(
     admin, tenant, operator, clock, slot
 ):
     fault = operator.proxy.refuse("POST", "/dagruns", 403, "exceeded quota")
     clock.advance_to(slot)
     dag = await tenant.apply_dag(scheduled_at(slot))
-    assert condition(await tenant.wait_for_dag(dag), "Ready")["status"] == "True"
+    assert condition(await tenant.wait_for_dag(dag), "Ready")["reason"] == "RunRefused"
     assert fault.hits
 
     fault.clear()

@@ -25,6 +25,19 @@ class Kubelet:
         path = kinds.PODS.path(metadata["namespace"], metadata["name"], "binding")
         await self._admin.request("POST", path, binding)
 
+    async def warn(self, kind, manifest, reason, message):
+        """Create a warning Event about any object."""
+        metadata = manifest["metadata"]
+        involved = {"kind": kind} | {key: metadata[key] for key in ("name", "namespace", "uid")}
+        event = {
+            "metadata": {"generateName": "warning-", "namespace": metadata["namespace"]},
+            "involvedObject": involved,
+            "type": "Warning",
+            "reason": reason,
+            "message": message,
+        }
+        await self._admin.create(kinds.EVENTS, event)
+
     async def start(self, pod):
         await self.patch_status(pod, phase="Running", containerStatuses=_runner({"running": {}}))
 
@@ -32,8 +45,8 @@ class Kubelet:
         state = {"waiting": {"reason": reason, "message": message}}
         await self.patch_status(pod, containerStatuses=_runner(state))
 
-    async def terminate(self, pod, exit_code=0, reason=None, message="", **status):
-        """End the runner's container, and the pod with it. `status` adds to the pod's status."""
+    async def terminate(self, pod, exit_code=0, reason=None, message="", pod_status=(), **status):
+        """End the runner's container, and the pod with it. The rest adds to the pod's status."""
         terminated = {
             "exitCode": exit_code,
             "reason": reason or ("Error" if exit_code else "Completed"),
@@ -44,6 +57,7 @@ class Kubelet:
             pod,
             phase="Failed" if exit_code else "Succeeded",
             containerStatuses=_runner({"terminated": terminated}),
+            **dict(pod_status),
             **status,
         )
 

@@ -13,10 +13,11 @@ from kubedag.cluster import kinds
 from kubedag.cluster.client import ApiError, connect
 from kubedag.cluster.keys import ObjectKey
 from kubedag.cluster.lease import LEADER, Lease
-from kubedag.controllers.certificate import CertificatePublisher
 from kubedag.controllers.context import OperatorContext
 from kubedag.controllers.operator import kopf_arguments, run_controllers
 from kubedag.controllers.server_client import ServerClient
+from kubedag.controllers.webhook_registration import WebhookRegistration
+from kubedag.controllers.webhook_server import WebhookServer
 from kubedag.settings import API_AUDIENCE
 from kubedag_runner.clock import Clock
 from tests.envtest.apiserver import SYSTEM_NAMESPACE
@@ -54,10 +55,10 @@ class RunningOperator:
         cluster = await self._stack.enter_async_context(connect(kubeconfig))
         self.context = await self._new_context(cluster)
         certificate = self._admin.apiserver.webhook_certificate
-        publisher = CertificatePublisher(cluster, certificate, self._clock)
-        await self._stack.enter_async_context(run_controllers(self.context, publisher))
+        registration = WebhookRegistration(cluster, certificate, self._clock)
+        await self._stack.enter_async_context(run_controllers(self.context, registration))
         with mock.patch.dict(os.environ, KUBECONFIG=kubeconfig):
-            await self._start_kopf(certificate)
+            await self._start_kopf(registration)
             watch_count = len(self.context.cache.informers())
             await until(lambda: len(self.proxy.open_calls_to("GET", "watch=")) >= watch_count)
         await until(self._is_webhook_called)
@@ -107,14 +108,9 @@ class RunningOperator:
         )
         return OperatorContext(cluster, server, self.settings, lease, self._clock)
 
-    async def _start_kopf(self, certificate):
+    async def _start_kopf(self, registration):
         """Start Kopf's tasks. `kopf.operator` is not used, as its end cancels every other task."""
-        webhook_server = kopf.WebhookServer(
-            addr="127.0.0.1",
-            port=self._webhook_port,
-            certfile=certificate.certificate_file,
-            pkeyfile=certificate.key_file,
-        )
+        webhook_server = WebhookServer(registration, self._webhook_port, "127.0.0.1")
         self._health_url = f"http://127.0.0.1:{free_port()}/healthz"
         arguments = kopf_arguments(self.context, webhook_server, self._health_url)
         arguments["settings"].queueing.exit_timeout = 0.01

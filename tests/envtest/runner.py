@@ -219,8 +219,14 @@ class FakeNode:
 
     async def _serve_log(self, _request, call):
         url = urlsplit(call.path)
-        log = self._log_file(url.path.split("/")[-2], parse_qs(url.query)["container"][0])
-        return web.Response(body=log.read_bytes()) if log.exists() else web.Response(status=400)
+        query = parse_qs(url.query)
+        log = self._log_file(url.path.split("/")[-2], query["container"][0])
+        if not log.exists():
+            return web.Response(status=400)
+        lines = log.read_bytes().splitlines(keepends=True)
+        if "timestamps" in query:
+            lines = [b"2030-01-31T12:00:00.%09dZ %s" % each for each in enumerate(lines)]
+        return web.Response(body=b"".join(lines))
 
 
 class RunnerPod:
@@ -237,6 +243,9 @@ class RunnerPod:
         self._log = (node.folder / "logs" / f"{self.name}.runner").open("wb")
         self._claims = {}
         self._task = None
+        self._is_killed = False
+        self.final_status = {}
+        """What the kubelet adds to the pod's status when the runner ends, such as an eviction."""
 
     def path(self, pod_path):
         """Return where a path of the pod is on this machine."""
@@ -281,6 +290,18 @@ class RunnerPod:
         await self.run.annotate("stop")
         await self.run.wait_for(lambda status: status.get("stopRequested"))
         self.send_sigterm()
+
+    async def kill(self, reason="Error"):
+        """End the runner at once, as SIGKILL does, and write the pod's status as the kubelet would."""
+        message = self.path(layout.TERMINATION_LOG).read_text()
+        self._is_killed = True
+        self._node.api_proxy.refuse("PATCH", f"/dagruns/{self.run.name}/status", 400)
+        self._node.server_proxy.refuse("POST", "/files", 400)
+        self.send_sigterm()
+        await self.wait_for_exit()
+        self._node.api_proxy.clear()
+        self._node.server_proxy.clear()
+        await self._node.kubelet.terminate(self.manifest, 137, reason, message)
 
     async def step_failure(self):
         """Wait until the run has failed in its last step, and return that step's message."""
@@ -381,7 +402,11 @@ class RunnerPod:
         for folder, storage in self._claims.items():
             folder.replace(storage)
         message = self.path(layout.TERMINATION_LOG).read_text()
-        await self._node.kubelet.terminate(self.manifest, exit_code, message=message)
+        if not self._is_killed:
+            kubelet = self._node.kubelet
+            await kubelet.terminate(
+                self.manifest, exit_code, message=message, pod_status=self.final_status
+            )
         return exit_code
 
     def _arguments(self, container):

@@ -122,16 +122,15 @@ async def test_a_command_that_is_killed_with_its_shell_says_so(tenant, node):
     assert "The command was killed with its container" in await pod.step_failure()
 
 
-async def test_a_container_that_has_ended_takes_no_commands(tenant, node):
+async def test_a_container_that_has_died_is_replaced_and_the_run_says_so(tenant, node):
     kill_agent = (
         "pid=$(cat $HOME/../../.kubedag/*/pid); kill -KILL $pid; while kill -0 $pid; do :; done"
     )
     pod = await start_steps(
         tenant, node, {"run": kill_agent}, {"run": "true; true"}, container={"image": "any"}
     )
-    await until(lambda: list(pod.path("/.kubedag").glob("*/2.status")) or pod.has_exited)
-    node.clock.advance(1)
-    assert "The container has ended, and takes no more commands." in await pod.step_failure()
+    [note] = (await pod.finish())["store"]["notes"]
+    assert "container had died" in note
 
 
 async def test_steps_wait_until_the_service_is_ready(tenant, node):

@@ -3,6 +3,7 @@
 import json
 
 import pytest
+from aiohttp import web
 
 from kubedag.cluster import kinds
 from tests.envtest.clock import until
@@ -96,3 +97,42 @@ async def test_a_stop_deletes_even_a_job_that_was_to_be_kept(tenant, node, admin
     await pod.finish("Aborted")
     assert len(node.server_proxy.calls_to("DELETE", JOB)) == 1
     assert await admin.list(kinds.JOBS, tenant.name) == []
+
+
+async def test_a_job_that_loses_its_pod_starts_again_and_keeps_only_the_new_output(
+    tenant, node, admin, kubelet, tmp_path
+):
+    script = f"if mkdir {tmp_path}/once 2>/dev/null; then echo the-first; until [ -e {tmp_path}/go ]; do sleep 0.01; done; else echo second; fi"
+    pod = await start_job_step(tenant, node, command=f"sh -c '{script}'")
+    await pod.wait_for_log("-first")
+    [job_pod] = await admin.list(kinds.PODS, tenant.name, "batch.kubernetes.io/job-name")
+    evicted = {"type": "DisruptionTarget", "status": "True", "reason": "EvictionByEvictionAPI"}
+    await kubelet.patch_status(job_pod, conditions=[evicted])
+    (tmp_path / "go").touch()
+    assert (await pod.finish())["outputs"] == {"PRINTED": "second"}
+    assert "restart 1 of 3, after The Job's pod was evicted" in pod.log
+
+
+async def test_what_holds_a_job_up_shows_in_its_step(tenant, node, admin, kubelet, clock):
+    pod = await node.start(await tenant.run("steps: [{action: k8s.run, with: {image: any}}]"))
+    [job] = await until(lambda: admin.list(kinds.JOBS, tenant.name))
+    await kubelet.warn("Job", job, "FailedCreate", "exceeded quota: memory")
+    await clock.advance_until(lambda: "waiting: exceeded quota" in pod.log)
+    node.clock.advance(10)
+    await pod.run.wait_for(lambda status: status.get("steps", [{}])[0].get("reason") == "Blocked")
+    await pod.stop_run()
+    assert "reason" not in (await pod.finish("Aborted"))["steps"][0]
+
+
+async def test_a_log_that_breaks_off_for_longer_than_an_outage_may_last_is_still_followed(
+    tenant, node
+):
+    async def break_off(request, _call):
+        await web.StreamResponse().prepare(request)
+        node.clock.advance(400)
+        request.transport.abort()
+        return web.Response()
+
+    node.server_proxy.refuse("GET", "/log", times=3).handle = break_off
+    pod = await start_job_step(tenant, node, command="echo finished")
+    assert (await pod.finish())["outputs"] == {"PRINTED": "finished"}

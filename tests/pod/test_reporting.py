@@ -40,12 +40,36 @@ async def test_a_failed_step_fails_the_run_and_the_container(tenant, node):
     assert "exit code 4" in (await pod.run.condition())["message"]
 
 
-async def test_a_step_that_the_kernel_killed_is_reported_as_out_of_memory(tenant, node):
-    pod = await node.admit(await tenant.run("steps: [{run: exit 137}]"))
+OOM_KILL = "echo oom_kill 2 > $HOME/../../sys/fs/cgroup/memory.events"
+
+
+@pytest.mark.parametrize("container", [None, {"image": "any"}])
+@pytest.mark.parametrize(
+    ("steps", "reason"),
+    [
+        ([{"run": f"{OOM_KILL}; exit 137"}], "OutOfMemory"),
+        ([{"run": "true; exit 137"}], "StepFailed"),
+        (
+            [
+                {"run": f"{OOM_KILL}; exit 137", "continue_on": "failed"},
+                {"run": "true"},
+                {"run": "true; exit 3"},
+            ],
+            "StepFailed",
+        ),
+    ],
+)
+async def test_only_a_step_that_the_kernel_killed_is_out_of_memory(
+    tenant, node, steps, reason, container
+):
+    pod = await node.admit(
+        await tenant.run({"type": "chain", "steps": steps, "container": container})
+    )
     pod.write("/sys/fs/cgroup/memory.events", "oom 1\noom_kill 1\n")
     await pod.start()
-    await pod.finish("Failed", "OutOfMemory")
-    assert "runner.resources.limits.memory" in (await pod.run.condition())["message"]
+    await pod.finish("Failed", reason)
+    is_advised = "runner.resources.limits.memory" in (await pod.run.condition())["message"]
+    assert is_advised is (reason == "OutOfMemory")
 
 
 async def test_a_failure_that_will_be_retried_is_left_to_the_operator(tenant, node):

@@ -16,7 +16,7 @@ steps: [{FIRST_STEP}, {{run: 'test ${{context.attempt.id}} != 1'}}, {LAST_STEP}]
 HOLDS = f"""
 type: chain
 steps: [{FIRST_STEP}, {{run: '{HOLD}'}}, {LAST_STEP}]
-handler_on: {{abort: {{run: echo handled the abort}}}}
+handler_on: {{abort: {{run: echo handled the abort}}, failure: {{run: echo handled the failure}}}}
 """
 WITH_SECRET = "secrets: [{name: PASSWORD, provider: kubernetes, key: login/password}]\n"
 
@@ -172,7 +172,7 @@ async def test_the_handlers_run_if_the_runner_cannot_ask_whether_to_go_on(tenant
 async def test_the_handlers_run_if_the_workspace_cannot_be_saved(tenant, node, admin):
     pod = await start_holding(tenant, node, HOLDS.replace("echo first ran", "truncate -s 300M big"))
     await evict(pod, admin)
-    assert "handled the abort" in pod.log
+    assert "handled the failure" in pod.log
     assert "resumable" not in (await pod.run.status()).get("store", {})
 
 

@@ -27,7 +27,11 @@ def pod(state=None, uid="p", **status):
     containers = [{"name": "runner", "state": state or {"running": {}}}]
     metadata = {"name": "p", "uid": uid, "creationTimestamp": NOW}
     return Pod.from_manifest(
-        {"metadata": metadata, "spec": {}, "status": {"containerStatuses": containers, **status}}
+        {
+            "metadata": metadata,
+            "spec": {"containers": []},
+            "status": {"containerStatuses": containers, **status},
+        }
     )
 
 

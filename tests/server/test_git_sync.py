@@ -3,6 +3,7 @@
 import asyncio
 import hashlib
 import json
+import re
 import tempfile
 from dataclasses import dataclass
 
@@ -15,6 +16,7 @@ from kubedag.gitsync.repository import Repository, refuse_local_address
 from kubedag.resources.spec_text import render_spec
 from kubedag.resources.workflow_discovery import classify_yaml
 from kubedag.tenancy.drafts import check_draft
+from kubedag_runner.loading.files import MAX_FILE_BYTES
 from kubedag_runner.names import namespace_short_id
 from tests.envtest.clock import until
 from tests.envtest.tenant import Tenant
@@ -500,3 +502,32 @@ async def test_another_request_is_answered_while_git_sync_validates(
     async with held.blocking():
         assert await synced.states() == {"etl": "synced"}
     await request
+
+
+async def test_a_file_that_cannot_be_synced_is_named(new_synced, git):
+    padding = "#" * (MAX_FILE_BYTES + 1)
+    files = {"jobs/report.yaml": FLOW, "rates.csv": gitserver.LFS_POINTER, "a.yaml": "a: 1"}
+    git.commit(REPOSITORY, files | {"huge.yaml": FLOW + padding, "data.yaml": padding})
+    for link, target in {"report-eu.yaml": "jobs/report.yaml", "b.yaml": "a.yaml"}.items():
+        (git.root / REPOSITORY / link).symlink_to(target)
+    git.commit(REPOSITORY, {})
+    synced = await new_synced()
+    await synced.pull()
+    status = json.dumps(await synced.api.get("/sync/status"))
+    assert await synced.states() == {"report": "synced"}
+    for path, cause in {
+        "rates.csv": "Git LFS",
+        "report-eu.yaml": "a link",
+        "huge.yaml": "limit",
+    }.items():
+        assert re.search(f"{path}.{{1,40}}{cause}", status), status
+    assert not re.search(r"\b(b|data)\.yaml", status)
+
+
+async def test_a_host_that_redirects_a_url_without_its_suffix(new_synced, git):
+    git.commit("gitlab/dags", {"etl.yaml": FLOW})
+    synced = await new_synced(repository=f"{git.url}/gitlab/dags")
+    await synced.pull()
+    await synced.set_description("etl", "second")
+    await synced.publish("etl")
+    assert "second" in git.read("gitlab/dags", "etl.yaml")

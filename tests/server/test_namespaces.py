@@ -119,3 +119,17 @@ async def test_a_failure_of_kubernetes_is_reported_and_changes_no_namespace(
     assert (await tenant.get())["spec"] == {}
     assert not await admin.get(kinds.NAMESPACES, "", "fresh")
     assert server.backend.namespaces.get("", tenant.name)
+
+
+async def test_pod_settings_need_a_global_admin_and_survive_a_client_that_omits_them(api, tenant):
+    defaults = {"labels": {"a": "b"}}
+    own_admin = api.with_token(await tenant.add_member("admin"))
+    await api.call("PUT", "", await api.get("") | {"podDefaults": defaults})
+    view = await own_admin.get("")
+    for wider in ({"podDefaults": {}}, {"allowedPodLabels": ["*"]}):
+        assert "Only a global admin" in await own_admin.refusal("PUT", "", 403, view | wider)
+    invalid = view | {"podDefaults": {"hostPID": True}}
+    assert "podDefaults.hostPID" in await api.refusal("PUT", "", 400, invalid)
+    del view["podDefaults"]
+    await own_admin.call("PUT", "", view | {"description": "New"})
+    assert (await tenant.get())["spec"]["podDefaults"] == defaults

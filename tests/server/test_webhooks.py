@@ -88,3 +88,11 @@ async def test_a_failure_of_the_store_starts_no_run_and_changes_no_token(
     await api.refusal("POST", "/dags/etl/webhook/regenerate", 503)
     await api.refusal("DELETE", "/dags/etl/webhook", 503)
     await sender.call("POST", "/webhooks/etl")
+
+
+@pytest.mark.parametrize("payload", [{"id": 7}, None])
+async def test_a_body_with_further_fields_is_no_envelope(sender, admin, tenant, payload):
+    body = {"event": "paid", "payload": payload}
+    await sender.call("POST", "/webhooks/etl", body)
+    [manifest] = await admin.list(kinds.RUNS, tenant.name)
+    assert json.loads(manifest["spec"]["params"]["WEBHOOK_PAYLOAD"]) == body

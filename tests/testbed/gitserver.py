@@ -1,6 +1,7 @@
 """Git's own HTTP backend behind a small server.
 
-A path below /private/ needs the token, and one below /files/ is a plain file.
+A path below /private/ needs the token, and one below /files/ is a plain file. One below /gitlab/ is
+redirected unless it has `.git`. The server is also a proxy, for its own repositories under any host.
 """
 
 import base64
@@ -12,10 +13,12 @@ from contextlib import contextmanager
 from dataclasses import dataclass
 from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
 from pathlib import Path
+from urllib.parse import urlsplit
 
 from tests.testbed.machine import ROOT, free_port, run, self_signed
 
 TOKEN = "t0ken-t0ken"
+LFS_POINTER = f"version https://git-lfs.github.com/spec/v1\noid sha256:{'ab' * 32}\nsize 6\n"
 _IDENTITY = ["-c", "user.name=Test", "-c", "user.email=test@example.com", "-c", "safe.directory=*"]
 
 
@@ -80,7 +83,11 @@ def serving(root, host="127.0.0.1", prefix=(), scheme="http"):
 
 class _Handler(BaseHTTPRequestHandler):
     def do_GET(self):
-        path, _, query = self.path.partition("?")
+        _, _, path, query, _ = urlsplit(self.path)
+        if path.startswith("/gitlab/") and ".git/" not in path:
+            self.send_response(301)
+            self.send_header("Location", self.path.replace("/info/", ".git/info/"))
+            return self.end_headers()
         login = base64.b64decode(self.headers.get("Authorization", "Basic ")[6:]).decode()
         if path.startswith("/private/") and login.partition(":")[2] != TOKEN:
             self.send_response(401)

@@ -2,7 +2,7 @@
 
 {{- define "kubedag.labels" -}}
 app.kubernetes.io/name: kubedag
-app.kubernetes.io/instance: {{ .Release.Name }}
+app.kubernetes.io/instance: {{ .Release.Name | quote }}
 app.kubernetes.io/version: {{ .Chart.AppVersion | quote }}
 app.kubernetes.io/managed-by: {{ .Release.Service }}
 {{- end }}
@@ -10,7 +10,10 @@ app.kubernetes.io/managed-by: {{ .Release.Service }}
 {{/* Takes the root context and an image's values. */}}
 {{- define "kubedag.image" -}}
 {{- $root := first . }}{{ $image := last . -}}
-{{ $image.repository }}:{{ $image.tag | default $root.Chart.AppVersion }}
+{{- $tag := $image.tag | default $root.Chart.AppVersion -}}
+{{- /* Helm reads a tag of digits in a values file as a float. */ -}}
+{{- if kindIs "float64" $tag }}{{ $tag = int64 $tag }}{{ end -}}
+{{ $image.repository }}:{{ $tag }}
 {{- end }}
 
 {{/* Takes a component's name. */}}
@@ -24,6 +27,25 @@ app.kubernetes.io/component: {{ . }}
 'system:serviceaccount:{{ .Release.Namespace }}:kubedag-operator'
 {{- end }}
 
+{{/* The value `proxy` as a container's variables, in JSON. Programs differ in the case that they read. */}}
+{{- define "kubedag.proxyEnv" -}}
+{{- $env := list -}}
+{{- with .Values.proxy }}{{ if or .httpProxy .httpsProxy -}}
+{{- $direct := list "localhost" "127.0.0.1" "::1" ".svc" ".cluster.local" "$(KUBERNETES_SERVICE_HOST)" .noProxy -}}
+{{- range $name, $value := dict "HTTP_PROXY" .httpProxy "HTTPS_PROXY" .httpsProxy "NO_PROXY" (compact $direct | join ",") -}}
+{{- if $value }}{{ $env = concat $env (list (dict "name" $name "value" $value) (dict "name" (lower $name) "value" $value)) }}{{ end -}}
+{{- end -}}
+{{- end }}{{ end -}}
+{{- toJson $env -}}
+{{- end }}
+
+{{/* Where a pod may run. Takes a component's values. */}}
+{{- define "kubedag.placement" -}}
+{{- range $key, $value := pick . "nodeSelector" "tolerations" "affinity" "priorityClassName" }}
+{{- if $value }}{{ toYaml (dict $key $value) | nindent 0 }}{{ end }}
+{{- end }}
+{{- end }}
+
 {{- define "kubedag.settings" -}}
 {{- $runner := omit .Values.runner "image" -}}
 {{- $_ := set $runner "image" (include "kubedag.image" (list . .Values.runner.image)) -}}
@@ -34,6 +56,8 @@ app.kubernetes.io/component: {{ . }}
 {{- $_ = set $store "ca" .Values.server.tls.ca -}}
 {{- $_ = set $runner "store" $store -}}
 {{- $settings := pick .Values "baseConfig" "globalRoleBindings" "timeZone" "githubMirror" "gitSync" "allowPlainHttpGit" "audit" -}}
+{{- $settings = merge $settings (pick .Values "podDefaults" "allowedPodLabels" "allowedPodAnnotations" "allowedPriorityClasses" "caBundle") -}}
+{{- $_ = set $settings "proxyEnv" (include "kubedag.proxyEnv" . | fromJsonArray) -}}
 {{- $_ = set $settings "agent" (omit .Values.agent "keySecret") -}}
 {{- $_ = set $settings "namespace" .Release.Namespace -}}
 {{- $_ = set $settings "runner" $runner -}}
@@ -72,9 +96,9 @@ metadata:
 {{- define "kubedag.pod" }}
 {{- $root := first . }}{{ $name := last . }}{{ $own := get $root.Values $name -}}
 metadata:
-  labels: {{- include "kubedag.selector" $name | nindent 4 }}
+  labels: {{- merge (include "kubedag.selector" $name | fromYaml) ($own.podLabels | default dict) | toYaml | nindent 4 }}
   annotations:
-    checksum/settings: {{ include "kubedag.settings" $root | sha256sum }}
+    checksum/settings: {{ include "kubedag.settings" $root | sha256sum | quote }}
     {{- with $own.podAnnotations }}{{ toYaml . | nindent 4 }}{{ end }}
 spec:
   serviceAccountName: kubedag-{{ $name }}
@@ -83,9 +107,7 @@ spec:
   {{- with $root.Values.imagePullSecrets }}
   imagePullSecrets: {{- toYaml . | nindent 4 }}
   {{- end }}
-  {{- range $key, $value := pick $own "nodeSelector" "tolerations" "affinity" "priorityClassName" }}
-  {{- if $value }}{{ toYaml (dict $key $value) | nindent 2 }}{{ end }}
-  {{- end }}
+  {{- include "kubedag.placement" $own | indent 2 }}
   topologySpreadConstraints:
     - maxSkew: 1
       topologyKey: kubernetes.io/hostname
@@ -101,6 +123,9 @@ spec:
       image: {{ include "kubedag.image" (list $root $root.Values.image) | quote }}
       imagePullPolicy: {{ $root.Values.image.pullPolicy }}
       resources: {{- toYaml $own.resources | nindent 8 }}
+      {{- with include "kubedag.proxyEnv" $root | fromJsonArray }}
+      env: {{- toYaml . | nindent 8 }}
+      {{- end }}
       terminationMessagePolicy: FallbackToLogsOnError
       securityContext:
         allowPrivilegeEscalation: false
@@ -117,7 +142,7 @@ apiVersion: policy/v1
 kind: PodDisruptionBudget
 metadata:
   name: kubedag-{{ $name }}
-  namespace: {{ $root.Release.Namespace }}
+  namespace: {{ $root.Release.Namespace | quote }}
   labels: {{- include "kubedag.labels" $root | nindent 4 }}
 spec:
   maxUnavailable: 1

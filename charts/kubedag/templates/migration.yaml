@@ -1,10 +1,14 @@
 {{- with .Values.migration }}
 {{- if .claimName }}
+{{- $pod := dict }}
+{{- range $key := list "nodeSelector" "tolerations" "affinity" "priorityClassName" "resources" "podLabels" "podAnnotations" }}
+{{- $_ := set $pod $key (get $.Values.migration $key | default (get $.Values.server $key)) }}
+{{- end }}
 apiVersion: v1
 kind: ServiceAccount
 metadata:
   name: kubedag-migration
-  namespace: {{ $.Release.Namespace }}
+  namespace: {{ $.Release.Namespace | quote }}
   labels: {{- include "kubedag.labels" $ | nindent 4 }}
 ---
 # Kubernetes lets it grant only what it holds itself.
@@ -26,25 +30,29 @@ metadata:
   labels: {{- include "kubedag.labels" $ | nindent 4 }}
 roleRef: {apiGroup: rbac.authorization.k8s.io, kind: ClusterRole, name: kubedag-{{ . }}}
 subjects:
-  - {kind: ServiceAccount, name: kubedag-migration, namespace: {{ $.Release.Namespace }}}
+  - {kind: ServiceAccount, name: kubedag-migration, namespace: {{ $.Release.Namespace | quote }}}
 {{- end }}
 ---
 apiVersion: batch/v1
 kind: Job
 metadata:
   # A Job cannot be changed, so an upgrade makes another. That one finds the work done.
-  name: kubedag-migration-{{ toJson (list . $.Values.image $.Values.imagePullSecrets $.Chart.Version) | sha256sum | trunc 8 }}
-  namespace: {{ $.Release.Namespace }}
+  name: kubedag-migration-{{ toJson (list . $pod $.Values.image $.Values.imagePullSecrets $.Chart.Version) | sha256sum | trunc 8 }}
+  namespace: {{ $.Release.Namespace | quote }}
   labels: {{- include "kubedag.labels" $ | nindent 4 }}
 spec:
   backoffLimit: 10
   template:
     metadata:
-      labels: {{- include "kubedag.selector" "migration" | nindent 8 }}
+      labels: {{- merge (include "kubedag.selector" "migration" | fromYaml) ($pod.podLabels | default dict) | toYaml | nindent 8 }}
+      {{- with $pod.podAnnotations }}
+      annotations: {{- toYaml . | nindent 8 }}
+      {{- end }}
     spec:
       serviceAccountName: kubedag-migration
       restartPolicy: Never
       enableServiceLinks: false
+      {{- include "kubedag.placement" $pod | indent 6 }}
       {{- with $.Values.imagePullSecrets }}
       imagePullSecrets: {{- toYaml . | nindent 8 }}
       {{- end }}
@@ -58,6 +66,7 @@ spec:
           imagePullPolicy: {{ $.Values.image.pullPolicy }}
           command: [/opt/kubedag/bin/kubedag, migrate, --once]
           args: [{{ printf "/dagu/%s" .path | quote }}, --namespace, {{ .namespace | quote }}]
+          resources: {{- toYaml ($pod.resources | default dict) | nindent 12 }}
           securityContext:
             allowPrivilegeEscalation: false
             readOnlyRootFilesystem: true

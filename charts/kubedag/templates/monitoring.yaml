@@ -3,7 +3,7 @@ apiVersion: v1
 kind: Service
 metadata:
   name: kubedag-metrics
-  namespace: {{ .Release.Namespace }}
+  namespace: {{ .Release.Namespace | quote }}
   labels: {{- merge (include "kubedag.selector" "operator" | fromYaml) $labels | toYaml | nindent 4 }}
 spec:
   clusterIP: None
@@ -16,7 +16,7 @@ apiVersion: monitoring.coreos.com/v1
 kind: ServiceMonitor
 metadata:
   name: kubedag
-  namespace: {{ .Release.Namespace }}
+  namespace: {{ .Release.Namespace | quote }}
   labels: {{- toYaml $labels | nindent 4 }}
 spec:
   selector:
@@ -31,7 +31,7 @@ apiVersion: monitoring.coreos.com/v1
 kind: PrometheusRule
 metadata:
   name: kubedag
-  namespace: {{ .Release.Namespace }}
+  namespace: {{ .Release.Namespace | quote }}
   labels: {{- toYaml $labels | nindent 4 }}
 spec: {{- .Files.Get "monitoring/alerts.yaml" | nindent 2 }}
 {{- end }}
@@ -41,7 +41,7 @@ apiVersion: v1
 kind: ConfigMap
 metadata:
   name: kubedag-dashboard
-  namespace: {{ .Release.Namespace }}
+  namespace: {{ .Release.Namespace | quote }}
   labels: {{- merge (dict "grafana_dashboard" "1") $labels | toYaml | nindent 4 }}
 data:
   kubedag.json: {{ .Files.Get "monitoring/dashboard.yaml" | fromYaml | toJson | quote }}

@@ -2,7 +2,7 @@ apiVersion: v1
 kind: ServiceAccount
 metadata:
   name: kubedag-operator
-  namespace: {{ .Release.Namespace }}
+  namespace: {{ .Release.Namespace | quote }}
   labels: {{- include "kubedag.labels" . | nindent 4 }}
 ---
 # RBAC cannot limit by a name's prefix, so the policy kubedag-operator narrows this further.
@@ -35,6 +35,13 @@ rules:
     resources: [configmaps]
     verbs: [get, create]
   - apiGroups: [""]
+    resources: [configmaps]
+    resourceNames: [kubedag-ca]
+    verbs: [patch]
+  - apiGroups: [""]
+    resources: [limitranges]
+    verbs: [list]
+  - apiGroups: [""]
     resources: [persistentvolumeclaims]
     verbs: [get, create, delete]
   - apiGroups: [""]
@@ -42,7 +49,7 @@ rules:
     verbs: [get, list, watch, create]
   - apiGroups: [""]
     resources: [events]
-    verbs: [create]
+    verbs: [create, list]
   - apiGroups: [""]
     resources: [serviceaccounts]
     verbs: [list, watch]
@@ -71,4 +78,4 @@ metadata:
   labels: {{- include "kubedag.labels" . | nindent 4 }}
 roleRef: {apiGroup: rbac.authorization.k8s.io, kind: ClusterRole, name: kubedag-controller}
 subjects:
-  - {kind: ServiceAccount, name: kubedag-operator, namespace: {{ .Release.Namespace }}}
+  - {kind: ServiceAccount, name: kubedag-operator, namespace: {{ .Release.Namespace | quote }}}

@@ -91,13 +91,21 @@ spec:
       message: kube-* and {{ .Release.Namespace }} are reserved for Kubernetes and kubedag. Choose another name
     - expression: request.operation != 'DELETE' || oldObject.metadata.name != 'default'
       message: the default namespace is built in, and cannot be deleted
+    {{- range list "allowedServiceAccounts" "allowedPodLabels" "allowedPodAnnotations" "allowedPriorityClasses" }}
     - expression: >-
         request.operation != 'UPDATE'
-        || object.?spec.?allowedServiceAccounts.orValue([])
-             .all(name, name in oldObject.?spec.?allowedServiceAccounts.orValue([]))
+        || object.?spec.?{{ . }}.orValue([])
+             .all(name, name in oldObject.?spec.?{{ . }}.orValue([]))
         || variables.isGlobalAdmin
       reason: Forbidden
-      message: only a global admin can add to allowedServiceAccounts
+      message: only a global admin can add to {{ . }}
+    {{- end }}
+    - expression: >-
+        request.operation != 'UPDATE'
+        || object.?spec.?podDefaults.orValue({}) == oldObject.?spec.?podDefaults.orValue({})
+        || variables.isGlobalAdmin
+      reason: Forbidden
+      message: only a global admin can change podDefaults
     - expression: >-
         request.operation != 'UPDATE'
         || !oldObject.?spec.?allowedSecrets.hasValue()
@@ -143,6 +151,7 @@ spec:
     - expression: >-
         request.resource.resource in ['pods', 'configmaps', 'secrets', 'jobs', 'persistentvolumeclaims']
           ? ['kubedag.dev/run', 'kubedag.dev/agent'].exists(key, key in variables.metadata.?labels.orValue({}))
+            || (request.resource.resource == 'configmaps' && variables.metadata.name == 'kubedag-ca')
           : variables.metadata.name.startsWith(variables.place == '' ? 'kubedag-namespace:' : 'kubedag-')
       reason: Forbidden
       message: kubedag touches only its own objects

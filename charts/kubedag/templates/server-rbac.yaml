@@ -2,7 +2,7 @@ apiVersion: v1
 kind: ServiceAccount
 metadata:
   name: kubedag-server
-  namespace: {{ .Release.Namespace }}
+  namespace: {{ .Release.Namespace | quote }}
   labels: {{- include "kubedag.labels" . | nindent 4 }}
   {{- with .Values.server.serviceAccountAnnotations }}
   annotations: {{- toYaml . | nindent 4 }}
@@ -41,6 +41,13 @@ rules:
   - apiGroups: [""]
     resources: [pods, pods/log]
     verbs: [get, list]
+  # To say what blocks a Job or a container, and to learn whether a Job can share a claim.
+  - apiGroups: [""]
+    resources: [events]
+    verbs: [list]
+  - apiGroups: [""]
+    resources: [persistentvolumeclaims]
+    verbs: [get]
   - apiGroups: [""]
     resources: [pods/ephemeralcontainers]
     verbs: [patch]
@@ -55,10 +62,11 @@ rules:
   - apiGroups: [""]
     resources: [configmaps, secrets]
     verbs: [create]
-  # The credentials that a Namespace names for git sync.
+  # It reads the credentials that a Namespace names for git sync. The policy kubedag-operator lets it
+  # patch only a run's own Secret.
   - apiGroups: [""]
     resources: [secrets]
-    verbs: [get]
+    verbs: [get, patch]
 ---
 apiVersion: rbac.authorization.k8s.io/v1
 kind: ClusterRoleBinding
@@ -67,4 +75,4 @@ metadata:
   labels: {{- include "kubedag.labels" . | nindent 4 }}
 roleRef: {apiGroup: rbac.authorization.k8s.io, kind: ClusterRole, name: kubedag-server}
 subjects:
-  - {kind: ServiceAccount, name: kubedag-server, namespace: {{ .Release.Namespace }}}
+  - {kind: ServiceAccount, name: kubedag-server, namespace: {{ .Release.Namespace | quote }}}

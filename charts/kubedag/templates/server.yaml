@@ -4,7 +4,7 @@ apiVersion: v1
 kind: Service
 metadata:
   name: kubedag
-  namespace: {{ .Release.Namespace }}
+  namespace: {{ .Release.Namespace | quote }}
   labels: {{- include "kubedag.labels" . | nindent 4 }}
 spec:
   selector: {{- include "kubedag.selector" "server" | nindent 4 }}
@@ -22,7 +22,7 @@ apiVersion: apps/v1
 kind: Deployment
 metadata:
   name: kubedag-server
-  namespace: {{ .Release.Namespace }}
+  namespace: {{ .Release.Namespace | quote }}
   labels: {{- include "kubedag.labels" . | nindent 4 }}
 spec:
   replicas: {{ .Values.server.replicas }}
@@ -89,7 +89,7 @@ apiVersion: v1
 kind: PersistentVolumeClaim
 metadata:
   name: kubedag-store
-  namespace: {{ .Release.Namespace }}
+  namespace: {{ .Release.Namespace | quote }}
   labels: {{- include "kubedag.labels" . | nindent 4 }}
   annotations:
     helm.sh/resource-policy: keep
@@ -109,7 +109,7 @@ apiVersion: networking.k8s.io/v1
 kind: Ingress
 metadata:
   name: kubedag
-  namespace: {{ $.Release.Namespace }}
+  namespace: {{ $.Release.Namespace | quote }}
   labels: {{- include "kubedag.labels" $ | nindent 4 }}
   {{- with .annotations }}
   annotations: {{- toYaml . | nindent 4 }}

@@ -77,7 +77,7 @@ apiVersion: rbac.authorization.k8s.io/v1
 kind: Role
 metadata:
   name: kubedag-sign-in
-  namespace: {{ .Release.Namespace }}
+  namespace: {{ .Release.Namespace | quote }}
   labels: {{- include "kubedag.labels" . | nindent 4 }}
 rules:
   - apiGroups: [""]
@@ -91,10 +91,12 @@ kind: {{ . }}Binding
 metadata:
   name: kubedag-sign-in
   {{- if eq . "Role" }}
-  namespace: {{ $.Release.Namespace }}
+  namespace: {{ $.Release.Namespace | quote }}
   {{- end }}
   labels: {{- include "kubedag.labels" $ | nindent 4 }}
 roleRef: {apiGroup: rbac.authorization.k8s.io, kind: {{ . }}, name: kubedag-sign-in}
 subjects:
-  - {apiGroup: rbac.authorization.k8s.io, kind: Group, name: "system:authenticated"}
+  {{- range $.Values.signInGroups | default (list "system:authenticated") }}
+  - {apiGroup: rbac.authorization.k8s.io, kind: Group, name: {{ . | quote }}}
+  {{- end }}
 {{- end }}

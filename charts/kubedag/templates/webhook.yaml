@@ -2,7 +2,7 @@ apiVersion: v1
 kind: Service
 metadata:
   name: kubedag-webhook
-  namespace: {{ .Release.Namespace }}
+  namespace: {{ .Release.Namespace | quote }}
   labels: {{- include "kubedag.labels" . | nindent 4 }}
 spec:
   selector: {{- include "kubedag.selector" "operator" | nindent 4 }}
@@ -15,7 +15,7 @@ spec:
     timeoutSeconds: 10
     failurePolicy: {{ .policy | default "Ignore" }}
     clientConfig:
-      service: {name: kubedag-webhook, namespace: {{ .namespace }}, path: /{{ .name }}}
+      service: {name: kubedag-webhook, namespace: {{ .namespace | quote }}, path: /{{ .name }}}
     rules:
       - apiGroups: [{{ .group | quote }}]
         apiVersions: ["*"]
@@ -47,8 +47,9 @@ webhooks:
     sideEffects: NoneOnDryRun
     timeoutSeconds: 5
     failurePolicy: Ignore
+    # The operator fills in the path too. It holds a secret, by which the operator knows the API server.
     clientConfig:
-      service: {name: kubedag-webhook, namespace: {{ .Release.Namespace }}, path: /audit}
+      service: {name: kubedag-webhook, namespace: {{ .Release.Namespace | quote }}}
     rules:
       - apiGroups: [kubedag.dev]
         apiVersions: ["*"]

@@ -10,16 +10,18 @@ from kubedag.cli.server_client import ServerClient, ServerError
 from kubedag.cluster import kinds, lease
 from kubedag.cluster.client import ApiError
 from kubedag.resources.base import API_VERSION, Manifest
+from kubedag.resources.dag import DAG, RUN_REFUSED
 from kubedag.resources.dagrun import DAGRun, Reason
 from kubedag_runner import __version__
 from kubedag_runner.names import DEFAULT_NAMESPACE
 from kubedag_runner.records.console import printable
+from kubedag_runner.records.record import StepReason
 
 _MIN_KUBERNETES_VERSION = (1, 32)
 _POLICY_NAMES = ("run-status", "run-origin", "namespace", "operator", "session")
 _MAX_LISTED_FINDINGS = 10
 _MAX_PROBLEM_CHARS = 400
-_MAX_QUEUED_RUNS = 500
+_MAX_RUNS = 500
 _MAX_LEASE_AGE = timedelta(seconds=4 * lease.DURATION_SECONDS)
 _REINSTALL = "Run `helm upgrade --install` with the chart, which puts it back."
 _FIXES_FOR_QUEUED_RUNS: dict[str, str] = {
@@ -27,6 +29,7 @@ _FIXES_FOR_QUEUED_RUNS: dict[str, str] = {
     Reason.UNSCHEDULABLE: "Add a node, or lower runner.resources.",
     Reason.QUOTA_EXCEEDED: "Raise the namespace's ResourceQuota.",
     Reason.POD_REFUSED: "Check the namespace's admission rules and service accounts.",
+    Reason.START_FAILED: "Create what the pod's volumes or variables name, or check its node.",
     Reason.DAG_NOT_FOUND: "Create that DAG, or delete the run.",
     Reason.NAMESPACE_NOT_READY: "Enable the namespace, or delete the run.",
 }
@@ -89,6 +92,8 @@ class _InstallationChecks:
             "The server answers, and its store takes writes": self._check_server,
             "The namespaces are ready, and git sync works": self._check_namespaces,
             "No run is held up": self._check_queued_runs,
+            "No step is held up": self._check_running_steps,
+            "No schedule is held up": self._check_schedules,
         }
 
     async def _check_kubernetes_version(self) -> AsyncIterator[Finding]:
@@ -201,13 +206,36 @@ class _InstallationChecks:
 
     async def _check_queued_runs(self) -> AsyncIterator[Finding]:
         run_list = await self._cluster.request(
-            "GET", kinds.RUNS.path(), fieldSelector="status.phase=Queued", limit=_MAX_QUEUED_RUNS
+            "GET", kinds.RUNS.path(), fieldSelector="status.phase=Queued", limit=_MAX_RUNS
         )
         for manifest in run_list["items"]:
             run = DAGRun.for_cache(manifest)
             fix = _FIXES_FOR_QUEUED_RUNS.get(run.status.reason)
             if fix:
                 yield Finding(f"{run.namespace}/{run.name}: {run.status.message}", fix)
+
+    async def _check_running_steps(self) -> AsyncIterator[Finding]:
+        run_list = await self._cluster.request(
+            "GET", kinds.RUNS.path(), fieldSelector="status.phase=Running", limit=_MAX_RUNS
+        )
+        for run in map(DAGRun.for_cache, run_list["items"]):
+            for step in run.status.steps:
+                if step.reason == StepReason.BLOCKED:
+                    yield Finding(
+                        f"{run.namespace}/{run.name}, step {step.name}: {step.message}",
+                        "Remove that cause before runner.startTimeoutSeconds have passed.",
+                    )
+
+    async def _check_schedules(self) -> AsyncIterator[Finding]:
+        async for page in self._cluster.list_pages(kinds.DAGS):
+            for dag in map(DAG.for_cache, page["items"]):
+                ready = dag.status.condition("Ready")
+                if not ready or ready.status == "True" or not dag.spec.get("schedule"):
+                    continue
+                fix = "Correct the DAG, or its Namespace."
+                if ready.reason == RUN_REFUSED:
+                    fix = "Raise the quota, keep fewer runs with hist_retention_runs, or allow it."
+                yield Finding(f"{dag.namespace}/{dag.name}: {ready.message}", fix)
 
 
 def _namespace_findings(namespace: Manifest) -> list[Finding]:

@@ -1,9 +1,12 @@
 """The client for the Kubernetes API. Objects are passed and returned as plain manifests."""
 
+import asyncio
 import json
 import os
-from collections.abc import AsyncIterator, Callable, Mapping
-from contextlib import asynccontextmanager
+import re
+from collections.abc import AsyncGenerator, AsyncIterator, Awaitable, Callable, Mapping
+from contextlib import asynccontextmanager, suppress
+from dataclasses import dataclass, field
 from functools import partial
 from http import HTTPStatus
 from typing import Any
@@ -13,9 +16,10 @@ import aiohttp
 from kubernetes.aio import client, config
 from yaml import YAMLError
 
+from kubedag.cluster import kinds
 from kubedag.cluster.kinds import Kind
-from kubedag.resources.base import Manifest
-from kubedag_runner.errors import KubedagError, may_be_api_server_startup
+from kubedag.resources.base import Manifest, Metadata
+from kubedag_runner.errors import KubedagError, is_quota_conflict, may_be_api_server_startup
 from kubedag_runner.values.text import parse_json
 
 _FIELD_MANAGER = "kubedag"
@@ -27,6 +31,10 @@ _PAGE_SIZE = 500
 _MAX_ERROR_CHARACTERS = 200
 _JSON_HEADERS = {"Accept": "application/json", "Content-Type": "application/json"}
 _REJECTION_CODES = (400, 403, 404, 409, 413, 422)
+_METADATA_ONLY = {"Accept": "application/json;as=PartialObjectMetadata;g=meta.k8s.io;v=v1"}
+_MAX_CONCURRENT_CALLS = 100
+_MAX_QUOTA_CONFLICTS = 8
+_KUBECONFIG_ERRORS = (config.ConfigException, OSError, ValueError, TypeError, YAMLError)
 
 Query = Mapping[str, Any]
 """Query parameters. An empty value is left out, and a list repeats its parameter."""
@@ -48,6 +56,45 @@ class ApiError(Exception):
             self.code, self.message
         )
 
+    @property
+    def is_already_exists(self) -> bool:
+        """Whether the name is taken. A quota answers with the same code, and creates nothing."""
+        return self.body.get("reason") == "AlreadyExists"
+
+    @property
+    def is_refusal(self) -> bool:
+        """Whether validation, admission or a quota keeps the object out, or a webhook is down."""
+        is_webhook_down = "failed calling webhook" in self.message
+        return self.code in (400, 403, 422) or is_webhook_down
+
+
+@dataclass(slots=True)
+class _Connection:
+    """What the clients of one API server share."""
+
+    api: Any
+    reload_credentials: Callable[[], Awaitable[object]] | None
+    calls: asyncio.Semaphore = field(
+        default_factory=lambda: asyncio.Semaphore(_MAX_CONCURRENT_CALLS)
+    )
+    """Limits the calls that end by themselves. A stream takes no slot, as it may last for days."""
+    renewal_lock: asyncio.Lock = field(default_factory=asyncio.Lock)
+
+    async def renew_token(self, refused: str | None) -> bool:
+        """Read the kubeconfig again, which runs its exec plugin. Return whether that helped."""
+        if not self.reload_credentials:
+            return False
+        async with self.renewal_lock:
+            if self.token == refused:
+                with suppress(*_KUBECONFIG_ERRORS):
+                    await self.reload_credentials()
+        return self.token != refused
+
+    @property
+    def token(self) -> str | None:
+        token: str | None = self.api.configuration.api_key.get("BearerToken")
+        return token
+
 
 @asynccontextmanager
 async def connect(
@@ -55,22 +102,26 @@ async def connect(
 ) -> AsyncIterator["KubernetesClient"]:
     """Connect through a kubeconfig or, in a pod that has none, as its service account."""
     configuration = client.Configuration()
+    configuration.connection_pool_maxsize = 0
+    # Python 3.13 would reject the authority of an older EKS cluster, which kubectl accepts.
+    configuration.disable_strict_ssl_verification = True
     paths = kubeconfig or os.environ.get("KUBECONFIG") or "~/.kube/config"
     has_file = any(os.path.isfile(os.path.expanduser(path)) for path in paths.split(os.pathsep))
     is_in_pod = "KUBERNETES_SERVICE_HOST" in os.environ
+    load = partial(config.load_kube_config, paths, context, configuration, persist_config=False)
     try:
         if has_file:
-            await config.load_kube_config(paths, context, configuration, persist_config=False)
+            await load()
         elif is_in_pod and not kubeconfig:
             _use_service_account(configuration)
         else:
             raise FileNotFoundError("there is no such file")
         api = client.ApiClient(configuration)
-    except (config.ConfigException, OSError, ValueError, TypeError, YAMLError) as error:
+    except _KUBECONFIG_ERRORS as error:
         cause = " ".join(str(error).split()).rstrip(".")
         raise KubedagError(f"The kubeconfig {paths} cannot be used: {cause}.") from None
     async with api:
-        yield KubernetesClient(api)
+        yield KubernetesClient(_Connection(api, load if has_file else None))
 
 
 def _use_service_account(configuration: Any) -> None:
@@ -85,17 +136,25 @@ def _use_service_account(configuration: Any) -> None:
 class KubernetesClient:
     """One connection pool to the API server. Every method raises ApiError when a call fails."""
 
-    def __init__(self, api: Any, may_write: Callable[[], bool] = lambda: True) -> None:
-        self._api = api
+    def __init__(
+        self, connection: _Connection, may_write: Callable[[], bool] = lambda: True
+    ) -> None:
+        self._connection = connection
+        self._api = connection.api
         self._may_write = may_write
 
     def fenced(self, may_write: Callable[[], bool]) -> "KubernetesClient":
         """Return a client on the same connections that asks `may_write` just before each write."""
-        return KubernetesClient(self._api, may_write)
+        return KubernetesClient(self._connection, may_write)
 
     @property
     def address(self) -> str:
         return str(self._api.configuration.host)
+
+    async def version(self) -> tuple[int, ...]:
+        """Return the API server's major and minor version."""
+        answer = await self.request("GET", "/version")
+        return tuple(int(number) for number in re.findall(r"\d+", answer["gitVersion"])[:2])
 
     async def get(self, kind: Kind, namespace: str, name: str) -> Manifest | None:
         """Return an object, or None if it does not exist."""
@@ -105,6 +164,16 @@ class KubernetesClient:
             if error.code != HTTPStatus.NOT_FOUND:
                 raise
             return None
+
+    async def get_metadata(self, kind: Kind, namespace: str, name: str) -> Metadata | None:
+        """Return an object's metadata without fetching the rest, or None if it does not exist."""
+        try:
+            answer = await self.send("GET", kind.path(namespace, name), None, _METADATA_ONLY, {})
+        except ApiError as error:
+            if error.code != HTTPStatus.NOT_FOUND:
+                raise
+            return None
+        return Metadata.model_validate(answer["metadata"])
 
     async def list_pages(
         self, kind: Kind, namespace: str = "", labels: str = "", size: int = _PAGE_SIZE
@@ -136,18 +205,35 @@ class KubernetesClient:
                 raise ApiError(event["object"]["code"], event["object"]["message"])
             yield event
 
-    async def create(self, kind: Kind, manifest: Manifest) -> Manifest:
+    async def create(self, kind: Kind, manifest: Manifest, *, is_dry_run: bool = False) -> Manifest:
+        """Create an object. One that holds settings is refused if it has an unknown field."""
+        query = {
+            "fieldManager": _FIELD_MANAGER,
+            "fieldValidation": "Strict" if kind in (kinds.PODS, kinds.JOBS) else "",
+            "dryRun": "All" if is_dry_run else "",
+        }
         path = kind.path(manifest["metadata"].get("namespace", ""))
-        return await self.request("POST", path, manifest, fieldManager=_FIELD_MANAGER)
+        for _ in range(_MAX_QUOTA_CONFLICTS):
+            try:
+                return await self.send("POST", path, manifest, {}, query)
+            except ApiError as error:
+                if not is_quota_conflict(error.code, error.body):
+                    raise
+        return await self.send("POST", path, manifest, {}, query)
 
-    async def create_or_get(self, kind: Kind, manifest: Manifest) -> Manifest:
+    async def create_or_get(
+        self, kind: Kind, manifest: Manifest, *, is_dry_run: bool = False
+    ) -> Manifest:
         """Create an object, or return the one that already has its name."""
         try:
-            return await self.create(kind, manifest)
+            return await self.create(kind, manifest, is_dry_run=is_dry_run)
         except ApiError as error:
-            if error.code != HTTPStatus.CONFLICT:
+            # Admission comes first, so a full quota also refuses to create what exists already.
+            if not error.is_already_exists and error.code != HTTPStatus.FORBIDDEN:
                 raise
-            return await self.request("GET", _path_of(kind, manifest))
+            with suppress(ApiError):
+                return await self.request("GET", _path_of(kind, manifest))
+            raise
 
     async def apply(self, kind: Kind, manifest: Manifest) -> Manifest:
         """Server-side apply an object, taking over the fields that others have set."""
@@ -198,7 +284,10 @@ class KubernetesClient:
         wait: int = _READ_TIMEOUT_SECONDS,
     ) -> Manifest:
         """Call any path with further headers, and wait up to `wait` seconds for its JSON."""
-        async with self._open(method, path, body, headers, query, wait) as response:
+        async with (
+            self._connection.calls,
+            self._open(method, path, body, headers, query, wait) as response,
+        ):
             data = await response.read()
         try:
             answer: Manifest = json.loads(data or "{}")
@@ -216,7 +305,7 @@ class KubernetesClient:
 
     async def stream_bytes(
         self, path: str, headers: dict[str, str], query: Query, body: Any = None
-    ) -> AsyncIterator[bytes]:
+    ) -> AsyncGenerator[bytes]:
         """Yield a response as it arrives. With a body, the request is a POST."""
         method = "GET" if body is None else "POST"
         timeout = _STREAM_TIMEOUT_SECONDS
@@ -245,27 +334,42 @@ class KubernetesClient:
         query: Query,
         read_timeout_seconds: int,
     ) -> AsyncIterator[aiohttp.ClientResponse]:
-        _, url, signed_headers, *_ = await self._api.param_serialize(
-            method,
-            _with_query(path, query),
-            header_params=_JSON_HEADERS | headers,
-            auth_settings=["BearerToken"],
-        )
-        if method != "GET" and not self._may_write():
-            raise ApiError(HTTPStatus.CONFLICT.value, "this replica is no longer the leader")
         timeout = aiohttp.ClientTimeout(
             sock_connect=_CONNECT_TIMEOUT_SECONDS, sock_read=read_timeout_seconds
         )
+        call = partial(self._call, method, _with_query(path, query), body, headers, timeout)
         try:
-            wrapped = await self._api.call_api(
-                method, url, signed_headers, body, _request_timeout=timeout
-            )
-            async with wrapped.response as response:
+            token = self._connection.token
+            response = await call()
+            is_token_refused = response.status == HTTPStatus.UNAUTHORIZED
+            if is_token_refused and await self._connection.renew_token(token):
+                response.release()
+                response = await call()
+            async with response:
                 if response.status >= HTTPStatus.MULTIPLE_CHOICES:
                     raise _parse_error(response.status, await response.read())
                 yield response
         except (aiohttp.ClientError, TimeoutError) as error:
             raise ApiError(0, str(error) or "it timed out") from None
+
+    async def _call(
+        self,
+        method: str,
+        path: str,
+        body: Any,
+        headers: dict[str, str],
+        timeout: aiohttp.ClientTimeout,
+    ) -> aiohttp.ClientResponse:
+        _, url, signed_headers, *_ = await self._api.param_serialize(
+            method, path, header_params=_JSON_HEADERS | headers, auth_settings=["BearerToken"]
+        )
+        if method != "GET" and not self._may_write():
+            raise ApiError(HTTPStatus.CONFLICT.value, "this replica is no longer the leader")
+        wrapped = await self._api.call_api(
+            method, url, signed_headers, body, _request_timeout=timeout
+        )
+        response: aiohttp.ClientResponse = wrapped.response
+        return response
 
 
 def _path_of(kind: Kind, manifest: Manifest) -> str:

@@ -57,6 +57,7 @@ class OperatorContext:
         self.queue = WorkQueue(clock, self.metrics.count_error)
         """The reconcilers' work. It runs only while this replica is the leader."""
 
+        self._kubernetes_version: tuple[int, ...] = ()
         self.replica_queues: list[WorkQueue] = []
         """The work that every replica does. Each job has a queue, so none waits for another."""
         self.cache_sync = CacheSync(self.cache, cluster, self.new_replica_queue())
@@ -73,6 +74,12 @@ class OperatorContext:
         queue = WorkQueue(self.clock, self.metrics.count_error)
         self.replica_queues.append(queue)
         return queue
+
+    async def kubernetes_version(self) -> tuple[int, ...]:
+        """Return the API server's major and minor version, as it was at the first call."""
+        if not self._kubernetes_version:
+            self._kubernetes_version = await self.cluster.version()
+        return self._kubernetes_version
 
     async def ready_tenant(self, name: str) -> Tenant | None:
         """Return the namespace's configuration, or None if no run may start in it."""

@@ -1,20 +1,21 @@
 """The DAG controller: it reports readiness, fires the schedule and deletes expired runs."""
 
-from datetime import datetime
+from datetime import datetime, timedelta
 from http import HTTPStatus
-from typing import Any
+from typing import Any, NamedTuple
 
 import kopf
 
 from kubedag.cluster import kinds
+from kubedag.cluster.client import ApiError
 from kubedag.cluster.keys import ObjectKey
 from kubedag.cluster.workqueue import Requeue
 from kubedag.controllers.admission import deny_on_error
 from kubedag.controllers.context import OperatorContext
 from kubedag.controllers.namespace import affects_workflows
 from kubedag.controllers.stages import Stages
-from kubedag.resources.base import GROUP, VERSION, rfc3339
-from kubedag.resources.dag import DAG, DAGStatus, LastRun, SkippedSlot
+from kubedag.resources.base import GROUP, VERSION, Manifest, rfc3339
+from kubedag.resources.dag import DAG, RUN_REFUSED, DAGStatus, LastRun, SkippedSlot
 from kubedag.resources.dagrun import SCHEDULED_AT_ANNOTATION, DAGRun
 from kubedag.resources.namespace import Namespace
 from kubedag.scheduling import retention, slots
@@ -25,6 +26,14 @@ from kubedag_runner.loading.definition import DefinitionSource
 from kubedag_runner.workflow.dag import Workflow
 
 _MAX_SKIP_EVENTS = 5
+_REFUSAL_RETRY_INTERVAL = timedelta(seconds=10)
+
+
+class _Refusal(NamedTuple):
+    """A slot whose DAGRun the API server would not create, with the API server's message."""
+
+    slot: datetime
+    message: str
 
 
 @kopf.on.event(GROUP, VERSION, "dags")
@@ -120,8 +129,12 @@ class DAGReconciler:
                 stages.requeue_at(schedule.requeue_at)
                 # If the next line fails, the watermark stays where it is, and no slot is lost.
                 status = status.replace(schedule=schedule.status_before)
-                await self._apply_schedule(dag, schedule)
-                status = status.replace(schedule=schedule.status)
+                refusal = await self._apply_schedule(dag, schedule)
+                if refusal:
+                    status = _with_refusal(dag, status, schedule, refusal, self._clock.now())
+                    stages.requeue_at(self._clock.now() + _REFUSAL_RETRY_INTERVAL)
+                else:
+                    status = status.replace(schedule=schedule.status)
         with stages.independent():
             await self._patch_status(dag, status)
         # While a DAG is broken, nobody knows how long it wants its runs kept.
@@ -143,18 +156,29 @@ class DAGReconciler:
             dag.namespace, check_readiness, dag, tenant, definitions, why_not_ready
         )
 
-    async def _apply_schedule(self, dag: DAG, schedule: slots.ScheduleDecision) -> None:
+    async def _apply_schedule(self, dag: DAG, schedule: slots.ScheduleDecision) -> _Refusal | None:
         """Stop the runs that the schedule stops, and create a DAGRun for each due slot."""
         for run in schedule.runs_to_stop:
             stopping = run.status.replace(stop_requested=True)
             await self._context.patch_status(self._cache.runs, run, stopping)
-        for manifest in schedule.runs_to_create:
-            self._cache.runs.update(await self._cluster.create_or_get(kinds.RUNS, manifest))
+        refusal = await self._create_runs(dag, schedule.runs_to_create)
+        await self._report_skipped_slots(dag, schedule.skipped)
+        return refusal
+
+    async def _create_runs(self, dag: DAG, manifests: list[Manifest]) -> _Refusal | None:
+        """Create the runs in order, up to the first that a quota or a policy refuses."""
+        for manifest in manifests:
             slot = datetime.fromisoformat(
                 manifest["metadata"]["annotations"][SCHEDULED_AT_ANNOTATION]
             )
+            try:
+                self._cache.runs.update(await self._cluster.create_or_get(kinds.RUNS, manifest))
+            except ApiError as error:
+                if not error.is_refusal:
+                    raise
+                return _Refusal(slot, error.message)
             self._context.metrics.observe_schedule_lag(dag.namespace, slot, self._clock.now())
-        await self._report_skipped_slots(dag, schedule.skipped)
+        return None
 
     async def _report_skipped_slots(self, dag: DAG, skipped: list[SkippedSlot]) -> None:
         for slot in skipped:
@@ -171,18 +195,20 @@ class DAGReconciler:
             )
 
     async def _patch_status(self, dag: DAG, status: DAGStatus) -> None:
-        """Write the status, and emit a warning Event if the DAG has just stalled."""
+        """Write the status, and emit a warning Event if the DAG is newly stalled or refused."""
         await self._context.patch_status(self._cache.dags, dag, status)
-        stalled = status.condition("Stalled")
-        if stalled and status.conditions != dag.status.conditions:
-            await self._context.emit_event(
-                kinds.DAGS,
-                dag,
-                stalled.reason,
-                stalled.message,
-                occurrence=str(dag.metadata.generation),
-                is_warning=True,
-            )
+        ready = status.condition("Ready")
+        if not ready or status.conditions == dag.status.conditions:
+            return
+        if ready.reason == RUN_REFUSED:
+            occurrence = rfc3339(ready.last_transition_time)
+        elif status.condition("Stalled"):
+            occurrence = str(dag.metadata.generation)
+        else:
+            return
+        await self._context.emit_event(
+            kinds.DAGS, dag, ready.reason, ready.message, occurrence=occurrence, is_warning=True
+        )
 
     async def _delete_expired_runs(
         self, key: ObjectKey, workflow: Workflow | None
@@ -206,6 +232,17 @@ def _with_readiness(dag: DAG, readiness: Readiness, now: datetime) -> DAGStatus:
     if readiness.is_stalled:
         return status.mark_stalled(readiness.reason, readiness.message, now)
     return status.mark_reconciling(readiness.reason, readiness.message, now)
+
+
+def _with_refusal(
+    dag: DAG, status: DAGStatus, schedule: slots.ScheduleDecision, refusal: _Refusal, now: datetime
+) -> DAGStatus:
+    # From the stored conditions, so that their transition time stays while the refusal lasts.
+    status = status.replace(
+        conditions=dag.status.conditions, schedule=schedule.status_until(refusal.slot)
+    )
+    message = f"The run for {rfc3339(refusal.slot)} cannot be created: {refusal.message}"
+    return status.mark_reconciling(RUN_REFUSED, message, now)
 
 
 def _with_last_run(status: DAGStatus, runs: list[DAGRun]) -> DAGStatus:

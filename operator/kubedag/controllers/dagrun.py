@@ -3,38 +3,37 @@
 `kubedag.runs.lifecycle.decide` makes each decision, and this module carries it out.
 """
 
+from dataclasses import replace
 from datetime import timedelta
-from http import HTTPStatus
 from typing import Any
 
 import kopf
 
 from kubedag.cluster import kinds
 from kubedag.cluster.client import ApiError
+from kubedag.cluster.events import find_start_problem
 from kubedag.cluster.keys import ObjectKey
 from kubedag.cluster.workqueue import Requeue
 from kubedag.controllers.context import OperatorContext
 from kubedag.controllers.frozen_plans import FrozenPlans
 from kubedag.controllers.namespace import affects_workflows
 from kubedag.controllers.pod import apply_pod_action
+from kubedag.controllers.pod_creation import create_pod
 from kubedag.controllers.run_queues import RunQueues
 from kubedag.controllers.stages import Stages
 from kubedag.logs import set_log_context
-from kubedag.resources.base import GROUP, VERSION
+from kubedag.resources.base import GROUP, VERSION, Manifest
 from kubedag.resources.dag import DAG
 from kubedag.resources.dagrun import CALL_ANNOTATION, STARTED_BY_ANNOTATION, DAGRun, Reason
 from kubedag.resources.namespace import Namespace
 from kubedag.resources.pod import Pod
-from kubedag.runs import attempts, freezing, lifecycle, pods
+from kubedag.runs import attempts, freezing, lifecycle
 from kubedag.runs.decision import Action, Decision
 from kubedag.runs.results import failure
 from kubedag.tenancy.config import Tenant
 from kubedag.tenancy.threads import run_off_loop
 from kubedag_runner.errors import KubedagError
 from kubedag_runner.loading.plan import Plan
-
-_REFUSALS = (HTTPStatus.BAD_REQUEST, HTTPStatus.FORBIDDEN, HTTPStatus.UNPROCESSABLE_ENTITY)
-"""The answers with which validation, admission or a quota refuses an object."""
 
 
 @kopf.on.event(GROUP, VERSION, "dagruns")
@@ -75,6 +74,7 @@ class DAGRunReconciler:
         self._cache.pods.add_handler(self._on_pod_change)
         self._cache.dags.add_handler(self._on_dag_change)
         self._cache.namespaces.add_handler(self._on_namespace_change)
+        self._cache.core_namespaces.add_handler(self._on_core_namespace_change)
         self._run_queues.watch()
 
     def resync(self) -> None:
@@ -106,6 +106,12 @@ class DAGRunReconciler:
         if affects_workflows(old, new):
             self._enqueue_unfinished(self._cache.runs.list_in(key.name))
 
+    def _on_core_namespace_change(
+        self, key: ObjectKey, _old: Manifest | None, new: Manifest | None
+    ) -> None:
+        if _is_terminating(new):
+            self._enqueue_unfinished(self._cache.runs.list_in(key.name))
+
     def _enqueue_unfinished(self, runs: list[DAGRun]) -> None:
         unfinished = [run for run in runs if not run.is_finished]
         for run in sorted(unfinished, key=lambda run: run.metadata.creation_timestamp):
@@ -122,6 +128,8 @@ class DAGRunReconciler:
         set_log_context(namespace=key.namespace, run=key.name)
 
         pod = await self._find_pod(run)
+        if pod and lifecycle.may_wait_on_events(run, pod, self._clock.now()):
+            pod = replace(pod, start_problem=await find_start_problem(self._cluster, pod))
         decision = await self._advance(run, pod, tenant)
 
         stages = Stages()
@@ -188,6 +196,9 @@ class DAGRunReconciler:
             namespace_problem=None if tenant else self._context.why_not_ready(run.namespace),
             find_wait=lambda waiting: self._run_queues.find_wait(waiting, tenant),
             parent=self._cache.parent_of(run),
+            is_namespace_terminating=_is_terminating(
+                self._cache.core_namespaces.get("", run.namespace)
+            ),
         )
         return lifecycle.decide(state, self._settings, self._clock.now())
 
@@ -209,29 +220,15 @@ class DAGRunReconciler:
             if refusal:
                 return attempts.finish(run, status, refusal, self._clock.now())
             try:
-                pod = await self._create_pod(run, plan)
+                pod = await create_pod(self._context, run, plan, tenant)
             except ApiError as error:
                 return self._on_create_error(run, error)
         status = attempts.assign_pod(status, pod, self._clock.now())
         return Decision(status, requeue_at=status.start_deadline)
 
-    async def _create_pod(self, run: DAGRun, plan: Plan) -> Pod:
-        """Create the run's pod, and its workspace's volume claim if the DAG asks for one.
-
-        Names are deterministic. A repeated create gets `AlreadyExists` and returns that object, so
-        a restart of the operator cannot start a second pod.
-        """
-        claim = pods.build_claim(run, plan)
-        if claim:
-            await self._cluster.create_or_get(kinds.VOLUME_CLAIMS, claim)
-        manifest = await run_off_loop(run.namespace, pods.build_pod, run, plan, self._settings)
-        created = await self._cluster.create_or_get(kinds.PODS, manifest)
-        self._cache.pods.update(created)
-        return Pod.from_manifest(created)
-
     def _on_create_error(self, run: DAGRun, error: ApiError) -> Decision:
         """Put a refusal in the run's status. Any other error is raised, and so retried."""
-        if error.code not in _REFUSALS:
+        if not error.is_refusal:
             raise error
         now = self._clock.now()
         deadline = now + timedelta(seconds=self._settings.start_timeout_seconds)
@@ -241,7 +238,8 @@ class DAGRunReconciler:
     async def _report_progress(self, run: DAGRun, decision: Decision) -> None:
         """Update the metrics, and emit an Event if an attempt has ended."""
         got_pod = decision.status.pod_uid and not run.status.pod_uid
-        if got_pod and decision.status.attempt == 1:
+        is_first_pod = decision.status.attempt == 1 and not decision.status.pending_result
+        if got_pod and is_first_pod:
             self._context.metrics.observe_queue_wait(run, self._clock.now())
         result = decision.result
         if not result:
@@ -255,3 +253,7 @@ class DAGRunReconciler:
             occurrence=str(run.status.attempt),
             is_warning=not result.phase.is_success,
         )
+
+
+def _is_terminating(core_namespace: Manifest | None) -> bool:
+    return core_namespace is not None and "deletionTimestamp" in core_namespace["metadata"]

@@ -1,5 +1,6 @@
 """Assembles one replica of the operator, and configures Kopf for it."""
 
+import ssl
 from collections.abc import AsyncIterator
 from contextlib import asynccontextmanager
 from itertools import repeat
@@ -7,7 +8,6 @@ from typing import Any, Protocol
 
 import kopf
 
-from kubedag.controllers.certificate import WEBHOOK_CONFIGURATION, CertificatePublisher
 from kubedag.controllers.context import OperatorContext
 from kubedag.controllers.dag import DAGReconciler
 from kubedag.controllers.dagrun import DAGRunReconciler
@@ -15,6 +15,9 @@ from kubedag.controllers.leader import LeaderElector
 from kubedag.controllers.namespace import NamespaceReconciler
 from kubedag.controllers.pod import PodReconciler
 from kubedag.controllers.volume_claim import VolumeClaimReconciler
+from kubedag.controllers.webhook_registration import WEBHOOK_CONFIGURATION, WebhookRegistration
+from kubedag.controllers.webhook_server import WebhookServer
+from kubedag_runner.system import tls
 
 _KOPF_RETRY_SECONDS = 2
 _WATCH_SECONDS = 600
@@ -32,7 +35,7 @@ class Reconciler(Protocol):
 
 @asynccontextmanager
 async def run_controllers(
-    context: OperatorContext, publisher: CertificatePublisher
+    context: OperatorContext, registration: WebhookRegistration
 ) -> AsyncIterator[None]:
     """Fill the cache, and run the reconcilers and the background tasks. Start Kopf inside this."""
     # A change enqueues work in this order. RBAC comes before the runs that need it, and those
@@ -54,8 +57,8 @@ async def run_controllers(
     # Until this replica leads, changes only update the cache.
     await context.queue.stop()
     await context.cache_sync.relist()
-    await publisher.publish(WEBHOOK_CONFIGURATION)
-    context.new_replica_queue().add(publisher.publish, WEBHOOK_CONFIGURATION)
+    await registration.publish(WEBHOOK_CONFIGURATION)
+    context.new_replica_queue().add(registration.publish, WEBHOOK_CONFIGURATION)
     try:
         for queue in context.replica_queues:
             queue.start()
@@ -67,10 +70,18 @@ async def run_controllers(
             await queue.stop()
 
 
+class _ConnectionInfo(kopf.ConnectionInfo):
+    """Checks the API server's certificate as kubectl does."""
+
+    def as_ssl_context(self) -> ssl.SSLContext:
+        return tls.relax(super().as_ssl_context())
+
+
 @kopf.on.login()
 def log_in(**arguments: Any) -> kopf.ConnectionInfo | None:
     """Give Kopf the credentials that `kubedag.cluster.client.connect` uses, in the same order."""
-    return kopf.login_with_kubeconfig(**arguments) or kopf.login_with_service_account(**arguments)
+    login = kopf.login_with_kubeconfig(**arguments) or kopf.login_with_service_account(**arguments)
+    return _ConnectionInfo(**vars(login)) if login else None
 
 
 @kopf.on.probe(id="tasks", errors=kopf.ErrorsMode.PERMANENT)
@@ -83,7 +94,7 @@ async def check_background_tasks(memo: OperatorContext, **_: Any) -> str:
 
 
 def kopf_arguments(
-    context: OperatorContext, webhook_server: kopf.WebhookServer, health_url: str
+    context: OperatorContext, webhook_server: WebhookServer, health_url: str
 ) -> dict[str, Any]:
     """Return the arguments of `kopf.operator`, which runs watches, webhooks and the probe."""
     settings = kopf.OperatorSettings()

@@ -9,6 +9,7 @@ from typing import Any
 import kopf
 
 from kubedag.cluster import kinds
+from kubedag.cluster.client import ApiError
 from kubedag.cluster.keys import ObjectKey
 from kubedag.cluster.workqueue import Requeue
 from kubedag.controllers.context import OperatorContext
@@ -49,6 +50,7 @@ class PodReconciler:
             and new.metadata.uid == old.metadata.uid
             and new.status.attempt == old.status.attempt
             and new.is_finished == old.is_finished
+            and new.status.pending_result == old.status.pending_result
         )
         if is_same_attempt:
             return
@@ -98,8 +100,15 @@ async def apply_pod_action(context: OperatorContext, pod: Pod, action: Action | 
     if action is Action.STOP_POD:
         # The kubelet then sends SIGTERM, as for a deletion, but the pod and its log stay.
         patch = {"spec": {"activeDeadlineSeconds": STOP_DEADLINE_SECONDS}}
-        updated = await context.cluster.patch(kinds.PODS, namespace, pod.name, patch)
-        context.cache.pods.update(updated)
+        try:
+            updated = await context.cluster.patch(kinds.PODS, namespace, pod.name, patch)
+        except ApiError as error:
+            if not error.is_refusal:
+                raise
+            # A quota's scope or a policy can refuse the update. A deletion sends the same signal.
+            await apply_pod_action(context, pod, Action.DELETE_POD)
+        else:
+            context.cache.pods.update(updated)
     elif action in (Action.DELETE_POD, Action.FORCE_DELETE_POD):
         force = action is Action.FORCE_DELETE_POD
         await context.cluster.delete(

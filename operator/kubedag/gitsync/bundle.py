@@ -6,9 +6,11 @@ down.
 
 import gzip
 import io
+import posixpath
 import tarfile
 from collections.abc import Mapping
 
+from kubedag_runner.system import lfs
 from kubedag_runner.system.bundles import escapes_root
 from kubedag_runner.system.git import TreeEntry
 
@@ -17,8 +19,27 @@ EXECUTABLE_MODE = "100755"
 FILE_MODE = "100644"
 
 _UNSAFE_SEGMENTS = {"", ".", "..", ".git"}
+_MAX_LINKS = 40
 _COMPRESSION_LEVEL = 6
 _FIXED_MTIME = 10**9
+
+
+def needs_content(entry: TreeEntry) -> bool:
+    """Return whether an entry is a link, or small enough to be a pointer of Git LFS."""
+    return entry.mode == LINK_MODE or (entry.is_file and entry.size < lfs.MAX_POINTER_BYTES)
+
+
+def resolve_link(
+    path: str, entries: Mapping[str, TreeEntry], contents: Mapping[str, bytes]
+) -> TreeEntry | None:
+    """Return the file that a chain of links leads to, if it is one of the entries."""
+    for _ in range(_MAX_LINKS):
+        entry = entries.get(path)
+        if not entry or entry.mode != LINK_MODE:
+            return entry if entry and entry.is_file else None
+        target = contents[entry.blob].decode(errors="replace")
+        path = posixpath.normpath(posixpath.join(posixpath.dirname(path), target))
+    return None
 
 
 def find_excluded(
@@ -26,7 +47,7 @@ def find_excluded(
 ) -> dict[str, str]:
     """Return the paths that a run must not get, each with the reason.
 
-    `contents` must hold the blobs of the symbolic links.
+    `contents` must hold the blob of each entry for which `needs_content` is true.
     """
     link_targets = {
         path: contents[entry.blob].decode(errors="replace")
@@ -40,8 +61,10 @@ def find_excluded(
             reasons[path] = "is not a safe path, and is left out."
         elif is_link and escapes_root(path, link_targets):
             reasons[path] = "is a link that leads outside the folder, and is left out."
-        elif not is_link and not entry.is_file:
+        elif entry.is_submodule:
             reasons[path] = "is a submodule, and is left out."
+        elif needs_content(entry) and lfs.is_lfs_pointer(contents[entry.blob]):
+            reasons[path] = lfs.LEFT_OUT
     return reasons
 
 

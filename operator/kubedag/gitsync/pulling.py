@@ -4,6 +4,7 @@ import asyncio
 import hashlib
 import json
 import posixpath
+import re
 from collections import defaultdict
 from collections.abc import Collection, Iterable
 from dataclasses import asdict
@@ -30,9 +31,13 @@ from kubedag_runner.loading.files import MAX_FILE_BYTES
 from kubedag_runner.names import digest, namespace_short_id, to_resource_name
 from kubedag_runner.system.files import decode_text
 from kubedag_runner.system.git import TreeEntry
+from kubedag_runner.values.text import format_size
 from kubedag_runner.workflow.origin import SYNCED_ANNOTATION, SyncedSource
 
 _SKIPPED_FILE = "is too large, is a link, has a twin, or lies in an action's folder. Its DAG stays."
+_LINKED_WORKFLOW = "is a link, and becomes no DAG. Make it a file that calls the other DAG."
+_LARGE_WORKFLOW = f"is beyond the limit of {format_size(MAX_FILE_BYTES)}, and becomes no DAG."
+_STEPS_KEY = re.compile(rb"""(^(\xef\xbb\xbf)? {0,4}|[{,] *)["']?steps["']? *:""", re.MULTILINE)
 _MIGRATED_BASE_PREFIX = "sha256:"
 _MAX_ERROR_CHARS = 2000
 _BUNDLE_RETENTION = timedelta(days=30)
@@ -67,6 +72,7 @@ class Pull:
         record.left_out = {}
         workflow_files = await self._find_workflow_files()
         await self._store_bundle(workflow_files)
+        await self._report_skipped_workflows()
         self._track(workflow_files)
         await self._load_blobs(
             item.remote
@@ -115,6 +121,18 @@ class Pull:
             path for path, blob in blobs_by_path.items() if path in tracked or kinds[blob] != "data"
         ]
 
+    async def _report_skipped_workflows(self) -> None:
+        """Report each workflow that is a link or is too large, and so becomes no DAG."""
+        left_out = self._record.left_out
+        for path in find_workflow_candidates(self._entries):
+            file = bundle.resolve_link(path, self._entries, self._blobs)
+            is_link = self._entries[path].mode == bundle.LINK_MODE
+            if not file or path in left_out or not (is_link or file.size > MAX_FILE_BYTES):
+                continue
+            await self._load_blobs([file.blob])
+            if _STEPS_KEY.search(self._blobs[file.blob]):
+                left_out[path] = _LINKED_WORKFLOW if is_link else _LARGE_WORKFLOW
+
     async def _store_bundle(self, workflow_files: list[str]) -> None:
         """Pack the files beside the workflows into the store, unless they are unchanged."""
         record = self._record
@@ -141,7 +159,7 @@ class Pull:
             if path in tracked or record.kinds[entries[path].blob] == "workflow":
                 del entries[path]
         await self._load_blobs(
-            entry.blob for entry in entries.values() if entry.mode == bundle.LINK_MODE
+            entry.blob for entry in entries.values() if bundle.needs_content(entry)
         )
         record.left_out |= bundle.find_excluded(entries, self._blobs)
         return {path: entry for path, entry in entries.items() if path not in record.left_out}

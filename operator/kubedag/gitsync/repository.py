@@ -28,6 +28,7 @@ _SIZE_POLL_SECONDS = 0.25
 _BATCH_HEADER_BYTES = 2**20
 """Room for the line that `git cat-file --batch` prints before each blob."""
 _HEAD_REF = "refs/kubedag/head"
+_REDIRECT = re.compile(r"returned error: 30[1278]")
 _GIT_CONFIG = {"http.followRedirects": "false", "gc.auto": "0", "fetch.unpackLimit": "1"}
 _GIT_ENV = {
     "GIT_CONFIG_NOSYSTEM": "1",
@@ -71,6 +72,7 @@ class Repository:
     def __init__(self, folder: Path, upstream: SyncRepository, git: Git, clock: Clock) -> None:
         self._folder = folder
         self._upstream = upstream
+        self._url = upstream.url
         self._git = git
         self._clock = clock
         self._branch_ref = f"refs/heads/{upstream.settings.branch}"
@@ -82,15 +84,7 @@ class Repository:
         try:
             if not self._folder.exists():
                 await self._init_clone()
-            await self._run_within_limits(
-                "fetch",
-                "--quiet",
-                "--depth=1",
-                "--no-tags",
-                "--no-auto-maintenance",
-                self._upstream.url,
-                f"+{self._branch_ref}:{_HEAD_REF}",
-            )
+            await self._fetch_with_or_without_suffix()
         except BaseException as error:
             await self._delete_clone()
             explanation = self._explain_fetch_error(str(error))
@@ -98,6 +92,18 @@ class Repository:
                 raise KubedagError(explanation) from None
             raise
         return await self._git("rev-parse", _HEAD_REF)
+
+    async def _fetch_with_or_without_suffix(self) -> None:
+        """GitLab redirects a URL without `.git`. No redirect is followed, so that URL is tried."""
+        options = ("--quiet", "--depth=1", "--no-tags", "--no-auto-maintenance")
+        refspec = f"+{self._branch_ref}:{_HEAD_REF}"
+        try:
+            await self._run_within_limits("fetch", *options, self._url, refspec)
+        except KubedagError as error:
+            if not _REDIRECT.search(str(error)) or self._url.endswith(".git"):
+                raise
+            self._url = f"{self._url.rstrip('/')}.git"
+            await self._run_within_limits("fetch", *options, self._url, refspec)
 
     async def list_entries(self, commit: str) -> dict[str, TreeEntry]:
         """Return the files, links and submodules of the synced folder in a commit, by path."""
@@ -147,7 +153,7 @@ class Repository:
     async def push(self, commit: str) -> None:
         """Move the branch to a commit. It never forces, so it fails if the branch has moved."""
         refspec = f"{commit}:{self._branch_ref}"
-        await self._run_within_limits("push", "--quiet", self._upstream.url, refspec)
+        await self._run_within_limits("push", "--quiet", self._url, refspec)
 
     async def _init_clone(self) -> None:
         self._folder.mkdir(parents=True)
@@ -181,12 +187,14 @@ class Repository:
             command.cancel()
 
     def _explain_fetch_error(self, git_message: str) -> str:
-        """Reword the two errors of Git that a wrong setting causes. Return "" for any other."""
+        """Reword the errors of Git that a wrong setting causes. Return "" for any other."""
         name = self._upstream.name
         if "couldn't find remote ref" in git_message:
             return f'{name} has no branch "{self._upstream.settings.branch}".'
         if "could not read Username" in git_message:
             return f"{name} does not exist, or refuses these credentials. See gitSync.auth."
+        if _REDIRECT.search(git_message):
+            return f"{name} redirects to another address, which is not followed. Give that one."
         return ""
 
 

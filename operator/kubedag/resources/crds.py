@@ -9,6 +9,7 @@ from kubedag.resources.dag import DAG, DAGExtras, DAGStatus
 from kubedag.resources.dagrun import DAGRun, DAGRunSpec, DAGRunStatus
 from kubedag.resources.editor_schema import Schema, json_schema_for, without_keywords
 from kubedag.resources.namespace import Namespace, NamespaceSpec, NamespaceStatus
+from kubedag.resources.pod_defaults import PodDefaults
 from kubedag.resources.runner import Runner
 from kubedag.resources.yaml_writer import to_yaml
 from kubedag_runner.names import MAX_NAME_LENGTH, NAMESPACE_PATTERN
@@ -227,6 +228,9 @@ def _namespace_crd() -> Manifest:
         "x-kubernetes-list-type": "map",
         "x-kubernetes-list-map-keys": ["name"],
     }
+    defaults = json_schema_for(PodDefaults)
+    fields = _to_descriptive_schema(defaults, defaults["$defs"], depth=2)
+    spec["properties"]["podDefaults"] = fields | spec["properties"]["podDefaults"]
     columns = [
         _printer_column("Ready", _condition_path("Ready", "status")),
         _printer_column("Reason", _condition_path("Ready", "reason")),

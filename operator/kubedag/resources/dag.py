@@ -16,6 +16,9 @@ MAX_TEXT_BYTES = 96 * 1024
 # The tools that manage objects, by the prefix of their field manager's name.
 _TOOL_BY_FIELD_MANAGER = {"argocd": "Argo CD", "helm": "Helm", "kustomize-controller": "Flux"}
 
+RUN_REFUSED = "RunRefused"
+"""The reason of `Ready` while the API server refuses the DAGRun of a slot."""
+
 
 # Describes a DAG's `source` in the CRD.
 class FileSource(ApiModel):

@@ -43,6 +43,7 @@ class Reason(StrEnum):
     STARTING = "Starting"
     RESUMING = "Resuming"
     STOPPING = "Stopping"
+    RUNNING_HANDLERS = run_status.RUNNING_HANDLERS
 
     INVALID_DAG = "InvalidDAG"
     NOT_ALLOWED = "NotAllowed"
@@ -52,7 +53,8 @@ class Reason(StrEnum):
     UNSCHEDULABLE = "Unschedulable"
     IMAGE_PULL_FAILED = "ImagePullFailed"
     START_FAILED = "StartFailed"
-    OUT_OF_MEMORY = run_status.OUT_OF_MEMORY
+    OUT_OF_MEMORY = "OutOfMemory"
+    DISK_LIMIT_EXCEEDED = "DiskLimitExceeded"
     POD_DELETED = "PodDeleted"
     POD_EVICTED = "PodEvicted"
     POD_PREEMPTED = "PodPreempted"
@@ -85,6 +87,11 @@ class StepStatus(ApiModel):
     started_at: Time | None = Field(None, description="When it started.")
     finished_at: Time | None = Field(None, description="When it ended.")
     working_dir: str = Field("", max_length=run_status.MAX_TEXT_LENGTH, description="Where it ran.")
+    reason: str = Field(
+        "",
+        max_length=run_status.MAX_STEP_REASON_LENGTH,
+        description="Blocked, OutOfMemory, DiskLimitExceeded or PodLost, if one applies.",
+    )
     message: str = Field(
         "", max_length=run_status.MAX_TEXT_LENGTH, description="Why it failed or was skipped."
     )
@@ -101,6 +108,17 @@ class StoreStatus(ApiModel):
     resumable: bool = Field(
         False, description="The pod was ended from outside, and saved its work."
     )
+    handlers_left: bool = Field(False, description="It left the handlers to another pod.")
+
+
+# Holds how an attempt ended, while a further pod runs its handlers.
+class PendingResult(ApiModel):
+    phase: str = Field(description="The run's final phase.")
+    reason: str = Field(description="The reason of its `Succeeded` condition.")
+    message: str = Field("", description="That condition's message.")
+    steps: list[str] = Field([], description="The steps that the cause hit, if they are known.")
+    step_reason: str = Field("", description="Their reason.")
+    step_message: str = Field("", description="Their message.")
 
 
 class SubDAGCall(ApiModel):
@@ -166,6 +184,11 @@ class DAGRunStatus(Status):
     )
     resumptions: int = Field(0, description="How often it has gone on after losing its pod.")
     may_resume: bool = Field(False, description="Whether `runner.podRetries` allows one more.")
+    has_handlers: bool = Field(False, description="Whether a handler or a mail follows a failure.")
+    handlers_owed: bool = Field(False, description="A pod that ran steps ended without them.")
+    pending_result: PendingResult | None = Field(
+        None, description="The run's result, while its last pod runs only the handlers."
+    )
     volume_name: str = Field("", description="The claim that `runner.workspace` asks for.")
     stop_requested: bool = Field(False, description="A person or a schedule has asked for a stop.")
     last_handled_stop: str = Field(

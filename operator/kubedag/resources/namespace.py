@@ -135,6 +135,20 @@ class NamespaceSpec(ApiModel):
         max_length=1000,
         description="Secrets that runs may use, or all if absent. Only a global admin adds one.",
     )
+    pod_defaults: dict[str, Any] = Field(
+        {}, description="Settings for every pod, over the chart's. Only a global admin sets them."
+    )
+    allowed_pod_labels: list[Subject] = Field(
+        [],
+        max_length=200,
+        description="Globs for the label keys that workflows may set. A global admin adds one.",
+    )
+    allowed_pod_annotations: list[Subject] = Field(
+        [], max_length=200, description="The same for the keys of annotations."
+    )
+    allowed_priority_classes: list[Subject] = Field(
+        [], max_length=200, description="The same for the names of PriorityClasses."
+    )
 
     def concurrency(self, queue_name: str) -> int:
         """Return a queue's limit. As in Dagu, a queue that is not defined runs one at a time."""

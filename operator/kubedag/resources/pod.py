@@ -1,20 +1,31 @@
 """The part of a pod's state that the operator needs. It keeps no more than this in memory."""
 
+import json
+import re
 from dataclasses import dataclass
 from datetime import datetime
 from typing import Self
 
 from kubedag.resources.base import DAG_LABEL, GROUP, RUN_LABEL, Manifest, Metadata
+from kubedag.resources.runner import Runner
 
 RUNNER_CONTAINER_NAME = "runner"
 QUEUE_ANNOTATION = f"{GROUP}/queue"
 """The annotation that names the queue whose slot the pod holds."""
 STARTED_BY_POD_ANNOTATION = f"{GROUP}/started-by-pod"
 """The annotation on the pod of a `k8s.run` step, with the UID of the pod whose step that is."""
+SETTINGS_ANNOTATION = f"{GROUP}/runner"
+"""The annotation with the `runner` settings that a pod was made with, as JSON. The server reads it
+for the pod's containers and Jobs. No step can change it."""
 STOP_DEADLINE_SECONDS = 1
 """The operator stops a pod by setting its `activeDeadlineSeconds` to this."""
 
 _NORMAL_WAITING_REASONS = (None, "ContainerCreating", "PodInitializing")
+_OWN_DISK_LIMIT = re.compile(
+    "Usage of EmptyDir volume .* exceeds the limit"
+    "|ephemeral local storage usage exceeds the total limit"
+    "|exceeded its local ephemeral storage limit"
+)
 
 
 @dataclass(frozen=True, slots=True)
@@ -30,6 +41,14 @@ class Termination:
         """Read a container's terminated state, a pod's condition or a pod's status."""
         return cls(state.get("exitCode", 1), state.get("reason", ""), state.get("message", ""))
 
+    @property
+    def is_over_disk_limit(self) -> bool:
+        """Whether the kubelet evicted the pod for a limit of its own, and not the node's pressure.
+
+        It gives both the same reason, so only the message tells them apart.
+        """
+        return bool(_OWN_DISK_LIMIT.search(self.message))
+
 
 @dataclass(frozen=True, slots=True)
 class StartProblem:
@@ -38,6 +57,9 @@ class StartProblem:
     reason: str
     message: str
     since: datetime
+
+    def __str__(self) -> str:
+        return f"{self.reason}: {self.message}"
 
 
 @dataclass(frozen=True, slots=True)
@@ -57,10 +79,15 @@ class Pod:
     start_problem: StartProblem | None
     has_running_containers: bool
     is_being_stopped: bool
+    is_scheduled: bool = False
+    claim_names: tuple[str, ...] = ()
+    has_sidecars: bool = False
+    """Whether admission has added containers that will not end by themselves."""
 
     @classmethod
     def from_manifest(cls, manifest: Manifest) -> Self:
         metadata = Metadata.model_validate(manifest["metadata"])
+        spec = manifest["spec"]
         status = manifest.get("status", {})
         runner_state = _runner_status(status).get("state", {})
         has_run = bool(runner_state.get("terminated", {}).get("containerID"))
@@ -73,7 +100,14 @@ class Pod:
             disruption=_disruption(status),
             start_problem=_start_problem(status, metadata.creation_timestamp),
             has_running_containers=not _has_final_phase(status),
-            is_being_stopped=manifest["spec"].get("activeDeadlineSeconds") == STOP_DEADLINE_SECONDS,
+            is_being_stopped=spec.get("activeDeadlineSeconds") == STOP_DEADLINE_SECONDS,
+            is_scheduled="nodeName" in spec,
+            claim_names=tuple(
+                volume["persistentVolumeClaim"]["claimName"]
+                for volume in spec.get("volumes", [])
+                if "persistentVolumeClaim" in volume
+            ),
+            has_sidecars=any(_is_sidecar(container["name"]) for container in spec["containers"]),
         )
 
     @property
@@ -91,6 +125,29 @@ class Pod:
     @property
     def queue(self) -> str:
         return self.metadata.annotations.get(QUEUE_ANNOTATION, "")
+
+
+def is_standby_container(name: str) -> bool:
+    return name.startswith("standby-")
+
+
+def _is_sidecar(name: str) -> bool:
+    return name != RUNNER_CONTAINER_NAME and not is_standby_container(name)
+
+
+def runner_container(pod: Manifest) -> Manifest:
+    """Return the runner's container. It is not the first where a mesh has put its sidecar there."""
+    return _find(pod["spec"]["containers"], "name", RUNNER_CONTAINER_NAME)
+
+
+def runner_settings(pod: Manifest) -> Runner:
+    """Return the settings that a pod was made with. One from release 0.1.0 has none recorded."""
+    text = pod["metadata"].get("annotations", {}).get(SETTINGS_ANNOTATION, "{}")
+    return Runner.model_validate_json(text, extra="ignore")
+
+
+def settings_annotation(runner: Runner) -> dict[str, str]:
+    return {SETTINGS_ANNOTATION: json.dumps(runner.to_manifest())}
 
 
 def _find(items: list[Manifest], key: str, value: str) -> Manifest:

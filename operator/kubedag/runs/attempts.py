@@ -1,5 +1,6 @@
 """The changes of a DAGRun's status that start an attempt, end it and set up the next one."""
 
+from dataclasses import replace
 from datetime import datetime, timedelta
 
 from kubedag.resources.dagrun import (
@@ -12,13 +13,14 @@ from kubedag.resources.dagrun import (
 )
 from kubedag.resources.pod import Pod
 from kubedag.resources.runner import Runner
-from kubedag.runs import freezing, pods
+from kubedag.runs import freezing, handlers, pods
 from kubedag.runs.decision import Decision
 from kubedag.runs.freezing import FrozenPlan
-from kubedag.runs.results import RunResult, failure
+from kubedag.runs.results import RunResult, StepBlame, failure
 from kubedag.settings import RunnerSettings
 from kubedag.tenancy.config import Tenant
 from kubedag_runner.loading.plan import Plan
+from kubedag_runner.pod.run_status import MAX_STEPS, MAX_TEXT_LENGTH
 from kubedag_runner.records.record import Phase
 from kubedag_runner.workflow.policies import backoff_delay
 from kubedag_runner.workflow.problems import InvalidWorkflowError
@@ -76,6 +78,7 @@ def prepare_start(run: DAGRun, plan: Plan, settings: RunnerSettings, now: dateti
         start_deadline=status.start_deadline or _whole_seconds(now + start_timeout),
         retry_delay_seconds=_retry_delay_seconds(plan, status.automatic_retries),
         may_resume=status.resumptions < pod_retries,
+        has_handlers=handlers.has_any(plan.workflow),
         volume_name=status.volume_name or new_volume_name,
     )
 
@@ -98,6 +101,8 @@ def assign_pod(status: DAGRunStatus, pod: Pod, now: datetime) -> DAGRunStatus:
 
 def finish(run: DAGRun, status: DAGRunStatus, result: RunResult, now: datetime) -> Decision:
     """End the attempt. The run ends with it, unless its `retry_policy` queues another."""
+    if status.pending_result:
+        return _end_run(status, handlers.final_result(status, status.pending_result, result), now)
     is_retryable = (
         result.phase is Phase.FAILED
         and result.reason not in _NEVER_RETRIED
@@ -111,9 +116,15 @@ def finish(run: DAGRun, status: DAGRunStatus, result: RunResult, now: datetime) 
         )
         return Decision(queued, requeue_at=now, result=result)
 
+    if status.handlers_owed:
+        closed = status.replace(steps=_close_steps(status.steps, result.blame))
+        return Decision(handlers.queue_pod(closed, result, now), requeue_at=now)
+    return _end_run(status, result, now)
+
+
+def _end_run(status: DAGRunStatus, result: RunResult, now: datetime) -> Decision:
     final = status.with_phase(result.phase, result.reason, result.message, now).replace(
-        finished_at=_whole_seconds(now),
-        steps=[_with_final_phase(step) for step in status.steps],
+        finished_at=_whole_seconds(now), steps=_close_steps(status.steps, result.blame)
     )
     return Decision(final, requeue_at=now, result=result)
 
@@ -127,12 +138,12 @@ def resume_after_pod_loss(
     runner saved its workspace, or the workspace is on a volume. Otherwise it fails. A step can
     falsely claim that the workspace was saved, and gains no more than its own `podRetries`.
 
-    The runner's half is `PodRunner._will_resume_in_new_pod`: on SIGTERM it skips the handlers,
+    The runner's half is `PodRunner._find_stop_cause`: on SIGTERM it skips the handlers,
     saves the workspace, and reports `store.resumable`.
     """
     if not status.may_resume:
         message = f"{loss.message} runner.podRetries is used up."
-        return finish(run, status, failure(loss.reason, message), now)
+        return finish(run, status, replace(loss, message=message), now)
 
     was_workspace_saved = status.store is not None and status.store.resumable
     has_ended_cleanly = was_workspace_saved or not status.started_at
@@ -140,7 +151,7 @@ def resume_after_pod_loss(
         message = (
             f"{loss.message} Its workspace was not saved, so it cannot go on. It can be retried."
         )
-        return finish(run, status, failure(Reason.POD_LOST, message), now)
+        return finish(run, status, replace(loss, reason=Reason.POD_LOST, message=message), now)
 
     message = f"Attempt {status.attempt} ended with {loss.reason}: {loss.message}"
     queued = _next_attempt(run, status, Reason.RESUMING, message, now).replace(
@@ -170,6 +181,7 @@ def _next_attempt(
         max_active_runs=status.max_active_runs,
         automatic_retries=status.automatic_retries,
         resumptions=status.resumptions,
+        handlers_owed=status.handlers_owed,
         last_handled_stop=status.last_handled_stop,
         last_handled_retry=status.last_handled_retry,
         # The claim of a run that succeeded is deleted.
@@ -181,8 +193,28 @@ def _next_attempt(
     return fresh.with_phase(Phase.QUEUED, reason, message, now)
 
 
+def _close_steps(steps: list[StepStatus], blame: StepBlame | None) -> list[StepStatus]:
+    """Close the steps that their runner left open, and give the cause to those that it hit."""
+    if not blame:
+        return [_with_final_phase(step) for step in steps]
+    # A short run has not reported its steps yet.
+    known_names = {step.name for step in steps}
+    unreported = [name for name in blame.steps if name not in known_names]
+    steps = [*(StepStatus(name=name, phase=Phase.RUNNING.value) for name in unreported), *steps]
+    closed = []
+    for step in steps[:MAX_STEPS]:
+        was_interrupted = step.phase in (Phase.RUNNING.value, Phase.ABORTED.value)
+        is_blamed = step.name in blame.steps if blame.steps else was_interrupted
+        if is_blamed:
+            message = blame.message[:MAX_TEXT_LENGTH]
+            failed = Phase.FAILED.value
+            closed.append(step.replace(phase=failed, reason=blame.reason.value, message=message))
+        else:
+            closed.append(_with_final_phase(step))
+    return closed
+
+
 def _with_final_phase(step: StepStatus) -> StepStatus:
-    """Close a step that its runner left open."""
     if step.phase == Phase.RUNNING.value:
         return step.replace(phase=Phase.ABORTED.value)
     if step.phase == Phase.PENDING.value:

@@ -44,7 +44,11 @@ def for_finished_attempt(
     if never_started and (pod.start_problem or is_overdue):
         return PodCleanup(Action.DELETE_POD)
     if pod.has_running_containers and not pod.is_being_stopped:
-        return PodCleanup(Action.STOP_POD) if is_overdue else PodCleanup(requeue_at=exit_deadline)
+        # A sidecar would hold the pod's share of the node and of a quota.
+        is_only_sidecar_left = pod.termination and pod.has_sidecars
+        if is_overdue or is_only_sidecar_left:
+            return PodCleanup(Action.STOP_POD)
+        return PodCleanup(requeue_at=exit_deadline)
 
     expiry = ended_at + timedelta(seconds=settings.finished_pod_seconds)
     if now >= expiry:

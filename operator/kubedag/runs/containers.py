@@ -1,10 +1,12 @@
 """Builds the containers that steps run in. See `kubedag_runner.containers.in_pods` for the idea."""
 
 from collections.abc import Iterator
+from dataclasses import replace
 from pathlib import Path
 from typing import NamedTuple
 
 from kubedag.resources.base import Manifest
+from kubedag.runs.mounts import given_mounts
 from kubedag.runs.pod_template import ContainerKind, PodTemplate
 from kubedag_runner.containers.contract import ContainerRequest, resolve_mounts
 from kubedag_runner.containers.in_pods import (
@@ -16,7 +18,13 @@ from kubedag_runner.containers.in_pods import (
 )
 from kubedag_runner.errors import KubedagError
 from kubedag_runner.loading.plan import Plan
-from kubedag_runner.loading.requirements import find_containers, find_packages, static_scope
+from kubedag_runner.loading.requirements import (
+    ContainerUse,
+    find_containers,
+    find_device_holder,
+    find_packages,
+    static_scope,
+)
 from kubedag_runner.pod import layout
 from kubedag_runner.workflow import directories
 from kubedag_runner.workflow.origin import SyncedSource
@@ -24,13 +32,21 @@ from kubedag_runner.workflow.origin import SyncedSource
 _MAX_STANDBY_CONTAINERS = 16
 _RUNNER_VARIABLES = {"HOME": layout.HOME}
 _ALWAYS_SHARED = (layout.WORKSPACE, layout.HOME, layout.STATE, AGENT_VOLUME)
-_CREDENTIAL_DIRECTORIES = ("/etc/kubedag", "/var/run/secrets/kubernetes.io")
+_CREDENTIAL_DIRECTORIES = ("/etc/kubedag/", "/var/run/secrets/kubernetes.io")
+_RUNNER_ONLY_VARIABLES = ("HOME", "TINI_SUBREAPER")
 
 
 class _ForeseenContainer(NamedTuple):
     spec: PodContainerSpec
-    may_run_after_stop: bool
-    """It is the DAG's own, or that of a handler that runs while the pod is being stopped."""
+    use: ContainerUse
+
+
+class StandbyContainer(NamedTuple):
+    """A step's container that is in the run's pod from the start."""
+
+    spec: PodContainerSpec
+    holds_devices: bool
+    """It gets the DAG's GPUs and other devices, in place of the runner's container."""
 
 
 def uses_containers(plan: Plan) -> bool:
@@ -42,7 +58,7 @@ def uses_containers(plan: Plan) -> bool:
 
 
 def shareable_mounts(runner_mounts: list[Manifest]) -> dict[str, Manifest]:
-    """Return by path the mounts that a step's container may have: not the tokens and Secrets."""
+    """Return by path the mounts that `container.volumes` may name: not the tokens and Secrets."""
     return {
         mount["mountPath"]: mount
         for mount in runner_mounts
@@ -51,11 +67,7 @@ def shareable_mounts(runner_mounts: list[Manifest]) -> dict[str, Manifest]:
 
 
 def build_step_container(
-    template: PodTemplate,
-    kind: ContainerKind,
-    name: str,
-    spec: PodContainerSpec,
-    runner_mounts: list[Manifest],
+    template: PodTemplate, name: str, spec: PodContainerSpec, runner_mounts: list[Manifest]
 ) -> Manifest:
     """Return a container that runs the agent.
 
@@ -64,7 +76,8 @@ def build_step_container(
     available = shareable_mounts(runner_mounts)
     shared = [ContainerMount(path, path, read_only=False) for path in _ALWAYS_SHARED]
     # Of two mounts at one target, the later wins.
-    mounts = {mount.target: _volume_mount(mount, available) for mount in (*shared, *spec.mounts)}
+    mounts = {mount["mountPath"]: mount for mount in given_mounts(runner_mounts)}
+    mounts |= {mount.target: _volume_mount(mount, available) for mount in (*shared, *spec.mounts)}
     fields = {
         "name": name,
         "image": spec.image,
@@ -74,7 +87,28 @@ def build_step_container(
         "securityContext": _user_and_group(spec.user),
         "volumeMounts": list(mounts.values()),
     }
-    return template.container(kind, fields)
+    return template.container(ContainerKind.STEP, fields)
+
+
+def build_ephemeral_container(
+    template: PodTemplate, name: str, spec: PodContainerSpec, runner: Manifest
+) -> Manifest:
+    """Return a step's container for a pod that exists. `runner` is that pod's own container.
+
+    Admission changes only the containers that a pod is created with. So the variables and mounts
+    are copied from the runner's, with the token and the cloud identity that admission has added.
+    """
+    env = [item for item in runner.get("env", []) if item["name"] not in _RUNNER_ONLY_VARIABLES]
+    template = replace(template, env=env, env_from=runner.get("envFrom", []))
+    container = build_step_container(template, name, spec, runner["volumeMounts"])
+    # An ephemeral container may have no `subPath`. One that is foreseen to need it is on standby.
+    own_targets = {mount.target for mount in spec.mounts}
+    container["volumeMounts"] = [
+        mount
+        for mount in container["volumeMounts"]
+        if "subPath" not in mount or mount["mountPath"] in own_targets
+    ]
+    return container
 
 
 def _volume_mount(mount: ContainerMount, available: dict[str, Manifest]) -> Manifest:
@@ -111,7 +145,7 @@ def _user_and_group(user: str) -> Manifest:
 
 def find_standby_containers(
     plan: Plan, runner_mounts: list[Manifest], persistent_directories: list[str]
-) -> list[PodContainerSpec]:
+) -> list[StandbyContainer]:
     """Return the root DAG's containers that could not be added later, as far as they are known."""
     available = shareable_mounts(runner_mounts)
     inline_files = [_file_directory(plan) / name for name in plan.root.files]
@@ -126,13 +160,22 @@ def find_standby_containers(
         holds_inline_file = any(file.is_relative_to(source) for file in inline_files)
         return (is_in_filled_directory or holds_inline_file) and source not in available
 
-    standby: dict[str, PodContainerSpec] = {}
-    for container in _foresee_containers(plan):
-        sources = [mount.source for mount in container.spec.mounts]
-        cannot_be_added_later = container.may_run_after_stop or any(map(needs_sub_path, sources))
+    workflow = plan.workflow
+    handlers = workflow.handler_on
+    stop_handlers = (handlers.abort, handlers.failure, handlers.exit)
+    device_holder = find_device_holder(workflow)
+    is_given_sub_path = any("subPath" in mount for mount in given_mounts(runner_mounts))
+    standby: dict[str, StandbyContainer] = {}
+    for spec, use in _foresee_containers(plan):
+        sources = [mount.source for mount in spec.mounts]
+        may_run_after_stop = not use.step or use.step in stop_handlers
+        has_sub_path = is_given_sub_path or any(map(needs_sub_path, sources))
+        is_device_taken = any(container.holds_devices for container in standby.values())
+        holds_devices = use.spec == device_holder and not is_device_taken
+        cannot_be_added_later = may_run_after_stop or has_sub_path or holds_devices
         is_mountable = all(_find_covering_mount(Path(source), available) for source in sources)
         if cannot_be_added_later and is_mountable:
-            standby[container.spec.standby_name] = container.spec
+            standby.setdefault(spec.standby_name, StandbyContainer(spec, holds_devices))
     return list(standby.values())[:_MAX_STANDBY_CONTAINERS]
 
 
@@ -141,8 +184,8 @@ def _foresee_containers(plan: Plan) -> Iterator[_ForeseenContainer]:
     workflow = plan.workflow
     scope = static_scope(workflow, plan.params).with_env({"DAG_NAMESPACE": plan.namespace})
     candidates = _working_directory_candidates(plan)
-    stop_handlers = (workflow.handler_on.abort, workflow.handler_on.exit)
-    for step, container, options, has_command in find_containers(workflow):
+    for use in find_containers(workflow):
+        step, container, options, has_command = use
         step_working_dir = step.working_dir if step else ""
         try:
             directory = directories.choose_dag_directory(candidates, scope, _RUNNER_VARIABLES)
@@ -157,7 +200,7 @@ def _foresee_containers(plan: Plan) -> Iterator[_ForeseenContainer]:
         spec = PodContainerSpec.from_request(request)
         is_supported = not any(unsupported_in_pod(request.spec, options))
         if has_command and is_supported and _is_fully_known(spec):
-            yield _ForeseenContainer(spec, may_run_after_stop=not step or step in stop_handlers)
+            yield _ForeseenContainer(spec, use)
 
 
 def _is_fully_known(spec: PodContainerSpec) -> bool:

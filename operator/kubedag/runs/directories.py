@@ -3,7 +3,7 @@
 from collections.abc import Iterable, Iterator
 from pathlib import Path
 
-from kubedag.resources.runner import Volume, working_dir_volume
+from kubedag.resources.volumes import Volume, working_dir_volume
 from kubedag_runner.loading.plan import Plan
 from kubedag_runner.loading.requirements import find_directories, static_scope
 from kubedag_runner.pod import layout

@@ -55,7 +55,8 @@ def child_name(run: DAGRun, suffix: str) -> str:
 
 def pod_name(run: DAGRun) -> str:
     """Return the name of the pod of the run's current attempt, whether or not it exists."""
-    return child_name(run, str(run.status.attempt or 1))
+    attempt = run.status.attempt or 1
+    return child_name(run, f"{attempt}h" if run.status.pending_result else str(attempt))
 
 
 def child_metadata(run: DAGRun, suffix: str) -> Manifest:

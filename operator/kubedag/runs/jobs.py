@@ -1,17 +1,37 @@
 """Builds the Job of a `k8s.run` step from the pod template."""
 
-from kubedag.resources.base import MANAGED_BY, RUN_LABEL, Manifest, owner_references
+from typing import NamedTuple
+
+from kubedag.resources.base import DAG_LABEL, MANAGED_BY, RUN_LABEL, Manifest, owner_references
 from kubedag.resources.dagrun import DAGRun
-from kubedag.resources.pod import STARTED_BY_POD_ANNOTATION
+from kubedag.resources.pod import STARTED_BY_POD_ANNOTATION, settings_annotation
+from kubedag.resources.pod_defaults import PodDefaults
 from kubedag.resources.runner import Runner
-from kubedag.runs.pod_template import JOB_CONTAINER, PodTemplate, escape_variables
+from kubedag.runs.mounts import build_volumes
+from kubedag.runs.pod_template import ContainerKind, PodTemplate, escape_variables
 from kubedag.settings import RunnerSettings
-from kubedag.tenancy.jobs import as_runner_settings, with_camel_case_keys
+from kubedag.tenancy.jobs import with_camel_case_keys
 from kubedag_runner.protocol.job_options import JobOptions
 
 CONTAINER_NAME = "step"
 _MIN_TTL_SECONDS = 60
 """A finished Job stays at least this long, so that the runner can read its log."""
+_FAIL_ON_DISRUPTION = {
+    "rules": [{"action": "FailJob", "onPodConditions": [{"type": "DisruptionTarget"}]}]
+}
+"""With this, the Job's condition says that its pod was evicted, also when that pod is gone."""
+
+
+class JobSpec(NamedTuple):
+    """What one `k8s.run` step asks for."""
+
+    name: str
+    options: JobOptions
+    runner: Runner
+    """The options that `runner` has too, with what they inherit from the DAG."""
+    command: list[str]
+    secret_values: dict[str, str]
+    """The content of the Secret that has the Job's name."""
 
 
 def build_secret(run: DAGRun, name: str, values: dict[str, str]) -> Manifest:
@@ -26,39 +46,30 @@ def build_secret(run: DAGRun, name: str, values: dict[str, str]) -> Manifest:
 
 
 def build_job(
-    run: DAGRun,
-    name: str,
-    job: JobOptions,
-    command: list[str],
-    secret_values: dict[str, str],
-    settings: RunnerSettings,
+    run: DAGRun, job: JobSpec, settings: RunnerSettings, defaults: PodDefaults
 ) -> Manifest:
-    """Return the Job. `secret_values` is the content of the Secret that has the Job's name.
-
-    The step's options take the place of the DAG's `runner`, none of which reaches a Job.
-    """
-    options = as_runner_settings(job)
-    template = PodTemplate.resolve(settings, run.namespace, options)
-    fields = _container_fields(name, job, options, command, secret_values)
-    # One volume can be mounted more than once.
-    volumes = {volume.name: {"name": volume.name} | volume.source() for volume in options.volumes}
+    template = PodTemplate.resolve(settings, run.namespace, defaults, job.runner)
+    volumes, mounts = build_volumes(template.volumes)
+    fields = _container_fields(job) | {"volumeMounts": mounts, "resources": template.resources}
     pod_spec = template.pod_spec(
-        [template.container(JOB_CONTAINER, fields)],
-        list(volumes.values()),
-        grace_seconds=job.termination_grace_period_seconds,
-        mounts_token=bool(options.service_account_name),
+        [template.container(ContainerKind.STEP, fields)],
+        volumes,
+        grace_seconds=job.options.termination_grace_period_seconds,
+        mounts_token=bool(job.runner.service_account_name),
     )
-    metadata = _metadata(run, name)
-    pod_metadata = {
-        "labels": metadata["labels"],
-        "annotations": {STARTED_BY_POD_ANNOTATION: run.status.pod_uid},
+    metadata = _metadata(run, job.name) | {"annotations": settings_annotation(job.runner)}
+    pod_annotations = {
+        STARTED_BY_POD_ANNOTATION: run.status.pod_uid,
+        "kubectl.kubernetes.io/default-container": CONTAINER_NAME,
     }
-    ttl = job.ttl_after_finished
+    pod_metadata = {"labels": metadata["labels"], "annotations": pod_annotations}
+    ttl = job.options.ttl_after_finished
     spec = {
         "backoffLimit": 0,
-        "activeDeadlineSeconds": job.active_deadline or None,
+        "podFailurePolicy": _FAIL_ON_DISRUPTION,
+        "activeDeadlineSeconds": job.options.active_deadline or None,
         "ttlSecondsAfterFinished": None if ttl is None else max(ttl, _MIN_TTL_SECONDS),
-        "template": {"metadata": pod_metadata, "spec": pod_spec},
+        "template": {"metadata": template.pod_metadata(pod_metadata), "spec": pod_spec},
     }
     return {"apiVersion": "batch/v1", "kind": "Job", "metadata": metadata, "spec": spec}
 
@@ -67,19 +78,14 @@ def _metadata(run: DAGRun, name: str) -> Manifest:
     return {
         "name": name,
         "namespace": run.namespace,
-        "labels": MANAGED_BY | {RUN_LABEL: run.name},
+        "labels": MANAGED_BY | {RUN_LABEL: run.name, DAG_LABEL: run.spec.dag},
         "ownerReferences": owner_references("DAGRun", run),
     }
 
 
-def _container_fields(
-    secret_name: str,
-    job: JobOptions,
-    options: Runner,
-    command: list[str],
-    secret_values: dict[str, str],
-) -> Manifest:
-    variable_of = {value: variable for variable, value in secret_values.items()}
+def _container_fields(job: JobSpec) -> Manifest:
+    options = job.options
+    variable_of = {value: variable for variable, value in job.secret_values.items()}
 
     def for_pod_spec(text: str) -> str:
         """Return a reference that the kubelet expands for a secret text, and any other escaped."""
@@ -88,37 +94,27 @@ def _container_fields(
         return escape_variables(text)
 
     env: list[Manifest] = []
-    for variable in job.env:
+    for variable in options.env:
         if variable.value_from:
             source = with_camel_case_keys(variable.value_from.model_dump(exclude_none=True))
             env.append({"name": variable.name, "valueFrom": source})
         else:
             env.append({"name": variable.name, "value": for_pod_spec(variable.value)})
     env_from = [
-        with_camel_case_keys(source.model_dump(exclude_none=True)) for source in job.env_from
+        with_camel_case_keys(source.model_dump(exclude_none=True)) for source in options.env_from
     ]
-    if secret_values:
-        env_from.append({"secretRef": {"name": secret_name}})
-    security_context = job.security_context.model_dump(
+    if job.secret_values:
+        env_from.append({"secretRef": {"name": job.name}})
+    security_context = options.security_context.model_dump(
         include={"run_as_user", "run_as_group", "read_only_root_filesystem"}, exclude_none=True
     )
-    mounts = [
-        {
-            "name": volume.name,
-            "mountPath": volume.mount_path,
-            "subPath": volume.sub_path,
-            "readOnly": volume.read_only,
-        }
-        for volume in options.volumes
-    ]
     return {
         "name": CONTAINER_NAME,
-        "image": options.image,
+        "image": job.runner.image,
         "imagePullPolicy": options.image_pull_policy or None,
-        "command": [for_pod_spec(word) for word in command],
-        "workingDir": job.working_dir,
+        "command": [for_pod_spec(word) for word in job.command],
+        "workingDir": options.working_dir,
         "env": env,
         "envFrom": env_from,
         "securityContext": with_camel_case_keys(security_context),
-        "volumeMounts": mounts,
     }

@@ -21,7 +21,7 @@ from kubedag.resources.dagrun import (
     StoreStatus,
 )
 from kubedag.resources.pod import Pod
-from kubedag.runs import attempts, cleanup, results
+from kubedag.runs import attempts, cleanup, handlers, refusals, results
 from kubedag.runs.decision import Action, Decision
 from kubedag.runs.results import RunResult
 from kubedag.scheduling.queues import Wait
@@ -33,8 +33,8 @@ _UPLOAD_CUT_SHORT = (
 )
 _MAX_EARLIER_NOTES = 4
 _REFUSAL_RETRY_INTERVAL = timedelta(seconds=3)
-_PERMANENT_REFUSALS = ("PodSecurity", "must specify")
-"""Kubernetes gives every admission refusal the same code, so only its message tells them apart."""
+_MIN_EVENT_POLL = timedelta(seconds=2)
+_MAX_EVENT_POLL = timedelta(seconds=15)
 
 
 @dataclass(frozen=True, slots=True)
@@ -49,6 +49,7 @@ class RunState:
     find_wait: Callable[[DAGRun], Wait | None]
     """Says what a run waits for in its queue. It is costly, so it is called only when needed."""
     parent: DAGRun | None = None
+    is_namespace_terminating: bool = False
 
 
 def decide(state: RunState, settings: RunnerSettings, now: datetime) -> Decision:
@@ -72,12 +73,13 @@ def decide(state: RunState, settings: RunnerSettings, now: datetime) -> Decision
 
 
 def _acknowledge_stop(state: RunState, status: DAGRunStatus) -> DAGRunStatus:
-    """Set `stopRequested` for a new stop annotation, and for a sub-DAG that lost its caller."""
+    """Set `stopRequested` for a new stop annotation, and for a run that has no future."""
     run = state.run
     request = run.metadata.annotations.get(STOP_ANNOTATION, "")
     if request and request != status.last_handled_stop:
         status = status.replace(last_handled_stop=request, stop_requested=not run.is_finished)
-    if not run.is_finished and _has_lost_its_caller(run, state.parent):
+    has_no_future = state.is_namespace_terminating or _has_lost_its_caller(run, state.parent)
+    if has_no_future and not run.is_finished:
         status = status.replace(stop_requested=True)
     return status
 
@@ -116,7 +118,8 @@ def _decide_before_pod(state: RunState, status: DAGRunStatus, now: datetime) -> 
         if status.reason not in (Reason.DELAYED, Reason.RESUMING):
             status = status.with_phase(Phase.QUEUED, Reason.DELAYED, "Waiting to restart.", now)
         return Decision(status, requeue_at=status.not_before)
-    wait = state.find_wait(run)
+    # The handlers of a run that is over do not wait for a slot.
+    wait = None if status.pending_result else state.find_wait(run)
     if wait:
         return _queued(status.replace(start_deadline=None), wait.reason, wait.message, now)
     return Decision(status, Action.CREATE_POD)
@@ -135,16 +138,19 @@ def _decide_with_pod(
 
     if not pod or pod.termination:
         result = results.result_from_pod(pod, was_stopped=status.stop_requested)
-        if result.reason in results.POD_LOSSES:
+        status = handlers.note_pod_end(status, pod)
+        if result.reason in results.POD_LOSSES and not status.pending_result:
             return attempts.resume_after_pod_loss(run, status, result, now)
         return attempts.finish(run, status, result, now)
 
-    has_started = pod.has_started or status.started_at is not None
+    has_claimed_run = status.store is not None if status.pending_result else status.started_at
+    has_started = pod.has_started or has_claimed_run
     if status.stop_requested and not has_started:
         return attempts.finish(run, status, results.STOPPED, now)
     if status.stop_requested:
         stopping = status.with_phase(Phase.RUNNING, Reason.STOPPING, "Running the handlers.", now)
-        return Decision(stopping, None if pod.is_being_stopped else Action.STOP_POD)
+        is_signalled = pod.is_being_stopped or pod.metadata.deletion_timestamp
+        return Decision(stopping, None if is_signalled else Action.STOP_POD)
     if has_started:
         return Decision(status)
     return _decide_while_starting(run, status, pod, settings, now)
@@ -158,7 +164,7 @@ def _accept_reported_result(run: DAGRun, status: DAGRunStatus, now: datetime) ->
         # A step can write that time, so it is clamped to what is possible.
         ended_at = min(now, max(condition.last_transition_time, run.metadata.creation_timestamp))
     result = RunResult(Phase(status.phase or ""), status.reason or "Unknown", status.message)
-    return attempts.finish(run, status, result, ended_at)
+    return attempts.finish(run, status.replace(handlers_owed=False), result, ended_at)
 
 
 def _decide_while_starting(
@@ -170,7 +176,18 @@ def _decide_while_starting(
         return attempts.finish(run, status, result, now)
     if pod.start_problem:
         status = status.with_phase(Phase.QUEUED, result.reason, result.message, now)
-    return Decision(status, requeue_at=deadline)
+    if not pod.is_scheduled and not pod.claim_names:
+        return Decision(status, requeue_at=deadline)
+    # A new Event wakes nothing, so they are polled, less often as the pod gets older.
+    age = now - pod.metadata.creation_timestamp
+    interval = min(max(age / 5, _MIN_EVENT_POLL), _MAX_EVENT_POLL)
+    return Decision(status, requeue_at=min(deadline, now + interval))
+
+
+def may_wait_on_events(run: DAGRun, pod: Pod, now: datetime) -> bool:
+    """Return whether a pod has been starting for so long that Events may say why."""
+    is_starting = not (run.is_finished or pod.has_started or pod.termination)
+    return is_starting and now - pod.metadata.creation_timestamp >= _MIN_EVENT_POLL
 
 
 def _decide_finished(
@@ -197,13 +214,13 @@ def _decide_finished(
 def on_refusal(run: DAGRun, code: int, message: str, now: datetime) -> Decision:
     """Decide for a run whose ConfigMap, claim or pod the API server refused to create.
 
-    A quota frees up and a service account appears, so those are retried until the start deadline.
-    An invalid pod stays invalid.
+    A quota frees up, a service account appears and a webhook comes back, so those are retried until
+    the start deadline. An invalid pod stays invalid.
     """
     status = run.status
     reason = Reason.QUOTA_EXCEEDED if "quota" in message else Reason.POD_REFUSED
-    is_permanent = any(phrase in message for phrase in _PERMANENT_REFUSALS)
-    is_retryable = code == HTTPStatus.FORBIDDEN and not is_permanent
+    may_pass = code in (HTTPStatus.FORBIDDEN, HTTPStatus.INTERNAL_SERVER_ERROR)
+    is_retryable = may_pass and not refusals.is_permanent(message)
     has_time_left = status.start_deadline is not None and now < status.start_deadline
     if is_retryable and has_time_left:
         waiting = status.with_phase(Phase.QUEUED, reason, message, now)

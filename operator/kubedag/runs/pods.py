@@ -4,49 +4,57 @@ from dataclasses import replace
 
 from kubedag.resources.base import MANAGED_BY, Manifest
 from kubedag.resources.dagrun import DAGRun
-from kubedag.resources.pod import QUEUE_ANNOTATION, RUNNER_CONTAINER_NAME
+from kubedag.resources.pod import QUEUE_ANNOTATION, RUNNER_CONTAINER_NAME, settings_annotation
+from kubedag.resources.pod_defaults import PodDefaults
 from kubedag.resources.runner import Runner
-from kubedag.runs.containers import build_step_container, find_standby_containers, shareable_mounts
-from kubedag.runs.freezing import child_metadata
-from kubedag.runs.pod_template import (
-    RUNNER_CONTAINER,
-    STANDBY_CONTAINER,
-    PodTemplate,
-    escape_variables,
+from kubedag.runs import pod_resources
+from kubedag.runs.containers import (
+    StandbyContainer,
+    build_step_container,
+    find_standby_containers,
+    shareable_mounts,
 )
-from kubedag.runs.volumes import SCRATCH_VOLUME_NAME, RunVolumes
+from kubedag.runs.freezing import child_metadata, pod_name
+from kubedag.runs.mounts import SCRATCH_VOLUME_NAME, SHARED_SECRET_VOLUME_NAME
+from kubedag.runs.pod_template import ContainerKind, PodTemplate, escape_variables
+from kubedag.runs.volumes import RunVolumes
 from kubedag.runs.volumes import git_secrets as git_secrets
 from kubedag.settings import RunnerSettings
 from kubedag_runner.containers.in_pods import BUSYBOX, READY_FILE, PodContainerSpec
 from kubedag_runner.loading.plan import Plan
 from kubedag_runner.loading.requirements import static_scope
 from kubedag_runner.pod import layout
-from kubedag_runner.protocol.arguments import ContainerSetup, RunnerArguments, seed_argv
+from kubedag_runner.protocol.arguments import (
+    ContainerSetup,
+    PendingResult,
+    RunnerArguments,
+    seed_argv,
+)
 from kubedag_runner.values.references import expand
 from kubedag_runner.workflow.dag import Workflow
+from kubedag_runner.workflow.step import Step
 
 _DEFAULT_HANDLER_SECONDS = 30
 _REPORTING_SECONDS = 30
 _MAX_GRACE_SECONDS = 86400
 
 
-def build_pod(run: DAGRun, plan: Plan, settings: RunnerSettings) -> Manifest:
+def build_pod(run: DAGRun, plan: Plan, settings: RunnerSettings, defaults: PodDefaults) -> Manifest:
     """Return the pod for the run's current attempt."""
     runner = Runner.model_validate(plan.workflow.runner)
-    template = PodTemplate.resolve(settings, plan.namespace, runner)
+    template = PodTemplate.resolve(settings, plan.namespace, defaults, runner)
     template = replace(template, node_selector=template.node_selector | _worker_selector(plan))
-    volumes = RunVolumes(run, plan, runner)
+    volumes = RunVolumes(run, plan, template.volumes)
     standby = []
     if volumes.has_containers:
         standby = find_standby_containers(plan, volumes.mounts, volumes.persistent_directories)
 
-    arguments = _runner_arguments(run, settings, volumes, standby)
-    containers = [_runner_container(template, arguments, volumes.mounts)]
-    for step in standby:
-        name = step.standby_name
-        containers.append(
-            build_step_container(template, STANDBY_CONTAINER, name, step, volumes.mounts)
-        )
+    arguments = _runner_arguments(run, settings, volumes, [step.spec for step in standby])
+    own_container = _runner_container(template, arguments, volumes.mounts)
+    own_container["resources"] = pod_resources.for_runner(
+        template.resources, holds_devices=not any(step.holds_devices for step in standby)
+    )
+    containers = [own_container, *(_standby(template, step, volumes.mounts) for step in standby)]
     grace_seconds = _grace_seconds(plan.workflow)
     spec = template.pod_spec(
         containers, volumes.volumes, grace_seconds=grace_seconds, mounts_token=True
@@ -59,7 +67,15 @@ def build_pod(run: DAGRun, plan: Plan, settings: RunnerSettings) -> Manifest:
     if run_timeout:
         # The runner keeps the time itself. This is for a runner that a step has frozen.
         spec["activeDeadlineSeconds"] = run_timeout + grace_seconds + start_timeout(plan, settings)
-    return {"apiVersion": "v1", "kind": "Pod", "metadata": _pod_metadata(run), "spec": spec}
+    metadata = template.pod_metadata(_pod_metadata(run, runner))
+    return {"apiVersion": "v1", "kind": "Pod", "metadata": metadata, "spec": spec}
+
+
+def add_shared_secret(pod: Manifest) -> None:
+    """Name the Secret for the entrypoints of the containers that are added later, if any can be."""
+    if pod["spec"].get("shareProcessNamespace"):
+        secret = {"secretName": f"{pod['metadata']['name']}-entrypoints", "optional": True}
+        pod["spec"]["volumes"].append({"name": SHARED_SECRET_VOLUME_NAME, "secret": secret})
 
 
 def build_claim(run: DAGRun, plan: Plan) -> Manifest | None:
@@ -81,13 +97,13 @@ def start_timeout(plan: Plan, settings: RunnerSettings) -> int:
     return runner.start_timeout_seconds or settings.start_timeout_seconds
 
 
-def _pod_metadata(run: DAGRun) -> Manifest:
-    metadata = child_metadata(run, str(run.status.attempt))
+def _pod_metadata(run: DAGRun, runner: Runner) -> Manifest:
+    metadata: Manifest = child_metadata(run, "") | {"name": pod_name(run)}
     metadata["labels"] |= MANAGED_BY | {"app.kubernetes.io/component": "runner"}
     metadata["annotations"] = {
         QUEUE_ANNOTATION: run.status.queue,
         "kubectl.kubernetes.io/default-container": RUNNER_CONTAINER_NAME,
-        "cluster-autoscaler.kubernetes.io/safe-to-evict": "false",
+        **settings_annotation(runner),
     }
     return metadata
 
@@ -95,6 +111,7 @@ def _pod_metadata(run: DAGRun) -> Manifest:
 def _runner_arguments(
     run: DAGRun, settings: RunnerSettings, volumes: RunVolumes, standby: list[PodContainerSpec]
 ) -> RunnerArguments:
+    pending = run.status.pending_result
     container_setup = None
     if volumes.has_containers:
         mounts = shareable_mounts(volumes.mounts)
@@ -109,10 +126,12 @@ def _runner_arguments(
         attempt=run.status.attempt,
         store=settings.store.for_runner(),
         will_be_retried=run.status.retry_delay_seconds is not None,
-        may_resume=run.status.may_resume,
+        may_resume=run.status.may_resume and not pending,
         has_workspace_volume=bool(run.status.volume_name),
         ephemeral_directories=volumes.ephemeral_directories,
         containers=container_setup,
+        may_leave_handlers=run.status.has_handlers and not pending,
+        pending_result=PendingResult(**dict(pending)) if pending else None,
     )
 
 
@@ -136,7 +155,13 @@ def _runner_container(
         wait_for_runner = f"until [ -e {READY_FILE} ]; do {BUSYBOX} usleep 10000; done"
         command = [BUSYBOX, "sh", "-c", wait_for_runner]
         fields["lifecycle"] = {"postStart": {"exec": {"command": command}}}
-    return template.container(RUNNER_CONTAINER, fields)
+    return template.container(ContainerKind.RUNNER, fields)
+
+
+def _standby(template: PodTemplate, step: StandbyContainer, mounts: list[Manifest]) -> Manifest:
+    container = build_step_container(template, step.spec.standby_name, step.spec, mounts)
+    resources = pod_resources.for_standby(template.resources, holds_devices=step.holds_devices)
+    return container | {"resources": resources}
 
 
 def _init_containers(template: PodTemplate, volumes: RunVolumes) -> list[Manifest]:
@@ -148,8 +173,9 @@ def _init_containers(template: PodTemplate, volumes: RunVolumes) -> list[Manifes
         "args": [escape_variables(word) for word in seed_argv(volumes.scratch_directories)],
         "volumeMounts": [{"name": SCRATCH_VOLUME_NAME, "mountPath": layout.SCRATCH_VOLUME}],
         "terminationMessagePolicy": "FallbackToLogsOnError",
+        "resources": pod_resources.for_runner(template.resources, holds_devices=False),
     }
-    return [template.container(RUNNER_CONTAINER, fields)]
+    return [template.container(ContainerKind.RUNNER, fields)]
 
 
 def _grace_seconds(workflow: Workflow) -> int:
@@ -158,10 +184,16 @@ def _grace_seconds(workflow: Workflow) -> int:
     if any(step.repeat_policy for step in workflow.all_steps()):
         # A repeat first gets that long to end by itself.
         seconds += workflow.max_clean_up_time_sec
-    for handler in (workflow.handler_on.abort, workflow.handler_on.exit):
-        if handler:
-            seconds += handler.timeout_sec or _DEFAULT_HANDLER_SECONDS
+    handlers = workflow.handler_on
+    seconds += max(_handler_seconds(handlers.abort), _handler_seconds(handlers.failure))
+    seconds += _handler_seconds(handlers.exit)
     return min(seconds, _MAX_GRACE_SECONDS)
+
+
+def _handler_seconds(handler: Step | None) -> int:
+    if not handler:
+        return 0
+    return handler.timeout_sec or _DEFAULT_HANDLER_SECONDS
 
 
 def _worker_selector(plan: Plan) -> dict[str, str]:

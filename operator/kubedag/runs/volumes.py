@@ -4,10 +4,11 @@ from collections import defaultdict
 
 from kubedag.resources.base import Manifest
 from kubedag.resources.dagrun import DAGRun
-from kubedag.resources.runner import Runner
+from kubedag.resources.volumes import Volume
 from kubedag.runs.containers import uses_containers
 from kubedag.runs.directories import namespace_volumes, scratch_directories
 from kubedag.runs.freezing import child_name
+from kubedag.runs.mounts import INTERNAL_VOLUME_PREFIX, SCRATCH_VOLUME_NAME, build_volumes
 from kubedag_runner.containers.in_pods import AGENT_VOLUME, SPARE_VOLUMES
 from kubedag_runner.loading.plan import Plan
 from kubedag_runner.loading.requirements import find_packages
@@ -15,15 +16,14 @@ from kubedag_runner.pod import layout
 from kubedag_runner.protocol.endpoints import TOKEN_AUDIENCE
 from kubedag_runner.workflow.origin import GitSource
 
-SCRATCH_VOLUME_NAME = "scratch"
 _TOKEN_LIFETIME_SECONDS = 3600
 
 
 class RunVolumes:
     """Works out the volumes and the mounts for one attempt of a run."""
 
-    def __init__(self, run: DAGRun, plan: Plan, runner: Runner) -> None:
-        volumes = [*namespace_volumes(plan, runner.volumes), *runner.volumes]
+    def __init__(self, run: DAGRun, plan: Plan, given_volumes: list[Volume]) -> None:
+        volumes = [*namespace_volumes(plan, given_volumes), *given_volumes]
         self.volumes: list[Manifest] = []
         self.mounts: list[Manifest] = []
         self.ephemeral_directories: list[str] = []
@@ -41,8 +41,7 @@ class RunVolumes:
         if self.has_containers:
             self._add_container_volumes()
         self._add_secrets(plan)
-        for volume in volumes:
-            self._add(volume.mount_path, volume.source(), volume.sub_path, volume.read_only)
+        self._add_given_volumes(volumes)
         self._add_scratch_directories()
 
     def _add_writable_directories(self, run: DAGRun, dag_mount_paths: list[str]) -> None:
@@ -86,32 +85,20 @@ class RunVolumes:
             self.mounts.append(mount)
             self.ephemeral_directories.append(path)
 
-    def _add(
-        self, path: str, source: Manifest, sub_path: str = "", read_only: bool = False
-    ) -> None:
-        mount: Manifest = {"name": self._ensure_volume(source), "mountPath": path}
-        if sub_path:
-            mount["subPath"] = sub_path
-        if read_only:
-            mount["readOnly"] = True
-        self.mounts.append(mount)
+    def _add_given_volumes(self, volumes: list[Volume]) -> None:
+        pod_volumes, mounts = build_volumes(volumes)
+        self.volumes += pod_volumes
+        self.mounts += mounts
+        self.ephemeral_directories += [volume.mount_path for volume in volumes if volume.empty_dir]
+
+    def _add(self, path: str, source: Manifest) -> None:
+        name = f"{INTERNAL_VOLUME_PREFIX}{len(self.volumes)}"
+        self.volumes.append({"name": name} | source)
+        self.mounts.append({"name": name, "mountPath": path})
         # The paths of the spare volumes begin like the agent's. Neither holds the run's files.
         is_for_containers = path.startswith(AGENT_VOLUME)
         if "emptyDir" in source and not is_for_containers:
             self.ephemeral_directories.append(path)
-
-    def _ensure_volume(self, source: Manifest) -> str:
-        """Add a volume and return its name.
-
-        A claim that is mounted twice must still be one volume, or the pod never starts.
-        """
-        claim = source.get("persistentVolumeClaim")
-        for volume in self.volumes:
-            if claim and volume.get("persistentVolumeClaim") == claim:
-                return str(volume["name"])
-        name = f"volume-{len(self.volumes)}"
-        self.volumes.append({"name": name} | source)
-        return name
 
 
 def _secret_keys(plan: Plan) -> dict[str, set[str]]:

@@ -4,6 +4,11 @@ import re
 from datetime import timedelta
 
 from kubedag.resources.base import Manifest
+from kubedag.resources.pod import Pod, StartProblem
+from kubedag.resources.runner import Runner
+from kubedag.runs import refusals
+from kubedag.runs.jobs import CONTAINER_NAME
+from kubedag.runs.results import attach_allowance
 from kubedag.settings import RunnerSettings
 from kubedag_runner.protocol.workloads import FailureReason, WorkloadState
 
@@ -13,6 +18,8 @@ _FATAL_WAITING_REASONS = {
     "ErrImageNeverPull": FailureReason.IMAGE_UNAVAILABLE,
     "CreateContainerConfigError": FailureReason.CONFIG_ERROR,
 }
+_POD_FAILURES = ("BackoffLimitExceeded", "PodFailurePolicy")
+"""The reasons of a failed Job that only repeat that its pod has failed."""
 _PULL_ERROR_REASONS = ("ErrImagePull", "ImagePullBackOff")
 # The kubelet has one reason for every failed pull. Only the registry's words tell a lasting one.
 _LASTING_PULL_ERROR = re.compile(
@@ -20,10 +27,25 @@ _LASTING_PULL_ERROR = re.compile(
 )
 
 
+def apply_timeouts(settings: RunnerSettings, runner: Runner) -> RunnerSettings:
+    """Return the chart's settings with the DAG's own start timeout and `podRetries`."""
+    return settings.replace(
+        start_timeout_seconds=runner.start_timeout_seconds or settings.start_timeout_seconds,
+        pod_retries=settings.pod_retries if runner.pod_retries is None else runner.pod_retries,
+    )
+
+
 def container_state(
-    pod: Manifest, container_name: str, waited: timedelta, settings: RunnerSettings
+    pod: Manifest,
+    container_name: str,
+    waited: timedelta,
+    settings: RunnerSettings,
+    problem: StartProblem | None = None,
 ) -> WorkloadState:
-    """Return the state of a container of `pod`, for which the runner has waited this long."""
+    """Return the state of a container of `pod`, for which the runner has waited this long.
+
+    `problem` is what holds the whole pod up, if that is known.
+    """
     status = _container_status(pod, container_name)
     state = status.get("state", {})
     if state.get("terminated"):
@@ -37,28 +59,73 @@ def container_state(
         return _failed(
             FailureReason.POD_ENDING, "The pod is ending, and starts no further container."
         )
-    if waited.total_seconds() > settings.start_timeout_seconds:
-        cause = state.get("waiting", {}).get("message") or _scheduling_message(pod)
-        message = f"The container did not start in time. {cause}".strip()
+    blocker = state.get("waiting", {}).get("message") or str(problem or "")
+    if waited > timedelta(seconds=settings.start_timeout_seconds) + attach_allowance(problem):
+        message = f"The container did not start in time. {blocker}".strip()
         return _failed(FailureReason.START_TIMEOUT, message)
-    return WorkloadState()
+    return WorkloadState(blocker=blocker)
 
 
-def job_state_without_pod(
-    job: Manifest | None, waited: timedelta, settings: RunnerSettings
+def job_state(
+    job: Manifest,
+    pod: Manifest | None,
+    waited: timedelta,
+    settings: RunnerSettings,
+    problem: StartProblem | None,
 ) -> WorkloadState:
-    """Return the state of a Job that has no pod: not yet, or no longer."""
-    if not job:
-        return _failed(FailureReason.JOB_DELETED, "The Job was deleted.")
-    for condition in job.get("status", {}).get("conditions", []):
-        if condition["type"] in ("Failed", "FailureTarget"):
-            message = f"The Job failed. {condition['reason']}: {condition['message']}"
-            return _failed(FailureReason.JOB_FAILED, message)
+    """Return the state of a Job. `problem` is what holds up its pod, or else the pod's creation."""
+    failure = _job_condition(job, "FailureTarget") or _job_condition(job, "Failed")
+    state = container_state(pod, CONTAINER_NAME, waited, settings, problem) if pod else None
+    has_succeeded = state is not None and state.exit_code == 0
+    if failure and failure["reason"] not in _POD_FAILURES and not has_succeeded:
+        message = f"The Job failed. {failure['reason']}: {failure['message']}"
+        return _failed(FailureReason.JOB_FAILED, message)
+    if pod and state:
+        has_ended = state.exit_code is not None or state.has_failed
+        loss = _find_loss(Pod.from_manifest(pod), state, settings) if has_ended else None
+        return loss or state
+    if failure:
+        was_evicted = failure["reason"] == "PodFailurePolicy"
+        return _lost("evicted" if was_evicted else "deleted", settings)
+    if _job_condition(job, "Complete"):
+        return WorkloadState(has_started=True, exit_code=0)
+    return _state_before_pod(problem, waited, settings)
+
+
+def _state_before_pod(
+    problem: StartProblem | None, waited: timedelta, settings: RunnerSettings
+) -> WorkloadState:
+    cause = problem.message.removeprefix("Error creating: ") if problem else ""
+    if refusals.is_permanent(cause):
+        return _failed(FailureReason.POD_REFUSED, f"The Job's pod was refused: {cause}")
     if waited.total_seconds() > settings.start_timeout_seconds:
-        return _failed(
-            FailureReason.START_TIMEOUT, "The Job got no pod in time. Is a quota used up?"
-        )
-    return WorkloadState()
+        return _failed(FailureReason.START_TIMEOUT, f"The Job got no pod in time. {cause}".strip())
+    return WorkloadState(blocker=cause)
+
+
+def _find_loss(pod: Pod, state: WorkloadState, settings: RunnerSettings) -> WorkloadState | None:
+    """Return the failure if Kubernetes ended the pod. A step may well exit with 0 at SIGTERM."""
+    disruption = pod.disruption
+    if disruption and disruption.is_over_disk_limit:
+        return _failed(FailureReason.DISK_LIMIT_EXCEEDED, disruption.message.strip())
+    if disruption:
+        return _lost(f"evicted. {disruption.reason}: {disruption.message.rstrip('. ')}", settings)
+    if pod.metadata.deletion_timestamp and state.exit_code != 0:
+        return _lost("deleted", settings)
+    return None
+
+
+def _lost(how: str, settings: RunnerSettings) -> WorkloadState:
+    return WorkloadState(
+        failure_reason=FailureReason.POD_LOST,
+        failure=f"The Job's pod was {how}.",
+        allowed_restarts=settings.pod_retries,
+    )
+
+
+def _job_condition(job: Manifest, condition_type: str) -> Manifest | None:
+    conditions = job.get("status", {}).get("conditions", [])
+    return next((item for item in conditions if item["type"] == condition_type), None)
 
 
 def _failed(reason: FailureReason, message: str, exit_code: int | None = None) -> WorkloadState:
@@ -80,7 +147,11 @@ def _terminated_state(status: Manifest) -> WorkloadState:
         cause = terminated.get("message", "").rpartition("exec: ")[2]
         message = f"{status['image']} cannot be started: {cause}"
         return _failed(FailureReason.START_ERROR, message, _EXIT_CODE_NOT_FOUND)
-    return WorkloadState(has_started=True, exit_code=terminated["exitCode"])
+    return WorkloadState(
+        has_started=True,
+        exit_code=terminated["exitCode"],
+        is_out_of_memory=terminated.get("reason") == "OOMKilled",
+    )
 
 
 def _waiting_failure(
@@ -105,10 +176,3 @@ def _is_ending(pod: Manifest) -> bool:
     is_being_stopped = pod["spec"].get("activeDeadlineSeconds") == 1
     is_being_deleted = "deletionTimestamp" in pod["metadata"]
     return is_being_stopped or is_being_deleted or pod.get("status", {}).get("phase") == "Failed"
-
-
-def _scheduling_message(pod: Manifest) -> str:
-    for condition in pod.get("status", {}).get("conditions", []):
-        if condition["type"] == "PodScheduled":
-            return str(condition.get("message") or "")
-    return ""

@@ -45,7 +45,9 @@ class SkipReason(StrEnum):
 
 
 SKIP_MESSAGES: dict[str, str] = {
-    SkipReason.MISSED: "kubedag was not running, and the slot lies outside catchup_window",
+    SkipReason.MISSED: (
+        "kubedag was not running or its run was refused, and the slot lies outside catchup_window"
+    ),
     SkipReason.OVERLAP: "an earlier run was still active, and overlap_policy is skip",
     SkipReason.SUPERSEDED: "a later slot came while it waited, and overlap_policy is latest",
     SkipReason.ALREADY_SUCCEEDED: (
@@ -66,6 +68,17 @@ class ScheduleDecision:
     runs_to_stop: list[DAGRun] = field(default_factory=list)
     skipped: list[SkippedSlot] = field(default_factory=list)
     requeue_at: datetime | None = None
+
+    def status_until(self, slot: datetime) -> ScheduleStatus | None:
+        """Return the status to store if this slot's run is refused, after the earlier ones passed.
+
+        The watermark stops just before the slot, so that it is tried again while it may still fire.
+        """
+        before = self.status_before
+        if not before or not self.status or slot == before.held:
+            return before
+        checked_until = max(before.checked_until, slot - timedelta(seconds=1))
+        return self.status.replace(checked_until=checked_until)
 
 
 def run_name(dag: str, slot: datetime) -> str:

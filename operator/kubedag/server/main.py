@@ -12,6 +12,7 @@ from kubedag.server.app import create_app
 from kubedag.server.backend import Backend
 from kubedag.settings import Settings
 from kubedag.store.objects import ObjectStore
+from kubedag.trust import trust_ca_bundle
 from kubedag_runner.clock import Clock
 
 _STORE_VOLUME = Path("/var/lib/kubedag")
@@ -24,7 +25,9 @@ _GRACEFUL_SHUTDOWN_SECONDS = 3
 
 def main() -> None:
     configure_logging("mcp", "httpx2")
-    asyncio.run(_serve(Settings.read()))
+    settings = Settings.read()
+    trust_ca_bundle(settings.ca_bundle)
+    asyncio.run(_serve(settings))
 
 
 async def _serve(settings: Settings) -> None:

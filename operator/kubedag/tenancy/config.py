@@ -7,15 +7,11 @@ from typing import Any
 from pydantic import ValidationError
 
 from kubedag.resources.namespace import RUNNER_SERVICE_ACCOUNT, Defaults, Namespace
-from kubedag.resources.runner import (
-    Runner,
-    Volume,
-    find_pod_settings_problems,
-    find_runner_problems,
-    working_dir_volume,
-)
+from kubedag.resources.runner import Runner, find_pod_settings_problems, find_runner_problems
+from kubedag.resources.volumes import Volume, working_dir_volume
 from kubedag.settings import Settings
 from kubedag.tenancy.jobs import as_runner_settings, secrets_in_env
+from kubedag.tenancy.pod_policy import PodPolicy, not_in_allow_list
 from kubedag.tenancy.repositories import PLAIN_HTTP_REFUSED
 from kubedag_runner.containers import in_pods
 from kubedag_runner.loading.definition import (
@@ -48,6 +44,7 @@ class Tenant:
     """The base config, validated."""
     package_rules: PackageRules
     allows_plain_http: bool
+    pod_policy: PodPolicy
 
     def refusals(self, definition: Definition, base: Workflow | None) -> list[Problem]:
         """Return what a DAG asks for that this namespace does not allow."""
@@ -78,7 +75,7 @@ class Tenant:
         allowed = self.resource.spec.allowed_secrets
         for name in names:
             if allowed is not None and name not in allowed:
-                yield Problem(path, _not_in_allow_list(name, "allowedSecrets", self.resource.name))
+                yield Problem(path, not_in_allow_list(name, "allowedSecrets", self.resource.name))
 
     def _source_refusals(self, source: GitSource) -> Iterator[Problem]:
         if source.secret_name:
@@ -87,6 +84,11 @@ class Tenant:
             yield Problem(("source", "repository"), f"{PLAIN_HTTP_REFUSED}.")
 
     def _workflow_refusals(self, workflow: Workflow) -> Iterator[Problem]:
+        # The DAG's settings and the base config's are valid apart, but may clash once merged.
+        clashes = list(find_pod_settings_problems(workflow))
+        if clashes:
+            yield from clashes
+            return
         for problem in self._pod_refusals(Runner.model_validate(workflow.runner)):
             yield problem.nested_under("runner")
         yield from self._workflow_secret_refusals(workflow)
@@ -130,12 +132,13 @@ class Tenant:
         account = runner.service_account_name
         allowed_accounts = (RUNNER_SERVICE_ACCOUNT, *self.resource.spec.allowed_service_accounts)
         if account and account not in allowed_accounts:
-            message = _not_in_allow_list(account, "allowedServiceAccounts", self.resource.name)
+            message = not_in_allow_list(account, "allowedServiceAccounts", self.resource.name)
             yield Problem(("serviceAccountName",), message)
         pull_secrets = [secret.name for secret in runner.image_pull_secrets]
         yield from self.secret_refusals(("imagePullSecrets",), pull_secrets)
         mounted_secrets = [volume.secret.secret_name for volume in runner.volumes if volume.secret]
         yield from self.secret_refusals(("volumes",), mounted_secrets)
+        yield from self.pod_policy.refusals(runner)
 
 
 def _in_step(workflow: Workflow, step: Step | None, problem: Problem) -> Problem:
@@ -145,10 +148,6 @@ def _in_step(workflow: Workflow, step: Step | None, problem: Problem) -> Problem
     if step in workflow.steps:
         return problem.nested_under("steps", workflow.steps.index(step))
     return Problem((), f'the step "{step.name}": {problem}')
-
-
-def _not_in_allow_list(item: str, field: str, namespace: str) -> str:
-    return f'"{item}" is not in {field} of dagns/{namespace}. A global admin can add it.'
 
 
 def load_tenant(namespace: Namespace, settings: Settings) -> Tenant:
@@ -171,6 +170,7 @@ def load_tenant(namespace: Namespace, settings: Settings) -> Tenant:
         base=check_base_config(base_data, "spec", "baseConfig"),
         package_rules=package_rules,
         allows_plain_http=settings.allow_plain_http_git,
+        pod_policy=PodPolicy.load(namespace.name, namespace.spec, settings),
     )
 
 
@@ -194,7 +194,7 @@ def _check_action_credentials(namespace: Namespace) -> None:
     allowed = namespace.spec.allowed_secrets
     for index, credentials in enumerate(namespace.spec.actions.credentials):
         if allowed is not None and credentials.secret_name not in allowed:
-            message = _not_in_allow_list(credentials.secret_name, "allowedSecrets", namespace.name)
+            message = not_in_allow_list(credentials.secret_name, "allowedSecrets", namespace.name)
             raise InvalidWorkflowError(
                 [Problem(("spec", "actions", "credentials", index), message)]
             )

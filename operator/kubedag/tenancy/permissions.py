@@ -2,7 +2,16 @@
 
 from enum import Enum
 
+from pydantic.alias_generators import to_camel
+
 from kubedag.resources.namespace import ROLES, NamespaceSpec
+
+_ALLOW_LISTS = (
+    "allowed_service_accounts",
+    "allowed_pod_labels",
+    "allowed_pod_annotations",
+    "allowed_priority_classes",
+)
 
 
 class Permission(Enum):
@@ -38,16 +47,23 @@ class Permission(Enum):
         return ROLES.index(role) <= ROLES.index(self.role)
 
 
-def widens_allow_lists(before: NamespaceSpec, after: NamespaceSpec) -> bool:
-    """Whether a change adds to an allow-list, which only a global admin may do.
+def find_global_admin_change(before: NamespaceSpec, after: NamespaceSpec) -> str | None:
+    """Describe a part of a change that only a global admin may make, if it has one.
 
-    The chart's admission policy `kubedag-namespace` enforces the same rule for `kubectl`.
+    The chart's admission policy `kubedag-namespace` enforces the same rules for `kubectl`.
     """
-    if not set(after.allowed_service_accounts) <= set(before.allowed_service_accounts):
-        return True
-    if before.allowed_secrets is None:
+    if after.pod_defaults != before.pod_defaults:
+        return "change podDefaults"
+    for field in _ALLOW_LISTS:
+        if not set(getattr(after, field)) <= set(getattr(before, field)):
+            return f"add to {to_camel(field)}"
+    if _allows_more_secrets(before.allowed_secrets, after.allowed_secrets):
+        return "add to allowedSecrets, or remove the list"
+    return None
+
+
+def _allows_more_secrets(before: list[str] | None, after: list[str] | None) -> bool:
+    """Without a list, every Secret is allowed."""
+    if before is None:
         return False
-    if after.allowed_secrets is None:
-        # Without a list, every Secret is allowed.
-        return True
-    return not set(after.allowed_secrets) <= set(before.allowed_secrets)
+    return after is None or not set(after) <= set(before)

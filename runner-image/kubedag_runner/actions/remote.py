@@ -8,6 +8,7 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 
 from kubedag_runner.errors import KubedagError
+from kubedag_runner.system import lfs
 from kubedag_runner.system.bundles import ArchiveLimits
 from kubedag_runner.system.git import Credentials, Git, git_environment
 from kubedag_runner.workflow.packages import PackageReference, PackageRules, is_commit
@@ -23,6 +24,11 @@ class GitRemotes:
     credentials: Callable[[str], Credentials]
     """Reads the credentials in the Secret of a given name."""
     env: Mapping[str, str]
+    warn: Callable[[str], None]
+
+    def with_network(self, network: Mapping[str, str]) -> "GitRemotes":
+        """Return remotes that use a workflow's own proxy and certificate authorities."""
+        return replace(self, env={**self.env, **network})
 
     def with_secret(self, secret_name: str) -> "GitRemotes":
         """Return remotes that use this Secret for every repository, if one is named."""
@@ -44,6 +50,28 @@ class GitRemotes:
             if not commit:
                 raise KubedagError(f'It has no tag, branch or commit "{version}".')
             return commit
+
+    @asynccontextmanager
+    async def check_out(
+        self, reference: PackageReference, commit: str, folder: str, limits: ArchiveLimits
+    ) -> AsyncIterator[Path]:
+        """Yield a temporary working tree whose root is one folder of a commit.
+
+        Its size is checked against the limits before any file is written.
+        """
+        async with self.fetch_commit(reference, commit) as (git, root):
+            entries = await git.list_tree(commit, folder, limits)
+            if not entries:
+                raise KubedagError(f'The commit {commit[:12]} has no files in "{folder or "."}".')
+            await git("read-tree", "--reset", "-u", f"{commit}:{folder}")
+            # A step would read a pointer as if it were the data.
+            for path in lfs.find_lfs_pointers(root, entries):
+                (root / path).unlink()
+                self.warn(f"{path} of {reference.text} {lfs.LEFT_OUT}")
+            for path, entry in entries.items():
+                if entry.is_submodule:
+                    self.warn(f"{path} of {reference.text} is a submodule, and is left out.")
+            yield root
 
     @asynccontextmanager
     async def fetch_commit(
@@ -91,13 +119,3 @@ async def _resolve_remote_ref(git: Git, name: str) -> str | None:
         commit, ref = line.split("\t")
         commits[ref] = commit
     return next((commits[ref] for ref in refs if ref in commits), None)
-
-
-async def check_out(git: Git, commit: str, folder: str, limits: ArchiveLimits) -> None:
-    """Check out one folder of a commit as the root of the working tree.
-
-    Its size is checked against the limits before any file is written.
-    """
-    if not await git.list_tree(commit, folder, limits):
-        raise KubedagError(f'The commit {commit[:12]} has no files in "{folder or "."}".')
-    await git("read-tree", "--reset", "-u", f"{commit}:{folder}")

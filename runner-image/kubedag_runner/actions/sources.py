@@ -7,11 +7,12 @@ import asyncio
 import os
 import tempfile
 from collections import defaultdict
+from collections.abc import Mapping
 from pathlib import Path
 
 from kubedag_runner.actions import package
 from kubedag_runner.actions.package import LIMITS, Package
-from kubedag_runner.actions.remote import GitRemotes, check_out
+from kubedag_runner.actions.remote import GitRemotes
 from kubedag_runner.loading.custom import SharedActions
 from kubedag_runner.names import digest
 from kubedag_runner.system.bundles import file_digest
@@ -33,22 +34,25 @@ class PackageSources:
         self._locks: dict[str, asyncio.Lock] = defaultdict(asyncio.Lock)
         self._packages: dict[Path, Package] = {}
 
-    async def pin(self, reference: PackageReference) -> str:
+    async def pin(self, reference: PackageReference, network: Mapping[str, str]) -> str:
         """Return the commit that a reference means in this run. It is resolved only once."""
         key = f"{reference.source}@{reference.version}"
         async with self._locks[key]:
             if key not in self._commits:
-                self._commits[key] = await self._remotes.resolve_commit(reference)
+                remotes = self._remotes.with_network(network)
+                self._commits[key] = await remotes.resolve_commit(reference)
         return self._commits[key]
 
-    async def bundle_from_git(self, reference: PackageReference) -> Path:
+    async def bundle_from_git(
+        self, reference: PackageReference, network: Mapping[str, str]
+    ) -> Path:
         """Return the bundle of a package in Git, and fetch it unless it is in the cache."""
-        commit = await self.pin(reference)
+        commit = await self.pin(reference, network)
         bundle = self._cache / digest(reference.source)[:16] / f"{commit}.tar.gz"
         async with self._locks[commit]:
             if not bundle.exists():
-                async with self._remotes.fetch_commit(reference, commit) as (git, folder):
-                    await check_out(git, commit, "", LIMITS)
+                remotes = self._remotes.with_network(network)
+                async with remotes.check_out(reference, commit, "", LIMITS) as folder:
                     await in_thread_uninterrupted(
                         lambda: _pack_atomically(folder, bundle.parent, bundle.name)
                     )

@@ -41,6 +41,10 @@ class NoShellError(KubedagError):
 class RunningContainer(Protocol):
     """A container that is up, and in which commands can be run."""
 
+    @property
+    def has_died(self) -> bool:
+        """Whether it is known to take no more commands, so that another must be started."""
+
     async def execute(self, argv: Sequence[str], options: ProcessOptions) -> int:
         """Run a command in the container, and return its exit code.
 

@@ -18,6 +18,7 @@ from docker.utils import kwargs_from_env
 from docker.utils.ports import build_port_bindings
 
 from kubedag_runner.containers.contract import READY_TIMEOUT_SECONDS, ContainerRequest, NoShellError
+from kubedag_runner.containers.docker_context import engine_variables
 from kubedag_runner.containers.docker_images import ensure_image
 from kubedag_runner.errors import KubedagError, StepFailed
 from kubedag_runner.system.processes import ProcessOptions, find_oversized_variables
@@ -44,7 +45,7 @@ class DockerEngine:
     """The `ContainerEngine` of a laptop. It connects on first use."""
 
     def __init__(self, process_env: Mapping[str, str]) -> None:
-        self._process_env = process_env
+        self._process_env = engine_variables(process_env)
         self._client: Any = None
 
     async def start(self, request: ContainerRequest) -> "_DockerContainer":
@@ -222,6 +223,11 @@ class _DockerContainer:
             await _copy_output(output, options, send_signal)
             result = await in_thread(self._api.wait, self._id)
             return int(result["StatusCode"])
+
+    @property
+    def has_died(self) -> bool:
+        # Docker's own `restart_policy` decides that.
+        return False
 
     async def execute(self, argv: Sequence[str], options: ProcessOptions) -> int:
         """Run a command in the container, and return its exit code."""

@@ -50,8 +50,11 @@ class RunContainers:
         )
 
     async def shared(self) -> RunningContainer:
-        """Return the DAG's container. It is started on first use, and again if that failed."""
+        """Return the DAG's container. It starts on first use, and again after a failure."""
         start = self._shared_start
+        if start and start.done() and not start.exception() and start.result().has_died:
+            self._session.warn("The DAG's container had died. Later steps get a new one.")
+            start = None
         if start is None or (start.done() and start.exception()):
             start = asyncio.create_task(self._start_shared())
             start.add_done_callback(self._report_unseen_failure)

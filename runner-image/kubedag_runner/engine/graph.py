@@ -203,13 +203,20 @@ class Graph:
         """Return the `output` variables of all the steps that have finished."""
         return _output_variables(self._nodes)
 
-    def result(self) -> tuple[Phase, str]:
-        """Return the phase and the message that sum up the steps, once they have ended."""
+    def find_failed_step(self) -> StepRecord | None:
+        """Return the first step whose failure fails the graph."""
         # `continue_on` makes a run a partial success only if some step did succeed.
         has_success = any(node.record.phase.is_success for node in self._nodes)
         for node in self._nodes:
             if node.fails_run or (node.record.phase is Phase.FAILED and not has_success):
-                return Phase.FAILED, f'step "{node.record.name}" failed: {node.record.message}'
+                return node.record
+        return None
+
+    def result(self) -> tuple[Phase, str]:
+        """Return the phase and the message that sum up the steps, once they have ended."""
+        failed = self.find_failed_step()
+        if failed:
+            return Phase.FAILED, f'step "{failed.name}" failed: {failed.message}'
         degraded_steps = [
             node.record.name
             for node in self._nodes

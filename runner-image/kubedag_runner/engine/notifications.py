@@ -20,7 +20,11 @@ LogPrefix = Callable[[StepRecord], str]
 
 
 async def send_notification(
-    workflow: Workflow, record: RunRecord, scope: Scope, log_prefix: LogPrefix
+    workflow: Workflow,
+    record: RunRecord,
+    scope: Scope,
+    network: dict[str, str],
+    log_prefix: LogPrefix,
 ) -> str:
     """Send the mail that is due, if any. Return why it could not be sent, or else "".
 
@@ -44,7 +48,7 @@ async def send_notification(
     subject = f"{expand(settings.prefix, scope)} {record.dag} {status}"
     message = mail.Mail(sender, recipients, subject, _body(record, steps), attachments)
     try:
-        await mail.send(message, workflow.smtp, scope)
+        await mail.send(message, workflow.smtp, scope, network)
     except KubedagError as error:
         return f"{setting_name} was not sent. {error}"
     return ""

@@ -14,7 +14,6 @@ from kubedag_runner.names import to_path_segment
 from kubedag_runner.records.console import printable, summarize
 from kubedag_runner.records.folder import RUN_LOG_FILE, AttemptPaths, RunFolder
 from kubedag_runner.records.record import (
-    EndReason,
     Phase,
     RunRecord,
     StepRecord,
@@ -46,7 +45,7 @@ class RunResult(NamedTuple):
     """How a run ended."""
 
     phase: Phase
-    reason: EndReason
+    reason: str
     message: str
 
 
@@ -129,6 +128,13 @@ class RunRecorder:
             return step.log
         return f"{self._attempt_directory}/{step.log}"
 
+    def number_logs_after(self, steps: list[StepRecord]) -> None:
+        """Keep new logs from taking the names of those that another pod wrote in this attempt."""
+        for step in steps:
+            number = Path(step.log).name.partition("-")[0]
+            if number.isdecimal():
+                self._log_count = max(self._log_count, int(number))
+
     def record_start(self) -> None:
         """Write the attempt's first record, before anything that could fail the run."""
         if self._record.attempt > 1:
@@ -153,6 +159,7 @@ class RunRecorder:
     def record_step(self, step: StepRecord) -> None:
         """Record a step's new phase or message."""
         self._session.record_writer.schedule_write(self._folder, self._record)
+        self._session.on_step_changed(self._label + step.name, step)
         self._session.console.show_step(self._label + step.name, step)
         self._append_to_run_log(f"{printable(step.name)} {summarize(step)}")
 

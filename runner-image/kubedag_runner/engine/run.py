@@ -19,13 +19,21 @@ from kubedag_runner.engine.graph import Graph, Node
 from kubedag_runner.engine.recorder import RunRecorder, RunResult
 from kubedag_runner.engine.request import RunRequest
 from kubedag_runner.engine.run_context import extend_scope, failure_message
-from kubedag_runner.engine.session import Session
+from kubedag_runner.engine.session import Session, StopCause
 from kubedag_runner.engine.setup import PreparedRun, RunSetup
 from kubedag_runner.engine.step import execute_step
 from kubedag_runner.errors import KubedagError
-from kubedag_runner.records.record import EndReason, Phase, RunRecord, StepRecord, current_timestamp
+from kubedag_runner.records.record import (
+    EndReason,
+    Phase,
+    RunRecord,
+    StepReason,
+    StepRecord,
+    current_timestamp,
+)
 from kubedag_runner.steps.contract import BodyResult
 from kubedag_runner.system.files import make_directory
+from kubedag_runner.system.network import network_variables
 from kubedag_runner.system.processes import ProcessOptions, discard
 from kubedag_runner.values.scope import Scope
 from kubedag_runner.workflow.directories import DAG_DIRECTORY_MODE, Directory, DirectoryCandidates
@@ -39,6 +47,7 @@ if TYPE_CHECKING:
 _CRASHED = RunResult(Phase.FAILED, EndReason.SETUP_FAILED, "the runner failed")
 _STOPPED = RunResult(Phase.ABORTED, EndReason.STOPPED, "")
 _HANDED_OVER = RunResult(Phase.ABORTED, EndReason.STOPPED, "Its pod was ended from outside.")
+_POD_LOST = _HANDED_OVER._replace(phase=Phase.FAILED)
 
 
 class Run:
@@ -77,8 +86,10 @@ class Run:
         record.started_by = self.session.plan.started_by
         record.steps = [StepRecord(step.name, depends=step.depends) for step in self.workflow.steps]
         if not self.request.callers:
-            # The dictionary is shared, so the record also gets the commits that are pinned later.
+            # Both are shared, so the record also gets the commits and the notes that come later.
             record.commits = self.session.commits
+            record.notes += self.session.notes
+            self.session.notes = record.notes
 
     def _trigger(self) -> str:
         if not self._is_root:
@@ -89,7 +100,7 @@ class Run:
 
     async def execute(self) -> RunRecord:
         """Run the DAG to its end, and return a copy of the record whose outputs are not masked."""
-        self.record.started_at = current_timestamp()
+        self.record.started_at = self.record.started_at or current_timestamp()
         cancellation: asyncio.CancelledError | None = None
         try:
             try:
@@ -129,12 +140,13 @@ class Run:
             self.prepared.directory.path,
             self._recorder.run_folders(self.prepared),
         )
-        nodes = [
-            Node(step, record)
-            for step, record in zip(self.workflow.steps, self.record.steps, strict=True)
-        ]
-        self._graph = Graph(nodes, self.prepared.scope, self.record_step)
+        self._graph = Graph(self._create_nodes(), self.prepared.scope, self.record_step)
         return self._graph
+
+    def _create_nodes(self) -> list[Node]:
+        steps = self.workflow.steps
+        records = self.record.steps[: len(steps)]
+        return [Node(step, record) for step, record in zip(steps, records, strict=True)]
 
     def _warn_of_ineffective_fields(self) -> None:
         written = self.request.target.workflow
@@ -192,14 +204,19 @@ class Run:
         scope = self.prepared.scope
         installer = ToolInstaller(
             self.workflow.tools,
-            self.session.git_remotes,
+            self.session.git_remotes.with_network(self._network),
             host.cache_directory,
             self.prepared.directory.path,
-            {**host.process_env, **scope.env},
+            {**host.process_env, **scope.env, **self._network},
         )
         tool_directories = [str(directory) for directory in await installer.install()]
         path = os.pathsep.join([*tool_directories, scope.env.get("PATH", os.defpath)])
         self.prepared = replace(self.prepared, scope=scope.with_env({"PATH": path}))
+
+    @property
+    def _network(self) -> dict[str, str]:
+        process_env = self.session.host.process_env
+        return network_variables(process_env, self.prepared.scope.env, self.prepared.directory.path)
 
     async def _run_with_timeout(self, graph: Graph) -> RunResult:
         timeout_seconds = self.workflow.timeout_sec
@@ -223,8 +240,12 @@ class Run:
 
         await graph.run(self._execute_or_reuse_step, self.workflow.max_active_steps)
         phase, message = graph.result()
-        reason = EndReason.COMPLETED if phase.is_success else EndReason.STEP_FAILED
-        return RunResult(phase, reason, message)
+        failed_step = graph.find_failed_step()
+        if not failed_step:
+            return RunResult(phase, EndReason.COMPLETED, message)
+        if failed_step.reason == StepReason.OUT_OF_MEMORY:
+            return RunResult(phase, EndReason.OUT_OF_MEMORY, message)
+        return RunResult(phase, EndReason.STEP_FAILED, message)
 
     async def _check_preconditions(self) -> str | None:
         scope = self.prepared.scope
@@ -264,7 +285,10 @@ class Run:
         A run that resumes in a new pod leaves its handlers and its mail to that pod.
         """
         try:
-            is_handed_over = was_stopped and await self._will_resume_in_new_pod()
+            stop_cause = await self._find_stop_cause() if was_stopped else None
+            is_handed_over = stop_cause is StopCause.HANDED_OVER
+            if stop_cause is StopCause.POD_LOST:
+                self._result = _POD_LOST
             if is_handed_over:
                 self._result = _HANDED_OVER
             else:
@@ -275,10 +299,10 @@ class Run:
         if not is_handed_over:
             await self._send_notification()
 
-    async def _will_resume_in_new_pod(self) -> bool:
-        if self.session.will_resume_in_new_pod is None:
-            return False
-        return await self.session.will_resume_in_new_pod()
+    async def _find_stop_cause(self) -> StopCause:
+        if self.session.find_stop_cause is None:
+            return StopCause.REQUESTED
+        return await self.session.find_stop_cause()
 
     async def _run_final_handlers(self) -> None:
         """Run the handler for the run's phase, and then the exit handler. Each can fail the run."""
@@ -327,7 +351,7 @@ class Run:
         final_record = replace(self.record, phase=self._result.phase, message=message)
         workflow = self.workflow.model_copy(update={"mail_on": mail_on})
         problem = await send_notification(
-            workflow, final_record, self.prepared.scope, self._recorder.log_prefix
+            workflow, final_record, self.prepared.scope, self._network, self._recorder.log_prefix
         )
         if problem:
             self._recorder.record_note(problem)
@@ -344,7 +368,7 @@ class Run:
     def sub_runs(self) -> "SubRunLauncher":
         from kubedag_runner.engine.sub_runs import SubRunLauncher
 
-        return SubRunLauncher(self.session, self.request, self._execute_child)
+        return SubRunLauncher(self.session, self.request, self._execute_child, self._network)
 
     @property
     def artifacts(self) -> Path:

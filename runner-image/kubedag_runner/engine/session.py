@@ -5,6 +5,7 @@ The engine reaches the outside only through `Host`. `local` and `pod` each imple
 
 from collections.abc import Awaitable, Callable
 from dataclasses import dataclass, field
+from enum import Enum, auto
 from functools import cached_property
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, Protocol
@@ -12,9 +13,9 @@ from typing import TYPE_CHECKING, Any, Protocol
 from kubedag_runner.containers.contract import ContainerEngine
 from kubedag_runner.loading.definition import Definition
 from kubedag_runner.loading.plan import Plan
-from kubedag_runner.records.console import Console
+from kubedag_runner.records.console import Console, printable
 from kubedag_runner.records.folder import AttemptPaths
-from kubedag_runner.records.record import RunRecord
+from kubedag_runner.records.record import RunRecord, StepRecord
 from kubedag_runner.records.writer import RecordWriter
 from kubedag_runner.system.processes import Sink
 from kubedag_runner.values.arguments import Arguments
@@ -25,6 +26,19 @@ from kubedag_runner.workflow.packages import PackageRules
 if TYPE_CHECKING:
     from kubedag_runner.actions.remote import GitRemotes
     from kubedag_runner.actions.sources import PackageSources
+
+_MAX_WARNINGS_AS_NOTES = 5
+
+
+class StopCause(Enum):
+    """Why a run was cancelled, which decides what handlers it runs."""
+
+    REQUESTED = auto()
+    """The run itself is to stop. It runs its abort handler."""
+    HANDED_OVER = auto()
+    """Only its pod ends. Another pod gets the workspace, and runs the handlers in the end."""
+    POD_LOST = auto()
+    """Only its pod ends, but no other could have the workspace. It runs its failure handler."""
 
 
 @dataclass(frozen=True, slots=True)
@@ -108,6 +122,9 @@ class Host(Protocol):
     def read_kubernetes_secret(self, secret: Secret) -> str:
         """Return the value of one of the DAG's `secrets` whose provider is `kubernetes`."""
 
+    def count_oom_kills(self) -> int:
+        """Return how many of the steps' processes are known to have run out of memory."""
+
     def git_secret(self, name: str) -> dict[str, str]:
         """Return all the keys of a Secret that holds the namespace's Git credentials."""
 
@@ -128,8 +145,12 @@ class Session:
     record_writer: RecordWriter = field(default_factory=RecordWriter)
     on_attempt_started: Callable[[AttemptPaths], None] = lambda _paths: None
     """Called when the run or one of its sub-DAG runs starts, with the paths of its files."""
-    will_resume_in_new_pod: Callable[[], Awaitable[bool]] | None = None
-    """Asked after a stop: whether the run resumes in a new pod, which then runs its handlers."""
+    notes: list[str] = field(default_factory=list)
+    """The notes of the outermost run's record."""
+    on_step_changed: Callable[[str, StepRecord], None] = lambda _label, _step: None
+    """Called when any step starts or ends, with its name among those of the sub-DAGs."""
+    find_stop_cause: Callable[[], Awaitable[StopCause]] | None = None
+    """Asked after a stop. Without it, every stop is `REQUESTED`."""
     has_earlier_logs: bool = False
     """Whether an earlier attempt's logs are on this disk. They may never have reached the store."""
     is_stop_requested: bool = False
@@ -139,6 +160,13 @@ class Session:
     sub_run_count: int = 0
     commits: dict[str, str] = field(default_factory=dict)
     """The commit that each version of an action or a source has been resolved to."""
+
+    def warn(self, text: str) -> None:
+        """Print a warning that belongs to no one run. The first few also become notes."""
+        warning = printable(self.masker.mask_text(f"Warning: {text}"))
+        self.console.print_message(f"=== {warning}")
+        if len(self.notes) < _MAX_WARNINGS_AS_NOTES:
+            self.notes.append(warning)
 
     @cached_property
     def package_rules(self) -> PackageRules:
@@ -158,7 +186,7 @@ class Session:
                     self.masker.add(secret)
             return credentials
 
-        return GitRemotes(self.package_rules, load_credentials, self.host.process_env)
+        return GitRemotes(self.package_rules, load_credentials, self.host.process_env, self.warn)
 
     @cached_property
     def package_sources(self) -> "PackageSources":

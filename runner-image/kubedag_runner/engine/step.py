@@ -4,6 +4,7 @@ import asyncio
 import signal
 from collections.abc import Coroutine
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 from kubedag_runner.engine.conditions import Evaluator
@@ -11,8 +12,9 @@ from kubedag_runner.engine.graph import Node
 from kubedag_runner.engine.run_context import RunContext, extend_scope, failure_message
 from kubedag_runner.engine.step_try import StepTry
 from kubedag_runner.errors import KubedagError
-from kubedag_runner.records.record import Phase, current_timestamp
+from kubedag_runner.records.record import Phase, StepReason, current_timestamp
 from kubedag_runner.steps import shell
+from kubedag_runner.system.blockers import blocker_sink
 from kubedag_runner.system.processes import ProcessOptions, discard
 from kubedag_runner.values.references import expand
 from kubedag_runner.values.scope import Scope, StepValues, ignore_warning
@@ -37,6 +39,7 @@ async def execute_step(
     record.phase = Phase.RUNNING
     record.started_at = current_timestamp()
     run.record_step(node)
+    blocker_sink.set(partial(_show_blocker, run, node))
     try:
         await _prepare_and_run(run, node, step_scope(node.step, scope), default_directory)
     except Exception as error:
@@ -50,8 +53,21 @@ async def execute_step(
         record.message = ""
         raise
     finally:
+        if record.reason == StepReason.BLOCKED:
+            record.reason = ""
         record.finished_at = current_timestamp()
         record.message = _safe_message(run, record.message)
+        run.record_step(node)
+
+
+def _show_blocker(run: RunContext, node: Node, blocker: str) -> None:
+    record = node.record
+    message = _safe_message(run, f"waiting: {blocker}") if blocker else ""
+    was_blocked = record.reason == StepReason.BLOCKED
+    has_changed = message != record.message if blocker else was_blocked
+    if record.phase is Phase.RUNNING and has_changed:
+        record.reason = StepReason.BLOCKED if blocker else ""
+        record.message = message
         run.record_step(node)
 
 
@@ -190,12 +206,19 @@ async def _run_with_retries(
     limit = _expand_number(policy.limit, evaluator.scope, "retry_policy.limit") if policy else 0
     # As in Dagu, all the repeats of a step share its retries.
     retries = node.record.tries - repeats
+    restarts = 0
     while True:
         node.record.tries += 1
         step_try = StepTry(run, node, directory, evaluator)
         # Set at once, so that a handler finds the logs of a step that was stopped.
         node.values = step_try.values
         await step_try.execute()
+        if restarts < step_try.allowed_restarts:
+            restarts += 1
+            message = f"restart {restarts} of {step_try.allowed_restarts}, after {step_try.failure}"
+            node.record.message = _safe_message(run, message)
+            run.record_step(node)
+            continue
         if step_try.failure is None or not policy or retries >= limit:
             return step_try
         is_retryable = not policy.exit_code or step_try.values.exit_code in policy.exit_code
@@ -248,6 +271,7 @@ def _store_result(run: RunContext, node: Node, last_try: StepTry) -> None:
         record.phase = Phase.SUCCEEDED
     record.exit_code = values.exit_code
     record.message = last_try.failure or ""
+    record.reason = last_try.reason
     node.unblocks_dependents = not has_failed or is_excused
     node.values = values
 

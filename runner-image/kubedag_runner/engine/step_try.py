@@ -17,7 +17,10 @@ from kubedag_runner.errors import KubedagError, StepFailed
 from kubedag_runner.records.record import RunRecord
 from kubedag_runner.steps import step_type
 from kubedag_runner.steps.contract import BodyResult, SubRun
+from kubedag_runner.system import memory
 from kubedag_runner.system.files import read_bytes, refuse_named_pipe, safe_join
+from kubedag_runner.system.network import network_variables
+from kubedag_runner.system.processes import find_oversized_variables
 from kubedag_runner.system.shells import Shell
 from kubedag_runner.values.references import expand
 from kubedag_runner.values.scope import Scope, StepValues
@@ -28,6 +31,7 @@ from kubedag_runner.workflow.step import Step
 
 _TIMEOUT_EXIT_CODE = 124
 """The code with which `timeout(1)` exits."""
+_STARTS_PROGRAMS = ("run", "exec", "docker.run", "container.run")
 
 
 class StepTry:
@@ -52,6 +56,8 @@ class StepTry:
         self.scope = self._with_file_paths(evaluator.scope)
         self.launch = replace(evaluator.options, env=self.scope.env)
         self.failure: str | None = None
+        self.reason = ""
+        self.allowed_restarts = 0
         self.succeeded_partially = False
         self.continue_on_output = LineMatcher(self.step.continue_on.output)
 
@@ -70,16 +76,27 @@ class StepTry:
 
     async def execute(self) -> None:
         """Run the try. A failure is not raised, but left in `failure` and `values.exit_code`."""
+        count_oom_kills = self._run.session.host.count_oom_kills
+        earlier_oom_kills = count_oom_kills()
         try:
             async with asyncio.timeout(self.step.timeout_sec or None) as deadline:
                 await self._run_and_collect_outputs(deadline.when())
         except Exception as error:
             if deadline.expired():
-                self.failure = f"timed out after {self.step.timeout_sec} s"
-                self.values.exit_code = _TIMEOUT_EXIT_CODE
+                message = f"timed out after {self.step.timeout_sec} s"
+                self._fail(StepFailed(message, _TIMEOUT_EXIT_CODE))
+            elif not isinstance(error, StepFailed):
+                self._fail(StepFailed(failure_message(error)))
+            elif not error.reason and count_oom_kills() > earlier_oom_kills:
+                self._fail(memory.blame_oom_kill(error))
             else:
-                self.failure = failure_message(error)
-                self.values.exit_code = error.exit_code if isinstance(error, StepFailed) else 1
+                self._fail(error)
+
+    def _fail(self, error: StepFailed) -> None:
+        self.failure = failure_message(error)
+        self.values.exit_code = error.exit_code
+        self.reason = error.reason
+        self.allowed_restarts = error.allowed_restarts
 
     async def _run_and_collect_outputs(self, deadline: float | None) -> None:
         step = self.step
@@ -99,7 +116,7 @@ class StepTry:
         except BaseException as error:
             self._capturer(stdout, stderr).capture_after_failure(self.values)
             cause = stderr.last_line()
-            if cause and isinstance(error, StepFailed):
+            if cause and isinstance(error, StepFailed) and not error.reason:
                 raise StepFailed(f"{error}: {cause}", error.exit_code) from None
             raise
         self._capturer(stdout, stderr).capture_into(self.values)
@@ -110,10 +127,20 @@ class StepTry:
             action_type = step_type(self.step.kind)
             inputs = action_type.with_defaults(self.step.inputs, self.workflow)
             action = action_type.resolve(inputs, self.scope)
+            self._warn_of_oversized_variables()
             await action.run(self)
         finally:
             stdout.close()
             stderr.close()
+
+    def _warn_of_oversized_variables(self) -> None:
+        if self.step.kind not in _STARTS_PROGRAMS and not self.step.container:
+            return
+        for name in find_oversized_variables(self.scope.env):
+            self.scope.warn(
+                f"${name} is too large for a program's environment, so only a step's own shell "
+                f'has it. Pass it on as input: printf %s "${name}" | PROGRAM'
+            )
 
     def _open_stream(self, name: str, log_file: str, redirect: outputs.Stream) -> OutputStream:
         """Create the files that stdout or stderr is written to, and return the stream."""
@@ -175,6 +202,10 @@ class StepTry:
             variables += container.env
         declared = {variable.name for variable in variables}
         return portable_env(self.scope.env, self._run.session.host.inherited_env, declared)
+
+    @property
+    def network(self) -> dict[str, str]:
+        return network_variables(self.process_env, self.scope.env, self._directory.path)
 
     @property
     def artifacts(self) -> Path:

@@ -14,6 +14,7 @@ from kubedag_runner.loading.requirements import find_packages
 from kubedag_runner.names import digest
 from kubedag_runner.records.record import RunRecord
 from kubedag_runner.steps.contract import SubRun
+from kubedag_runner.system.network import network_variables
 from kubedag_runner.system.threads import in_thread_uninterrupted
 from kubedag_runner.values.references import expand, expand_all
 from kubedag_runner.values.scope import Scope
@@ -43,7 +44,9 @@ class SubRunLauncher:
         session: Session,
         request: RunRequest,
         execute_in_process: Callable[[RunRequest], Awaitable[RunRecord]],
+        network: dict[str, str],
     ) -> None:
+        self._network = network
         self._session = session
         self._request = request
         self._execute_in_process = execute_in_process
@@ -113,7 +116,8 @@ class SubRunLauncher:
             if refusal:
                 raise KubedagError(f"{reference.text}: {refusal}")
         if reference.url:
-            return await self._session.package_sources.bundle_from_git(reference)
+            network = network_variables(self._session.host.process_env, scope.env, directory.path)
+            return await self._session.package_sources.bundle_from_git(reference, network)
         folder = self._find_package_folder(reference, scope, directory)
         root_run_folder = call_chain[0].folder.path
         return await self._session.package_sources.bundle_from_folder(
@@ -179,7 +183,7 @@ class SubRunLauncher:
         """Resolve a DAG's packages to commits here, so that all pods of a fan-out get the same."""
         for _step, reference in find_packages(target.workflow):
             if reference.url and not self._session.package_rules.find_violation(reference):
-                await self._session.package_sources.pin(reference)
+                await self._session.package_sources.pin(reference, self._network)
 
     async def _run_in_process(self, node: Node, child: _ChildRun) -> RunRecord:
         parent = self._request

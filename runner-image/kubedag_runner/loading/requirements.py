@@ -17,6 +17,7 @@ from kubedag_runner.workflow import directories
 from kubedag_runner.workflow.container import Container
 from kubedag_runner.workflow.dag import Workflow
 from kubedag_runner.workflow.packages import PackageReference
+from kubedag_runner.workflow.pod_settings import find_devices
 from kubedag_runner.workflow.problems import InvalidWorkflowError, Problem
 from kubedag_runner.workflow.spellings import BARE_WORD
 from kubedag_runner.workflow.step import Step
@@ -121,6 +122,20 @@ def find_containers(workflow: Workflow) -> Iterator[ContainerUse]:
             yield ContainerUse(step, step.container, options={}, has_command=has_command)
         elif step.kind in ("docker.run", "container.run"):
             yield _container_of_action(step)
+
+
+def find_device_holder(workflow: Workflow) -> Container | None:
+    """Return the container that gets the devices in `runner.resources`, or None for the runner.
+
+    A device belongs to one container. That is the DAG's own, or else one that all commands use.
+    """
+    if not find_devices(workflow.runner):
+        return None
+    if workflow.container:
+        return workflow.container
+    commands = [step for step in workflow.steps if step.run or step.container]
+    first = commands[0].container if commands else None
+    return first if all(step.container == first for step in commands) else None
 
 
 def _container_of_action(step: Step) -> ContainerUse:

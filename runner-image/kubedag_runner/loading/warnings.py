@@ -6,9 +6,10 @@ from collections.abc import Callable, Iterator
 from kubedag_runner.errors import KubedagError
 from kubedag_runner.loading.definition import Definition
 from kubedag_runner.loading.package_warnings import find_package_warnings
+from kubedag_runner.loading.requirements import find_containers, find_device_holder, static_scope
 from kubedag_runner.steps.shell import describe_program_and_dag
 from kubedag_runner.system.shells import Shell, choose_interpreter, parse_shell_field
-from kubedag_runner.values.references import find_reference_paths
+from kubedag_runner.values.references import expand, find_reference_paths
 from kubedag_runner.values.scripts import QUOTED_VARIABLE
 from kubedag_runner.workflow.dag import Workflow
 from kubedag_runner.workflow.ineffective import (
@@ -19,6 +20,7 @@ from kubedag_runner.workflow.ineffective import (
 from kubedag_runner.workflow.inheritance import apply_inheritance
 from kubedag_runner.workflow.lint import lint_references
 from kubedag_runner.workflow.packages import PackageReference
+from kubedag_runner.workflow.pod_settings import find_devices
 from kubedag_runner.workflow.problems import FieldPath, Problem
 from kubedag_runner.workflow.spellings import BARE_WORD
 from kubedag_runner.workflow.step import Step
@@ -72,6 +74,7 @@ def find_warnings(
         ]
         own_role = Role.DOCUMENT if document_path else role
         problems += find_ineffective_fields(workflow, effective, own_role)
+        problems += _check_devices(effective)
         if document_path and not _may_get_own_run(definition, workflow):
             problems += find_fields_outside_role(workflow, Role.SUB_DAG)
         for path, step in _walk_steps(workflow):
@@ -100,6 +103,25 @@ def _walk_steps(workflow: Workflow) -> Iterator[tuple[FieldPath, Step]]:
         yield path, step
         for index, inner in enumerate(step.foreach.steps if step.foreach else []):
             pending.append(((*path, "foreach", "steps", index), inner))
+
+
+def _check_devices(workflow: Workflow) -> Iterator[Problem]:
+    """Warn of a container that does not get the GPU, or the other device, that the DAG claims."""
+    devices = find_devices(workflow.runner)
+    if not devices:
+        return
+    holder = find_device_holder(workflow)
+    scope = static_scope(workflow)
+    for use in find_containers(workflow):
+        # Only a container that is known before the run, and takes commands, can be given one.
+        is_foreseen = use.has_command and "$" not in expand(use.spec.image, scope)
+        if use.spec != holder or not is_foreseen:
+            owner = f'the container of "{use.step.name}"' if use.step else "the DAG's container"
+            yield Problem(
+                ("runner", "resources"),
+                f"{owner} does not get {devices[0]}. A device goes to one container: the DAG's, "
+                "with an image that is known before the run. Use that, or k8s.run.",
+            )
 
 
 def _may_get_own_run(definition: Definition, document: Workflow) -> bool:

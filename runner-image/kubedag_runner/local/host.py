@@ -39,6 +39,7 @@ _INHERITED_VARIABLES = frozenset(
         "XDG_DATA_HOME",
         "XDG_CACHE_HOME",
         "DOCKER_HOST",
+        "DOCKER_CONTEXT",
         "DOCKER_TLS_VERIFY",
         "DOCKER_CERT_PATH",
         "DOCKER_API_VERSION",
@@ -107,6 +108,10 @@ class LocalHost:
         if secret.name not in self.process_env:
             raise KubedagError(f"only a pod gets Secrets. Here, set the variable {secret.name}.")
         return self.process_env[secret.name]
+
+    def count_oom_kills(self) -> int:
+        # A laptop's cgroup holds other programs too.
+        return 0
 
     def git_secret(self, name: str) -> dict[str, str]:
         """Return nothing, because Git uses the user's own credentials on this machine."""

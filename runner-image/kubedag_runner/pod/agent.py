@@ -20,6 +20,7 @@ from kubedag_runner.containers.in_pods import AGENT_VOLUME, BUSYBOX
 from kubedag_runner.errors import KubedagError, StepFailed
 from kubedag_runner.pod import layout
 from kubedag_runner.pod.environment import PodEnvironment, PodFilesystem
+from kubedag_runner.system import memory
 from kubedag_runner.system.processes import (
     Pipe,
     ProcessOptions,
@@ -33,14 +34,21 @@ _START_TIMEOUT_SECONDS = 30
 _LIVENESS_INTERVAL_SECONDS = 1
 _PID_TIMEOUT_SECONDS = 1
 _PID_POLL_SECONDS = 0.005
-_EXIT_CODE_KILLED = 128 + signal.SIGKILL
 
 # BusyBox would prefer its own programs to the image's, so PATH is searched here. Only an image with
 # no shell at all gets BusyBox's.
 _SCRIPT = """exec 3> {script}.status
 trap : HUP INT QUIT TERM USR1 USR2
+count_oom_kills() {{
+  oom_kills=0
+  for file in {oom_counter_files}; do
+    while read -r key value; do [ "$key" != oom_kill ] || oom_kills=$value; done < $file
+  done 2> /dev/null
+}}
+count_oom_kills; earlier_oom_kills=$oom_kills
 echo $$ >&3
 (
+  {umask}
   exec < /dev/null > {script}.out 2> {script}.err 3>&-
   [ "$HOME" != / ] || export HOME={home}
   {exports}
@@ -54,8 +62,17 @@ echo $$ >&3
   [ "$kubedag_program" != sh ] || exec {agent_volume}/bin/sh "$@"
   echo "$kubedag_program: not found" >&2; exit 127
 )
-echo $? >&3
+code=$?
+count_oom_kills
+echo $code $((oom_kills - earlier_oom_kills)) >&3
 """
+
+
+class ContainerDiedError(StepFailed):
+    """The container ended while a command ran in it."""
+
+    def __init__(self) -> None:
+        super().__init__("The command was killed with its container.", memory.EXIT_CODE_KILLED)
 
 
 def install_agent(filesystem: PodFilesystem) -> None:
@@ -99,6 +116,11 @@ class _Command:
         lines = self._status.split()
         return int(lines[1]) if len(lines) > 1 else None
 
+    @property
+    def has_seen_oom_kill(self) -> bool:
+        """Whether the kernel killed a process of the container while the command ran."""
+        return self._status.split()[2:] not in ([], [b"0"])
+
     def clean_up(self) -> None:
         """Read what is left and remove the files. A background process can still use the pipes."""
         for pipe in self.pipes:
@@ -121,6 +143,8 @@ class AgentClient:
             self._folder.chmod(0o2770)
             _make_fifo(self._folder / "requests")
         self._requests = os.open(self._folder / "requests", os.O_RDWR)
+        self.is_other_user = False
+        """Whether it runs as another user, whose files the runner reaches through their group."""
         self._command_numbers = count(1)
         self._open_pipes: list[Pipe] = []
 
@@ -130,6 +154,11 @@ class AgentClient:
         with suppress(OSError, ValueError):
             return int((self._folder / "pid").read_text())
         return None
+
+    @property
+    def has_died(self) -> bool:
+        pid = self.pid
+        return pid is not None and not os.path.exists(self._filesystem.local(f"/proc/{pid}"))
 
     async def execute(self, argv: Sequence[str], options: ProcessOptions) -> int:
         """Run a command in the container, and return its exit code. Cancelling stops it."""
@@ -151,9 +180,10 @@ class AgentClient:
         for pipe in command.pipes:
             pipe.raise_if_failed()
         if command.exit_code is None:
-            raise StepFailed(
-                "The command was killed with its container. Was memory short?", _EXIT_CODE_KILLED
-            )
+            raise ContainerDiedError
+        if command.exit_code and command.has_seen_oom_kill:
+            failure = StepFailed(f"exit code {command.exit_code}", command.exit_code)
+            raise memory.blame_oom_kill(failure)
         return command.exit_code
 
     def close(self) -> None:
@@ -172,10 +202,9 @@ class AgentClient:
                 async with self._clock.timeout(_LIVENESS_INTERVAL_SECONDS):
                     await command.status_pipe.ended.wait()
                     return
-            if command.pid is None:
-                is_agent_alive = os.path.exists(self._filesystem.local(f"/proc/{self.pid}"))
-                if waited_seconds > _START_TIMEOUT_SECONDS or not is_agent_alive:
-                    raise KubedagError("The container has ended, and takes no more commands.")
+            will_never_start = waited_seconds > _START_TIMEOUT_SECONDS or self.has_died
+            if command.pid is None and will_never_start:
+                raise KubedagError("The container has ended, and takes no more commands.")
 
     async def _stop(self, command: _Command, options: ProcessOptions) -> None:
         """Send the stop signal to the command's process group, and SIGKILL after the grace time."""
@@ -201,6 +230,10 @@ class AgentClient:
         ]
         return _SCRIPT.format(
             script=script,
+            oom_counter_files=shlex.join(
+                str(self._filesystem.local(path)) for path in memory.OOM_COUNTER_FILES
+            ),
+            umask="umask 002" if self.is_other_user else "",
             home=self._filesystem.local(layout.HOME),
             exports="\n".join(exports),
             command=shlex.join(argv),

@@ -16,8 +16,9 @@ from pathlib import Path
 from kubedag_runner.containers.contract import READY_TIMEOUT_SECONDS, ContainerRequest
 from kubedag_runner.containers.in_pods import ContainerMount, PodContainerSpec, unsupported_in_pod
 from kubedag_runner.errors import KubedagError
-from kubedag_runner.pod.agent import AgentClient, install_agent
+from kubedag_runner.pod.agent import AgentClient, ContainerDiedError, install_agent
 from kubedag_runner.pod.environment import PodEnvironment
+from kubedag_runner.pod.group_access import share_with_group
 from kubedag_runner.pod.mirror import DirectoryMirror
 from kubedag_runner.pod.server_client import ServerClient
 from kubedag_runner.pod.spare_volumes import SpareVolumePool
@@ -30,6 +31,8 @@ from kubedag_runner.protocol.containers import (
     AddContainerRequest,
     Entrypoint,
 )
+from kubedag_runner.system import memory
+from kubedag_runner.system.blockers import report_blocker
 from kubedag_runner.system.processes import ProcessOptions, find_oversized_variables
 from kubedag_runner.system.supervisor import Supervisor
 from kubedag_runner.system.threads import in_thread_uninterrupted
@@ -51,6 +54,7 @@ class AgentContainer:
     def __init__(
         self,
         agent: AgentClient,
+        watcher: WorkloadWatcher,
         mirrors: list[DirectoryMirror],
         spare_volumes: SpareVolumePool,
         environment: PodEnvironment,
@@ -58,6 +62,7 @@ class AgentContainer:
         is_standby: bool,
     ) -> None:
         self._agent = agent
+        self._watcher = watcher
         self._mirrors = mirrors
         self._spare_volumes = spare_volumes
         self._clock = environment.clock
@@ -91,10 +96,20 @@ class AgentContainer:
 
     async def execute(self, argv: Sequence[str], options: ProcessOptions) -> int:
         await self._sync_mirrors(DirectoryMirror.copy_in)
+        if self._agent.is_other_user and "DAGU_OUTPUT_FILE" in options.env:
+            share_with_group([Path(options.env["DAGU_OUTPUT_FILE"])])
         try:
             return await self._agent.execute(argv, options)
+        except ContainerDiedError as error:
+            if await self._watcher.was_out_of_memory():
+                raise memory.out_of_memory(error.exit_code) from None
+            raise
         finally:
             await self._sync_mirrors(DirectoryMirror.copy_out)
+
+    @property
+    def has_died(self) -> bool:
+        return self._agent.has_died
 
     async def close(self, *, has_succeeded: bool) -> None:
         if self._service:
@@ -120,7 +135,9 @@ class PodContainerEngine:
         setup: ContainerSetup,
         environment: PodEnvironment,
         supervisor: Supervisor,
+        on_loss: Callable[[str], None],
     ) -> None:
+        self._on_loss = on_loss
         self._server = server
         self._environment = environment
         self._filesystem = environment.filesystem
@@ -141,8 +158,13 @@ class PodContainerEngine:
         if agent is None:
             spec, mirrors = await self._spare_volumes.acquire(spec)
             agent = AgentClient(self._next_container_name(), self._environment)
+        agent.is_other_user = _is_other_user(request.spec.user)
+        if agent.is_other_user:
+            writable = [mount.source for mount in spec.mounts if not mount.read_only]
+            share_with_group([*request.run_folders, *map(self._filesystem.local, writable)])
+        watcher = self._watch(agent.container_name)
         container = AgentContainer(
-            agent, mirrors, self._spare_volumes, self._environment, is_standby=is_standby
+            agent, watcher, mirrors, self._spare_volumes, self._environment, is_standby=is_standby
         )
         try:
             if not is_standby:
@@ -159,8 +181,7 @@ class PodContainerEngine:
         self, request: ContainerRequest, arguments: Sequence[str], options: ProcessOptions
     ) -> int:
         """Add a container that runs its image's entrypoint, and return its exit code."""
-        user_id = request.spec.user.partition(":")[0]
-        if user_id not in ("", str(os.getuid())):
+        if _is_other_user(request.spec.user):
             raise KubedagError(
                 "container.user: an entrypoint of another user could not be stopped. Give `run`."
             )
@@ -203,7 +224,7 @@ class PodContainerEngine:
 
     async def _find_standby_agent(self, spec: PodContainerSpec) -> AgentClient | None:
         agent = self._standby_agents.get(spec.standby_name)
-        if not agent:
+        if not agent or agent.has_died:
             return None
         await self._wait_for_agent(agent, spec)
         if all(self._is_mount_current(agent, mount) for mount in spec.mounts):
@@ -238,7 +259,11 @@ class PodContainerEngine:
 
     def _watch(self, name: str) -> WorkloadWatcher:
         return WorkloadWatcher(
-            self._server, GET_CONTAINER.at(name), FOLLOW_CONTAINER_LOG.at(name), self._clock
+            self._server,
+            GET_CONTAINER.at(name),
+            FOLLOW_CONTAINER_LOG.at(name),
+            self._clock,
+            self._on_loss,
         )
 
     async def _wait_for_agent(self, agent: AgentClient, spec: PodContainerSpec) -> None:
@@ -260,6 +285,7 @@ class PodContainerEngine:
                 await self._clock.sleep(_AGENT_POLL_SECONDS)
         finally:
             failure.cancel()
+            report_blocker("")
 
     async def _stop_entrypoint(
         self, name: str, follower: "asyncio.Task[int] | None", options: ProcessOptions
@@ -292,6 +318,10 @@ class PodContainerEngine:
                     os.kill(int(environ.parent.name), signal_number)
                     was_found = True
         return was_found
+
+
+def _is_other_user(user: str) -> bool:
+    return user.partition(":")[0] not in ("", str(os.getuid()))
 
 
 def _check_platform(requested: str) -> None:

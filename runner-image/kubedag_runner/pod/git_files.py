@@ -8,16 +8,18 @@ import tempfile
 from pathlib import Path
 
 from kubedag_runner.actions.package import LIMITS
-from kubedag_runner.actions.remote import check_out
 from kubedag_runner.engine.session import Session
 from kubedag_runner.engine.workspace import Workspace
 from kubedag_runner.errors import KubedagError
 from kubedag_runner.loading.definition import Definition
+from kubedag_runner.loading.requirements import static_scope
 from kubedag_runner.pod.workspace_transfer import WorkspaceTransfer
 from kubedag_runner.protocol.workspaces import DOWNLOAD_SYNCED_FILES
 from kubedag_runner.system import bundles
 from kubedag_runner.system.files import safe_join, walk
+from kubedag_runner.system.network import network_variables
 from kubedag_runner.system.threads import in_thread_uninterrupted
+from kubedag_runner.workflow.inheritance import apply_inheritance
 from kubedag_runner.workflow.origin import GitSource, SyncedSource
 
 
@@ -60,7 +62,14 @@ class GitFileFetcher:
                 await _unpack_missing_files(archive, tree)
 
     async def _fetch_from_repository(self, definition: Definition, source: GitSource) -> None:
+        # The run has not started, so only the variables that need no command are known.
+        workflow = apply_inheritance(
+            definition.main, self._session.plan.base_workflow, is_root=True
+        )
+        process_env = self._session.host.process_env
+        network = network_variables(process_env, static_scope(workflow).env, Path())
         remotes = self._session.git_remotes.with_secret(source.secret_name)
+        remotes = remotes.with_network(_proxy_or_existing_file(network))
         commits = self._session.commits
         reference = source.reference
         if reference.text not in commits:
@@ -70,8 +79,7 @@ class GitFileFetcher:
         self._workspace.assign_directory(definition, tree)
         if not is_new:
             return
-        async with remotes.fetch_commit(reference, commit) as (git, checkout):
-            await check_out(git, commit, source.path, LIMITS)
+        async with remotes.check_out(reference, commit, source.path, LIMITS) as checkout:
             paths = walk(checkout, lambda path: path.name == ".git")
             # Going through an archive applies the extractor's limits and its checks of links.
             with tempfile.NamedTemporaryFile() as file:
@@ -80,6 +88,15 @@ class GitFileFetcher:
                     lambda: bundles.pack(checkout, paths, archive, LIMITS)
                 )
                 await _unpack_missing_files(archive, tree)
+
+
+def _proxy_or_existing_file(network: dict[str, str]) -> dict[str, str]:
+    """Leave out what is not there yet: a value with a reference, or a file of this very source."""
+    return {
+        name: value
+        for name, value in network.items()
+        if "$" not in value and (name.upper().endswith("_PROXY") or os.path.isfile(value))
+    }
 
 
 async def _unpack_missing_files(archive: Path, tree: Path) -> None:

@@ -21,6 +21,7 @@ from kubedag_runner.pod.kubernetes_api import KubernetesApi
 from kubedag_runner.pod.server_client import ServerClient
 from kubedag_runner.pod.workspace_transfer import WorkspaceTransfer
 from kubedag_runner.records.record import RunRecord
+from kubedag_runner.system.memory import count_oom_kills
 from kubedag_runner.system.processes import Sink
 from kubedag_runner.values.arguments import Arguments
 from kubedag_runner.workflow.dag import Secret
@@ -34,8 +35,13 @@ class ServerPodLauncher:
     """Implements the engine's `PodLauncher`. Few runs need it, so its parts load on first use."""
 
     def __init__(
-        self, server: ServerClient, transfer: WorkspaceTransfer, environment: PodEnvironment
+        self,
+        server: ServerClient,
+        transfer: WorkspaceTransfer,
+        environment: PodEnvironment,
+        on_loss: Callable[[str], None],
     ) -> None:
+        self._on_loss = on_loss
         self._server = server
         self._transfer = transfer
         self._environment = environment
@@ -49,7 +55,7 @@ class ServerPodLauncher:
 
         job_request = StartJobRequest.model_validate(request)
         clock = self._environment.clock
-        return await run_job(self._server, job_request, sink, clock, is_kept=is_kept)
+        return await run_job(self._server, job_request, sink, clock, self._on_loss, is_kept=is_kept)
 
     @cached_property
     def _sub_dag_launcher(self) -> "SubDAGLauncher":
@@ -159,6 +165,9 @@ class PodHost:
                 f'key "{key}".'
             ) from None
 
+    def count_oom_kills(self) -> int:
+        return count_oom_kills(self._filesystem.local)
+
     def git_secret(self, name: str) -> dict[str, str]:
         # The kubelet's own entries in a mounted Secret begin with a dot.
         files = self._filesystem.local(layout.GIT_SECRETS, name).glob("[!.]*")
@@ -193,7 +202,7 @@ class PodHost:
             "spec": {key: value for key, value in spec.items() if value},
         }
         reply = await self._api.call("POST", "dagruns", body=manifest)
-        already_exists = reply.code == 409
+        already_exists = reply.code == 409 and reply.body.get("reason") == "AlreadyExists"
         if not reply.is_ok and not already_exists:
             raise KubedagError(f'"{target.name}" cannot be enqueued: {reply.message}')
         return {"dagRunId": name, "alreadyExists": already_exists}

@@ -2,6 +2,7 @@
 
 import asyncio
 import secrets
+from collections.abc import Callable
 from contextlib import suppress
 
 from kubedag_runner.clock import Clock
@@ -20,14 +21,20 @@ _DELETE_TIMEOUT_SECONDS = 3
 
 
 async def run_job(
-    server: ServerClient, request: StartJobRequest, sink: Sink, clock: Clock, *, is_kept: bool
+    server: ServerClient,
+    request: StartJobRequest,
+    sink: Sink,
+    clock: Clock,
+    on_loss: Callable[[str], None],
+    *,
+    is_kept: bool,
 ) -> int:
     """Start a Job, follow it, and return its exit code. A cancelled Job is never kept."""
     name = secrets.token_hex(4)
-    watcher = WorkloadWatcher(server, GET_JOB.at(name), FOLLOW_JOB_LOG.at(name), clock)
+    watcher = WorkloadWatcher(server, GET_JOB.at(name), FOLLOW_JOB_LOG.at(name), clock, on_loss)
     try:
         await server.call(START_JOB.at(name), request)
-        return await watcher.follow(sink)
+        return await watcher.follow(sink, "Raise the step's resources.limits.memory.")
     except asyncio.CancelledError:
         is_kept = False
         raise

@@ -1,15 +1,15 @@
 """The runner's few calls to Kubernetes, over plain HTTPS: the client takes a second to import."""
 
 import json
-import ssl
 from http.client import HTTPException, HTTPSConnection
 from typing import Any
 from urllib.parse import quote
 
-from kubedag_runner.errors import KubedagError, may_be_api_server_startup
+from kubedag_runner.errors import KubedagError, is_quota_conflict, may_be_api_server_startup
 from kubedag_runner.pod import layout
 from kubedag_runner.pod.environment import PodEnvironment
 from kubedag_runner.pod.retries import NO_ANSWER, Reply, retry_with_backoff
+from kubedag_runner.system.tls import client_tls
 
 _SOCKET_TIMEOUT_SECONDS = 10
 
@@ -24,7 +24,7 @@ class KubernetesApi:
         try:
             self._host = environment.variables["KUBERNETES_SERVICE_HOST"]
             self._port = int(environment.variables["KUBERNETES_SERVICE_PORT"])
-            self._tls = ssl.create_default_context(cafile=self._service_account / "ca.crt")
+            self._tls = client_tls(cafile=self._service_account / "ca.crt")
         except (KeyError, OSError):
             raise KubedagError(
                 "This is not a pod. To run a file here, use `kubedag start`."
@@ -35,17 +35,20 @@ class KubernetesApi:
         method: str,
         *path: str,
         body: Any = None,
+        is_dry_run: bool = False,
         timeout_seconds: float = 60,
         retry_forbidden: bool = False,
     ) -> Reply:
         """Send a request, and repeat it through an outage for up to `timeout_seconds`."""
         segments = [quote(segment, safe="") for segment in path]
         url = "/".join([self._prefix, *segments])
+        if is_dry_run:
+            url += "?dryRun=All"
 
         def should_retry(reply: Reply) -> bool:
             if reply.code == 403:
                 return retry_forbidden or may_be_api_server_startup(reply.code, reply.message)
-            return reply.is_retryable
+            return reply.is_retryable or is_quota_conflict(reply.code, reply.body)
 
         return await retry_with_backoff(
             lambda: self._send(method, url, body), self._clock, timeout_seconds, should_retry

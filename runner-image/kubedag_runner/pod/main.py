@@ -6,8 +6,8 @@ import sys
 from kubedag_runner.errors import KubedagError, describe_os_error
 from kubedag_runner.pod import layout
 from kubedag_runner.pod.environment import PodEnvironment
-from kubedag_runner.pod.reporter import write_termination_message
 from kubedag_runner.pod.runner import PodRunner
+from kubedag_runner.pod.termination_log import TerminationLog
 from kubedag_runner.protocol.arguments import RunnerArguments, parse_flags
 from kubedag_runner.records.record import EndReason, Phase
 
@@ -31,6 +31,6 @@ async def run_container(argv: list[str], environment: PodEnvironment) -> int:
     except (KubedagError, OSError) as error:
         message = describe_os_error(error) if isinstance(error, OSError) else str(error)
         print(message, file=sys.stderr)
-        write_termination_message(filesystem, Phase.FAILED, EndReason.SETUP_FAILED, message)
+        TerminationLog(filesystem).write_result(Phase.FAILED, EndReason.SETUP_FAILED, message)
         return 1
     return 0 if record.phase.is_success else 1

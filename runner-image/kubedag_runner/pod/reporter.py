@@ -1,17 +1,15 @@
 """Writes the run's progress and result to the status of its DAGRun."""
 
 import asyncio
-import json
-import re
-from contextlib import suppress
 from datetime import datetime
 
 from kubedag_runner.errors import KubedagError
-from kubedag_runner.pod import layout, run_status
-from kubedag_runner.pod.environment import PodEnvironment, PodFilesystem
+from kubedag_runner.pod import run_status
+from kubedag_runner.pod.environment import PodEnvironment
 from kubedag_runner.pod.kubernetes_api import KubernetesApi
 from kubedag_runner.pod.retries import Reply
 from kubedag_runner.pod.run_status import StatusPatch, StoreReport, UploadState
+from kubedag_runner.pod.termination_log import TerminationLog
 from kubedag_runner.records.record import Phase, RunRecord, format_timestamp
 
 _SHORT_RUN_SECONDS = 10
@@ -22,9 +20,6 @@ _INTERVAL_GROWTH = 1.1
 _CLAIM_TIMEOUT_SECONDS = 3600
 _RESULT_TIMEOUT_SECONDS = 300
 _SHUTDOWN_TIMEOUT_SECONDS = 5
-_MAX_TERMINATION_MESSAGE_LENGTH = 600
-_OOM_COUNTER_FILES = ("/sys/fs/cgroup/memory.events", "/sys/fs/cgroup/memory/memory.oom_control")
-"""Where cgroup v2 and cgroup v1 count the processes that were killed for lack of memory."""
 
 
 class StatusReporter:
@@ -34,12 +29,12 @@ class StatusReporter:
         self._api = api
         self._record = record
         self._clock = environment.clock
-        self._filesystem = environment.filesystem
+        self.termination_log = TerminationLog(environment.filesystem)
         self._reported_progress: StatusPatch = {}
         self._progress_lock = asyncio.Lock()
         self._is_stopped = False
 
-    async def claim_run(self) -> None:
+    async def claim_run(self, *, is_for_handlers: bool) -> None:
         """Mark the run as running, or raise. No step starts before this write is accepted.
 
         Only the pod that the run's status names may write it. So even if a crash of the operator
@@ -47,8 +42,11 @@ class StatusReporter:
         operator may not have written this pod's UID yet.
         """
         now = format_timestamp(self._clock.now())
-        status = run_status.phase_patch(Phase.RUNNING, "Running", "", now)
-        status["startedAt"] = run_status.to_whole_seconds(now)
+        if is_for_handlers:
+            status = run_status.phase_patch(Phase.RUNNING, run_status.RUNNING_HANDLERS, "", now)
+        else:
+            status = run_status.phase_patch(Phase.RUNNING, "Running", "", now)
+            status["startedAt"] = run_status.to_whole_seconds(now)
         status |= run_status.store_patch(StoreReport(UploadState.STREAMING, []))
         reply = await self._patch(status, _CLAIM_TIMEOUT_SECONDS, retry_forbidden=True)
         if not reply.is_ok:
@@ -104,7 +102,23 @@ class StatusReporter:
             return False
         status = reply.body.get("status", {})
         is_being_deleted = "deletionTimestamp" in reply.body["metadata"]
-        return not (status.get("stopRequested") or status.get("finishedAt") or is_being_deleted)
+        if status.get("stopRequested") or status.get("finishedAt") or is_being_deleted:
+            return False
+        return not await self._is_namespace_terminating()
+
+    async def _is_namespace_terminating(self) -> bool:
+        """Its pods are deleted before its DAGRuns. Only a refused create tells a pod of that."""
+        probe = {
+            "apiVersion": "kubedag.dev/v1alpha1",
+            "kind": "DAGRun",
+            "metadata": {"generateName": "probe-"},
+            "spec": {"dag": "probe"},
+        }
+        reply = await self._api.call(
+            "POST", "dagruns", body=probe, is_dry_run=True, timeout_seconds=0
+        )
+        causes = reply.body.get("details", {}).get("causes", []) if reply.code == 403 else []
+        return any(cause.get("reason") == "NamespaceTerminating" for cause in causes)
 
     async def report_result(
         self, store: StoreReport, *, was_signalled: bool, will_be_retried: bool
@@ -112,21 +126,18 @@ class StatusReporter:
         """Write the final progress, and the run's phase unless that is the operator's to decide.
 
         The operator decides for a run that was signalled, as only it knows why, and for a failure
-        that it will retry.
+        that it will retry. A pod that runs only the handlers counts as signalled.
         """
         record = self._record
         status = run_status.progress_patch(record) | run_status.store_patch(store)
         if was_signalled:
             return await self._patch(status, _SHUTDOWN_TIMEOUT_SECONDS)
         has_failed = record.phase is Phase.FAILED
-        reason = record.reason
-        message = record.message
-        if has_failed and _was_any_process_oom_killed(self._filesystem):
-            reason = run_status.OUT_OF_MEMORY
-            message = f"{message}. Raise runner.resources.limits.memory."
-        write_termination_message(self._filesystem, record.phase, reason, message)
+        self.termination_log.write_result(record.phase, record.reason, record.message)
         if not (has_failed and will_be_retried):
-            status |= run_status.phase_patch(record.phase, reason, message, record.finished_at)
+            status |= run_status.phase_patch(
+                record.phase, record.reason, record.message, record.finished_at
+            )
         return await self._patch(status, _RESULT_TIMEOUT_SECONDS)
 
     async def report_store(self, store: StoreReport) -> None:
@@ -145,25 +156,3 @@ class StatusReporter:
             timeout_seconds=timeout_seconds,
             retry_forbidden=retry_forbidden,
         )
-
-
-def write_termination_message(
-    filesystem: PodFilesystem, phase: Phase, reason: str, message: str
-) -> None:
-    """Leave the result for the kubelet to copy to the pod, so that it survives a failed patch."""
-    result = {
-        "phase": phase,
-        "reason": reason,
-        "message": message[:_MAX_TERMINATION_MESSAGE_LENGTH],
-    }
-    with suppress(OSError), filesystem.local(layout.TERMINATION_LOG).open("r+") as log:
-        json.dump(result, log)
-
-
-def _was_any_process_oom_killed(filesystem: PodFilesystem) -> bool:
-    """Ask the cgroup, because Kubernetes does not notice if a step is killed and not the runner."""
-    for path in _OOM_COUNTER_FILES:
-        with suppress(OSError):
-            counters = filesystem.local(path).read_text()
-            return bool(re.search(r"^oom_kill [1-9]", counters, re.MULTILINE))
-    return False

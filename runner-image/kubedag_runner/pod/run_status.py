@@ -16,7 +16,8 @@ MAX_OUTPUTS = 64
 MAX_OUTPUT_LENGTH = 4096
 MAX_NOTES = 8
 MAX_NOTE_LENGTH = 512
-OUT_OF_MEMORY = "OutOfMemory"
+MAX_STEP_REASON_LENGTH = 32
+RUNNING_HANDLERS = "RunningHandlers"
 
 _MAX_STEP_NAME_LENGTH = 255
 _MAX_OUTPUT_NAME_LENGTH = 64
@@ -44,6 +45,8 @@ class StoreReport(NamedTuple):
     notes: list[str]
     is_resumable: bool = False
     """The pod was ended from outside, and has saved all that the next pod needs."""
+    has_left_handlers: bool = False
+    """The pod was ended from outside, and has left the handlers to the next pod."""
 
 
 def store_patch(store: StoreReport) -> StatusPatch:
@@ -51,6 +54,8 @@ def store_patch(store: StoreReport) -> StatusPatch:
     fields: StatusPatch = {"state": store.state, "notes": notes or None}
     if store.is_resumable:
         fields["resumable"] = True
+    if store.has_left_handlers:
+        fields["handlersLeft"] = True
     return {"store": fields}
 
 
@@ -111,6 +116,7 @@ def _list_steps(steps: list[StepRecord]) -> list[StatusPatch]:
             "startedAt": to_whole_seconds(step.started_at),
             "finishedAt": to_whole_seconds(step.finished_at),
             "workingDir": _truncate(step.working_dir, MAX_TEXT_LENGTH),
+            "reason": step.reason[:MAX_STEP_REASON_LENGTH],
             "message": _truncate(step.message, MAX_TEXT_LENGTH),
         }
         used_bytes += len(json.dumps(entry))

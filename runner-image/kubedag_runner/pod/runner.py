@@ -13,7 +13,7 @@ from kubedag_runner.containers.contract import ContainerEngine
 from kubedag_runner.containers.in_pods import READY_FILE
 from kubedag_runner.engine.request import RunRequest, root_request
 from kubedag_runner.engine.run import Run
-from kubedag_runner.engine.session import RunTarget, Session
+from kubedag_runner.engine.session import RunTarget, Session, StopCause
 from kubedag_runner.engine.workspace import Workspace
 from kubedag_runner.errors import KubedagError
 from kubedag_runner.loading.definition import Definition
@@ -29,7 +29,7 @@ from kubedag_runner.pod.upload_batch import UploadError
 from kubedag_runner.pod.uploader import LogUploader
 from kubedag_runner.pod.workspace_transfer import WorkspaceTransfer
 from kubedag_runner.protocol import uploads
-from kubedag_runner.protocol.arguments import RunnerArguments
+from kubedag_runner.protocol.arguments import PendingResult, RunnerArguments
 from kubedag_runner.records.folder import RunFolder
 from kubedag_runner.records.record import EndReason, RunRecord
 from kubedag_runner.system.supervisor import Supervisor
@@ -54,7 +54,7 @@ class PodRunner:
         self._console = environment.console
         self._stop_controller = environment.stop_controller
         self._supervisor = Supervisor(environment.clock)
-        self._resume_decision: asyncio.Task[bool] | None = None
+        self._stop_cause: asyncio.Task[StopCause] | None = None
 
         api = KubernetesApi(arguments.namespace, environment)
         server = ServerClient(arguments.store, arguments.run, environment)
@@ -73,7 +73,7 @@ class PodRunner:
             self._plan,
             environment,
             api=api,
-            pods=ServerPodLauncher(server, self._transfer, environment),
+            pods=ServerPodLauncher(server, self._transfer, environment, self._uploader.note_loss),
             containers=self._create_container_engine(server),
             workspace=self._workspace,
             fetch_git_files=self._fetch_git_files,
@@ -82,15 +82,20 @@ class PodRunner:
             self._plan, self._host, self._console, masker, commits=self._plan.commits
         )
         self._session.on_attempt_started = self._uploader.track
-        self._session.will_resume_in_new_pod = self._will_resume_in_new_pod
+        self._session.on_step_changed = self._reporter.termination_log.note_step
+        self._session.find_stop_cause = self._find_stop_cause
         self._session.has_earlier_logs = arguments.has_workspace_volume
 
     async def run(self) -> RunRecord:
         """Take the run from its claim to its stored result, and return its record."""
-        await self._reporter.claim_run()
+        pending_result = self._arguments.pending_result
+        await self._reporter.claim_run(is_for_handlers=pending_result is not None)
         self._stop_controller.install_signal_handlers()
         request = await self._prepare_files()
-        run = Run(self._session, request, self._record)
+        if pending_result:
+            run = await self._create_handlers_only_run(request, pending_result)
+        else:
+            run = Run(self._session, request, self._record)
         self._release_standby_containers()
         self._uploader.include(lambda batch: batch.add_document(uploads.PLAN_FILE, self._plan_json))
         async with self._supervisor:
@@ -117,8 +122,22 @@ class PodRunner:
         from kubedag_runner.pod.containers import PodContainerEngine
 
         return PodContainerEngine(
-            server, self._arguments.containers, self._environment, self._supervisor
+            server,
+            self._arguments.containers,
+            self._environment,
+            self._supervisor,
+            self._uploader.note_loss,
         )
+
+    async def _create_handlers_only_run(self, request: RunRequest, pending: PendingResult) -> Run:
+        from kubedag_runner.engine.handlers_only import HandlersOnlyRun
+
+        # The record that came with the workspace has the steps' values, which the store's lacks.
+        interrupted = request.folder.read(request.attempt) or await self._transfer.fetch_record()
+        self._uploader.keeps_stored_run_log = interrupted is not None
+        if interrupted and not interrupted.phase.is_final:
+            self._uploader.note_loss("The run's pod ended before all of its output was stored.")
+        return HandlersOnlyRun(self._session, request, self._record, pending, interrupted)
 
     async def _prepare_files(self) -> RunRequest:
         """Restore the workspace, fetch the DAG's files, and return the request to run."""
@@ -130,13 +149,13 @@ class PodRunner:
         request = root_request(self._session, arguments.run, folder, arguments.attempt)
         if plan.is_package:
             request = replace(request, target=await self._fetch_package(), is_package=True)
-        if arguments.attempt > 1:
+        if arguments.attempt > 1 or arguments.pending_result:
             saved = await self._transfer.restore()
             self._session.commits.update(saved.commits)
             self._record.evaluated = saved.evaluated
             if is_earlier_attempt_on_disk:
                 self._transfer.was_restored = True
-            elif saved.note:
+            elif saved.note and not arguments.pending_result:
                 self._add_note(saved.note)
         await self._fetch_git_files(plan.root)
         if plan.parent and not plan.is_package:
@@ -180,43 +199,57 @@ class PodRunner:
                 os.makedirs(self._filesystem.local(source))
         self._filesystem.local(READY_FILE).touch()
 
-    async def _will_resume_in_new_pod(self) -> bool:
-        """Return whether a stop ends only this pod, as an eviction does, and not the run.
+    async def _find_stop_cause(self) -> StopCause:
+        """Find out whether a stop ends the run, or only this pod, as an eviction does.
 
         The run and each of its sub-DAGs ask when they are cancelled, and all get the same answer.
         """
-        if not (self._stop_controller.is_stop_requested and self._arguments.may_resume):
-            return False
-        if not self._resume_decision:
-            self._resume_decision = asyncio.create_task(self._can_resume_in_new_pod())
-        return await asyncio.shield(self._resume_decision)
+        if not self._stop_controller.is_stop_requested:
+            return StopCause.REQUESTED
+        if not self._stop_cause:
+            self._stop_cause = asyncio.create_task(self._decide_stop_cause())
+        return await asyncio.shield(self._stop_cause)
 
-    async def _can_resume_in_new_pod(self) -> bool:
+    async def _decide_stop_cause(self) -> StopCause:
+        arguments = self._arguments
         if not await self._reporter.is_run_still_wanted():
-            return False
-        return self._arguments.has_workspace_volume or await self._transfer.can_save()
+            return StopCause.REQUESTED
+        can_pod_follow = arguments.may_resume or arguments.may_leave_handlers
+        if can_pod_follow and (arguments.has_workspace_volume or await self._transfer.can_save()):
+            return StopCause.HANDED_OVER
+        return StopCause.POD_LOST
 
-    def _has_decided_to_resume(self) -> bool:
-        decision = self._resume_decision
-        return decision is not None and decision.done() and decision.result()
+    def _has_handed_over(self) -> bool:
+        cause = self._stop_cause
+        return cause is not None and cause.done() and cause.result() is StopCause.HANDED_OVER
 
-    async def _store_and_report_result(self) -> None:
-        """Upload first and report afterwards, so that whoever sees the result finds the logs."""
+    async def _save_workspace(self) -> bool:
+        """Have the next upload take the workspace along. Return False if it cannot be kept."""
+        if self._arguments.pending_result:
+            # A retry goes on from what the attempt's own pod has saved.
+            return True
         # A step of the next attempt may read the output of a step that is not run again.
         steps_read_logs = bool(re.search(_REFERENCE_TO_A_LOG, self._plan_json))
         workspace = await self._transfer.save(self._record, with_logs=steps_read_logs)
         self._uploader.include(workspace.add_to)
         if workspace.is_lost:
             self._add_note(f"The workspace was not kept for a retry: {workspace.loss_cause}.")
+        return not workspace.is_lost
 
+    async def _store_and_report_result(self) -> None:
+        """Upload first and report afterwards, so that whoever sees the result finds the logs."""
+        is_workspace_kept = await self._save_workspace()
         upload_error = await self._uploader.upload()
         must_wait_for_server = upload_error is not None and upload_error.reply.is_retryable
         if must_wait_for_server:
             store = StoreReport(UploadState.WAITING, self._record.notes)
         else:
             store = self._final_store_report(upload_error)
-        if self._has_decided_to_resume() and not workspace.is_lost and not upload_error:
-            store = store._replace(is_resumable=True)
+        if self._has_handed_over():
+            store = store._replace(
+                is_resumable=is_workspace_kept and not upload_error,
+                has_left_handlers=self._arguments.may_leave_handlers,
+            )
         await self._report_result(store)
 
         if must_wait_for_server:
@@ -225,9 +258,10 @@ class PodRunner:
             await self._reporter.report_store(self._final_store_report(upload_error))
 
     async def _report_result(self, store: StoreReport) -> None:
+        is_for_handlers = self._arguments.pending_result is not None
         reply = await self._reporter.report_result(
             store,
-            was_signalled=self._record.reason == EndReason.STOPPED,
+            was_signalled=self._record.reason == EndReason.STOPPED or is_for_handlers,
             will_be_retried=self._arguments.will_be_retried,
         )
         was_run_deleted = reply.code == 404

@@ -3,7 +3,8 @@
 import json
 import ssl
 from collections.abc import Callable
-from functools import cached_property
+from functools import cached_property, partial
+from http import HTTPStatus
 from http.client import HTTPConnection, HTTPException, HTTPResponse, HTTPSConnection
 from pathlib import Path
 from urllib.parse import urlsplit
@@ -21,6 +22,7 @@ from kubedag_runner.protocol.endpoints import (
     RequestT,
     ResponseT,
 )
+from kubedag_runner.system.tls import client_tls
 
 _CONNECT_TIMEOUT_SECONDS = 3
 _READ_TIMEOUT_SECONDS = 60
@@ -76,6 +78,26 @@ class ServerClient:
         self, method: str, path: str, body: bytes | None, sink: ChunkSink | None = None
     ) -> Reply:
         """Make one blocking try. With a sink, the body of a success is streamed to it."""
+        read = partial(_stream, sink) if sink else _parse
+        return self._exchange(method, path, body, read)
+
+    def follow(self, path: str, sink: ChunkSink) -> Reply:
+        """Make one blocking try to stream a log.
+
+        One that breaks off gives 206 and no error: the server was there, however long ago.
+        """
+
+        def read(response: HTTPResponse) -> Reply:
+            try:
+                return _stream(sink, response)
+            except (HTTPException, ConnectionError, TimeoutError, ssl.SSLError):
+                return Reply(HTTPStatus.PARTIAL_CONTENT, None)
+
+        return self._exchange("GET", path, None, read)
+
+    def _exchange(
+        self, method: str, path: str, body: bytes | None, read: Callable[[HTTPResponse], Reply]
+    ) -> Reply:
         connection = self._new_connection()
         media_type = "octet-stream" if path == UPLOAD_FILES.path else "json"
         try:
@@ -87,9 +109,7 @@ class ServerClient:
             }
             connection.request(method, self._prefix + path, body, headers)
             response = connection.getresponse()
-            if sink and response.status == 200:
-                return _stream(response, sink)
-            return Reply(response.status, json.loads(response.read()))
+            return read(response) if response.status == HTTPStatus.OK else _parse(response)
         except (OSError, HTTPException, ValueError) as error:
             return Reply(NO_ANSWER, f"the kubedag server did not answer: {error}")
         finally:
@@ -103,10 +123,14 @@ class ServerClient:
 
     @cached_property
     def _tls(self) -> ssl.SSLContext:
-        return ssl.create_default_context(cadata=self.settings.ca or None)
+        return client_tls(cadata=self.settings.ca or None)
 
 
-def _stream(response: HTTPResponse, sink: ChunkSink) -> Reply:
+def _parse(response: HTTPResponse) -> Reply:
+    return Reply(response.status, json.loads(response.read()))
+
+
+def _stream(sink: ChunkSink, response: HTTPResponse) -> Reply:
     while chunk := response.read1(_CHUNK_BYTES):
         sink(chunk)
     # `length` counts down from the Content-Length.

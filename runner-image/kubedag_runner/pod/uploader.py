@@ -83,6 +83,8 @@ class LogUploader:
         self._is_stopped = False
         self.losses: list[str] = []
         """Notes for the user about what will never be stored."""
+        self.keeps_stored_run_log = False
+        """Whether another pod of this attempt has stored a run log, which must stay."""
 
     def track(self, paths: AttemptPaths) -> None:
         """Upload this run from now on. Sub-DAG runs are stored side by side, however they nest."""
@@ -140,7 +142,7 @@ class LogUploader:
             snapshot.run.complete_logs.update(complete)
         if self._batch.has_hit_size_limit:
             limit = format_size(self._max_run_bytes)
-            self._note_loss(f"Not all was stored: a run may store {limit}, and a record 24 MiB.")
+            self.note_loss(f"Not all was stored: a run may store {limit}, and a record 24 MiB.")
 
     def _add_run(self, snapshot: _Snapshot) -> None:
         paths = snapshot.run.paths
@@ -151,7 +153,8 @@ class LogUploader:
             for suffix in (".out", ".err"):
                 log_file = f"{attempt_folder / log.path}{suffix}"
                 self._batch.add_log(f"{key_prefix}{log.key}{suffix}", log_file)
-        self._batch.add_log(f"{attempt_key}/{RUN_LOG_FILE}", f"{paths.logs}/{RUN_LOG_FILE}")
+        if key_prefix or not self.keeps_stored_run_log:
+            self._batch.add_log(f"{attempt_key}/{RUN_LOG_FILE}", f"{paths.logs}/{RUN_LOG_FILE}")
         if snapshot.is_final:
             self._add_artifacts(paths.artifacts, attempt_key)
         self._batch.add_document(f"{attempt_key}/{RECORD_FILE}", snapshot.record)
@@ -165,9 +168,7 @@ class LogUploader:
             files = (path for path in walk(folder) if path.is_file() and not path.is_symlink())
             for number, path in enumerate(files):
                 if number == MAX_ARTIFACTS:
-                    self._note_loss(
-                        f"Artifacts beyond the first {MAX_ARTIFACTS:,} were not stored."
-                    )
+                    self.note_loss(f"Artifacts beyond the first {MAX_ARTIFACTS:,} were not stored.")
                     break
                 name = self._masker.mask_text(str(path.relative_to(folder)))
                 key = f"artifacts/{number}-{to_path_segment(name)}"
@@ -177,7 +178,7 @@ class LogUploader:
                     size = self._batch.add_stream(f"{attempt_key}/{key}", self._read_masked(path))
                     entries.append(uploads.ArtifactEntry(path=name, key=key, size=size))
         except OSError as error:
-            self._note_loss(f"Not all artifacts could be read: {error.strerror}.")
+            self.note_loss(f"Not all artifacts could be read: {error.strerror}.")
         self._batch.add_document(
             f"{attempt_key}/{uploads.ARTIFACTS_FILE}", encode_document(entries)
         )
@@ -189,7 +190,7 @@ class LogUploader:
                 yield stream.feed(chunk)
         yield stream.feed(b"", last=True)
 
-    def _note_loss(self, note: str) -> None:
+    def note_loss(self, note: str) -> None:
         if note not in self.losses:
             self.losses.append(note)
 

@@ -117,6 +117,15 @@ class WorkspaceTransfer:
             self.was_restored = True
         return saved
 
+    async def fetch_record(self) -> RunRecord | None:
+        """Return what another pod has stored of this very attempt, if it stored anything."""
+        from kubedag_runner.protocol import workspaces
+
+        file = self._filesystem.local(layout.STATE, "stored-record.json")
+        await self._server.download(workspaces.DOWNLOAD_RECORD, file)
+        text = file.read_bytes()
+        return RunRecord.from_json(text) if text else None
+
     async def pack_for_sub_dag(self, step_directory: Path) -> "Archive":
         try:
             return await asyncio.to_thread(self._archiver.pack_for_sub_dag, step_directory)

@@ -1,6 +1,7 @@
 """The command line that the operator gives to the runner in a run's pod.
 
-The field names of `RunStoreSettings` and `ContainerSetup` are the keys of their JSON.
+The field names of `RunStoreSettings`, `ContainerSetup` and `PendingResult` are
+the keys of their JSON.
 """
 
 import json
@@ -35,6 +36,18 @@ class ContainerSetup(NamedTuple):
     """The paths that the standby containers mount."""
 
 
+class PendingResult(NamedTuple):
+    """How an attempt ended whose pod could not run the handlers."""
+
+    phase: str
+    reason: str
+    message: str
+    steps: Sequence[str] = ()
+    """The steps that the cause hit. Without any, it hit all that were running."""
+    step_reason: str = ""
+    step_message: str = ""
+
+
 class RunnerArguments(NamedTuple):
     """Tells a runner which attempt of which run it carries out."""
 
@@ -51,9 +64,23 @@ class RunnerArguments(NamedTuple):
     ephemeral_directories: Sequence[str] = ()
     """The directories that are lost with the pod, and are therefore saved for a retry."""
     containers: ContainerSetup | None = None
+    may_leave_handlers: bool = False
+    """If this pod runs no handlers and no attempt follows, another pod runs them."""
+    pending_result: PendingResult | None = None
+    """This is that other pod. It runs only the handlers for this result."""
 
     def to_argv(self) -> list[str]:
-        argv = [f"--namespace={self.namespace}", f"--run={self.run}", f"--attempt={self.attempt}"]
+        # A runner that does not know `--handlers-of` lacks `--run` then, and so repeats no step.
+        run_flag = "--handlers-of" if self.pending_result else "--run"
+        argv = [
+            f"--namespace={self.namespace}",
+            f"{run_flag}={self.run}",
+            f"--attempt={self.attempt}",
+        ]
+        if self.pending_result:
+            argv.append(f"--result={json.dumps(self.pending_result._asdict())}")
+        if self.may_leave_handlers:
+            argv.append("--may-leave-handlers")
         if self.will_be_retried:
             argv.append("--will-be-retried")
         if self.may_resume:
@@ -69,13 +96,15 @@ class RunnerArguments(NamedTuple):
     @classmethod
     def from_flags(cls, flags: Namespace) -> Self:
         """Build the arguments from what `parse_flags` has returned."""
-        if not (flags.namespace and flags.run and flags.store):
+        run = flags.run or flags.handlers_of
+        if not (flags.namespace and run and flags.store):
             raise KubedagError("A runner does not start without --namespace, --run and --store.")
         store = _parse_known_keys(flags.store, [field.name for field in fields(RunStoreSettings)])
         containers = _parse_known_keys(flags.containers, ContainerSetup._fields)
+        result = _parse_known_keys(flags.result, PendingResult._fields)
         return cls(
             namespace=flags.namespace,
-            run=flags.run,
+            run=run,
             attempt=flags.attempt,
             store=RunStoreSettings(**store),
             will_be_retried=flags.will_be_retried,
@@ -83,6 +112,8 @@ class RunnerArguments(NamedTuple):
             has_workspace_volume=flags.lasting_workspace,
             ephemeral_directories=flags.keep,
             containers=ContainerSetup(**containers) if containers else None,
+            may_leave_handlers=flags.may_leave_handlers,
+            pending_result=PendingResult(**result) if result else None,
         )
 
 
@@ -98,6 +129,9 @@ def parse_flags(argv: list[str]) -> Namespace:
     )
     parser.add_argument("--namespace", default="", help="the namespace of the run")
     parser.add_argument("--run", default="", help="the name of the DAGRun")
+    parser.add_argument("--handlers-of", default="", help="the same, to run only its handlers")
+    parser.add_argument("--result", default="{}", help="the result that they are for, as JSON")
+    parser.add_argument("--may-leave-handlers", action="store_true", help="another pod runs them")
     parser.add_argument("--attempt", type=int, default=1)
     parser.add_argument("--will-be-retried", action="store_true", help="a failure is not final")
     parser.add_argument("--may-resume", action="store_true", help="another pod can take over")

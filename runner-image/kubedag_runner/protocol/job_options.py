@@ -12,8 +12,7 @@ from kubedag_runner.workflow.fields import Model, NonBlank, Text
 _PULL_POLICIES = {"always": "Always", "never": "Never", "ifnotpresent": "IfNotPresent"}
 _REFUSED_OPTIONS = {
     **dict.fromkeys(("kubeconfig", "context"), "a Job runs in the run's own cluster"),
-    **dict.fromkeys(("affinity", "priority_class_name"), "use node_selector and tolerations"),
-    **dict.fromkeys(("labels", "annotations"), "they could make it part of another workload"),
+    "affinity": "use node_selector and tolerations",
     **dict.fromkeys(("pod_failure_policy", "backoff_limit"), "use the step's retry_policy"),
     "pod_security_context": "the chart sets it. Use security_context",
 }
@@ -94,7 +93,7 @@ class JobOptions(Model):
     working_dir: Text = Field("", description="Where the command runs in it.")
     namespace: Text = Field("", description="It can only be the run's own.")
     service_account: str = Field(
-        "", description="One of `allowedServiceAccounts`. Without, it has no token."
+        "", description="One of `allowedServiceAccounts`. The default is the DAG's, if any."
     )
     image_pull_policy: Annotated[
         Literal["", "Always", "Never", "IfNotPresent"],
@@ -108,6 +107,9 @@ class JobOptions(Model):
     # would drop a setting of the workflow's, such as a `hostPath`, without a word.
     resources: dict[str, Any] = Field({}, description="`requests` and `limits`.")
     node_selector: dict[str, Text] = Field({}, description="Labels that the node must have.")
+    labels: dict[str, Text] = Field({}, description="With keys from `allowedPodLabels`.")
+    annotations: dict[str, Text] = Field({}, description="With keys from `allowedPodAnnotations`.")
+    priority_class_name: str = Field("", description="One of `allowedPriorityClasses`.")
     tolerations: list[dict[str, Any]] = Field([], description="Taints that it accepts.")
     volumes: list[dict[str, Any]] = Field(
         [], description="Each has `name` and one source, but no host path."

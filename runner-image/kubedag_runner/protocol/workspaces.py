@@ -30,6 +30,8 @@ GET_SAVED_WORKSPACE = JsonEndpoint[None, SavedWorkspaceInfo](
     "GET", "/workspace", SavedWorkspaceInfo
 )
 DOWNLOAD_SAVED_WORKSPACE = Endpoint("GET", "/workspace/content")
+DOWNLOAD_RECORD = Endpoint("GET", "/record")
+"""Sends the current attempt's `status.json` as it is stored, or nothing if there is none."""
 GET_CALLER_FILES = JsonEndpoint[None, CallerFilesInfo]("GET", "/inheritance", CallerFilesInfo)
 DOWNLOAD_CALLER_FILES = Endpoint("GET", "/inheritance/content")
 DOWNLOAD_SYNCED_FILES = Endpoint("GET", "/synced/{digest}")

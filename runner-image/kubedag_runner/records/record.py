@@ -52,6 +52,17 @@ class EndReason(StrEnum):
     PRECONDITION_NOT_MET = "PreconditionNotMet"
     TIMED_OUT = "TimedOut"
     STOPPED = "Stopped"
+    OUT_OF_MEMORY = "OutOfMemory"
+
+
+class StepReason(StrEnum):
+    """What Kubernetes or the kernel did to a step."""
+
+    BLOCKED = "Blocked"
+    """Its container or its Job cannot start yet."""
+    OUT_OF_MEMORY = "OutOfMemory"
+    DISK_LIMIT_EXCEEDED = "DiskLimitExceeded"
+    POD_LOST = "PodLost"
 
 
 def current_timestamp() -> str:
@@ -96,6 +107,8 @@ class StepRecord:
     """The IDs of the sub-DAG runs that it started."""
     reused: bool = False
     """Whether it ran in an earlier attempt, whose result this attempt has kept."""
+    reason: str = ""
+    """A `StepReason`, if one applies."""
 
     def __post_init__(self) -> None:
         # A record from the runner of release 0.1.0 says this only in the message.

@@ -103,6 +103,10 @@ class StepContext(Protocol):
         """The step's variables without this machine's, for a command that runs elsewhere."""
 
     @property
+    def network(self) -> dict[str, str]:
+        """The variables for the proxy and the authorities: the workflow's, over the runner's."""
+
+    @property
     def artifacts(self) -> Path:
         """The folder of the run's artifacts. Reading it fails the step if they are disabled."""
 

@@ -1,5 +1,6 @@
 """Implements `git.checkout`."""
 
+import os
 import re
 from pathlib import Path
 from typing import Annotated, Self
@@ -11,6 +12,7 @@ from kubedag_runner.steps.contract import Action, StepContext
 from kubedag_runner.steps.results import print_line
 from kubedag_runner.system.files import read_text
 from kubedag_runner.system.git import Credentials, Git, git_environment, strip_url_credentials
+from kubedag_runner.system.lfs import find_lfs_pointers
 from kubedag_runner.values.text import as_text
 from kubedag_runner.workflow.fields import NonBlank, Text, require_pattern
 
@@ -55,7 +57,7 @@ class Checkout(Action):
         path.mkdir(parents=True, exist_ok=True)
 
         with git_environment(url, credentials, _ALLOWED_PROTOCOLS) as git_env:
-            git = Git(path, {**context.launch.env, **git_env})
+            git = Git(path, {**context.launch.env, **context.network, **git_env})
             if is_new_clone:
                 await git("init", "--quiet")
                 await git("remote", "add", "origin", url)
@@ -65,6 +67,13 @@ class Checkout(Action):
             commit = await self._fetch_commit(git)
             force_flags = ["--force"] if self.force else []
             await git("checkout", "--quiet", "--detach", *force_flags, commit)
+            lfs_files = await git.output("ls-files", "-z", ":(attr:filter=lfs)")
+        pointers = find_lfs_pointers(path, map(os.fsdecode, lfs_files.split(b"\0")))
+        if pointers:
+            context.scope.warn(
+                f"git.checkout does not fetch Git LFS files, so {pointers[0]} is only a pointer. "
+                "Run `git lfs pull` in an image that has it."
+            )
 
         result = {
             "path": str(path),

@@ -3,7 +3,7 @@
 import json
 import re
 import string
-from collections.abc import AsyncIterator
+from collections.abc import AsyncIterator, Mapping
 from contextlib import ExitStack, asynccontextmanager
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any, Literal, Self
@@ -15,15 +15,18 @@ from kubedag_runner.errors import KubedagError
 from kubedag_runner.steps.contract import Action, StepContext
 from kubedag_runner.steps.results import print_line
 from kubedag_runner.system.files import refuse_named_pipe, replace_file
+from kubedag_runner.system.network import proxy_for
 from kubedag_runner.values.text import MISSING, as_text, parse_json, to_bytes
 from kubedag_runner.workflow.fields import Text, require_pattern
 
 if TYPE_CHECKING:
-    from aiohttp import ClientResponse
+    from aiohttp import ClientHandlerType, ClientRequest, ClientResponse
     from yarl import URL
 
 _MAX_JSON_BYTES = 16 * 1024 * 1024
 _CONNECT_TIMEOUT_SECONDS = 30
+_MAX_HEADER_BYTES = 1024 * 1024
+_MAX_HEADERS = 1000
 
 
 def _check_header_value(value: str) -> str:
@@ -78,11 +81,24 @@ async def send_request(
     method: str,
     url: str,
     timeout_seconds: float,
+    network: Mapping[str, str],
+    *,
     query: dict[str, str] | None = None,
+    verifies_tls: bool = True,
     **options: Any,
 ) -> AsyncIterator["ClientResponse"]:
     """Send a request and yield the response. A network failure is raised as a KubedagError."""
     import aiohttp
+    from yarl import URL
+
+    from kubedag_runner.system.tls import tls_for
+
+    async def choose_proxy(request: "ClientRequest", send: "ClientHandlerType") -> "ClientResponse":
+        """Choose for each request, since a redirect can lead to a host that needs another way."""
+        target = request.url
+        proxy = proxy_for(target.scheme, target.host or "", target.port, network)
+        request.update_proxy(URL(proxy) if proxy else None, None, None)
+        return await send(request)
 
     timeout = aiohttp.ClientTimeout(
         total=timeout_seconds or None, sock_connect=_CONNECT_TIMEOUT_SECONDS
@@ -90,7 +106,13 @@ async def send_request(
     try:
         async with (
             aiohttp.ClientSession(
-                timeout=timeout, trust_env=True, requote_redirect_url=False
+                connector=aiohttp.TCPConnector(ssl=tls_for(network) if verifies_tls else False),
+                timeout=timeout,
+                middlewares=[choose_proxy],
+                requote_redirect_url=False,
+                max_line_size=_MAX_HEADER_BYTES,
+                max_field_size=_MAX_HEADER_BYTES,
+                max_headers=_MAX_HEADERS,
             ) as session,
             session.request(method.upper(), _as_written(url, query or {}), **options) as response,
         ):
@@ -159,9 +181,10 @@ class Request(Action):
                 self.method,
                 self.url,
                 self.timeout,
+                context.network,
                 headers=self.headers,
                 query=self.query,
-                ssl=not self.skip_tls_verify,
+                verifies_tls=not self.skip_tls_verify,
                 data=self._request_body(context, open_files),
             ) as response:
                 await self._handle_response(response, context)

@@ -38,7 +38,7 @@ class Send(Action):
             attachments[path.name] = read_bytes(path, mail.MAX_ATTACHMENT_BYTES)
 
         message = mail.Mail(sender, self.to, self.subject, self.message, attachments)
-        await mail.send(message, smtp, context.scope)
+        await mail.send(message, smtp, context.scope, context.network)
         print_line(context, f"Sent to {', '.join(self.to)}.")
 
     def _describe(self, sender: str) -> str:

@@ -161,11 +161,32 @@ async def _upload_file(sftp: "SFTPClient", source: Path, target: str) -> None:
     temporary_path = posixpath.join(posixpath.dirname(target), _temporary_name())
     try:
         await sftp.put(source, temporary_path, preserve=True, follow_symlinks=True)
-        await sftp.posix_rename(temporary_path, target)
+        await _replace(sftp, temporary_path, target)
     except BaseException:
         with suppress(Exception):
             await asyncio.wait_for(sftp.remove(temporary_path), _CLEANUP_TIMEOUT_SECONDS)
         raise
+
+
+async def _replace(sftp: "SFTPClient", source: str, target: str) -> None:
+    """Move a file over another. Only a server with OpenSSH's extension can do that in one step."""
+    from asyncssh import SFTPOpUnsupported
+
+    with suppress(SFTPOpUnsupported):
+        await sftp.posix_rename(source, target)
+        return
+    if not await sftp.isfile(target):
+        await sftp.rename(source, target)
+        return
+    # The old file is only moved aside, so that it is not lost if the second rename fails.
+    old_file = f"{source}.old"
+    await sftp.rename(target, old_file)
+    try:
+        await sftp.rename(source, target)
+    except BaseException:
+        await sftp.rename(old_file, target)
+        raise
+    await sftp.remove(old_file)
 
 
 class Download(_Transfer):

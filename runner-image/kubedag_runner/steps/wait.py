@@ -79,7 +79,7 @@ class Http(_PollingAction):
     async def run(self, context: StepContext) -> None:
         last_problem = ""
         while True:
-            problem = await self._probe()
+            problem = await self._probe(context.network)
             if problem is None:
                 return
             if problem != last_problem:
@@ -87,13 +87,13 @@ class Http(_PollingAction):
                 last_problem = problem
             await self.sleep_until_next_poll()
 
-    async def _probe(self) -> str | None:
+    async def _probe(self, network: dict[str, str]) -> str | None:
         """Send one request. Return why the server is not ready, or None if it is."""
         timeout_seconds = parse_duration_seconds(self.request_timeout)
         body = to_bytes(self.body) or None
         try:
             async with send_request(
-                self.method, self.url, timeout_seconds, headers=self.headers, data=body
+                self.method, self.url, timeout_seconds, network, headers=self.headers, data=body
             ) as response:
                 if response.status == self.status:
                     return None

@@ -70,6 +70,10 @@ class TreeEntry(NamedTuple):
         """Whether it is a regular file, and not a symlink or a submodule."""
         return self.mode.startswith("100")
 
+    @property
+    def is_submodule(self) -> bool:
+        return self.mode == "160000"
+
 
 class Git:
     """Runs Git commands in one directory, without blocking the event loop."""

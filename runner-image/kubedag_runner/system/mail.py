@@ -11,6 +11,7 @@ from typing import NamedTuple
 
 from kubedag_runner.errors import KubedagError
 from kubedag_runner.system.threads import in_thread
+from kubedag_runner.system.tls import tls_for
 from kubedag_runner.values.references import expand
 from kubedag_runner.values.scope import Scope
 from kubedag_runner.workflow.connections import Smtp
@@ -42,7 +43,7 @@ class _Server(NamedTuple):
     password: str
 
 
-async def send(mail: Mail, smtp: Smtp | None, scope: Scope) -> None:
+async def send(mail: Mail, smtp: Smtp | None, scope: Scope, network: Mapping[str, str]) -> None:
     """Send a mail through the workflow's SMTP server, or raise KubedagError."""
     server = _resolve_server(smtp or Smtp.model_construct(), scope)
     if any("=?" in text for text in (mail.sender, *mail.recipients)):
@@ -51,7 +52,7 @@ async def send(mail: Mail, smtp: Smtp | None, scope: Scope) -> None:
     recipients = _parse_addresses(mail.recipients, "to")
     message = _build_message(mail)
     try:
-        await in_thread(_deliver, server, message, sender, recipients)
+        await in_thread(_deliver, server, tls_for(network), message, sender, recipients)
     except smtplib.SMTPResponseException as error:
         reply = error.smtp_error
         if isinstance(reply, bytes):
@@ -109,8 +110,9 @@ def _sanitize_header(text: str) -> str:
     return " ".join(text.split()).replace("=?", "= ?")
 
 
-def _deliver(server: _Server, message: EmailMessage, sender: str, recipients: list[str]) -> None:
-    tls = ssl.create_default_context()
+def _deliver(
+    server: _Server, tls: ssl.SSLContext, message: EmailMessage, sender: str, recipients: list[str]
+) -> None:
     is_encrypted = server.port == _IMPLICIT_TLS_PORT
     connection: smtplib.SMTP
     if is_encrypted:

@@ -32,7 +32,7 @@ _READ_SIZE_BYTES = 256 * 1024
 _MAX_READS_AFTER_EXIT = 32
 _DESCRIPTORS_PER_PROCESS = 10
 # Linux refuses a single variable above 128 KiB, and a whole environment above about 2 MiB.
-_MAX_VARIABLE_BYTES = 120 * 1024
+_MAX_VARIABLE_BYTES = 127 * 1024
 _MAX_ENVIRONMENT_BYTES = 900 * 1024
 
 

@@ -7,6 +7,7 @@ from kubedag_runner.workflow.connections import MailOn, Notice, Smtp, Ssh
 from kubedag_runner.workflow.dag import Handlers, Workflow
 from kubedag_runner.workflow.fields import Model
 from kubedag_runner.workflow.params import Params
+from kubedag_runner.workflow.pod_settings import merge_pod_settings
 from kubedag_runner.workflow.step import Step, StepDefaults
 
 ModelT = TypeVar("ModelT", bound=Model)
@@ -69,7 +70,9 @@ def _merge_field(name: str, own: Any, inherited: Any) -> Any:
         return _merge_models(own, inherited)
     if name == "kubernetes":
         return merge_mappings(inherited, own)
-    if name in ("runner", "worker_selector"):
+    if name == "runner":
+        return merge_pod_settings(inherited, own)
+    if name == "worker_selector":
         return inherited | own
     return own
 

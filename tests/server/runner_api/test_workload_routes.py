@@ -13,7 +13,16 @@ CONTAINER = {
 }
 JOB = {"job": {"image": "busybox"}, "command": ["true"], "secret": []}
 """Both as the first release's runner sends them."""
-WAITING = {"hasStarted": False, "exitCode": None, "failure": "", "failureReason": ""}
+WAITING = {
+    "hasStarted": False,
+    "exitCode": None,
+    "failure": "",
+    "failureReason": "",
+    "blocker": "",
+    "isOutOfMemory": False,
+    "allowedRestarts": 0,
+    "hasLogTimestamps": True,
+}
 
 
 @pytest.fixture
@@ -54,7 +63,7 @@ async def test_a_jobs_options_are_checked_again(pod, admin):
         },
         "limts: unknown field": {"resources": {"limts": {}}},
         "privileged": {"security_context": {"privileged": True}},
-        "labels is refused": {"labels": {"a": "b"}},
+        "is not in allowedPodLabels": {"labels": {"a": "b"}},
         "with.serviceAccountName": {"service_account": "admin"},
     }
     for message, options in refused.items():
@@ -143,7 +152,7 @@ async def test_a_job_without_a_pod_waits_then_times_out_fails_or_is_deleted(
     clock.advance(301)
     assert await pod.call_server("GET", "/jobs/a") == WAITING | {
         "failureReason": "StartTimeout",
-        "failure": "The Job got no pod in time. Is a quota used up?",
+        "failure": "The Job got no pod in time.",
     }
     [job] = await admin.list(kinds.JOBS, pod.run.namespace)
     conditions = [
@@ -171,7 +180,7 @@ async def test_the_kubelets_states_of_a_container_become_reasons(pod, node, kube
 
     slow_pull = {"waiting": {"reason": "ImagePullBackOff", "message": "i/o timeout"}}
     creating = {"waiting": {"reason": "ContainerCreating"}}
-    assert await answer_to(slow_pull) == WAITING
+    assert await answer_to(slow_pull) == WAITING | {"blocker": "i/o timeout"}
     clock.advance(61)
     assert (await answer_to(slow_pull))["failureReason"] == "ImageUnavailable"
     assert await answer_to(creating) == WAITING
@@ -180,8 +189,7 @@ async def test_the_kubelets_states_of_a_container_become_reasons(pod, node, kube
     bad_config = {"waiting": {"reason": "CreateContainerConfigError"}}
     assert (await answer_to(bad_config))["failureReason"] == "ConfigError"
     ended = {"reason": "StartError", "exitCode": 128, "message": 'runc: exec: "x": not found'}
-    assert await answer_to({"terminated": ended}) == {
-        "hasStarted": False,
+    assert await answer_to({"terminated": ended}) == WAITING | {
         "exitCode": 127,
         "failureReason": "StartError",
         "failure": 'busybox cannot be started: "x": not found',

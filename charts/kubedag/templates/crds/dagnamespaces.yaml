@@ -263,6 +263,163 @@ spec:
                     type: string
                     pattern: ^[a-z0-9]([-a-z0-9.]*[a-z0-9])?$
                     maxLength: 253
+                podDefaults:
+                  x-kubernetes-preserve-unknown-fields: true
+                  properties:
+                    labels:
+                      description: Labels for each pod.
+                      x-kubernetes-preserve-unknown-fields: true
+                    annotations:
+                      description: Annotations for each pod.
+                      x-kubernetes-preserve-unknown-fields: true
+                    priorityClassName:
+                      description: A PriorityClass.
+                      x-kubernetes-preserve-unknown-fields: true
+                    runtimeClassName:
+                      description: A RuntimeClass.
+                      x-kubernetes-preserve-unknown-fields: true
+                    env:
+                      description: Variables for each container.
+                      x-kubernetes-preserve-unknown-fields: true
+                      type: array
+                      items:
+                        x-kubernetes-preserve-unknown-fields: true
+                        properties:
+                          name:
+                            description: The variable's name.
+                            x-kubernetes-preserve-unknown-fields: true
+                          value:
+                            description: Its value.
+                            x-kubernetes-preserve-unknown-fields: true
+                          valueFrom:
+                            description: Its source, as on a container.
+                            x-kubernetes-preserve-unknown-fields: true
+                    envFrom:
+                      description: Secrets and ConfigMaps of the namespace, as on a container.
+                      x-kubernetes-preserve-unknown-fields: true
+                    volumes:
+                      description: As in `runner.volumes`, and also `csi` and `projected`.
+                      x-kubernetes-preserve-unknown-fields: true
+                      type: array
+                      items:
+                        x-kubernetes-preserve-unknown-fields: true
+                        properties:
+                          name:
+                            description: A name for readers. Nothing refers to it.
+                            x-kubernetes-preserve-unknown-fields: true
+                          mountPath:
+                            description: Where steps see it.
+                            x-kubernetes-preserve-unknown-fields: true
+                          subPath:
+                            description: A folder in it.
+                            x-kubernetes-preserve-unknown-fields: true
+                          readOnly:
+                            description: Steps cannot write to it.
+                            x-kubernetes-preserve-unknown-fields: true
+                          persistentVolumeClaim:
+                            description: Storage that outlives the run.
+                            x-kubernetes-preserve-unknown-fields: true
+                          configMap:
+                            description: A ConfigMap's keys as files.
+                            x-kubernetes-preserve-unknown-fields: true
+                          secret:
+                            description: A Secret's keys as files, not masked.
+                            x-kubernetes-preserve-unknown-fields: true
+                          emptyDir:
+                            description: Scratch space for this run.
+                            x-kubernetes-preserve-unknown-fields: true
+                          csi:
+                            description: An inline CSI volume, as on a pod.
+                            x-kubernetes-preserve-unknown-fields: true
+                          projected:
+                            description: A projected volume, as on a pod.
+                            x-kubernetes-preserve-unknown-fields: true
+                    nodeSelector:
+                      description: Labels that the node must have.
+                      x-kubernetes-preserve-unknown-fields: true
+                    tolerations:
+                      description: Taints that each pod accepts.
+                      x-kubernetes-preserve-unknown-fields: true
+                      type: array
+                      items:
+                        x-kubernetes-preserve-unknown-fields: true
+                        properties:
+                          key:
+                            description: The taint's key.
+                            x-kubernetes-preserve-unknown-fields: true
+                          operator:
+                            description: Whether `value` must match.
+                            x-kubernetes-preserve-unknown-fields: true
+                          value:
+                            description: The taint's value.
+                            x-kubernetes-preserve-unknown-fields: true
+                          effect:
+                            description: The taint's effect. The default is any.
+                            x-kubernetes-preserve-unknown-fields: true
+                    affinity:
+                      description: As on a pod. No workflow gets round it.
+                      x-kubernetes-preserve-unknown-fields: true
+                      properties:
+                        nodeAffinity:
+                          description: As on a pod.
+                          x-kubernetes-preserve-unknown-fields: true
+                        podAffinity:
+                          description: As on a pod.
+                          x-kubernetes-preserve-unknown-fields: true
+                        podAntiAffinity:
+                          description: As on a pod.
+                          x-kubernetes-preserve-unknown-fields: true
+                    topologySpreadConstraints:
+                      description: As on a pod.
+                      x-kubernetes-preserve-unknown-fields: true
+                    securityContext:
+                      description: User and group IDs.
+                      x-kubernetes-preserve-unknown-fields: true
+                      properties:
+                        runAsUser:
+                          description: The user of every process.
+                          x-kubernetes-preserve-unknown-fields: true
+                        runAsGroup:
+                          description: Its primary group.
+                          x-kubernetes-preserve-unknown-fields: true
+                        fsGroup:
+                          description: The group that owns the volumes.
+                          x-kubernetes-preserve-unknown-fields: true
+                        supplementalGroups:
+                          description: Its further groups.
+                          x-kubernetes-preserve-unknown-fields: true
+                    dnsConfig:
+                      description: As on a pod.
+                      x-kubernetes-preserve-unknown-fields: true
+                    hostAliases:
+                      description: As on a pod.
+                      x-kubernetes-preserve-unknown-fields: true
+                  description: Settings for every pod, over the chart's. Only a global admin sets them.
+                  type: object
+                allowedPodLabels:
+                  description: Globs for the label keys that workflows may set. A global admin adds one.
+                  type: array
+                  maxItems: 200
+                  items:
+                    type: string
+                    minLength: 1
+                    maxLength: 512
+                allowedPodAnnotations:
+                  description: The same for the keys of annotations.
+                  type: array
+                  maxItems: 200
+                  items:
+                    type: string
+                    minLength: 1
+                    maxLength: 512
+                allowedPriorityClasses:
+                  description: The same for the names of PriorityClasses.
+                  type: array
+                  maxItems: 200
+                  items:
+                    type: string
+                    minLength: 1
+                    maxLength: 512
               description: The team's settings.
             status:
               type: object

@@ -199,6 +199,10 @@ spec:
                         description: Where it ran.
                         type: string
                         maxLength: 256
+                      reason:
+                        description: Blocked, OutOfMemory, DiskLimitExceeded or PodLost, if one applies.
+                        type: string
+                        maxLength: 32
                       message:
                         description: Why it failed or was skipped.
                         type: string
@@ -233,6 +237,9 @@ spec:
                         maxLength: 512
                     resumable:
                       description: The pod was ended from outside, and saved its work.
+                      type: boolean
+                    handlersLeft:
+                      description: It left the handlers to another pod.
                       type: boolean
                 planDigest:
                   description: The SHA-256 of the frozen definition.
@@ -281,6 +288,39 @@ spec:
                 mayResume:
                   description: Whether `runner.podRetries` allows one more.
                   type: boolean
+                hasHandlers:
+                  description: Whether a handler or a mail follows a failure.
+                  type: boolean
+                handlersOwed:
+                  description: A pod that ran steps ended without them.
+                  type: boolean
+                pendingResult:
+                  description: The run's result, while its last pod runs only the handlers.
+                  type: object
+                  required:
+                    - phase
+                    - reason
+                  properties:
+                    phase:
+                      description: The run's final phase.
+                      type: string
+                    reason:
+                      description: The reason of its `Succeeded` condition.
+                      type: string
+                    message:
+                      description: That condition's message.
+                      type: string
+                    steps:
+                      description: The steps that the cause hit, if they are known.
+                      type: array
+                      items:
+                        type: string
+                    stepReason:
+                      description: Their reason.
+                      type: string
+                    stepMessage:
+                      description: Their message.
+                      type: string
                 volumeName:
                   description: The claim that `runner.workspace` asks for.
                   type: string

@@ -134,8 +134,7 @@ class ClusterImporter:
             try:
                 await self._client.cluster.create(kinds.RBAC["ClusterRoleBinding"], binding)
             except ApiError as error:
-                already_exists = error.code == 409
-                if not already_exists:
+                if not error.is_already_exists:
                     role = binding["roleRef"]["name"]
                     self._report.not_migrated.append(
                         f"{role} holds in `default` alone, and not globally: {error.message}"

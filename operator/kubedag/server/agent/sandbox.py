@@ -13,9 +13,10 @@ from kubedag.cluster import kinds
 from kubedag.cluster.client import ApiError, KubernetesClient
 from kubedag.resources.base import GROUP, MANAGED_BY, Manifest
 from kubedag.resources.dag import DAG
+from kubedag.resources.pod_defaults import PodDefaults
 from kubedag.resources.spec_text import RESOURCE_ONLY_FIELDS
 from kubedag.resources.yaml_writer import sort_keys_for_reading, to_yaml
-from kubedag.runs.pod_template import RUNNER_CONTAINER, PodTemplate, escape_variables
+from kubedag.runs.pod_template import ContainerKind, PodTemplate, escape_variables
 from kubedag.runs.workloads import container_state
 from kubedag.server.backend import Backend
 from kubedag.server.http.errors import HttpError
@@ -63,12 +64,14 @@ async def run_command(backend: Backend, namespace: str, command: str) -> Command
     cluster = backend.cluster
     tenant = await backend.tenants.load(namespace)
     base_config = tenant.base_data if tenant else None
+    defaults = tenant.pod_policy.defaults if tenant else PodDefaults()
     files = await asyncio.to_thread(_pack_files, backend.dags.list_in(namespace), base_config)
     name = f"kubedag-agent-{secrets.token_hex(6)}"
     metadata = {"name": name, "namespace": namespace, "labels": MANAGED_BY | {_JOB_LABEL: name}}
     try:
         # The Job is suspended at first, so that its pod never runs without the NetworkPolicy.
-        job = await cluster.create(kinds.JOBS, build_job(metadata, backend.settings.runner))
+        manifest = build_job(metadata, backend.settings.runner, defaults)
+        job = await cluster.create(kinds.JOBS, manifest)
         owned_metadata = metadata | {"ownerReferences": [_owner_reference(job)]}
         await cluster.create(kinds.NETWORK_POLICIES, _build_deny_all_policy(owned_metadata))
         await cluster.create(kinds.CONFIG_MAPS, _build_input(owned_metadata, files, command))
@@ -79,7 +82,7 @@ async def run_command(backend: Backend, namespace: str, command: str) -> Command
             await asyncio.shield(cluster.delete(kinds.JOBS, namespace, name))
 
 
-def build_job(metadata: Manifest, settings: RunnerSettings) -> Manifest:
+def build_job(metadata: Manifest, settings: RunnerSettings, defaults: PodDefaults) -> Manifest:
     """Build the suspended Job. Its input is the ConfigMap of the same name."""
     scratch_space = {"emptyDir": {"sizeLimit": "256Mi"}}
     volumes = {
@@ -101,9 +104,10 @@ def build_job(metadata: Manifest, settings: RunnerSettings) -> Manifest:
         },
         "volumeMounts": [{"name": name, "mountPath": f"/{name}"} for name in volumes],
     }
-    template = PodTemplate.resolve(settings, metadata["namespace"])
+    template = PodTemplate.resolve(settings, metadata["namespace"], defaults.without_data())
+    pod_metadata = template.pod_metadata({"labels": metadata["labels"]})
     pod_spec = template.pod_spec(
-        [template.container(RUNNER_CONTAINER, fields)],
+        [template.container(ContainerKind.RUNNER, fields)],
         [{"name": name} | source for name, source in volumes.items()],
         grace_seconds=0,
         mounts_token=False,
@@ -113,7 +117,7 @@ def build_job(metadata: Manifest, settings: RunnerSettings) -> Manifest:
         "backoffLimit": 0,
         "activeDeadlineSeconds": _DEADLINE_SECONDS,
         "ttlSecondsAfterFinished": 60,
-        "template": {"metadata": {"labels": metadata["labels"]}, "spec": pod_spec},
+        "template": {"metadata": pod_metadata, "spec": pod_spec},
     }
     return {"apiVersion": "batch/v1", "kind": "Job", "metadata": metadata, "spec": spec}
 
@@ -185,6 +189,6 @@ async def _wait_for_result(backend: Backend, namespace: str, job_name: str) -> C
 
 async def _read_log(cluster: KubernetesClient, pod: Manifest) -> str:
     path = kinds.PODS.path(pod["metadata"]["namespace"], pod["metadata"]["name"], "log")
-    query = {"limitBytes": _MAX_LOG_BYTES}
+    query = {"container": _CONTAINER, "limitBytes": _MAX_LOG_BYTES}
     chunks = [chunk async for chunk in cluster.stream_bytes(path, {}, query)]
     return b"".join(chunks).decode(errors="replace")

@@ -100,7 +100,9 @@ class PodAuthenticator:
         run = await self._find_run(pod, run_name)
         credential = self._credentials_by_pod_uid.get(pod.uid)
         # A pod whose DAGRun was deleted may still say how it ended.
-        is_pod_of_deleted_run = not run and credential and credential.run.name == run_name
+        is_pod_of_deleted_run = (
+            credential and credential.run.name == run_name and not _is_same(run, credential.run)
+        )
         if run and _accepts_requests_from(run, pod.uid):
             credential = credential or PodCredential(run, UploadQuota(self._quota_bytes))
             credential.run = run
@@ -120,7 +122,7 @@ class PodAuthenticator:
                 del self._pods_by_token_digest[token_digest]
         for pod_uid, credential in list(self._credentials_by_pod_uid.items()):
             run = self._archiver.runs.get(credential.run.namespace, credential.run.name)
-            if run:
+            if run and _is_same(run, credential.run):
                 has_expired = not _accepts_requests_from(run, pod_uid)
             else:
                 has_expired = credential.last_used_at + _IDLE_SECONDS_AFTER_DELETION < now
@@ -152,6 +154,11 @@ class PodAuthenticator:
         # The cache may lag, so ask the API server before refusing the pod.
         await self._archiver.sync_from_cluster(pod.namespace, name)
         return self._archiver.runs.get(pod.namespace, name)
+
+
+def _is_same(current: DAGRun | None, known: DAGRun) -> bool:
+    """A run that was deleted and created again has the same name, and is another run."""
+    return current is not None and current.metadata.uid == known.metadata.uid
 
 
 def _accepts_requests_from(run: DAGRun, pod_uid: str) -> bool:

@@ -17,12 +17,20 @@ from kubedag.server.http.versions import Version
 from kubedag.server.namespaces.updates import check_version, replace_spec, spec_version
 from kubedag.server.routing.registry import API_PREFIX, Access, Call, RequestBody, Routes
 from kubedag.tenancy.config import check_base_config
-from kubedag.tenancy.permissions import Permission, widens_allow_lists
+from kubedag.tenancy.permissions import Permission, find_global_admin_change
+from kubedag.tenancy.pod_policy import check_pod_defaults
 from kubedag.tenancy.threads import run_off_loop
 from kubedag_runner.loading.files import load_base_text
 from kubedag_runner.names import MAX_NAME_LENGTH, NAMESPACE_PATTERN
 
 route = Routes("namespaces", f"{API_PREFIX}/namespaces")
+
+_POD_SETTINGS = {
+    "pod_defaults",
+    "allowed_pod_labels",
+    "allowed_pod_annotations",
+    "allowed_priority_classes",
+}
 
 
 class NamespaceView(NamespaceSpec):
@@ -137,9 +145,15 @@ async def get_namespace(call: Call) -> NamespaceView:
 
 @route("PUT", "/{ns}", Permission.UPDATE_NAMESPACE)
 async def update_namespace(call: Call, body: ChangedNamespace) -> NamespaceView:
-    """Replace all the settings of a namespace."""
+    """Replace all the settings of a namespace. Pod settings that are left out stay as they are."""
     await _refuse_unknown_fields(call, body)
-    return await _update_spec(call, body.version, lambda _current: _extract_spec(body))
+
+    def change(current: NamespaceSpec) -> NamespaceSpec:
+        # A client of release 0.1.0 does not know these, and must not remove them by accident.
+        kept = {name: getattr(current, name) for name in _POD_SETTINGS - body.model_fields_set}
+        return _extract_spec(body).replace(**kept)
+
+    return await _update_spec(call, body.version, change)
 
 
 @route("DELETE", "/{ns}", Permission.DELETE_NAMESPACE, status_code=204)
@@ -264,12 +278,11 @@ async def _update_spec(
         await run_off_loop(call.namespace, check_base_config, new_spec.base_config, "baseConfig")
     fields = changed_fields(old_spec.to_manifest(), new_spec.to_manifest())
     call.audit_fields["object"] = ", ".join(fields)
-    if widens_allow_lists(old_spec, new_spec) and not await call.allows(
-        Permission.CREATE_NAMESPACES
-    ):
-        raise HttpError(
-            403, "Only a global admin can add to allowedServiceAccounts or allowedSecrets."
-        )
+    restricted_change = find_global_admin_change(old_spec, new_spec)
+    if restricted_change and not await call.allows(Permission.CREATE_NAMESPACES):
+        raise HttpError(403, f"Only a global admin can {restricted_change}.")
+    if new_spec.pod_defaults != old_spec.pod_defaults:
+        check_pod_defaults(new_spec.pod_defaults, "podDefaults")
     patched = await replace_spec(call.backend.cluster, namespace.metadata, new_spec.to_manifest())
     call.backend.namespaces.update(patched)
     return NamespaceView.from_namespace(Namespace.model_validate(patched))

@@ -150,7 +150,9 @@ def _parse_body(body: bytes) -> _TriggerBody:
     run_id = as_text(fields.get("dagRunId"))
     if run_id and not re.fullmatch(NAME_PATTERN, run_id):
         raise HttpError(400, "dagRunId: use up to 63 lower-case letters, digits, hyphens and dots.")
-    if "payload" in fields:
+    # Any further field shows that `payload` is the sender's own, and not an envelope's.
+    is_envelope = "payload" in fields and fields.keys() <= {"dagRunId", "payload"}
+    if is_envelope:
         text = json.dumps(fields["payload"], ensure_ascii=False)
     return _TriggerBody(text, run_id)
 

@@ -31,9 +31,9 @@ async def find_stored_run(call: Call, run: DAGRun) -> StoredRun:
     """Return the run's folder in the store, which remains after its DAGRun is deleted."""
     archiver = call.backend.archiver
     history = archiver.history(run.namespace)
-    summary = await archiver.sync_from_cache(run.namespace, run.name) or await history.read_summary(
-        run_folder(run)
-    )
+    summary = await archiver.sync_from_cache(run.namespace, run.name)
+    if not summary or summary.uid != run.metadata.uid:
+        summary = await history.read_summary(run_folder(run))
     if not summary:
         raise HttpError(404, "The run was deleted from the history.")
     return StoredRun(history, summary)

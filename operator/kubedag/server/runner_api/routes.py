@@ -11,6 +11,7 @@ from kubedag_runner.protocol.jobs import DELETE_JOB, FOLLOW_JOB_LOG, GET_JOB, ST
 from kubedag_runner.protocol.sub_dags import AWAIT_SUB_DAG, START_SUB_DAG, STOP_SUB_DAG
 from kubedag_runner.protocol.workspaces import (
     DOWNLOAD_CALLER_FILES,
+    DOWNLOAD_RECORD,
     DOWNLOAD_SAVED_WORKSPACE,
     DOWNLOAD_SYNCED_FILES,
     GET_CALLER_FILES,
@@ -21,6 +22,7 @@ HANDLERS: dict[Endpoint, Callable[..., Any]] = {
     UPLOAD_FILES: uploads.receive_files,
     GET_SAVED_WORKSPACE: workspaces.describe_saved_workspace,
     DOWNLOAD_SAVED_WORKSPACE: workspaces.send_saved_workspace,
+    DOWNLOAD_RECORD: workspaces.send_record,
     GET_CALLER_FILES: workspaces.describe_caller_files,
     DOWNLOAD_CALLER_FILES: workspaces.send_caller_files,
     DOWNLOAD_SYNCED_FILES: workspaces.send_synced_files,

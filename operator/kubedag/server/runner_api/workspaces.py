@@ -1,6 +1,6 @@
 """Sends a pod the files that it starts with: an earlier attempt's, its caller's, or git sync's."""
 
-from fastapi.responses import StreamingResponse
+from fastapi.responses import Response, StreamingResponse
 
 from kubedag.gitsync.pulling import bundle_file
 from kubedag.resources.dagrun import DAGRun, SubDAGCall
@@ -10,12 +10,13 @@ from kubedag.server.runner_api.caller import CallingPod, find_stored_run
 from kubedag.store.files import StoredFile
 from kubedag.store.objects import map_concurrently
 from kubedag_runner.protocol.workspaces import CallerFilesInfo, SavedWorkspaceInfo
+from kubedag_runner.records.folder import RECORD_FILE
 from kubedag_runner.workflow.packages import is_commit
 
 
 async def describe_saved_workspace(call: Call, pod: CallingPod) -> SavedWorkspaceInfo:
     stored = await find_stored_run(call, pod.run)
-    attempt = pod.run.status.attempt
+    attempt = _first_unstored_attempt(pod.run)
     _archive, digest, note = await stored.find_resumable_workspace(attempt)
     commits: dict[str, str] = {}
     evaluated: dict[str, str] = {}
@@ -30,8 +31,21 @@ async def describe_saved_workspace(call: Call, pod: CallingPod) -> SavedWorkspac
 
 async def send_saved_workspace(call: Call, pod: CallingPod) -> StreamingResponse:
     stored = await find_stored_run(call, pod.run)
-    archive, _digest, _note = await stored.find_resumable_workspace(pod.run.status.attempt)
+    archive, _digest, _note = await stored.find_resumable_workspace(
+        _first_unstored_attempt(pod.run)
+    )
     return await _stream_archive(archive)
+
+
+def _first_unstored_attempt(run: DAGRun) -> int:
+    """A pod that runs only the handlers goes on from what its own attempt has stored."""
+    return run.status.attempt + 1 if run.status.pending_result else run.status.attempt
+
+
+async def send_record(call: Call, pod: CallingPod) -> Response:
+    stored = await find_stored_run(call, pod.run)
+    key = f"{stored.folder}/attempt_{pod.run.status.attempt}/{RECORD_FILE}"
+    return Response(await call.backend.objects.get(key) or b"")
 
 
 async def describe_caller_files(pod: CallingPod) -> CallerFilesInfo:
