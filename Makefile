@@ -8,7 +8,7 @@ PIP := $(BIN)/python -m pip install --quiet --disable-pip-version-check
 # The tests start Python thousands of times.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: help run test test-fast test-control-plane test-slow coverage lint format generate lock cluster cluster-down demo bench soak fuzz dist
+.PHONY: help run test test-fast test-control-plane test-slow test-oldest coverage lint format generate lock cluster cluster-down demo bench soak fuzz dist
 
 help: ## List these commands
 	@awk -F ':.*## ' '/^[a-z-]+:.*## / { printf "  make %-18s %s\n", $$1, $$2 }' Makefile
@@ -27,6 +27,9 @@ test-control-plane: .venv/.dev ## Test the control plane against an API server w
 
 test-slow: cluster ## Run the tests that are too slow for `make test`
 	$(PYTEST) -m slow
+
+test-oldest: .venv/.dev ## Replace the test cluster with the oldest promised Kubernetes, and test on it
+	KUBEDAG_TEST_OLDEST=1 $(TESTBED) cluster
 
 COVERED := operator/kubedag/controllers operator/kubedag/server runner-image/kubedag_runner/pod
 coverage: .venv/.dev ## Print the control plane's coverage by tests that need no node

@@ -33,7 +33,7 @@ def _cluster():
 @contextmanager
 def team():
     _cluster()
-    made = Team()
+    made = Team(is_strict=False)
     try:
         yield made
     finally:

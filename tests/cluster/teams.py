@@ -11,14 +11,35 @@ from tests.cluster.kubernetes_api import call_api, create_object, get_object, li
 from tests.cluster.runs import Run
 from tests.conftest import eventually
 from tests.manifests import condition, manifest, unique
-from tests.testbed import node, release
+from tests.testbed import node, release, sidecar_webhook
 from tests.testbed.machine import environment
+
+QUOTAS = kinds.Kind("v1", "ResourceQuota", "resourcequotas")
+_LIMIT_RANGE = {
+    "limits": [
+        {
+            "type": "Container",
+            "min": {"cpu": "10m", "memory": "16Mi"},
+            "defaultRequest": {"cpu": "10m", "memory": "16Mi"},
+            "default": {"cpu": "2", "memory": "2Gi"},
+        }
+    ]
+}
+_QUOTA = {
+    "requests.cpu": "50",
+    "requests.memory": "100Gi",
+    "limits.cpu": "1000",
+    "limits.memory": "1000Gi",
+}
 
 
 class Team:
-    """An enabled namespace under the `restricted` Pod Security level."""
+    """An enabled namespace under the `restricted` Pod Security level.
 
-    def __init__(self, **spec):
+    A strict one also has a LimitRange with minimums, a quota, and a webhook that adds a sidecar.
+    """
+
+    def __init__(self, *, is_strict=True, **spec):
         self.name = unique("t")
         # Two of many generated names can share a short ID.
         while call_api(
@@ -27,11 +48,22 @@ class Team:
             self.name = unique("t")
         self.wait_until_ready()
         label, _, value = release.RESTRICTED.partition("=")
+        labels = {label: value, sidecar_webhook.LABEL: str(is_strict).lower()}
         call_api(
-            "PATCH",
-            kinds.CORE_NAMESPACES.path("", self.name),
-            {"metadata": {"labels": {label: value}}},
+            "PATCH", kinds.CORE_NAMESPACES.path("", self.name), {"metadata": {"labels": labels}}
         )
+        if is_strict:
+            metadata = {"name": "strict", "namespace": self.name}
+            create_object(kinds.LIMIT_RANGES, {"metadata": metadata, "spec": _LIMIT_RANGE})
+            self.create_quota("strict", hard=_QUOTA)
+
+    def create_quota(self, name, **spec):
+        """Create a ResourceQuota, and wait until Kubernetes has counted what is in use."""
+        create_object(QUOTAS, {"metadata": {"name": name, "namespace": self.name}, "spec": spec})
+        eventually(lambda: self.quota_usage(name).keys() == spec["hard"].keys())
+
+    def quota_usage(self, name):
+        return get_object(QUOTAS, self.name, name)["status"].get("used", {})
 
     def wait_until_ready(self):
         def is_ready():

@@ -64,12 +64,28 @@ def test():
         node.stop()
 
 
+def test_cluster():
+    """Run only the tests that need a node, on a cluster of their own."""
+    from tests.testbed.release import bring_up
+
+    node.stop()
+    bring_up()
+    failures = [
+        _pytest("-n4", "-m", "cluster and not disruptive and not slow"),
+        _pytest("-m", "disruptive and not slow"),
+    ]
+    if any(failures):
+        sys.exit("The cluster is still up, for a look. `make cluster-down` removes it.")
+    node.stop()
+
+
 def _pytest(*options):
     return subprocess.run([sys.executable, "-m", "pytest", "-q", *options], cwd=ROOT).returncode
 
 
 try:
-    {"up": up, "down": node.stop, "demo": demo, "test": test}[sys.argv[1]]()
+    commands = {"up": up, "down": node.stop, "demo": demo, "test": test, "cluster": test_cluster}
+    commands[sys.argv[1]]()
 except Unavailable as reason:
     sys.exit(f"This machine cannot have a test cluster: {reason}. See docs/development.md.")
 except (RuntimeError, subprocess.CalledProcessError) as error:

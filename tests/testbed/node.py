@@ -5,10 +5,11 @@ import os
 import shutil
 import signal
 import subprocess
+import sys
 import time
 from pathlib import Path
 
-from tests.testbed import images
+from tests.testbed import images, sidecar_webhook
 from tests.testbed.machine import BIN, STATE, environment, free_port, run, stage
 
 _SCRIPT = Path(__file__).parent / "node.sh"
@@ -34,10 +35,12 @@ def _children(parent):
     ]
 
 
-def nsenter_command(*kinds):
-    """The start of a command line that runs in the node's namespaces."""
+def nsenter_command(*kinds, script_pid=None):
+    """The start of a command line that runs in the namespaces of a node, by default the first."""
     unshare = next(
-        c for c in _children(pid()) if Path(f"/proc/{c}/comm").read_text() == "unshare\n"
+        c
+        for c in _children(script_pid or pid())
+        if Path(f"/proc/{c}/comm").read_text() == "unshare\n"
     )
     return [
         "nsenter",
@@ -54,11 +57,13 @@ def start(programs):
         (BIN / name).symlink_to(programs / name)
     port = free_port()
     with stage("Starting the node"), (STATE / "logs/node.log").open("w") as log:
-        command = [_SCRIPT, programs, STATE, str(port)]
+        command = [_SCRIPT, programs, STATE, str(port), sys.executable]
         streams = {"stdin": subprocess.DEVNULL, "stdout": log, "stderr": log}
         process = subprocess.Popen(command, env=environment(), start_new_session=True, **streams)
         _PID.write_text(str(process.pid))
         _wait_until_ready(process)
+    webhook = sidecar_webhook.configuration((STATE / "ca.crt").read_bytes())
+    run("kubectl", "apply", "-f", "-", input=json.dumps(webhook))
 
 
 def _wait_until_ready(process):
@@ -98,7 +103,8 @@ def kill(program):
 
 def signal_container(pod, number):
     """From the node, because nothing in a container can stop its first process."""
-    identity = pod["status"]["containerStatuses"][0]["containerID"].rpartition("/")[2]
+    [runner] = [item for item in pod["status"]["containerStatuses"] if item["name"] == "runner"]
+    identity = runner["containerID"].rpartition("/")[2]
     ctr = [*nsenter_command(), (BIN / "kubectl").resolve().with_name("ctr"), "--namespace=k8s.io"]
     run(*ctr, "tasks", "kill", "--all", f"--signal={int(number)}", identity)
 

@@ -1,5 +1,6 @@
 """Builds Kubernetes, etcd, containerd, CoreDNS and Helm from their Go modules."""
 
+import os
 import re
 import shutil
 import subprocess
@@ -7,13 +8,48 @@ import sys
 import time
 from pathlib import Path
 
-from tests.testbed.machine import CACHE, Unavailable, environment, fingerprint, stage
+from tests.testbed.machine import CACHE, Unavailable, environment, fingerprint, run, stage
 
 SOURCE = Path(__file__).parent / "go"
+OLDEST_KUBERNETES = "1.32.3"
+_SERVER_PROGRAMS = (
+    "kube-apiserver",
+    "kube-controller-manager",
+    "kube-scheduler",
+    "kube-proxy",
+    "kubelet",
+)
 
 
 def build():
-    """The folder that holds them. A cold build takes about 13 minutes on two cores."""
+    """The folder that holds them. With KUBEDAG_TEST_OLDEST, it has the oldest promised Kubernetes."""
+    newest = _build_newest()
+    return _with_oldest_kubernetes(newest) if os.environ.get("KUBEDAG_TEST_OLDEST") else newest
+
+
+def _with_oldest_kubernetes(newest):
+    folder = newest.with_name(f"{newest.name}-{OLDEST_KUBERNETES}")
+    if folder.exists():
+        return folder
+    if not shutil.which("micromamba"):
+        raise Unavailable("the oldest Kubernetes comes from conda-forge, which needs micromamba")
+    prefix = CACHE / f"kubernetes-{OLDEST_KUBERNETES}"
+    packages = [f"kubernetes-{part}={OLDEST_KUBERNETES}" for part in ("server", "node")]
+    with stage(f"Installing Kubernetes {OLDEST_KUBERNETES}"):
+        run("micromamba", "create", "--yes", "--prefix", prefix, "-c", "conda-forge", *packages)
+    draft = folder.with_name("oldest.draft")
+    shutil.rmtree(draft, ignore_errors=True)
+    draft.mkdir()
+    for program in newest.iterdir():
+        is_kubernetes = program.name in _SERVER_PROGRAMS
+        (draft / program.name).symlink_to(
+            prefix / "bin" / program.name if is_kubernetes else program
+        )
+    return draft.rename(folder)
+
+
+def _build_newest():
+    """A cold build takes about 13 minutes on two cores."""
     folder = CACHE / f"programs-{fingerprint(SOURCE)}"
     if folder.exists():
         return folder
