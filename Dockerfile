@@ -14,11 +14,13 @@ RUN node build.mjs
 
 FROM ${BASE_IMAGE}
 
-# libnss-unknown gives any user ID a passwd entry, without which ssh refuses to start.
+# With libnss-extrausers, a process under another user ID can give itself a passwd entry.
 RUN apt-get update \
- && apt-get install -y --no-install-recommends ca-certificates git libnss-unknown openssh-client tini \
+ && apt-get install -y --no-install-recommends ca-certificates git libnss-extrausers openssh-client tini \
  && rm -rf /var/lib/apt/lists/* \
- && useradd --uid 65532 --user-group --no-log-init kubedag
+ && useradd --uid 65532 --user-group --no-log-init kubedag \
+ && sed -i '/^passwd:/s/$/ extrausers/' /etc/nsswitch.conf \
+ && mkdir -p /var/lib/extrausers && ln -sf /tmp/passwd /var/lib/extrausers/passwd
 
 # The root file system is read-only in the pod, so all bytecode is compiled here.
 COPY locks/server.txt /src/requirements.txt

@@ -3,15 +3,17 @@ ARG BASE_IMAGE=python:3.13-slim
 FROM ${BASE_IMAGE}
 
 # The static BusyBox is only unpacked. The runner brings it into the containers of steps.
-# libnss-unknown gives any user ID a passwd entry, without which ssh refuses to start.
+# With libnss-extrausers, a process under another user ID can give itself a passwd entry.
 RUN apt-get update \
- && apt-get install -y --no-install-recommends bash ca-certificates curl git jq libnss-unknown \
+ && apt-get install -y --no-install-recommends bash ca-certificates curl git jq libnss-extrausers \
     openssh-client tini \
  && cd /tmp && apt-get download busybox-static && dpkg -x busybox-static*.deb busybox \
  && install -D "$(find busybox -type f -name busybox -size +100k)" /opt/kubedag/busybox \
  && install -D busybox/usr/share/doc/busybox-static/copyright /opt/kubedag/busybox.copyright \
  && rm -rf busybox* /var/lib/apt/lists/* \
- && useradd --uid 65532 --user-group --no-log-init --create-home --shell /bin/bash runner
+ && useradd --uid 65532 --user-group --no-log-init --create-home --shell /bin/bash runner \
+ && sed -i '/^passwd:/s/$/ extrausers/' /etc/nsswitch.conf \
+ && mkdir -p /var/lib/extrausers && ln -sf /var/lib/kubedag/passwd /var/lib/extrausers/passwd
 
 # The root file system is read-only in the pod, and every run pays for start-up, so all bytecode is
 # compiled here.

@@ -253,7 +253,7 @@ def test_a_job_runs_under_the_namespaces_rules_and_is_cleaned_up(new_team):
         steps:
           - action: k8s.run
             with:
-              command: sh -c 'echo $(echo $FROM | wc -c) "$0"; ls /var/run/secrets 2> /dev/null; exit 0' $KEY
+              command: sh -c 'echo $(echo $FROM | wc -c) "$0"; ls /var/run/secrets/kubernetes.io 2> /dev/null; exit 0' $KEY
               env: [{name: FROM, value_from: {secret_key_ref: {name: "${params.SECRET}", key: key}}}]
               cleanup_policy: keep
             output: A

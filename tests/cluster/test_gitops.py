@@ -31,7 +31,7 @@ def health(resource):
 def test_health_of_runs(team):
     waiting = team.start("absent").wait_for_reason("DAGNotFound")
     running, stopped = (team.run(f"steps: [{{run: '{HOLD}'}}]") for _ in range(2))
-    partial = team.run("steps: [{run: exit 1, continue_on: failed}]")
+    partial = team.run("steps: [{run: exit 1, continue_on: failed}, {run: 'true'}]")
     failed = team.run("steps: [{run: exit 1}]")
     stopped.annotate("stop")
     stopped.wait_until_finished("Aborted")

@@ -1,7 +1,5 @@
 """A run whose pod is taken away."""
 
-import json
-
 import pytest
 
 from kubedag.cluster import kinds
@@ -20,6 +18,7 @@ steps:
   - {{id: last, run: 'echo $FIRST $(cat file)', output: LAST}}
 handler_on:
   abort: {{run: echo handled the abort}}
+  failure: {{run: echo handled the failure}}
   exit: {{run: rm -f file}}
 """
 
@@ -63,6 +62,8 @@ def test_a_run_that_the_scheduler_preempts_goes_on_afterwards(team):
     kubectl("create", "priorityclass", name, "--value=1000")
     try:
         eventually(lambda: create_object(kinds.PODS, pod))
+        run.wait_for(lambda status: status["attempt"] == 2)
+        kubectl("delete", "pod", name, "-n", team.name)
         in_attempt(run, 2).unblock()
     finally:
         kubectl("delete", "priorityclass", name)
@@ -83,9 +84,9 @@ def test_a_run_that_cannot_go_on_runs_its_handlers_and_fails(team, more, reason)
     run = team.run(FLOW + more).wait_for_log("holding")
     evict(team.name, run.status["podName"])
     assert run.wait_until_finished("Failed", reason)["attempt"] == 1
-    assert (
-        "handled the abort" in kubedag("logs", f"{team.name}/{run.resource['spec']['dag']}").stdout
-    )
+    run.wait_until_stored()
+    printed = kubedag("logs", f"{team.name}/{run.resource['spec']['dag']}").stdout
+    assert (printed.count("handled the failure"), printed.count("handled the abort")) == (1, 0)
 
 
 def test_a_pod_that_is_killed_outright_is_lost_and_can_be_retried(team):
@@ -135,60 +136,11 @@ def test_a_full_workspace_fails_the_step_and_keeps_the_result(team):
     run.wait_until_stored()
 
 
+@pytest.mark.usefixtures("node_network")
 def test_a_sidecar_that_never_ends_holds_neither_the_run_nor_its_queue(new_team):
     team = new_team(defaults={"queue": "one"})
-    sidecar = 'Object.spec.containers{name: "mesh", image: object.spec.containers[0].image, command: ["sleep", "inf"]}'
-    policy = {
-        "failurePolicy": "Fail",
-        "reinvocationPolicy": "Never",
-        "matchConstraints": {
-            "namespaceSelector": {"matchLabels": {"kubernetes.io/metadata.name": team.name}},
-            "resourceRules": [
-                {
-                    "apiGroups": [""],
-                    "apiVersions": ["v1"],
-                    "resources": ["pods"],
-                    "operations": ["CREATE"],
-                }
-            ],
-        },
-        "mutations": [
-            {
-                "patchType": "JSONPatch",
-                "jsonPatch": {
-                    "expression": f'[JSONPatch{{op: "add", path: "/spec/containers/-", value: {sidecar}}}]'
-                },
-            }
-        ],
-    }
-    head = {"apiVersion": "admissionregistration.k8s.io/v1", "metadata": {"name": team.name}}
-    objects = [
-        head | {"kind": "MutatingAdmissionPolicy", "spec": policy},
-        head | {"kind": "MutatingAdmissionPolicyBinding", "spec": {"policyName": team.name}},
-    ]
-    kubectl("label", "namespace", team.name, "pod-security.kubernetes.io/enforce-")
-    kubectl("apply", "-f", "-", stdin="\n".join(map(json.dumps, objects)))
-    try:
-        eventually(
-            lambda: (
-                "mesh"
-                in kubectl(
-                    "run",
-                    "probe",
-                    "-n",
-                    team.name,
-                    "--image=x",
-                    "--dry-run=server",
-                    "-o",
-                    "json",
-                    check=False,
-                ).stdout
-            ),
-            pause=0.5,
-        )
-        dag = team.apply_dag("{max_clean_up_time_sec: 1, steps: [{run: 'true'}]}")
-        for run in [team.start(dag) for _ in range(2)]:
-            run.wait_until_finished()
-            assert len(run.pods[0]["spec"]["containers"]) == 2
-    finally:
-        kubectl("delete", "-f", "-", stdin="\n".join(map(json.dumps, objects)))
+    dag = team.apply_dag("steps: [{run: 'true'}]")
+    for run in [team.start(dag) for _ in range(2)]:
+        run.wait_until_finished()
+        assert [item["name"] for item in run.pods[0]["spec"]["containers"]] == ["mesh", "runner"]
+        eventually(lambda run=run: run.pods[0]["status"]["phase"] != "Running")

@@ -1,5 +1,6 @@
 """The previous release's runner under today's control plane, as in an image that a team built on it."""
 
+from kubedag.resources.pod import runner_container
 from tests.cluster.commands import kubedag
 from tests.cluster.kubernetes_api import evict
 from tests.cluster.test_lost_pods import FLOW, in_attempt
@@ -40,5 +41,5 @@ steps:
     )
     assert run.wait_until_stored() == ""
     assert "kept.txt" in kubedag("artifacts", f"{team.name}/{run.resource['spec']['dag']}").stdout
-    images = [each.pods[0]["spec"]["containers"][0]["image"] for each in (run, *team.runs(inner))]
+    images = [runner_container(each.pods[0])["image"] for each in (run, *team.runs(inner))]
     assert images == [release.image("previous-runner"), release.image("kubedag-runner")]

@@ -90,7 +90,7 @@ def test_an_image_that_cannot_be_pulled(team):
 
 
 def test_a_pod_that_cannot_be_scheduled(team):
-    run = team.run(WAITING + "runner: {resources: {requests: {cpu: 1000}}}")
+    run = team.run(WAITING + "runner: {resources: {limits: {cpu: 100}, requests: {cpu: 20}}}")
     assert "Insufficient cpu" in run.wait_for_reason("Unschedulable").message
     run.annotate("stop")
     run.wait_until_finished("Aborted")

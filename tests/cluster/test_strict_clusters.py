@@ -54,8 +54,7 @@ def test_a_step_gets_the_same_in_the_runner_a_container_and_a_job(new_team):
     kubectl("create", "serviceaccount", "deployer", "-n", team.name)
     kubectl("create", "configmap", "ca", "--from-literal=ca.pem=trusted", "-n", team.name)
     facts = [
-        "printenv REGION",
-        "printenv CLOUD_ROLE",
+        "echo $REGION $CLOUD_ROLE",
         "id -u",
         "cat /company/ca.pem",
         "cat /var/run/secrets/kubernetes.io/serviceaccount/namespace",

@@ -26,7 +26,12 @@ def actions(team, run):
     return {
         "list DAGs": ("viewer", "GET", kinds.DAGS.path(ns), None),
         "read a run": ("viewer", "GET", kinds.RUNS.path(ns, run.name), None),
-        "read a log": ("viewer", "GET", kinds.PODS.path(ns, run.status["podName"], "log"), None),
+        "read a log": (
+            "viewer",
+            "GET",
+            kinds.PODS.path(ns, run.status["podName"], "log") + "?container=runner",
+            None,
+        ),
         "read the Namespace": ("viewer", "GET", own, None),
         "start a run": (
             "operator",
@@ -214,7 +219,7 @@ def test_a_pods_token_is_good_for_its_own_runs_progress_alone(new_team, team):
     mine.wait_for(lambda status: "finishedAt" in status)
     assert waiting.pods == []
     waiting.wait_for_log("holding")
-    assert "terminated" in mine.pods[0]["status"]["containerStatuses"][0]["state"]
+    assert "terminated" in str(mine.pods[0]["status"]["containerStatuses"][-1]["state"])
 
 
 def test_allow_lists(new_team):

@@ -2,6 +2,7 @@
 
 import pytest
 
+from kubedag.resources.pod import runner_container
 from tests.cluster import control_plane, rest
 from tests.cluster.commands import kubedag
 from tests.cluster.runs import HOLD, Run
@@ -50,7 +51,7 @@ def wait_for_control_plane(image):
 
 
 def runner_images(run):
-    return sorted(pod["spec"]["containers"][0]["image"] for pod in run.pods)
+    return sorted(runner_container(pod)["image"] for pod in run.pods)
 
 
 @pytest.mark.usefixtures("previous_installation")

@@ -1,5 +1,6 @@
 """What holds up a run, a stop or a schedule shows in its status, in Kubernetes' words."""
 
+import json
 from datetime import timedelta
 
 from kubedag.cluster import kinds
@@ -86,6 +87,21 @@ async def test_a_stop_deletes_a_pod_whose_update_is_refused(tenant, operator, ku
 
     await until(is_being_deleted)
     await kubelet.terminate(pod, 1)
+    await run.wait_until_finished("Aborted", "Stopped")
+
+
+async def test_a_stop_does_not_wait_for_a_slow_sidecar(tenant, operator, kubelet):
+    async def inject_sidecar(request, call):
+        pod = json.loads(call.body)
+        pod["spec"]["containers"].insert(0, {"name": "mesh", "image": "any"})
+        return await operator.proxy._forward(request, call._replace(body=json.dumps(pod).encode()))
+
+    operator.proxy.refuse("POST", "/pods").handle = inject_sidecar
+    run = await tenant.run()
+    await kubelet.start(await run.wait_for_pod())
+    await run.annotate("stop")
+    await run.wait_for_reason("Stopping")
+    await run.patch_status(store={"state": "Complete"})
     await run.wait_until_finished("Aborted", "Stopped")
 
 

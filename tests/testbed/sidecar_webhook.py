@@ -15,7 +15,8 @@ LABEL = "test.kubedag.dev/sidecar"
 IDENTITY_FOLDER = "/var/run/secrets/cloud"
 SIDECAR = {
     "name": "mesh",
-    "image": "localhost/pause:test",
+    "image": "localhost/busybox:test",
+    "command": ["sh", "-c", "trap 'exit 0' TERM; sleep inf & wait"],
     "resources": {
         "requests": {"cpu": "10m", "memory": "16Mi"},
         "limits": {"cpu": "100m", "memory": "32Mi"},

@@ -145,7 +145,9 @@ def _decide_with_pod(
 
     has_claimed_run = status.store is not None if status.pending_result else status.started_at
     has_started = pod.has_started or has_claimed_run
-    if status.stop_requested and not has_started:
+    # The kubelet says nothing of the runner's end until a slow sidecar has ended too.
+    is_only_sidecar_left = pod.has_sidecars and status.store and not status.is_uploading
+    if status.stop_requested and (not has_started or is_only_sidecar_left):
         return attempts.finish(run, status, results.STOPPED, now)
     if status.stop_requested:
         stopping = status.with_phase(Phase.RUNNING, Reason.STOPPING, "Running the handlers.", now)

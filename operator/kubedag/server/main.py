@@ -1,6 +1,7 @@
 """The server's entrypoint."""
 
 import asyncio
+import tempfile
 from pathlib import Path
 
 import uvicorn
@@ -14,6 +15,7 @@ from kubedag.settings import Settings
 from kubedag.store.objects import ObjectStore
 from kubedag.trust import trust_ca_bundle
 from kubedag_runner.clock import Clock
+from kubedag_runner.system.passwd import ensure_passwd_entry
 
 _STORE_VOLUME = Path("/var/lib/kubedag")
 _TLS_FOLDER = Path("/etc/kubedag-tls")
@@ -25,6 +27,7 @@ _GRACEFUL_SHUTDOWN_SECONDS = 3
 
 def main() -> None:
     configure_logging("mcp", "httpx2")
+    ensure_passwd_entry(tempfile.gettempdir())
     settings = Settings.read()
     trust_ca_bundle(settings.ca_bundle)
     asyncio.run(_serve(settings))

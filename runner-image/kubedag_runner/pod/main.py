@@ -10,9 +10,11 @@ from kubedag_runner.pod.runner import PodRunner
 from kubedag_runner.pod.termination_log import TerminationLog
 from kubedag_runner.protocol.arguments import RunnerArguments, parse_flags
 from kubedag_runner.records.record import EndReason, Phase
+from kubedag_runner.system.passwd import ensure_passwd_entry
 
 
 def main() -> int:
+    ensure_passwd_entry(layout.HOME)
     return asyncio.run(run_container(sys.argv[1:], PodEnvironment()))
 
 
