@@ -127,6 +127,7 @@ def pod_specs(rendered):
 async def test_kubernetes_takes_every_object_under_a_name_that_looks_like_no_text(
     helm_template, admin, kubernetes_programs, name
 ):
+    not_text = {"port": 9090, "inject": False, "large": 20301231}
     values = {
         "image": {"tag": 20301231},
         "migration": {"claimName": name, "namespace": name, "path": name},
@@ -135,6 +136,8 @@ async def test_kubernetes_takes_every_object_under_a_name_that_looks_like_no_tex
             "tls": {"secretName": name},
             "podLabels": {name: name},
         },
+        "operator": dict.fromkeys(("podAnnotations", "podLabels", "nodeSelector"), not_text),
+        "podSecurityContext": {"runAsNonRoot": True, "runAsUser": 1000660000},
         "store": {"volume": {"storageClass": name}},
         "signInGroups": [name],
         "globalRoleBindings": [{"role": "admin", "users": [name], "serviceAccounts": [name]}],

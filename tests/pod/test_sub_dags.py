@@ -200,6 +200,13 @@ async def test_an_enqueued_run_is_created_once_though_the_answer_is_lost(tenant,
     assert len(await admin.list(kinds.RUNS, tenant.name, f"kubedag.dev/dag={dag}")) == 1
 
 
+async def test_a_quotas_conflict_drops_no_enqueued_run(tenant, node, admin):
+    node.api_proxy.refuse("POST", "/dagruns$", 409, "the quota was modified", times=2)
+    dag = await tenant.apply_dag()
+    await node.complete(await tenant.run(calling(dag, "dag.enqueue")))
+    assert len(await admin.list(kinds.RUNS, tenant.name, f"kubedag.dev/dag={dag}")) == 1
+
+
 async def test_a_refused_enqueue_fails_the_step(tenant, node):
     node.api_proxy.refuse("POST", "/dagruns$", 403, "exceeded quota")
     pod = await node.start(await tenant.run(calling(await tenant.apply_dag(), "dag.enqueue")))

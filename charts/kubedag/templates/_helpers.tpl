@@ -39,9 +39,21 @@ app.kubernetes.io/component: {{ . }}
 {{- toJson $env -}}
 {{- end }}
 
+{{/* A mapping whose values are all text, as YAML. People write `port: 9090` and `inject: false`. */}}
+{{- define "kubedag.strings" -}}
+{{- $strings := dict -}}
+{{- range $key, $value := . -}}
+{{- $_ := set $strings $key (ternary $value (toJson $value) (kindIs "string" $value)) -}}
+{{- end -}}
+{{- toYaml $strings -}}
+{{- end }}
+
 {{/* Where a pod may run. Takes a component's values. */}}
 {{- define "kubedag.placement" -}}
-{{- range $key, $value := pick . "nodeSelector" "tolerations" "affinity" "priorityClassName" }}
+{{- with .nodeSelector }}
+nodeSelector: {{- include "kubedag.strings" . | nindent 2 }}
+{{- end }}
+{{- range $key, $value := pick . "tolerations" "affinity" "priorityClassName" }}
 {{- if $value }}{{ toYaml (dict $key $value) | nindent 0 }}{{ end }}
 {{- end }}
 {{- end }}
@@ -96,10 +108,10 @@ metadata:
 {{- define "kubedag.pod" }}
 {{- $root := first . }}{{ $name := last . }}{{ $own := get $root.Values $name -}}
 metadata:
-  labels: {{- merge (include "kubedag.selector" $name | fromYaml) ($own.podLabels | default dict) | toYaml | nindent 4 }}
+  labels: {{- merge (include "kubedag.selector" $name | fromYaml) ($own.podLabels | default dict) | include "kubedag.strings" | nindent 4 }}
   annotations:
     checksum/settings: {{ include "kubedag.settings" $root | sha256sum | quote }}
-    {{- with $own.podAnnotations }}{{ toYaml . | nindent 4 }}{{ end }}
+    {{- with $own.podAnnotations }}{{ include "kubedag.strings" . | nindent 4 }}{{ end }}
 spec:
   serviceAccountName: kubedag-{{ $name }}
   enableServiceLinks: false
@@ -107,17 +119,15 @@ spec:
   {{- with $root.Values.imagePullSecrets }}
   imagePullSecrets: {{- toYaml . | nindent 4 }}
   {{- end }}
-  {{- include "kubedag.placement" $own | indent 2 }}
+  {{- with include "kubedag.placement" $own }}{{ trim . | nindent 2 }}{{ end }}
   topologySpreadConstraints:
     - maxSkew: 1
       topologyKey: kubernetes.io/hostname
       whenUnsatisfiable: ScheduleAnyway
       labelSelector:
         matchLabels: {{- include "kubedag.selector" $name | nindent 10 }}
-  securityContext:
-    runAsNonRoot: true
-    seccompProfile: {type: RuntimeDefault}
-    {{- with $root.Values.podSecurityContext }}{{ toYaml . | nindent 4 }}{{ end }}
+  {{- $restricted := dict "runAsNonRoot" true "seccompProfile" (dict "type" "RuntimeDefault") }}
+  securityContext: {{- mergeOverwrite $restricted ($root.Values.podSecurityContext | default dict) | toYaml | nindent 4 }}
   containers:
     - name: {{ $name }}
       image: {{ include "kubedag.image" (list $root $root.Values.image) | quote }}

@@ -44,15 +44,15 @@ spec:
   backoffLimit: 10
   template:
     metadata:
-      labels: {{- merge (include "kubedag.selector" "migration" | fromYaml) ($pod.podLabels | default dict) | toYaml | nindent 8 }}
+      labels: {{- merge (include "kubedag.selector" "migration" | fromYaml) ($pod.podLabels | default dict) | include "kubedag.strings" | nindent 8 }}
       {{- with $pod.podAnnotations }}
-      annotations: {{- toYaml . | nindent 8 }}
+      annotations: {{- include "kubedag.strings" . | nindent 8 }}
       {{- end }}
     spec:
       serviceAccountName: kubedag-migration
       restartPolicy: Never
       enableServiceLinks: false
-      {{- include "kubedag.placement" $pod | indent 6 }}
+      {{- with include "kubedag.placement" $pod }}{{ trim . | nindent 6 }}{{ end }}
       {{- with $.Values.imagePullSecrets }}
       imagePullSecrets: {{- toYaml . | nindent 8 }}
       {{- end }}

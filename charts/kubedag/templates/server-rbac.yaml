@@ -5,7 +5,7 @@ metadata:
   namespace: {{ .Release.Namespace | quote }}
   labels: {{- include "kubedag.labels" . | nindent 4 }}
   {{- with .Values.server.serviceAccountAnnotations }}
-  annotations: {{- toYaml . | nindent 4 }}
+  annotations: {{- include "kubedag.strings" . | nindent 4 }}
   {{- end }}
 ---
 # It acts for a caller only after Kubernetes has said that the caller may. It impersonates nobody.

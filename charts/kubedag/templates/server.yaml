@@ -112,7 +112,7 @@ metadata:
   namespace: {{ $.Release.Namespace | quote }}
   labels: {{- include "kubedag.labels" $ | nindent 4 }}
   {{- with .annotations }}
-  annotations: {{- toYaml . | nindent 4 }}
+  annotations: {{- include "kubedag.strings" . | nindent 4 }}
   {{- end }}
 spec:
   {{- with .className }}

@@ -1,6 +1,5 @@
 """The operator's calls to the kubedag server, which alone can read and write the run store."""
 
-import ssl
 from pathlib import Path
 from typing import Any
 
@@ -9,6 +8,7 @@ import aiohttp
 from kubedag.resources.audit import AuditRecord
 from kubedag.settings import ServerAccess
 from kubedag_runner.errors import KubedagError
+from kubedag_runner.system.tls import client_tls
 
 _TIMEOUT = aiohttp.ClientTimeout(total=5)
 
@@ -41,7 +41,7 @@ class ServerClient:
     async def _request(self, method: str, path: str, body: Any = None) -> Any:
         """Return the answer's JSON, or None if the server refused or did not answer."""
         url = f"{self._access.url}/{path}"
-        tls = ssl.create_default_context(cadata=self._access.ca) if self._access.ca else True
+        tls = client_tls(cadata=self._access.ca) if self._access.ca else True
         headers = {"Authorization": f"Bearer {self._token_file.read_text()}"}
         try:
             async with (

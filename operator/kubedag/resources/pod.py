@@ -195,7 +195,8 @@ def _disruption(status: Manifest) -> Termination | None:
 
 def _start_problem(status: Manifest, created_at: datetime) -> StartProblem | None:
     scheduled = _condition(status, "PodScheduled")
-    if scheduled.get("reason") == "Unschedulable":
+    # A gate is how a queueing system such as Kueue holds a pod back.
+    if scheduled.get("reason") in ("Unschedulable", "SchedulingGated"):
         return StartProblem("Unschedulable", scheduled.get("message", ""), created_at)
     start_time = status.get("startTime")
     since = datetime.fromisoformat(start_time) if start_time else created_at

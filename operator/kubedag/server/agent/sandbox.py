@@ -11,6 +11,7 @@ from typing import NamedTuple
 
 from kubedag.cluster import kinds
 from kubedag.cluster.client import ApiError, KubernetesClient
+from kubedag.cluster.events import find_latest_warning
 from kubedag.resources.base import GROUP, MANAGED_BY, Manifest
 from kubedag.resources.dag import DAG
 from kubedag.resources.pod_defaults import PodDefaults
@@ -184,7 +185,8 @@ async def _wait_for_result(backend: Backend, namespace: str, job_name: str) -> C
             if state.exit_code is not None:
                 return CommandResult(state.exit_code, await _read_log(backend.cluster, pod))
         await clock.sleep(_POLL_SECONDS)
-    raise HttpError(503, "The command's pod did not start in time. Is a quota used up?")
+    warning = await find_latest_warning(backend.cluster, namespace, kind="Job", name=job_name)
+    raise HttpError(503, f"The command's pod did not start in time. {warning or ''}".strip())
 
 
 async def _read_log(cluster: KubernetesClient, pod: Manifest) -> str:
