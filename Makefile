@@ -28,7 +28,7 @@ test-control-plane: .venv/.dev ## Test the control plane against an API server w
 test-slow: cluster ## Run the tests that are too slow for `make test`
 	$(PYTEST) -m slow
 
-test-oldest: .venv/.dev ## Replace the test cluster with the oldest promised Kubernetes, and test on it
+test-oldest: .venv/.dev $(UI)/node_modules ## Replace the test cluster with the oldest promised Kubernetes, and test on it
 	KUBEDAG_TEST_OLDEST=1 $(TESTBED) cluster
 
 COVERED := operator/kubedag/controllers operator/kubedag/server runner-image/kubedag_runner/pod

@@ -42,7 +42,14 @@ class Run:
     @property
     def log(self):
         path = kinds.PODS.path(self.namespace, self.status["podName"], "log")
-        return call_api("GET", f"{path}?container=runner")[1]
+
+        def read():
+            code, answer = call_api("GET", f"{path}?container=runner")
+            # A short run can be over before the kubelet has noted that it started.
+            assert code != 400, answer
+            return [answer]
+
+        return eventually(read, pause=0.2)[0]
 
     @property
     def event_reasons(self):

@@ -62,7 +62,7 @@ def test_a_run_that_the_scheduler_preempts_goes_on_afterwards(team):
     kubectl("create", "priorityclass", name, "--value=1000")
     try:
         eventually(lambda: create_object(kinds.PODS, pod))
-        run.wait_for(lambda status: status["attempt"] == 2)
+        eventually(lambda: "deletionTimestamp" in str(run.pods) or run.status["attempt"] == 2)
         kubectl("delete", "pod", name, "-n", team.name)
         in_attempt(run, 2).unblock()
     finally:

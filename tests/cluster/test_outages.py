@@ -141,6 +141,11 @@ def test_who_started_a_run_is_recorded_without_the_operator_and_without_the_muta
 
     me = started_by()
     assert me
+    if not kubectl("get", "mutatingadmissionpolicy", "kubedag-started-by", check=False).stdout:
+        # Before Kubernetes 1.36 there is only the webhook.
+        with scaled_down("operator"):
+            assert eventually(lambda: started_by() is None, pause=0.5)
+        return
     with scaled_down("operator"):
         assert started_by() == me
         binding = kubectl(

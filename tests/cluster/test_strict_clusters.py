@@ -174,14 +174,22 @@ def test_a_stop_stops_where_a_quota_refuses_the_pods_update(new_team):
     assert "handled the exit" in logs(run)
 
 
-def test_an_evicted_job_goes_on_in_a_new_pod(new_team):
+@pytest.mark.parametrize("exit_code", [0, 1])
+def test_an_evicted_job_goes_on_in_a_new_pod(new_team, exit_code):
     team = new_team()
-    step = job("sh -c 'echo holding; sleep 8; echo done'", termination_grace_period_seconds=1)
+    step = job(f"sh -c 'trap \"exit {exit_code}\" TERM; echo holding; sleep 8 & wait; echo done'")
     run = team.run({"steps": [step | {"output": "PRINTED"}]}).wait_for_log("holding")
     [pod] = job_pods(team)
     assert evict(team.name, pod["metadata"]["name"]) == 201
     assert run.wait_until_finished()["outputs"] == {"PRINTED": "holding\ndone"}
-    assert "restart 1 of 3, after The Job's pod was evicted" in run.log
+    assert "restart 1 of 3, after The Job's pod was" in run.log
+
+
+def test_a_kept_job_stays_and_its_sidecar_is_ended(new_team):
+    team = new_team()
+    team.run({"steps": [job("true", cleanup_policy="keep")]}).wait_until_finished()
+    eventually(lambda: [pod for pod in job_pods(team) if pod["status"]["phase"] != "Running"])
+    assert len(list_objects(kinds.JOBS, team.name)) == 1
 
 
 def test_the_kustomize_example(team):

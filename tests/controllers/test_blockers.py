@@ -101,8 +101,25 @@ async def test_a_stop_does_not_wait_for_a_slow_sidecar(tenant, operator, kubelet
     await kubelet.start(await run.wait_for_pod())
     await run.annotate("stop")
     await run.wait_for_reason("Stopping")
-    await run.patch_status(store={"state": "Complete"})
+    # An earlier attempt had left its handlers, and this one has now run them.
+    await run.patch_status(
+        store={"state": "Complete"}, startedAt="2020-01-01T00:00:00Z", handlersOwed=True
+    )
     await run.wait_until_finished("Aborted", "Stopped")
+    assert len(await run.pods()) == 1
+
+
+async def test_a_new_attempt_waits_until_the_earlier_ones_job_has_ended(tenant, admin, kubelet):
+    run = await tenant.run()
+    first = await run.wait_for_pod()
+    owner = {"apiVersion": "batch/v1", "kind": "Job", "name": "job", "uid": "1"}
+    metadata = {"name": "job", "namespace": tenant.name, "ownerReferences": [owner]}
+    metadata["labels"] = {"kubedag.dev/run": run.name}
+    await admin.create(kinds.PODS, {"metadata": metadata, "spec": first["spec"]})
+    await admin.delete(kinds.PODS, tenant.name, first["metadata"]["name"])
+    await run.wait_for(lambda status: "Waiting for a Job" in status["conditions"][0]["message"])
+    await admin.delete(kinds.PODS, tenant.name, "job")
+    await run.wait_for_pod(attempt=2)
 
 
 async def test_a_schedule_whose_runs_are_refused_says_so_and_recovers(

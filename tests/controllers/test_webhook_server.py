@@ -21,7 +21,7 @@ VALIDATING = kinds.WEBHOOK_CONFIGURATIONS[0]
 async def audit_webhook(admin):
     configuration = await admin.get(VALIDATING, *WEBHOOK_CONFIGURATION)
     names = [webhook["name"] for webhook in configuration["webhooks"]]
-    index = names.index("audit.kubedag.dev")
+    index = names.index("audit-log.kubedag.dev")
     return index, configuration["webhooks"][index]["clientConfig"]["service"]["path"]
 
 

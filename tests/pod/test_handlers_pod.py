@@ -17,7 +17,7 @@ steps:
   - {{id: held, run: '{HOLD}'}}
   - {{id: last, run: echo never}}
 handler_on:
-  abort: {{run: echo handled the abort}}
+  abort: {{run: 'echo handled the abort "$FIRST"'}}
   failure: {{run: 'echo handled the failure $DAG_RUN_STATUS "$FIRST" $(cat file)'}}
   exit: {{run: echo handled the exit}}
 """
@@ -113,7 +113,63 @@ async def test_a_run_that_is_stopped_between_two_pods_runs_its_abort_handler(ten
     await first.run.annotate("stop")
     second = await start_handlers_pod(node, first.run, attempt=2)
     await second.finish("Aborted", "Stopped")
-    assert ("handled the abort" in second.log, "holding" in second.log) == (True, False)
+    assert ("handled the abort from first" in second.log, "holding" in second.log) == (True, False)
+
+
+async def test_a_stop_does_not_wait_long_for_a_handlers_pod_that_cannot_start(
+    tenant, node, admin, operator, clock
+):
+    first = await start_holding(tenant, node)
+    operator.proxy.refuse("POST", "/pods", 403, "exceeded quota")
+    await admin.delete(kinds.PODS, tenant.name, first.name)
+    first.send_sigterm()
+    await first.run.wait_for_reason("QuotaExceeded")
+    await first.run.annotate("stop")
+    waiting = "The run was stopped. The handlers have yet to run: exceeded quota"
+    await first.run.wait_for(lambda status: status["conditions"][0]["message"] == waiting)
+    clock.advance(61)
+    await first.run.wait_until_finished("Aborted", "Stopped")
+
+
+IN_HANDLER = f"""
+steps: [{{run: echo from the step}}]
+handler_on: {{success: {{run: '{HOLD}'}}, exit: {{run: echo handled the exit}}}}
+"""
+
+
+async def test_a_stop_in_one_handler_still_runs_the_exit_handler(tenant, node):
+    pod = await start_holding(tenant, node, IN_HANDLER)
+    await pod.stop_run()
+    assert (await pod.finish())["store"]["notes"] == ['The handler "on_success" was cut short.']
+    assert "handled the exit" in pod.log
+
+
+async def test_an_eviction_in_a_handler_leaves_the_handlers_to_the_next_pod(tenant, node, admin):
+    first = await start_holding(tenant, node, IN_HANDLER)
+    await admin.delete(kinds.PODS, tenant.name, first.name)
+    first.send_sigterm()
+    second = await node.start(first.run, attempt=2)
+    await second.wait_for_log("holding")
+    second.release()
+    await second.finish()
+    assert ("handled the exit" in first.log, "handled the exit" in second.log) == (False, True)
+    assert "from the step" not in second.log
+
+
+async def test_a_sub_dag_runs_its_own_handlers_if_the_run_cannot_resume(tenant, node, admin):
+    spec = f"""
+runner: {{podRetries: 0}}
+steps: [{{action: dag.run, with: {{dag: inner}}}}]
+handler_on: {{exit: {{run: echo outer exit}}}}
+dags: [{{name: inner, steps: [{{run: '{HOLD}'}}], handler_on: {{exit: {{run: echo inner exit}}}}}}]
+"""
+    first = await start_holding(tenant, node, spec)
+    await admin.delete(kinds.PODS, tenant.name, first.name)
+    first.send_sigterm()
+    second = await start_handlers_pod(node, first.run)
+    await second.finish("Failed", "PodDeleted")
+    assert ("inner exit" in first.log, "outer exit" in first.log) == (True, False)
+    assert "outer exit" in second.log
 
 
 async def test_a_run_says_so_if_the_pod_for_its_handlers_cannot_start(tenant, node, operator):

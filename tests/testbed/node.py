@@ -103,8 +103,9 @@ def kill(program):
 
 def signal_container(pod, number):
     """From the node, because nothing in a container can stop its first process."""
-    [runner] = [item for item in pod["status"]["containerStatuses"] if item["name"] == "runner"]
-    identity = runner["containerID"].rpartition("/")[2]
+    statuses = pod["status"]["containerStatuses"]
+    [main] = [item for item in statuses if item["name"] != sidecar_webhook.SIDECAR["name"]]
+    identity = main["containerID"].rpartition("/")[2]
     ctr = [*nsenter_command(), (BIN / "kubectl").resolve().with_name("ctr"), "--namespace=k8s.io"]
     run(*ctr, "tasks", "kill", "--all", f"--signal={int(number)}", identity)
 

@@ -42,7 +42,8 @@ webhooks:
   {{- if .Values.protectNamespaces }}
   {{- include "kubedag.webhook" (dict "name" "core-namespace-deletion" "namespace" .Release.Namespace "group" "" "resource" "namespaces" "operations" "DELETE") }}
   {{- end }}
-  - name: audit.kubedag.dev
+  # Release 0.1.0 gave audit.kubedag.dev a path. Under that name, a rollback would conflict with the operator's.
+  - name: audit-log.kubedag.dev
     admissionReviewVersions: [v1]
     sideEffects: NoneOnDryRun
     timeoutSeconds: 5

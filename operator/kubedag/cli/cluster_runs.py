@@ -142,6 +142,8 @@ async def logs(arguments: argparse.Namespace, client: ServerClient) -> None:
     has_started_steps = any(step.started_at for step in record.steps)
     if record.phase.is_final and not has_started_steps:
         print(f"The run has no output. {record.reason}: {record.message}", file=sys.stderr)
+        if record.attempt > 1:
+            print(f"See the attempt before with --attempt {record.attempt - 1}.", file=sys.stderr)
 
 
 async def history(arguments: argparse.Namespace, client: ServerClient) -> None:

@@ -68,18 +68,23 @@ class PodReconciler:
             return Requeue()
         run = self._cache.runs.get(key.namespace, pod.run)
         if pod.job and not pod.metadata.deletion_timestamp:
-            await self._delete_job_if_abandoned(pod, run)
+            await self._end_job_if_abandoned(pod, run)
             return Requeue()
         decision = self._decide_cleanup(pod, run)
         await apply_pod_action(self._context, pod, decision.action)
         return Requeue(decision.requeue_at)
 
-    async def _delete_job_if_abandoned(self, pod: Pod, run: DAGRun | None) -> None:
+    async def _end_job_if_abandoned(self, pod: Pod, run: DAGRun | None) -> None:
         """Delete a `k8s.run` Job that still runs although the runner that started it is gone."""
         runner_uid = pod.metadata.annotations.get(STARTED_BY_POD_ANNOTATION)
         is_awaited = run is not None and not run.is_finished and run.status.pod_uid == runner_uid
-        if runner_uid and pod.has_running_containers and not is_awaited:
+        if not runner_uid or not pod.has_running_containers or is_awaited:
+            return
+        if not pod.termination:
             await self._context.cluster.delete(kinds.JOBS, pod.metadata.namespace, pod.job)
+        elif pod.has_sidecars and not pod.is_being_stopped:
+            # The Job is over and is to be kept, so only its sidecar is ended.
+            await apply_pod_action(self._context, pod, Action.STOP_POD)
 
     def _decide_cleanup(self, pod: Pod, run: DAGRun | None) -> PodCleanup:
         now = self._context.clock.now()

@@ -9,7 +9,7 @@ from datetime import timedelta
 from kubedag.cluster.keys import ObjectKey
 from kubedag.cluster.workqueue import Requeue
 from kubedag.controllers.context import OperatorContext
-from kubedag.resources.dagrun import DAGRun
+from kubedag.resources.dagrun import DAGRun, Reason
 from kubedag.resources.pod import Pod
 from kubedag.scheduling.queues import Wait, queue_positions
 from kubedag.tenancy.config import Tenant
@@ -57,9 +57,15 @@ class RunQueues:
         may_have_earlier_pod = run.status.attempt > 1
         if not tenant or not (has_limit or may_have_earlier_pod):
             return None
+        if may_have_earlier_pod and self._has_running_job(run):
+            return Wait(Reason.RESUMING, "Waiting for a Job of the earlier attempt to end.")
         # The run's status may be newer than the cache's copy.
         others = [item for item in self._cache.runs.list_in(run.namespace) if item.name != run.name]
         return self._positions(tenant, [*others, run]).get(run.name)
+
+    def _has_running_job(self, run: DAGRun) -> bool:
+        pods = self._cache.pods.list_in(run.namespace)
+        return any(pod.job and pod.run == run.name and not pod.termination for pod in pods)
 
     def _positions(self, tenant: Tenant, runs: list[DAGRun]) -> dict[str, Wait | None]:
         uploading_uids = set()

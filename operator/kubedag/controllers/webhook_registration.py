@@ -24,7 +24,7 @@ WEBHOOK_CONFIGURATION = ObjectKey("", "kubedag")
 """The chart's validating and mutating webhook configurations both have this name."""
 AUDIT_HANDLER = "audit"
 
-_AUDIT_WEBHOOK = "audit.kubedag.dev"
+_AUDIT_WEBHOOK = "audit-log.kubedag.dev"
 _AUDIT_PATH = re.compile(rf"/{AUDIT_HANDLER}/(?P<secret>[0-9a-f]{{48}})")
 _MAX_OTHER_CERTIFICATES = 7
 """Each replica has its own. A running replica whose certificate is pushed out adds it again."""

@@ -10,6 +10,7 @@ from kubedag.resources.base import DAG_LABEL, GROUP, RUN_LABEL, Manifest, Metada
 from kubedag.resources.runner import Runner
 
 RUNNER_CONTAINER_NAME = "runner"
+JOB_CONTAINER_NAME = "step"
 QUEUE_ANNOTATION = f"{GROUP}/queue"
 """The annotation that names the queue whose slot the pod holds."""
 STARTED_BY_POD_ANNOTATION = f"{GROUP}/started-by-pod"
@@ -73,7 +74,7 @@ class Pod:
     """The name of the Job that owns the pod, if one does."""
     has_started: bool
     termination: Termination | None
-    """How the runner's container ended, or how the pod did if that container never ran."""
+    """How the runner or the Job's command ended, or how the pod did if that never ran."""
     disruption: Termination | None
     """Why Kubernetes ended the pod, if it did: an eviction, a preemption or a deadline."""
     start_problem: StartProblem | None
@@ -89,16 +90,19 @@ class Pod:
         metadata = Metadata.model_validate(manifest["metadata"])
         spec = manifest["spec"]
         status = manifest.get("status", {})
-        runner_state = _runner_status(status).get("state", {})
-        has_run = bool(runner_state.get("terminated", {}).get("containerID"))
+        job = _owner(manifest, "Job").get("name", "")
+        main_name = JOB_CONTAINER_NAME if job else RUNNER_CONTAINER_NAME
+        main_status = _find(status.get("containerStatuses", []), "name", main_name)
+        main_state = main_status.get("state", {})
+        has_run = bool(main_state.get("terminated", {}).get("containerID"))
         return cls(
             metadata=metadata,
             run_uid=_owner(manifest, "DAGRun").get("uid", ""),
-            job=_owner(manifest, "Job").get("name", ""),
-            has_started="running" in runner_state or has_run,
-            termination=_termination(status, runner_state),
+            job=job,
+            has_started="running" in main_state or has_run,
+            termination=_termination(status, main_state),
             disruption=_disruption(status),
-            start_problem=_start_problem(status, metadata.creation_timestamp),
+            start_problem=_start_problem(status, main_status, metadata.creation_timestamp),
             has_running_containers=not _has_final_phase(status),
             is_being_stopped=spec.get("activeDeadlineSeconds") == STOP_DEADLINE_SECONDS,
             is_scheduled="nodeName" in spec,
@@ -107,7 +111,9 @@ class Pod:
                 for volume in spec.get("volumes", [])
                 if "persistentVolumeClaim" in volume
             ),
-            has_sidecars=any(_is_sidecar(container["name"]) for container in spec["containers"]),
+            has_sidecars=any(
+                _is_sidecar(container["name"], main_name) for container in spec["containers"]
+            ),
         )
 
     @property
@@ -131,8 +137,8 @@ def is_standby_container(name: str) -> bool:
     return name.startswith("standby-")
 
 
-def _is_sidecar(name: str) -> bool:
-    return name != RUNNER_CONTAINER_NAME and not is_standby_container(name)
+def _is_sidecar(name: str, main_name: str) -> bool:
+    return name != main_name and not is_standby_container(name)
 
 
 def runner_container(pod: Manifest) -> Manifest:
@@ -159,10 +165,6 @@ def _owner(manifest: Manifest, kind: str) -> Manifest:
     return _find(manifest["metadata"].get("ownerReferences", []), "kind", kind)
 
 
-def _runner_status(status: Manifest) -> Manifest:
-    return _find(status.get("containerStatuses", []), "name", RUNNER_CONTAINER_NAME)
-
-
 def _condition(status: Manifest, condition_type: str) -> Manifest:
     return _find(status.get("conditions", []), "type", condition_type)
 
@@ -171,9 +173,9 @@ def _has_final_phase(status: Manifest) -> bool:
     return status.get("phase") in ("Succeeded", "Failed")
 
 
-def _termination(status: Manifest, runner_state: Manifest) -> Termination | None:
-    if "terminated" in runner_state:
-        return Termination.from_state(runner_state["terminated"])
+def _termination(status: Manifest, main_state: Manifest) -> Termination | None:
+    if "terminated" in main_state:
+        return Termination.from_state(main_state["terminated"])
     if not _has_final_phase(status):
         return None
     for init_container in status.get("initContainerStatuses", []):
@@ -193,14 +195,16 @@ def _disruption(status: Manifest) -> Termination | None:
     return None
 
 
-def _start_problem(status: Manifest, created_at: datetime) -> StartProblem | None:
+def _start_problem(
+    status: Manifest, main_status: Manifest, created_at: datetime
+) -> StartProblem | None:
     scheduled = _condition(status, "PodScheduled")
     # A gate is how a queueing system such as Kueue holds a pod back.
     if scheduled.get("reason") in ("Unschedulable", "SchedulingGated"):
         return StartProblem("Unschedulable", scheduled.get("message", ""), created_at)
     start_time = status.get("startTime")
     since = datetime.fromisoformat(start_time) if start_time else created_at
-    for container in [*status.get("initContainerStatuses", []), _runner_status(status)]:
+    for container in [*status.get("initContainerStatuses", []), main_status]:
         waiting = container.get("state", {}).get("waiting", {})
         if waiting.get("reason") not in _NORMAL_WAITING_REASONS:
             return StartProblem(waiting["reason"], waiting.get("message", ""), since)

@@ -96,7 +96,9 @@ def _retry_delay_seconds(plan: Plan, retries_used: int) -> int | None:
 def assign_pod(status: DAGRunStatus, pod: Pod, now: datetime) -> DAGRunStatus:
     """Name the one pod that the admission policy lets write this run's status."""
     status = status.replace(pod_name=pod.name, pod_uid=pod.metadata.uid)
-    return status.with_phase(Phase.QUEUED, Reason.STARTING, f"The pod {pod.name} is starting.", now)
+    reason = Reason.RUNNING_HANDLERS if status.pending_result else Reason.STARTING
+    message = handlers.describe_wait(status, f"The pod {pod.name} is starting.")
+    return status.with_phase(Phase.QUEUED, reason, message, now)
 
 
 def finish(run: DAGRun, status: DAGRunStatus, result: RunResult, now: datetime) -> Decision:
@@ -138,7 +140,7 @@ def resume_after_pod_loss(
     runner saved its workspace, or the workspace is on a volume. Otherwise it fails. A step can
     falsely claim that the workspace was saved, and gains no more than its own `podRetries`.
 
-    The runner's half is `PodRunner._find_stop_cause`: on SIGTERM it skips the handlers,
+    The runner's half is `PodRunner._decide_stop_cause`: on SIGTERM it skips the handlers,
     saves the workspace, and reports `store.resumable`.
     """
     if not status.may_resume:

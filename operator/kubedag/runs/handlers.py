@@ -2,15 +2,25 @@
 
 That pod may have been killed, or may have left them to an attempt that never starts. One more pod
 of the same attempt then runs only the handlers, while the result waits in `status.pendingResult`.
+
+Three fields lead there:
+
+1. `hasHandlers`: the operator sets it from the plan, and tells the runner that it may leave them.
+2. `store.handlersLeft`: the runner sets it when it does. A runner that is killed sets nothing, and
+   its `store.state` stays `Streaming`.
+3. `handlersOwed`: the operator concludes it from those when a pod ends. It outlives the attempt.
 """
 
-from datetime import datetime
+from datetime import datetime, timedelta
 
 from kubedag.resources.dagrun import DAGRunStatus, PendingResult, Reason
 from kubedag.resources.pod import Pod
 from kubedag.runs.results import RunResult, StepBlame, parse_termination_message
 from kubedag_runner.records.record import Phase, StepReason
 from kubedag_runner.workflow.dag import Workflow
+
+_START_TIMEOUT_AFTER_STOP = timedelta(seconds=60)
+"""A stopped run does not wait for its handlers' pod as long as for any other."""
 
 
 def has_any(workflow: Workflow) -> bool:
@@ -44,24 +54,32 @@ def queue_pod(status: DAGRunStatus, result: RunResult, now: datetime) -> DAGRunS
         pending = pending.replace(
             steps=list(blame.steps), step_reason=blame.reason.value, step_message=blame.message
         )
+    deadline_after_stop = (now + _START_TIMEOUT_AFTER_STOP).replace(microsecond=0)
     waiting = status.replace(
         pending_result=pending,
         handlers_owed=False,
         pod_name="",
         pod_uid="",
         store=None,
-        start_deadline=None,
+        start_deadline=deadline_after_stop if status.stop_requested else None,
         not_before=None,
         stop_requested=False,
     )
     return waiting.with_phase(Phase.QUEUED, Reason.RUNNING_HANDLERS, result.message, now)
 
 
+def describe_wait(status: DAGRunStatus, obstacle: str) -> str:
+    """Return the message of a run that waits for a pod, which may be only that of its handlers."""
+    if not status.pending_result:
+        return obstacle
+    return f"{status.pending_result.message.rstrip('.')}. The handlers have yet to run: {obstacle}"
+
+
 def final_result(status: DAGRunStatus, pending: PendingResult, pod_end: RunResult) -> RunResult:
     """Return the result that has waited. `pod_end` is how the handlers' own pod fared."""
     message = pending.message
     if not _has_reached_its_end(status):
-        message += f" The handlers did not finish: {pod_end.message}"
+        message = f"{message.rstrip('.')}. The handlers did not finish: {pod_end.message}"
     blame = None
     if pending.step_reason:
         reason = StepReason(pending.step_reason)

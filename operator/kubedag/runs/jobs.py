@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 from kubedag.resources.base import DAG_LABEL, MANAGED_BY, RUN_LABEL, Manifest, owner_references
 from kubedag.resources.dagrun import DAGRun
-from kubedag.resources.pod import STARTED_BY_POD_ANNOTATION, settings_annotation
+from kubedag.resources.pod import JOB_CONTAINER_NAME, STARTED_BY_POD_ANNOTATION, settings_annotation
 from kubedag.resources.pod_defaults import PodDefaults
 from kubedag.resources.runner import Runner
 from kubedag.runs.mounts import build_volumes
@@ -13,7 +13,6 @@ from kubedag.settings import RunnerSettings
 from kubedag.tenancy.jobs import with_camel_case_keys
 from kubedag_runner.protocol.job_options import JobOptions
 
-CONTAINER_NAME = "step"
 _MIN_TTL_SECONDS = 60
 """A finished Job stays at least this long, so that the runner can read its log."""
 _FAIL_ON_DISRUPTION = {
@@ -60,7 +59,7 @@ def build_job(
     metadata = _metadata(run, job.name) | {"annotations": settings_annotation(job.runner)}
     pod_annotations = {
         STARTED_BY_POD_ANNOTATION: run.status.pod_uid,
-        "kubectl.kubernetes.io/default-container": CONTAINER_NAME,
+        "kubectl.kubernetes.io/default-container": JOB_CONTAINER_NAME,
     }
     pod_metadata = {"labels": metadata["labels"], "annotations": pod_annotations}
     ttl = job.options.ttl_after_finished
@@ -109,7 +108,7 @@ def _container_fields(job: JobSpec) -> Manifest:
         include={"run_as_user", "run_as_group", "read_only_root_filesystem"}, exclude_none=True
     )
     return {
-        "name": CONTAINER_NAME,
+        "name": JOB_CONTAINER_NAME,
         "image": job.runner.image,
         "imagePullPolicy": options.image_pull_policy or None,
         "command": [for_pod_spec(word) for word in job.command],

@@ -3,6 +3,9 @@
     not frozen -> waiting for a slot -> starting -> running -> finished
                          ^---------------- retry -----------------'
 
+If the pod ends without having run the handlers, the run passes `starting` and `running` once more,
+in a pod that runs only those. See `kubedag.runs.handlers`.
+
 The stage is read from fields that only the operator writes (`attempt`, `podUID`, `finishedAt`),
 never from the phase, which a step can forge.
 """
@@ -148,7 +151,7 @@ def _decide_with_pod(
     # The kubelet says nothing of the runner's end until a slow sidecar has ended too.
     is_only_sidecar_left = pod.has_sidecars and status.store and not status.is_uploading
     if status.stop_requested and (not has_started or is_only_sidecar_left):
-        return attempts.finish(run, status, results.STOPPED, now)
+        return attempts.finish(run, handlers.note_pod_end(status, pod), results.STOPPED, now)
     if status.stop_requested:
         stopping = status.with_phase(Phase.RUNNING, Reason.STOPPING, "Running the handlers.", now)
         is_signalled = pod.is_being_stopped or pod.metadata.deletion_timestamp
@@ -177,7 +180,8 @@ def _decide_while_starting(
     if now >= deadline:
         return attempts.finish(run, status, result, now)
     if pod.start_problem:
-        status = status.with_phase(Phase.QUEUED, result.reason, result.message, now)
+        message = handlers.describe_wait(status, result.message)
+        status = status.with_phase(Phase.QUEUED, result.reason, message, now)
     if not pod.is_scheduled and not pod.claim_names:
         return Decision(status, requeue_at=deadline)
     # A new Event wakes nothing, so they are polled, less often as the pod gets older.
@@ -225,7 +229,9 @@ def on_refusal(run: DAGRun, code: int, message: str, now: datetime) -> Decision:
     is_retryable = may_pass and not refusals.is_permanent(message)
     has_time_left = status.start_deadline is not None and now < status.start_deadline
     if is_retryable and has_time_left:
-        waiting = status.with_phase(Phase.QUEUED, reason, message, now)
+        waiting = status.with_phase(
+            Phase.QUEUED, reason, handlers.describe_wait(status, message), now
+        )
         return Decision(waiting, requeue_at=now + _REFUSAL_RETRY_INTERVAL)
     return attempts.finish(run, status, results.failure(reason, message), now)
 

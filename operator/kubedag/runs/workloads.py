@@ -4,10 +4,9 @@ import re
 from datetime import timedelta
 
 from kubedag.resources.base import Manifest
-from kubedag.resources.pod import Pod, StartProblem
+from kubedag.resources.pod import JOB_CONTAINER_NAME, Pod, StartProblem
 from kubedag.resources.runner import Runner
 from kubedag.runs import refusals
-from kubedag.runs.jobs import CONTAINER_NAME
 from kubedag.runs.results import attach_allowance
 from kubedag.settings import RunnerSettings
 from kubedag_runner.protocol.workloads import FailureReason, WorkloadState
@@ -75,20 +74,19 @@ def job_state(
 ) -> WorkloadState:
     """Return the state of a Job. `problem` is what holds up its pod, or else the pod's creation."""
     failure = _job_condition(job, "FailureTarget") or _job_condition(job, "Failed")
-    state = container_state(pod, CONTAINER_NAME, waited, settings, problem) if pod else None
-    has_succeeded = state is not None and state.exit_code == 0
+    state = container_state(pod, JOB_CONTAINER_NAME, waited, settings, problem) if pod else None
+    has_ended = state is not None and (state.exit_code is not None or state.has_failed)
+    loss = _find_loss(Pod.from_manifest(pod), settings) if pod and has_ended else None
+    has_succeeded = state is not None and state.exit_code == 0 and not loss
     if failure and failure["reason"] not in _POD_FAILURES and not has_succeeded:
         message = f"The Job failed. {failure['reason']}: {failure['message']}"
         return _failed(FailureReason.JOB_FAILED, message)
-    if pod and state:
-        has_ended = state.exit_code is not None or state.has_failed
-        loss = _find_loss(Pod.from_manifest(pod), state, settings) if has_ended else None
+    if state:
         return loss or state
-    if failure:
-        was_evicted = failure["reason"] == "PodFailurePolicy"
+    # A Job is also `Complete` if its pod was ended halfway, and its command exited with 0 at that.
+    if failure or _job_condition(job, "Complete"):
+        was_evicted = failure is not None and failure["reason"] == "PodFailurePolicy"
         return _lost("evicted" if was_evicted else "deleted", settings)
-    if _job_condition(job, "Complete"):
-        return WorkloadState(has_started=True, exit_code=0)
     return _state_before_pod(problem, waited, settings)
 
 
@@ -103,14 +101,14 @@ def _state_before_pod(
     return WorkloadState(blocker=cause)
 
 
-def _find_loss(pod: Pod, state: WorkloadState, settings: RunnerSettings) -> WorkloadState | None:
+def _find_loss(pod: Pod, settings: RunnerSettings) -> WorkloadState | None:
     """Return the failure if Kubernetes ended the pod. A step may well exit with 0 at SIGTERM."""
     disruption = pod.disruption
     if disruption and disruption.is_over_disk_limit:
         return _failed(FailureReason.DISK_LIMIT_EXCEEDED, disruption.message.strip())
     if disruption:
         return _lost(f"evicted. {disruption.reason}: {disruption.message.rstrip('. ')}", settings)
-    if pod.metadata.deletion_timestamp and state.exit_code != 0:
+    if pod.metadata.deletion_timestamp:
         return _lost("deleted", settings)
     return None
 

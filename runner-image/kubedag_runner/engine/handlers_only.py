@@ -1,5 +1,7 @@
 """Runs the handlers of an attempt whose own pod ended before it could."""
 
+import asyncio
+
 from kubedag_runner.engine.graph import Graph, Node
 from kubedag_runner.engine.recorder import RunResult
 from kubedag_runner.engine.request import RunRequest
@@ -51,7 +53,10 @@ class HandlersOnlyRun(Run):
         nodes = super()._create_nodes()
         for node in nodes:
             record = node.record
-            if record.log:
+            is_from_earlier_attempt = record.reused or record.phase is Phase.PENDING
+            if is_from_earlier_attempt and not record.values:
+                self._recorder.reuse_previous_result(node)
+            if record.log and not node.values:
                 logs = self.log_prefix(node)
                 node.values = StepValues(
                     **record.values,
@@ -60,6 +65,10 @@ class HandlersOnlyRun(Run):
                     exit_code=record.exit_code,
                 )
         return nodes
+
+    async def _note_cancellation(self, cancellation: asyncio.CancelledError) -> None:
+        """The result is settled, and no further pod follows this one."""
+        self._cancellation = cancellation
 
     async def _run_with_timeout(self, _graph: Graph) -> RunResult:
         return RunResult(Phase(self._pending.phase), self._pending.reason, self._pending.message)

@@ -76,6 +76,7 @@ class Run:
         """None until the setup has succeeded."""
         self._published: dict[str, Any] = {}
         self._earliest_next_start = 0.0
+        self._cancellation: asyncio.CancelledError | None = None
         self._result = _CRASHED
         """How the run ends. The first value is recorded only after an unexpected exception."""
 
@@ -101,7 +102,6 @@ class Run:
     async def execute(self) -> RunRecord:
         """Run the DAG to its end, and return a copy of the record whose outputs are not masked."""
         self.record.started_at = self.record.started_at or current_timestamp()
-        cancellation: asyncio.CancelledError | None = None
         try:
             try:
                 graph = await self._set_up()
@@ -111,14 +111,14 @@ class Run:
                     Phase.FAILED, EndReason.SETUP_FAILED, failure_message(error)
                 )
             except asyncio.CancelledError as error:
-                cancellation = error
                 self._result = _STOPPED
-            await self._finish(was_stopped=cancellation is not None)
+                await self._note_cancellation(error)
+            await self._finish()
         finally:
             variables = self._graph.output_variables() if self._graph else {}
             self._recorder.record_end(self._result, variables, self._published)
-        if cancellation:
-            raise cancellation
+        if self._cancellation:
+            raise self._cancellation
         return replace(self.record, outputs=variables, published=self._published)
 
     async def _execute_child(self, request: RunRequest) -> RunRecord:
@@ -279,33 +279,36 @@ class Run:
             name: value for name, value in published.items() if name not in step.output.declared
         }
 
-    async def _finish(self, *, was_stopped: bool) -> None:
-        """Run the final handlers, stop the DAG's container and send the mail.
-
-        A run that resumes in a new pod leaves its handlers and its mail to that pod.
-        """
-        try:
-            stop_cause = await self._find_stop_cause() if was_stopped else None
-            is_handed_over = stop_cause is StopCause.HANDED_OVER
-            if stop_cause is StopCause.POD_LOST:
-                self._result = _POD_LOST
-            if is_handed_over:
+    async def _note_cancellation(self, cancellation: asyncio.CancelledError) -> None:
+        """Find out why the run was cancelled. If only its pod ends, that decides its result."""
+        self._cancellation = cancellation
+        if self.session.find_stop_cause is None:
+            return
+        match await self.session.find_stop_cause():
+            case StopCause.HANDED_OVER:
                 self._result = _HANDED_OVER
-            else:
-                await self._run_final_handlers()
+            case StopCause.HANDLERS_LEFT:
+                self._result = _POD_LOST if self.request.callers else _HANDED_OVER
+            case StopCause.POD_LOST:
+                self._result = _POD_LOST
+
+    @property
+    def _is_handed_over(self) -> bool:
+        """Whether the run leaves its handlers and its mail to another pod."""
+        return self._result is _HANDED_OVER
+
+    async def _finish(self) -> None:
+        """Run the final handlers, stop the DAG's container and send the mail."""
+        try:
+            await self._run_final_handlers()
         finally:
             if self._graph:
                 await self.containers.close(has_succeeded=self._result.phase.is_success)
-        if not is_handed_over:
+        if not self._is_handed_over:
             await self._send_notification()
 
-    async def _find_stop_cause(self) -> StopCause:
-        if self.session.find_stop_cause is None:
-            return StopCause.REQUESTED
-        return await self.session.find_stop_cause()
-
     async def _run_final_handlers(self) -> None:
-        """Run the handler for the run's phase, and then the exit handler. Each can fail the run."""
+        """Run the handler for the run's phase, and then the exit handler."""
         handlers = self.workflow.handler_on
         match self._result.phase:
             case Phase.FAILED:
@@ -315,9 +318,21 @@ class Run:
             case _:
                 phase_handler = handlers.success
         for handler in (phase_handler, handlers.exit):
+            if handler and not self._is_handed_over:
+                await self._run_final_handler(handler)
+
+    async def _run_final_handler(self, handler: Step) -> None:
+        """Run a handler, which can fail the run. The run's first stop ends only this handler."""
+        try:
             failure = await self._run_handler(handler, self._result.phase)
-            if failure and self._result.phase.is_success:
-                self._result = RunResult(Phase.FAILED, EndReason.STEP_FAILED, failure)
+        except asyncio.CancelledError as error:
+            self._recorder.record_note(f'The handler "{handler.name}" was cut short.')
+            if self._cancellation:
+                raise
+            await self._note_cancellation(error)
+            return
+        if failure and self._result.phase.is_success:
+            self._result = RunResult(Phase.FAILED, EndReason.STEP_FAILED, failure)
 
     async def _run_handler(self, handler: Step | None, run_phase: Phase) -> str | None:
         """Run a handler, and return why it failed, if it did.

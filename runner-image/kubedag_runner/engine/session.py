@@ -36,7 +36,9 @@ class StopCause(Enum):
     REQUESTED = auto()
     """The run itself is to stop. It runs its abort handler."""
     HANDED_OVER = auto()
-    """Only its pod ends. Another pod gets the workspace, and runs the handlers in the end."""
+    """Only its pod ends. The run resumes in another, which runs the handlers in the end."""
+    HANDLERS_LEFT = auto()
+    """Only its pod ends, and the run fails. Another pod runs the outermost DAG's handlers."""
     POD_LOST = auto()
     """Only its pod ends, but no other could have the workspace. It runs its failure handler."""
 

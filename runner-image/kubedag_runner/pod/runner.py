@@ -137,6 +137,8 @@ class PodRunner:
         self._uploader.keeps_stored_run_log = interrupted is not None
         if interrupted and not interrupted.phase.is_final:
             self._uploader.note_loss("The run's pod ended before all of its output was stored.")
+        if not self._transfer.was_restored:
+            self._add_note("The handlers have neither the steps' files nor their outputs.")
         return HandlersOnlyRun(self._session, request, self._record, pending, interrupted)
 
     async def _prepare_files(self) -> RunRequest:
@@ -216,12 +218,14 @@ class PodRunner:
             return StopCause.REQUESTED
         can_pod_follow = arguments.may_resume or arguments.may_leave_handlers
         if can_pod_follow and (arguments.has_workspace_volume or await self._transfer.can_save()):
-            return StopCause.HANDED_OVER
+            return StopCause.HANDED_OVER if arguments.may_resume else StopCause.HANDLERS_LEFT
         return StopCause.POD_LOST
 
     def _has_handed_over(self) -> bool:
         cause = self._stop_cause
-        return cause is not None and cause.done() and cause.result() is StopCause.HANDED_OVER
+        if not cause or not cause.done():
+            return False
+        return cause.result() in (StopCause.HANDED_OVER, StopCause.HANDLERS_LEFT)
 
     async def _save_workspace(self) -> bool:
         """Have the next upload take the workspace along. Return False if it cannot be kept."""

@@ -3,6 +3,8 @@
 Each download is a gzipped tar archive, which the runner checks against its SHA-256 digest.
 """
 
+from pydantic import Field
+
 from kubedag_runner.protocol.endpoints import Endpoint, JsonEndpoint
 from kubedag_runner.protocol.message import Message
 
@@ -16,7 +18,7 @@ class SavedWorkspaceInfo(Message):
     """Tells the user why finished steps run again, or is empty."""
     commits: dict[str, str]
     """The commit that each version of an action or a source meant in the earlier attempts."""
-    evaluated: dict[str, str] = {}
+    evaluated: dict[str, str] = Field({}, exclude_if=lambda evaluated: not evaluated)
     """What the DAG's `eval` fields gave in them. It holds even if their files were not kept."""
 
 

@@ -63,8 +63,7 @@ async def test_nothing_is_stored_for_a_run_that_was_deleted_from_the_history(
 
 
 async def test_a_pod_finds_no_files_that_were_not_left_for_it(pod):
-    nothing = {"digest": "", "note": "", "commits": {}, "evaluated": {}}
-    assert await pod.call_server("GET", "/workspace") == nothing
+    assert await pod.call_server("GET", "/workspace") == {"digest": "", "note": "", "commits": {}}
     for path in ("/workspace/content", f"/synced/{'0' * 64}"):
         assert await pod.refusal("GET", path, 404) == "the store no longer has it"
     for path in ("/inheritance", "/inheritance/content"):

@@ -98,9 +98,19 @@ async def test_only_a_loss_that_is_not_the_steps_fault_allows_a_restart(
     assert (state["failureReason"], state["allowedRestarts"]) == (reason, restarts)
 
 
-async def test_a_jobs_own_deadline_is_no_loss(pod, job, job_pod, node, kubelet, admin):
+async def test_a_command_that_exits_with_0_at_its_pods_deletion_has_not_succeeded(
+    pod, job_pod, node, kubelet, admin
+):
     await kubelet.bind(job_pod)
-    await end(node, job_pod, exitCode=143)
+    await admin.delete(kinds.PODS, pod.run.namespace, "job")
+    await end(node, job_pod, exitCode=0)
+    assert (await pod.call_server("GET", "/jobs/a"))["failureReason"] == "PodLost"
+
+
+@pytest.mark.parametrize("exit_code", [0, 143])
+async def test_a_jobs_own_deadline_is_no_loss(pod, job, job_pod, node, kubelet, admin, exit_code):
+    await kubelet.bind(job_pod)
+    await end(node, job_pod, exitCode=exit_code)
     failure = {
         "type": "FailureTarget",
         "status": "True",

@@ -6,9 +6,9 @@ from kubedag.cluster import kinds
 from kubedag.cluster.events import find_latest_warning, find_start_problem
 from kubedag.resources.base import Manifest
 from kubedag.resources.dagrun import DAGRun
-from kubedag.resources.pod import Pod, StartProblem, runner_settings
+from kubedag.resources.pod import JOB_CONTAINER_NAME, Pod, StartProblem, runner_settings
 from kubedag.resources.runner import Runner
-from kubedag.runs.jobs import CONTAINER_NAME, JobSpec, build_job
+from kubedag.runs.jobs import JobSpec, build_job
 from kubedag.runs.workloads import apply_timeouts, job_state
 from kubedag.server.http.errors import HttpError
 from kubedag.server.routing.registry import Call
@@ -88,7 +88,7 @@ async def follow_job_log(call: Call, pod: CallingPod, start: LogStart) -> Stream
     job_pod = await _find_job_pod(call, pod.run)
     if not job_pod:
         return StreamingResponse(iter(()))
-    return workloads.stream_log(call, job_pod, CONTAINER_NAME, start)
+    return workloads.stream_log(call, job_pod, JOB_CONTAINER_NAME, start)
 
 
 async def delete_job(call: Call, pod: CallingPod) -> Empty:
