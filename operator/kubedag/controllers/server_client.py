@@ -1,5 +1,6 @@
 """The operator's calls to the kubedag server, which alone can read and write the run store."""
 
+import logging
 from pathlib import Path
 from typing import Any
 
@@ -10,7 +11,10 @@ from kubedag.settings import ServerAccess
 from kubedag_runner.errors import KubedagError
 from kubedag_runner.system.tls import client_tls
 
-_TIMEOUT = aiohttp.ClientTimeout(total=5)
+_TIMEOUT = aiohttp.ClientTimeout(total=4.5)
+"""Two tries fit in the 10 seconds that the API server gives a webhook."""
+
+_log = logging.getLogger(__name__)
 
 
 class ServerClient:
@@ -25,7 +29,8 @@ class ServerClient:
 
     async def has_history(self, namespace: str) -> bool:
         """Whether the store holds a run of the namespace. Raises KubedagError if unknown."""
-        page = await self._request("GET", f"api/v1/namespaces/{namespace}/dag-runs?limit=1")
+        path = f"api/v1/namespaces/{namespace}/dag-runs?limit=1"
+        page = await self._request("GET", path) or await self._request("GET", path)
         if page is None:
             raise KubedagError(
                 "The kubedag server is not answering, so the namespace's run history cannot be "
@@ -48,6 +53,8 @@ class ServerClient:
                 aiohttp.ClientSession(headers=headers, timeout=_TIMEOUT) as session,
                 session.request(method, url, json=body, ssl=tls) as response,
             ):
-                return await response.json() if response.ok else None
-        except (aiohttp.ClientError, TimeoutError):
+                response.raise_for_status()
+                return await response.json()
+        except (aiohttp.ClientError, TimeoutError) as error:
+            _log.warning("The server failed %s %s: %s", method, path, str(error) or "it timed out")
             return None

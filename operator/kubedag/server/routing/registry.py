@@ -12,6 +12,7 @@ from typing import Annotated, Any, NamedTuple, TypeVar
 from fastapi import Depends, FastAPI, Request, Response
 from fastapi.routing import APIRoute
 from pydantic import ConfigDict
+from starlette.requests import ClientDisconnect
 
 from kubedag.logs import set_log_context
 from kubedag.resources import session
@@ -74,12 +75,14 @@ def unaudited(endpoint: E) -> E:
 async def read_limited_body(request: Request, max_bytes: int) -> bytes:
     """Read a request's body, and refuse it with 413 as soon as it passes the limit."""
     body = bytearray()
-    async for chunk in request.stream():
-        body += chunk
-        if len(body) > max_bytes:
-            raise HttpError(
-                413, f"The request is larger than the limit of {format_size(max_bytes)}."
-            )
+    try:
+        async for chunk in request.stream():
+            body += chunk
+            if len(body) > max_bytes:
+                limit = format_size(max_bytes)
+                raise HttpError(413, f"The request is larger than the limit of {limit}.")
+    except ClientDisconnect:
+        raise HttpError(400, "The request broke off.") from None
     return bytes(body)
 
 
