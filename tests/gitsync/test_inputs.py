@@ -73,4 +73,5 @@ def test_links_that_leave_and_submodules_stay_out_of_a_bundle():
         "lib/x": TreeEntry("100644", "", 0),
         "../z": TreeEntry("100644", "", 0),
     }
-    assert bundle.find_excluded(entries, targets).keys() == {"up", "abs", "via", "sub", "../z"}
+    contents = targets | {"": b""}
+    assert bundle.find_excluded(entries, contents).keys() == {"up", "abs", "via", "sub", "../z"}

@@ -28,7 +28,7 @@ def pod(queue, dag="d"):
         "labels": {"kubedag.dev/dag": dag},
         "annotations": {"kubedag.dev/queue": queue},
     }
-    return Pod.from_manifest({"metadata": metadata, "spec": {}})
+    return Pod.from_manifest({"metadata": metadata, "spec": {"containers": []}})
 
 
 @given(
