@@ -95,9 +95,11 @@ class _Handler(BaseHTTPRequestHandler):
             return self.end_headers()
         if path.startswith("/files/"):
             file = Path(sys.argv[1], "files", Path(path).name)
+            content = file.read_bytes() if file.is_file() else b""
             self.send_response(200 if file.is_file() else 404)
+            self.send_header("Content-Length", len(content))
             self.end_headers()
-            return self.wfile.write(file.read_bytes() if file.is_file() else b"")
+            return self.wfile.write(content)
         variables = {
             "GIT_PROJECT_ROOT": sys.argv[1],
             "GIT_HTTP_EXPORT_ALL": "1",
