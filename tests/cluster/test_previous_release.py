@@ -1,8 +1,9 @@
 """The previous release's runner under today's control plane, as in an image that a team built on it."""
 
+from kubedag.cluster import kinds
 from kubedag.resources.pod import runner_container
 from tests.cluster.commands import kubedag
-from tests.cluster.kubernetes_api import evict
+from tests.cluster.kubernetes_api import evict, get_object
 from tests.cluster.test_lost_pods import FLOW, in_attempt
 from tests.testbed import release
 
@@ -41,5 +42,8 @@ steps:
     )
     assert run.wait_until_stored() == ""
     assert "kept.txt" in kubedag("artifacts", f"{team.name}/{run.resource['spec']['dag']}").stdout
-    images = [runner_container(each.pods[0])["image"] for each in (run, *team.runs(inner))]
+    # A run's pods may still include that of its Job.
+    names = [each.status["podName"] for each in (run, *team.runs(inner))]
+    pods = [get_object(kinds.PODS, team.name, name) for name in names]
+    images = [runner_container(pod)["image"] for pod in pods]
     assert images == [release.image("previous-runner"), release.image("kubedag-runner")]

@@ -128,3 +128,12 @@ async def test_a_standby_container_keeps_to_a_limit_range(tenant, admin):
 async def test_a_refused_look_at_the_namespace_shows_in_the_run(tenant, operator, method, path):
     operator.proxy.refuse(method, path, 403)
     await (await tenant.run(LIMITED)).wait_for_reason("PodRefused")
+
+
+async def test_settings_that_clash_only_once_merged_fail_the_run(tenant):
+    dag = await tenant.apply_dag(ONE_STEP + "\nrunner: {workspace: {size: 1Gi}}")
+    volume = {"mountPath": "/workspace", "emptyDir": {}}
+    await tenant.configure(baseConfig={"runner": {"volumes": [volume]}})
+    run = await tenant.start(dag)
+    await run.wait_until_finished("Failed", "InvalidDAG")
+    assert "give either `workspace` or a volume" in (await run.condition())["message"]

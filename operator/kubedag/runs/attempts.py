@@ -12,7 +12,7 @@ from kubedag.resources.dagrun import (
     StepStatus,
 )
 from kubedag.resources.pod import Pod
-from kubedag.resources.runner import Runner
+from kubedag.resources.runner import Runner, find_pod_settings_problems
 from kubedag.runs import freezing, handlers, pods
 from kubedag.runs.decision import Decision
 from kubedag.runs.freezing import FrozenPlan
@@ -67,7 +67,13 @@ def find_refusal(plan: Plan, tenant: Tenant) -> RunResult | None:
 
 
 def prepare_start(run: DAGRun, plan: Plan, settings: RunnerSettings, now: datetime) -> DAGRunStatus:
-    """Copy into the status all that later decisions need from the plan, so none has to load it."""
+    """Copy into the status all that later decisions need from the plan, so none has to load it.
+
+    Raises InvalidWorkflowError if the DAG's pod settings clash with those that it inherits.
+    """
+    problems = list(find_pod_settings_problems(plan.workflow))
+    if problems:
+        raise InvalidWorkflowError(problems)
     status = run.status
     runner = Runner.model_validate(plan.workflow.runner)
     pod_retries = settings.pod_retries if runner.pod_retries is None else runner.pod_retries
