@@ -14,7 +14,8 @@ from tests.manifests import manifest
 from tests.manual import example
 from tests.schedules import distant_hour
 from tests.testbed import gitserver
-from tests.testbed.machine import ROOT, free_port
+from tests.testbed.machine import ROOT
+from tests.testbed.ports import free_port
 
 
 @pytest.fixture

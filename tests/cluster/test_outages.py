@@ -12,7 +12,8 @@ from tests.cluster.runs import HOLD
 from tests.conftest import KUBEDAG, eventually
 from tests.manual import example
 from tests.testbed import bucket, gitserver, model, node, release
-from tests.testbed.machine import environment, free_port, self_signed
+from tests.testbed.machine import environment, self_signed
+from tests.testbed.ports import free_port
 
 pytestmark = pytest.mark.disruptive
 

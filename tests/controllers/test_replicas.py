@@ -12,7 +12,7 @@ from tests.envtest.apiserver import SYSTEM_NAMESPACE
 from tests.envtest.clock import ManualClock
 from tests.envtest.operator import RunningOperator
 from tests.envtest.tenant import Tenant
-from tests.testbed.machine import free_port
+from tests.testbed.ports import free_port
 
 LEADER_LEASE = "/leases/kubedag-operator"
 

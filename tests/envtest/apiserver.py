@@ -18,7 +18,8 @@ import yaml
 
 from kubedag.controllers.certificate import WebhookCertificate, generate_certificate
 from kubedag.settings import Settings
-from tests.testbed.machine import ROOT, free_port, run, self_signed
+from tests.testbed.machine import ROOT, run, self_signed
+from tests.testbed.ports import free_port
 
 SYSTEM_NAMESPACE = "kubedag-system"
 

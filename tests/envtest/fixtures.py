@@ -5,7 +5,8 @@ import os
 import pytest
 
 from tests.testbed import programs
-from tests.testbed.machine import Unavailable, cache_lock, free_port
+from tests.testbed.machine import Unavailable, cache_lock
+from tests.testbed.ports import free_port
 
 # The fixtures import what they need, so that other tests do not pay for Kopf.
 

@@ -23,7 +23,7 @@ from kubedag_runner.clock import Clock
 from tests.envtest.apiserver import SYSTEM_NAMESPACE
 from tests.envtest.clock import until
 from tests.manifests import manifest, unique
-from tests.testbed.machine import free_port
+from tests.testbed.ports import free_port
 
 
 class RunningOperator:

@@ -16,7 +16,7 @@ from tests.envtest.clock import until
 from tests.envtest.tenant import Tenant
 from tests.manifests import manifest
 from tests.testbed import model
-from tests.testbed.machine import free_port
+from tests.testbed.ports import free_port
 
 ETL = 'schedule: "0 2 * * *"\nsteps:\n  - run: echo loaded\n'
 CREATE = ["patch", {"dag": "etl-daily", "yaml": ETL}]

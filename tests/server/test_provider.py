@@ -11,7 +11,7 @@ from kubedag.settings import AgentSettings
 from kubedag.store.conversations import Message
 from kubedag_runner.errors import KubedagError
 from tests.testbed import model
-from tests.testbed.machine import free_port
+from tests.testbed.ports import free_port
 
 
 @pytest.fixture(params=["anthropic", "openai"])

@@ -7,7 +7,7 @@ from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
 import pytest
 
 from tests.manual import example
-from tests.testbed.machine import free_port
+from tests.testbed.ports import free_port
 
 
 class EchoHandler(BaseHTTPRequestHandler):

@@ -10,7 +10,8 @@ from aiosmtpd.controller import Controller
 from aiosmtpd.smtp import AuthResult
 
 from tests.manual import example
-from tests.testbed.machine import free_port, self_signed
+from tests.testbed.machine import self_signed
+from tests.testbed.ports import free_port
 
 
 class Inbox(list):

@@ -9,7 +9,7 @@ import pytest
 from kubedag_runner.system.network import proxy_for
 from tests.actions.samples import package_files
 from tests.testbed import gitserver
-from tests.testbed.machine import free_port
+from tests.testbed.ports import free_port
 
 
 class Handler(BaseHTTPRequestHandler):

@@ -5,7 +5,7 @@ import sys
 from contextlib import contextmanager
 
 from tests.conftest import eventually
-from tests.testbed.machine import free_port
+from tests.testbed.ports import free_port
 
 NAME = "runs"
 CREDENTIALS = {"AWS_ACCESS_KEY_ID": "test", "AWS_SECRET_ACCESS_KEY": "test"}

@@ -15,7 +15,8 @@ from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
 from pathlib import Path
 from urllib.parse import urlsplit
 
-from tests.testbed.machine import ROOT, free_port, run, self_signed
+from tests.testbed.machine import ROOT, run, self_signed
+from tests.testbed.ports import free_port
 
 TOKEN = "t0ken-t0ken"
 LFS_POINTER = f"version https://git-lfs.github.com/spec/v1\noid sha256:{'ab' * 32}\nsize 6\n"

@@ -4,7 +4,6 @@ import fcntl
 import hashlib
 import os
 import shutil
-import socket
 import subprocess
 import sys
 import tempfile
@@ -119,12 +118,6 @@ def unpacked(*packages):
                     run("dpkg", "--extract", archive, Path(draft, "root"))
                 Path(draft, "root").rename(folder)
     return folder
-
-
-def free_port():
-    with socket.socket() as probe:
-        probe.bind(("127.0.0.1", 0))
-        return probe.getsockname()[1]
 
 
 def self_signed(folder, name):

@@ -10,7 +10,8 @@ import time
 from pathlib import Path
 
 from tests.testbed import images, sidecar_webhook
-from tests.testbed.machine import BIN, STATE, environment, free_port, run, stage
+from tests.testbed.machine import BIN, STATE, environment, run, stage
+from tests.testbed.ports import free_port
 
 _SCRIPT = Path(__file__).parent / "node.sh"
 ADDRESS = "10.77.0.1"

@@ -9,7 +9,8 @@ from pathlib import Path
 
 from tests.conftest import eventually
 from tests.testbed import images
-from tests.testbed.machine import cache_lock, free_port, run, unpacked
+from tests.testbed.machine import cache_lock, run, unpacked
+from tests.testbed.ports import free_port
 
 USER, PASSWORD = "reader", "s3cret"
 LOGIN = base64.b64encode(f"{USER}:{PASSWORD}".encode()).decode()

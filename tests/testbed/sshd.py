@@ -8,7 +8,8 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from tests.conftest import eventually
-from tests.testbed.machine import environment, free_port, run, unpacked
+from tests.testbed.machine import environment, run, unpacked
+from tests.testbed.ports import free_port
 
 USER, PASSWORD, UID = "deploy", "correct horse", 54321
 
