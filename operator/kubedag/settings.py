@@ -10,6 +10,7 @@ from pydantic import BeforeValidator
 
 from kubedag.resources.base import ApiModel
 from kubedag.resources.namespace import GitSync, RoleBinding
+from kubedag.resources.runner import Runner
 from kubedag_runner.protocol.arguments import RunStoreSettings
 from kubedag_runner.workflow.schedule import load_time_zone
 
@@ -71,6 +72,13 @@ class RunnerSettings(ApiModel):
     pod_retries: int = 3
     finished_pod_seconds: int = 3600
     store: ServerAccess = ServerAccess()
+
+    def overridden_by(self, runner: Runner) -> Self:
+        """Return these settings with a DAG's own start timeout and `podRetries`."""
+        return self.replace(
+            start_timeout_seconds=runner.start_timeout_seconds or self.start_timeout_seconds,
+            pod_retries=self.pod_retries if runner.pod_retries is None else runner.pod_retries,
+        )
 
 
 class AuditSettings(ApiModel):

@@ -3,9 +3,21 @@
 Each carries a complete sentence, which is shown without a traceback.
 """
 
+from enum import StrEnum
+
 
 class KubedagError(Exception):
     """Reports bad input or failed work, with a message that names the cause."""
+
+
+class StepReason(StrEnum):
+    """What Kubernetes or the kernel did to a step."""
+
+    BLOCKED = "Blocked"
+    """Its container or its Job cannot start yet."""
+    OUT_OF_MEMORY = "OutOfMemory"
+    DISK_LIMIT_EXCEEDED = "DiskLimitExceeded"
+    POD_LOST = "PodLost"
 
 
 class StepFailed(KubedagError):

@@ -9,7 +9,8 @@ import sys
 import pytest
 
 from kubedag.cluster import kinds
-from kubedag.cluster.client import ApiError, connect
+from kubedag.cluster.client import connect
+from kubedag.cluster.errors import ApiError
 from kubedag.controllers.operator import _ConnectionInfo
 from kubedag_runner.containers.docker_context import engine_variables
 from kubedag_runner.errors import KubedagError

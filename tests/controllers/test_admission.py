@@ -7,7 +7,7 @@ import threading
 import pytest
 
 from kubedag.cluster import kinds
-from kubedag.cluster.client import ApiError
+from kubedag.cluster.errors import ApiError
 from kubedag.tenancy import config
 from tests.envtest.apiserver import SYSTEM_NAMESPACE
 from tests.envtest.clock import until

@@ -3,7 +3,7 @@
 import pytest
 
 from kubedag.cluster import kinds
-from kubedag.cluster.client import ApiError
+from kubedag.cluster.errors import ApiError
 from tests.envtest.tenant import ONE_STEP
 from tests.manifests import manifest
 

@@ -103,7 +103,7 @@ async def test_a_stop_does_not_wait_for_a_slow_sidecar(tenant, operator, kubelet
     await run.wait_for_reason("Stopping")
     # An earlier attempt had left its handlers, and this one has now run them.
     await run.patch_status(
-        store={"state": "Complete"}, startedAt="2020-01-01T00:00:00Z", handlersOwed=True
+        store={"state": "Complete"}, startedAt="2020-01-01T00:00:00Z", needsHandlersPod=True
     )
     await run.wait_until_finished("Aborted", "Stopped")
     assert len(await run.pods()) == 1

@@ -4,7 +4,7 @@ import pytest
 import yaml
 
 from kubedag.cluster import kinds
-from kubedag.cluster.client import ApiError
+from kubedag.cluster.errors import ApiError
 from tests.envtest.tenant import ONE_STEP
 from tests.manual import example
 

@@ -9,7 +9,7 @@ import aiohttp
 import pytest
 
 from kubedag.cluster import kinds
-from kubedag.cluster.client import ApiError
+from kubedag.cluster.errors import ApiError
 from kubedag.controllers.main import HEALTH_URL
 from kubedag.controllers.webhook_registration import WEBHOOK_CONFIGURATION
 from tests.envtest.tenant import ONE_STEP

@@ -5,7 +5,7 @@ from datetime import timedelta
 
 import pytest
 
-from kubedag.cluster.client import ApiError
+from kubedag.cluster.errors import ApiError
 from kubedag.cluster.keys import ObjectKey
 from kubedag.cluster.workqueue import Requeue, WorkQueue
 from kubedag_runner.system.supervisor import Supervisor

@@ -10,7 +10,8 @@ import aiohttp
 import kopf
 
 from kubedag.cluster import kinds
-from kubedag.cluster.client import ApiError, connect
+from kubedag.cluster.client import connect
+from kubedag.cluster.errors import ApiError
 from kubedag.cluster.keys import ObjectKey
 from kubedag.cluster.lease import LEADER, Lease
 from kubedag.controllers.context import OperatorContext

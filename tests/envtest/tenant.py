@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 
 from kubedag.cluster import kinds
-from kubedag.cluster.client import ApiError
+from kubedag.cluster.errors import ApiError
 from kubedag.resources.base import RUN_LABEL
 from tests.envtest.admin import Admin
 from tests.envtest.clock import until

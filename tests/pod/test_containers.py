@@ -7,7 +7,7 @@ import pytest
 
 from kubedag.cluster import kinds
 from tests.envtest.clock import until
-from tests.envtest.runner import EXITING_IMAGE, MISSING_IMAGE
+from tests.envtest.node import EXITING_IMAGE, MISSING_IMAGE
 
 CONTAINER = "/containers/[^/]+$"
 

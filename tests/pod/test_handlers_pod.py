@@ -4,11 +4,11 @@ import json
 from contextlib import suppress
 
 from kubedag.cluster import kinds
-from kubedag.cluster.client import ApiError
+from kubedag.cluster.errors import ApiError
 from kubedag.resources.dagrun import DAGRun
 from kubedag.store.summary import run_folder
 from tests.envtest.clock import until
-from tests.envtest.runner import HOLD
+from tests.envtest.runner_pod import HOLD
 
 FLOW = f"""
 type: chain

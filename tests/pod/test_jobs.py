@@ -7,7 +7,7 @@ from aiohttp import web
 
 from kubedag.cluster import kinds
 from tests.envtest.clock import until
-from tests.envtest.runner import MISSING_IMAGE
+from tests.envtest.node import MISSING_IMAGE
 
 JOB = "/jobs/[^/]+$"
 

@@ -7,7 +7,7 @@ import pytest
 from kubedag.cluster import kinds
 from kubedag_runner.pod import layout, run_status
 from tests.envtest.clock import until
-from tests.envtest.runner import HOLD
+from tests.envtest.runner_pod import HOLD
 
 STATUS = "/dagruns/[^/]+/status"
 HOLDING = f"steps: [{{name: hold, run: '{HOLD}'}}]"

@@ -4,7 +4,7 @@ import pytest
 from aiohttp import web
 
 from kubedag.cluster import kinds
-from tests.envtest.runner import HOLD
+from tests.envtest.runner_pod import HOLD
 
 STATUS = "/dagruns/[^/]+/status"
 FIRST_STEP = "{id: first, run: 'echo once >> file; echo first ran'}"

@@ -6,7 +6,7 @@ import pytest
 
 from kubedag.cluster import kinds
 from tests.envtest.clock import until
-from tests.envtest.runner import HOLD
+from tests.envtest.runner_pod import HOLD
 
 ELSEWHERE = "worker_selector: {pool: other}\n"
 READS_FILE = ELSEWHERE + "steps: [{run: 'cat given; ls', output: READ}]"

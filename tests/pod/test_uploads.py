@@ -6,7 +6,7 @@ import pytest
 
 from kubedag_runner.pod import uploader
 from tests.envtest.clock import until
-from tests.envtest.runner import HOLD
+from tests.envtest.runner_pod import HOLD
 
 FILES = "/files$"
 HOLDING = f"steps: [{{name: hold, run: '{HOLD}; echo done'}}]"

@@ -10,7 +10,7 @@ from kubernetes.utils import parse_quantity as kubernetes_quantity
 from pydantic import ValidationError
 
 from kubedag.cluster import kinds
-from kubedag.cluster.client import ApiError
+from kubedag.cluster.errors import ApiError
 from kubedag.resources.runner import Runner
 from kubedag_runner.workflow.pod_settings import merge_pod_settings, parse_quantity
 

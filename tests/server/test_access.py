@@ -6,7 +6,7 @@ import re
 import pytest
 
 from kubedag.cluster import kinds
-from kubedag.cluster.client import ApiError
+from kubedag.cluster.errors import ApiError
 from kubedag.resources import session
 from kubedag.resources.namespace import ROLES
 from kubedag.tenancy.permissions import Permission

@@ -10,7 +10,7 @@ from dataclasses import dataclass
 import pytest
 
 from kubedag.cluster import kinds
-from kubedag.cluster.client import ApiError
+from kubedag.cluster.errors import ApiError
 from kubedag.gitsync import publishing, pulling, repository
 from kubedag.gitsync.repository import Repository, refuse_local_address
 from kubedag.resources.spec_text import render_spec

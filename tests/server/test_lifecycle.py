@@ -5,7 +5,7 @@ import asyncio
 import pytest
 
 from kubedag.cluster import kinds
-from kubedag.cluster.client import ApiError
+from kubedag.cluster.errors import ApiError
 from tests.envtest.clock import until
 
 

@@ -5,7 +5,7 @@ import asyncio
 import pytest
 
 from kubedag.cluster import kinds
-from kubedag.cluster.client import ApiError
+from kubedag.cluster.errors import ApiError
 from kubedag.cluster.lease import Lease
 from kubedag.server.http.errors import HttpError
 from kubedag.server.locking import locks as locks_module

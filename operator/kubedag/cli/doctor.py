@@ -1,21 +1,21 @@
 """Implements the `doctor` command. It changes nothing, and skips what its user may not see."""
 
 import argparse
-import re
 from collections.abc import AsyncIterator, Callable
 from datetime import UTC, datetime, timedelta
 from typing import NamedTuple
 
 from kubedag.cli.server_client import ServerClient, ServerError
 from kubedag.cluster import kinds, lease
-from kubedag.cluster.client import ApiError
+from kubedag.cluster.errors import ApiError
 from kubedag.resources.base import API_VERSION, Manifest
 from kubedag.resources.dag import DAG, RUN_REFUSED
 from kubedag.resources.dagrun import DAGRun, Reason
 from kubedag_runner import __version__
+from kubedag_runner.errors import StepReason
 from kubedag_runner.names import DEFAULT_NAMESPACE
 from kubedag_runner.records.console import printable
-from kubedag_runner.records.record import StepReason
+from kubedag_runner.records.record import Phase
 
 _MIN_KUBERNETES_VERSION = (1, 32)
 _POLICY_NAMES = ("run-status", "run-origin", "namespace", "operator", "session")
@@ -97,12 +97,10 @@ class _InstallationChecks:
         }
 
     async def _check_kubernetes_version(self) -> AsyncIterator[Finding]:
-        response = await self._cluster.request("GET", "/version")
-        version = response["gitVersion"]
-        numbers = tuple(int(number) for number in re.findall(r"\d+", version))
-        if numbers[:2] < _MIN_KUBERNETES_VERSION:
-            major, minor = _MIN_KUBERNETES_VERSION
-            yield Finding(f"It is {version}.", f"Upgrade it to {major}.{minor} or later.")
+        major, minor = await self._cluster.version()
+        if (major, minor) < _MIN_KUBERNETES_VERSION:
+            oldest = ".".join(map(str, _MIN_KUBERNETES_VERSION))
+            yield Finding(f"It is {major}.{minor}.", f"Upgrade it to {oldest} or later.")
 
     async def _check_policies(self) -> AsyncIterator[Finding]:
         for kind in kinds.ADMISSION_POLICIES:
@@ -204,21 +202,20 @@ class _InstallationChecks:
                 for finding in _namespace_findings(namespace):
                     yield finding
 
-    async def _check_queued_runs(self) -> AsyncIterator[Finding]:
+    async def _list_runs(self, phase: Phase) -> list[DAGRun]:
         run_list = await self._cluster.request(
-            "GET", kinds.RUNS.path(), fieldSelector="status.phase=Queued", limit=_MAX_RUNS
+            "GET", kinds.RUNS.path(), fieldSelector=f"status.phase={phase.value}", limit=_MAX_RUNS
         )
-        for manifest in run_list["items"]:
-            run = DAGRun.for_cache(manifest)
+        return [DAGRun.for_cache(manifest) for manifest in run_list["items"]]
+
+    async def _check_queued_runs(self) -> AsyncIterator[Finding]:
+        for run in await self._list_runs(Phase.QUEUED):
             fix = _FIXES_FOR_QUEUED_RUNS.get(run.status.reason)
             if fix:
                 yield Finding(f"{run.namespace}/{run.name}: {run.status.message}", fix)
 
     async def _check_running_steps(self) -> AsyncIterator[Finding]:
-        run_list = await self._cluster.request(
-            "GET", kinds.RUNS.path(), fieldSelector="status.phase=Running", limit=_MAX_RUNS
-        )
-        for run in map(DAGRun.for_cache, run_list["items"]):
+        for run in await self._list_runs(Phase.RUNNING):
             for step in run.status.steps:
                 if step.reason == StepReason.BLOCKED:
                     yield Finding(

@@ -14,7 +14,8 @@ from contextlib import asynccontextmanager
 from typing import Any, TypeVar
 
 from kubedag.cluster import kinds
-from kubedag.cluster.client import ApiError, KubernetesClient, connect
+from kubedag.cluster.client import KubernetesClient, connect
+from kubedag.cluster.errors import ApiError
 from kubedag.resources import session
 from kubedag.resources.base import Manifest
 from kubedag.resources.csrf import CSRF_HEADER

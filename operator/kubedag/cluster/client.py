@@ -1,26 +1,22 @@
 """The client for the Kubernetes API. Objects are passed and returned as plain manifests."""
 
-import asyncio
 import json
-import os
 import re
-from collections.abc import AsyncGenerator, AsyncIterator, Awaitable, Callable, Mapping
-from contextlib import asynccontextmanager, suppress
-from dataclasses import dataclass, field
+from collections.abc import AsyncGenerator, AsyncIterator, Callable, Mapping
+from contextlib import asynccontextmanager
 from functools import partial
 from http import HTTPStatus
 from typing import Any
 from urllib.parse import urlencode
 
 import aiohttp
-from kubernetes.aio import client, config
-from yaml import YAMLError
 
 from kubedag.cluster import kinds
+from kubedag.cluster.connection import Connection, open_connection
+from kubedag.cluster.errors import ApiError, parse_error
 from kubedag.cluster.kinds import Kind
 from kubedag.resources.base import Manifest, Metadata
-from kubedag_runner.errors import KubedagError, is_quota_conflict, may_be_api_server_startup
-from kubedag_runner.values.text import parse_json
+from kubedag_runner.errors import is_quota_conflict
 
 _FIELD_MANAGER = "kubedag"
 _READ_TIMEOUT_SECONDS = 30
@@ -28,72 +24,12 @@ _CONNECT_TIMEOUT_SECONDS = 10
 _WATCH_SECONDS = 300
 _STREAM_TIMEOUT_SECONDS = _WATCH_SECONDS + 30
 _PAGE_SIZE = 500
-_MAX_ERROR_CHARACTERS = 200
 _JSON_HEADERS = {"Accept": "application/json", "Content-Type": "application/json"}
-_REJECTION_CODES = (400, 403, 404, 409, 413, 422)
 _METADATA_ONLY = {"Accept": "application/json;as=PartialObjectMetadata;g=meta.k8s.io;v=v1"}
-_MAX_CONCURRENT_CALLS = 100
 _MAX_QUOTA_CONFLICTS = 8
-_KUBECONFIG_ERRORS = (config.ConfigException, OSError, ValueError, TypeError, YAMLError)
 
 Query = Mapping[str, Any]
 """Query parameters. An empty value is left out, and a list repeats its parameter."""
-
-
-class ApiError(Exception):
-    """An error status from the API server. The code is 0 if it did not answer."""
-
-    def __init__(self, code: int, message: str, body: Manifest | None = None) -> None:
-        super().__init__(message)
-        self.code = code
-        self.message = message
-        self.body = body or {}
-
-    @property
-    def is_rejection(self) -> bool:
-        """Whether the request is at fault, not the API server or the control plane's own rights."""
-        return self.code in _REJECTION_CODES and not may_be_api_server_startup(
-            self.code, self.message
-        )
-
-    @property
-    def is_already_exists(self) -> bool:
-        """Whether the name is taken. A quota answers with the same code, and creates nothing."""
-        return self.body.get("reason") == "AlreadyExists"
-
-    @property
-    def is_refusal(self) -> bool:
-        """Whether validation, admission or a quota keeps the object out, or a webhook is down."""
-        is_webhook_down = "failed calling webhook" in self.message
-        return self.code in (400, 403, 422) or is_webhook_down
-
-
-@dataclass(slots=True)
-class _Connection:
-    """What the clients of one API server share."""
-
-    api: Any
-    reload_credentials: Callable[[], Awaitable[object]] | None
-    calls: asyncio.Semaphore = field(
-        default_factory=lambda: asyncio.Semaphore(_MAX_CONCURRENT_CALLS)
-    )
-    """Limits the calls that end by themselves. A stream takes no slot, as it may last for days."""
-    renewal_lock: asyncio.Lock = field(default_factory=asyncio.Lock)
-
-    async def renew_token(self, refused: str | None) -> bool:
-        """Read the kubeconfig again, which runs its exec plugin. Return whether that helped."""
-        if not self.reload_credentials:
-            return False
-        async with self.renewal_lock:
-            if self.token == refused:
-                with suppress(*_KUBECONFIG_ERRORS):
-                    await self.reload_credentials()
-        return self.token != refused
-
-    @property
-    def token(self) -> str | None:
-        token: str | None = self.api.configuration.api_key.get("BearerToken")
-        return token
 
 
 @asynccontextmanager
@@ -101,43 +37,16 @@ async def connect(
     kubeconfig: str | None = None, context: str | None = None
 ) -> AsyncIterator["KubernetesClient"]:
     """Connect through a kubeconfig or, in a pod that has none, as its service account."""
-    configuration = client.Configuration()
-    configuration.connection_pool_maxsize = 0
-    # Python 3.13 would reject the authority of an older EKS cluster, which kubectl accepts.
-    configuration.disable_strict_ssl_verification = True
-    paths = kubeconfig or os.environ.get("KUBECONFIG") or "~/.kube/config"
-    has_file = any(os.path.isfile(os.path.expanduser(path)) for path in paths.split(os.pathsep))
-    is_in_pod = "KUBERNETES_SERVICE_HOST" in os.environ
-    load = partial(config.load_kube_config, paths, context, configuration, persist_config=False)
-    try:
-        if has_file:
-            await load()
-        elif is_in_pod and not kubeconfig:
-            _use_service_account(configuration)
-        else:
-            raise FileNotFoundError("there is no such file")
-        api = client.ApiClient(configuration)
-    except _KUBECONFIG_ERRORS as error:
-        cause = " ".join(str(error).split()).rstrip(".")
-        raise KubedagError(f"The kubeconfig {paths} cannot be used: {cause}.") from None
-    async with api:
-        yield KubernetesClient(_Connection(api, load if has_file else None))
-
-
-def _use_service_account(configuration: Any) -> None:
-    # The token is read at each request. The library would send a revoked one for up to a minute.
-    read_token = partial(config.load_incluster_config, try_refresh_token=False)
-    read_token(configuration)
-    configuration.refresh_api_key_hook = read_token
-    # aiohttp would look for a proxy and a netrc file in a thread, at each request.
-    configuration.client_session_kwargs = {"trust_env": False}
+    connection = await open_connection(kubeconfig, context)
+    async with connection.api:
+        yield KubernetesClient(connection)
 
 
 class KubernetesClient:
     """One connection pool to the API server. Every method raises ApiError when a call fails."""
 
     def __init__(
-        self, connection: _Connection, may_write: Callable[[], bool] = lambda: True
+        self, connection: Connection, may_write: Callable[[], bool] = lambda: True
     ) -> None:
         self._connection = connection
         self._api = connection.api
@@ -158,22 +67,20 @@ class KubernetesClient:
 
     async def get(self, kind: Kind, namespace: str, name: str) -> Manifest | None:
         """Return an object, or None if it does not exist."""
-        try:
-            return await self.request("GET", kind.path(namespace, name))
-        except ApiError as error:
-            if error.code != HTTPStatus.NOT_FOUND:
-                raise
-            return None
+        return await self._get_if_present(kind.path(namespace, name), {})
 
     async def get_metadata(self, kind: Kind, namespace: str, name: str) -> Metadata | None:
         """Return an object's metadata without fetching the rest, or None if it does not exist."""
+        answer = await self._get_if_present(kind.path(namespace, name), _METADATA_ONLY)
+        return Metadata.model_validate(answer["metadata"]) if answer else None
+
+    async def _get_if_present(self, path: str, headers: dict[str, str]) -> Manifest | None:
         try:
-            answer = await self.send("GET", kind.path(namespace, name), None, _METADATA_ONLY, {})
+            return await self.send("GET", path, None, headers, {})
         except ApiError as error:
             if error.code != HTTPStatus.NOT_FOUND:
                 raise
             return None
-        return Metadata.model_validate(answer["metadata"])
 
     async def list_pages(
         self, kind: Kind, namespace: str = "", labels: str = "", size: int = _PAGE_SIZE
@@ -231,9 +138,10 @@ class KubernetesClient:
             # Admission comes first, so a full quota also refuses to create what exists already.
             if not error.is_already_exists and error.code != HTTPStatus.FORBIDDEN:
                 raise
-            with suppress(ApiError):
-                return await self.request("GET", _path_of(kind, manifest))
-            raise
+            existing = await self._get_if_present(_path_of(kind, manifest), {})
+            if not existing:
+                raise
+            return existing
 
     async def apply(self, kind: Kind, manifest: Manifest) -> Manifest:
         """Server-side apply an object, taking over the fields that others have set."""
@@ -292,7 +200,7 @@ class KubernetesClient:
         try:
             answer: Manifest = json.loads(data or "{}")
         except ValueError:
-            raise _parse_error(0, data) from None
+            raise parse_error(0, data) from None
         return answer
 
     @asynccontextmanager
@@ -347,7 +255,7 @@ class KubernetesClient:
                 response = await call()
             async with response:
                 if response.status >= HTTPStatus.MULTIPLE_CHOICES:
-                    raise _parse_error(response.status, await response.read())
+                    raise parse_error(response.status, await response.read())
                 yield response
         except (aiohttp.ClientError, TimeoutError) as error:
             raise ApiError(0, str(error) or "it timed out") from None
@@ -380,15 +288,6 @@ def _path_of(kind: Kind, manifest: Manifest) -> str:
 def _with_query(path: str, query: Query) -> str:
     parameters = {name: value for name, value in query.items() if value}
     return f"{path}?{urlencode(parameters, doseq=True)}" if parameters else path
-
-
-def _parse_error(code: int, data: bytes) -> ApiError:
-    """Read a Kubernetes `Status`, or whatever text a proxy in between has sent."""
-    text = data.decode(errors="replace")
-    status = parse_json(text)
-    if isinstance(status, dict):
-        return ApiError(code, str(status.get("message", code)), status)
-    return ApiError(code, " ".join(text[:_MAX_ERROR_CHARACTERS].split()))
 
 
 def merge_patch(before: Manifest, after: Manifest) -> Manifest:

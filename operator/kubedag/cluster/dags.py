@@ -3,7 +3,8 @@
 from http import HTTPStatus
 
 from kubedag.cluster import kinds
-from kubedag.cluster.client import ApiError, KubernetesClient
+from kubedag.cluster.client import KubernetesClient
+from kubedag.cluster.errors import ApiError
 from kubedag.cluster.informer import Informer
 from kubedag.resources.base import API_VERSION, Manifest
 from kubedag.resources.dag import DAG, TEXT_ANNOTATION

@@ -5,7 +5,8 @@ from dataclasses import replace
 from datetime import datetime
 
 from kubedag.cluster import kinds
-from kubedag.cluster.client import ApiError, KubernetesClient
+from kubedag.cluster.client import KubernetesClient
+from kubedag.cluster.errors import ApiError
 from kubedag.resources.base import Manifest
 from kubedag.resources.pod import Pod, StartProblem
 

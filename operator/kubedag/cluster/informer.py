@@ -12,7 +12,8 @@ from typing import Any, Generic, NamedTuple, TypeVar
 
 from pydantic import ValidationError
 
-from kubedag.cluster.client import ApiError, KubernetesClient
+from kubedag.cluster.client import KubernetesClient
+from kubedag.cluster.errors import ApiError
 from kubedag.cluster.keys import ObjectKey
 from kubedag.cluster.kinds import Kind
 from kubedag.resources.base import NAMESPACE_LABEL, Manifest

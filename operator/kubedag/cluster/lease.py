@@ -4,7 +4,8 @@ from contextlib import suppress
 from datetime import datetime, timedelta
 
 from kubedag.cluster import kinds
-from kubedag.cluster.client import ApiError, KubernetesClient
+from kubedag.cluster.client import KubernetesClient
+from kubedag.cluster.errors import ApiError
 from kubedag.cluster.keys import ObjectKey
 from kubedag.resources.base import Manifest
 from kubedag_runner.clock import Clock

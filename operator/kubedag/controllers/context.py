@@ -5,7 +5,8 @@ from contextlib import suppress
 from typing import Any, Self
 
 from kubedag.cluster import kinds
-from kubedag.cluster.client import ApiError, KubernetesClient, merge_patch
+from kubedag.cluster.client import KubernetesClient, merge_patch
+from kubedag.cluster.errors import ApiError
 from kubedag.cluster.informer import Informer
 from kubedag.cluster.kinds import Kind
 from kubedag.cluster.lease import Lease
@@ -76,7 +77,10 @@ class OperatorContext:
         return queue
 
     async def kubernetes_version(self) -> tuple[int, ...]:
-        """Return the API server's major and minor version, as it was at the first call."""
+        """Return the API server's major and minor version, as it was at the first call.
+
+        It may be older than today's, which is safe: what suits one version suits the later ones.
+        """
         if not self._kubernetes_version:
             self._kubernetes_version = await self.cluster.version()
         return self._kubernetes_version

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import kopf
 
 from kubedag.cluster import kinds
-from kubedag.cluster.client import ApiError
+from kubedag.cluster.errors import ApiError
 from kubedag.cluster.keys import ObjectKey
 from kubedag.cluster.workqueue import Requeue
 from kubedag.controllers.admission import deny_on_error

@@ -10,7 +10,7 @@ from typing import Any
 import kopf
 
 from kubedag.cluster import kinds
-from kubedag.cluster.client import ApiError
+from kubedag.cluster.errors import ApiError
 from kubedag.cluster.events import find_start_problem
 from kubedag.cluster.keys import ObjectKey
 from kubedag.cluster.workqueue import Requeue

@@ -4,7 +4,7 @@ from datetime import timedelta
 from http import HTTPStatus
 
 from kubedag.cluster import kinds
-from kubedag.cluster.client import ApiError
+from kubedag.cluster.errors import ApiError
 from kubedag.controllers.context import OperatorContext
 from kubedag.resources.dagrun import DAGRun
 from kubedag.runs import freezing

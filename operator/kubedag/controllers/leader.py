@@ -4,7 +4,7 @@ import asyncio
 import logging
 from collections.abc import Callable
 
-from kubedag.cluster.client import ApiError
+from kubedag.cluster.errors import ApiError
 from kubedag.cluster.lease import RENEWAL_SECONDS
 from kubedag.controllers.context import OperatorContext
 

@@ -9,7 +9,7 @@ from typing import Any
 import kopf
 
 from kubedag.cluster import kinds
-from kubedag.cluster.client import ApiError
+from kubedag.cluster.errors import ApiError
 from kubedag.cluster.informer import Informer
 from kubedag.cluster.keys import ObjectKey
 from kubedag.controllers.admission import deny_on_error

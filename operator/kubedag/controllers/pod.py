@@ -9,7 +9,7 @@ from typing import Any
 import kopf
 
 from kubedag.cluster import kinds
-from kubedag.cluster.client import ApiError
+from kubedag.cluster.errors import ApiError
 from kubedag.cluster.keys import ObjectKey
 from kubedag.cluster.workqueue import Requeue
 from kubedag.controllers.context import OperatorContext
@@ -75,7 +75,7 @@ class PodReconciler:
         return Requeue(decision.requeue_at)
 
     async def _end_job_if_abandoned(self, pod: Pod, run: DAGRun | None) -> None:
-        """Delete a `k8s.run` Job that still runs although the runner that started it is gone."""
+        """End a `k8s.run` Job, or its sidecar, that has outlived the runner which started it."""
         runner_uid = pod.metadata.annotations.get(STARTED_BY_POD_ANNOTATION)
         is_awaited = run is not None and not run.is_finished and run.status.pod_uid == runner_uid
         if not runner_uid or not pod.has_running_containers or is_awaited:

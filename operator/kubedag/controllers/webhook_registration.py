@@ -13,7 +13,8 @@ from datetime import timedelta
 from http import HTTPStatus
 
 from kubedag.cluster import kinds
-from kubedag.cluster.client import ApiError, KubernetesClient
+from kubedag.cluster.client import KubernetesClient
+from kubedag.cluster.errors import ApiError
 from kubedag.cluster.keys import ObjectKey
 from kubedag.cluster.workqueue import Requeue
 from kubedag.controllers.certificate import WebhookCertificate

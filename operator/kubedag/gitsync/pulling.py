@@ -11,8 +11,8 @@ from dataclasses import asdict
 from datetime import date, timedelta
 from typing import NamedTuple
 
-from kubedag.cluster.client import ApiError
 from kubedag.cluster.dags import StaleEditError
+from kubedag.cluster.errors import ApiError
 from kubedag.gitsync import bundle
 from kubedag.gitsync.context import SyncContext
 from kubedag.gitsync.state import SyncState, TrackedFile, fingerprint

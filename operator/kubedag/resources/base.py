@@ -19,6 +19,11 @@ Manifest = dict[str, Any]
 """A Kubernetes object, or a part of one, as plain JSON data."""
 
 
+def whole_seconds(time: datetime) -> datetime:
+    """Round a time down to what a status can hold."""
+    return time.replace(microsecond=0)
+
+
 def rfc3339(moment: datetime) -> str:
     """Format a time as Kubernetes does: in UTC, and in whole seconds."""
     return f"{moment.astimezone(UTC):%Y-%m-%dT%H:%M:%SZ}"

@@ -185,7 +185,7 @@ class DAGRunStatus(Status):
     resumptions: int = Field(0, description="How often it has gone on after losing its pod.")
     may_resume: bool = Field(False, description="Whether `runner.podRetries` allows one more.")
     has_handlers: bool = Field(False, description="Whether a handler or a mail follows a failure.")
-    handlers_owed: bool = Field(False, description="A pod that ran steps ended without them.")
+    needs_handlers_pod: bool = Field(False, description="A pod ran steps, but not the handlers.")
     pending_result: PendingResult | None = Field(
         None, description="The run's result, while its last pod runs only the handlers."
     )

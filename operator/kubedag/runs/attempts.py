@@ -3,6 +3,7 @@
 from dataclasses import replace
 from datetime import datetime, timedelta
 
+from kubedag.resources.base import whole_seconds
 from kubedag.resources.dagrun import (
     NOT_BEFORE_ANNOTATION,
     SCHEDULED_AT_ANNOTATION,
@@ -16,7 +17,7 @@ from kubedag.resources.runner import Runner, find_pod_settings_problems
 from kubedag.runs import freezing, handlers, pods
 from kubedag.runs.decision import Decision
 from kubedag.runs.freezing import FrozenPlan
-from kubedag.runs.results import RunResult, StepBlame, failure
+from kubedag.runs.results import RunResult, StepFailure, failure
 from kubedag.settings import RunnerSettings
 from kubedag.tenancy.config import Tenant
 from kubedag_runner.loading.plan import Plan
@@ -76,14 +77,14 @@ def prepare_start(run: DAGRun, plan: Plan, settings: RunnerSettings, now: dateti
         raise InvalidWorkflowError(problems)
     status = run.status
     runner = Runner.model_validate(plan.workflow.runner)
-    pod_retries = settings.pod_retries if runner.pod_retries is None else runner.pod_retries
+    settings = settings.overridden_by(runner)
     # Times in a status have whole seconds, so this one is rounded up.
-    start_timeout = timedelta(seconds=pods.start_timeout(plan, settings) + 1)
+    start_timeout = timedelta(seconds=settings.start_timeout_seconds + 1)
     new_volume_name = freezing.child_name(run, f"w{status.attempt}") if runner.workspace else ""
     return status.replace(
-        start_deadline=status.start_deadline or _whole_seconds(now + start_timeout),
+        start_deadline=status.start_deadline or whole_seconds(now + start_timeout),
         retry_delay_seconds=_retry_delay_seconds(plan, status.automatic_retries),
-        may_resume=status.resumptions < pod_retries,
+        may_resume=status.resumptions < settings.pod_retries,
         has_handlers=handlers.has_any(plan.workflow),
         volume_name=status.volume_name or new_volume_name,
     )
@@ -120,19 +121,19 @@ def finish(run: DAGRun, status: DAGRunStatus, result: RunResult, now: datetime) 
         message = f"Attempt {status.attempt} failed with {result.reason}: {result.message}"
         queued = _next_attempt(run, status, Reason.DELAYED, message, now).replace(
             automatic_retries=status.automatic_retries + 1,
-            not_before=_whole_seconds(now + timedelta(seconds=status.retry_delay_seconds)),
+            not_before=whole_seconds(now + timedelta(seconds=status.retry_delay_seconds)),
         )
         return Decision(queued, requeue_at=now, result=result)
 
-    if status.handlers_owed:
-        closed = status.replace(steps=_close_steps(status.steps, result.blame))
+    if status.needs_handlers_pod:
+        closed = status.replace(steps=_close_steps(status.steps, result.step_failure))
         return Decision(handlers.queue_pod(closed, result, now), requeue_at=now)
     return _end_run(status, result, now)
 
 
 def _end_run(status: DAGRunStatus, result: RunResult, now: datetime) -> Decision:
     final = status.with_phase(result.phase, result.reason, result.message, now).replace(
-        finished_at=_whole_seconds(now), steps=_close_steps(status.steps, result.blame)
+        finished_at=whole_seconds(now), steps=_close_steps(status.steps, result.step_failure)
     )
     return Decision(final, requeue_at=now, result=result)
 
@@ -166,7 +167,7 @@ def resume_after_pod_loss(
         resumptions=status.resumptions + 1,
         # It keeps its place in line.
         ticket=status.ticket,
-        not_before=None if has_ended_cleanly else _whole_seconds(now + _FORCE_DELETION_GRACE),
+        not_before=None if has_ended_cleanly else whole_seconds(now + _FORCE_DELETION_GRACE),
     )
     return Decision(queued, requeue_at=now, result=loss)
 
@@ -189,7 +190,7 @@ def _next_attempt(
         max_active_runs=status.max_active_runs,
         automatic_retries=status.automatic_retries,
         resumptions=status.resumptions,
-        handlers_owed=status.handlers_owed,
+        needs_handlers_pod=status.needs_handlers_pod,
         last_handled_stop=status.last_handled_stop,
         last_handled_retry=status.last_handled_retry,
         # The claim of a run that succeeded is deleted.
@@ -201,22 +202,24 @@ def _next_attempt(
     return fresh.with_phase(Phase.QUEUED, reason, message, now)
 
 
-def _close_steps(steps: list[StepStatus], blame: StepBlame | None) -> list[StepStatus]:
+def _close_steps(steps: list[StepStatus], step_failure: StepFailure | None) -> list[StepStatus]:
     """Close the steps that their runner left open, and give the cause to those that it hit."""
-    if not blame:
+    if not step_failure:
         return [_with_final_phase(step) for step in steps]
     # A short run has not reported its steps yet.
     known_names = {step.name for step in steps}
-    unreported = [name for name in blame.steps if name not in known_names]
+    unreported = [name for name in step_failure.steps if name not in known_names]
     steps = [*(StepStatus(name=name, phase=Phase.RUNNING.value) for name in unreported), *steps]
     closed = []
     for step in steps[:MAX_STEPS]:
         was_interrupted = step.phase in (Phase.RUNNING.value, Phase.ABORTED.value)
-        is_blamed = step.name in blame.steps if blame.steps else was_interrupted
-        if is_blamed:
-            message = blame.message[:MAX_TEXT_LENGTH]
+        has_failed = step.name in step_failure.steps if step_failure.steps else was_interrupted
+        if has_failed:
+            message = step_failure.message[:MAX_TEXT_LENGTH]
             failed = Phase.FAILED.value
-            closed.append(step.replace(phase=failed, reason=blame.reason.value, message=message))
+            closed.append(
+                step.replace(phase=failed, reason=step_failure.reason.value, message=message)
+            )
         else:
             closed.append(_with_final_phase(step))
     return closed
@@ -228,7 +231,3 @@ def _with_final_phase(step: StepStatus) -> StepStatus:
     if step.phase == Phase.PENDING.value:
         return step.replace(phase=Phase.SKIPPED.value)
     return step
-
-
-def _whole_seconds(time: datetime) -> datetime:
-    return time.replace(microsecond=0)

@@ -8,15 +8,17 @@ Three fields lead there:
 1. `hasHandlers`: the operator sets it from the plan, and tells the runner that it may leave them.
 2. `store.handlersLeft`: the runner sets it when it does. A runner that is killed sets nothing, and
    its `store.state` stays `Streaming`.
-3. `handlersOwed`: the operator concludes it from those when a pod ends. It outlives the attempt.
+3. `needsHandlersPod`: the operator derives it from those at a pod's end. It outlives the attempt.
 """
 
 from datetime import datetime, timedelta
 
+from kubedag.resources.base import whole_seconds
 from kubedag.resources.dagrun import DAGRunStatus, PendingResult, Reason
 from kubedag.resources.pod import Pod
-from kubedag.runs.results import RunResult, StepBlame, parse_termination_message
-from kubedag_runner.records.record import Phase, StepReason
+from kubedag.runs.results import RunResult, StepFailure, parse_termination_message
+from kubedag_runner.errors import StepReason
+from kubedag_runner.records.record import Phase
 from kubedag_runner.workflow.dag import Workflow
 
 _START_TIMEOUT_AFTER_STOP = timedelta(seconds=60)
@@ -30,7 +32,7 @@ def has_any(workflow: Workflow) -> bool:
 
 
 def note_pod_end(status: DAGRunStatus, pod: Pod | None) -> DAGRunStatus:
-    """Record whether the handlers are still owed, now that a pod has ended or is gone."""
+    """Record whether the handlers have yet to run, now that a pod has ended or is gone."""
     if not status.started_at or status.pending_result:
         return status
     termination = pod.termination if pod else None
@@ -39,7 +41,9 @@ def note_pod_end(status: DAGRunStatus, pod: Pod | None) -> DAGRunStatus:
     has_left_them = store is not None and (store.handlers_left or store.resumable)
     # After a stop they have had their time. A second try could keep the run from stopping.
     has_tried = has_own_result or status.stop_requested or _has_reached_its_end(status)
-    return status.replace(handlers_owed=status.has_handlers and (has_left_them or not has_tried))
+    return status.replace(
+        needs_handlers_pod=status.has_handlers and (has_left_them or not has_tried)
+    )
 
 
 def _has_reached_its_end(status: DAGRunStatus) -> bool:
@@ -49,15 +53,17 @@ def _has_reached_its_end(status: DAGRunStatus) -> bool:
 def queue_pod(status: DAGRunStatus, result: RunResult, now: datetime) -> DAGRunStatus:
     """Return the status of a run whose next pod runs only the handlers for this result."""
     pending = PendingResult(phase=result.phase.value, reason=result.reason, message=result.message)
-    blame = result.blame
-    if blame:
+    step_failure = result.step_failure
+    if step_failure:
         pending = pending.replace(
-            steps=list(blame.steps), step_reason=blame.reason.value, step_message=blame.message
+            steps=list(step_failure.steps),
+            step_reason=step_failure.reason.value,
+            step_message=step_failure.message,
         )
-    deadline_after_stop = (now + _START_TIMEOUT_AFTER_STOP).replace(microsecond=0)
+    deadline_after_stop = whole_seconds(now + _START_TIMEOUT_AFTER_STOP)
     waiting = status.replace(
         pending_result=pending,
-        handlers_owed=False,
+        needs_handlers_pod=False,
         pod_name="",
         pod_uid="",
         store=None,
@@ -80,8 +86,8 @@ def final_result(status: DAGRunStatus, pending: PendingResult, pod_end: RunResul
     message = pending.message
     if not _has_reached_its_end(status):
         message = f"{message.rstrip('.')}. The handlers did not finish: {pod_end.message}"
-    blame = None
+    step_failure = None
     if pending.step_reason:
         reason = StepReason(pending.step_reason)
-        blame = StepBlame(reason, pending.step_message, tuple(pending.steps))
-    return RunResult(Phase(pending.phase), pending.reason, message, blame)
+        step_failure = StepFailure(reason, pending.step_message, tuple(pending.steps))
+    return RunResult(Phase(pending.phase), pending.reason, message, step_failure)

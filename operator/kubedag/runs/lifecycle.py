@@ -76,13 +76,13 @@ def decide(state: RunState, settings: RunnerSettings, now: datetime) -> Decision
 
 
 def _acknowledge_stop(state: RunState, status: DAGRunStatus) -> DAGRunStatus:
-    """Set `stopRequested` for a new stop annotation, and for a run that has no future."""
+    """Set `stopRequested` on a new stop annotation, or if the namespace or the caller ends."""
     run = state.run
     request = run.metadata.annotations.get(STOP_ANNOTATION, "")
     if request and request != status.last_handled_stop:
         status = status.replace(last_handled_stop=request, stop_requested=not run.is_finished)
-    has_no_future = state.is_namespace_terminating or _has_lost_its_caller(run, state.parent)
-    if has_no_future and not run.is_finished:
+    is_orphaned = state.is_namespace_terminating or _has_lost_its_caller(run, state.parent)
+    if is_orphaned and not run.is_finished:
         status = status.replace(stop_requested=True)
     return status
 
@@ -169,7 +169,7 @@ def _accept_reported_result(run: DAGRun, status: DAGRunStatus, now: datetime) ->
         # A step can write that time, so it is clamped to what is possible.
         ended_at = min(now, max(condition.last_transition_time, run.metadata.creation_timestamp))
     result = RunResult(Phase(status.phase or ""), status.reason or "Unknown", status.message)
-    return attempts.finish(run, status.replace(handlers_owed=False), result, ended_at)
+    return attempts.finish(run, status.replace(needs_handlers_pod=False), result, ended_at)
 
 
 def _decide_while_starting(

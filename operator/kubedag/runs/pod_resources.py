@@ -10,7 +10,7 @@ from collections.abc import Iterable
 from decimal import Decimal
 
 from kubedag.resources.base import Manifest
-from kubedag.resources.pod import RUNNER_CONTAINER_NAME, is_standby_container
+from kubedag.resources.pod import is_standby_container, runner_container
 from kubedag_runner.workflow.pod_settings import is_device, parse_quantity
 
 _SMALLEST_REQUESTS = {"cpu": "1m", "memory": "1Mi"}
@@ -41,7 +41,9 @@ def standby_containers(pod: Manifest) -> list[Manifest]:
 
 def without_standby_containers(pod: Manifest) -> Manifest:
     """Return the pod for a dry run, which shows what admission adds to it."""
-    containers = [item for item in pod["spec"]["containers"] if item not in standby_containers(pod)]
+    containers = [
+        item for item in pod["spec"]["containers"] if not is_standby_container(item["name"])
+    ]
     return pod | {"spec": pod["spec"] | {"containers": containers}}
 
 
@@ -57,7 +59,7 @@ def fit_standby_containers(pod: Manifest, admitted: Manifest, limit_ranges: list
         if rule["type"] == "Container"
     ]
     running = _running_containers(admitted)
-    runner = next(item for item in running if item["name"] == RUNNER_CONTAINER_NAME)
+    runner = runner_container(admitted)
     standby = standby_containers(pod)
     pod_resources: Manifest = {"requests": {}, "limits": {}}
     for name in _SMALLEST_REQUESTS:

@@ -47,7 +47,7 @@ class PodTemplate:
     resources: Manifest
     """They are for a whole pod, so its builder decides which container gets them."""
     volumes: list[Volume]
-    """Each container mounts these. See `kubedag.runs.volumes`."""
+    """Each container mounts these. See `kubedag.runs.mounts`."""
     labels: dict[str, str]
     annotations: dict[str, str]
     env: list[Manifest]

@@ -66,7 +66,8 @@ def build_pod(run: DAGRun, plan: Plan, settings: RunnerSettings, defaults: PodDe
     run_timeout = plan.workflow.timeout_sec
     if run_timeout:
         # The runner keeps the time itself. This is for a runner that a step has frozen.
-        spec["activeDeadlineSeconds"] = run_timeout + grace_seconds + start_timeout(plan, settings)
+        start_timeout = settings.overridden_by(runner).start_timeout_seconds
+        spec["activeDeadlineSeconds"] = run_timeout + grace_seconds + start_timeout
     metadata = template.pod_metadata(_pod_metadata(run, runner))
     return {"apiVersion": "v1", "kind": "Pod", "metadata": metadata, "spec": spec}
 
@@ -89,12 +90,6 @@ def build_claim(run: DAGRun, plan: Plan) -> Manifest | None:
         "resources": {"requests": {"storage": workspace.size}},
     }
     return {"metadata": child_metadata(run, "") | {"name": run.status.volume_name}, "spec": spec}
-
-
-def start_timeout(plan: Plan, settings: RunnerSettings) -> int:
-    """Return how many seconds the run's pod may take to start."""
-    runner = Runner.model_validate(plan.workflow.runner)
-    return runner.start_timeout_seconds or settings.start_timeout_seconds
 
 
 def _pod_metadata(run: DAGRun, runner: Runner) -> Manifest:

@@ -7,7 +7,8 @@ from typing import NamedTuple
 from kubedag.resources.dagrun import Reason
 from kubedag.resources.pod import Pod, StartProblem, Termination
 from kubedag.settings import RunnerSettings
-from kubedag_runner.records.record import EndReason, Phase, StepReason
+from kubedag_runner.errors import StepReason
+from kubedag_runner.records.record import EndReason, Phase
 from kubedag_runner.system.memory import RAISE_THE_LIMIT
 from kubedag_runner.values.text import parse_json
 
@@ -31,10 +32,10 @@ class RunResult:
     phase: Phase
     reason: str
     message: str
-    blame: "StepBlame | None" = None
+    step_failure: "StepFailure | None" = None
 
 
-class StepBlame(NamedTuple):
+class StepFailure(NamedTuple):
     """What the end of a pod means for the steps that it interrupted."""
 
     reason: StepReason
@@ -48,7 +49,7 @@ def failure(reason: str, message: str) -> RunResult:
 
 
 STOPPED = RunResult(Phase.ABORTED, EndReason.STOPPED, "The run was stopped.")
-_LOST_WITH_POD = StepBlame(StepReason.POD_LOST, "its pod was ended from outside")
+_LOST_WITH_POD = StepFailure(StepReason.POD_LOST, "its pod was ended from outside")
 _POD_DELETED = RunResult(
     Phase.FAILED, Reason.POD_DELETED, "The run's pod was deleted.", _LOST_WITH_POD
 )
@@ -89,11 +90,11 @@ def _result_from_disruption(disruption: Termination) -> RunResult:
         )
     cause = disruption.message.rstrip(". ")
     if disruption.is_over_disk_limit:
-        blame = StepBlame(StepReason.DISK_LIMIT_EXCEEDED, cause)
-        return RunResult(Phase.FAILED, Reason.DISK_LIMIT_EXCEEDED, f"{cause}.", blame)
+        step_failure = StepFailure(StepReason.DISK_LIMIT_EXCEEDED, cause)
+        return RunResult(Phase.FAILED, Reason.DISK_LIMIT_EXCEEDED, f"{cause}.", step_failure)
     reason = Reason.POD_PREEMPTED if "Preempt" in disruption.reason else Reason.POD_EVICTED
-    blame = StepBlame(StepReason.POD_LOST, f"its pod was evicted: {disruption.reason}")
-    return RunResult(Phase.FAILED, reason, f"{disruption.reason}: {cause}.", blame)
+    step_failure = StepFailure(StepReason.POD_LOST, f"its pod was evicted: {disruption.reason}")
+    return RunResult(Phase.FAILED, reason, f"{disruption.reason}: {cause}.", step_failure)
 
 
 def _running_steps(termination: Termination) -> tuple[str, ...] | None:
@@ -108,8 +109,10 @@ def _out_of_memory(steps: tuple[str, ...]) -> RunResult:
     message = "The pod used more memory than its limit"
     if steps:
         message += " in the step " + " or ".join(f'"{name}"' for name in steps)
-    blame = StepBlame(StepReason.OUT_OF_MEMORY, f"out of memory. {RAISE_THE_LIMIT}", steps)
-    return RunResult(Phase.FAILED, Reason.OUT_OF_MEMORY, f"{message}. {RAISE_THE_LIMIT}", blame)
+    step_failure = StepFailure(StepReason.OUT_OF_MEMORY, f"out of memory. {RAISE_THE_LIMIT}", steps)
+    return RunResult(
+        Phase.FAILED, Reason.OUT_OF_MEMORY, f"{message}. {RAISE_THE_LIMIT}", step_failure
+    )
 
 
 def _result_from_exit(termination: Termination, *, has_started: bool) -> RunResult:

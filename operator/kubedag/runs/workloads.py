@@ -5,7 +5,6 @@ from datetime import timedelta
 
 from kubedag.resources.base import Manifest
 from kubedag.resources.pod import JOB_CONTAINER_NAME, Pod, StartProblem
-from kubedag.resources.runner import Runner
 from kubedag.runs import refusals
 from kubedag.runs.results import attach_allowance
 from kubedag.settings import RunnerSettings
@@ -24,14 +23,6 @@ _PULL_ERROR_REASONS = ("ErrImagePull", "ImagePullBackOff")
 _LASTING_PULL_ERROR = re.compile(
     "not found|denied|unauthorized|authorization failed|manifest unknown", re.IGNORECASE
 )
-
-
-def apply_timeouts(settings: RunnerSettings, runner: Runner) -> RunnerSettings:
-    """Return the chart's settings with the DAG's own start timeout and `podRetries`."""
-    return settings.replace(
-        start_timeout_seconds=runner.start_timeout_seconds or settings.start_timeout_seconds,
-        pod_retries=settings.pod_retries if runner.pod_retries is None else runner.pod_retries,
-    )
 
 
 def container_state(

@@ -9,8 +9,9 @@ from functools import partial
 from typing import Any, Self
 
 from kubedag.cluster import kinds
-from kubedag.cluster.client import ApiError, KubernetesClient
+from kubedag.cluster.client import KubernetesClient
 from kubedag.cluster.dags import DAGClient
+from kubedag.cluster.errors import ApiError
 from kubedag.cluster.informer import Informer
 from kubedag.cluster.keys import ObjectKey
 from kubedag.cluster.workqueue import Reconcile, WorkQueue

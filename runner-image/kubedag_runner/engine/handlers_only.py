@@ -38,8 +38,8 @@ class HandlersOnlyRun(Run):
         """End a step that was running when its pod ended. The record may not know that it was."""
         pending = self._pending
         was_interrupted = step.phase in (Phase.RUNNING, Phase.ABORTED)
-        is_blamed = step.name in pending.steps if pending.steps else was_interrupted
-        if is_blamed and pending.step_reason:
+        has_failed = step.name in pending.steps if pending.steps else was_interrupted
+        if has_failed and pending.step_reason:
             step.phase = Phase.FAILED
             step.reason = pending.step_reason
             step.message = pending.step_message

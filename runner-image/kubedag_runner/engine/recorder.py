@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 from kubedag_runner.engine.evaluations import Evaluations
 from kubedag_runner.engine.graph import Node
-from kubedag_runner.engine.session import Session
+from kubedag_runner.engine.session import MAX_WARNINGS_AS_NOTES, Session
 from kubedag_runner.engine.setup import PreparedRun
 from kubedag_runner.errors import describe_os_error
 from kubedag_runner.names import to_path_segment
@@ -28,7 +28,6 @@ if TYPE_CHECKING:
 
 _MAX_RUN_MESSAGE_CHARS = 2000
 _MAX_WARNINGS = 100
-_MAX_WARNINGS_AS_NOTES = 5
 _MAX_WARNING_CHARS = 500
 _CONTEXT_VARIABLES = {
     "dag.name": "DAG_NAME",
@@ -175,7 +174,7 @@ class RunRecorder:
         if warning in self._warnings or len(self._warnings) >= _MAX_WARNINGS:
             return
         self._warnings.append(warning)
-        if len(self._warnings) <= _MAX_WARNINGS_AS_NOTES:
+        if len(self._warnings) <= MAX_WARNINGS_AS_NOTES:
             self._record.notes.append(warning)
         self._append_to_run_log(printable(warning))
         # Each item of a fan-out would print the same.

@@ -22,15 +22,8 @@ from kubedag_runner.engine.run_context import extend_scope, failure_message
 from kubedag_runner.engine.session import Session, StopCause
 from kubedag_runner.engine.setup import PreparedRun, RunSetup
 from kubedag_runner.engine.step import execute_step
-from kubedag_runner.errors import KubedagError
-from kubedag_runner.records.record import (
-    EndReason,
-    Phase,
-    RunRecord,
-    StepReason,
-    StepRecord,
-    current_timestamp,
-)
+from kubedag_runner.errors import KubedagError, StepReason
+from kubedag_runner.records.record import EndReason, Phase, RunRecord, StepRecord, current_timestamp
 from kubedag_runner.steps.contract import BodyResult
 from kubedag_runner.system.files import make_directory
 from kubedag_runner.system.network import network_variables
@@ -77,6 +70,8 @@ class Run:
         self._published: dict[str, Any] = {}
         self._earliest_next_start = 0.0
         self._cancellation: asyncio.CancelledError | None = None
+        self._is_handed_over = False
+        """Whether the run leaves its handlers and its mail to another pod."""
         self._result = _CRASHED
         """How the run ends. The first value is recorded only after an unexpected exception."""
 
@@ -284,18 +279,12 @@ class Run:
         self._cancellation = cancellation
         if self.session.find_stop_cause is None:
             return
-        match await self.session.find_stop_cause():
-            case StopCause.HANDED_OVER:
-                self._result = _HANDED_OVER
-            case StopCause.HANDLERS_LEFT:
-                self._result = _POD_LOST if self.request.callers else _HANDED_OVER
-            case StopCause.POD_LOST:
-                self._result = _POD_LOST
-
-    @property
-    def _is_handed_over(self) -> bool:
-        """Whether the run leaves its handlers and its mail to another pod."""
-        return self._result is _HANDED_OVER
+        cause = await self.session.find_stop_cause()
+        if cause is StopCause.REQUESTED:
+            return
+        leaves_handlers = cause is StopCause.HANDLERS_LEFT and not self.request.callers
+        self._is_handed_over = cause is StopCause.HANDED_OVER or leaves_handlers
+        self._result = _HANDED_OVER if self._is_handed_over else _POD_LOST
 
     async def _finish(self) -> None:
         """Run the final handlers, stop the DAG's container and send the mail."""

@@ -27,7 +27,7 @@ if TYPE_CHECKING:
     from kubedag_runner.actions.remote import GitRemotes
     from kubedag_runner.actions.sources import PackageSources
 
-_MAX_WARNINGS_AS_NOTES = 5
+MAX_WARNINGS_AS_NOTES = 5
 
 
 class StopCause(Enum):
@@ -167,7 +167,7 @@ class Session:
         """Print a warning that belongs to no one run. The first few also become notes."""
         warning = printable(self.masker.mask_text(f"Warning: {text}"))
         self.console.print_message(f"=== {warning}")
-        if len(self.notes) < _MAX_WARNINGS_AS_NOTES:
+        if len(self.notes) < MAX_WARNINGS_AS_NOTES:
             self.notes.append(warning)
 
     @cached_property

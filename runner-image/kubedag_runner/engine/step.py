@@ -11,8 +11,8 @@ from kubedag_runner.engine.conditions import Evaluator
 from kubedag_runner.engine.graph import Node
 from kubedag_runner.engine.run_context import RunContext, extend_scope, failure_message
 from kubedag_runner.engine.step_try import StepTry
-from kubedag_runner.errors import KubedagError
-from kubedag_runner.records.record import Phase, StepReason, current_timestamp
+from kubedag_runner.errors import KubedagError, StepReason
+from kubedag_runner.records.record import Phase, current_timestamp
 from kubedag_runner.steps import shell
 from kubedag_runner.system.blockers import blocker_sink
 from kubedag_runner.system.processes import ProcessOptions, discard

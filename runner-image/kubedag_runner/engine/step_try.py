@@ -88,7 +88,7 @@ class StepTry:
             elif not isinstance(error, StepFailed):
                 self._fail(StepFailed(failure_message(error)))
             elif not error.reason and count_oom_kills() > earlier_oom_kills:
-                self._fail(memory.blame_oom_kill(error))
+                self._fail(memory.explain_oom_kill(error))
             else:
                 self._fail(error)
 

@@ -183,7 +183,7 @@ class AgentClient:
             raise ContainerDiedError
         if command.exit_code and command.has_seen_oom_kill:
             failure = StepFailed(f"exit code {command.exit_code}", command.exit_code)
-            raise memory.blame_oom_kill(failure)
+            raise memory.explain_oom_kill(failure)
         return command.exit_code
 
     def close(self) -> None:

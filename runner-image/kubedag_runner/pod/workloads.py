@@ -8,7 +8,7 @@ from contextlib import suppress
 from http import HTTPStatus
 
 from kubedag_runner.clock import Clock
-from kubedag_runner.errors import KubedagError, StepFailed
+from kubedag_runner.errors import KubedagError, StepFailed, StepReason
 from kubedag_runner.pod.log_cursor import LogCursor
 from kubedag_runner.pod.retries import Reply
 from kubedag_runner.pod.server_client import ServerClient, ServerError
@@ -19,7 +19,6 @@ from kubedag_runner.protocol.workloads import (
     StateEndpoint,
     WorkloadState,
 )
-from kubedag_runner.records.record import StepReason
 from kubedag_runner.system import memory
 from kubedag_runner.system.blockers import report_blocker
 from kubedag_runner.system.processes import Sink

@@ -55,16 +55,6 @@ class EndReason(StrEnum):
     OUT_OF_MEMORY = "OutOfMemory"
 
 
-class StepReason(StrEnum):
-    """What Kubernetes or the kernel did to a step."""
-
-    BLOCKED = "Blocked"
-    """Its container or its Job cannot start yet."""
-    OUT_OF_MEMORY = "OutOfMemory"
-    DISK_LIMIT_EXCEEDED = "DiskLimitExceeded"
-    POD_LOST = "PodLost"
-
-
 def current_timestamp() -> str:
     """Return the present time as a record's timestamp."""
     return format_timestamp(datetime.now(UTC))

@@ -6,7 +6,7 @@ from collections.abc import Callable
 from contextlib import suppress
 from pathlib import Path
 
-from kubedag_runner.errors import StepFailed
+from kubedag_runner.errors import StepFailed, StepReason
 
 OOM_COUNTER_FILES = ("/sys/fs/cgroup/memory.events", "/sys/fs/cgroup/memory/memory.oom_control")
 """Where cgroup v2 and cgroup v1 count the processes that were killed for lack of memory."""
@@ -24,10 +24,10 @@ def count_oom_kills(locate: Callable[[str], Path]) -> int:
 
 
 def out_of_memory(exit_code: int, advice: str = RAISE_THE_LIMIT) -> StepFailed:
-    return StepFailed(f"out of memory. {advice}", exit_code, reason="OutOfMemory")
+    return StepFailed(f"out of memory. {advice}", exit_code, reason=StepReason.OUT_OF_MEMORY)
 
 
-def blame_oom_kill(failure: StepFailed) -> StepFailed:
+def explain_oom_kill(failure: StepFailed) -> StepFailed:
     """Restate the failure of a step during which the kernel killed some process of its container.
 
     That may have been another step's process, so it is the cause only if this one was killed too.

@@ -1,2 +1,2 @@
-from tests.envtest.runner import node as node
+from tests.envtest.node import node as node
 from tests.envtest.server import server as server

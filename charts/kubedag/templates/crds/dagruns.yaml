@@ -291,8 +291,8 @@ spec:
                 hasHandlers:
                   description: Whether a handler or a mail follows a failure.
                   type: boolean
-                handlersOwed:
-                  description: A pod that ran steps ended without them.
+                needsHandlersPod:
+                  description: A pod ran steps, but not the handlers.
                   type: boolean
                 pendingResult:
                   description: The run's result, while its last pod runs only the handlers.

@@ -10,7 +10,7 @@ from kubedag.cli.migrate.installation import DaguInstallation
 from kubedag.cli.migrate.progress import Progress
 from kubedag.cli.server_client import ServerClient, ServerError
 from kubedag.cluster import kinds
-from kubedag.cluster.client import ApiError
+from kubedag.cluster.errors import ApiError
 from kubedag.migration import history, settings
 from kubedag.migration.history import MigratedRun
 from kubedag.resources.base import Manifest

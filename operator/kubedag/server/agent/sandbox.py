@@ -10,7 +10,8 @@ from datetime import timedelta
 from typing import NamedTuple
 
 from kubedag.cluster import kinds
-from kubedag.cluster.client import ApiError, KubernetesClient
+from kubedag.cluster.client import KubernetesClient
+from kubedag.cluster.errors import ApiError
 from kubedag.cluster.events import find_latest_warning
 from kubedag.resources.base import GROUP, MANAGED_BY, Manifest
 from kubedag.resources.dag import DAG

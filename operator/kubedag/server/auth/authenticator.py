@@ -5,7 +5,8 @@ from collections.abc import Mapping
 from datetime import timedelta
 
 from kubedag.cluster import kinds
-from kubedag.cluster.client import ApiError, KubernetesClient
+from kubedag.cluster.client import KubernetesClient
+from kubedag.cluster.errors import ApiError
 from kubedag.cluster.keys import ObjectKey
 from kubedag.cluster.workqueue import Requeue
 from kubedag.resources import session

@@ -8,8 +8,8 @@ from fastapi.exceptions import RequestValidationError
 from pydantic import Field, ValidationError
 from starlette.exceptions import HTTPException
 
-from kubedag.cluster.client import ApiError
 from kubedag.cluster.dags import StaleEditError
+from kubedag.cluster.errors import ApiError
 from kubedag.gitsync.publishing import PublishConflictError
 from kubedag.resources.base import ApiModel
 from kubedag.store.objects import StoreError

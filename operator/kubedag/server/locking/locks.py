@@ -12,7 +12,8 @@ from functools import partial
 from socket import gethostname
 from weakref import WeakValueDictionary
 
-from kubedag.cluster.client import ApiError, KubernetesClient
+from kubedag.cluster.client import KubernetesClient
+from kubedag.cluster.errors import ApiError
 from kubedag.cluster.keys import ObjectKey
 from kubedag.cluster.lease import RENEWAL_SECONDS, Lease
 from kubedag.server.http.errors import HttpError

@@ -5,8 +5,9 @@ that callers hold is the spec's own: the generation.
 """
 
 from kubedag.cluster import kinds
-from kubedag.cluster.client import ApiError, KubernetesClient
+from kubedag.cluster.client import KubernetesClient
 from kubedag.cluster.dags import StaleEditError
+from kubedag.cluster.errors import ApiError
 from kubedag.resources.base import Manifest, Metadata
 
 

@@ -9,7 +9,7 @@ from kubedag.resources.pod import runner_container, runner_settings
 from kubedag.resources.pod_defaults import PodDefaults
 from kubedag.runs.containers import build_ephemeral_container
 from kubedag.runs.pod_template import PodTemplate
-from kubedag.runs.workloads import apply_timeouts, container_state
+from kubedag.runs.workloads import container_state
 from kubedag.server.http.errors import HttpError
 from kubedag.server.routing.registry import Call
 from kubedag.server.runner_api import entrypoints, workloads
@@ -53,7 +53,7 @@ async def add_container(call: Call, pod: CallingPod, body: AddContainerRequest) 
 async def get_container(call: Call, pod: CallingPod) -> WorkloadState:
     manifest = await workloads.get_run_pod(call, pod.run)
     waited = workloads.time_waited(call, pod)
-    settings = apply_timeouts(call.backend.settings.runner, runner_settings(manifest))
+    settings = call.backend.settings.runner.overridden_by(runner_settings(manifest))
     state = container_state(manifest, call.path_param("workload"), waited, settings)
     is_config_error = state.failure_reason == FailureReason.CONFIG_ERROR
     if is_config_error and entrypoints.find_shared_secret(manifest) and waited < _SECRET_LAG:

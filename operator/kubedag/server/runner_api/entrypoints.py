@@ -5,7 +5,7 @@ that a pod was created with. There the operator names one in advance, which the 
 """
 
 from kubedag.cluster import kinds
-from kubedag.cluster.client import ApiError
+from kubedag.cluster.errors import ApiError
 from kubedag.resources.base import Manifest
 from kubedag.resources.dagrun import DAGRun
 from kubedag.runs.jobs import build_secret

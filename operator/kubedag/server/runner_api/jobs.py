@@ -9,7 +9,7 @@ from kubedag.resources.dagrun import DAGRun
 from kubedag.resources.pod import JOB_CONTAINER_NAME, Pod, StartProblem, runner_settings
 from kubedag.resources.runner import Runner
 from kubedag.runs.jobs import JobSpec, build_job
-from kubedag.runs.workloads import apply_timeouts, job_state
+from kubedag.runs.workloads import job_state
 from kubedag.server.http.errors import HttpError
 from kubedag.server.routing.registry import Call
 from kubedag.server.runner_api import workloads
@@ -69,7 +69,7 @@ async def get_job(call: Call, pod: CallingPod) -> WorkloadState:
             failure_reason=FailureReason.JOB_DELETED, failure="The Job was deleted."
         )
     waited = workloads.time_waited(call, pod)
-    settings = apply_timeouts(call.backend.settings.runner, runner_settings(job))
+    settings = call.backend.settings.runner.overridden_by(runner_settings(job))
     problem = await _find_problem(call, job, job_pod) if workloads.may_have_events(waited) else None
     return workloads.answer(job_state(job, job_pod, waited, settings, problem))
 

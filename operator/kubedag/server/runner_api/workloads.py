@@ -10,7 +10,7 @@ from fastapi.responses import StreamingResponse
 from pydantic import AwareDatetime, BaseModel, Field
 
 from kubedag.cluster import kinds
-from kubedag.cluster.client import ApiError
+from kubedag.cluster.errors import ApiError
 from kubedag.resources.base import Manifest, rfc3339
 from kubedag.resources.dagrun import DAGRun
 from kubedag.runs.jobs import build_secret
