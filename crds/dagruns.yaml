@@ -62,6 +62,7 @@ spec:
       selectableFields:
         - jsonPath: ".spec.dag"
         - jsonPath: ".status.phase"
+        - jsonPath: ".status.finishedAt"
       schema:
         openAPIV3Schema:
           type: object

@@ -561,6 +561,9 @@ spec:
                     startTimeoutSeconds:
                       description: How long the pod may take to start. The chart has the default.
                       x-kubernetes-preserve-unknown-fields: true
+                    maxFinishedRuns:
+                      description: How many finished DAGRuns it keeps. The history keeps the rest.
+                      x-kubernetes-preserve-unknown-fields: true
                   description: Settings for the run's pod.
                 suspend:
                   description: Pauses the schedule. Runs can still be started.

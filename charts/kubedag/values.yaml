@@ -69,6 +69,8 @@ store:
     region: ""
     # A Secret in the release's namespace with AWS_ACCESS_KEY_ID and AWS_SECRET_ACCESS_KEY.
     credentialsSecret: ""
+  # The share of each namespace whose Namespace has no storeSize, such as 2Gi. Empty is no limit.
+  namespaceSize: ""
   # The logs and artifacts of one attempt. What lies beyond is reported on the run.
   maxRunSize: 2Gi
   # The files that a failed run keeps for its retry, or that a sub-DAG takes to its own pod.
@@ -96,6 +98,9 @@ runner:
   finishedPodSeconds: 3600
   # Keeps runs off the nodes that are labelled for another namespace. GKE Autopilot refuses that affinity.
   reservedNodes: true
+
+# The finished DAGRuns that the cluster keeps. The history keeps the rest. See docs/dag.md.
+maxFinishedRuns: 30000
 
 # For every pod that kubedag makes for a team. A Namespace's own go on top. See docs/pods.md.
 podDefaults: {}

@@ -21,7 +21,7 @@ API_AUDIENCE = "kubedag"
 _BYTES_PER_UNIT = {"": 1, "Ki": 2**10, "Mi": 2**20, "Gi": 2**30, "Ti": 2**40}
 
 
-def _parse_size(size: Any) -> Any:
+def parse_size(size: Any) -> Any:
     """Turn a quantity such as `2Gi` into bytes. Anything else is left for pydantic to refuse."""
     match = re.fullmatch(r"(?P<number>\d+)(?P<unit>[KMGT]i|)", str(size))
     if not match:
@@ -29,7 +29,7 @@ def _parse_size(size: Any) -> Any:
     return int(match["number"]) * _BYTES_PER_UNIT[match["unit"]]
 
 
-Size = Annotated[int, BeforeValidator(_parse_size)]
+Size = Annotated[int, BeforeValidator(parse_size)]
 
 
 class ServerAccess(ApiModel):
@@ -120,6 +120,9 @@ class Settings(ApiModel):
     audit: AuditSettings = AuditSettings()
     agent: AgentSettings = AgentSettings()
     s3: BucketSettings = BucketSettings()
+    namespace_store_size: str = ""
+    """The chart's `store.namespaceSize`, for a Namespace that has no `storeSize`."""
+    max_finished_runs: int = 30_000
 
     @classmethod
     def read(cls) -> Self:

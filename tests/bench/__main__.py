@@ -1,7 +1,7 @@
 import os
 import sys
 
-from tests.bench import cluster, local, scale, store, sync, ui
+from tests.bench import cluster, finished_runs, local, scale, store, sync, ui, years
 from tests.testbed.machine import Unavailable
 
 print(f"{os.cpu_count()} cores, Python {sys.version.split()[0]}")
@@ -13,6 +13,8 @@ for benchmark in (
     *sync.BENCHMARKS,
     *ui.BENCHMARKS,
     *scale.BENCHMARKS,
+    *finished_runs.BENCHMARKS,
+    *years.BENCHMARKS,
 ):
     if all(word in benchmark.__name__ for word in sys.argv[1:]):
         try:

@@ -21,10 +21,14 @@ class Figure:
 
     def __str__(self):
         return (
-            f"{'ok  ' if self.is_met else 'MISS'} {self.work}: {self.value:.3g} {self.unit}, "
+            f"{'ok  ' if self.is_met else 'MISS'} {self.work}: {_rounded(self.value)} {self.unit}, "
             f"{self.value / self.baseline:.2f} x {self.baseline_name} "
-            f"({self.baseline:.3g} {self.unit}). The target is {self.at_most:g} x."
+            f"({_rounded(self.baseline)} {self.unit}). The target is {self.at_most:g} x."
         )
+
+
+def _rounded(number):
+    return f"{number:,.0f}" if number >= 1000 else f"{number:.3g}"
 
 
 def timed(work):

@@ -1,26 +1,30 @@
 """The run store, through the server on the test cluster."""
 
-import asyncio
 import json
-import re
+import time
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager
 from datetime import UTC, datetime, timedelta
+from functools import partial
 from pathlib import Path
 
-from kubedag.store.history import RunHistory
-from kubedag.store.objects import ObjectStore, map_concurrently
+import requests
+
 from kubedag_runner.names import namespace_short_id
 from tests.bench.cluster import team
 from tests.bench.figures import Figure, medians, timed
+from tests.bench.filling import fill_volume
 from tests.cluster import control_plane, rest
 from tests.cluster.commands import kubectl
+from tests.conftest import eventually
 from tests.store.summaries import START, summary
-from tests.testbed import release
+from tests.testbed import bucket, node, release
 from tests.testbed.machine import run
 
 LOUD = "steps: [{id: loud, run: \"yes 'a line of some eighty characters, as a talkative program would print it ...' | head -c %d\"}]"
 
 
-def _volume():
+def store_volume():
     claim = json.loads(
         kubectl("get", "pvc", "kubedag-store", "-n", release.NAMESPACE, "-o", "json").stdout
     )
@@ -30,10 +34,9 @@ def _volume():
 
 def _fill(namespace, count):
     """All in one DAG and within a day, which is the hardest case for folders by date."""
-    history = RunHistory(ObjectStore.on_volume(_volume()), namespace)
     first = (datetime.now(UTC) - timedelta(days=1) - START).total_seconds() // 1
     runs = (summary(n, first + n * 80_000 // count, namespace=namespace) for n in range(count))
-    asyncio.run(map_concurrently(lambda made: history.save(made, None), runs))
+    fill_volume(store_volume(), runs)
 
 
 def store_history():
@@ -51,18 +54,16 @@ def store_history():
             baseline, long = medians(*pages, rounds=31)
         finally:
             run(
-                "rm", "-rf", *(_volume() / namespace_short_id(ours.name) for ours in (small, large))
+                "rm",
+                "-rf",
+                *(store_volume() / namespace_short_id(ours.name) for ours in (small, large)),
             )
     yield Figure("The first page of 100,000 runs", long, "that of 1,000 runs", baseline, 2)
 
 
-def _in_server(script):
-    command = ("exec", "-n", release.NAMESPACE, "deployment/kubedag-server", "--", "sh", "-c")
-    return kubectl(*command, f"cd /proc/$(tr -d ' ' < /proc/1/task/1/children); {script}").stdout
-
-
 def _peak_while_reading(made, size):
-    _in_server("echo 5 > clear_refs")  # Forgets the peak so far.
+    [server] = control_plane.pods("server")
+    control_plane.forget_peak_memory(server)
     download = rest.send(
         "GET", f"{made.path}/steps/loud/log/download", rest.global_admin(), stream=True
     )
@@ -73,7 +74,7 @@ def _peak_while_reading(made, size):
         assert rest.call("GET", f"{made.path}/steps/loud/log?{query}", rest.global_admin())[
             "content"
         ]
-    return int(re.search(r"VmHWM:\s*(\d+)", _in_server("cat status"))[1]) * 1024 / 1e6
+    return control_plane.peak_megabytes(server)
 
 
 def store_memory():
@@ -92,4 +93,45 @@ def store_memory():
     )
 
 
-BENCHMARKS = [store_history, store_memory]
+def store_following():
+    """From a step's `echo` until a follower has the line, through each of two servers on S3."""
+    spec = "steps: [{run: 'sleep 3; for n in $(seq 60); do date +%s.%N; sleep 0.37; done'}]"
+
+    def worst_delay(path, server):
+        url = f"{rest.address(server)}/api/v1{path}/logs?follow=true"
+        headers = {"Authorization": f"Bearer {rest.global_admin()}"}
+        delays = []
+        with requests.Session() as session:
+            session.trust_env = False
+            for line in session.get(url, headers=headers, stream=True).iter_lines(None):
+                event = json.loads(line) if line else {}
+                delays += [time.time() - float(text) for text in event.get("text", "").split()]
+        assert len(delays) == 60
+        return max(delays)
+
+    with team() as ours, _two_servers_on_s3(), ThreadPoolExecutor() as pool:
+        rest.global_admin()
+        servers = control_plane.pods("server")
+        path = ours.run(spec).path
+        delays = list(pool.map(partial(worst_delay, path), servers))
+    yield Figure("The slowest of 60 lines to reach a follower", max(delays), "a second", 1, 1)
+
+
+@contextmanager
+def _two_servers_on_s3():
+    here = ("-n", release.NAMESPACE)
+    keys = [f"--from-literal={name}={value}" for name, value in bucket.CREDENTIALS.items()]
+    kubectl("create", "secret", "generic", "s3-keys", *here, *keys)
+    with bucket.serving(node.ADDRESS, node.nsenter_command("--net")) as endpoint:
+        s3 = {"bucket": bucket.NAME, "endpoint": endpoint, "credentialsSecret": "s3-keys"}
+        try:
+            release.install({"server": {"replicas": 2}, "store": {"s3": s3}})
+            eventually(lambda: len(control_plane.pods("server")) == 2)
+            yield
+        finally:
+            release.install()
+            kubectl("delete", "secret", "s3-keys", *here)
+            eventually(lambda: len(control_plane.pods("server")) == 1)
+
+
+BENCHMARKS = [store_history, store_memory, store_following]

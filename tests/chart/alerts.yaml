@@ -48,3 +48,20 @@ tests:
       - eval_time: 135m
         expr: *firing
         exp_samples: [{labels: '{alertname="KubedagQueueNeverEmpties"}', value: 1}]
+
+  # A limit of 0 is none.
+  - interval: 1m
+    input_series:
+      - *leader
+      - {series: 'kubedag_store_bytes{namespace="a"}', values: 95+0x90}
+      - {series: 'kubedag_store_max_bytes{namespace="a"}', values: 0+0x30 100+0x30 200+0x30}
+      - {series: 'kubedag_store_volume_objects', values: 50+0x60 95+0x30}
+      - {series: 'kubedag_store_volume_max_objects', values: 100+0x90}
+    promql_expr_test:
+      - {eval_time: 29m, expr: *firing}
+      - eval_time: 55m
+        expr: *firing
+        exp_samples: [{labels: '{alertname="KubedagNamespaceStoreNearlyFull"}', value: 1}]
+      - eval_time: 85m
+        expr: *firing
+        exp_samples: [{labels: '{alertname="KubedagStoreVolumeNearlyFull"}', value: 1}]

@@ -176,7 +176,9 @@ def test_the_proxy_reaches_the_control_plane_and_the_runs(helm_template):
         item for item in yaml.safe_load_all(rendered) if item and item["kind"] == "ConfigMap"
     ]
     for_runs = Settings.model_validate_json(config_map["data"]["settings.json"]).proxy_env
-    assert [spec["containers"][0]["env"] for spec in pod_specs(rendered).values()] == [for_runs] * 2
+    for component in ("operator", "server"):
+        env = pod_specs(rendered)[component]["containers"][0]["env"]
+        assert [item for item in env if item["name"] != "POD_IP"] == for_runs
     variables = {variable["name"]: variable["value"] for variable in for_runs}
     assert variables["https_proxy"] == variables["HTTPS_PROXY"] == "http://proxy.example.com:3128"
     assert {".svc", "10.0.0.0/8"} <= set(variables["NO_PROXY"].split(","))

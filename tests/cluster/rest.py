@@ -33,8 +33,11 @@ def _forwarded(pod):
     return f"http://127.0.0.1:{port}"
 
 
-def address():
-    pod = next(p for p in control_plane.pods("server") if "deletionTimestamp" not in p["metadata"])
+def address(pod=None):
+    """Return the address of this server pod, or else of any."""
+    pod = pod or next(
+        p for p in control_plane.pods("server") if "deletionTimestamp" not in p["metadata"]
+    )
     return _forwarded(pod["metadata"]["name"])
 
 

@@ -10,6 +10,7 @@ from tests.cluster.kubernetes_api import create_object
 from tests.cluster.runs import HOLD, Run
 from tests.conftest import eventually
 from tests.manifests import manifest
+from tests.manual import example
 
 HERE = "{kubernetes.io/os: linux}"
 FAILS_ONCE = """
@@ -254,3 +255,27 @@ def test_a_run_records_who_started_it_and_nobody_can_forge_that(new_team):
         assert "only kubedag sets" in kubectl_error(
             "annotate", "-n", team.name, "dagrun/forged", f"kubedag.dev/{name}=1", who=token
         )
+
+
+def test_logs_keep_the_order_and_the_times_of_both_streams(team):
+    dag = team.apply_dag(
+        "steps: [{id: a, run: 'echo one; sleep 0.5; echo two >&2; sleep 0.5; echo three'}]"
+    )
+    team.start(dag).wait_until_stored()
+    target = f"{team.name}/{dag}"
+    lines = [line.split() for line in kubedag("logs", target, "--timestamps").stdout.splitlines()]
+    assert [text for _, _, text in lines] == ["one", "two", "three"]
+    assert kubedag("logs", target, "--since", lines[1][1]).stdout == "[a] two\n[a] three\n"
+    assert kubedag("logs", target, "--stream", "stderr").stdout == "[a] two\n"
+
+
+def test_a_run_over_the_limit_leaves_the_cluster_and_is_retried_from_the_history(new_team):
+    team = new_team()
+    kubedag(*example("storage", "--store-size", {"team-alpha": team.name}).split()[1:])
+    kubedag("namespace", "update", team.name, "--max-finished-runs", "0")
+    run = team.start(dag := team.apply_dag(FAILS_ONCE))
+    first_pod = run.wait_until_finished("Failed")["podName"]
+    eventually(lambda: run.resource is None, pause=0.5)
+    retried = kubedag("retry", f"{team.name}/{dag}")
+    assert retried.stdout.count(first_pod) == 6
+    assert " of 5 GiB, " in kubedag("namespace", "get", team.name).stdout

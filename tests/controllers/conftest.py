@@ -3,7 +3,7 @@ from aiohttp import web
 
 
 class ServerStub:
-    """Answers the three calls that the operator makes to the kubedag server.
+    """Answers the calls that the operator makes to the kubedag server.
 
     `tests/server` tests the real server's side of them.
     """
@@ -18,6 +18,10 @@ class ServerStub:
         if not self.is_up:
             self.refused_calls += 1
             return web.Response(status=503)
+        if request.path.endswith("/plan"):
+            return web.Response()
+        if request.path.startswith(("/operator/v1/namespaces/", "/operator/v1/store-usage")):
+            return web.Response(status=404)
         if request.path == "/operator/v1/audit":
             self.audit_records += (await request.json())["records"]
         return web.json_response({"dagRuns": self.stored_runs})

@@ -197,7 +197,9 @@ async def test_a_document_that_the_dag_lacks_is_named(tenant):
     assert (await run.condition())["message"] == 'spec.dags has no "reprot". Did you mean "report"?'
 
 
-async def test_a_retry_fails_when_the_frozen_plan_is_gone(admin, tenant, operator, finish, clock):
+async def test_a_retry_fails_when_the_frozen_plan_is_gone_from_the_store_too(
+    admin, tenant, operator, finish, clock, server_stub
+):
     run = await tenant.run()
     await finish(run, "Failed", "StepFailed")
     await run.wait_until_finished("Failed")

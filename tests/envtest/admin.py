@@ -22,8 +22,11 @@ class Admin:
     def __getattr__(self, name):
         return getattr(self.client, name)
 
-    async def list(self, kind, namespace="", labels=""):
-        return (await self.request("GET", kind.path(namespace), labelSelector=labels))["items"]
+    async def list(self, kind, namespace="", labels="", fields=""):
+        path = kind.path(namespace)
+        return (await self.request("GET", path, labelSelector=labels, fieldSelector=fields))[
+            "items"
+        ]
 
     async def token(self, namespace, account, audiences=(), pod=None):
         """Return a service account's token. With a pod's manifest, it is bound to that pod."""

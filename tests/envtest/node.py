@@ -18,7 +18,6 @@ from aiohttp import web
 
 from kubedag.cluster import kinds
 from kubedag.resources.dagrun import DAGRun
-from kubedag.store.files import StoredFile
 from kubedag.store.summary import run_folder
 from kubedag_runner.containers.in_pods import AGENT_VOLUME
 from tests.envtest.clock import ManualClock
@@ -98,8 +97,8 @@ class FakeNode:
     async def stored(self, run, key):
         """Return a file from the run's folder in the store, or b"" if there is none."""
         folder = run_folder(DAGRun.for_cache(await run.get()))
-        file = StoredFile(self.server.backend.objects, f"{folder}/{key}")
-        return b"".join([chunk async for chunk in file.read()])
+        files = self.server.backend.archiver.history(run.namespace).files(folder)
+        return await files.file(key).read_all()
 
     def in_background(self, coroutine):
         task = asyncio.create_task(coroutine)

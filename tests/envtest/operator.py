@@ -60,7 +60,7 @@ class RunningOperator:
         await self._stack.enter_async_context(run_controllers(self.context, registration))
         with mock.patch.dict(os.environ, KUBECONFIG=kubeconfig):
             await self._start_kopf(registration)
-            watch_count = len(self.context.cache.informers())
+            watch_count = len(self._informers())
             await until(lambda: len(self.proxy.open_calls_to("GET", "watch=")) >= watch_count)
         await until(self._is_webhook_called)
 
@@ -76,8 +76,9 @@ class RunningOperator:
         """Wait until it has seen every write so far, and has no work left but its timers."""
 
         async def is_settled():
-            for informer in self.context.cache.informers():
-                for item in await self._admin.list(informer.kind, labels=informer.label_selector):
+            for informer in self._informers():
+                selectors = (informer.label_selector, informer.field_selector)
+                for item in await self._admin.list(informer.kind, "", *selectors):
                     assert informer.has_seen(item), item["metadata"]["name"]
             return self.context.queue.is_idle
 
@@ -97,6 +98,9 @@ class RunningOperator:
             session.get(f"http://127.0.0.1:{port}/metrics") as response,
         ):
             return await response.text()
+
+    def _informers(self):
+        return [*self.context.cache.informers(), self.context.cache.runs.finished]
 
     async def _new_context(self, cluster):
         token_file = self._folder / "server-token"

@@ -99,7 +99,7 @@ class RunnerPod:
         message = self.path(layout.TERMINATION_LOG).read_text()
         self._is_killed = True
         self._node.api_proxy.refuse("PATCH", f"/dagruns/{self.run.name}/status", 400)
-        self._node.server_proxy.refuse("POST", "/files", 400)
+        self._node.server_proxy.refuse("POST", "/pieces", 400)
         self.send_sigterm()
         await self.wait_for_exit()
         self._node.api_proxy.clear()

@@ -18,11 +18,16 @@ from yarl import URL
 
 from kubedag.server.app import create_app
 from kubedag.server.backend import Backend
-from kubedag.store.objects import ObjectStore, StoreError
+from kubedag.store.objects import StoreError
+from kubedag.store.volume import VolumeStore
 from tests.envtest.clock import until
 
 _idle_apps = []
 """Building the app takes most of a second, so a stopped server leaves its own for the next."""
+
+
+PACK_BLOCKS = r"@[1-9]"
+"""Matches the reads of a file's content from a pack, and not those of its summary or index."""
 
 
 @dataclass(eq=False)
@@ -41,7 +46,7 @@ class StoreFault:
         await until(lambda: self.hits >= count)
 
 
-class FaultyStore(ObjectStore):
+class FaultyStore(VolumeStore):
     """A real store that fails the calls which a test chooses."""
 
     def __init__(self, *arguments):
@@ -49,7 +54,10 @@ class FaultyStore(ObjectStore):
         self._faults = []
 
     def refuse(self, method=".*", key="", times=None):
-        """Raise StoreError in matching calls. The methods are get, put, delete and list."""
+        """Raise StoreError in matching calls. The methods are get, put, delete and list.
+
+        The read of a range matches as `KEY@OFFSET`.
+        """
         fault = StoreFault(method, key, times)
         self._faults.append(fault)
         return fault
@@ -65,6 +73,10 @@ class FaultyStore(ObjectStore):
         self._check("get", key)
         return await super().get(key)
 
+    async def get_range(self, key, start, length):
+        self._check("get", f"{key}@{start}")
+        return await super().get_range(key, start, length)
+
     async def size(self, key):
         self._check("get", key)
         return await super().size(key)
@@ -73,9 +85,15 @@ class FaultyStore(ObjectStore):
         self._check("put", key)
         await super().put(key, data)
 
-    async def delete(self, key):
-        self._check("delete", key)
-        await super().delete(key)
+    async def put_empty(self, keys):
+        for key in keys:
+            self._check("put", key)
+        await super().put_empty(keys)
+
+    async def delete_all(self, keys):
+        for key in keys:
+            self._check("delete", key)
+        await super().delete_all(keys)
 
     async def list_sizes(self, folder):
         self._check("list", folder)
@@ -127,7 +145,10 @@ class RunningServer:
         """Return when it listens. Its caches are full by then."""
         enter = self._stack.enter_async_context
         cluster = await enter(self._admin.connect_component("server", self.proxy))
-        self.backend = await enter(Backend(cluster, self.store, self.settings, self._clock))
+        address = f"127.0.0.1:{self._port}"
+        self.backend = await enter(
+            Backend(cluster, self.store, self.settings, self._clock, address)
+        )
         await enter(_serve(self.backend, self._port))
         self._session = await enter(aiohttp.ClientSession(cookie_jar=aiohttp.DummyCookieJar()))
 
@@ -206,7 +227,7 @@ async def _serve(backend, port):
 @pytest.fixture
 async def server(admin, settings, clock, server_port, tmp_path):
     """The running server. `server.proxy` and `server.store` can refuse its calls."""
-    store = FaultyStore.on_volume(tmp_path / "store")
+    store = FaultyStore(tmp_path / "store")
     async with admin.new_proxy(tls=False) as proxy:
         running = RunningServer(admin, proxy, settings, clock, store, server_port)
         try:

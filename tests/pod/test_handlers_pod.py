@@ -223,8 +223,9 @@ async def test_a_run_that_is_created_again_keeps_the_earlier_ones_handler(tenant
     await node.server.settle()
     first.send_sigterm()
     await first.wait_for_exit()
-    record = await node.server.store.get(
-        f"{run_folder(DAGRun.for_cache(old))}/attempt_1/status.json"
+    files = node.server.backend.archiver.history(tenant.name).files(
+        run_folder(DAGRun.for_cache(old))
     )
+    record = await files.file("attempt_1/status.json").read_all()
     assert "on_exit" in [step["name"] for step in json.loads(record)["steps"]]
     assert await node.stored(new_run, "attempt_1/status.json") == b""

@@ -56,7 +56,7 @@ async def test_a_sub_dag_gets_its_callers_files_but_none_with_a_secret(tenant, n
 
 
 async def test_a_sub_dag_outlasts_calls_that_get_no_answer(tenant, node):
-    node.server_proxy.drop("POST", "/files$", times=2)
+    node.server_proxy.drop("POST", "/pieces", times=2)
     node.server_proxy.drop("PUT", CHILD, times=1, after_upstream=True)
     node.server_proxy.drop("GET", CHILD, times=1)
     parent = await start_caller(tenant, node)
@@ -74,7 +74,7 @@ async def test_a_failed_sub_dag_fails_its_step(tenant, node):
 @pytest.mark.parametrize(
     ("method", "path", "message", "run_count"),
     [
-        ("POST", "/files$", "The sub-DAG's files cannot be stored: no", 1),
+        ("POST", "/pieces", "The sub-DAG's files cannot be stored: no", 1),
         ("PUT", CHILD, "The sub-DAG cannot run in its own pod: no", 1),
         ("GET", CHILD, "The sub-DAG cannot run in its own pod: no", 2),
     ],

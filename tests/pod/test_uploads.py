@@ -8,7 +8,7 @@ from kubedag_runner.pod import uploader
 from tests.envtest.clock import until
 from tests.envtest.runner_pod import HOLD
 
-FILES = "/files$"
+FILES = "/pieces"
 HOLDING = f"steps: [{{name: hold, run: '{HOLD}; echo done'}}]"
 HOLD_LOG = "attempt_1/steps/1-hold.out"
 PRINTING = "steps: [{name: say, run: echo hello}]"

@@ -1,4 +1,4 @@
-from datetime import UTC, datetime, timedelta
+from datetime import UTC, datetime
 
 from hypothesis import given
 from hypothesis import strategies as st
@@ -7,16 +7,14 @@ from kubedag.resources.dagrun import DAGRun
 from kubedag.resources.namespace import NamespaceSpec
 from kubedag.resources.pod import Pod
 from kubedag.scheduling.queues import queue_positions
-from kubedag.scheduling.retention import find_expired
-from kubedag_runner.workflow.dag import Workflow
 
 NOW = datetime(2030, 1, 31, tzinfo=UTC)
 SPEC = NamespaceSpec.model_validate({"queues": [{"name": "two", "maxConcurrency": 2}]})
 LIMITS = {"two": 2, "undefined": 1}
 
 
-def run(name, dag="d", generated=True, **status):
-    metadata = {"name": name, "uid": name, "generateName": "x-" if generated else ""}
+def run(name, dag="d", **status):
+    metadata = {"name": name, "uid": name}
     return DAGRun.model_validate(
         {"metadata": metadata, "spec": {"dag": dag}, "status": {"attempt": 1, **status}}
     )
@@ -53,16 +51,3 @@ def test_a_run_held_by_its_own_dag_does_not_block_its_queue():
     ]
     result = queue_positions(runs, [pod("two")], SPEC, NOW)
     assert (result["held"].reason, result["free"]) == ("WaitingForActiveRuns", None)
-
-
-def test_retention_by_age_spares_fixed_names_and_unfinished_runs():
-    old, recent = NOW - timedelta(days=8), NOW - timedelta(days=6)
-    runs = [
-        run("old", finishedAt=old),
-        run("fixed", generated=False, finishedAt=old),
-        run("recent", finishedAt=recent),
-        run("going"),
-    ]
-    gone, again = find_expired(runs, Workflow(hist_retention_days=7), NOW)
-    assert ([each.name for each in gone], again) == (["old"], NOW + timedelta(days=1))
-    assert find_expired(runs, Workflow(hist_retention_days=-1), NOW) == ([], None)

@@ -14,7 +14,9 @@ from kubedag.resources.dagrun import (
     TRIGGER_ANNOTATION,
     DAGRun,
 )
+from kubedag.resources.finished_run import FinishedRun
 from kubedag.scheduling import slots
+from kubedag.scheduling.finished_runs import FinishedRunsOfDAG
 from kubedag.tenancy.config import check_dag
 from kubedag_runner.workflow.schedule import ScheduleEntry
 
@@ -31,6 +33,7 @@ class Simulation:
         self.workflow = check_dag(self.dag.source, None).main
         self.now, self.lasting = now, lasting
         self.runs, self.skipped = [], []
+        self.finished = FinishedRunsOfDAG()
 
     def add(self, manifest):
         assert manifest["metadata"]["name"] not in [run.name for run in self.runs]
@@ -43,12 +46,14 @@ class Simulation:
     def end(self, run, phase):
         ended = run.replace(status=run.status.replace(phase=phase, finished_at=self.now))
         self.runs[self.runs.index(run)] = ended
+        self.finished.add(FinishedRun.from_run(ended))
 
     def tick(self, crash_after=None):
         for run in list(self.runs):
             if not run.is_finished and self.now >= run.metadata.creation_timestamp + self.lasting:
                 self.end(run, "Succeeded")
-        decision = slots.decide(self.dag, self.workflow, self.runs, UTC, self.now)
+        runs = slots.RunsOfDAG([run for run in self.runs if not run.is_finished], self.finished)
+        decision = slots.decide(self.dag, self.workflow, runs, UTC, self.now)
         for run in decision.runs_to_stop:
             self.end(run, "Aborted")
         for manifest in decision.runs_to_create[:crash_after]:

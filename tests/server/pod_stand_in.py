@@ -2,14 +2,20 @@
 
 import base64
 import gzip
+import itertools
 import json
 
 from kubedag.cluster import kinds
 from kubedag.resources.base import RUN_LABEL
+from kubedag.server.runs.uploads import Upload
 from kubedag.store.history import RunHistory
+from kubedag.store.pack_reader import PackReader
+from kubedag.store.packs import Revision
+from kubedag_runner.protocol.uploads import Piece
 from tests.envtest.kubelet import Kubelet
 
 STARTED_AT = "2030-01-31T12:00:00Z"
+_writers = itertools.count(1)
 
 
 def step(name, phase="Succeeded", number=1, **fields):
@@ -19,7 +25,7 @@ def step(name, phase="Succeeded", number=1, **fields):
 
 
 class PodStandIn:
-    """The pod of one attempt. It writes the stored formats by hand, as docs/storage.md has them."""
+    """The pod of one attempt. It writes the files by hand, as docs/storage.md has them."""
 
     def __init__(self, server, run, pod, summary):
         self.run = run
@@ -35,16 +41,19 @@ class PodStandIn:
         """Wait until the operator has created an attempt's pod, and take its place."""
         pod = await run.wait_for_pod(attempt)
         await server.settle()
-        summary = await RunHistory(server.store, run.namespace).find_summary(run.name)
+        summary = await RunHistory(PackReader(server.store), run.namespace).find_summary(run.name)
         return cls(server, run, pod, summary)
 
     async def write(self, name, content, child=None):
         """Store a file of this attempt, or of a sub-DAG run inside it."""
-        folder = f"{self.folder}/children/{child}" if child else self.folder
+        folder = f"children/{child}/" if child else ""
         if not isinstance(content, str):
             content = json.dumps(content)
-        key = f"{folder}/attempt_{self._summary.attempt}/{name}"
-        await self._server.store.put(key, content.encode())
+        await self._replace(f"{folder}attempt_{self._summary.attempt}/{name}", content.encode())
+
+    async def _replace(self, key, data):
+        upload = Upload(self._summary, [Piece(key, 0, data)], Revision(next(_writers)))
+        await self._server.backend.uploads.store(upload)
 
     async def write_record(self, *steps, phase="Running", child=None, **fields):
         record = {
@@ -63,7 +72,7 @@ class PodStandIn:
         [config_map] = await self.run.admin.list(kinds.CONFIG_MAPS, self.run.namespace, labels)
         [compressed] = config_map["binaryData"].values()
         plan = gzip.decompress(base64.b64decode(compressed))
-        await self._server.store.put(f"{self.folder}/plan.json", plan)
+        await self._replace("plan.json", plan)
 
     async def finish(self, *steps, phase="Succeeded", **fields):
         """Store the final record, report the result, and wait until the history has it."""

@@ -65,6 +65,7 @@ async def test_every_route_but_two_is_closed_without_a_token(server, tenant):
         "/all-namespaces/dags",
         "/all-namespaces/dag-runs",
         "/all-namespaces/queues",
+        "/all-namespaces/store-usage",
         "/all-namespaces/agent/conversations",
     }
     for method, path, _ in operations:

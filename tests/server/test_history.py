@@ -5,6 +5,7 @@ import pytest
 from kubedag.cluster import kinds
 from kubedag.settings import BucketSettings
 from kubedag.store.history import RunHistory
+from kubedag.store.pack_reader import PackReader
 from kubedag_runner.names import namespace_short_id
 from kubedag_runner.records.record import Phase
 from tests.envtest.clock import until
@@ -12,7 +13,7 @@ from tests.envtest.clock import until
 
 async def stored_summary(server, pod):
     """Read a run's summary from the store alone. The API would bring it up to date first."""
-    return await RunHistory(server.store, pod.run.namespace).read_summary(pod.folder)
+    return await RunHistory(PackReader(server.store), pod.run.namespace).read_summary(pod.folder)
 
 
 async def test_a_change_is_archived_once_the_store_is_back(server, clock, start_run):
@@ -50,7 +51,7 @@ async def test_a_dagrun_that_was_deleted_while_the_server_was_down_is_noticed(
     await server.stop()
     await admin.delete(kinds.RUNS, api.namespace, "deleted")
     failures = [
-        server.store.refuse("list", f"{namespace_short_id(api.namespace)}/index/v1/open", times=1),
+        server.store.refuse("list", f"{namespace_short_id(api.namespace)}/index/v2/open", times=1),
         server.proxy.refuse("GET", "dagruns/deleted", times=1),
     ]
     await server.start()
@@ -66,7 +67,7 @@ async def test_a_summary_that_another_replica_wrote_from_a_newer_version_stays(
     await server.settle()
     stored = await stored_summary(server, pod)
     newer = stored.replace(as_of=stored.as_of + 10**6, message="From the other replica.")
-    await RunHistory(server.store, api.namespace).save(newer, stored)
+    await RunHistory(PackReader(server.store), api.namespace).save(newer, stored)
     assert (await api.get(pod.path))["dagRunDetails"]["message"] == "From the other replica."
 
 
@@ -83,7 +84,7 @@ async def test_old_runs_go_after_their_dags_days_unless_they_have_a_dagrun(
     await server.settle()
     assert len(await api.run_ids()) == 3
 
-    failure = server.store.refuse("delete", "status.json", times=1)
+    failure = server.store.refuse("delete", r"\.pack$", times=1)
     clock.advance(days=2)
 
     async def has_expired():
@@ -131,7 +132,7 @@ class TestWithSeveralReplicas:
     async def test_an_index_key_that_another_replica_left_is_removed(self, api, server, start_run):
         pod = await start_run()
         summary = await stored_summary(server, pod)
-        index = RunHistory(server.store, api.namespace).index
+        index = RunHistory(PackReader(server.store), api.namespace).index
         leftovers = index.entry_keys(summary.replace(phase=Phase.RUNNING))
         for key in leftovers:
             await server.store.put(key, b"")

@@ -7,6 +7,7 @@ import pytest
 
 from kubedag.server.routes import logs as log_routes
 from tests.envtest.clock import until
+from tests.envtest.server import PACK_BLOCKS
 from tests.server.pod_stand_in import PodStandIn, step
 
 CHILD = "0123456789abcdef"
@@ -209,8 +210,11 @@ async def test_a_stream_ends_when_its_run_is_deleted(api, server, clock, start_r
 
 
 async def test_a_failure_of_the_store_is_never_shown_as_an_empty_log(api, server, finished):
-    server.store.refuse("get", r"\.out$|artifacts\.json")
-    await api.refusal("GET", f"{finished.path}/steps/sub/log", 503)
+    failure = server.store.refuse("get", PACK_BLOCKS)
     await api.refusal("GET", f"{finished.path}/artifacts", 503)
+    failure.clear()
+    # A file that no pack has is looked for in format 1.
+    server.store.refuse("get", r"\.(out|times)$")
+    await api.refusal("GET", f"{finished.path}/steps/sub/log", 503)
     events = (await api.send("GET", f"{finished.path}/logs")).events()
     assert describe(events) == ["a/b c: Running", "error: unavailable"]

@@ -4,6 +4,8 @@ import pytest
 
 from kubedag.cluster import kinds
 from kubedag.server.routes import runs as run_routes
+from kubedag_runner.records.folder import runs_root
+from tests.envtest.server import PACK_BLOCKS
 from tests.envtest.tenant import Run
 from tests.server.pod_stand_in import PodStandIn, step
 
@@ -103,7 +105,7 @@ async def test_a_run_whose_dagrun_is_gone_is_retried_from_its_stored_definition(
     await admin.delete(kinds.DAGS, tenant.name, "etl")
     await server.settle()
 
-    server.store.refuse("get", "plan.json", times=1)
+    server.store.refuse("get", PACK_BLOCKS, times=1)
     await api.refusal("POST", f"{pod.path}/retry", 503)
     server.proxy.refuse("POST", "dagruns", times=1)
     await api.refusal("POST", f"{pod.path}/retry", 503)
@@ -141,7 +143,7 @@ async def test_deleting_a_run_leaves_neither_its_files_nor_its_dagrun(api, serve
     await api.call("DELETE", pod.path, status=204)
     await server.settle()
     assert await pod.run.get() is None
-    assert await server.store.list_sizes(pod.folder) == {}
+    assert await server.store.list_sizes(runs_root(api.namespace)) == {}
     assert await api.run_ids() == []
 
 
@@ -160,11 +162,11 @@ async def test_deleting_many_runs_spares_the_active_and_says_when_more_are_left(
 
 async def test_a_deletion_that_the_store_cuts_short_can_be_repeated(api, server, start_run):
     pod = await (await start_run()).finish(step("a"))
-    server.store.refuse("delete", "status.json", times=1)
+    server.store.refuse("delete", r"\.pack$", times=1)
     await api.refusal("DELETE", pod.path, 503)
     assert await api.run_ids() == ["first"]
     await api.call("DELETE", pod.path, status=204)
-    assert await server.store.list_sizes(pod.folder) == {}
+    assert await server.store.list_sizes(runs_root(api.namespace)) == {}
 
 
 @pytest.mark.parametrize(

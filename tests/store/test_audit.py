@@ -6,7 +6,7 @@ from kubedag.cluster.workqueue import WorkQueue
 from kubedag.resources.audit import AuditRecord
 from kubedag.server.audit.auditor import Auditor
 from kubedag.store.audit import AuditLog
-from kubedag.store.objects import ObjectStore
+from kubedag.store.volume import VolumeStore
 from kubedag_runner.clock import Clock
 from kubedag_runner.names import namespace_short_id
 
@@ -16,7 +16,7 @@ def make_record(name, **fields):
 
 
 async def test_records_are_paged_newest_first_once_each_and_expire(tmp_path):
-    objects = ObjectStore.on_volume(tmp_path)
+    objects = VolumeStore(tmp_path)
     log = AuditLog(objects, "team")
     auditor = Auditor(objects, WorkQueue(Clock()), timedelta(days=2.5), Clock())
     now = datetime.now(UTC)
@@ -33,7 +33,7 @@ async def test_records_are_paged_newest_first_once_each_and_expire(tmp_path):
 
 
 async def test_a_record_waits_for_a_broken_store_and_refusals_cannot_fill_it(tmp_path):
-    objects = ObjectStore.on_volume(tmp_path)
+    objects = VolumeStore(tmp_path)
     log = AuditLog(objects, "team")
     queue = WorkQueue(Clock())
     auditor = Auditor(objects, queue, timedelta(days=1), Clock())

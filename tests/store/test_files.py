@@ -5,14 +5,16 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from kubedag.store import files
+from kubedag.store import files, packs, readable
 from kubedag.store.files import StoredFile
+from kubedag.store.volume import VolumeStore
 from kubedag_runner.errors import KubedagError
 from kubedag_runner.pod import upload_batch
 from kubedag_runner.pod.retries import Reply
 from kubedag_runner.pod.upload_batch import UploadBatch, UploadError
 from kubedag_runner.protocol import uploads
 from kubedag_runner.protocol.arguments import RunStoreSettings
+from tests.store.summaries import history_of, upload
 
 PART = 16
 
@@ -21,34 +23,28 @@ PART = 16
 def small_parts(monkeypatch):
     for module in (files, upload_batch):
         monkeypatch.setattr(module, "PART_BYTES", PART)
+    monkeypatch.setattr(packs, "MAX_EXTENT_BYTES", PART)
+    monkeypatch.setattr(readable, "_TAIL_WINDOW_BYTES", PART)
     monkeypatch.setattr(upload_batch, "_FLUSH_BYTES", 3 * PART)
 
 
 class UnreliableServer:
-    """Loses requests, breaks them off half-way, and loses answers."""
+    """Loses requests, and loses answers."""
 
     def __init__(self, objects, rng, **limits):
         self.settings = RunStoreSettings("", **limits)
         self._objects = objects
         self._rng = rng
 
-    def send(self, _method, _path, body):
-        pieces = list(uploads.decode(body))
-        outcome = self._rng.choice(["fine", "fine", "lost", "broken", "unanswered"])
-
-        async def put():
-            arrived = {"lost": [], "broken": pieces[:1]}.get(outcome, pieces)
-            for piece in arrived:
-                await self._objects.put(
-                    StoredFile(self._objects, piece.key).part_key(piece.part), piece.data
-                )
-
-        asyncio.run(put())
-        return Reply(200 if outcome == "fine" else 0, outcome)
+    def upload(self, body, _follows):
+        outcome = self._rng.choice(["fine", "fine", "lost", "unanswered"])
+        if outcome != "lost":
+            asyncio.run(upload(self._objects, "run", *uploads.decode(body)))
+        return 1, Reply(200, {"stored": True}) if outcome == "fine" else Reply(0, outcome)
 
 
-async def content(file, start=0):
-    return b"".join([data async for data in file.read(start)])
+def stored_file(objects, key):
+    return history_of(objects).files("run").file(key)
 
 
 def try_upload(batch, key, path):
@@ -68,17 +64,16 @@ def test_a_growing_log_arrives_whole_and_once_over_a_bad_connection(
     key = "attempt_1/steps/1-a.out"
     path = tmp_path / "log"
     batch = UploadBatch(UnreliableServer(objects, rng))
-    stored = StoredFile(objects, key)
     written = b""
     for _ in range(8):
         written += rng.randbytes(rng.choice([0, 1, 15, 16, 40]))
         path.write_bytes(written)
         try_upload(batch, key, path)
-        assert written.startswith(wait(content(stored)))
+        assert written.startswith(wait(stored_file(objects, key).read_all()))
     while not try_upload(batch, key, path):
         pass
-    assert wait(content(stored)) == written
-    assert wait(stored.size()) == len(written)
+    assert wait(stored_file(objects, key).read_all()) == written
+    assert wait(stored_file(objects, key).size()) == len(written)
 
 
 def test_a_log_is_cut_at_the_runs_limit_and_that_is_noticed(objects, small_parts, tmp_path, wait):
@@ -88,22 +83,33 @@ def test_a_log_is_cut_at_the_runs_limit_and_that_is_noticed(objects, small_parts
         (tmp_path / "log").write_bytes(b"x" * size)
         while not try_upload(batch, key, tmp_path / "log"):
             pass
-        assert (wait(StoredFile(objects, key).size()), batch.has_hit_size_limit) == (40, is_cut)
+        assert (wait(stored_file(objects, key).size()), batch.has_hit_size_limit) == (40, is_cut)
 
 
 @pytest.mark.parametrize(
     "text", [b"", b"\n", b"a" * 15 + b"\n" + b"b" * 40 + b"\n\n\nc", b"1234567\n" * 4]
 )
-def test_lines_are_found_across_parts(objects, small_parts, wait, text):
-    stored = StoredFile(objects, "log")
+@pytest.mark.parametrize("plain_bytes", [0, 2 * PART, 1000], ids=["packs", "both", "format 1"])
+def test_lines_are_found_across_parts(small_parts, tmp_path, wait, text, plain_bytes):
+    """A run that spans an upgrade has the start of a log in format 1, and the rest in packs."""
+    objects = VolumeStore(tmp_path)
+    wait(StoredFile(objects, "run/log").write(text[:plain_bytes]))
+    if text[plain_bytes:]:
+        wait(upload(objects, "run", ("log", plain_bytes, text[plain_bytes:])))
+    stored = stored_file(objects, "log")
     lines = text.splitlines(keepends=True)
-    for start in range(0, len(text), PART):
-        wait(objects.put(stored.part_key(start // PART), text[start : start + PART]))
+    assert wait(stored.size()) == len(text)
     for count in range(len(lines) + 2):
         assert text[wait(stored.tail_offset(count)) :] == b"".join(lines[-count:] if count else [])
         start = wait(stored.line_offset(count))
         assert wait(stored.read_lines(start, 2, 1000)) == b"".join(lines[count : count + 2])
     assert len(wait(stored.read_lines(0, 100, 20))) <= 20
+
+
+def test_a_file_in_parts_is_read_whole_and_leaves_nothing_when_deleted(objects, small_parts, wait):
+    stored = StoredFile(objects, "bundle")
+    wait(stored.write(b"0123456789" * 5))
+    assert (wait(stored.size()), wait(stored.read_all())) == (50, b"0123456789" * 5)
     wait(stored.delete())
     assert wait(objects.list_sizes("")) == {}
 

@@ -8,10 +8,12 @@ from kubedag.settings import BucketSettings
 from kubedag.store.history import RunHistory, list_merged_page
 from kubedag.store.index import RunFilter
 from kubedag.store.objects import ObjectStore, StoreError, map_concurrently
+from kubedag.store.pack_reader import PackReader
 from kubedag.store.runs import StoredRun
+from kubedag.store.volume import VolumeStore
 from kubedag_runner.errors import KubedagError
 from kubedag_runner.records.record import Phase, RunRecord, StepRecord
-from tests.store.summaries import START, summary
+from tests.store.summaries import START, history_of, summary, upload
 from tests.testbed import bucket
 
 
@@ -26,16 +28,20 @@ async def all_pages(history, run_filter, size):
             return run_ids
 
 
-def test_pages_hold_each_run_once_and_newest_first_under_every_filter(objects, wait):
-    history = RunHistory(objects, "team")
+def test_pages_hold_each_run_of_both_formats_once_and_newest_first_under_every_filter(
+    objects, wait
+):
+    history = history_of(objects)
     rng = random.Random(7)
     runs = []
     seconds = 0
     for number in range(1, 25):
         seconds += rng.choice([0, 0, 1, 9, 1000, 90_000, 20_000_000])
         phase = rng.choice([Phase.SUCCEEDED, Phase.FAILED, Phase.RUNNING])
-        runs.insert(0, summary(number, seconds, rng.choice(["etl", "report"]), phase))
+        dag = rng.choice(["etl", "report"])
+        runs.insert(0, summary(number, seconds, dag, phase, version=rng.choice([1, 2])))
     wait(map_concurrently(lambda run: history.save(run, None), rng.sample(runs, len(runs))))
+    wait(map_concurrently(history.compact, [run.folder for run in runs[::2]]))
     middle = runs[12].created_at
     for run_filter, passes, size in [
         (RunFilter(), lambda run: True, 7),
@@ -47,18 +53,20 @@ def test_pages_hold_each_run_once_and_newest_first_under_every_filter(objects, w
     ]:
         assert wait(all_pages(history, run_filter, size)) == [r.run_id for r in runs if passes(r)]
     assert sorted(wait(history.list_dags())) == ["etl", "report"]
-    assert wait(RunHistory(objects, "other").list_page(RunFilter(), 10)) == ([], "")
+    assert wait(history_of(objects, "other").list_page(RunFilter(), 10)) == ([], "")
 
 
 def test_a_run_moves_through_its_phases_and_leaves_nothing_when_deleted(objects, wait):
-    history = RunHistory(objects, "team")
+    history = history_of(objects)
     running = summary(1, phase=Phase.RUNNING)
     wait(history.save(running, None))
-    assert wait(history.list_unsettled()) == [running]
+    assert wait(history.list_open()) == [running]
     wait(objects.put(f"{running.folder}/attempt_1/run.log", b"x"))
     ended = running.as_orphaned(START + timedelta(seconds=5))
     wait(history.save(ended, running))
-    assert wait(history.list_unsettled()) == []
+    assert wait(history.list_open()) == [ended]
+    wait(history.compact(ended.folder))
+    assert wait(history.list_open()) == []
     assert wait(history.list_page(RunFilter(phases={Phase.RUNNING}), 10))[0] == []
     assert (
         wait(history.list_page(RunFilter(), 10))[0]
@@ -70,7 +78,7 @@ def test_a_run_moves_through_its_phases_and_leaves_nothing_when_deleted(objects,
 
 
 def test_a_name_that_is_used_again_hides_no_earlier_run(objects, wait):
-    history = RunHistory(objects, "team")
+    history = history_of(objects)
     for number in (1, 2):
         wait(history.save(summary(number, number, run_id="nightly"), None))
     assert wait(all_pages(history, RunFilter(), 10)) == ["nightly", "nightly.00000001"]
@@ -81,11 +89,11 @@ def test_a_name_that_is_used_again_hides_no_earlier_run(objects, wait):
 
 
 def test_a_damaged_or_newer_summary_is_named_and_hides_no_other(objects, wait):
-    history = RunHistory(objects, "team")
+    history = history_of(objects)
     runs = [summary(number, number) for number in (1, 2, 3)]
     wait(map_concurrently(lambda run: history.save(run, None), runs))
     wait(objects.put(f"{runs[0].folder}/run.json", b'{"version": 1, "na'))
-    wait(objects.put(f"{runs[1].folder}/run.json", b'{"version": 2}'))
+    wait(objects.put(f"{runs[1].folder}/run.json", b'{"version": 3}'))
     assert wait(all_pages(history, RunFilter(), 10)) == ["run-3"]
     for name, message in (("run-1", "damaged"), ("run-2", "newer kubedag")):
         with pytest.raises(KubedagError, match=message):
@@ -94,12 +102,12 @@ def test_a_damaged_or_newer_summary_is_named_and_hides_no_other(objects, wait):
 
 def test_what_a_pod_wrote_cannot_change_whose_run_it_is_or_lead_to_other_files(objects, wait):
     ended = summary(1, phase=Phase.FAILED, started_by="someone", reason="OutOfMemory")
-    run = StoredRun(RunHistory(objects, "team"), ended)
+    run = StoredRun.open(history_of(objects), ended)
     step = StepRecord("a", Phase.RUNNING, started_at="soon", log="../../../../../other/secret")
     forged = RunRecord(
         "other", "other", "other", phase=Phase.SUCCEEDED, started_by="admin", steps=[step]
     )
-    wait(objects.put(run.file("attempt_1/status.json").key, forged.to_json()))
+    wait(upload(objects, ended.folder, ("attempt_1/status.json", 0, forged.to_json())))
     record = wait(run.read_record())
     assert (record.namespace, record.dag, record.started_by) == ("team", "etl", "someone")
     assert (record.phase, record.steps[0].phase, record.steps[0].started_at) == (
@@ -107,25 +115,29 @@ def test_what_a_pod_wrote_cannot_change_whose_run_it_is_or_lead_to_other_files(o
         "Aborted",
         "",
     )
-    assert run.step_log(record, record.steps[0], "stdout").key == f"{ended.folder}/no-log"
-    wait(objects.put(run.file("attempt_1/status.json").key, json.dumps({"steps": 3}).encode()))
+    assert run.step_log(record, record.steps[0]).stdout.key == "no-log.out"
+    wait(upload(objects, ended.folder, ("attempt_1/status.json", 0, b'{"steps": 3}'), sequence=2))
+    run.files.reload()
     assert wait(run.read_record()).reason == "OutOfMemory"
     assert [wait(run.find_sub_run(name)) for name in ("..", "a/b", "missing")] == [None] * 3
 
 
 def test_a_bucket_that_does_not_exist_is_an_error_and_not_an_empty_history(
-    endpoint, wait, monkeypatch
+    moto_endpoint, wait, monkeypatch
 ):
     for name, value in bucket.CREDENTIALS.items():
         monkeypatch.setenv(name, value)
-    objects = ObjectStore.in_bucket(BucketSettings(bucket="missing", endpoint=endpoint))
-    for work in (objects.put("a", b""), RunHistory(objects, "team").list_page(RunFilter(), 1)):
+    objects = ObjectStore.in_bucket(BucketSettings(bucket="missing", endpoint=moto_endpoint))
+    for work in (
+        objects.put("a", b""),
+        history_of(objects).list_page(RunFilter(), 1),
+    ):
         with pytest.raises(StoreError):
             wait(work)
 
 
 def test_one_page_merges_several_namespaces_newest_first(objects, wait):
-    histories = {name: RunHistory(objects, name) for name in ("team", "other")}
+    histories = {name: history_of(objects, name) for name in ("team", "other")}
     for number, name in enumerate(["team", "other", "other", "other", "team"], start=1):
         wait(histories[name].save(summary(number, number, namespace=name), None))
     pages = []
@@ -151,8 +163,8 @@ def test_one_page_merges_several_namespaces_newest_first(objects, wait):
 def test_an_attempt_starts_from_the_newest_workspace_since_the_last_success(
     tmp_path, wait, attempts, digest, note
 ):
-    history = RunHistory(ObjectStore.on_volume(tmp_path), "team")
-    run = StoredRun(history, summary(1, phase=Phase.QUEUED, attempt=len(attempts) + 1))
+    history = RunHistory(PackReader(VolumeStore(tmp_path)), "team")
+    run = StoredRun.open(history, summary(1, phase=Phase.QUEUED, attempt=len(attempts) + 1))
     notes = {"kept": {"digest": "a" * 64}, "lost": {"cause": "too large"}, "succeeded": {}}
     for number, outcome in enumerate(attempts, start=1):
         if outcome == "never started":
@@ -160,10 +172,14 @@ def test_an_attempt_starts_from_the_newest_workspace_since_the_last_success(
         phase = Phase.SUCCEEDED if outcome == "succeeded" else Phase.FAILED
         record = RunRecord("team", "etl", "run-1", number, phase, steps=[StepRecord("a", phase)])
         folder = f"attempt_{number}"
-        wait(run.file(f"{folder}/status.json").write(record.to_json()))
-        wait(run.file(f"{folder}/workspace.json").write(json.dumps(notes[outcome]).encode()))
+        files = {
+            "status.json": record.to_json(),
+            "workspace.json": json.dumps(notes[outcome]).encode(),
+        }
         if outcome == "kept":
-            wait(run.file(f"{folder}/workspace.tar.gz").write(b"archive"))
+            files["workspace.tar.gz"] = b"archive"
+        pieces = [(f"{folder}/{name}", 0, data) for name, data in files.items()]
+        wait(upload(history.objects, run.summary.folder, *pieces))
     workspace = wait(run.find_resumable_workspace(len(attempts) + 1))
     assert workspace.digest == digest
     assert workspace.note == note

@@ -30,3 +30,17 @@ groups:
         for: 1h
         labels: {severity: warning}
         annotations: {summary: "More than 10 runs have waited in {{ $labels.namespace }}/{{ $labels.queue }} all hour."}
+      - alert: KubedagNamespaceStoreNearlyFull
+        expr: >-
+          max by (namespace) (kubedag_store_bytes / (kubedag_store_max_bytes > 0)) > 0.9
+          or max by (namespace) (kubedag_store_objects / (kubedag_store_max_objects > 0)) > 0.9
+        for: 15m
+        labels: {severity: warning}
+        annotations: {summary: "{{ $labels.namespace }} has used 90% of its storeSize. Beyond it, logs are not stored."}
+      - alert: KubedagStoreVolumeNearlyFull
+        expr: >-
+          max(kubedag_store_volume_bytes / kubedag_store_volume_max_bytes) > 0.9
+          or max(kubedag_store_volume_objects / (kubedag_store_volume_max_objects > 0)) > 0.9
+        for: 15m
+        labels: {severity: critical}
+        annotations: {summary: "The run store's volume has used 90% of its bytes or inodes. Run `kubedag doctor`."}

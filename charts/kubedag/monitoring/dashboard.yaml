@@ -77,3 +77,19 @@ panels:
     targets:
       - expr: sum by (task) (increase(kubedag_reconcile_errors_total[$__rate_interval]))
         legendFormat: "{{task}}"
+  - title: Finished DAGRuns
+    type: timeseries
+    datasource: *source
+    gridPos: {x: 0, "y": 32, w: 12, h: 8}
+    fieldConfig: {defaults: {unit: short}}
+    targets:
+      - expr: sum by (namespace) (kubedag_finished_runs{namespace=~"$namespace"})
+        legendFormat: "{{namespace}}"
+  - title: Run store
+    type: timeseries
+    datasource: *source
+    gridPos: {x: 12, "y": 32, w: 12, h: 8}
+    fieldConfig: {defaults: {unit: bytes}}
+    targets:
+      - expr: max by (namespace) (kubedag_store_bytes{namespace=~"$namespace"})
+        legendFormat: "{{namespace}}"

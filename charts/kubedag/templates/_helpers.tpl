@@ -63,7 +63,7 @@ nodeSelector: {{- include "kubedag.strings" . | nindent 2 }}
 {{- $_ := set $runner "image" (include "kubedag.image" (list . .Values.runner.image)) -}}
 {{- $_ = set $runner "imagePullPolicy" .Values.runner.image.pullPolicy -}}
 {{- $_ = set $runner "podSecurityContext" (.Values.podSecurityContext | default dict) -}}
-{{- $store := omit .Values.store "volume" "s3" -}}
+{{- $store := omit .Values.store "volume" "s3" "namespaceSize" -}}
 {{- $_ = set $store "url" (printf "%s://kubedag.%s.svc" (include "kubedag.scheme" .) .Release.Namespace) -}}
 {{- $_ = set $store "ca" .Values.server.tls.ca -}}
 {{- $_ = set $runner "store" $store -}}
@@ -74,6 +74,8 @@ nodeSelector: {{- include "kubedag.strings" . | nindent 2 }}
 {{- $_ = set $settings "namespace" .Release.Namespace -}}
 {{- $_ = set $settings "runner" $runner -}}
 {{- $_ = set $settings "s3" (omit .Values.store.s3 "credentialsSecret") -}}
+{{- $_ = set $settings "namespaceStoreSize" (.Values.store.namespaceSize | default "") -}}
+{{- if hasKey .Values "maxFinishedRuns" }}{{ $_ = set $settings "maxFinishedRuns" (int .Values.maxFinishedRuns) }}{{ end -}}
 {{- toPrettyJson $settings -}}
 {{- end }}
 
@@ -133,9 +135,9 @@ spec:
       image: {{ include "kubedag.image" (list $root $root.Values.image) | quote }}
       imagePullPolicy: {{ $root.Values.image.pullPolicy }}
       resources: {{- toYaml $own.resources | nindent 8 }}
-      {{- with include "kubedag.proxyEnv" $root | fromJsonArray }}
-      env: {{- toYaml . | nindent 8 }}
-      {{- end }}
+      env:
+        - {name: POD_IP, valueFrom: {fieldRef: {fieldPath: status.podIP}}}
+        {{- with include "kubedag.proxyEnv" $root | fromJsonArray }}{{ toYaml . | nindent 8 }}{{ end }}
       terminationMessagePolicy: FallbackToLogsOnError
       securityContext:
         allowPrivilegeEscalation: false

@@ -33,7 +33,7 @@ rules:
     verbs: [delete]
   - apiGroups: [""]
     resources: [configmaps]
-    verbs: [get, create]
+    verbs: [get, list, create, delete]
   - apiGroups: [""]
     resources: [configmaps]
     resourceNames: [kubedag-ca]

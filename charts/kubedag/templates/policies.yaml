@@ -108,6 +108,12 @@ spec:
       message: only a global admin can change podDefaults
     - expression: >-
         request.operation != 'UPDATE'
+        || object.?spec.?storeSize.orValue('') == oldObject.?spec.?storeSize.orValue('')
+        || variables.isGlobalAdmin
+      reason: Forbidden
+      message: only a global admin can change storeSize
+    - expression: >-
+        request.operation != 'UPDATE'
         || !oldObject.?spec.?allowedSecrets.hasValue()
         || (object.?spec.?allowedSecrets.hasValue()
             && object.spec.allowedSecrets.all(name, name in oldObject.spec.allowedSecrets))

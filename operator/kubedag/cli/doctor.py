@@ -11,6 +11,7 @@ from kubedag.cluster.errors import ApiError
 from kubedag.resources.base import API_VERSION, Manifest
 from kubedag.resources.dag import DAG, RUN_REFUSED
 from kubedag.resources.dagrun import DAGRun, Reason
+from kubedag.resources.store_usage import NEARLY_FULL, StoreUsage
 from kubedag_runner import __version__
 from kubedag_runner.errors import StepReason
 from kubedag_runner.names import DEFAULT_NAMESPACE
@@ -30,6 +31,7 @@ _FIXES_FOR_QUEUED_RUNS: dict[str, str] = {
     Reason.QUOTA_EXCEEDED: "Raise the namespace's ResourceQuota.",
     Reason.POD_REFUSED: "Check the namespace's admission rules and service accounts.",
     Reason.START_FAILED: "Create what the pod's volumes or variables name, or check its node.",
+    Reason.WAITING_FOR_STORE: "Get the server and its store running.",
     Reason.DAG_NOT_FOUND: "Create that DAG, or delete the run.",
     Reason.NAMESPACE_NOT_READY: "Enable the namespace, or delete the run.",
 }
@@ -90,6 +92,7 @@ class _InstallationChecks:
             "An operator leads": self._check_leader,
             "The webhook refuses an invalid DAG": self._check_webhook,
             "The server answers, and its store takes writes": self._check_server,
+            "The store has room": self._check_store_usage,
             "The namespaces are ready, and git sync works": self._check_namespaces,
             "No run is held up": self._check_queued_runs,
             "No step is held up": self._check_running_steps,
@@ -195,6 +198,21 @@ class _InstallationChecks:
                 f"It is version {version}, and this command {__version__}.",
                 f"Install kubedag {version}.",
             )
+
+    async def _check_store_usage(self) -> AsyncIterator[Finding]:
+        answer = await self._client.request("GET", "/all-namespaces/store-usage")
+        store = StoreUsage.model_validate(answer)
+        if store.volume and store.volume.share >= NEARLY_FULL:
+            yield Finding(
+                f"The volume has used {store.volume.describe()}.",
+                "Enlarge its claim, shorten the DAGs' retention, or run `kubedag history delete`.",
+            )
+        for name, usage in store.namespaces.items():
+            if usage.share >= NEARLY_FULL:
+                yield Finding(
+                    f"{name} has used {usage.describe()}.",
+                    f"Raise its storeSize, or run `kubedag history delete -n {name}`.",
+                )
 
     async def _check_namespaces(self) -> AsyncIterator[Finding]:
         async for page in self._cluster.list_pages(kinds.NAMESPACES):

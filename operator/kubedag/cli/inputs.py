@@ -2,6 +2,7 @@
 
 import argparse
 import os
+from contextlib import suppress
 from datetime import UTC, datetime
 from pathlib import Path
 from typing import Any
@@ -51,6 +52,17 @@ def parse_older_than(arguments: argparse.Namespace) -> datetime | None:
         return datetime.now(UTC) - parse_duration(arguments.older_than)
     except (ValueError, OverflowError):
         raise KubedagError("--older-than takes an age such as 12h or 7d.") from None
+
+
+def parse_since(arguments: argparse.Namespace) -> datetime | None:
+    """Return the time that `--since` names, if it was given. One without a zone is local."""
+    if not arguments.since:
+        return None
+    with suppress(ValueError, OverflowError):
+        return datetime.now(UTC) - parse_duration(arguments.since)
+    with suppress(ValueError, OverflowError):
+        return datetime.fromisoformat(arguments.since).astimezone(UTC)
+    raise KubedagError("--since takes an age such as 10m, or a time such as 2030-01-31T08:00:00Z.")
 
 
 def build_local_plan(arguments: argparse.Namespace) -> Plan:

@@ -18,13 +18,10 @@ from kubedag_runner.loading.files import load_file
 from kubedag_runner.local import control
 from kubedag_runner.local.history import LocalHistory
 from kubedag_runner.local.launcher import LocalLauncher
-from kubedag_runner.records.console import Console, is_within_step
 from kubedag_runner.records.folder import RunFolder
 from kubedag_runner.records.record import Phase, RunRecord, format_timestamp
-from kubedag_runner.workflow.problems import did_you_mean
 
 _STOP_POLL_SECONDS = 0.05
-_LOG_CHUNK_BYTES = 256 * 1024
 
 
 def start(arguments: argparse.Namespace) -> int:
@@ -133,57 +130,10 @@ def _select_runs(arguments: argparse.Namespace) -> Iterator[tuple[RunFolder, Run
 
 def logs(arguments: argparse.Namespace) -> None:
     """Print the logs of a run's steps, or of one step with the steps inside it."""
-    _refuse_cluster_options(arguments, "follow", "tail")
-    folder, record = _find_attempt(arguments)
-    step_logs = list(_step_logs(folder, record, label_prefix=""))
-    selected_step = arguments.step
-    if selected_step:
-        labels = [label for label, _ in step_logs] + [step.name for step in record.steps]
-        if selected_step not in labels:
-            hint = did_you_mean(selected_step, labels)
-            raise KubedagError(f'The run has no step "{selected_step}".{hint}')
+    from kubedag.cli.local_logs import print_logs
 
-    console = Console()
-    for label, log_prefix in step_logs:
-        if selected_step and not is_within_step(label, selected_step):
-            continue
-        shown_label = "" if label == selected_step else label
-        _print_log(console, shown_label, f"{log_prefix}.out")
-        _print_log(console, shown_label, f"{log_prefix}.err")
-
-
-def _step_logs(
-    folder: RunFolder, record: RunRecord, label_prefix: str
-) -> Iterator[tuple[str, str]]:
-    """Yield the label and the log path of each step that ran, in order of their start.
-
-    The steps of a sub-DAG follow the step that called it.
-    """
-    steps = [step for step in record.steps if step.log]
-    for step in sorted(steps, key=lambda step: step.started_at):
-        label = label_prefix + step.name
-        yield label, str(folder.attempt(record.attempt) / step.log)
-        for index, run_id in enumerate(step.sub_runs):
-            child_folder = folder.child(run_id)
-            child_record = child_folder.read()
-            if child_record:
-                child_label = f"{label}[{index}]" if len(step.sub_runs) > 1 else label
-                yield from _step_logs(child_folder, child_record, f"{child_label}/")
-
-
-def _print_log(console: Console, label: str, path: str) -> None:
-    """Print a log file, with the label before each line, or as it is if the label is empty."""
-    labelled_lines = console.line_writer(label, is_error=False)
-    try:
-        with open(path, "rb") as log:
-            while chunk := log.read(_LOG_CHUNK_BYTES):
-                if label:
-                    labelled_lines.feed(chunk)
-                else:
-                    console.write(chunk, is_error=False)
-    except FileNotFoundError:
-        return
-    labelled_lines.close()
+    _refuse_cluster_options(arguments, "follow")
+    print_logs(*_find_attempt(arguments), arguments)
 
 
 def _find_attempt(arguments: argparse.Namespace) -> tuple[RunFolder, RunRecord]:

@@ -10,7 +10,7 @@ _DEFAULTS_BY_OPTION = {
     "default_working_dir": "workingDir",
     "working_dir_claim": "workingDirClaim",
 }
-_OTHER_OPTIONS = ("description", "queue_concurrency")
+_OTHER_OPTIONS = ("description", "queue_concurrency", "store_size", "max_finished_runs")
 
 
 def require_some_option(arguments: argparse.Namespace) -> None:
@@ -23,12 +23,22 @@ def require_some_option(arguments: argparse.Namespace) -> None:
 def apply_options(arguments: argparse.Namespace, settings: Manifest) -> None:
     if arguments.description is not None:
         settings["description"] = arguments.description
+    if arguments.store_size is not None:
+        settings["storeSize"] = arguments.store_size
+    if arguments.max_finished_runs is not None:
+        settings["maxFinishedRuns"] = _parse_run_limit(arguments.max_finished_runs)
     for option, field in _DEFAULTS_BY_OPTION.items():
         value = getattr(arguments, option)
         if value is not None:
             settings.setdefault("defaults", {})[field] = value
     for text in arguments.queue_concurrency or []:
         _set_concurrency(settings, text)
+
+
+def _parse_run_limit(text: str) -> int | None:
+    if text and not text.isdecimal():
+        raise KubedagError(f'--max-finished-runs: "{text}" must be a number, or "" for no limit.')
+    return int(text) if text else None
 
 
 def _set_concurrency(settings: Manifest, text: str) -> None:

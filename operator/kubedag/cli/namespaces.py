@@ -12,6 +12,7 @@ from kubedag.cli.namespace_options import apply_options, find_surprises, require
 from kubedag.cli.server_client import ServerClient, ServerError
 from kubedag.resources.base import Manifest
 from kubedag.resources.conversion import normalize_for_storage
+from kubedag.resources.store_usage import StoreUsage
 from kubedag.resources.yaml_writer import to_yaml
 from kubedag_runner.errors import KubedagError
 from kubedag_runner.loading.files import load_base_file
@@ -61,6 +62,8 @@ async def get(arguments: argparse.Namespace, client: ServerClient) -> None:
         "Default directory": settings["defaults"]["workingDir"],
         "Its volume claim": settings["defaults"].get("workingDirClaim", ""),
         "Queues": ", ".join(queues),
+        "Finished DAGRuns": _describe_run_limit(settings.get("maxFinishedRuns")),
+        "Store": await _describe_store_usage(client, path, settings["name"]),
     }
     views.print_fields(fields)
 
@@ -72,6 +75,20 @@ async def get(arguments: argparse.Namespace, client: ServerClient) -> None:
     if settings["baseConfig"] is not None:
         print()
         print(to_yaml({"baseConfig": settings["baseConfig"]}), end="")
+
+
+def _describe_run_limit(limit: int | None) -> str:
+    return "" if limit is None else f"at most {limit:,}"
+
+
+async def _describe_store_usage(client: ServerClient, path: str, name: str) -> str:
+    try:
+        store = StoreUsage.model_validate(await client.request("GET", f"{path}/store-usage"))
+    except ServerError:
+        # The settings can be shown while the store is down, and by a server of release 0.1.0.
+        return ""
+    usage = store.namespaces.get(name)
+    return usage.describe() if usage else "not measured yet"
 
 
 def _created(settings: Manifest) -> str:

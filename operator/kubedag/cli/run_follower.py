@@ -5,9 +5,10 @@ import time
 from collections.abc import AsyncIterator
 from typing import Any
 
+from kubedag.cli.log_printer import LogPrinter
 from kubedag.cli.server_client import ServerClient, ServerError
 from kubedag.resources.base import Manifest
-from kubedag_runner.records.console import Console, LinePrefixer
+from kubedag_runner.records.console import Console
 from kubedag_runner.records.record import Phase, RunRecord, StepRecord
 from kubedag_runner.values.arguments import parse_arguments
 
@@ -70,7 +71,7 @@ class RunFollower:
         self._client = client
         self._console = console
         self._shows_progress = shows_progress
-        self._writers_by_log: dict[str, LinePrefixer] = {}
+        self._printers_by_log: dict[str, LogPrinter] = {}
         self._shown_bytes_by_log: dict[str, int] = {}
         self._seen_updates: set[tuple[object, ...]] = set()
 
@@ -86,8 +87,8 @@ class RunFollower:
                     self._show_run(to_run_record(event["run"]))
                 case "end":
                     record = to_run_record(event["run"])
-        for writer in self._writers_by_log.values():
-            writer.close()
+        for printer in self._printers_by_log.values():
+            printer.close()
         self._show_run(record)
         return record
 
@@ -128,20 +129,20 @@ class RunFollower:
 
         # `kubedag logs` prints both streams to stdout.
         is_error = self._shows_progress and event["stream"] == "stderr"
-        if not has_label:
-            self._console.write(new_data, is_error)
-            return
-        if log not in self._writers_by_log:
-            self._writers_by_log[log] = self._console.line_writer(event["step"], is_error)
-        self._writers_by_log[log].feed(new_data)
+        if log not in self._printers_by_log:
+            label = event["step"] if has_label else ""
+            self._printers_by_log[log] = LogPrinter(
+                self._console, label, is_error=is_error, shows_times="time" in event
+            )
+        self._printers_by_log[log].print(new_data, event.get("time", ""))
 
     def _show_step(self, event: Manifest) -> None:
         step = to_step_record(event["node"])
         if step.phase.is_final:
             for stream in ("stdout", "stderr"):
-                writer = self._writers_by_log.pop(f"{event['key']}/{stream}", None)
-                if writer:
-                    writer.close()
+                printer = self._printers_by_log.pop(f"{event['key']}/{stream}", None)
+                if printer:
+                    printer.close()
         if self._shows_progress and self._mark_seen(event["key"], step.phase, step.message):
             self._console.show_step(event["step"], step)
 

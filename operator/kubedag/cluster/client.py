@@ -26,6 +26,7 @@ _STREAM_TIMEOUT_SECONDS = _WATCH_SECONDS + 30
 _PAGE_SIZE = 500
 _JSON_HEADERS = {"Accept": "application/json", "Content-Type": "application/json"}
 _METADATA_ONLY = {"Accept": "application/json;as=PartialObjectMetadata;g=meta.k8s.io;v=v1"}
+_METADATA_LIST = {"Accept": "application/json;as=PartialObjectMetadataList;g=meta.k8s.io;v=v1"}
 _MAX_QUOTA_CONFLICTS = 8
 
 Query = Mapping[str, Any]
@@ -83,12 +84,20 @@ class KubernetesClient:
             return None
 
     async def list_pages(
-        self, kind: Kind, namespace: str = "", labels: str = "", size: int = _PAGE_SIZE
+        self,
+        kind: Kind,
+        namespace: str = "",
+        labels: str = "",
+        size: int = _PAGE_SIZE,
+        *,
+        fields: str = "",
+        is_metadata_only: bool = False,
     ) -> AsyncIterator[Manifest]:
         """Yield a list in pages, so that a large one is never in memory at once."""
-        query = {"labelSelector": labels, "limit": size, "continue": ""}
+        query = {"labelSelector": labels, "fieldSelector": fields, "limit": size, "continue": ""}
+        headers = _METADATA_LIST if is_metadata_only else {}
         while True:
-            page = await self.send("GET", kind.path(namespace), None, {}, query)
+            page = await self.send("GET", kind.path(namespace), None, headers, query)
             yield page
             query["continue"] = page["metadata"].get("continue", "")
             if not query["continue"]:
@@ -98,12 +107,15 @@ class KubernetesClient:
         page = await self.request("GET", kind.path(namespace), limit=1)
         return bool(page["items"])
 
-    async def watch(self, kind: Kind, version: int, labels: str = "") -> AsyncIterator[Manifest]:
+    async def watch(
+        self, kind: Kind, version: int, labels: str = "", fields: str = ""
+    ) -> AsyncIterator[Manifest]:
         """Yield the events after a resource version, until the watch times out in some minutes."""
         query = {
             "watch": 1,
             "resourceVersion": version,
             "labelSelector": labels,
+            "fieldSelector": fields,
             "allowWatchBookmarks": "true",
             "timeoutSeconds": _WATCH_SECONDS,
         }

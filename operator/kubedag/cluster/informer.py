@@ -7,7 +7,7 @@ which of two copies is newer, so a decision never misses the write that came jus
 import logging
 from collections import OrderedDict, defaultdict
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, Generic, NamedTuple, TypeVar
 
 from pydantic import ValidationError
@@ -46,10 +46,15 @@ class Informer(Generic[T]):
     """The objects of one kind, parsed and grouped by the namespace that they belong to."""
 
     def __init__(
-        self, kind: Kind, parse: Callable[[Manifest], T], label_selector: str = ""
+        self,
+        kind: Kind,
+        parse: Callable[[Manifest], T],
+        label_selector: str = "",
+        field_selector: str = "",
     ) -> None:
         self.kind = kind
         self.label_selector = label_selector
+        self.field_selector = field_selector
         self._parse = parse
         self._handlers: list[ChangeHandler[T]] = []
         self._by_namespace: dict[str, dict[str, _Entry[T]]] = defaultdict(dict)
@@ -103,14 +108,19 @@ class Informer(Generic[T]):
         self._notify(key, old.value if old else None, value)
 
     def remove(self, manifest: Manifest) -> None:
-        """Drop a deleted object. A newer object of the same name stays."""
+        """Drop an object that is deleted, or has left the selector. A newer version stays."""
         key, uid, version = _identify(manifest)
-        self._tombstones[uid] = version
+        self._tombstones[uid] = max(version, self._tombstones.get(uid, 0))
         if len(self._tombstones) > _MAX_TOMBSTONES:
             self._tombstones.popitem(last=False)
         cached = self._by_namespace[key.namespace].get(key.name)
-        if cached and cached.uid == uid:
+        if cached and cached.uid == uid and cached.version <= version:
             self._drop(key)
+
+    def replace_value(self, key: ObjectKey, value: T) -> None:
+        """Hold another form of the same version of an object. No handler is called."""
+        entries = self._by_namespace[key.namespace]
+        entries[key.name] = replace(entries[key.name], value=value)
 
     def all_keys(self) -> list[ObjectKey]:
         return [
@@ -123,7 +133,9 @@ class Informer(Generic[T]):
         """List every object. This also finds those that were deleted between two watches."""
         listed_uids = set()
         version = 0
-        async for page in cluster.list_pages(self.kind, labels=self.label_selector):
+        async for page in cluster.list_pages(
+            self.kind, labels=self.label_selector, fields=self.field_selector
+        ):
             version = int(page["metadata"]["resourceVersion"])
             for manifest in page["items"] or []:
                 listed_uids.add(manifest["metadata"]["uid"])
@@ -150,7 +162,8 @@ class Informer(Generic[T]):
                 if not version:
                     await self.relist(cluster)
                     version = self._take_listed_version()
-                async for event in cluster.watch(self.kind, version, self.label_selector):
+                events = cluster.watch(self.kind, version, self.label_selector, self.field_selector)
+                async for event in events:
                     version = int(event["object"]["metadata"]["resourceVersion"])
                     self.apply(event)
             except ApiError as error:

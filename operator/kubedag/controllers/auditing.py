@@ -15,7 +15,7 @@ from kubedag.cluster.client import KubernetesClient
 from kubedag.cluster.informer import Informer
 from kubedag.cluster.keys import ObjectKey
 from kubedag.cluster.workqueue import Requeue, WorkQueue
-from kubedag.controllers.cache import ClusterCache
+from kubedag.controllers.cache import ClusterCache, RunInformer
 from kubedag.controllers.server_client import ServerClient
 from kubedag.resources.audit import AuditRecord, changed_fields
 from kubedag.resources.base import Manifest, Metadata
@@ -120,7 +120,8 @@ class AdmissionAuditor:
     async def _find_outcome(self, request: _PendingRequest) -> str | None:
         """Return "done" or "refused", or None while the request may still take effect."""
         key = ObjectKey(request.metadata.namespace, request.metadata.name)
-        cached = request.informer.get(*key)
+        informer = request.informer
+        cached = informer.get_any(*key) if isinstance(informer, RunInformer) else informer.get(*key)
         if request.has_taken_effect(cached.metadata if cached else None):
             return "done"
         if self._clock.monotonic() < request.deadline:

@@ -2,6 +2,7 @@
 
 from datetime import datetime, timedelta
 from http import HTTPStatus
+from itertools import islice
 from typing import Any, NamedTuple
 
 import kopf
@@ -12,12 +13,15 @@ from kubedag.cluster.keys import ObjectKey
 from kubedag.cluster.workqueue import Requeue
 from kubedag.controllers.admission import deny_on_error
 from kubedag.controllers.context import OperatorContext
+from kubedag.controllers.finished_run_limits import FinishedRunLimiter, delete_finished_run
 from kubedag.controllers.namespace import affects_workflows
 from kubedag.controllers.stages import Stages
 from kubedag.resources.base import GROUP, VERSION, Manifest, rfc3339
 from kubedag.resources.dag import DAG, RUN_REFUSED, DAGStatus, LastRun, SkippedSlot
 from kubedag.resources.dagrun import SCHEDULED_AT_ANNOTATION, DAGRun
+from kubedag.resources.finished_run import FinishedRun
 from kubedag.resources.namespace import Namespace
+from kubedag.resources.runner import max_finished_runs
 from kubedag.scheduling import retention, slots
 from kubedag.tenancy.config import how_to_enable
 from kubedag.tenancy.readiness import Readiness, check_for_admission, check_readiness
@@ -26,6 +30,7 @@ from kubedag_runner.loading.definition import DefinitionSource
 from kubedag_runner.workflow.dag import Workflow
 
 _MAX_SKIP_EVENTS = 5
+_MAX_DELETIONS_PER_RECONCILE = 50
 _REFUSAL_RETRY_INTERVAL = timedelta(seconds=10)
 
 
@@ -69,8 +74,9 @@ async def audit_dag_change(memo: OperatorContext, **request: Any) -> None:
 class DAGReconciler:
     """Keeps a DAG's status current, creates its scheduled runs and applies its retention."""
 
-    def __init__(self, context: OperatorContext) -> None:
+    def __init__(self, context: OperatorContext, run_limiter: FinishedRunLimiter) -> None:
         self._context = context
+        self._run_limiter = run_limiter
         self._cache = context.cache
         self._cluster = context.cluster
         self._clock = context.clock
@@ -83,12 +89,12 @@ class DAGReconciler:
         self._cache.dags.add_handler(lambda key, _old, _new: self._enqueue(key))
         self._cache.namespaces.add_handler(self._on_namespace_change)
         self._cache.runs.add_handler(self._on_run_change)
+        self._cache.runs.finished.add_handler(self._on_finished_run_change)
 
     def resync(self) -> None:
         # The runs of a DAG that was deleted still expire.
-        for run in self._cache.runs.list_all():
-            if run.is_finished:
-                self._enqueue(ObjectKey(run.namespace, run.spec.dag))
+        for namespace, name in self._cache.finished_runs.by_dag:
+            self._enqueue(ObjectKey(namespace, name))
         for key in self._cache.dags.all_keys():
             self._enqueue(key)
 
@@ -100,10 +106,15 @@ class DAGReconciler:
                 self._enqueue(ObjectKey(dag.namespace, dag.name))
 
     def _on_run_change(self, key: ObjectKey, old: DAGRun | None, new: DAGRun | None) -> None:
+        if old and not new:
+            self._enqueue(ObjectKey(key.namespace, old.spec.dag))
+
+    def _on_finished_run_change(
+        self, key: ObjectKey, old: FinishedRun | None, new: FinishedRun | None
+    ) -> None:
         run = new or old
-        was_finished = old is not None and old.is_finished
-        if run and (not new or new.is_finished != was_finished):
-            self._enqueue(ObjectKey(key.namespace, run.spec.dag))
+        if run and not (old and new):
+            self._enqueue(ObjectKey(key.namespace, run.dag))
 
     def _enqueue(self, key: ObjectKey) -> None:
         self._context.queue.add(self.reconcile, key)
@@ -111,6 +122,7 @@ class DAGReconciler:
     async def reconcile(self, key: ObjectKey) -> Requeue:
         dag = self._cache.dags.get(*key)
         if not dag or dag.metadata.deletion_timestamp:
+            self._run_limiter.configure_dag(key, limit=None)
             return Requeue(await self._delete_expired_runs(key, workflow=None))
 
         readiness = await self._check_readiness(dag)
@@ -119,7 +131,9 @@ class DAGReconciler:
             return Requeue()
         workflow = readiness.workflow
         runs = self._runs_of(key)
-        status = _with_last_run(_with_readiness(dag, readiness, self._clock.now()), runs)
+        status = _with_last_run(
+            _with_readiness(dag, readiness, self._clock.now()), runs.finished.newest
+        )
 
         stages = Stages()
         if workflow:
@@ -139,14 +153,23 @@ class DAGReconciler:
             await self._patch_status(dag, status)
         # While a DAG is broken, nobody knows how long it wants its runs kept.
         if workflow:
+            self._configure_limiter(key, workflow, status)
             with stages.independent():
                 stages.requeue_at(await self._delete_expired_runs(key, workflow))
         return stages.result()
 
-    def _runs_of(self, key: ObjectKey) -> list[DAGRun]:
-        """Return the DAG's own runs, without those in which another run called it as a sub-DAG."""
+    def _runs_of(self, key: ObjectKey) -> slots.RunsOfDAG:
         runs = self._cache.runs.list_in(key.namespace)
-        return [run for run in runs if run.spec.dag == key.name and not run.sub_dag_call]
+        active = [run for run in runs if run.spec.dag == key.name and not run.sub_dag_call]
+        return slots.RunsOfDAG(active, self._cache.finished_runs.of_dag(*key))
+
+    def _configure_limiter(self, key: ObjectKey, workflow: Workflow, status: DAGStatus) -> None:
+        success = None
+        if workflow.skip_if_successful and status.schedule:
+            finished = self._cache.finished_runs.of_dag(*key)
+            success = finished.find_unscheduled_success(status.schedule.checked_until)
+        limit = max_finished_runs(workflow)
+        self._run_limiter.configure_dag(key, limit, needed_run=success.name if success else "")
 
     async def _check_readiness(self, dag: DAG) -> Readiness:
         tenant = await self._context.ready_tenant(dag.namespace)
@@ -214,14 +237,19 @@ class DAGReconciler:
         self, key: ObjectKey, workflow: Workflow | None
     ) -> datetime | None:
         """Delete the DAGRuns that are past the retention, and return when the next one is."""
-        expiry = retention.find_expired(self._runs_of(key), workflow, self._clock.now())
+        now = self._clock.now()
+        runs = self._cache.finished_runs.of_dag(*key).generated
+        expiry = retention.find_expired(runs, workflow, now)
         stored_dag = self._cache.dags.get(*key) if workflow else None
-        for run in expiry.expired:
-            if stored_dag and slots.could_fire_again(run, stored_dag):
-                continue
-            # The precondition spares a run that has changed since, which could be a retry.
-            version = run.metadata.resource_version
-            await self._cluster.delete(kinds.RUNS, run.namespace, run.name, resourceVersion=version)
+
+        def may_delete(run: FinishedRun) -> bool:
+            is_needed = stored_dag and slots.could_fire_again(run, stored_dag)
+            return not is_needed and not run.deletion_timestamp
+
+        expired = filter(may_delete, islice(runs, expiry.run_count))
+        # Each deletion wakes this reconciler again, behind whatever else the namespace has to do.
+        for run in list(islice(expired, _MAX_DELETIONS_PER_RECONCILE)):
+            await delete_finished_run(self._context, run)
         return expiry.next_expiry
 
 
@@ -245,13 +273,10 @@ def _with_refusal(
     return status.mark_reconciling(RUN_REFUSED, message, now)
 
 
-def _with_last_run(status: DAGStatus, runs: list[DAGRun]) -> DAGStatus:
+def _with_last_run(status: DAGStatus, run: FinishedRun | None) -> DAGStatus:
     """Record the run that finished last. One that was recorded and since deleted still counts."""
-    finished = retention.newest_first(runs)
-    if not finished:
+    if not run or (status.last_run and status.last_run.finished_at > run.finished_at):
         return status
-    finished_at, run = finished[0]
-    if status.last_run and status.last_run.finished_at > finished_at:
-        return status
-    last_run = LastRun(name=run.name, phase=run.status.phase or "", finished_at=finished_at)
-    return status.replace(last_run=last_run)
+    return status.replace(
+        last_run=LastRun(name=run.name, phase=run.phase, finished_at=run.finished_at)
+    )

@@ -4,7 +4,7 @@
 """
 
 from dataclasses import replace
-from datetime import timedelta
+from datetime import datetime, timedelta
 from typing import Any
 
 import kopf
@@ -20,11 +20,13 @@ from kubedag.controllers.namespace import affects_workflows
 from kubedag.controllers.pod import apply_pod_action
 from kubedag.controllers.pod_creation import create_pod
 from kubedag.controllers.run_queues import RunQueues
+from kubedag.controllers.server_client import ServerError
 from kubedag.controllers.stages import Stages
 from kubedag.logs import set_log_context
-from kubedag.resources.base import GROUP, VERSION, Manifest
+from kubedag.resources.base import GROUP, VERSION, Manifest, whole_seconds
 from kubedag.resources.dag import DAG
 from kubedag.resources.dagrun import CALL_ANNOTATION, STARTED_BY_ANNOTATION, DAGRun, Reason
+from kubedag.resources.finished_run import FinishedRun
 from kubedag.resources.namespace import Namespace
 from kubedag.resources.pod import Pod
 from kubedag.runs import attempts, freezing, lifecycle
@@ -71,6 +73,7 @@ class DAGRunReconciler:
         Deadlines wake it too, through the Requeue that it returns.
         """
         self._cache.runs.add_handler(self._on_run_change)
+        self._cache.runs.finished.add_handler(self._on_finished_run_change)
         self._cache.pods.add_handler(self._on_pod_change)
         self._cache.dags.add_handler(self._on_dag_change)
         self._cache.namespaces.add_handler(self._on_namespace_change)
@@ -80,6 +83,8 @@ class DAGRunReconciler:
     def resync(self) -> None:
         for key in self._cache.runs.all_keys():
             self._enqueue(key)
+        for run in self._cache.runs.finished.list_all():
+            self._on_finished_run_change(ObjectKey(run.namespace, run.name), None, run)
         self._run_queues.resync()
 
     def _on_run_change(self, key: ObjectKey, old: DAGRun | None, new: DAGRun | None) -> None:
@@ -87,8 +92,14 @@ class DAGRunReconciler:
         if old and lifecycle.has_attempt_ended(old, new):
             # A sub-DAG run must stop when the attempt that called it is over.
             for run in self._cache.runs.list_in(key.namespace):
-                if not run.is_finished and CALL_ANNOTATION in run.metadata.annotations:
+                if CALL_ANNOTATION in run.metadata.annotations:
                     self._enqueue(ObjectKey(run.namespace, run.name))
+
+    def _on_finished_run_change(
+        self, key: ObjectKey, _old: FinishedRun | None, new: FinishedRun | None
+    ) -> None:
+        if new and not new.is_settled:
+            self._enqueue(key)
 
     def _on_pod_change(self, key: ObjectKey, old: Pod | None, new: Pod | None) -> None:
         pod = new or old
@@ -98,23 +109,22 @@ class DAGRunReconciler:
     def _on_dag_change(self, key: ObjectKey, old: DAG | None, _new: DAG | None) -> None:
         if not old:
             runs = self._cache.runs.list_in(key.namespace)
-            self._enqueue_unfinished([run for run in runs if run.spec.dag == key.name])
+            self._enqueue_in_order([run for run in runs if run.spec.dag == key.name])
 
     def _on_namespace_change(
         self, key: ObjectKey, old: Namespace | None, new: Namespace | None
     ) -> None:
         if affects_workflows(old, new):
-            self._enqueue_unfinished(self._cache.runs.list_in(key.name))
+            self._enqueue_in_order(self._cache.runs.list_in(key.name))
 
     def _on_core_namespace_change(
         self, key: ObjectKey, _old: Manifest | None, new: Manifest | None
     ) -> None:
         if _is_terminating(new):
-            self._enqueue_unfinished(self._cache.runs.list_in(key.name))
+            self._enqueue_in_order(self._cache.runs.list_in(key.name))
 
-    def _enqueue_unfinished(self, runs: list[DAGRun]) -> None:
-        unfinished = [run for run in runs if not run.is_finished]
-        for run in sorted(unfinished, key=lambda run: run.metadata.creation_timestamp):
+    def _enqueue_in_order(self, runs: list[DAGRun]) -> None:
+        for run in sorted(runs, key=lambda run: run.metadata.creation_timestamp):
             self._enqueue(ObjectKey(run.namespace, run.name))
 
     def _enqueue(self, key: ObjectKey) -> None:
@@ -122,7 +132,7 @@ class DAGRunReconciler:
 
     async def reconcile(self, key: ObjectKey) -> Requeue:
         tenant = await self._context.ready_tenant(key.namespace)
-        run = self._cache.runs.get(*key)
+        run = self._cache.runs.get(*key) or await self._fetch_if_unsettled(key)
         if not run or run.metadata.deletion_timestamp:
             return Requeue()
         set_log_context(namespace=key.namespace, run=key.name)
@@ -137,14 +147,18 @@ class DAGRunReconciler:
         with stages.independent():
             await self._context.patch_status(self._cache.runs, run, decision.status)
             await self._report_progress(run, decision)
-            if pod and not run.is_finished:
+            if pod:
                 # Only after the write, because the runner reads in the status why it is stopped.
                 await apply_pod_action(self._context, pod, decision.action)
-        if pod and run.is_finished:
-            # Cleaning up after a finished run does not depend on the write.
-            with stages.independent():
-                await apply_pod_action(self._context, pod, decision.action)
         return stages.result()
+
+    async def _fetch_if_unsettled(self, key: ObjectKey) -> DAGRun | None:
+        """Return a finished run whole, if it is asked to retry or its pod was still uploading."""
+        finished = self._cache.runs.finished.get(*key)
+        if not finished or finished.is_settled:
+            return None
+        manifest = await self._cluster.get(kinds.RUNS, *key)
+        return DAGRun.for_cache(manifest) if manifest else None
 
     async def _find_pod(self, run: DAGRun) -> Pod | None:
         """Return the pod of the run's current attempt, if it exists."""
@@ -186,6 +200,11 @@ class DAGRunReconciler:
             return attempts.finish(run, decision.status, result, self._clock.now())
         except ApiError as error:
             return self._on_create_error(run.replace(status=decision.status), error)
+        except ServerError:
+            waiting = run.replace(status=decision.status)
+            return lifecycle.on_store_outage(
+                waiting, self._start_deadline(waiting), self._clock.now()
+            )
         return decision
 
     def _decide(self, run: DAGRun, pod: Pod | None, tenant: Tenant | None) -> Decision:
@@ -230,10 +249,12 @@ class DAGRunReconciler:
         """Put a refusal in the run's status. Any other error is raised, and so retried."""
         if not error.is_refusal:
             raise error
-        now = self._clock.now()
-        deadline = now + timedelta(seconds=self._settings.start_timeout_seconds)
-        status = run.status.replace(start_deadline=run.status.start_deadline or deadline)
-        return lifecycle.on_refusal(run.replace(status=status), error.code, error.message, now)
+        waiting = run.replace(status=run.status.replace(start_deadline=self._start_deadline(run)))
+        return lifecycle.on_refusal(waiting, error.code, error.message, self._clock.now())
+
+    def _start_deadline(self, run: DAGRun) -> datetime:
+        timeout = timedelta(seconds=self._settings.start_timeout_seconds)
+        return run.status.start_deadline or whole_seconds(self._clock.now() + timeout)
 
     async def _report_progress(self, run: DAGRun, decision: Decision) -> None:
         """Update the metrics, and emit an Event if an attempt has ended."""

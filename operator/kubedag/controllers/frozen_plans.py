@@ -1,12 +1,20 @@
-"""Stores a run's frozen plan in a ConfigMap, and loads it again for later attempts."""
+"""Stores a run's frozen plan in a ConfigMap, and loads it again for later attempts.
 
+The ConfigMap of a finished run is deleted, and a retry gets the plan back from the run store.
+"""
+
+import logging
+from contextlib import suppress
 from datetime import timedelta
 from http import HTTPStatus
 
 from kubedag.cluster import kinds
 from kubedag.cluster.errors import ApiError
 from kubedag.controllers.context import OperatorContext
+from kubedag.controllers.server_client import ServerError
+from kubedag.resources.base import Manifest
 from kubedag.resources.dagrun import DAGRun
+from kubedag.resources.finished_run import FinishedRun
 from kubedag.runs import freezing
 from kubedag.runs.freezing import FrozenPlan
 from kubedag.tenancy.config import Tenant
@@ -16,6 +24,7 @@ from kubedag_runner.loading.definition import Definition
 
 _RESTORE_TIMEOUT = timedelta(seconds=30)
 """To retry a deleted run, the server creates its DAGRun, and its ConfigMap within this time."""
+_log = logging.getLogger(__name__)
 
 
 class FrozenPlans:
@@ -51,9 +60,14 @@ class FrozenPlans:
         return await run_off_loop(run.namespace, freezing.from_config_map, stored)
 
     async def load(self, run: DAGRun) -> FrozenPlan:
-        """Read the run's plan. Raises KubedagError if its ConfigMap is gone or damaged."""
+        """Read the run's plan, and restore its ConfigMap if that was collected.
+
+        Raises KubedagError if the plan is lost or damaged, and ServerError if the store is down.
+        """
         name = freezing.child_name(run, "plan")
         stored = await self._cluster.get(kinds.CONFIG_MAPS, run.namespace, name)
+        if not stored and run.status.attempt > 1:
+            stored = await self._restore(run)
         if stored:
             return await run_off_loop(run.namespace, freezing.from_config_map, stored)
         restore_deadline = run.metadata.creation_timestamp + _RESTORE_TIMEOUT
@@ -61,3 +75,38 @@ class FrozenPlans:
             message = "the server has yet to restore the frozen definition"
             raise ApiError(HTTPStatus.NOT_FOUND, message)
         raise KubedagError(f"The ConfigMap {name}, which held the frozen definition, is gone.")
+
+    async def _restore(self, run: DAGRun) -> Manifest | None:
+        text = await self._context.server.fetch_plan(run.namespace, run.name)
+        if freezing.plan_digest(text) != run.status.plan_digest:
+            return None
+        config_map = await run_off_loop(run.namespace, freezing.to_config_map, run, text)
+        return await self._cluster.create_or_get(kinds.CONFIG_MAPS, config_map)
+
+    async def ensure_stored(self, run: FinishedRun) -> bool:
+        """Return whether the store has a finished run's summary, and its plan if it ever had one.
+
+        The plan of a run whose pod never started is sent now. Raises ServerError during an outage.
+        """
+        server = self._context.server
+        try:
+            state = await server.describe_stored_run(run.namespace, run.name)
+            if state.uid != run.uid or not state.is_settled:
+                return False
+            plan = None if state.has_plan else await self._read_text(run)
+            if plan:
+                await server.store_plan(run.namespace, run.name, plan)
+        except ServerError as error:
+            if not error.is_about_the_run:
+                raise
+            _log.warning("%s", error)
+            return False
+        return True
+
+    async def _read_text(self, run: FinishedRun) -> bytes | None:
+        name = freezing.child_name(run, "plan")
+        stored = await self._cluster.get(kinds.CONFIG_MAPS, run.namespace, name)
+        with suppress(KubedagError):
+            if stored:
+                return (await run_off_loop(run.namespace, freezing.from_config_map, stored)).text
+        return None

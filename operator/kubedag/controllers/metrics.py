@@ -1,5 +1,6 @@
 """The operator's Prometheus metrics. No label holds a name that a tenant can make up at will."""
 
+import collections
 from collections.abc import AsyncIterator, Callable, Iterator
 from contextlib import asynccontextmanager
 from datetime import datetime
@@ -21,11 +22,18 @@ from kubedag.cluster.workqueue import WorkItem
 from kubedag.controllers.cache import ClusterCache
 from kubedag.resources.dagrun import DAGRun, Reason
 from kubedag.resources.namespace import Namespace
+from kubedag.resources.store_usage import StoreUsage
 from kubedag.runs.results import RunResult
 from kubedag_runner.records.record import EndReason
 
 _BUCKET_SECONDS = (1, 5, 15, 60, 300, 900, 3600, 4 * 3600, 86400)
 _KNOWN_REASONS = {*Reason, *EndReason}
+_USAGE_DESCRIPTIONS = {
+    "bytes": "The bytes in use in the run store.",
+    "objects": "The objects in use in the run store. On a volume, inodes.",
+    "max_bytes": "The limit of bytes, or 0 for none.",
+    "max_objects": "The limit of objects or inodes, or 0 for none.",
+}
 
 
 class Metrics(Collector):
@@ -34,6 +42,7 @@ class Metrics(Collector):
     def __init__(self, cache: ClusterCache, is_leader: Callable[[], bool]) -> None:
         self._cache = cache
         self._is_leader = is_leader
+        self.store_usage: StoreUsage | None = None
         self._registry = CollectorRegistry()
         disable_created_metrics()  # type: ignore[no-untyped-call]
         self._attempts = self._counter(
@@ -101,15 +110,30 @@ class Metrics(Collector):
             "Waiting runs. Queues that no Namespace defines count as one.",
             labels=["namespace", "queue"],
         )
+        finished_gauge = GaugeMetricFamily(
+            "kubedag_finished_runs", "Finished DAGRuns in the cluster.", labels=["namespace"]
+        )
+        awaiting_store = self._count_awaiting_store()
         namespaces = self._cache.namespaces.list_in("") if is_leader else []
         for namespace in namespaces:
             runs = self._cache.runs.list_in(namespace.name)
-            for state, count in _count_by_state(runs).items():
+            counts = _count_by_state(runs) | {"awaiting_store": awaiting_store[namespace.name]}
+            finished_count = self._cache.finished_runs.count_by_namespace[namespace.name]
+            finished_gauge.add_metric([namespace.name], finished_count)
+            for state, count in counts.items():
                 runs_gauge.add_metric([namespace.name, state], count)
             for queue, count in _count_by_queue(namespace, runs).items():
                 depth_gauge.add_metric([namespace.name, queue], count)
         yield runs_gauge
         yield depth_gauge
+        yield finished_gauge
+        yield from _store_gauges(self.store_usage if is_leader else None)
+
+    def _count_awaiting_store(self) -> collections.Counter[str]:
+        unfinished = [run for run in self._cache.runs.list_all() if run.status.is_waiting_for_store]
+        finished = self._cache.finished_runs.waiting_for_store.values()
+        namespaces = [run.namespace for run in unfinished] + [run.namespace for run in finished]
+        return collections.Counter(namespaces)
 
     @asynccontextmanager
     async def serve(self, port: int, host: str | None = None) -> AsyncIterator[None]:
@@ -128,22 +152,27 @@ class Metrics(Collector):
             await runner.cleanup()
 
 
+def _store_gauges(store: StoreUsage | None) -> Iterator[GaugeMetricFamily]:
+    store = store or StoreUsage(volume=None, namespaces={})
+    for field, description in _USAGE_DESCRIPTIONS.items():
+        gauge = GaugeMetricFamily(f"kubedag_store_{field}", description, labels=["namespace"])
+        for namespace, usage in store.namespaces.items():
+            gauge.add_metric([namespace], getattr(usage, field))
+        yield gauge
+        volume_value = getattr(store.volume, field) if store.volume else None
+        yield GaugeMetricFamily(f"kubedag_store_volume_{field}", description, volume_value)
+
+
 def _count_by_state(runs: list[DAGRun]) -> dict[str, int]:
-    counts = {"queued": 0, "running": 0, "awaiting_store": 0}
-    for run in runs:
-        if run.status.is_waiting_for_store:
-            counts["awaiting_store"] += 1
-        if not run.is_finished:
-            counts["running" if run.status.pod_uid else "queued"] += 1
-    return counts
+    running = sum(1 for run in runs if run.status.pod_uid)
+    return {"queued": len(runs) - running, "running": running}
 
 
 def _count_by_queue(namespace: Namespace, runs: list[DAGRun]) -> dict[str, int]:
     defined_queues = [queue.name for queue in namespace.spec.queues]
     counts = dict.fromkeys(defined_queues, 0)
     for run in runs:
-        is_waiting = not run.is_finished and not run.status.pod_uid
-        if is_waiting and run.status.queue:
+        if not run.status.pod_uid and run.status.queue:
             label = run.status.queue if run.status.queue in defined_queues else "(other)"
             counts[label] = counts.get(label, 0) + 1
     return counts

@@ -3,6 +3,7 @@
 import ssl
 from collections.abc import AsyncIterator
 from contextlib import asynccontextmanager
+from functools import partial
 from itertools import repeat
 from typing import Any, Protocol
 
@@ -11,9 +12,12 @@ import kopf
 from kubedag.controllers.context import OperatorContext
 from kubedag.controllers.dag import DAGReconciler
 from kubedag.controllers.dagrun import DAGRunReconciler
+from kubedag.controllers.finished_run_limits import FinishedRunLimiter
 from kubedag.controllers.leader import LeaderElector
 from kubedag.controllers.namespace import NamespaceReconciler
+from kubedag.controllers.plan_collector import PlanCollector
 from kubedag.controllers.pod import PodReconciler
+from kubedag.controllers.store_usage import StoreUsagePoller
 from kubedag.controllers.volume_claim import VolumeClaimReconciler
 from kubedag.controllers.webhook_registration import WEBHOOK_CONFIGURATION, WebhookRegistration
 from kubedag.controllers.webhook_server import WebhookServer
@@ -21,6 +25,7 @@ from kubedag_runner.system import tls
 
 _KOPF_RETRY_SECONDS = 2
 _WATCH_SECONDS = 600
+_KOPF_PAGE_SIZE = 500
 
 
 class Reconciler(Protocol):
@@ -38,14 +43,18 @@ async def run_controllers(
     context: OperatorContext, registration: WebhookRegistration
 ) -> AsyncIterator[None]:
     """Fill the cache, and run the reconcilers and the background tasks. Start Kopf inside this."""
+    run_limiter = FinishedRunLimiter(context)
     # A change enqueues work in this order. RBAC comes before the runs that need it, and those
     # before DAGs, of which thousands may have nothing to do.
     reconcilers: list[Reconciler] = [
         NamespaceReconciler(context),
         DAGRunReconciler(context),
         PodReconciler(context),
-        DAGReconciler(context),
+        DAGReconciler(context, run_limiter),
         VolumeClaimReconciler(context),
+        run_limiter,
+        PlanCollector(context),
+        StoreUsagePoller(context),
     ]
     for reconciler in reconcilers:
         reconciler.watch()
@@ -57,11 +66,15 @@ async def run_controllers(
     # Until this replica leads, changes only update the cache.
     await context.queue.stop()
     await context.cache_sync.relist()
+    finished_runs = context.cache.runs.finished
+    await finished_runs.relist(context.cluster)
     await registration.publish(WEBHOOK_CONFIGURATION)
     context.new_replica_queue().add(registration.publish, WEBHOOK_CONFIGURATION)
     try:
         for queue in context.replica_queues:
             queue.start()
+        watch_finished_runs = partial(finished_runs.watch, context.cluster, context.clock)
+        context.supervisor.start("watch finished runs", watch_finished_runs)
         context.supervisor.start("leader election", LeaderElector(context, resync).run)
         yield
     finally:
@@ -105,12 +118,15 @@ def kopf_arguments(
     settings.networking.error_backoffs = repeat(_KOPF_RETRY_SECONDS)
     settings.watching.server_timeout = _WATCH_SECONDS
     settings.watching.client_timeout = _WATCH_SECONDS + 60
+    settings.watching.chunk_size = _KOPF_PAGE_SIZE
     settings.admission.server = webhook_server
     for informer in context.cache.informers():
+        # Always with the group, because two kinds are called Namespace.
+        selector = (informer.kind.group, informer.kind.version, informer.kind.plural)
         if informer.label_selector:
-            # Always with the group, because two kinds are called Namespace.
-            selector = (informer.kind.group, informer.kind.version, informer.kind.plural)
             settings.watching.label_selectors[selector] = informer.label_selector
+        if informer.field_selector:
+            settings.watching.field_selectors[selector] = informer.field_selector
     return {
         "memo": context,
         "settings": settings,

@@ -10,6 +10,7 @@ from kubedag.cluster.keys import ObjectKey
 from kubedag.cluster.workqueue import Requeue
 from kubedag.controllers.context import OperatorContext
 from kubedag.resources.dagrun import DAGRun, Reason
+from kubedag.resources.finished_run import FinishedRun
 from kubedag.resources.pod import Pod
 from kubedag.scheduling.queues import Wait, queue_positions
 from kubedag.tenancy.config import Tenant
@@ -30,16 +31,20 @@ class RunQueues:
     def watch(self) -> None:
         """Wake when a slot may have come free: a run or a pod has ended, or has been deleted."""
         self._cache.runs.add_handler(self._on_run_change)
+        self._cache.runs.finished.add_handler(self._on_finished_run_change)
         self._cache.pods.add_handler(self._on_pod_change)
 
     def resync(self) -> None:
         self._context.queue.add(self._check_server, _ALL_NAMESPACES)
 
-    def _on_run_change(self, key: ObjectKey, old: DAGRun | None, new: DAGRun | None) -> None:
-        was_finished = old is not None and old.is_finished
-        if not new or new.is_finished != was_finished:
+    def _on_run_change(self, key: ObjectKey, _old: DAGRun | None, new: DAGRun | None) -> None:
+        if not new:
             self._enqueue(key.namespace)
-        if new and new.status.is_waiting_for_store:
+
+    def _on_finished_run_change(
+        self, _key: ObjectKey, _old: FinishedRun | None, new: FinishedRun | None
+    ) -> None:
+        if new and new.is_waiting_for_store:
             self._context.queue.add(self._check_server, _ALL_NAMESPACES)
 
     def _on_pod_change(self, key: ObjectKey, old: Pod | None, new: Pod | None) -> None:
@@ -71,7 +76,7 @@ class RunQueues:
         uploading_uids = set()
         # A step can claim to wait for the store, so that frees a slot only during a real outage.
         if self._is_server_down:
-            uploading_uids = {run.metadata.uid for run in runs if _is_only_uploading(run)}
+            uploading_uids = set(self._cache.finished_runs.waiting_for_store)
         runner_pods = [
             pod
             for pod in self._cache.pods.list_in(tenant.resource.name)
@@ -91,9 +96,8 @@ class RunQueues:
 
     async def _check_server(self, _key: ObjectKey) -> Requeue:
         """Poll the server while finished runs wait for it, so that its outage stalls no queue."""
-        namespaces = {
-            run.namespace for run in self._cache.runs.list_all() if _is_only_uploading(run)
-        }
+        waiting_runs = self._cache.finished_runs.waiting_for_store.values()
+        namespaces = {run.namespace for run in waiting_runs}
         if not namespaces:
             self._is_server_down = False
             return Requeue()
@@ -102,8 +106,3 @@ class RunQueues:
             for namespace in namespaces:
                 self._enqueue(namespace)
         return Requeue(self._context.clock.now() + _SERVER_CHECK_INTERVAL)
-
-
-def _is_only_uploading(run: DAGRun) -> bool:
-    """Whether the run is over, and its pod lives on only to upload its logs."""
-    return run.is_finished and run.status.is_waiting_for_store

@@ -4,11 +4,15 @@ A run that did not succeed keeps its claim for a retry, until the garbage collec
 with the DAGRun.
 """
 
+from datetime import timedelta
+
 from kubedag.cluster import kinds
 from kubedag.cluster.keys import ObjectKey
 from kubedag.controllers.context import OperatorContext
-from kubedag.resources.dagrun import DAGRun
-from kubedag_runner.records.record import Phase
+from kubedag.resources.finished_run import FinishedRun
+
+_RESYNC_WINDOW = timedelta(days=1)
+"""A new leader checks the claims of the runs that succeeded within this time."""
 
 
 class VolumeClaimReconciler:
@@ -23,13 +27,17 @@ class VolumeClaimReconciler:
 
     def watch(self) -> None:
         """Wake when a run that has a claim succeeds."""
-        self._context.cache.runs.add_handler(self._on_run_change)
+        self._context.cache.runs.finished.add_handler(self._on_run_change)
 
     def resync(self) -> None:
-        for run in self._context.cache.runs.list_all():
-            self._enqueue(_unneeded_claim(run))
+        cutoff = self._context.clock.now() - _RESYNC_WINDOW
+        for run in self._context.cache.runs.finished.list_all():
+            if run.finished_at >= cutoff:
+                self._enqueue(_unneeded_claim(run))
 
-    def _on_run_change(self, _key: ObjectKey, old: DAGRun | None, new: DAGRun | None) -> None:
+    def _on_run_change(
+        self, _key: ObjectKey, old: FinishedRun | None, new: FinishedRun | None
+    ) -> None:
         claim = _unneeded_claim(new)
         if claim != _unneeded_claim(old):
             self._enqueue(claim)
@@ -39,14 +47,13 @@ class VolumeClaimReconciler:
             self._context.queue.add(self.reconcile, claim)
 
     async def reconcile(self, key: ObjectKey) -> None:
-        # A new leader checks every succeeded run. Reading first keeps that free of writes.
+        # Reading first keeps a new leader's check free of writes.
         claim = await self._context.cluster.get(kinds.VOLUME_CLAIMS, *key)
         if claim and not claim["metadata"].get("deletionTimestamp"):
             await self._context.cluster.delete(kinds.VOLUME_CLAIMS, key.namespace, key.name)
 
 
-def _unneeded_claim(run: DAGRun | None) -> ObjectKey | None:
-    if not run or not run.status.volume_name:
-        return None
-    has_succeeded = run.is_finished and run.status.phase == Phase.SUCCEEDED.value
-    return ObjectKey(run.namespace, run.status.volume_name) if has_succeeded else None
+def _unneeded_claim(run: FinishedRun | None) -> ObjectKey | None:
+    if run and run.volume_name and run.has_succeeded:
+        return ObjectKey(run.namespace, run.volume_name)
+    return None

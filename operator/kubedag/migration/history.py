@@ -60,7 +60,7 @@ class MigratedRun:
             with path.open("rb") as file:
                 number = 0
                 while chunk := file.read(PART_BYTES):
-                    yield Piece(key, number, chunk)
+                    yield Piece(key, number * PART_BYTES, chunk)
                     number += 1
         for key, record in self.records.items():
             yield Piece(key, 0, record.to_json())

@@ -218,7 +218,9 @@ def _dagrun_crd() -> Manifest:
         _printer_column("Message", _condition_path("Succeeded", "message"), wide=True),
     ]
     names = {"plural": "dagruns", "singular": "dagrun", "shortNames": ["dr"]}
-    selectable = [{"jsonPath": ".spec.dag"}, {"jsonPath": ".status.phase"}]
+    selectable = [
+        {"jsonPath": path} for path in (".spec.dag", ".status.phase", ".status.finishedAt")
+    ]
     return _build_crd(DAGRun, names, spec, DAGRunStatus, columns, selectableFields=selectable)
 
 

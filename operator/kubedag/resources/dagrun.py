@@ -39,6 +39,7 @@ class Reason(StrEnum):
     NAMESPACE_NOT_READY = "NamespaceNotReady"
     WAITING_FOR_QUEUE = "WaitingForQueue"
     WAITING_FOR_DAG = "WaitingForActiveRuns"
+    WAITING_FOR_STORE = "WaitingForStore"
     DELAYED = "Delayed"
     STARTING = "Starting"
     RESUMING = "Resuming"
@@ -247,6 +248,11 @@ class DAGRun(Resource):
         """Whether the retry annotation has a value that the operator has not handled yet."""
         requested = self.metadata.annotations.get(RETRY_ANNOTATION, "")
         return bool(requested) and requested != self.status.last_handled_retry
+
+    @property
+    def is_settled(self) -> bool:
+        """Whether it has finished, its pod will upload nothing more, and no retry is asked for."""
+        return self.is_finished and not self.status.is_uploading and not self.has_pending_retry
 
     @property
     def sub_dag_call(self) -> SubDAGCall | None:

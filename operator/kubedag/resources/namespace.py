@@ -149,6 +149,14 @@ class NamespaceSpec(ApiModel):
     allowed_priority_classes: list[Subject] = Field(
         [], max_length=200, description="The same for the names of PriorityClasses."
     )
+    max_finished_runs: int | None = Field(
+        None, ge=0, description="How many finished DAGRuns it keeps. The history keeps the rest."
+    )
+    store_size: str = Field(
+        "",
+        pattern=r"^([1-9][0-9]{0,5}[MGT]i)?$",
+        description="Its share of the run store, such as `5Gi`. Only a global admin sets it.",
+    )
 
     def concurrency(self, queue_name: str) -> int:
         """Return a queue's limit. As in Dagu, a queue that is not defined runs one at a time."""

@@ -74,12 +74,25 @@ class Runner(StrictModel):
         le=86400,
         description="How long the pod may take to start. The chart has the default.",
     )
+    max_finished_runs: int | None = Field(
+        None, ge=0, description="How many finished DAGRuns it keeps. The history keeps the rest."
+    )
 
     @model_validator(mode="after")
     def _reject_second_workspace(self) -> Self:
         if self.workspace and any(volume.mount_path == WORKSPACE for volume in self.volumes):
             raise ValueError(f"give either `workspace` or a volume at {WORKSPACE}")
         return self
+
+
+def max_finished_runs(workflow: Workflow) -> int | None:
+    """Return a workflow's `runner.maxFinishedRuns`, or None if its `runner` is invalid."""
+    if not workflow.runner:
+        return None
+    try:
+        return Runner.model_validate(workflow.runner).max_finished_runs
+    except ValidationError:
+        return None
 
 
 def find_pod_settings_problems(workflow: Workflow) -> Iterator[Problem]:

@@ -3,6 +3,7 @@
 from datetime import datetime, timedelta
 from typing import NamedTuple
 
+from kubedag.resources.finished_run import FinishedRun
 from kubedag.resources.pod import Pod
 from kubedag.runs.decision import Action
 from kubedag.settings import RunnerSettings
@@ -29,6 +30,16 @@ def for_terminating_pod(deletion_timestamp: datetime, now: datetime) -> PodClean
     if now >= deadline:
         return PodCleanup(Action.FORCE_DELETE_POD)
     return PodCleanup(requeue_at=deadline)
+
+
+def for_finished_run(
+    pod: Pod, run: FinishedRun, settings: RunnerSettings, now: datetime
+) -> PodCleanup:
+    """Clean up a run's last pod. One that waits for the server gets the time to do so."""
+    ended_at = run.finished_at
+    if run.is_waiting_for_store:
+        ended_at += timedelta(seconds=settings.store.delivery_seconds)
+    return for_finished_attempt(pod, ended_at, settings, now)
 
 
 def for_finished_attempt(

@@ -20,6 +20,7 @@ from kubedag.resources.dagrun import (
     DAGRun,
     SubDAGCall,
 )
+from kubedag.resources.finished_run import FinishedRun
 from kubedag.tenancy.config import Tenant
 from kubedag_runner.errors import KubedagError
 from kubedag_runner.loading.definition import Definition, DefinitionSource, load_definition
@@ -33,7 +34,7 @@ from kubedag_runner.values.text import as_text
 from kubedag_runner.workflow.problems import InvalidWorkflowError, did_you_mean
 
 _MAX_COMPRESSED_BYTES = 1000 * 1024
-_MAX_PLAN_BYTES = 16 * 1024 * 1024
+MAX_PLAN_BYTES = 16 * 1024 * 1024
 _MAX_DAGS = 100
 _GZIP_FORMAT = 16 + zlib.MAX_WBITS
 
@@ -48,7 +49,7 @@ class FrozenPlan(NamedTuple):
     text: bytes
 
 
-def child_name(run: DAGRun, suffix: str) -> str:
+def child_name(run: DAGRun | FinishedRun, suffix: str) -> str:
     """Name an object that a run owns. The name is deterministic, so creating it twice is safe."""
     return f"{truncate_name(run.name, 52).replace('.', '-')}-{run.metadata.uid[:5]}-{suffix}"
 
@@ -182,7 +183,7 @@ def plan_digest(text: bytes) -> str:
 def to_config_map(run: DAGRun, text: bytes) -> Manifest:
     """Return the ConfigMap for a plan's JSON. Raises KubedagError if it does not fit."""
     compressed = gzip.compress(text, compresslevel=6, mtime=0)
-    if len(compressed) > _MAX_COMPRESSED_BYTES or len(text) > _MAX_PLAN_BYTES:
+    if len(compressed) > _MAX_COMPRESSED_BYTES or len(text) > MAX_PLAN_BYTES:
         raise KubedagError("The DAG and its sub-DAGs pass the limit of 1,000 KiB, compressed.")
     return {
         "apiVersion": "v1",
@@ -197,7 +198,7 @@ def from_config_map(manifest: Manifest) -> FrozenPlan:
     """Read the plan in a ConfigMap. Raises KubedagError if it is damaged."""
     try:
         compressed = base64.b64decode(manifest["binaryData"][PLAN_KEY])
-        text = zlib.decompressobj(wbits=_GZIP_FORMAT).decompress(compressed, _MAX_PLAN_BYTES)
+        text = zlib.decompressobj(wbits=_GZIP_FORMAT).decompress(compressed, MAX_PLAN_BYTES)
     except (KeyError, zlib.error):
         raise KubedagError("The run's frozen definition is damaged.") from None
     return FrozenPlan(Plan.from_json(text), text)

@@ -24,7 +24,7 @@ from kubedag.resources.dagrun import (
     StoreStatus,
 )
 from kubedag.resources.pod import Pod
-from kubedag.runs import attempts, cleanup, handlers, refusals, results
+from kubedag.runs import attempts, handlers, refusals, results
 from kubedag.runs.decision import Action, Decision
 from kubedag.runs.results import RunResult
 from kubedag.scheduling.queues import Wait
@@ -36,6 +36,7 @@ _UPLOAD_CUT_SHORT = (
 )
 _MAX_EARLIER_NOTES = 4
 _REFUSAL_RETRY_INTERVAL = timedelta(seconds=3)
+_STORE_RETRY_INTERVAL = timedelta(seconds=15)
 _MIN_EVENT_POLL = timedelta(seconds=2)
 _MAX_EVENT_POLL = timedelta(seconds=15)
 
@@ -52,6 +53,7 @@ class RunState:
     find_wait: Callable[[DAGRun], Wait | None]
     """Says what a run waits for in its queue. It is costly, so it is called only when needed."""
     parent: DAGRun | None = None
+    """For a sub-DAG run, the run that called it, while that has not finished."""
     is_namespace_terminating: bool = False
 
 
@@ -68,7 +70,7 @@ def decide(state: RunState, settings: RunnerSettings, now: datetime) -> Decision
             return attempts.retry_on_request(run, status, now)
 
     if status.finished_at:
-        return _decide_finished(status, status.finished_at, state.pod, settings, now)
+        return Decision(_note_cut_short_upload(status, state.pod))
     if status.pod_uid:
         is_assigned_pod = state.pod is not None and state.pod.metadata.uid == status.pod_uid
         return _decide_with_pod(run, status, state.pod if is_assigned_pod else None, settings, now)
@@ -91,7 +93,7 @@ def _has_lost_its_caller(run: DAGRun, parent: DAGRun | None) -> bool:
     call = run.sub_dag_call
     if not call:
         return False
-    return not parent or parent.is_finished or parent.status.attempt != call.parent_attempt
+    return not parent or parent.status.attempt != call.parent_attempt
 
 
 def _is_still_uploading(run: DAGRun, pod: Pod | None) -> bool:
@@ -196,25 +198,22 @@ def may_wait_on_events(run: DAGRun, pod: Pod, now: datetime) -> bool:
     return is_starting and now - pod.metadata.creation_timestamp >= _MIN_EVENT_POLL
 
 
-def _decide_finished(
-    status: DAGRunStatus,
-    finished_at: datetime,
-    pod: Pod | None,
-    settings: RunnerSettings,
-    now: datetime,
-) -> Decision:
-    """Note an upload that the pod's end cut short, and clean the pod up."""
+def _note_cut_short_upload(status: DAGRunStatus, pod: Pod | None) -> DAGRunStatus:
     has_pod_ended = not pod or pod.termination
-    if status.store and status.is_uploading and has_pod_ended:
-        notes = [*status.store.notes[:_MAX_EARLIER_NOTES], _UPLOAD_CUT_SHORT]
-        status = status.replace(store=StoreStatus(state="Incomplete", notes=notes))
-    if not pod:
-        return Decision(status)
-    ended_at = finished_at
-    if status.is_waiting_for_store:
-        ended_at += timedelta(seconds=settings.store.delivery_seconds)
-    pod_cleanup = cleanup.for_finished_attempt(pod, ended_at, settings, now)
-    return Decision(status, pod_cleanup.action, pod_cleanup.requeue_at)
+    if not (status.store and status.is_uploading and has_pod_ended):
+        return status
+    notes = [*status.store.notes[:_MAX_EARLIER_NOTES], _UPLOAD_CUT_SHORT]
+    return status.replace(store=StoreStatus(state="Incomplete", notes=notes))
+
+
+def on_store_outage(run: DAGRun, deadline: datetime, now: datetime) -> Decision:
+    """Decide for a retry whose frozen definition cannot be fetched from the run store."""
+    status = run.status.replace(start_deadline=deadline)
+    cause = "The frozen definition is in the run store, and the kubedag server does not answer."
+    if now >= deadline:
+        return attempts.finish(run, status, results.failure(Reason.START_FAILED, cause), now)
+    waiting = status.with_phase(Phase.QUEUED, Reason.WAITING_FOR_STORE, cause, now)
+    return Decision(waiting, requeue_at=min(deadline, now + _STORE_RETRY_INTERVAL))
 
 
 def on_refusal(run: DAGRun, code: int, message: str, now: datetime) -> Decision:
@@ -238,8 +237,4 @@ def on_refusal(run: DAGRun, code: int, message: str, now: datetime) -> Decision:
 
 def has_attempt_ended(old: DAGRun, new: DAGRun | None) -> bool:
     """Whether a change of a run ends an attempt: it finished, moved on to another, or is gone."""
-    if old.is_finished:
-        return False
-    if not new or new.is_finished:
-        return True
-    return 0 < old.status.attempt < new.status.attempt
+    return not new or 0 < old.status.attempt < new.status.attempt

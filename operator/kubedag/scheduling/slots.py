@@ -14,6 +14,7 @@ from dataclasses import dataclass, field
 from datetime import UTC, datetime, timedelta, tzinfo
 from enum import StrEnum
 from itertools import groupby, takewhile
+from typing import NamedTuple
 
 from kubedag.resources.base import API_VERSION, DAG_LABEL, Manifest, owner_references, rfc3339
 from kubedag.resources.dag import DAG, ScheduleStatus, SkippedSlot
@@ -24,8 +25,9 @@ from kubedag.resources.dagrun import (
     TRIGGER_ANNOTATION,
     DAGRun,
 )
+from kubedag.resources.finished_run import FinishedRun
+from kubedag.scheduling.finished_runs import FinishedRunsOfDAG
 from kubedag_runner.names import MAX_NAME_LENGTH, truncate_name
-from kubedag_runner.records.record import Phase
 from kubedag_runner.workflow.dag import Workflow
 from kubedag_runner.workflow.schedule import Schedule, ScheduleEntry, parse_duration
 
@@ -54,6 +56,13 @@ SKIP_MESSAGES: dict[str, str] = {
         "a run had succeeded since the slot before, and skip_if_successful is set"
     ),
 }
+
+
+class RunsOfDAG(NamedTuple):
+    """A DAG's own runs, without those in which another run called it as a sub-DAG."""
+
+    active: Sequence[DAGRun]
+    finished: FinishedRunsOfDAG
 
 
 @dataclass(slots=True)
@@ -86,12 +95,12 @@ def run_name(dag: str, slot: datetime) -> str:
     return truncate_name(dag, MAX_NAME_LENGTH - len(suffix)) + suffix
 
 
-def could_fire_again(run: DAGRun, dag: DAG) -> bool:
+def could_fire_again(run: FinishedRun, dag: DAG) -> bool:
     """Whether only the run's existence keeps its slot from firing a second time.
 
     That is so until the DAG's stored watermark has passed the slot.
     """
-    slot = run.annotation_time(SCHEDULED_AT_ANNOTATION)
+    slot = run.slot
     if not slot:
         return False
     stored = dag.status.schedule
@@ -101,7 +110,7 @@ def could_fire_again(run: DAGRun, dag: DAG) -> bool:
 
 
 def decide(
-    dag: DAG, workflow: Workflow, runs: Sequence[DAGRun], zone: tzinfo, now: datetime
+    dag: DAG, workflow: Workflow, runs: RunsOfDAG, zone: tzinfo, now: datetime
 ) -> ScheduleDecision:
     """Deal with every slot between the DAG's watermark and `now`."""
     schedule = workflow.schedule
@@ -147,7 +156,7 @@ class _Scheduler:
         workflow: Workflow,
         schedule: Schedule,
         before: ScheduleStatus,
-        runs: Sequence[DAGRun],
+        runs: RunsOfDAG,
         zone: tzinfo,
         now: datetime,
     ) -> None:
@@ -189,8 +198,8 @@ class _Scheduler:
         # A pending slot's run may exist from before a crash. It does not overlap with itself.
         pending_names = {run_name(self._dag.name, slot) for slot in pending_slots}
         continuing = 0
-        for run in self._runs:
-            if run.is_finished or run.status.stop_requested or run.name in pending_names:
+        for run in self._runs.active:
+            if run.status.stop_requested or run.name in pending_names:
                 continue
             if self._must_stop(run):
                 self._decision.runs_to_stop.append(run)
@@ -211,18 +220,11 @@ class _Scheduler:
             return due_slots
         if due_slots[0] in self._restart_slots:
             return due_slots
-        if not any(self._has_succeeded_since_last_slot(run) for run in self._runs):
+        # The run of the slot before does not count, or every second slot would be skipped.
+        if not self._runs.finished.find_unscheduled_success(self._before.checked_until):
             return due_slots
         self._skip(due_slots[:1], SkipReason.ALREADY_SUCCEEDED)
         return due_slots[1:]
-
-    def _has_succeeded_since_last_slot(self, run: DAGRun) -> bool:
-        # The run of the slot before does not count, or every second slot would be skipped.
-        if SCHEDULED_AT_ANNOTATION in run.metadata.annotations:
-            return False
-        finished_at = run.status.finished_at
-        is_recent = finished_at is not None and finished_at >= self._before.checked_until
-        return is_recent and run.status.phase == Phase.SUCCEEDED.value
 
     def _start_runs(self, slots: list[datetime], *, is_busy: bool) -> datetime | None:
         """Apply `overlap_policy` to the slots. Return the slot that keeps waiting, if any."""
@@ -241,8 +243,13 @@ class _Scheduler:
 
     def _without_run(self, slots: list[datetime]) -> list[datetime]:
         """Return the slots whose run does not exist yet."""
-        existing_names = {run.name for run in self._runs}
-        return [slot for slot in slots if run_name(self._dag.name, slot) not in existing_names]
+        active_names = {run.name for run in self._runs.active}
+        names = {slot: run_name(self._dag.name, slot) for slot in slots}
+        return [
+            slot
+            for slot in slots
+            if names[slot] not in active_names and names[slot] not in self._runs.finished
+        ]
 
     def _skip(self, slots: Iterable[datetime], reason: SkipReason) -> None:
         self._decision.skipped += [SkippedSlot(time=slot, reason=reason.value) for slot in slots]

@@ -25,11 +25,16 @@ from kubedag.server.locking.locks import Locks
 from kubedag.server.namespaces.cleanup import delete_namespace_data
 from kubedag.server.namespaces.tenants import TenantLister
 from kubedag.server.runs.archiver import RunArchiver
+from kubedag.server.runs.compactor import RunCompactor
 from kubedag.server.runs.creation import RunCreator
+from kubedag.server.runs.previews import Previews
+from kubedag.server.runs.quotas import StoreQuotas
 from kubedag.server.runs.retention import HistoryRetention
+from kubedag.server.runs.uploads import UploadReceiver
 from kubedag.server.sync.service import GitSyncService
 from kubedag.settings import Settings
 from kubedag.store.objects import ObjectStore
+from kubedag.store.pack_reader import PackReader
 from kubedag.tenancy.validation import DefinitionCache
 from kubedag_runner.clock import Clock
 from kubedag_runner.names import DEFAULT_NAMESPACE
@@ -46,8 +51,14 @@ class Backend:
     """
 
     def __init__(
-        self, cluster: KubernetesClient, objects: ObjectStore, settings: Settings, clock: Clock
+        self,
+        cluster: KubernetesClient,
+        objects: ObjectStore,
+        settings: Settings,
+        clock: Clock,
+        own_address: str = "",
     ) -> None:
+        """`own_address` is the `host:port` at which other replicas reach this one, if any do."""
         self.cluster = cluster
         self.objects = objects
         self.settings = settings
@@ -60,9 +71,21 @@ class Backend:
         self.tenants = TenantLister(self.namespaces, settings)
         self.definitions = DefinitionCache()
 
-        self.archiver = RunArchiver(
-            cluster, objects, self._create_queue(), clock, is_shared=bool(settings.s3.bucket)
+        self.locks = Locks(cluster, settings, self.supervisor, clock)
+
+        self.previews = Previews(
+            objects, settings.runner.store, own_address, self._create_queue(), clock
         )
+        self.archiver = RunArchiver(
+            cluster, PackReader(objects), self.previews.find, self._create_queue, clock
+        )
+        self.compactor = RunCompactor(
+            self.archiver, self.locks, self._create_queue(), is_shared=bool(settings.s3.bucket)
+        )
+        self.quotas = StoreQuotas(objects, self.namespaces, settings, self._create_queue(), clock)
+        self.uploads = UploadReceiver(objects, self.previews, self.quotas, self.compactor)
+        self.previews.stored_handlers.append(self.compactor.compact_or_discard_soon)
+        self.archiver.history_deletion_handlers.append(self.quotas.note_change)
         self.run_creator = RunCreator(cluster, self.archiver)
         self.retention = HistoryRetention(
             self.archiver, self.dags, self.tenants, self.definitions, self._create_queue(), clock
@@ -70,7 +93,6 @@ class Backend:
         self.auditor = Auditor(
             objects, self._create_queue(), timedelta(days=settings.audit.retention_days), clock
         )
-        self.locks = Locks(cluster, settings, self.supervisor, clock)
         self.git_sync = GitSyncService(
             cluster=cluster,
             objects=objects,
@@ -128,6 +150,7 @@ class Backend:
     async def _stop(self) -> None:
         for queue in self._queues:
             await queue.stop()
+        await self.previews.store_all()
         await self.supervisor.stop()
 
     async def _wait_until_runs_are_admitted(self) -> None:

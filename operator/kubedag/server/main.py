@@ -1,6 +1,7 @@
 """The server's entrypoint."""
 
 import asyncio
+import os
 import tempfile
 from pathlib import Path
 
@@ -13,6 +14,7 @@ from kubedag.server.app import create_app
 from kubedag.server.backend import Backend
 from kubedag.settings import Settings
 from kubedag.store.objects import ObjectStore
+from kubedag.store.volume import VolumeStore
 from kubedag.trust import trust_ca_bundle
 from kubedag_runner.clock import Clock
 from kubedag_runner.system.passwd import ensure_passwd_entry
@@ -35,7 +37,10 @@ def main() -> None:
 
 async def _serve(settings: Settings) -> None:
     objects = _open_store(settings)
-    async with connect() as cluster, Backend(cluster, objects, settings, Clock()) as backend:
+    async with (
+        connect() as cluster,
+        Backend(cluster, objects, settings, Clock(), _own_address(settings)) as backend,
+    ):
         app = create_app()
         app.state.backend = backend
         await uvicorn.Server(_uvicorn_config(app)).serve()
@@ -44,7 +49,17 @@ async def _serve(settings: Settings) -> None:
 def _open_store(settings: Settings) -> ObjectStore:
     if settings.s3.bucket:
         return ObjectStore.in_bucket(settings.s3)
-    return ObjectStore.on_volume(_STORE_VOLUME)
+    volume = VolumeStore(_STORE_VOLUME)
+    volume.delete_drafts()
+    return volume
+
+
+def _own_address(settings: Settings) -> str:
+    """Return where other replicas reach this one. On a volume there are none."""
+    ip = os.environ.get("POD_IP", "")
+    if not ip or not settings.s3.bucket:
+        return ""
+    return f"[{ip}]:{_PORT}" if ":" in ip else f"{ip}:{_PORT}"
 
 
 def _uvicorn_config(app: FastAPI) -> uvicorn.Config:

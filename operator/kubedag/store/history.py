@@ -5,11 +5,15 @@ from collections.abc import AsyncIterator
 from contextlib import aclosing
 from typing import NamedTuple
 
+from kubedag.store import compaction
 from kubedag.store.index import OPEN_SCOPE, IndexEntry, IndexPage, RunFilter, RunIndex
-from kubedag.store.objects import ObjectStore, map_concurrently
+from kubedag.store.objects import map_concurrently
+from kubedag.store.pack_reader import PackReader
+from kubedag.store.run_files import FINAL_PACK, FindPreview, RunFiles, final_pack_key
 from kubedag.store.summary import Summary
 from kubedag_runner.errors import KubedagError
 from kubedag_runner.records.record import Phase
+from kubedag_runner.values.text import parse_json
 
 _SUMMARY_FILE = "run.json"
 _RUNS_PER_BATCH = 100
@@ -37,17 +41,31 @@ class RunHistory:
     usable wherever it is cut short.
     """
 
-    def __init__(self, objects: ObjectStore, namespace: str) -> None:
-        self.objects = objects
-        self.index = RunIndex(objects, namespace)
+    def __init__(
+        self, reader: PackReader, namespace: str, find_preview: FindPreview | None = None
+    ) -> None:
+        self.objects = reader.objects
+        self.index = RunIndex(reader.objects, namespace)
+        self._reader = reader
         self._namespace = namespace
+        self._find_preview = find_preview
+
+    def files(self, folder: str) -> RunFiles:
+        return RunFiles(self._reader, folder, self._find_preview)
 
     async def read_summary(self, folder: str) -> Summary | None:
-        """Return the summary in a run's folder. Raises KubedagError if it is unreadable."""
+        """Return a run's summary. Raises KubedagError if it is unreadable.
+
+        It is a file of its own while it changes. `compact` moves it into the final pack.
+        """
         text = await self.objects.get(_summary_key(folder))
-        if not text:
-            return None
-        summary = Summary.from_json(text)
+        if text:
+            summary = Summary.from_data(parse_json(text.decode(errors="replace")))
+        else:
+            head = await self._reader.read_head(final_pack_key(folder))
+            if not head or not head.summary:
+                return None
+            summary = Summary.from_data(head.summary)
         # A namespace that is gone may have had this short ID.
         return summary if summary.namespace == self._namespace else None
 
@@ -68,33 +86,75 @@ class RunHistory:
             return
         if not previous or previous.run_id != summary.run_id:
             await self._claim_id(summary)
-        keys = self.index.entry_keys(summary)
-        previous_keys = self.index.entry_keys(previous) if previous else set()
-        await map_concurrently(self._put_index_key, keys - previous_keys)
+        keys = {*self.index.entry_keys(summary), self.index.open_key(summary)}
+        previous_keys = set()
+        if previous:
+            previous_keys = {*self.index.entry_keys(previous), self.index.open_key(previous)}
+        # A run that has settled may have lost its key under `open` already.
+        present_keys = previous_keys if previous and not previous.is_settled else set()
+        await self.objects.put_empty(keys - present_keys)
         await self.objects.put(summary_key, summary.to_json())
-        await map_concurrently(self.objects.delete, previous_keys - keys)
+        await self.objects.delete_all(previous_keys - keys)
 
-    async def repair_index(self, summary: Summary) -> None:
-        """Make a run's index keys match its summary, whatever they are now.
+    async def merge_segments(self, folder: str) -> None:
+        # Without previews, since nothing may be deleted on the word of what is only in memory.
+        await compaction.merge_segments(RunFiles(self._reader, folder))
 
-        Two replicas that saved at once can each leave a key of their own, or delete the other's.
+    async def compact(self, folder: str, *, repairs_index: bool = False) -> Summary | None:
+        """Turn a settled run into one pack, and return its summary if that was done.
+
+        Only one replica at a time may call this for a run.
+
+        Two replicas that saved at once can each leave an index key of their own, or delete the
+        other's. `repairs_index` makes the keys match the summary, whatever they are now.
         """
-        if summary.parent:
+        summary_key = _summary_key(folder)
+        text = await self.objects.get(summary_key)
+        summary = await self.read_summary(folder)
+        if not summary or not summary.is_settled:
+            return None
+        # The summary of a run of format 1 stays where that format has it.
+        moves_summary = summary.version > 1
+        files = self.files(folder)
+        has_segments = not (await files.snapshot()).indexes.keys() <= {FINAL_PACK}
+        if has_segments or (text and moves_summary):
+            await compaction.write_final_pack(files, summary.to_data() if moves_summary else None)
+
+        text_now = await self.objects.get(summary_key)
+        if text and not text_now and await self._was_deleted(summary):
+            # Another replica has deleted the run meanwhile.
+            await self.objects.delete(final_pack_key(folder))
+        if text_now != text:
+            return None
+        if text and moves_summary:
+            await self.objects.delete(summary_key)
+        if not summary.parent:
+            await self._close_index(summary, repairs_index)
+        return summary
+
+    async def _was_deleted(self, summary: Summary) -> bool:
+        """Whether a top-level run has lost its ID, which only a deletion takes away."""
+        return not summary.parent and not await self.objects.size(self.index.id_key(summary.run_id))
+
+    async def _close_index(self, summary: Summary, repairs_index: bool) -> None:
+        if not repairs_index:
+            await self.objects.delete(self.index.open_key(summary))
             return
         keys = self.index.entry_keys(summary)
-        await map_concurrently(self._put_index_key, keys)
-        await map_concurrently(self.objects.delete, self.index.possible_entry_keys(summary) - keys)
+        await self.objects.put_empty(keys)
+        await self.objects.delete_all(self.index.possible_keys(summary) - keys)
 
     async def delete(self, summary: Summary) -> None:
-        """Delete a run's files and index keys.
+        """Delete a run's files and index keys. It needs no free space.
 
         The summary is the last file to go, so that a deletion which was cut short can be repeated.
         """
         summary_key = _summary_key(summary.folder)
         files = await self.objects.list_sizes(summary.folder)
-        await map_concurrently(self.objects.delete, files.keys() - {summary_key})
+        await self.objects.delete_all(files.keys() - {summary_key})
+        await self.objects.delete(final_pack_key(summary.folder))
         await self.objects.delete(summary_key)
-        await map_concurrently(self.objects.delete, self.index.possible_entry_keys(summary))
+        await self.objects.delete_all(self.index.possible_keys(summary))
         is_id_reused = await self.find_summary(summary.run_id) is not None
         if not is_id_reused:
             await self.objects.delete(self.index.id_key(summary.run_id))
@@ -123,8 +183,8 @@ class RunHistory:
         latest = await self.read_summary(page.entries[0].folder)
         return RecentRuns(latest, list(phases_by_folder.values()))
 
-    async def list_unsettled(self) -> list[Summary]:
-        """Return the runs that have not ended, or whose pods may still add to the store."""
+    async def list_open(self) -> list[Summary]:
+        """Return the runs that have not settled, or are not compacted yet."""
         entries = [entry async for entry in self.index.list_entries(OPEN_SCOPE)]
         return [summary for summary in await map_concurrently(self.read_entry, entries) if summary]
 
@@ -164,9 +224,6 @@ class RunHistory:
             uid_prefix = earlier.folder[-8:]
             await self.save(earlier.replace(run_id=f"{earlier.run_id}.{uid_prefix}"), earlier)
         await self.objects.put(self.index.id_key(summary.run_id), summary.folder.encode())
-
-    async def _put_index_key(self, key: str) -> None:
-        await self.objects.put(key, b"")
 
 
 class _Candidate(NamedTuple):

@@ -4,19 +4,21 @@ A step can write whatever its pod can, so all of these files are checked as untr
 """
 
 import re
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from datetime import datetime
-from typing import NamedTuple, TypeVar
+from typing import NamedTuple, Self, TypeVar
 
 from pydantic import BaseModel, Field, TypeAdapter, ValidationError
 
 from kubedag.resources.base import rfc3339
-from kubedag.store.files import StoredFile
 from kubedag.store.history import RunHistory
+from kubedag.store.run_files import RunFile, RunFiles
+from kubedag.store.step_logs import StepLog
 from kubedag.store.summary import Summary
 from kubedag_runner.protocol import uploads
 from kubedag_runner.records.folder import RECORD_FILE, RUN_LOG_FILE
 from kubedag_runner.records.record import Phase, RunRecord, StepRecord
+from kubedag_runner.records.timeline import LOG_SUFFIXES
 
 T = TypeVar("T")
 
@@ -49,13 +51,13 @@ class StoredArtifact(NamedTuple):
 
     path: str
     size: int
-    file: StoredFile
+    file: RunFile
 
 
 class ResumableWorkspace(NamedTuple):
     """The workspace archive that a new attempt starts from, if there is one."""
 
-    file: StoredFile | None = None
+    file: RunFile | None = None
     digest: str = ""
     note: str = ""
     """What to tell the user, if steps that had finished will run again."""
@@ -73,14 +75,14 @@ class StoredRun:
     history: RunHistory
     summary: Summary
     """The summary of the DAGRun whose pod ran it."""
+    files: RunFiles
+    """The files of that DAGRun."""
     child: str = ""
     """For a sub-DAG run inside that pod, its ID there."""
 
-    @property
-    def folder(self) -> str:
-        if self.child:
-            return f"{self.summary.folder}/children/{self.child}"
-        return self.summary.folder
+    @classmethod
+    def open(cls, history: RunHistory, summary: Summary, child: str = "") -> Self:
+        return cls(history, summary, history.files(summary.folder), child)
 
     @property
     def sub_run_id(self) -> str:
@@ -105,21 +107,20 @@ class StoredRun:
             return None
         child = match["child"] or ""
         if not match["dagrun"]:
-            return StoredRun(self.history, self.summary, child)
+            return replace(self, child=child)
         top_folder = self.summary.folder.partition("/pods/")[0]
         summary = await self.history.read_summary(f"{top_folder}/pods/{match['dagrun']}")
-        return StoredRun(self.history, summary, child) if summary else None
+        return StoredRun.open(self.history, summary, child) if summary else None
 
-    def file(self, key: str) -> StoredFile:
-        return StoredFile(self.history.objects, f"{self.folder}/{key}")
+    def file(self, key: str) -> RunFile:
+        return self.files.file(f"children/{self.child}/{key}" if self.child else key)
 
     async def list_attempts(self) -> list[int]:
         if not self.child:
             last_attempt = max(self.summary.attempt, 1)
             return list(range(1, last_attempt + 1))
         attempts = []
-        for folder in await self.history.objects.list_folders(self.folder):
-            name = folder.rpartition("/")[2]
+        for name in await self.files.list_folders(f"children/{self.child}"):
             if name.startswith("attempt_"):
                 attempts.append(int(name.removeprefix("attempt_")))
         return sorted(attempts)
@@ -161,14 +162,14 @@ class StoredRun:
         record = await self._read_document(self.summary.attempt, RECORD_FILE, _RECORD_ADAPTER)
         return bool(record and record.phase.is_final)
 
-    def step_log(self, record: RunRecord, step: StepRecord, stream: str) -> StoredFile:
-        """Return a step's stdout or stderr. It is empty if the record names no valid log."""
-        suffix = "err" if stream == "stderr" else "out"
-        key = f"{uploads.log_key(record, step)}.{suffix}"
-        is_valid = step.log and uploads.KEY_PATTERN.fullmatch(key)
-        return self.file(key if is_valid else "no-log")
+    def step_log(self, record: RunRecord, step: StepRecord) -> StepLog:
+        """Return a step's log. It is empty if the record names no valid one."""
+        key = uploads.log_key(record, step)
+        is_valid = step.log and uploads.KEY_PATTERN.fullmatch(f"{key}.out")
+        prefix = key if is_valid else "no-log"
+        return StepLog(*(self.file(f"{prefix}{suffix}") for suffix in LOG_SUFFIXES))
 
-    def run_log(self, record: RunRecord) -> StoredFile:
+    def run_log(self, record: RunRecord) -> RunFile:
         return self.file(f"attempt_{record.attempt}/{RUN_LOG_FILE}")
 
     async def list_artifacts(self, record: RunRecord) -> list[StoredArtifact]:
@@ -207,7 +208,7 @@ class StoredRun:
 
     async def _read_document(self, attempt: int, name: str, adapter: TypeAdapter[T]) -> T | None:
         """Parse one of an attempt's JSON files. One that is invalid counts as missing."""
-        text = await self.history.objects.get(f"{self.folder}/attempt_{attempt}/{name}")
+        text = await self.file(f"attempt_{attempt}/{name}").read_all()
         if not text:
             return None
         try:

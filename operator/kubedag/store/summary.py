@@ -3,9 +3,9 @@
 import json
 import re
 from datetime import datetime
-from typing import Self
+from typing import Any, Self
 
-from kubedag.resources.base import ApiModel, Time
+from kubedag.resources.base import ApiModel, Manifest, Time
 from kubedag.resources.dagrun import (
     SCHEDULED_AT_ANNOTATION,
     STARTED_BY_ANNOTATION,
@@ -13,12 +13,12 @@ from kubedag.resources.dagrun import (
     TRIGGER_ANNOTATION,
     DAGRun,
 )
+from kubedag.store.packs import FORMAT_VERSION
 from kubedag_runner.errors import KubedagError
 from kubedag_runner.records.folder import run_path, runs_root
 from kubedag_runner.records.record import Phase
 from kubedag_runner.values.text import as_text
 
-FORMAT_VERSION = 1
 _RUN_FOLDER_PATTERN = r"/\d{4}/\d\d/\d\d/dag-run_[\w.-]+(/pods/\w[\w.-]*)?"
 _MAX_PARAM_CHARS = 1000
 
@@ -40,6 +40,8 @@ def run_folder(run: DAGRun) -> str:
 class Summary(ApiModel):
     """The content of a run's `run.json`, which is a stored format. No pod can write it."""
 
+    version: int = FORMAT_VERSION
+    """The store format in which the run was begun. It decides which index lists it."""
     namespace: str
     dag: str
     run_id: str
@@ -146,14 +148,16 @@ class Summary(ApiModel):
         """Whether the run has ended, and its pod will add nothing more to the store."""
         return self.phase.is_final and not self.is_delivering
 
+    def to_data(self) -> Manifest:
+        return {"version": self.version} | self.to_manifest()
+
     def to_json(self) -> bytes:
-        return json.dumps({"version": FORMAT_VERSION} | self.to_manifest()).encode()
+        return json.dumps(self.to_data()).encode()
 
     @classmethod
-    def from_json(cls, text: bytes) -> Self:
-        """Parse a stored summary. Raises KubedagError if it is damaged or of a newer format."""
+    def from_data(cls, data: Any) -> Self:
+        """Read a stored summary. Raises KubedagError if it is damaged or of a newer format."""
         try:
-            data = json.loads(text)
             if data["version"] > FORMAT_VERSION:
                 raise KubedagError("The run was stored by a newer kubedag. Upgrade to read it.")
             return cls.model_validate(data)

@@ -54,6 +54,8 @@ def find_global_admin_change(before: NamespaceSpec, after: NamespaceSpec) -> str
     """
     if after.pod_defaults != before.pod_defaults:
         return "change podDefaults"
+    if after.store_size != before.store_size:
+        return "change storeSize"
     for field in _ALLOW_LISTS:
         if not set(getattr(after, field)) <= set(getattr(before, field)):
             return f"add to {to_camel(field)}"

@@ -10,6 +10,7 @@ from kubedag_runner.engine.graph import Node
 from kubedag_runner.engine.session import Session
 from kubedag_runner.records.folder import RunFolder
 from kubedag_runner.records.record import REUSED_MESSAGE, Phase, RunRecord, StepRecord
+from kubedag_runner.records.timeline import LOG_SUFFIXES
 from kubedag_runner.values.scope import StepValues
 from kubedag_runner.values.storage import from_storable
 from kubedag_runner.values.text import MISSING
@@ -92,6 +93,6 @@ class StepReuse:
         """Make a reused step's logs part of this attempt, so that they are uploaded with it."""
         step.log = ""
         new_logs = self._log_prefix(step)
-        for suffix in (".out", ".err"):
+        for suffix in LOG_SUFFIXES:
             with suppress(OSError):
                 os.link(f"{earlier_logs}{suffix}", f"{new_logs}{suffix}")

@@ -4,6 +4,7 @@ import asyncio
 import os
 from collections.abc import Mapping
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -15,6 +16,7 @@ from kubedag_runner.engine.run_context import RunContext, extend_scope, failure_
 from kubedag_runner.engine.streams import LineMatcher, OutputStream
 from kubedag_runner.errors import KubedagError, StepFailed
 from kubedag_runner.records.record import RunRecord
+from kubedag_runner.records.timeline import TimelineWriter
 from kubedag_runner.steps import step_type
 from kubedag_runner.steps.contract import BodyResult, SubRun
 from kubedag_runner.system import memory
@@ -51,6 +53,7 @@ class StepTry:
         stdout_log = f"{log_prefix}.out"
         stderr_log = stdout_log if is_merged else f"{log_prefix}.err"
         self._output_file = f"{log_prefix}.outputs"
+        self._timeline = TimelineWriter(log_prefix)
 
         self.values = StepValues(stdout=stdout_log, stderr=stderr_log)
         self.scope = self._with_file_paths(evaluator.scope)
@@ -161,7 +164,8 @@ class StepTry:
         label = self._run.label + self._node.record.name
         console_lines = session.console.line_writer(label, is_error=name == "stderr")
         capture_limit = self.workflow.max_output_size if needs_capture(self.step, name) else 0
-        return OutputStream(session.masker, console_lines, files, capture_limit)
+        mark_time = partial(self._timeline.mark, name)
+        return OutputStream(session.masker, console_lines, files, capture_limit, mark_time)
 
     def _capturer(self, stdout: OutputStream, stderr: OutputStream) -> OutputCapturer:
         streams = {"stdout": stdout.captured, "stderr": stderr.captured}

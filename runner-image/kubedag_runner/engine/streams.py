@@ -27,8 +27,10 @@ class OutputStream:
         masker: Masker,
         console_lines: LinePrefixer,
         paths: Sequence[str | Path],
-        capture_limit: int = 0,
+        capture_limit: int,
+        before_write: Callable[[], None],
     ) -> None:
+        self._before_write = before_write
         self._masked_stream = MaskedStream(masker)
         self._console_lines = console_lines
         self._paths = paths
@@ -72,6 +74,7 @@ class OutputStream:
             return
         self._tail = (self._tail + data[-_TAIL_BYTES:])[-_TAIL_BYTES:]
         self._console_lines.feed(data)
+        self._before_write()
         if not self._open_files:
             self._open_files = [open(path, "ab") for path in self._paths]  # noqa: SIM115
         for file in self._open_files:

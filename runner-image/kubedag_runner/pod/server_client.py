@@ -6,6 +6,7 @@ from collections.abc import Callable
 from functools import cached_property, partial
 from http import HTTPStatus
 from http.client import HTTPConnection, HTTPException, HTTPResponse, HTTPSConnection
+from itertools import count
 from pathlib import Path
 from urllib.parse import urlsplit
 
@@ -16,7 +17,7 @@ from kubedag_runner.pod.retries import NO_ANSWER, Reply, retry_with_backoff
 from kubedag_runner.protocol.arguments import RunStoreSettings
 from kubedag_runner.protocol.endpoints import (
     PATH_PREFIX,
-    UPLOAD_FILES,
+    UPLOAD_PIECES,
     Endpoint,
     JsonEndpoint,
     RequestT,
@@ -44,6 +45,7 @@ class ServerClient:
         self._prefix = PATH_PREFIX.format(dagRunId=run)
         self._token_file = environment.filesystem.local(layout.STORE_TOKEN, "token")
         self._clock = environment.clock
+        self._upload_numbers = count(1)
 
     async def call(
         self, endpoint: JsonEndpoint[RequestT, ResponseT], request: RequestT | None = None
@@ -81,6 +83,18 @@ class ServerClient:
         read = partial(_stream, sink) if sink else _parse
         return self._exchange(method, path, body, read)
 
+    def upload(self, body: bytes, follows: int | None) -> tuple[int, Reply]:
+        """Make one blocking try, and return its sequence number too. `follows` makes a preview."""
+        sequence = next(self._upload_numbers)
+        query = f"sequence={sequence}"
+        if follows is not None:
+            query += f"&follows={follows}"
+        reply = self.send(UPLOAD_PIECES.method, f"{UPLOAD_PIECES.path}?{query}", body)
+        if reply.code in (HTTPStatus.NOT_FOUND, HTTPStatus.METHOD_NOT_ALLOWED):
+            # During an upgrade the operator can be ahead of the server, so this is waited out.
+            return sequence, Reply(NO_ANSWER, "the kubedag server is older than this runner")
+        return sequence, reply
+
     def follow(self, path: str, sink: ChunkSink) -> Reply:
         """Make one blocking try to stream a log.
 
@@ -99,7 +113,7 @@ class ServerClient:
         self, method: str, path: str, body: bytes | None, read: Callable[[HTTPResponse], Reply]
     ) -> Reply:
         connection = self._new_connection()
-        media_type = "octet-stream" if path == UPLOAD_FILES.path else "json"
+        media_type = "octet-stream" if path.startswith(UPLOAD_PIECES.path) else "json"
         try:
             connection.connect()
             connection.sock.settimeout(_READ_TIMEOUT_SECONDS)

@@ -6,10 +6,11 @@ How a log line reaches the store:
 2. `LogUploader.upload_periodically` calls `upload` twice a second. `PodRunner` calls `upload` once
    more after the run, before it reports the result.
 3. `_take_snapshot` lists the logs that may have grown, and `_send` passes each to
-   `UploadBatch.add_log`, which reads the parts that the store lacks.
-4. `UploadBatch.flush` posts them to the endpoint `UPLOAD_FILES`, through `ServerClient.send`.
+   `UploadBatch.add_step_logs`, which reads what the store lacks.
+4. `UploadBatch.flush` posts that to the endpoint `UPLOAD_PIECES`, through `ServerClient.upload`.
+   Most uploads are previews. See `kubedag_runner.protocol.uploads`.
 5. In the server, `PodAuthenticator.authenticate` checks the pod's token, and
-   `kubedag.server.runner_api.uploads.receive_files` writes each part with `ObjectStore.put`.
+   `kubedag.server.runner_api.uploads.receive_pieces` stores the upload with `write_segment`.
 
 The pod's disk is the buffer, so an outage of the server loses nothing while the pod lives. A record
 is sent after the logs that it refers to: a step that it shows as finished has its whole log stored.
@@ -18,6 +19,7 @@ is sent after the logs that it refers to: a step that it shows as finished has i
 import asyncio
 import time
 from collections.abc import Callable, Iterator
+from contextlib import suppress
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import NamedTuple
@@ -63,6 +65,7 @@ class _Snapshot(NamedTuple):
     """A run at one moment. It is taken on the event loop, so that a thread can upload it."""
 
     run: _TrackedRun
+    attempt_key: str
     record: bytes
     is_final: bool
     logs: list[_StepLog]
@@ -81,6 +84,8 @@ class LogUploader:
         self._extra_uploads: list[ExtraUpload] = []
         self._upload_lock = asyncio.Lock()
         self._is_stopped = False
+        self._store_due_at = 0.0
+        """Until then, previews are enough."""
         self.losses: list[str] = []
         """Notes for the user about what will never be stored."""
         self.keeps_stored_run_log = False
@@ -105,10 +110,12 @@ class LogUploader:
                 return
             cpu_before = time.process_time()
             # The next round sends again whatever this one has failed to store.
-            await self.upload()
+            error = await self.upload(may_preview=self._clock.monotonic() < self._store_due_at)
             cpu_seconds = time.process_time() - cpu_before
             interval = max(_MIN_INTERVAL_SECONDS, cpu_seconds * _INTERVAL_PER_CPU_SECOND)
             interval = min(interval, _MAX_INTERVAL_SECONDS)
+            if error and error.is_store_full:
+                interval = _MAX_INTERVAL_SECONDS
 
     async def stop(self) -> None:
         """End the periodic uploads, and wait for one that is under way."""
@@ -116,43 +123,63 @@ class LogUploader:
         async with self._upload_lock:
             pass
 
-    async def upload(self) -> UploadError | None:
+    async def upload(self, *, may_preview: bool = False) -> UploadError | None:
         """Make one try to store all that is new, and return the error if it fails."""
         async with self._upload_lock:
             # The root comes last, so that its final record implies that its sub-DAGs are stored.
             snapshots = [_take_snapshot(run) for run in reversed(self._runs)]
             extra_uploads = list(self._extra_uploads)
+            sequence_before = self._batch.last_stored_sequence
             try:
-                await asyncio.to_thread(self._send, snapshots, extra_uploads)
+                is_stored = await asyncio.to_thread(
+                    self._send, snapshots, extra_uploads, may_preview
+                )
             except UploadError as error:
+                if error.is_store_full:
+                    await asyncio.to_thread(self._send_only_records, snapshots)
                 return error
-            del self._extra_uploads[: len(extra_uploads)]
-            finished = {snapshot.run for snapshot in snapshots if snapshot.is_final}
-            self._runs = [run for run in self._runs if run not in finished]
+            if self._batch.last_stored_sequence != sequence_before:
+                self._store_due_at = self._clock.monotonic() + uploads.STORE_INTERVAL_SECONDS
+            if is_stored:
+                del self._extra_uploads[: len(extra_uploads)]
+                self._forget_complete(snapshots)
             return None
 
-    def _send(self, snapshots: list[_Snapshot], extra_uploads: list[ExtraUpload]) -> None:
+    def _send(
+        self, snapshots: list[_Snapshot], extra_uploads: list[ExtraUpload], may_preview: bool
+    ) -> bool:
+        """Upload the runs, and return whether all of that is stored."""
         for add_to_batch in extra_uploads:
             add_to_batch(self._batch)
         for snapshot in snapshots:
             self._add_run(snapshot)
-        self._batch.flush()
-        for snapshot in snapshots:
-            complete = [log.path for log in snapshot.logs if log.is_step_finished]
-            snapshot.run.complete_logs.update(complete)
+        is_stored = self._batch.flush(may_preview=may_preview)
         if self._batch.has_hit_size_limit:
             limit = format_size(self._max_run_bytes)
             self.note_loss(f"Not all was stored: a run may store {limit}, and a record 24 MiB.")
+        return is_stored
+
+    def _send_only_records(self, snapshots: list[_Snapshot]) -> None:
+        """A full store keeps some room for records. The logs follow if it gets more."""
+        with suppress(UploadError):
+            for snapshot in snapshots:
+                self._batch.add_document(f"{snapshot.attempt_key}/{RECORD_FILE}", snapshot.record)
+            self._batch.flush()
+
+    def _forget_complete(self, snapshots: list[_Snapshot]) -> None:
+        for snapshot in snapshots:
+            complete = [log.path for log in snapshot.logs if log.is_step_finished]
+            snapshot.run.complete_logs.update(complete)
+        finished = {snapshot.run for snapshot in snapshots if snapshot.is_final}
+        self._runs = [run for run in self._runs if run not in finished]
 
     def _add_run(self, snapshot: _Snapshot) -> None:
         paths = snapshot.run.paths
         key_prefix = snapshot.run.key_prefix
         attempt_folder = paths.folder.attempt(paths.record.attempt)
-        attempt_key = f"{key_prefix}{attempt_folder.name}"
+        attempt_key = snapshot.attempt_key
         for log in snapshot.logs:
-            for suffix in (".out", ".err"):
-                log_file = f"{attempt_folder / log.path}{suffix}"
-                self._batch.add_log(f"{key_prefix}{log.key}{suffix}", log_file)
+            self._batch.add_step_logs(f"{key_prefix}{log.key}", str(attempt_folder / log.path))
         if key_prefix or not self.keeps_stored_run_log:
             self._batch.add_log(f"{attempt_key}/{RUN_LOG_FILE}", f"{paths.logs}/{RUN_LOG_FILE}")
         if snapshot.is_final:
@@ -212,4 +239,6 @@ def _take_snapshot(run: _TrackedRun) -> _Snapshot:
     record_data = record.to_data()
     for step_data in record_data["steps"]:
         step_data.pop("values", None)
-    return _Snapshot(run, encode_document(record_data), is_final, logs)
+    return _Snapshot(
+        run, run.key_prefix + attempt_name, encode_document(record_data), is_final, logs
+    )

@@ -1,7 +1,7 @@
 """Describes an endpoint of the server, so that the route and its caller share one definition.
 
 The endpoints themselves stand beside their models, in `workspaces`, `sub_dags`, `containers` and
-`jobs`. Only `UPLOAD_FILES` is here, because every run calls it and it needs no model.
+`jobs`. Only the uploads are here, because every run makes them and they need no model.
 """
 
 import re
@@ -38,5 +38,11 @@ class JsonEndpoint(Endpoint, Generic[RequestT, ResponseT]):
     response: type[ResponseT]
 
 
+UPLOAD_PIECES = Endpoint("POST", "/pieces")
+"""Takes pieces of the run's files. The module `uploads` defines the request's body.
+
+The query has `sequence`, which counts the pod's uploads. A preview also has `follows`, the number
+of the last upload that was stored. The answer is `{"stored": true}` or `{"stored": false}`.
+"""
 UPLOAD_FILES = Endpoint("POST", "/files")
-"""Stores parts of the run's files. The module `uploads` defines the request's body."""
+"""The same for a runner of release 0.1.0, which sends whole parts and no previews."""

@@ -1,10 +1,14 @@
 """The upload protocol: how a pod sends its run's files to the run store.
 
-Object storage cannot append. So a file is sent and stored in parts of a fixed size, and its last
-part is sent again as it grows. Sending a part twice changes nothing, so each byte is stored once.
+The body of an upload is one line of JSON, which lists the key, the offset and the length of each
+piece, and then the bytes of those pieces. Sending a piece twice changes nothing.
 
-The body of an upload is one line of JSON, which lists the key, the part number and the length of
-each piece, and then the bytes of those pieces.
+Each stored upload is one object in the store. So a pod that prints slowly has its output stored
+only every `STORE_INTERVAL_SECONDS`. In between it sends previews: all that is not stored yet, which
+the server keeps in memory for those who follow the log. The answer says whether an upload was
+stored, and the pod sends each byte again until one was.
+
+A runner of release 0.1.0 and `kubedag migrate` give part numbers in place of offsets.
 """
 
 import json
@@ -17,12 +21,16 @@ from kubedag_runner.errors import KubedagError
 from kubedag_runner.records.record import RunRecord, StepRecord
 
 PART_BYTES = 1024 * 1024
-"""The length of every part of a file but its last."""
+"""The most that a piece holds, unless it is a document."""
+STORE_INTERVAL_SECONDS = 12
+MAX_PREVIEW_BYTES = 256 * 1024
+STORE_FULL = "store_full"
+"""The code of the error with which the server refuses an upload for lack of space."""
 MAX_DOCUMENT_BYTES = 24 * PART_BYTES
 MAX_BODY_BYTES = MAX_DOCUMENT_BYTES + 8 * PART_BYTES
 """The largest body of one upload."""
 MAX_PIECES = 1000
-_MAX_PARTS_PER_FILE = 10**6
+_MAX_OFFSET = 2**40
 
 PLAN_FILE = "plan.json"
 ARTIFACTS_FILE = "artifacts.json"
@@ -35,22 +43,26 @@ KEY_PATTERN = re.compile(
     rf"""plan\.json | bundles/[0-9a-f]{{64}}
     | (?P<child>children/{SUB_RUN_ID_PATTERN}/)? attempt_(?P<attempt>[1-9][0-9]{{0,8}})/
       (?: (?:status|artifacts|workspace)\.json | run\.log | workspace\.tar\.gz
-        | steps/{_NUMBERED_NAME}\.(?:out|err) | artifacts/{_NUMBERED_NAME} )""",
+        | steps/{_NUMBERED_NAME}\.(?:out|err|times) | artifacts/{_NUMBERED_NAME} )""",
     re.VERBOSE | re.ASCII,
 )
 """Matches every key that a pod may write in its run's folder. No tenant's text becomes a path."""
 
 
 class Piece(NamedTuple):
-    """One part of one file."""
+    """A range of one file's bytes."""
 
     key: str
-    part: int
+    offset: int
     data: bytes
 
     @property
+    def end(self) -> int:
+        return self.offset + len(self.data)
+
+    @property
     def is_document(self) -> bool:
-        """Whether this is a JSON file, which is replaced whole, after the files it refers to."""
+        """Whether this is a JSON file, which is replaced whole. Any other file only grows."""
         return self.key.endswith(".json")
 
 
@@ -70,24 +82,24 @@ class WorkspaceNote(TypedDict):
     """Why the workspace was not saved."""
 
 
-def encode(pieces: list[Piece]) -> bytes:
-    """Return the body of an upload."""
-    headers = [[piece.key, piece.part, len(piece.data)] for piece in pieces]
+def encode(pieces: list[Piece], offset_unit: int = 1) -> bytes:
+    """Return the body of an upload. With `PART_BYTES` as the unit, it has part numbers."""
+    headers = [[piece.key, piece.offset // offset_unit, len(piece.data)] for piece in pieces]
     contents = [piece.data for piece in pieces]
     return b"".join([json.dumps(headers).encode(), b"\n", *contents])
 
 
-def decode(body: bytes) -> Iterator[Piece]:
+def decode(body: bytes, offset_unit: int = 1) -> Iterator[Piece]:
     """Yield the pieces in the body of an upload, and raise KubedagError at the first bad one."""
     position = body.find(b"\n") + 1
     for header in _parse_headers(body[:position]):
         match header:
-            case [str(key), int(part), int(size)] if KEY_PATTERN.fullmatch(key):
-                piece = Piece(key, part, body[position : position + size])
+            case [str(key), int(offset), int(size)] if KEY_PATTERN.fullmatch(key):
+                piece = Piece(key, offset * offset_unit, body[position : position + size])
             case _:
                 raise KubedagError("A piece names no file of a run.")
         if len(piece.data) != size or not _is_within_limits(piece):
-            raise KubedagError(f"The piece of {key} has a wrong size or number.")
+            raise KubedagError(f"The piece of {key} has a wrong size or offset.")
         position += size
         yield piece
 
@@ -104,8 +116,8 @@ def _parse_headers(line: bytes) -> list[object]:
 
 def _is_within_limits(piece: Piece) -> bool:
     if piece.is_document:
-        return piece.part == 0 and len(piece.data) <= MAX_DOCUMENT_BYTES
-    return 0 <= piece.part < _MAX_PARTS_PER_FILE and len(piece.data) <= PART_BYTES
+        return piece.offset == 0 and len(piece.data) <= MAX_DOCUMENT_BYTES
+    return 0 <= piece.offset < _MAX_OFFSET and len(piece.data) <= PART_BYTES
 
 
 def log_key(record: RunRecord, step: StepRecord) -> str:

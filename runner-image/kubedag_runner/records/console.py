@@ -57,7 +57,7 @@ class LinePrefixer:
     """
 
     def __init__(self, label: str, write: Callable[[bytes], None]) -> None:
-        self._prefix = f"[{printable(label)}] ".encode(errors="replace")
+        self._prefix = f"[{printable(label)}] ".encode(errors="replace") if label else b""
         self._write = write
         self._partial_line = b""
 

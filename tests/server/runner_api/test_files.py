@@ -6,7 +6,7 @@ import pytest
 
 from kubedag.cluster import kinds
 from kubedag.resources.dagrun import DAGRun
-from kubedag.server.auth.pods import UploadQuota
+from kubedag.server.auth.upload_quota import UploadQuota
 from kubedag.server.http.errors import HttpError
 from kubedag.store.summary import run_folder
 from kubedag_runner.protocol.uploads import Piece, encode
@@ -43,8 +43,8 @@ async def test_a_sub_dag_inside_the_pod_has_attempts_of_its_own(pod, node):
     assert await node.stored(pod.run, key) == b"text"
 
 
-async def test_a_record_is_not_stored_if_its_log_cannot_be(pod, node, server):
-    server.store.refuse("put", "run.log")
+async def test_an_upload_that_cannot_be_stored_is_not_acknowledged(pod, node, server):
+    server.store.refuse("put", "/segments/")
     await upload(pod, (RECORD, b"{}"), (LOG, b"text"), status=503)
     assert await node.stored(pod.run, RECORD) == b""
 
@@ -57,9 +57,11 @@ async def test_nothing_is_stored_for_a_run_that_was_deleted_from_the_history(
     folder = run_folder(DAGRun.for_cache(await pod.run.get()))
     await admin.delete(kinds.RUNS, pod.run.namespace, pod.run.name)
     await server.settle()
-    await server.store.delete_folder(folder)
+    history = server.backend.archiver.history(pod.run.namespace)
+    await history.delete(await history.read_summary(folder))
     await upload(pod, (LOG, b"more text"), status=404)
-    assert await server.store.get(f"{folder}/{LOG}") is None
+    await pod.call_server("POST", "/pieces?sequence=1", status=409, data=encode([]))
+    assert await server.store.list_sizes(folder) == {}
 
 
 async def test_a_pod_finds_no_files_that_were_not_left_for_it(pod):
@@ -104,10 +106,17 @@ async def test_an_older_workspace_stays_while_no_newer_one_is_saved(pod, node, k
 
 def test_the_quota_counts_growth_and_keeps_room_for_records_and_workspaces():
     quota = UploadQuota(max_bytes=10)
-    for size in (6, 10, 10):
-        quota.charge(Piece(LOG, 0, bytes(size)))
+
+    def charge(key, offset, size):
+        with quota.charged([Piece(key, offset, bytes(size))]):
+            pass
+
+    for size in (6, 8, 8):
+        charge(LOG, 0, size)
+    # Bytes that overlap at another offset are stored twice, and so they count twice.
+    charge(LOG, 6, 2)
     with pytest.raises(HttpError, match="as many logs as a run may") as refusal:
-        quota.charge(Piece(LOG, 1, b"x"))
+        charge(LOG, 8, 1)
     assert refusal.value.status_code == 413
-    quota.charge(Piece(RECORD, 0, bytes(10)))
-    quota.charge(Piece("attempt_1/workspace.tar.gz", 0, bytes(10)))
+    charge(RECORD, 0, 10)
+    charge("attempt_1/workspace.tar.gz", 0, 10)

@@ -420,6 +420,15 @@ spec:
                     type: string
                     minLength: 1
                     maxLength: 512
+                maxFinishedRuns:
+                  description: How many finished DAGRuns it keeps. The history keeps the rest.
+                  type: integer
+                  minimum: 0
+                  format: int64
+                storeSize:
+                  description: Its share of the run store, such as `5Gi`. Only a global admin sets it.
+                  type: string
+                  pattern: ^([1-9][0-9]{0,5}[MGT]i)?$
               description: The team's settings.
             status:
               type: object

@@ -85,6 +85,16 @@ def _add_settings_options(parser: ArgumentParser) -> None:
         metavar="NAME",
         help="a PersistentVolumeClaim to mount at that directory, which keeps its files",
     )
+    parser.add_argument(
+        "--store-size",
+        metavar="SIZE",
+        help="its share of the run store, such as 5Gi. It takes a global admin",
+    )
+    parser.add_argument(
+        "--max-finished-runs",
+        metavar="N",
+        help="how many finished DAGRuns it keeps in the cluster. The history keeps the rest",
+    )
 
 
 def _add_role_arguments(parser: ArgumentParser) -> None:

@@ -136,9 +136,10 @@ def _add_logs(commands: CommandGroup) -> None:
     parser.add_argument(
         "-f", "--follow", action="store_true", help="on the cluster: until the run ends"
     )
-    parser.add_argument(
-        "--tail", type=int, metavar="N", help="on the cluster: the last lines of each log"
-    )
+    parser.add_argument("--tail", type=int, metavar="N", help="the last lines of each stream")
+    parser.add_argument("--since", metavar="WHEN", help="from an age such as 10m, or from a time")
+    parser.add_argument("--timestamps", action="store_true", help="with each line's time, in UTC")
+    parser.add_argument("--stream", choices=("stdout", "stderr"), help="only this one of the two")
 
 
 def _add_artifacts(commands: CommandGroup) -> None:

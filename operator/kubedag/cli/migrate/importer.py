@@ -175,7 +175,7 @@ class ClusterImporter:
             return _ALREADY_THERE
         created_at = run.created_at.isoformat()
         for batch in _in_batches(run.pieces()):
-            body = uploads.encode(batch)
+            body = uploads.encode(batch, uploads.PART_BYTES)
             await self._client.request("POST", f"{path}/files", body, createdAt=created_at)
         await self._client.request("PUT", path, {"attempts": record.attempt}, createdAt=created_at)
         return "moved"

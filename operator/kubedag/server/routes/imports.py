@@ -21,7 +21,6 @@ from kubedag.server.routing.registry import (
     unaudited,
 )
 from kubedag.store.conversations import Conversation, ConversationStore, Message
-from kubedag.store.objects import map_concurrently
 from kubedag.store.runs import StoredRun
 from kubedag.store.summary import Summary
 from kubedag.tenancy.permissions import Permission
@@ -102,19 +101,16 @@ async def import_files(call: Call, created: CreatedAt) -> None:
     """Store a run's records and logs, packed as a pod sends them."""
     run = await _prepare_new_run(call, created)
     body = await read_limited_body(call.request, uploads.MAX_BODY_BYTES)
-
-    async def store(piece: uploads.Piece) -> None:
-        await call.backend.objects.put(run.file(piece.key).part_key(piece.part), piece.data)
-
-    await map_concurrently(store, list(uploads.decode(body)))
+    pieces = list(uploads.decode(body, offset_unit=uploads.PART_BYTES))
+    await call.backend.uploads.store_unnumbered(run.summary, pieces)
 
 
 @route("PUT", _RUN_PATH, Permission.UPDATE_NAMESPACE, status_code=204)
 async def import_run(call: Call, created: CreatedAt, body: ImportedRun) -> None:
     """Enter a run in the history, once its files are there."""
     run = await _prepare_new_run(call, created)
-    first_attempt = await _read_record(call, run, 1)
-    last_attempt = await _read_record(call, run, body.attempts)
+    first_attempt = await _read_record(run, 1)
+    last_attempt = await _read_record(run, body.attempts)
     if not last_attempt.phase.is_final:
         raise HttpError(400, "Only a run that has ended can be entered in the history.")
     result = {
@@ -128,7 +124,9 @@ async def import_run(call: Call, created: CreatedAt, body: ImportedRun) -> None:
         "finished_at": last_attempt.finished_at or created,
         "notes": ["Moved from Dagu."],
     }
-    await run.history.save(Summary.model_validate(dict(run.summary) | result), None)
+    summary = Summary.model_validate(dict(run.summary) | result)
+    await run.history.save(summary, None)
+    call.backend.compactor.compact_soon(summary)
 
 
 @route("PUT", "/sync", Permission.UPDATE_NAMESPACE, status_code=204)
@@ -181,9 +179,8 @@ async def _prepare_new_run(call: Call, created: datetime) -> StoredRun:
         created_at=created,
         order=created.microsecond,
     )
-    return StoredRun(call.backend.archiver.history(call.namespace), summary)
+    return StoredRun.open(call.backend.archiver.history(call.namespace), summary)
 
 
-async def _read_record(call: Call, run: StoredRun, attempt: int) -> RunRecord:
-    text = await call.backend.objects.get(f"{run.folder}/attempt_{attempt}/{RECORD_FILE}")
-    return RunRecord.from_json(text or b"")
+async def _read_record(run: StoredRun, attempt: int) -> RunRecord:
+    return RunRecord.from_json(await run.file(f"attempt_{attempt}/{RECORD_FILE}").read_all())

@@ -7,7 +7,7 @@ from urllib.parse import quote
 
 from fastapi import Depends, Query
 from fastapi.responses import StreamingResponse
-from pydantic import Field
+from pydantic import AwareDatetime, Field
 
 from kubedag.resources.base import ApiModel
 from kubedag.server.http.errors import EXPECTED_ERRORS, HttpError, to_http_error
@@ -16,7 +16,8 @@ from kubedag.server.http.streaming import DOWNLOAD, EVENT_STREAM, Event, stream_
 from kubedag.server.routing.lookup import RUN_PATH, SUB_RUN_PATH, Attempt
 from kubedag.server.routing.registry import Call, Routes
 from kubedag.server.runs.event_stream import RunEventStream, StreamOptions
-from kubedag.store.files import StoredFile
+from kubedag.store.readable import ReadableFile
+from kubedag.store.step_logs import STREAMS
 from kubedag.tenancy.permissions import Permission
 from kubedag_runner.names import to_path_segment
 from kubedag_runner.workflow.problems import did_you_mean
@@ -62,7 +63,7 @@ class Artifacts(ApiModel):
 
 async def find_log(
     call: Call, attempt: Attempt, stream: Literal["stdout", "stderr"] = "stdout"
-) -> StoredFile:
+) -> ReadableFile:
     """Return the log of the step in the path, or else the run's own, with each start and end."""
     run, record = attempt
     step_name = call.path_param("stepName")
@@ -70,12 +71,13 @@ async def find_log(
         return run.run_log(record)
     for step in record.steps:
         if step.name == step_name:
-            return run.step_log(record, step, stream)
+            log = run.step_log(record, step)
+            return log.stderr if stream == "stderr" else log.stdout
     hint = did_you_mean(step_name, (step.name for step in record.steps))
     raise HttpError(404, f'The run has no step "{step_name}".{hint}')
 
 
-LogFile = Annotated[StoredFile, Depends(find_log)]
+LogFile = Annotated[ReadableFile, Depends(find_log)]
 
 
 @route("GET", f"{SUB_RUN_PATH}/log", Permission.READ_RUNS)
@@ -140,15 +142,30 @@ async def stream_logs(
         int | None, Query(ge=0, le=10**9, description="The last lines of each log.")
     ] = None,
     reused: Annotated[bool, Query(description="Also steps that a retry did not repeat.")] = True,
+    stream: Annotated[
+        Literal["stdout", "stderr"] | None, Query(description="Only this one of the two.")
+    ] = None,
+    since: Annotated[
+        AwareDatetime | None, Query(description="Only what was printed from then on.")
+    ] = None,
+    timestamps: Annotated[bool, Query(description="Give each output event its `time`.")] = False,
 ) -> StreamingResponse:
     """Stream all steps and sub-DAGs, as one JSON event a line. See docs/api.md."""
-    options = StreamOptions(step=step, follow=follow, tail=tail, include_reused=reused)
+    options = StreamOptions(
+        step=step,
+        follow=follow,
+        tail=tail,
+        include_reused=reused,
+        streams=(stream,) if stream else STREAMS,
+        since=since,
+        with_times=timestamps,
+    )
     check_access = partial(call.require, Permission.READ_RUNS)
-    stream = RunEventStream(options, check_access, call.backend.clock)
+    event_stream = RunEventStream(options, check_access, call.backend.clock)
 
     async def events() -> AsyncGenerator[Event]:
         try:
-            async for event in stream.events(attempt.run, attempt.record):
+            async for event in event_stream.events(attempt.run, attempt.record):
                 yield event
         except EXPECTED_ERRORS as error:
             # The status has been sent by now, so the error goes out as the last event.
@@ -196,7 +213,7 @@ def _base_name(path: str) -> str:
     return path.rpartition("/")[2]
 
 
-def _send_as_attachment(file: StoredFile, name: str) -> StreamingResponse:
+def _send_as_attachment(file: ReadableFile, name: str) -> StreamingResponse:
     """Send a file so that a browser never shows it as a page, whatever it holds."""
     encoded_name = quote(name[-_MAX_FILE_NAME_CHARS:], safe="")
     headers = {

@@ -25,11 +25,13 @@ from kubedag_runner.names import MAX_NAME_LENGTH, NAMESPACE_PATTERN
 
 route = Routes("namespaces", f"{API_PREFIX}/namespaces")
 
-_POD_SETTINGS = {
+_NEWER_SETTINGS = {
     "pod_defaults",
     "allowed_pod_labels",
     "allowed_pod_annotations",
     "allowed_priority_classes",
+    "max_finished_runs",
+    "store_size",
 }
 
 
@@ -145,12 +147,12 @@ async def get_namespace(call: Call) -> NamespaceView:
 
 @route("PUT", "/{ns}", Permission.UPDATE_NAMESPACE)
 async def update_namespace(call: Call, body: ChangedNamespace) -> NamespaceView:
-    """Replace all the settings of a namespace. Pod settings that are left out stay as they are."""
+    """Replace a namespace's settings. Pod and storage settings that are left out stay."""
     await _refuse_unknown_fields(call, body)
 
     def change(current: NamespaceSpec) -> NamespaceSpec:
         # A client of release 0.1.0 does not know these, and must not remove them by accident.
-        kept = {name: getattr(current, name) for name in _POD_SETTINGS - body.model_fields_set}
+        kept = {name: getattr(current, name) for name in _NEWER_SETTINGS - body.model_fields_set}
         return _extract_spec(body).replace(**kept)
 
     return await _update_spec(call, body.version, change)

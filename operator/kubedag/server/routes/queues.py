@@ -63,7 +63,8 @@ def _list_queues_in(backend: Backend, namespace: str) -> list[_Queue]:
     resource = backend.namespaces.get("", namespace)
     spec = resource.spec if resource else NamespaceSpec()
     runs_by_queue: dict[str, list[DAGRun]] = {queue.name: [] for queue in spec.queues}
-    for run in sorted(backend.archiver.runs.list_in(namespace), key=lambda run: run.status.ticket):
+    runs = backend.archiver.runs.list_whole_in(namespace)
+    for run in sorted(runs, key=lambda run: run.status.ticket):
         is_top_level = not run.sub_dag_call
         if is_top_level and not run.is_finished:
             runs_by_queue.setdefault(run.status.queue or run.spec.queue, []).append(run)

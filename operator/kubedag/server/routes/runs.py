@@ -264,7 +264,7 @@ async def retry_run(call: Call, body: RetryRequest | None = None) -> RetriedRun:
     if summary.phase is Phase.SUCCEEDED:
         raise HttpError(409, f'The run "{summary.run_id}" succeeded, so nothing is left to retry.')
     next_attempt = summary.attempt + 1
-    stored_run = StoredRun(call.backend.archiver.history(call.namespace), summary)
+    stored_run = StoredRun.open(call.backend.archiver.history(call.namespace), summary)
     workspace = await stored_run.find_resumable_workspace(next_attempt)
 
     manifest = await call.backend.cluster.get(kinds.RUNS, call.namespace, summary.run_id)

@@ -84,7 +84,9 @@ Attempt = Annotated[RunAttempt, Depends(find_attempt)]
 
 
 async def _find_stored_run(call: Call) -> StoredRun:
-    run = StoredRun(call.backend.archiver.history(call.namespace), await find_run_summary(call))
+    run = StoredRun.open(
+        call.backend.archiver.history(call.namespace), await find_run_summary(call)
+    )
     sub_run_id = call.path_param("subDAGRunId")
     if not sub_run_id:
         return run

@@ -36,4 +36,4 @@ async def find_stored_run(call: Call, run: DAGRun) -> StoredRun:
         summary = await history.read_summary(run_folder(run))
     if not summary:
         raise HttpError(404, "The run was deleted from the history.")
-    return StoredRun(history, summary)
+    return StoredRun.open(history, summary)

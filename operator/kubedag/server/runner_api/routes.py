@@ -6,7 +6,7 @@ from typing import Any
 from kubedag.server.routing.registry import Access, Routes
 from kubedag.server.runner_api import containers, jobs, sub_dags, uploads, workspaces
 from kubedag_runner.protocol.containers import ADD_CONTAINER, FOLLOW_CONTAINER_LOG, GET_CONTAINER
-from kubedag_runner.protocol.endpoints import PATH_PREFIX, UPLOAD_FILES, Endpoint
+from kubedag_runner.protocol.endpoints import PATH_PREFIX, UPLOAD_FILES, UPLOAD_PIECES, Endpoint
 from kubedag_runner.protocol.jobs import DELETE_JOB, FOLLOW_JOB_LOG, GET_JOB, START_JOB
 from kubedag_runner.protocol.sub_dags import AWAIT_SUB_DAG, START_SUB_DAG, STOP_SUB_DAG
 from kubedag_runner.protocol.workspaces import (
@@ -19,6 +19,7 @@ from kubedag_runner.protocol.workspaces import (
 )
 
 HANDLERS: dict[Endpoint, Callable[..., Any]] = {
+    UPLOAD_PIECES: uploads.receive_pieces,
     UPLOAD_FILES: uploads.receive_files,
     GET_SAVED_WORKSPACE: workspaces.describe_saved_workspace,
     DOWNLOAD_SAVED_WORKSPACE: workspaces.send_saved_workspace,

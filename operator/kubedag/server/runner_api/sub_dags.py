@@ -127,9 +127,7 @@ async def _wait_until_child_ends(call: Call, namespace: str, name: str) -> None:
     clock = call.backend.clock
     deadline = clock.monotonic() + _LONG_POLL_SECONDS
     while clock.monotonic() < deadline:
-        child = call.backend.archiver.runs.get(namespace, name)
-        if not child:
-            return
-        if child.is_finished and not child.has_pending_retry and not child.status.is_uploading:
+        child = call.backend.archiver.runs.get_whole(namespace, name)
+        if not child or child.is_settled:
             return
         await clock.sleep(_CACHE_POLL_SECONDS)

@@ -1,39 +1,100 @@
 """Writes what a pod uploads to its run's folder in the store."""
 
+import time
+from typing import Annotated
+
+from fastapi import Query
+
 from kubedag.resources.dagrun import DAGRun
 from kubedag.runs.freezing import plan_digest
+from kubedag.server.auth.pods import PodCredential
 from kubedag.server.http.errors import HttpError
 from kubedag.server.routing.registry import Call, read_limited_body
 from kubedag.server.runner_api.caller import CallingPod, find_stored_run
-from kubedag.store.objects import map_concurrently
+from kubedag.server.runs.uploads import Upload
+from kubedag.store.compaction import SEGMENTS_PER_MERGE
+from kubedag.store.files import StoredFile
+from kubedag.store.packs import Revision
 from kubedag.store.runs import StoredRun, WorkspaceNote
 from kubedag_runner.protocol import uploads
 from kubedag_runner.protocol.message import Empty
 from kubedag_runner.protocol.uploads import Piece
 
+_MAX_SEQUENCE = 2**62
+
+
+async def receive_pieces(
+    call: Call,
+    pod: CallingPod,
+    sequence: Annotated[int, Query(ge=1, le=_MAX_SEQUENCE)],
+    follows: Annotated[int | None, Query(ge=0, le=_MAX_SEQUENCE)] = None,
+) -> dict[str, bool]:
+    """Store an upload, or hold it in memory if it is a preview."""
+    async with pod.upload_lock:
+        pieces = await _read_pieces(call, pod, offset_unit=1)
+        stored = await _find_run_for_upload(call, pod)
+        upload = Upload(stored.summary, pieces, Revision(_writer_number(pod.run), sequence))
+        if follows is not None and _can_hold(call, pod, upload):
+            await call.backend.uploads.preview(upload, follows)
+            return {"stored": False}
+        await _store(call, pod, stored, upload)
+    return {"stored": True}
+
 
 async def receive_files(call: Call, pod: CallingPod) -> Empty:
-    """Check every piece of an upload, then store the files and after them the documents."""
+    """Store an upload from a runner of release 0.1.0, which does not number them."""
     async with pod.upload_lock:
-        body = await read_limited_body(call.request, uploads.MAX_BODY_BYTES)
-        pieces = list(uploads.decode(body))
-        for piece in pieces:
-            _check_pod_may_write(piece, pod.run)
-            pod.quota.charge(piece)
+        pieces = await _read_pieces(call, pod, offset_unit=uploads.PART_BYTES)
         stored = await find_stored_run(call, pod.run)
-
-        async def store(piece: Piece) -> None:
-            await call.backend.objects.put(stored.file(piece.key).part_key(piece.part), piece.data)
-
-        # A part that comes twice in one upload has grown, and the longer one must win.
-        latest = {(piece.key, piece.part): piece for piece in pieces}.values()
-        await map_concurrently(store, [piece for piece in latest if not piece.is_document])
-        await map_concurrently(store, [piece for piece in latest if piece.is_document])
-        attempt = pod.run.status.attempt
-        for piece in latest:
-            if piece.key == f"attempt_{attempt}/{uploads.WORKSPACE_NOTE_FILE}":
-                await _delete_superseded_workspaces(stored, attempt, piece)
+        revision = Revision(_writer_number(pod.run), time.time_ns())
+        await _store(call, pod, stored, Upload(stored.summary, pieces, revision))
     return Empty()
+
+
+async def _read_pieces(call: Call, pod: PodCredential, offset_unit: int) -> list[Piece]:
+    body = await read_limited_body(call.request, uploads.MAX_BODY_BYTES)
+    pieces = list(uploads.decode(body, offset_unit))
+    for piece in pieces:
+        _check_pod_may_write(piece, pod.run)
+    return pieces
+
+
+async def _find_run_for_upload(call: Call, pod: PodCredential) -> StoredRun:
+    try:
+        return await find_stored_run(call, pod.run)
+    except HttpError as error:
+        # The runner would take a 404 for a server that does not have this route yet.
+        raise HttpError(409, error.detail) from None
+
+
+def _writer_number(run: DAGRun) -> int:
+    """Number a run's pods in their order. An attempt can have a second one for its handlers."""
+    return 2 * run.status.attempt + bool(run.status.pending_result)
+
+
+def _can_hold(call: Call, pod: PodCredential, upload: Upload) -> bool:
+    # Other replicas find a preview only through an upload that this one has stored.
+    is_findable = pod.stored_uploads > 0
+    is_small = sum(len(piece.data) for piece in upload.pieces) <= uploads.MAX_PREVIEW_BYTES
+    has_room = call.backend.previews.has_room
+    return is_findable and is_small and has_room and not upload.summary.is_settled
+
+
+async def _store(call: Call, pod: PodCredential, stored: StoredRun, upload: Upload) -> None:
+    backend = call.backend
+    superseded = _find_superseded_workspaces(upload.pieces, pod.run.status.attempt)
+    deletions = [Piece(key, 0, b"") for key in superseded]
+    if not pod.stored_uploads:
+        # A preview that is there by now is from the run's pod before this one.
+        await backend.previews.store(stored.summary.folder)
+    with pod.quota.charged(upload.pieces):
+        await backend.uploads.store(upload._replace(pieces=[*upload.pieces, *deletions]))
+    backend.previews.drop(stored.summary.folder)
+    for key in superseded:
+        await StoredFile(backend.objects, f"{stored.summary.folder}/{key}").delete()
+    pod.stored_uploads += 1
+    if pod.stored_uploads % SEGMENTS_PER_MERGE == 0:
+        backend.compactor.compact_soon(stored.summary)
 
 
 def _check_pod_may_write(piece: Piece, run: DAGRun) -> None:
@@ -46,9 +107,10 @@ def _check_pod_may_write(piece: Piece, run: DAGRun) -> None:
         raise HttpError(403, "This is not the run's frozen definition.")
 
 
-async def _delete_superseded_workspaces(stored: StoredRun, attempt: int, note: Piece) -> None:
-    """Delete the earlier attempts' archives, unless this attempt has failed to save its own."""
-    was_workspace_lost = bool(WorkspaceNote.model_validate_json(note.data).cause)
-    if not was_workspace_lost:
-        for earlier in range(1, attempt):
-            await stored.file(f"attempt_{earlier}/{uploads.WORKSPACE_ARCHIVE}").delete()
+def _find_superseded_workspaces(pieces: list[Piece], attempt: int) -> list[str]:
+    """Return the earlier attempts' archives, once this one has succeeded or saved its own."""
+    for piece in pieces:
+        is_note = piece.key == f"attempt_{attempt}/{uploads.WORKSPACE_NOTE_FILE}"
+        if is_note and not WorkspaceNote.model_validate_json(piece.data).cause:
+            return [f"attempt_{number}/{uploads.WORKSPACE_ARCHIVE}" for number in range(1, attempt)]
+    return []

@@ -7,8 +7,8 @@ from kubedag.resources.dagrun import DAGRun, SubDAGCall
 from kubedag.server.http.errors import HttpError
 from kubedag.server.routing.registry import Call
 from kubedag.server.runner_api.caller import CallingPod, find_stored_run
-from kubedag.store.files import StoredFile
 from kubedag.store.objects import map_concurrently
+from kubedag.store.readable import ReadableFile
 from kubedag_runner.protocol.workspaces import CallerFilesInfo, SavedWorkspaceInfo
 from kubedag_runner.records.folder import RECORD_FILE
 from kubedag_runner.workflow.packages import is_commit
@@ -44,8 +44,8 @@ def _first_unstored_attempt(run: DAGRun) -> int:
 
 async def send_record(call: Call, pod: CallingPod) -> Response:
     stored = await find_stored_run(call, pod.run)
-    key = f"{stored.folder}/attempt_{pod.run.status.attempt}/{RECORD_FILE}"
-    return Response(await call.backend.objects.get(key) or b"")
+    record_file = stored.file(f"attempt_{pod.run.status.attempt}/{RECORD_FILE}")
+    return Response(await record_file.read_all())
 
 
 async def describe_caller_files(pod: CallingPod) -> CallerFilesInfo:
@@ -54,8 +54,8 @@ async def describe_caller_files(pod: CallingPod) -> CallerFilesInfo:
 
 async def send_caller_files(call: Call, pod: CallingPod) -> StreamingResponse:
     sub_dag_call = _require_sub_dag_call(pod.run)
-    key = f"{sub_dag_call.files}/bundles/{sub_dag_call.bundle}"
-    return await _stream_archive(StoredFile(call.backend.objects, key))
+    caller_files = call.backend.archiver.history(pod.run.namespace).files(sub_dag_call.files)
+    return await _stream_archive(caller_files.file(f"bundles/{sub_dag_call.bundle}"))
 
 
 async def send_synced_files(call: Call, pod: CallingPod) -> StreamingResponse:
@@ -70,7 +70,7 @@ def _require_sub_dag_call(run: DAGRun) -> SubDAGCall:
     return sub_dag_call
 
 
-async def _stream_archive(archive: StoredFile | None) -> StreamingResponse:
+async def _stream_archive(archive: ReadableFile | None) -> StreamingResponse:
     size = await archive.size() if archive else 0
     if not archive or not size:
         raise HttpError(404, "the store no longer has it")

@@ -57,8 +57,8 @@ class RunCreator:
 
     async def recreate_for_retry(self, summary: Summary) -> None:
         """Start the next attempt of a run whose DAGRun is gone, from its stored definition."""
-        objects = self._archiver.history(summary.namespace).objects
-        plan_json = await objects.get(f"{summary.folder}/{uploads.PLAN_FILE}")
+        files = self._archiver.history(summary.namespace).files(summary.folder)
+        plan_json = await files.file(uploads.PLAN_FILE).read_all()
         if not plan_json or freezing.plan_digest(plan_json) != summary.plan_digest:
             raise HttpError(
                 409, "The DAGRun is gone, and the run stored no definition. Start a new run."

@@ -6,6 +6,7 @@ docs/api.md describes the events.
 
 from collections.abc import AsyncIterator, Awaitable, Callable
 from dataclasses import dataclass, replace
+from datetime import datetime
 from typing import Any
 
 from kubedag.resources.base import ApiModel
@@ -13,6 +14,7 @@ from kubedag.server.http.errors import HttpError
 from kubedag.server.http.streaming import Event
 from kubedag.server.runs.views import Node, RunDetails, RunSummary
 from kubedag.store.runs import StoredRun
+from kubedag.store.step_logs import STREAMS, LogCursor
 from kubedag_runner.clock import Clock
 from kubedag_runner.records.console import is_within_step
 from kubedag_runner.records.record import Phase, RunRecord, StepRecord
@@ -20,7 +22,6 @@ from kubedag_runner.workflow.problems import did_you_mean
 
 _POLL_SECONDS = 0.25
 _POLLS_PER_ACCESS_CHECK = 60
-_MAX_OUTPUT_EVENT_BYTES = 128 * 1024
 _MAX_SUB_RUN_DEPTH = 64
 
 
@@ -36,6 +37,10 @@ class StreamOptions:
     """Only this many last lines of what each log holds when the stream begins."""
     include_reused: bool = True
     """Whether to send the output of the steps that a retry did not repeat."""
+    streams: tuple[str, ...] = STREAMS
+    since: datetime | None = None
+    with_times: bool = False
+    """Whether each output event has the time at which it was printed."""
 
 
 @dataclass(frozen=True, slots=True)
@@ -63,7 +68,7 @@ class RunEventStream:
         self._check_access = check_access
         self._clock = clock
         self._polls = 0
-        self._log_offsets: dict[str, int] = {}
+        self._cursors: dict[str, LogCursor] = {}
         self._sent_states: dict[str, tuple[Phase, str]] = {}
         """The phase and the message that were last sent, by the step's key."""
         self._completed: set[str] = set()
@@ -134,9 +139,8 @@ class RunEventStream:
             if step.started_at and streamed.key not in self._sent_states:
                 yield self._step_event(streamed, replace(step, phase=Phase.RUNNING, message=""))
             if step.log:
-                for stream in ("stdout", "stderr"):
-                    async for event in self._poll_log(streamed, stream):
-                        yield event
+                async for event in self._poll_log(streamed):
+                    yield event
 
         sub_run_ids = []
         if not is_hidden and streamed.depth < _MAX_SUB_RUN_DEPTH:
@@ -171,25 +175,29 @@ class RunEventStream:
             async for event in self._poll_run(sub_run, record, label_prefix, caller.depth + 1):
                 yield event
 
-    async def _poll_log(self, streamed: _StreamedStep, stream: str) -> AsyncIterator[Event]:
-        key = f"{streamed.key}/{stream}"
-        log = streamed.run.step_log(streamed.record, streamed.step, stream)
-        offset = self._log_offsets.get(key, 0)
-        if self._options.tail is not None and self._polls == 0:
-            offset = await log.tail_offset(self._options.tail)
-        async for data in log.read(offset):
-            for start in range(0, len(data), _MAX_OUTPUT_EVENT_BYTES):
-                chunk = data[start : start + _MAX_OUTPUT_EVENT_BYTES]
-                yield {
-                    "type": "output",
-                    "key": key,
-                    "stream": stream,
-                    "offset": offset + start,
-                    "text": chunk.decode(errors="surrogateescape"),
-                    "step": streamed.label,
-                }
-            offset += len(data)
-        self._log_offsets[key] = offset
+    async def _poll_log(self, streamed: _StreamedStep) -> AsyncIterator[Event]:
+        options = self._options
+        step = streamed.step
+        log = streamed.run.step_log(streamed.record, step)
+        cursor = self._cursors.get(streamed.key)
+        if not cursor:
+            cursor = LogCursor(options.streams, keeps_times=options.with_times)
+            self._cursors[streamed.key] = cursor
+            if options.since:
+                await cursor.skip_to_time(log, options.since, step.finished_at)
+            if options.tail is not None and self._polls == 0:
+                await cursor.skip_to_tail(log, options.tail)
+        # Without `follow` there is no later poll to wait for.
+        async for chunk in cursor.read(log, is_complete=step.phase.is_final or not options.follow):
+            event: Event = {
+                "type": "output",
+                "key": f"{streamed.key}/{chunk.stream}",
+                "stream": chunk.stream,
+                "offset": chunk.offset,
+                "text": chunk.data.decode(errors="surrogateescape"),
+                "step": streamed.label,
+            }
+            yield event | {"time": chunk.time} if options.with_times else event
 
     def _step_event(self, streamed: _StreamedStep, state: StepRecord) -> Event:
         """Build the event that shows a step in this state, and remember that it was sent."""
@@ -210,7 +218,7 @@ class RunEventStream:
 async def _reload(run: StoredRun, attempt: int) -> tuple[StoredRun, RunRecord]:
     summary = await run.history.read_summary(run.summary.folder)
     if summary:
-        run = replace(run, summary=summary)
+        run = StoredRun.open(run.history, summary, run.child)
         record = await run.read_record(attempt)
         if record:
             return run, record

@@ -3,22 +3,33 @@
 A run stays while it has a DAGRun. The operator deletes those by the same rule.
 """
 
-from datetime import timedelta
+from datetime import datetime, timedelta
+from typing import NamedTuple
 
 from kubedag.cluster.dags import DAGClient
 from kubedag.cluster.keys import ObjectKey
 from kubedag.cluster.workqueue import Requeue, WorkQueue
-from kubedag.resources.dagrun import DAGRun
 from kubedag.scheduling.retention import retention_limit
 from kubedag.server.namespaces.tenants import TenantLister
 from kubedag.server.runs.archiver import RunArchiver
 from kubedag.store.index import RunFilter
 from kubedag.tenancy.validation import DefinitionCache
 from kubedag_runner.clock import Clock
+from kubedag_runner.records.record import Phase
 from kubedag_runner.workflow.inheritance import apply_inheritance
 from kubedag_runner.workflow.problems import InvalidWorkflowError
 
 _SWEEP_INTERVAL = timedelta(hours=1)
+_RUNS_COUNTED_FREELY = 1000
+_PAUSE_PER_COUNTED_RUN = timedelta(minutes=1) / 100
+"""A long history is counted so seldom that a run every minute adds 1% to it in between."""
+
+
+class _NextCount(NamedTuple):
+    """When a DAG's runs are counted again, unless its limit changes first."""
+
+    limit: int
+    time: datetime
 
 
 class HistoryRetention:
@@ -39,19 +50,20 @@ class HistoryRetention:
         self._definitions = definitions
         self._queue = queue
         self._clock = clock
-        archiver.add_deletion_handler(self._on_run_deleted)
+        self._next_counts: dict[ObjectKey, _NextCount] = {}
+        archiver.dagrun_deletion_handlers.append(self._enqueue)
 
     def start_sweeping(self, namespace: str) -> None:
         """Sweep a namespace's history now, and then every hour."""
         self._queue.add(self._sweep_namespace, ObjectKey(namespace))
 
-    def _on_run_deleted(self, run: DAGRun) -> None:
-        self._queue.add(self._delete_expired_runs, ObjectKey(run.namespace, run.spec.dag))
+    def _enqueue(self, dag_key: ObjectKey) -> None:
+        self._queue.add(self._delete_expired_runs, dag_key)
 
     async def _sweep_namespace(self, key: ObjectKey) -> Requeue:
-        await self._archiver.settle_orphans(key.namespace)
+        await self._archiver.settle_open_runs(key.namespace)
         for dag_name in await self._archiver.history(key.namespace).list_dags():
-            self._queue.add(self._delete_expired_runs, ObjectKey(key.namespace, dag_name))
+            self._enqueue(ObjectKey(key.namespace, dag_name))
         return Requeue(self._clock.now() + _SWEEP_INTERVAL)
 
     async def _delete_expired_runs(self, dag_key: ObjectKey) -> None:
@@ -87,12 +99,23 @@ class HistoryRetention:
             if summary.finished_at and summary.finished_at <= cutoff:
                 await self._archiver.delete_unless_in_cluster(summary)
 
-    async def _delete_all_but_newest(self, dag_key: ObjectKey, count: int) -> None:
+    async def _delete_all_but_newest(self, dag_key: ObjectKey, limit: int) -> None:
+        now = self._clock.now()
+        next_count = self._next_counts.get(dag_key)
+        if next_count and next_count.limit == limit and now < next_count.time:
+            return
         history = self._archiver.history(dag_key.namespace)
         finished_runs = 0
-        async for summary in history.list_all(RunFilter(dag_key.name)):
-            if not summary.finished_at:
-                continue
-            finished_runs += 1
-            if finished_runs > count:
+        last_folder = ""
+        async for entry in history.index.list_dag_entries(dag_key.name):
+            # A run has two entries while it changes phase.
+            if Phase(entry.phase).is_final and entry.folder != last_folder:
+                last_folder = entry.folder
+                finished_runs += 1
+            summary = await history.read_entry(entry) if finished_runs > limit else None
+            if summary and summary.finished_at:
                 await self._archiver.delete_unless_in_cluster(summary)
+        kept_runs = min(finished_runs, limit)
+        self._next_counts.pop(dag_key, None)
+        if kept_runs > _RUNS_COUNTED_FREELY:
+            self._next_counts[dag_key] = _NextCount(limit, now + kept_runs * _PAUSE_PER_COUNTED_RUN)
