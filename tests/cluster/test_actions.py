@@ -136,6 +136,20 @@ def test_an_action_runs_in_a_pod_that_shares_nothing_and_a_retry_keeps_its_commi
     assert all(words[-1].startswith("action-greet-") for words in (inline, remote))
 
 
+SPOIL_BUNDLES = """
+import sys
+from pathlib import Path
+from kubedag.store.packs import PackBuilder, Revision, parse_index
+
+[segments] = Path("/var/lib/kubedag").glob(f"*/dag-runs/*/*/*/*{sys.argv[1]}*/segments")
+keys = {key for pack in segments.iterdir() for key in parse_index(pack.read_bytes()).extents}
+[bundle] = [key for key in keys if key.startswith("bundles/")]
+builder = PackBuilder()
+builder.add(bundle, 0, b"other content", Revision(writer=99))
+(segments / "spoiled").write_bytes(builder.to_bytes())
+"""
+
+
 def test_a_bundle_that_was_changed_in_the_store_is_not_run(new_team):
     team = new_team()
     kubectl("create", "quota", "one", "-n", team.name, "--hard=pods=1")
@@ -143,10 +157,8 @@ def test_a_bundle_that_was_changed_in_the_store_is_not_run(new_team):
     run = team.run(
         workflow_calling("source:./own@local", **ELSEWHERE) | {"files": files}
     ).wait_for_log("its own pod")
-    spoil = (
-        f"for f in /var/lib/kubedag/*/dag-runs/*/*/*/*{run.name}*/bundles/*; do echo x >> $f; done"
-    )
-    kubectl("exec", "-n", release.NAMESPACE, "deployment/kubedag-server", "--", "sh", "-ec", spoil)
+    server = ("exec", "-n", release.NAMESPACE, "deployment/kubedag-server", "--")
+    kubectl(*server, "python", "-c", SPOIL_BUNDLES, run.name)
     kubectl("delete", "quota", "one", "-n", team.name)
     run.wait_until_finished("Failed")
     assert "do not match their digest" in run.message
