@@ -38,3 +38,15 @@ def test_each_line_has_the_time_of_its_first_byte_and_since_cuts_there(project, 
     assert logs("--since", "1h").out == logs().out
     assert logs("--since", "2999-01-01").out == ""
     assert "--since takes an age such as 10m" in logs("--since", "yesterday").err
+
+
+def test_an_earlier_attempt_shows_its_own_attempt_of_a_sub_dag(project):
+    project.start("""
+        steps: [{id: call, action: dag.run, with: {dag: inner}}]
+        ---
+        name: inner
+        steps: [{id: try, run: 'echo x >> tries; wc -l < tries; exit 1'}]
+    """)
+    project.retry()
+    assert project.cli("logs", "dag.yaml", "--attempt", "1").out == "[call/try] 1\n"
+    assert project.cli("logs", "dag.yaml", "--tail=-1").out == "[call/try] 2\n"

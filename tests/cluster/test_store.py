@@ -279,3 +279,29 @@ def test_a_run_over_the_limit_leaves_the_cluster_and_is_retried_from_the_history
     retried = kubedag("retry", f"{team.name}/{dag}")
     assert retried.stdout.count(first_pod) == 6
     assert " of 5 GiB, " in kubedag("namespace", "get", team.name).stdout
+
+
+def test_sub_dags_in_their_own_pods_resume_from_the_store_once_their_dagruns_are_gone(new_team):
+    team = new_team()
+    team.apply_dag(
+        """
+        runner: {resources: {limits: {memory: 300Mi}}}
+        type: chain
+        steps:
+          - {id: first, run: echo first of $ITEM}
+          - {id: last, run: 'echo attempt ${context.attempt.id}; test $ITEM = a -o ${context.attempt.id} -gt 1'}
+        """,
+        "child",
+    )
+    dag = team.apply_dag(
+        "steps: [{id: fan, action: dag.run, with: {dag: child}, parallel: [a, b]}]"
+    )
+    run = team.start(dag)
+    run.wait_until_finished("Failed")
+    run.wait_until_stored()
+    kubectl("delete", "dagrun", run.name, "-n", team.name)
+    assert kubedag("retry", f"{team.name}/{dag}").stdout.count("first of b") == 0
+    [resumed] = team.runs("child")
+    assert (resumed.status["attempt"], resumed.status["phase"]) == (2, "Succeeded")
+    earlier = kubedag("logs", f"{team.name}/{dag}", "--attempt", "1").stdout
+    assert ("[fan[1]/last] attempt 1" in earlier, "attempt 2" in earlier) == (True, False)

@@ -13,7 +13,6 @@ from tests.testbed.machine import run as run_program
 
 NOISE = "steps: [{id: a, run: 'head -c 1200000 /dev/urandom > $DAG_RUN_ARTIFACTS_DIR/noise'}]\nartifacts: {enabled: true}"
 PRINTING = "steps: [{id: a, run: echo hello, output: SAID}]"
-LOG = "attempt_1/steps/1-a.out"
 
 
 async def client_for(server, tenant, role="admin"):
@@ -33,19 +32,23 @@ async def test_a_namespace_over_its_size_stores_no_logs_until_it_deletes_history
 ):
     await tenant.configure(storeSize="8Mi")
     api = await client_for(server, tenant)
-    await run_to_end(node, tenant, NOISE.replace("1200000", "8400000"))
+    await run_to_end(node, tenant, NOISE.replace("1200000", "7400000"))
 
-    run, store = await run_to_end(node, tenant, PRINTING)
+    too_much = NOISE.replace("'head", "'echo hello; head").replace("noise'", "noise', output: SAID")
+    run, store = await run_to_end(node, tenant, too_much)
     assert store["state"] == "Incomplete"
-    assert "The namespace has used up its 8 MiB in 512 objects" in store["notes"][0]
-    assert await node.stored(run, LOG) == b""
+    assert (
+        "The namespace has no room left in its share of the store, 8 MiB in 512 objects"
+        in store["notes"][0]
+    )
+    assert await node.stored(run, "attempt_1/artifacts.json") == b""
     assert b'"SAID": "hello"' in await node.stored(run, "attempt_1/status.json")
     _, neighbours_store = await run_to_end(node, await Tenant.create(admin), PRINTING)
     assert neighbours_store == {"state": "Complete"}
 
     usage = await api.get("/store-usage")
     assert usage["volume"] is None
-    assert usage["namespaces"][tenant.name]["bytes"] > 8400000
+    assert usage["namespaces"][tenant.name]["bytes"] > 7400000
     clock.advance(minutes=1)
 
     async def is_in_the_metrics():
@@ -55,8 +58,8 @@ async def test_a_namespace_over_its_size_stores_no_logs_until_it_deletes_history
     await until(is_in_the_metrics)
 
     assert (await api.call("DELETE", "/dag-runs"))["deleted"] == 2
-    await clock.advance_until(lambda: server.backend.quotas.usage_of(tenant.name).share < 1)
-    _, store = await run_to_end(node, tenant, PRINTING)
+    await clock.advance_until(lambda: server.backend.quotas.usage_of(tenant.name).bytes == 0)
+    _, store = await run_to_end(node, tenant, too_much)
     assert store == {"state": "Complete"}
 
 

@@ -6,6 +6,7 @@ from kubedag.cluster import kinds
 from kubedag.resources.base import RUN_LABEL
 from tests.envtest.clock import until
 from tests.envtest.tenant import Tenant
+from tests.schedules import NOT_SOON
 from tests.server.pod_stand_in import PodStandIn, step
 
 
@@ -52,6 +53,8 @@ class TestWithALimitOfFour:
     ):
         neighbour = await Tenant.create(admin)
         rare = await finish_runs("rare", 1, where=neighbour)
+        # It is then the only run that is old enough to go.
+        clock.advance(60)
         fixed = await finish_runs("busy", 1, name="fixed")
         generated = await finish_runs("busy", 4)
         await wait_for_runs(clock, tenant, fixed + generated[2:])
@@ -82,6 +85,16 @@ async def test_no_run_is_deleted_while_the_store_cannot_confirm_it(
     await wait_for_runs(clock, tenant, [])
     dag = await tenant.admin.get(kinds.DAGS, tenant.name, "etl")
     assert dag["status"]["lastRun"]["name"] == pods[1].run.name
+
+
+async def test_a_success_that_the_schedule_has_yet_to_see_stays(tenant, clock, finish_runs):
+    schedule = f"schedule: '{NOT_SOON}', skip_if_successful: true"
+    await tenant.apply_dag(
+        f"{{{schedule}, runner: {{maxFinishedRuns: 0}}, steps: [{{run: x}}]}}", "etl"
+    )
+    succeeded = await finish_runs("etl", 1)
+    await finish_runs("etl", 1, "Failed")
+    await wait_for_runs(clock, tenant, succeeded)
 
 
 async def test_a_failed_run_that_has_a_workspace_claim_stays_for_its_retry(

@@ -28,6 +28,8 @@ LOG = "attempt_1/steps/1-a.out"
 def small_thresholds(monkeypatch):
     monkeypatch.setattr(compaction, "SEGMENTS_PER_MERGE", 2)
     monkeypatch.setattr(compaction, "_LARGE_SEGMENT_BYTES", 600)
+    monkeypatch.setattr(compaction, "_MIN_AVERAGE_EXTENT_BYTES", 100)
+    monkeypatch.setattr(compaction, "_MAX_REWRITTEN_BYTES", 500)
 
 
 class Pod:
@@ -198,6 +200,18 @@ async def test_a_large_log_is_compressed_and_its_middle_and_end_are_read_without
     middle = await log.line_offset(500_000)
     assert await log.read_lines(middle, 1, 99) == b"row 500000 was loaded\n"
     assert objects.traffic["bytes read"] < stored_bytes / 4
+
+
+async def test_a_merge_does_not_fetch_what_is_superseded():
+    objects = MemoryStore()
+    rng = random.Random(1)
+    for number in range(4):
+        pieces = [(LOG, number, b"x"), (RECORD, 0, rng.randbytes(3 << 20))]
+        await upload(objects, FOLDER, *pieces, sequence=number + 1)
+    await history_of(objects).merge_segments(FOLDER)
+    assert objects.traffic["bytes read"] < 1 << 20
+    assert sum(map(len, objects.content.values())) < 4 << 20
+    assert await read_back(objects, [LOG]) == {LOG: b"xxxx"}
 
 
 async def test_a_later_pod_replaces_a_file_and_does_not_mix_with_it():

@@ -6,7 +6,7 @@ import sys
 from typing import Any
 
 from kubedag.cli import views
-from kubedag.cli.inputs import parse_older_than, parse_params, parse_since
+from kubedag.cli.inputs import parse_older_than, parse_params, parse_since, parse_tail
 from kubedag.cli.run_follower import RunFollower, to_run_record
 from kubedag.cli.server_client import MAX_PAGE_SIZE, ServerClient
 from kubedag.cli.targets import target_dag, target_namespace
@@ -129,6 +129,7 @@ async def status(arguments: argparse.Namespace, client: ServerClient) -> None:
 async def logs(arguments: argparse.Namespace, client: ServerClient) -> None:
     """Print the logs of a run's steps, or of one step."""
     since = parse_since(arguments)
+    tail = parse_tail(arguments)
     # "latest" is resolved once, so that a newer run cannot take its place if the stream breaks.
     run = await _get_run(client, _run_path(arguments))
     follower = RunFollower(client, Console(), shows_progress=False)
@@ -138,13 +139,15 @@ async def logs(arguments: argparse.Namespace, client: ServerClient) -> None:
         follow="true" if arguments.follow else None,
         attempt=arguments.attempt,
         # As text, because a query leaves out the number 0.
-        tail=None if arguments.tail is None else str(arguments.tail),
+        tail=None if tail is None else str(tail),
         stream=arguments.stream,
         since=since.isoformat() if since else None,
         timestamps="true" if arguments.timestamps else None,
     )
     has_started_steps = any(step.started_at for step in record.steps)
-    if record.phase.is_final and not has_started_steps:
+    if record.phase.is_success and not record.steps:
+        print("The run's output was not stored.", file=sys.stderr)
+    elif record.phase.is_final and not has_started_steps:
         print(f"The run has no output. {record.reason}: {record.message}", file=sys.stderr)
         if record.attempt > 1:
             print(f"See the attempt before with --attempt {record.attempt - 1}.", file=sys.stderr)

@@ -211,7 +211,7 @@ class _InstallationChecks:
             if usage.share >= NEARLY_FULL:
                 yield Finding(
                     f"{name} has used {usage.describe()}.",
-                    f"Raise its storeSize, or run `kubedag history delete -n {name}`.",
+                    f"Raise its storeSize, or: kubedag history delete -n {name} --older-than 7d",
                 )
 
     async def _check_namespaces(self) -> AsyncIterator[Finding]:

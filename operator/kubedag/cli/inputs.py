@@ -54,6 +54,12 @@ def parse_older_than(arguments: argparse.Namespace) -> datetime | None:
         raise KubedagError("--older-than takes an age such as 12h or 7d.") from None
 
 
+def parse_tail(arguments: argparse.Namespace) -> int | None:
+    """Return the number of lines for `--tail`. As in kubectl, a negative one means all."""
+    tail: int | None = arguments.tail
+    return None if tail is None or tail < 0 else tail
+
+
 def parse_since(arguments: argparse.Namespace) -> datetime | None:
     """Return the time that `--since` names, if it was given. One without a zone is local."""
     if not arguments.since:

@@ -9,14 +9,14 @@ from dataclasses import dataclass
 from datetime import datetime
 from typing import NamedTuple
 
-from kubedag.cli.inputs import parse_since
+from kubedag.cli.inputs import parse_since, parse_tail
 from kubedag.cli.log_printer import LogPrinter
 from kubedag.store.readable import ReadableFile
 from kubedag.store.step_logs import STREAMS, LogCursor, StepLog
 from kubedag_runner.errors import KubedagError
 from kubedag_runner.records.console import Console, is_within_step
 from kubedag_runner.records.folder import RunFolder
-from kubedag_runner.records.record import RunRecord
+from kubedag_runner.records.record import RunRecord, has_started_by
 from kubedag_runner.records.timeline import LOG_SUFFIXES
 from kubedag_runner.workflow.problems import did_you_mean
 
@@ -50,8 +50,6 @@ class _LoggedStep(NamedTuple):
 def print_logs(folder: RunFolder, record: RunRecord, arguments: argparse.Namespace) -> None:
     """Print what the options of `logs` select."""
     since = parse_since(arguments)
-    if arguments.tail is not None and arguments.tail < 0:
-        raise KubedagError("--tail takes a number of lines, which is 0 or more.")
     steps = list(_logged_steps(folder, record, label_prefix=""))
     selected = arguments.step
     if selected:
@@ -77,10 +75,18 @@ def _logged_steps(folder: RunFolder, record: RunRecord, label_prefix: str) -> It
         yield _LoggedStep(label, log, step.finished_at)
         for index, run_id in enumerate(step.sub_runs):
             child_folder = folder.child(run_id)
-            child_record = child_folder.read()
+            child_record = _read_record_as_of(child_folder, step.finished_at)
             if child_record:
                 child_label = f"{label}[{index}]" if len(step.sub_runs) > 1 else label
                 yield from _logged_steps(child_folder, child_record, f"{child_label}/")
+
+
+def _read_record_as_of(folder: RunFolder, time: str) -> RunRecord | None:
+    """Return the attempt of a sub-DAG run that its caller saw. It may have been retried since."""
+    record = folder.read()
+    while record and record.attempt > 1 and not has_started_by(record, time):
+        record = folder.read(record.attempt - 1)
+    return record
 
 
 async def _print_step(
@@ -90,8 +96,9 @@ async def _print_step(
     cursor = LogCursor(streams, keeps_times=arguments.timestamps)
     if since:
         await cursor.skip_to_time(step.log, since, step.finished_at)
-    if arguments.tail is not None:
-        await cursor.skip_to_tail(step.log, arguments.tail)
+    tail = parse_tail(arguments)
+    if tail is not None:
+        await cursor.skip_to_tail(step.log, tail)
     label = "" if step.label == arguments.step else step.label
     printers = {
         stream: LogPrinter(Console(), label, is_error=False, shows_times=arguments.timestamps)

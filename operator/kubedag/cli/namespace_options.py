@@ -1,8 +1,10 @@
 """Applies the options of `namespace create` and `namespace update` to a namespace's settings."""
 
 import argparse
+import re
 
 from kubedag.resources.base import Manifest
+from kubedag.resources.namespace import STORE_SIZE_PATTERN
 from kubedag_runner.errors import KubedagError
 
 _DEFAULTS_BY_OPTION = {
@@ -24,7 +26,7 @@ def apply_options(arguments: argparse.Namespace, settings: Manifest) -> None:
     if arguments.description is not None:
         settings["description"] = arguments.description
     if arguments.store_size is not None:
-        settings["storeSize"] = arguments.store_size
+        settings["storeSize"] = _parse_store_size(arguments.store_size)
     if arguments.max_finished_runs is not None:
         settings["maxFinishedRuns"] = _parse_run_limit(arguments.max_finished_runs)
     for option, field in _DEFAULTS_BY_OPTION.items():
@@ -33,6 +35,15 @@ def apply_options(arguments: argparse.Namespace, settings: Manifest) -> None:
             settings.setdefault("defaults", {})[field] = value
     for text in arguments.queue_concurrency or []:
         _set_concurrency(settings, text)
+
+
+def _parse_store_size(text: str) -> str:
+    if not re.fullmatch(STORE_SIZE_PATTERN, text):
+        raise KubedagError(
+            f'--store-size: "{text}" must be a whole number of Mi, Gi or Ti, such as 1500Mi, '
+            'or "" for the default.'
+        )
+    return text
 
 
 def _parse_run_limit(text: str) -> int | None:

@@ -25,6 +25,7 @@ ChangeHandler = Callable[[ObjectKey, T | None, T | None], None]
 """Takes a key, the old object and the new one. None stands for an object that does not exist."""
 
 _MAX_TOMBSTONES = 10_000
+_LAST_VERSION = 2**64
 _WATCH_RETRY_SECONDS = 1
 _log = logging.getLogger(__name__)
 
@@ -116,6 +117,11 @@ class Informer(Generic[T]):
         cached = self._by_namespace[key.namespace].get(key.name)
         if cached and cached.uid == uid and cached.version <= version:
             self._drop(key)
+
+    def remove_for_good(self, manifest: Manifest) -> None:
+        """Drop an object that the caller has just deleted, with any version that is on its way."""
+        metadata = manifest["metadata"] | {"resourceVersion": _LAST_VERSION}
+        self.remove(manifest | {"metadata": metadata})
 
     def replace_value(self, key: ObjectKey, value: T) -> None:
         """Hold another form of the same version of an object. No handler is called."""

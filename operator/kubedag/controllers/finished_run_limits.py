@@ -43,13 +43,12 @@ class FinishedRunLimiter:
 
     def configure_dag(self, key: ObjectKey, limit: int | None, needed_run: str = "") -> None:
         """Set a DAG's own limit, and name a run that its schedule still has to see."""
-        self._needed_runs.pop(key, None)
-        if needed_run:
-            self._needed_runs[key] = needed_run
-        previous_limit = self._dag_limits.pop(key, None)
+        previous = (self._dag_limits.pop(key, None), self._needed_runs.pop(key, ""))
         if limit is not None:
             self._dag_limits[key] = limit
-        if limit != previous_limit:
+        if needed_run:
+            self._needed_runs[key] = needed_run
+        if (limit, needed_run) != previous:
             self._enqueue()
 
     def _on_run_change(
@@ -70,24 +69,18 @@ class FinishedRunLimiter:
     async def reconcile(self, _key: ObjectKey) -> Requeue:
         now = self._context.clock.now()
         self._refused_until = {uid: at for uid, at in self._refused_until.items() if at > now}
-        spared_runs = []
-
-        def may_delete(run: FinishedRun) -> bool:
-            is_spared = self._is_spared(run, now)
-            if is_spared:
-                spared_runs.append(run)
-            return not is_spared
-
-        surplus = retention.find_surplus(self._cache.finished_runs, self._limits(), may_delete)
+        surplus = retention.find_surplus(self._cache.finished_runs, self._limits(), self._may_go)
         batch = list(islice(surplus, _RUNS_PER_PASS))
-        for run in batch:
+        # No other DAG's run goes in the place of one that is about to be ready.
+        ready_runs = [run for run in batch if self._is_ready(run, now)]
+        for run in ready_runs:
             if await self._plans.ensure_stored(run):
                 await delete_finished_run(self._context, run)
             else:
                 self._refused_until[run.uid] = now + _PAUSE_AFTER_REFUSAL
-        if batch:
+        if ready_runs:
             self._enqueue()
-        return Requeue(now + _MIN_AGE if spared_runs else None)
+        return Requeue(now + _MIN_AGE if batch else min(self._refused_until.values(), default=None))
 
     def _limits(self) -> retention.Limits:
         namespace_limits = {
@@ -98,15 +91,17 @@ class FinishedRunLimiter:
         cluster_limit = self._context.settings.max_finished_runs
         return retention.Limits(cluster_limit, namespace_limits, self._dag_limits)
 
-    def _is_spared(self, run: FinishedRun, now: datetime) -> bool:
-        if not run.is_settled or now < run.finished_at + _MIN_AGE or run.uid in self._refused_until:
-            return True
+    def _may_go(self, run: FinishedRun) -> bool:
         # A retry needs the workspace's claim, which would be deleted with the DAGRun.
-        if run.volume_name and not run.has_succeeded:
-            return True
-        dag = self._cache.dags.get(run.namespace, run.dag)
+        has_claim = run.volume_name and not run.has_succeeded
         is_needed = self._needed_runs.get((run.namespace, run.dag)) == run.name
-        return is_needed or (dag is not None and slots.could_fire_again(run, dag))
+        return not (has_claim or is_needed or run.uid in self._refused_until)
+
+    def _is_ready(self, run: FinishedRun, now: datetime) -> bool:
+        if not run.is_settled or now < run.finished_at + _MIN_AGE:
+            return False
+        dag = self._cache.dags.get(run.namespace, run.dag)
+        return not dag or not slots.could_fire_again(run, dag)
 
 
 async def delete_finished_run(context: OperatorContext, run: FinishedRun) -> None:

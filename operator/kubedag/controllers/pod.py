@@ -2,7 +2,7 @@
 
 Those are the pods of finished runs, of earlier attempts, of deleted runs and of abandoned `k8s.run`
 Jobs. The pod of an active attempt belongs to `DAGRunReconciler`, which also creates it and handles
-its loss.
+its loss: see `kubedag.runs.attempts.resume_after_pod_loss`.
 """
 
 from typing import Any

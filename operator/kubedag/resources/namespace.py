@@ -8,6 +8,7 @@ from kubedag.resources.base import ApiModel, Resource, Status
 
 RUNNER_SERVICE_ACCOUNT = "kubedag-runner"
 ROLES = ("admin", "manager", "operator", "viewer")
+STORE_SIZE_PATTERN = r"^([1-9][0-9]{0,5}[MGT]i)?$"
 
 Subject = Annotated[str, Field(min_length=1, max_length=512)]
 ObjectName = Annotated[str, Field(max_length=253, pattern=r"^[a-z0-9]([-a-z0-9.]*[a-z0-9])?$")]
@@ -154,7 +155,7 @@ class NamespaceSpec(ApiModel):
     )
     store_size: str = Field(
         "",
-        pattern=r"^([1-9][0-9]{0,5}[MGT]i)?$",
+        pattern=STORE_SIZE_PATTERN,
         description="Its share of the run store, such as `5Gi`. Only a global admin sets it.",
     )
 

@@ -85,7 +85,7 @@ class Backend:
         self.quotas = StoreQuotas(objects, self.namespaces, settings, self._create_queue(), clock)
         self.uploads = UploadReceiver(objects, self.previews, self.quotas, self.compactor)
         self.previews.stored_handlers.append(self.compactor.compact_or_discard_soon)
-        self.archiver.history_deletion_handlers.append(self.quotas.note_change)
+        self.archiver.history_deletion_handlers.append(self.quotas.note_deletion)
         self.run_creator = RunCreator(cluster, self.archiver)
         self.retention = HistoryRetention(
             self.archiver, self.dags, self.tenants, self.definitions, self._create_queue(), clock

@@ -2,6 +2,7 @@
 
 import asyncio
 import os
+import signal
 import tempfile
 from pathlib import Path
 
@@ -43,6 +44,8 @@ async def _serve(settings: Settings) -> None:
     ):
         app = create_app()
         app.state.backend = backend
+        # uvicorn raises SIGTERM again when it has stopped, which would skip the Backend's exit.
+        signal.signal(signal.SIGTERM, lambda *_: None)
         await uvicorn.Server(_uvicorn_config(app)).serve()
 
 

@@ -5,8 +5,10 @@ at any point leaves every extent in the store at least once.
 """
 
 import asyncio
-from collections import Counter, defaultdict
+from collections import defaultdict
 from collections.abc import Set
+from dataclasses import dataclass
+from itertools import chain
 from typing import Any
 
 from kubedag.store import packs
@@ -25,9 +27,30 @@ from kubedag.store.run_files import (
 SEGMENTS_PER_MERGE = 32
 _LARGE_SEGMENT_BYTES = 256 * 1024
 _LARGE_SEGMENT_CONTENT_BYTES = 2 * 1024 * 1024
-"""A segment that reaches either size is never written again."""
+_MIN_AVERAGE_EXTENT_BYTES = 4096
+"""A segment that reaches either size, in extents of this size, is never written again."""
+_MAX_REWRITTEN_BYTES = 32 * 1024 * 1024
+"""Bounds the memory of one compaction. The segments beyond it stay as they are."""
+_MAX_READ_BYTES = 1024 * 1024
 
 FileExtents = dict[str, list[Extent]]
+
+
+@dataclass(slots=True)
+class _LiveSize:
+    """What readers still need of one pack."""
+
+    extents: int = 0
+    block_bytes: int = 0
+    content_bytes: int = 0
+
+    @property
+    def is_large(self) -> bool:
+        has_size = (
+            self.block_bytes >= _LARGE_SEGMENT_BYTES
+            or self.content_bytes >= _LARGE_SEGMENT_CONTENT_BYTES
+        )
+        return has_size and self.content_bytes >= self.extents * _MIN_AVERAGE_EXTENT_BYTES
 
 
 async def merge_segments(files: RunFiles) -> None:
@@ -38,11 +61,12 @@ async def merge_segments(files: RunFiles) -> None:
     # A merge may be reading these on another replica, which then starts again.
     await _delete_segments(files, set(snapshot.segment_names) - needed)
 
+    sizes = _live_sizes(extents)
     by_level = defaultdict(set)
-    for name in (needed & snapshot.indexes.keys()) - _large_segments(extents):
-        if name in snapshot.segment_names:
-            by_level[snapshot.indexes[name].head.level].add(name)
-    for level, names in by_level.items():
+    for name in snapshot.indexes.keys() & sizes.keys() & set(snapshot.segment_names):
+        by_level[snapshot.indexes[name].head.level].add(name)
+    for level, candidates in by_level.items():
+        names = _choose_small(candidates, sizes)
         # Some of the uploads that led to this merge may have been superseded.
         if len(names) < (2 if level == 0 else SEGMENTS_PER_MERGE):
             continue
@@ -59,8 +83,10 @@ async def write_final_pack(files: RunFiles, summary: dict[str, Any] | None) -> N
     """Put all small segments into the final pack. Only one replica at a time may call this."""
     snapshot = await files.snapshot()
     extents = await asyncio.to_thread(_live_extents, snapshot)
-    kept = _large_segments(extents)
-    builder = await _rewrite(files, snapshot, extents, referenced_segments(extents.values()) - kept)
+    sizes = _live_sizes(extents)
+    segments = sizes.keys() - {FINAL_PACK, PREVIEW}
+    kept = segments - _choose_small(segments, sizes)
+    builder = await _rewrite(files, snapshot, extents, sizes.keys() - kept)
     for key, file_extents in extents.items():
         builder.add_extents(key, [extent for extent in file_extents if extent.segment in kept])
     head = snapshot.newest_head
@@ -74,52 +100,86 @@ def _live_extents(snapshot: Snapshot) -> FileExtents:
     return {key: snapshot.extents(key) for key in sorted(snapshot.file_keys())}
 
 
-def _large_segments(extents: FileExtents) -> set[str]:
-    block_bytes: Counter[str] = Counter()
-    content_bytes: Counter[str] = Counter()
+def _live_sizes(extents: FileExtents) -> dict[str, _LiveSize]:
+    sizes: dict[str, _LiveSize] = defaultdict(_LiveSize)
     for file_extents in extents.values():
         for extent in file_extents:
-            block_bytes[extent.segment] += extent.block_bytes
-            content_bytes[extent.segment] += extent.length
-    large = {name for name, size in block_bytes.items() if size >= _LARGE_SEGMENT_BYTES}
-    large |= {name for name, size in content_bytes.items() if size >= _LARGE_SEGMENT_CONTENT_BYTES}
-    return large - {FINAL_PACK, PREVIEW}
+            size = sizes[extent.segment]
+            size.extents += 1
+            size.block_bytes += extent.block_bytes
+            size.content_bytes += extent.length
+    return dict(sizes)
+
+
+def _choose_small(names: Set[str], sizes: dict[str, _LiveSize]) -> set[str]:
+    """Return the segments that are worth writing again, as many as one compaction may hold."""
+    chosen = set()
+    total_bytes = 0
+    for name in sorted(names, key=lambda name: sizes[name].block_bytes):
+        if not sizes[name].is_large:
+            total_bytes += sizes[name].block_bytes
+            if total_bytes > _MAX_REWRITTEN_BYTES:
+                break
+            chosen.add(name)
+    return chosen
 
 
 async def _rewrite(
     files: RunFiles, snapshot: Snapshot, extents: FileExtents, names: Set[str]
 ) -> PackBuilder:
     """Return a builder with the live content of some packs."""
+    chosen = {
+        key: [extent for extent in file_extents if extent.segment in names]
+        for key, file_extents in extents.items()
+    }
+    by_segment = defaultdict(list)
+    for extent in chain.from_iterable(chosen.values()):
+        by_segment[extent.segment].append(extent)
+    blocks: dict[Extent, bytes] = {}
 
-    async def fetch(name: str) -> bytes:
-        pack = snapshot.contents.get(name) or await files.objects.get(files.pack_key(name))
-        if not pack:
-            raise StoreError(f"{files.pack_key(name)} was merged meanwhile")
-        return pack
+    async def fetch(name: str) -> None:
+        for neighbours in _group_neighbours(by_segment[name]):
+            start = neighbours[0].position
+            length = neighbours[-1].position + neighbours[-1].block_bytes - start
+            data = await files.read_pack_range(snapshot, name, start, length)
+            if data is None:
+                raise StoreError(f"{files.pack_key(name)} was merged meanwhile")
+            for extent in neighbours:
+                position = extent.position - start
+                blocks[extent] = data[position : position + extent.block_bytes]
 
-    contents = dict(zip(names, await map_concurrently(fetch, names), strict=True))
+    await map_concurrently(fetch, by_segment)
 
     def build() -> PackBuilder:
         builder = PackBuilder()
-        for key, file_extents in extents.items():
-            chosen = [extent for extent in file_extents if extent.segment in contents]
-            if chosen:
-                _add_joined(builder, key, chosen, contents)
+        for key, file_extents in chosen.items():
+            if file_extents:
+                _add_joined(builder, key, file_extents, blocks)
         return builder
 
     return await asyncio.to_thread(build)
 
 
+def _group_neighbours(extents: list[Extent]) -> list[list[Extent]]:
+    """Group one pack's extents into reads, so that little of what is superseded is fetched."""
+    groups: list[list[Extent]] = []
+    for extent in sorted(extents, key=lambda extent: extent.position):
+        if groups and extent.position < groups[-1][0].position + _MAX_READ_BYTES:
+            groups[-1].append(extent)
+        else:
+            groups.append([extent])
+    return groups
+
+
 def _add_joined(
-    builder: PackBuilder, key: str, extents: list[Extent], contents: dict[str, bytes]
+    builder: PackBuilder, key: str, extents: list[Extent], blocks: dict[Extent, bytes]
 ) -> None:
     """Add a file's extents, with neighbours joined, because large blocks compress better."""
     revision = extents[0].revision
     start = extents[0].offset
     joined = b""
     for extent in extents:
-        block = contents[extent.segment][extent.position : extent.position + extent.block_bytes]
-        data = packs.decompress(extent, block)
+        data = packs.decompress(extent, blocks[extent])
         if data is None:
             raise packs.damage_error()
         end = start + len(joined)

@@ -109,24 +109,25 @@ class RunHistory:
         other's. `repairs_index` makes the keys match the summary, whatever they are now.
         """
         summary_key = _summary_key(folder)
-        text = await self.objects.get(summary_key)
+        summary_file = await self.objects.get(summary_key)
         summary = await self.read_summary(folder)
         if not summary or not summary.is_settled:
             return None
-        # The summary of a run of format 1 stays where that format has it.
-        moves_summary = summary.version > 1
-        files = self.files(folder)
-        has_segments = not (await files.snapshot()).indexes.keys() <= {FINAL_PACK}
-        if has_segments or (text and moves_summary):
-            await compaction.write_final_pack(files, summary.to_data() if moves_summary else None)
 
-        text_now = await self.objects.get(summary_key)
-        if text and not text_now and await self._was_deleted(summary):
-            # Another replica has deleted the run meanwhile.
-            await self.objects.delete(final_pack_key(folder))
-        if text_now != text:
+        # The summary of a run of format 1 stays a file of its own.
+        is_format_1 = summary.version == 1
+        must_move_summary = summary_file is not None and not is_format_1
+        files = self.files(folder)
+        has_new_segments = bool((await files.snapshot()).indexes.keys() - {FINAL_PACK})
+        if has_new_segments or must_move_summary:
+            await compaction.write_final_pack(files, None if is_format_1 else summary.to_data())
+
+        if await self.objects.get(summary_key) != summary_file:
+            # Another replica has changed or deleted the run meanwhile.
+            if await self._was_deleted(summary):
+                await self.objects.delete(final_pack_key(folder))
             return None
-        if text and moves_summary:
+        if must_move_summary:
             await self.objects.delete(summary_key)
         if not summary.parent:
             await self._close_index(summary, repairs_index)

@@ -120,15 +120,19 @@ class RunFiles:
 
     async def read_extent(self, snapshot: Snapshot, extent: Extent) -> bytes | None:
         """Return an extent's bytes, or None if a compaction has moved them since the snapshot."""
-        content = snapshot.contents.get(extent.segment)
-        if content:
-            block: bytes | None = content[extent.position : extent.position + extent.block_bytes]
-        else:
-            key = self.pack_key(extent.segment)
-            block = await self.objects.get_range(key, extent.position, extent.block_bytes)
+        block = await self.read_pack_range(
+            snapshot, extent.segment, extent.position, extent.block_bytes
+        )
         if extent.length <= _INLINE_DECOMPRESSION_BYTES:
             return packs.decompress(extent, block)
         return await asyncio.to_thread(packs.decompress, extent, block)
+
+    async def read_pack_range(
+        self, snapshot: Snapshot, name: str, start: int, length: int
+    ) -> bytes | None:
+        if name in snapshot.contents:
+            return snapshot.contents[name][start : start + length]
+        return await self.objects.get_range(self.pack_key(name), start, length)
 
     def pack_key(self, name: str) -> str:
         return final_pack_key(self.folder) if name == FINAL_PACK else segment_key(self.folder, name)

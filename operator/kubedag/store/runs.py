@@ -17,7 +17,7 @@ from kubedag.store.step_logs import StepLog
 from kubedag.store.summary import Summary
 from kubedag_runner.protocol import uploads
 from kubedag_runner.records.folder import RECORD_FILE, RUN_LOG_FILE
-from kubedag_runner.records.record import Phase, RunRecord, StepRecord
+from kubedag_runner.records.record import Phase, RunRecord, StepRecord, has_started_by
 from kubedag_runner.records.timeline import LOG_SUFFIXES
 
 T = TypeVar("T")
@@ -155,6 +155,13 @@ class StoredRun:
         has_pod_ended = summary.is_settled or not is_current
         if has_pod_ended:
             _finalize(record)
+        return record
+
+    async def read_record_as_of(self, time: str) -> RunRecord | None:
+        """Return the last attempt that had started by a time, or without a time the last of all."""
+        record = await self.read_record()
+        while record and record.attempt > 1 and not has_started_by(record, time):
+            record = await self.read_record(record.attempt - 1)
         return record
 
     async def has_own_result(self) -> bool:

@@ -48,6 +48,8 @@ class Summary(ApiModel):
     folder: str
     uid: str
     """The UID of the run's latest DAGRun."""
+    first_uid: str = ""
+    """The UID of its first DAGRun, if that is another. Its sub-DAG runs are named after it."""
     created_at: Time
     order: int = 0
     """Sorts the runs that were created in the same second."""
@@ -78,8 +80,10 @@ class Summary(ApiModel):
         """Summarize a DAGRun. How the run came about is kept from its previous summary, if any."""
         status = run.status
         base = previous or cls._describe_origin(run)
+        replaced_uid = base.uid if base.uid != run.metadata.uid else ""
         summary = base.replace(
             uid=run.metadata.uid,
+            first_uid=base.first_uid or replaced_uid,
             queue=status.queue or run.spec.queue,
             plan_digest=status.plan_digest or base.plan_digest,
             attempt=_current_attempt(run),

@@ -29,7 +29,7 @@ _BYTES_PER_BLOCK = 512
 
 
 class VolumeStore(ObjectStore):
-    """A folder that one server writes. obstore reads it, but cannot sync what it writes."""
+    """A folder for one replica. obstore reads it, but cannot sync what it writes."""
 
     def __init__(self, root: Path) -> None:
         super().__init__(LocalStore(root, mkdir=True))

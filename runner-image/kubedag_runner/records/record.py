@@ -55,6 +55,11 @@ class EndReason(StrEnum):
     OUT_OF_MEMORY = "OutOfMemory"
 
 
+def has_started_by(record: "RunRecord", time: str) -> bool:
+    """Whether an attempt had started at a time, as far as both times are known."""
+    return not (time and record.started_at) or seconds_between(record.started_at, time) >= 0
+
+
 def current_timestamp() -> str:
     """Return the present time as a record's timestamp."""
     return format_timestamp(datetime.now(UTC))

@@ -1,11 +1,13 @@
 """What a pod may write to the store, and read from it."""
 
 import json
+import random
 
 import pytest
 
 from kubedag.cluster import kinds
 from kubedag.resources.dagrun import DAGRun
+from kubedag.server.auth import upload_quota
 from kubedag.server.auth.upload_quota import UploadQuota
 from kubedag.server.http.errors import HttpError
 from kubedag.store.summary import run_folder
@@ -113,10 +115,32 @@ def test_the_quota_counts_growth_and_keeps_room_for_records_and_workspaces():
 
     for size in (6, 8, 8):
         charge(LOG, 0, size)
-    # Bytes that overlap at another offset are stored twice, and so they count twice.
-    charge(LOG, 6, 2)
+    charge(LOG, 6, 4)
     with pytest.raises(HttpError, match="as many logs as a run may") as refusal:
-        charge(LOG, 8, 1)
+        charge(LOG, 10, 1)
     assert refusal.value.status_code == 413
     charge(RECORD, 0, 10)
     charge("attempt_1/workspace.tar.gz", 0, 10)
+
+
+def test_pieces_with_gaps_count_as_files(monkeypatch):
+    monkeypatch.setattr(upload_quota, "_MAX_FRAGMENTS_PER_POD", 3)
+    quota = UploadQuota(max_bytes=100)
+    with quota.charged([Piece(LOG, offset, b"x") for offset in range(10)]):
+        pass
+    with pytest.raises(HttpError, match="may store 3 files"):
+        quota.charged([Piece(LOG, offset, b"x") for offset in (20, 30, 40)]).__enter__()
+
+
+async def test_superseded_bytes_that_stay_in_large_segments_have_a_limit(pod, server):
+    await upload(pod, (LOG, b"text"))
+    [credential] = server.backend.pod_authenticator._credentials_by_pod_uid.values()
+    credential.quota = UploadQuota(max_bytes=3_000_000)
+    rng = random.Random(1)
+    statuses = []
+    for number in range(8):
+        kept_log = Piece(f"attempt_1/steps/{number}-a.out", 0, rng.randbytes(300_000))
+        body = encode([Piece(RECORD, 0, rng.randbytes(2_500_000)), kept_log])
+        path = f"/pod/v1/runs/{pod.run.name}/pieces?sequence={number + 1}"
+        statuses.append((await server.send("POST", path, pod.token, root="", data=body)).status)
+    assert statuses == [200] * 4 + [413] * 4

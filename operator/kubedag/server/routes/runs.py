@@ -225,7 +225,10 @@ async def list_sub_runs(attempt: Attempt, page: Page = 1, per_page: PerPage = 10
         sub_run = await run.find_sub_run(run.qualify_sub_run_id(listed_id))
         if not sub_run:
             return None
-        sub_record = await sub_run.read_record()
+        is_earlier_attempt = record.attempt < run.summary.attempt
+        sub_record = await sub_run.read_record_as_of(
+            record.finished_at if is_earlier_attempt else ""
+        )
         return RunSummary.from_record(sub_run, sub_record) if sub_record else None
 
     listed_ids = []

@@ -8,10 +8,12 @@ from kubedag.server.http.errors import HttpError
 from kubedag.server.routing.registry import Call
 from kubedag.server.runner_api.caller import CallingPod, find_stored_run
 from kubedag.server.runs.creation import run_manifest
+from kubedag.store.runs import StoredRun
 from kubedag.store.summary import run_folder
 from kubedag_runner.names import derive_run_name
 from kubedag_runner.protocol.message import Empty
 from kubedag_runner.protocol.sub_dags import SubDAGRequest, SubDAGResult, SubDAGStarted
+from kubedag_runner.protocol.uploads import PLAN_FILE
 from kubedag_runner.records.record import Phase
 
 MAX_NESTED_PODS = 8
@@ -22,26 +24,54 @@ _CACHE_POLL_SECONDS = 0.1
 async def start_sub_dag(call: Call, pod: CallingPod, body: SubDAGRequest) -> SubDAGStarted:
     """Create the child DAGRun, unless it exists.
 
-    The same call from a later attempt retries the child, or takes its success as it stands.
+    The same call from a later attempt retries the child, or takes its success as it stands. That
+    also holds if the child's DAGRun was deleted, and only the store has it.
     """
     parent = pod.run
-    manifest = _build_child(parent, _child_name(call, parent, body), body)
-    current = await call.backend.cluster.create_or_get(kinds.RUNS, manifest)
-    child = DAGRun.for_cache(current)
-    recorded_call = child.sub_dag_call
-    if not recorded_call or recorded_call.parent_uid != parent.metadata.uid:
-        raise HttpError(409, f'The name "{child.name}" is taken by another run.')
-    is_from_earlier_attempt = recorded_call.parent_attempt != parent.status.attempt
-    is_reusable = body.may_reuse and child.status.phase == Phase.SUCCEEDED.value
-    if is_from_earlier_attempt and not is_reusable:
-        if not child.is_finished:
-            raise HttpError(503, "Its run from the attempt before is still ending.")
-        retry = {dagrun.RETRY_ANNOTATION: str(parent.status.attempt)}
-        annotations = manifest["metadata"]["annotations"] | retry
-        current = await _annotate(call, child.namespace, child.name, annotations)
+    stored_parent = await find_stored_run(call, parent)
+    manifest = _build_child(parent, _child_name(call, stored_parent, body), body)
+    started = SubDAGStarted(name=manifest["metadata"]["name"])
+    current = await call.backend.cluster.get(kinds.RUNS, parent.namespace, started.name)
+    stored_child = await stored_parent.find_sub_run(started.name)
+    if current:
+        current = await _retry_if_from_earlier_attempt(call, parent, current, manifest, body)
+    elif stored_child and body.may_reuse and stored_child.summary.phase is Phase.SUCCEEDED:
+        return started
+    else:
+        current = await _create_child(call, manifest, stored_child)
     # The runner's next call must find it, and the watch may be slower than that.
     call.backend.archiver.runs.update(current)
-    return SubDAGStarted(name=child.name)
+    child = DAGRun.for_cache(current)
+    if stored_child and child.earlier_attempts and not child.status.attempt:
+        plan_json = await stored_child.file(PLAN_FILE).read_all()
+        await call.backend.run_creator.restore_config_map(child, plan_json)
+    return started
+
+
+async def _create_child(call: Call, manifest: Manifest, stored: StoredRun | None) -> Manifest:
+    """Create the DAGRun. It goes on from what is stored, unless no pod of it ever started."""
+    if stored and await stored.file(PLAN_FILE).size():
+        manifest["metadata"]["annotations"][dagrun.RESUMES_ANNOTATION] = str(stored.summary.attempt)
+    return await call.backend.cluster.create_or_get(kinds.RUNS, manifest)
+
+
+async def _retry_if_from_earlier_attempt(
+    call: Call, parent: DAGRun, current: Manifest, wanted: Manifest, request: SubDAGRequest
+) -> Manifest:
+    child = DAGRun.for_cache(current)
+    recorded_call = child.sub_dag_call
+    if not recorded_call or recorded_call.files != run_folder(parent):
+        raise HttpError(409, f'The name "{child.name}" is taken by another run.')
+    if recorded_call.parent_uid != parent.metadata.uid:
+        raise HttpError(503, "Its DAGRun from the attempt before is still being deleted.")
+    is_reusable = request.may_reuse and child.status.phase == Phase.SUCCEEDED.value
+    if recorded_call.parent_attempt == parent.status.attempt or is_reusable:
+        return current
+    if not child.is_finished:
+        raise HttpError(503, "Its run from the attempt before is still ending.")
+    retry = {dagrun.RETRY_ANNOTATION: str(parent.status.attempt)}
+    annotations = wanted["metadata"]["annotations"] | retry
+    return await _annotate(call, child.namespace, child.name, annotations)
 
 
 async def await_sub_dag(call: Call, pod: CallingPod) -> SubDAGResult:
@@ -69,12 +99,14 @@ async def await_sub_dag(call: Call, pod: CallingPod) -> SubDAGResult:
 async def stop_sub_dag(call: Call, pod: CallingPod, body: SubDAGRequest) -> Empty:
     parent = pod.run
     stop = {dagrun.STOP_ANNOTATION: str(parent.status.attempt)}
-    await _annotate(call, parent.namespace, _child_name(call, parent, body), stop)
+    name = _child_name(call, await find_stored_run(call, parent), body)
+    await _annotate(call, parent.namespace, name, stop)
     return Empty()
 
 
-def _child_name(call: Call, parent: DAGRun, request: SubDAGRequest) -> str:
-    return derive_run_name(request.dag, parent.metadata.uid, call.path_param("subDAGRunId"))
+def _child_name(call: Call, parent: StoredRun, request: SubDAGRequest) -> str:
+    parent_uid = parent.summary.first_uid or parent.summary.uid
+    return derive_run_name(request.dag, parent_uid, call.path_param("subDAGRunId"))
 
 
 def _build_child(parent: DAGRun, name: str, request: SubDAGRequest) -> Manifest:

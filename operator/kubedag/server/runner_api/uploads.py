@@ -15,12 +15,14 @@ from kubedag.server.runs.uploads import Upload
 from kubedag.store.compaction import SEGMENTS_PER_MERGE
 from kubedag.store.files import StoredFile
 from kubedag.store.packs import Revision
+from kubedag.store.run_files import segments_folder
 from kubedag.store.runs import StoredRun, WorkspaceNote
 from kubedag_runner.protocol import uploads
 from kubedag_runner.protocol.message import Empty
 from kubedag_runner.protocol.uploads import Piece
 
 _MAX_SEQUENCE = 2**62
+_PODS_PER_ATTEMPT = 2
 
 
 async def receive_pieces(
@@ -69,7 +71,9 @@ async def _find_run_for_upload(call: Call, pod: PodCredential) -> StoredRun:
 
 def _writer_number(run: DAGRun) -> int:
     """Number a run's pods in their order. An attempt can have a second one for its handlers."""
-    return 2 * run.status.attempt + bool(run.status.pending_result)
+    first_of_attempt = run.status.attempt * _PODS_PER_ATTEMPT
+    is_for_handlers = run.status.pending_result is not None
+    return first_of_attempt + 1 if is_for_handlers else first_of_attempt
 
 
 def _can_hold(call: Call, pod: PodCredential, upload: Upload) -> bool:
@@ -87,6 +91,10 @@ async def _store(call: Call, pod: PodCredential, stored: StoredRun, upload: Uplo
     if not pod.stored_uploads:
         # A preview that is there by now is from the run's pod before this one.
         await backend.previews.store(stored.summary.folder)
+    if pod.quota.is_measurement_due:
+        backend.compactor.compact_soon(stored.summary)
+        segments = await backend.objects.list_sizes(segments_folder(stored.summary.folder))
+        pod.quota.check_measurement(sum(segments.values()), pod.run.status.attempt)
     with pod.quota.charged(upload.pieces):
         await backend.uploads.store(upload._replace(pieces=[*upload.pieces, *deletions]))
     backend.previews.drop(stored.summary.folder)

@@ -93,7 +93,7 @@ class RunArchiver:
             manifest = await self._cluster.get(kinds.RUNS, namespace, summary.run_id)
             if manifest and manifest["metadata"]["uid"] == summary.uid:
                 await self._cluster.delete(kinds.RUNS, namespace, summary.run_id, uid=summary.uid)
-                self.runs.remove(manifest)
+                self.runs.remove_for_good(manifest)
             await self._delete_from_store(summary)
 
     async def delete_unless_in_cluster(self, summary: Summary) -> None:

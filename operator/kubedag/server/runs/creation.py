@@ -4,6 +4,7 @@ from typing import Any
 
 from kubedag.cluster import kinds
 from kubedag.cluster.client import KubernetesClient
+from kubedag.cluster.errors import ApiError
 from kubedag.resources.base import API_VERSION, DAG_LABEL, Manifest
 from kubedag.resources.dagrun import (
     RESUMES_ANNOTATION,
@@ -65,9 +66,16 @@ class RunCreator:
             )
         plan = await run_off_loop(summary.namespace, Plan.from_json, plan_json)
         created = await self._cluster.create(kinds.RUNS, _retry_manifest(summary, plan))
-        config_map = freezing.to_config_map(DAGRun.model_validate(created), plan_json)
-        await self._cluster.create(kinds.CONFIG_MAPS, config_map)
+        await self.restore_config_map(DAGRun.model_validate(created), plan_json)
         self._archiver.runs.update(created)
+
+    async def restore_config_map(self, run: DAGRun, plan_json: bytes) -> None:
+        """Give a recreated DAGRun the frozen definition of its earlier attempts."""
+        try:
+            await self._cluster.create(kinds.CONFIG_MAPS, freezing.to_config_map(run, plan_json))
+        except ApiError as error:
+            if not error.is_already_exists:
+                raise
 
 
 def _retry_manifest(summary: Summary, plan: Plan) -> Manifest:

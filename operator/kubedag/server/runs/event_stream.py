@@ -68,6 +68,7 @@ class RunEventStream:
         self._check_access = check_access
         self._clock = clock
         self._polls = 0
+        self._is_earlier_attempt = False
         self._cursors: dict[str, LogCursor] = {}
         self._sent_states: dict[str, tuple[Phase, str]] = {}
         """The phase and the message that were last sent, by the step's key."""
@@ -85,6 +86,7 @@ class RunEventStream:
                 sent_state = state
                 yield _run_event(run, record)
             self._visited_in_this_poll.clear()
+            self._is_earlier_attempt = record.attempt < run.summary.attempt
             async for event in self._poll_run(run, record, label_prefix="", depth=0):
                 yield event
 
@@ -169,7 +171,9 @@ class RunEventStream:
             return
         self._visited_in_this_poll.add(sub_run_id)
         sub_run = await caller.run.find_sub_run(sub_run_id)
-        record = await sub_run.read_record() if sub_run else None
+        # Only for an earlier attempt, because two pods' clocks may differ a little.
+        time = caller.step.finished_at if self._is_earlier_attempt else ""
+        record = await sub_run.read_record_as_of(time) if sub_run else None
         if sub_run and record:
             label_prefix = f"{caller.label}{label_suffix}/"
             async for event in self._poll_run(sub_run, record, label_prefix, caller.depth + 1):

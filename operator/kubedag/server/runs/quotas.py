@@ -12,7 +12,7 @@ from kubedag.cluster.informer import Informer
 from kubedag.cluster.keys import ObjectKey
 from kubedag.cluster.workqueue import Requeue, WorkQueue
 from kubedag.resources.namespace import Namespace
-from kubedag.resources.store_usage import StoreUsage, Usage
+from kubedag.resources.store_usage import NEARLY_FULL, StoreUsage, Usage
 from kubedag.server.http.errors import HttpError
 from kubedag.settings import Settings, parse_size
 from kubedag.store.objects import Capacity, ObjectStore, Space
@@ -40,6 +40,8 @@ class _Tally:
     measured_at: float
     measuring_seconds: float
     added_bytes: int = 0
+    pause_seconds: float = _MEASURE_INTERVAL.total_seconds()
+    """How long after this measurement the next one is due."""
 
 
 class StoreQuotas:
@@ -84,15 +86,16 @@ class StoreQuotas:
             namespaces={name: usage for name, usage in usages.items() if usage},
         )
 
-    async def require_room(self, namespace: str, *, is_for_records: bool) -> None:
-        """Refuse with 413 if the namespace has used up its size, or the volume is nearly full."""
+    async def require_room(self, namespace: str, size: int, *, is_for_records: bool) -> None:
+        """Refuse with 413 if the namespace has no room for this, or the volume is nearly full."""
         usage = self.usage_of(namespace)
-        if usage and usage.share >= (_SHARE_FOR_RECORDS if is_for_records else 1):
-            self.note_change(namespace)
+        max_share = _SHARE_FOR_RECORDS if is_for_records else 1
+        if usage and usage.replace(bytes=usage.bytes + size).share > max_share:
+            self.measure_soon(namespace)
             limit = f"{format_size(usage.max_bytes)} in {usage.max_objects:,} objects"
             raise HttpError(
                 413,
-                f"The namespace has used up its {limit} in the store. "
+                f"The namespace has no room left in its share of the store, {limit}. "
                 "Delete some history, or have a global admin raise storeSize.",
                 STORE_FULL,
             )
@@ -103,17 +106,30 @@ class StoreQuotas:
             raise HttpError(413, message, STORE_FULL)
 
     def note_change(self, namespace: str, added_bytes: int = 0) -> None:
-        """Count an upload, and measure the namespace again as soon as that is affordable."""
+        """Count an upload, and measure the namespace again when that is affordable."""
         tally = self._tallies.get(namespace)
-        usage = self.usage_of(namespace)
-        if not tally or not usage:
-            return
-        tally.added_bytes += added_bytes
-        if usage.share >= 1:
-            pause = tally.measuring_seconds * _PAUSE_PER_MEASURING_SECOND_WHEN_FULL
-        else:
+        if tally:
+            tally.added_bytes += added_bytes
             pause = max(_MIN_PAUSE_SECONDS, tally.measuring_seconds * _PAUSE_PER_MEASURING_SECOND)
-        delay = tally.measured_at + pause - self._clock.monotonic()
+            self._measure_after(namespace, tally, pause)
+
+    def note_deletion(self, namespace: str) -> None:
+        usage = self.usage_of(namespace)
+        if usage and usage.share >= NEARLY_FULL:
+            self.measure_soon(namespace)
+        else:
+            self.note_change(namespace)
+
+    def measure_soon(self, namespace: str) -> None:
+        """Measure a namespace whose uploads depend on the result."""
+        tally = self._tallies.get(namespace)
+        if tally:
+            pause = tally.measuring_seconds * _PAUSE_PER_MEASURING_SECOND_WHEN_FULL
+            self._measure_after(namespace, tally, pause)
+
+    def _measure_after(self, namespace: str, tally: _Tally, pause_seconds: float) -> None:
+        tally.pause_seconds = min(tally.pause_seconds, pause_seconds)
+        delay = tally.measured_at + tally.pause_seconds - self._clock.monotonic()
         if delay > 0:
             self._queue.add_after(delay, self._measure, ObjectKey(namespace))
         else:
@@ -133,12 +149,21 @@ class StoreQuotas:
         async with self._one_at_a_time:
             started_at = self._clock.monotonic()
             added_before = self._added_bytes(namespace)
-            measured = await self._objects.measure(namespace_short_id(namespace))
+            measured = await self._measure_without_audit_log(namespace)
         now = self._clock.monotonic()
         # The listing may have missed what was uploaded while it went on.
         added_meanwhile = self._added_bytes(namespace) - added_before
         self._tallies[namespace] = _Tally(measured, now, now - started_at, added_meanwhile)
         return Requeue(self._clock.now() + _MEASURE_INTERVAL)
+
+    async def _measure_without_audit_log(self, namespace: str) -> Space:
+        """A team cannot delete its audit log, so that does not count against its size."""
+        total = Space()
+        for folder in await self._objects.list_folders(namespace_short_id(namespace)):
+            if not folder.endswith("/audit"):
+                space = await self._objects.measure(folder)
+                total = Space(total.bytes + space.bytes, total.objects + space.objects)
+        return total
 
     def _added_bytes(self, namespace: str) -> int:
         tally = self._tallies.get(namespace)

@@ -40,7 +40,7 @@ class UploadReceiver:
     async def store(self, upload: Upload) -> None:
         """Write an upload as one segment. It is durable when this returns."""
         summary = upload.summary
-        pack = await self._check_room_and_pack(upload, follows=0)
+        pack = await self._pack_and_check_room(upload, follows=0)
         await write_segment(self._objects, summary.folder, pack)
         self._quotas.note_change(summary.namespace, len(pack))
         if summary.is_settled:
@@ -51,12 +51,14 @@ class UploadReceiver:
         await self.store(Upload(summary, pieces, Revision(writer=0, sequence=time.time_ns())))
 
     async def preview(self, upload: Upload, follows: int) -> None:
-        self._previews.hold(upload.summary, await self._check_room_and_pack(upload, follows))
+        self._previews.hold(upload.summary, await self._pack_and_check_room(upload, follows))
 
-    async def _check_room_and_pack(self, upload: Upload, follows: int) -> bytes:
+    async def _pack_and_check_room(self, upload: Upload, follows: int) -> bytes:
         is_for_records = all(piece.is_document for piece in upload.pieces)
-        await self._quotas.require_room(upload.summary.namespace, is_for_records=is_for_records)
-        return await asyncio.to_thread(self._pack, upload, follows)
+        pack = await asyncio.to_thread(self._pack, upload, follows)
+        namespace = upload.summary.namespace
+        await self._quotas.require_room(namespace, len(pack), is_for_records=is_for_records)
+        return pack
 
     def _pack(self, upload: Upload, follows: int) -> bytes:
         builder = PackBuilder()
