@@ -158,7 +158,7 @@ def test_a_bundle_that_was_changed_in_the_store_is_not_run(new_team):
         workflow_calling("source:./own@local", **ELSEWHERE) | {"files": files}
     ).wait_for_log("its own pod")
     server = ("exec", "-n", release.NAMESPACE, "deployment/kubedag-server", "--")
-    kubectl(*server, "python", "-c", SPOIL_BUNDLES, run.name)
+    kubectl(*server, "/opt/kubedag/bin/python", "-c", SPOIL_BUNDLES, run.name)
     kubectl("delete", "quota", "one", "-n", team.name)
     run.wait_until_finished("Failed")
     assert "do not match their digest" in run.message
