@@ -13,6 +13,7 @@ from pathlib import Path
 from kubedag.resources.finished_run import FinishedRun
 from kubedag.scheduling import retention
 from kubedag.scheduling.finished_runs import FinishedRunIndex
+from kubedag.store.objects import Space
 from kubedag.store.volume import VolumeStore
 from kubedag_runner.pod.retries import Reply
 from kubedag_runner.pod.uploader import LogUploader
@@ -47,10 +48,17 @@ def _small_run_upload():
     return uploads.encode([uploads.Piece(key, 0, data) for key, data in files.items()])
 
 
+class _UnmeasuredStore(MemoryStore):
+    """A listing takes no simulated time, so the server would measure the usage after each run."""
+
+    async def measure(self, _folder):
+        return Space()
+
+
 async def _live_through_a_year():
     """Return the levels on day 60 and on day 365."""
     asyncio.get_running_loop().set_default_executor(InlineExecutor())
-    objects = MemoryStore()
+    objects = _UnmeasuredStore()
     server = SimulatedServer(objects)
     dagruns = FinishedRunIndex()
     limits = retention.Limits(server.settings.max_finished_runs, {}, {})
