@@ -7,7 +7,9 @@ import random
 import re
 import tempfile
 import time
+from concurrent.futures import ProcessPoolExecutor
 from itertools import count
+from multiprocessing import get_context
 from pathlib import Path
 
 from kubedag.resources.finished_run import FinishedRun
@@ -98,8 +100,14 @@ def _resident_megabytes():
     return int(re.search(r"VmRSS:\s*(\d+)", Path("/proc/self/status").read_text())[1]) * 1024 / 1e6
 
 
+def _simulate_year():
+    return asyncio.run(_live_through_a_year())
+
+
 def years_levels():
-    early, late = asyncio.run(_live_through_a_year())
+    # In a new process, where no memory that another benchmark has freed can hide a growth.
+    with ProcessPoolExecutor(1, get_context("spawn")) as pool:
+        early, late = pool.submit(_simulate_year).result()
     work = "after a year of a DAG that runs every minute"
     then = f"on day {_LEVEL_DAY}"
     yield Figure(f"DAGRuns {work}", late["dagruns"], "the chart's limit", 30_000, 1, "runs")
