@@ -65,6 +65,12 @@ async def test_a_sub_dag_outlasts_calls_that_get_no_answer(tenant, node):
     assert len(await tenant.runs()) == 2
 
 
+async def test_a_limit_on_finished_runs_asks_for_no_pod(tenant, node):
+    child = await tenant.apply_dag("{runner: {maxFinishedRuns: 5}, steps: [{run: 'true'}]}")
+    await node.complete(await tenant.run(f"steps: [{{action: dag.run, with: {{dag: {child}}}}}]"))
+    assert len(await tenant.runs()) == 1
+
+
 async def test_a_failed_sub_dag_fails_its_step(tenant, node):
     parent = await start_caller(tenant, node, ELSEWHERE + "steps: [{run: exit 7}]")
     await node.complete(await wait_for_child(tenant, parent.run), "Failed")

@@ -65,6 +65,9 @@ def needs_own_pod(session: Session, target: RunTarget, step_selector: dict[str, 
     plan = session.plan
     pod_selector = plan.workflow.worker_selector | plan.worker_selector
     required_selector = target.workflow.worker_selector | step_selector
-    has_runner_settings = target.workflow.runner.items() <= plan.workflow.runner.items()
+    pod_settings = dict(target.workflow.runner)
+    # It says nothing about the pod.
+    pod_settings.pop("maxFinishedRuns", None)
+    has_runner_settings = pod_settings.items() <= plan.workflow.runner.items()
     has_selector = required_selector.items() <= pod_selector.items()
     return not (has_runner_settings and has_selector)
