@@ -140,14 +140,16 @@ class FakeNode:
         argv = [expand_variables(word, env) for word in words]
         if filesystem and argv[0].startswith(AGENT_VOLUME):
             argv = [filesystem.local(word) for word in argv]
+        if filesystem:
+            # The runner sees the processes of its own pod, and no others. The process makes the
+            # link itself, so that it is there before the runner hears from it.
+            link_and_run = '/bin/ln -s /proc/$$ "$0" && exec "$@"'
+            argv = ["/bin/sh", "-c", link_and_run, filesystem.local("/proc"), *argv]
         with self._log_file(manifest["metadata"]["name"], container["name"]).open("wb") as log:
             process = await asyncio.create_subprocess_exec(
                 *argv, env=env, cwd=self.folder, stdout=log, stderr=log, start_new_session=True
             )
         self._processes.append(process)
-        if filesystem:
-            # The runner sees the processes of its own pod, and no others.
-            filesystem.local(f"/proc/{process.pid}").symlink_to(f"/proc/{process.pid}")
         await report({"running": {}})
         code = await process.wait()
         await report({"terminated": {"exitCode": code if code >= 0 else 128 - code}})
