@@ -154,7 +154,10 @@ def test_secrets_are_masked_everywhere_and_whole_for_steps(project, monkeypatch)
     """)
     state = [path for path in (project.root.parent / "state").rglob("*") if path.is_file()]
     everything = (
-        result.out + result.err + project.read("copy.txt") + "".join(p.read_text() for p in state)
+        result.out
+        + result.err
+        + project.read("copy.txt")
+        + "".join(p.read_text(errors="replace") for p in state)
     )
     assert project.has("whole")
     assert result.outputs == {"LEAK": "*******\n*******"}
